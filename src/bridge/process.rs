@@ -1,0 +1,116 @@
+//! The Python child process: calls with a time limit, and an end that leaves nothing behind.
+
+use std::io::{BufRead, BufReader, Write};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::error::{Error, Result};
+
+const WORKER: &str = include_str!("worker.py");
+const POLL: Duration = Duration::from_millis(20);
+/// How long the world gets to close itself.
+const GRACE: Duration = Duration::from_secs(2);
+
+pub(super) struct Process {
+    child: Child,
+    replies: Receiver<String>,
+    stopped: bool,
+}
+
+impl Process {
+    pub fn start(python: &Path) -> Result<Self> {
+        let mut command = Command::new(python);
+        command.args(["-u", "-c", WORKER]).stdin(Stdio::piped()).stdout(Stdio::piped());
+        // The order of a set of names would otherwise change from run to run.
+        command.env("PYTHONHASHSEED", std::env::var_os("PYTHONHASHSEED").unwrap_or_else(|| "0".into()));
+        // In a group of its own, Ctrl-C passes it by, and its own children can be ended with it.
+        #[cfg(unix)]
+        std::os::unix::process::CommandExt::process_group(&mut command, 0);
+        let unstarted = |cause| {
+            Error::environment(format!(
+                "cannot start Python as `{}`: {cause}; give its path with `--python`",
+                python.display()
+            ))
+        };
+        let mut child = command.spawn().map_err(unstarted)?;
+        let (sender, replies) = mpsc::channel();
+        if let Some(out) = child.stdout.take() {
+            // Start-up hooks can print before the worker has taken the pipe.
+            let is_reply = |line: &String| line.starts_with("{\"Ok\"") || line.starts_with("{\"Err\"");
+            let lines = BufReader::new(out)
+                .split(b'\n')
+                .map_while(Result::ok)
+                .map(|line| String::from_utf8_lossy(&line).into_owned());
+            std::thread::spawn(move || lines.filter(is_reply).try_for_each(|line| sender.send(line)));
+        }
+        Ok(Self { child, replies, stopped: false })
+    }
+
+    pub fn call<T: DeserializeOwned>(
+        &mut self,
+        name: &str,
+        argument: impl Serialize,
+        limit: Duration,
+    ) -> Result<T> {
+        let line = serde_json::to_string(&(name, argument)).map_err(Error::environment)? + "\n";
+        let calls = self
+            .child
+            .stdin
+            .as_mut()
+            .ok_or_else(|| Error::environment("the Python process has already stopped"))?;
+        // A failed write means that it has died, which the wait below reports better.
+        drop(calls.write_all(line.as_bytes()));
+        let started = Instant::now();
+        let failure = loop {
+            match self.replies.recv_timeout(POLL) {
+                Ok(reply) => {
+                    let reply: Result<T, String> = serde_json::from_str(&reply).map_err(|cause| {
+                        Error::environment(format!("Python's reply to `{name}` cannot be used: {cause}"))
+                    })?;
+                    return reply.map_err(Error::Environment);
+                }
+                Err(RecvTimeoutError::Disconnected) => std::thread::sleep(POLL),
+                Err(RecvTimeoutError::Timeout) => {}
+            }
+            if let Ok(Some(status)) = self.child.try_wait() {
+                break format!(
+                    "the Python process died during `{name}` ({status}); anything it said is on standard error"
+                );
+            }
+            if started.elapsed() > limit {
+                break format!(
+                    "Python timed out: `{name}` gave no answer in {limit:?}; if the world is only slow, raise `--timeout`"
+                );
+            }
+        };
+        self.stop(Duration::ZERO);
+        Err(Error::Environment(failure))
+    }
+
+    fn stop(&mut self, grace: Duration) {
+        if std::mem::replace(&mut self.stopped, true) {
+            return;
+        }
+        // The worker takes the end of its input as the call to close.
+        drop(self.child.stdin.take());
+        drop(self.replies.recv_timeout(grace));
+        #[cfg(unix)]
+        let _ = rustix::process::kill_process_group(
+            rustix::process::Pid::from_child(&self.child),
+            rustix::process::Signal::KILL,
+        );
+        drop(self.child.kill());
+        drop(self.child.wait());
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.stop(GRACE);
+    }
+}

@@ -1,0 +1,26 @@
+//! Demonstrations as a table with one row for each agent and step.
+
+mod assemble;
+mod cells;
+mod columns;
+mod rows;
+mod write;
+
+pub(super) use write::write;
+
+use super::Demonstrations;
+use crate::error::{Error, Result};
+use crate::text;
+
+pub(super) fn read(bytes: &[u8]) -> Result<Demonstrations> {
+    let decoded = text::decode(bytes).map_err(Error::data)?;
+    // Old Macs end lines with a lone carriage return.
+    let text =
+        if decoded.text.contains('\n') { decoded.text } else { decoded.text.replace('\r', "\n").into() };
+    let sheet = rows::Sheet::read(text.trim_end_matches(['\u{1a}', '\0']))?;
+    let mut notes = sheet.columns.notes.clone();
+    if let Some(name) = sheet.names().find(|name| decoded.guessed && !name.is_ascii()) {
+        notes.push(format!("the file is not UTF-8, and was read as Windows-1252; if the name `{name}` looks wrong, save it as UTF-8"));
+    }
+    Ok(Demonstrations { notes, ..assemble::assemble(sheet)? })
+}

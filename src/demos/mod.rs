@@ -1,0 +1,258 @@
+//! Recordings of a team: validated episodes, and the files that hold them.
+
+mod adapt;
+mod authors;
+mod csv;
+mod npy;
+mod npz;
+mod pickle;
+mod record;
+mod summary;
+mod track;
+mod view;
+
+use std::fs::File;
+use std::io::{BufReader, Cursor, Read};
+use std::path::{Path, PathBuf};
+
+pub use record::Recorder;
+pub use summary::{AgentSummary, Summary};
+use track::Track;
+pub use view::{Episode, Trajectory};
+
+use crate::env::check_values;
+use crate::error::{Error, Place, Result, ensure};
+use crate::space::{self, AgentSpace};
+use crate::{files, limits};
+
+/// A file format for demonstrations. `docs/data.md` describes each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Format {
+    /// NumPy's archive of arrays.
+    Npz,
+    /// A table with one row for each agent and step.
+    Csv,
+    /// The layout that DTIL's authors publish. It is read as data only, and never written.
+    Pickle,
+}
+
+impl Format {
+    fn of_name(path: &Path) -> Option<Self> {
+        match path.extension()?.to_str()?.to_lowercase().as_str() {
+            "npz" => Some(Self::Npz),
+            "csv" | "tsv" | "txt" => Some(Self::Csv),
+            "pkl" | "pickle" => Some(Self::Pickle),
+            _ => None,
+        }
+    }
+
+    fn of_content(path: &Path) -> Result<Self> {
+        let mut head = Vec::new();
+        File::open(path).and_then(|file| file.take(6).read_to_end(&mut head)).map_err(Error::io(path))?;
+        match head[..] {
+            [] => Err(Error::data("the file is empty")),
+            [b'P', b'K', 3 | 5, ..] => Ok(Self::Npz),
+            [0x80, 2..=5, ..] => Ok(Self::Pickle),
+            [0x93, b'N', ..] => {
+                Err(Error::data("this is a single NumPy array; write the arrays with `numpy.savez`"))
+            }
+            [0x1f, 0x8b, ..] => Err(Error::data("the file is compressed with gzip; unpack it first")),
+            _ => Ok(Self::of_name(path).unwrap_or(Self::Csv)),
+        }
+    }
+}
+
+/// What is known of an episode as a whole.
+#[derive(Clone, Debug, Default, PartialEq)]
+struct Header {
+    rows: std::ops::Range<usize>,
+    name: Option<String>,
+    /// The number that the file gives its first step.
+    first_step: i64,
+    terminated: bool,
+    won: Option<bool>,
+}
+
+/// Episodes of one team: each agent's observations and actions, with subtask labels on any steps or on none.
+///
+/// A value of this type is always valid. Get one with [`load`](Self::load), [`record`](Self::record) or a
+/// [`Recorder`].
+#[derive(Clone, Debug)]
+pub struct Demonstrations {
+    headers: Vec<Header>,
+    tracks: Vec<Track>,
+    source: Option<PathBuf>,
+    /// What the reader had to assume.
+    notes: Vec<String>,
+}
+
+/// Compares the data, wherever it came from.
+impl PartialEq for Demonstrations {
+    fn eq(&self, other: &Self) -> bool {
+        self.headers == other.headers && self.tracks == other.tracks
+    }
+}
+
+impl Demonstrations {
+    /// Reads an NPZ, CSV or pickle file. Nothing in it is ever executed.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let read = || match Format::of_content(path)? {
+            Format::Npz => npz::read(BufReader::new(File::open(path).map_err(Error::io(path))?)),
+            format => Self::from_bytes(&files::read(path)?, format),
+        };
+        let source = Some(path.to_owned());
+        let demos =
+            read().map_err(|error| error.within(Place { file: source.clone(), ..Place::default() }))?;
+        Ok(Self { source, ..demos })
+    }
+
+    /// Reads a file's bytes from memory.
+    pub fn from_bytes(bytes: &[u8], format: Format) -> Result<Self> {
+        match format {
+            Format::Npz => npz::read(Cursor::new(bytes)),
+            Format::Csv => csv::read(bytes),
+            Format::Pickle => authors::read(bytes),
+        }
+    }
+
+    /// Writes NPZ or CSV, as the extension says. A failure leaves any old file whole.
+    pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        let path = path.as_ref();
+        match Format::of_name(path) {
+            Some(Format::Npz) => files::replace(path, |file| npz::write(self, file)),
+            Some(Format::Csv) => files::replace(path, |file| csv::write(self, file)),
+            _ => Err(Error::Settings(format!("{}: the name must end in .npz or .csv", path.display()))),
+        }
+    }
+
+    /// How many episodes there are.
+    pub fn episode_count(&self) -> usize {
+        self.headers.len()
+    }
+
+    /// How many steps there are in all.
+    pub fn step_count(&self) -> usize {
+        self.headers.last().map_or(0, |header| header.rows.end)
+    }
+
+    /// How many agents the team has.
+    pub fn agent_count(&self) -> usize {
+        self.tracks.len()
+    }
+
+    /// Each agent's shape: inferred from the file, unless an environment gave it.
+    pub fn spaces(&self) -> Vec<AgentSpace> {
+        self.tracks.iter().map(|track| track.space.clone()).collect()
+    }
+
+    /// One episode.
+    ///
+    /// # Panics
+    /// If there is no such episode.
+    pub fn episode(&self, index: usize) -> Episode<'_> {
+        assert!(index < self.headers.len(), "there is no episode {index} among {}", self.headers.len());
+        Episode { demos: self, index }
+    }
+
+    /// Every episode, in order.
+    pub fn episodes(&self) -> impl ExactSizeIterator<Item = Episode<'_>> + Clone {
+        (0..self.headers.len()).map(|index| self.episode(index))
+    }
+
+    /// The names of an agent's subtasks. Empty where they are only numbered, or there is no such agent.
+    pub fn subtask_names(&self, agent: usize) -> &[String] {
+        self.tracks.get(agent).map_or(&[], |track| &track.subtask_names)
+    }
+
+    /// How many subtasks an agent's labels show: one more than the highest, or 0 with no labels.
+    pub(crate) fn labelled_subtasks(&self, agent: usize) -> usize {
+        self.tracks[agent].subtasks.iter().max().map_or(0, |&top| (top + 1) as usize)
+    }
+
+    /// Every observation that an agent acted on.
+    pub(crate) fn observed(&self, agent: usize) -> impl Iterator<Item = &[f32]> + Clone {
+        let track = &self.tracks[agent];
+        track.present_rows().map(|row| track.observation(row))
+    }
+
+    /// Every action that an agent took.
+    pub(crate) fn taken(&self, agent: usize) -> impl Iterator<Item = &[f32]> + Clone {
+        let track = &self.tracks[agent];
+        track.present_rows().map(|row| track.action(row))
+    }
+
+    /// SHA-256 of all that a learner reads, which leaves out rewards, wins and names.
+    pub fn digest(&self) -> String {
+        let ends: Vec<[u64; 2]> =
+            self.headers.iter().map(|header| [header.rows.end as u64, header.terminated.into()]).collect();
+        let mut parts: Vec<&[u8]> = vec![bytemuck::cast_slice(&ends)];
+        for track in &self.tracks {
+            let floats = [&track.observations[..], &track.actions[..]].into_iter();
+            parts.extend(
+                floats
+                    .chain(track.finals.iter().flatten().map(|last| &last[..]))
+                    .map(bytemuck::cast_slice::<f32, u8>),
+            );
+            parts.push(bytemuck::cast_slice(&track.subtasks));
+            parts.extend([&track.masks[..], &track.present[..]].map(bytemuck::cast_slice::<bool, u8>));
+        }
+        files::digest(parts)
+    }
+
+    /// Builds demonstrations from what a reader found, with the spaces inferred.
+    fn infer(headers: Vec<Header>, mut tracks: Vec<Track>) -> Result<Self> {
+        tracks.iter_mut().for_each(Track::infer_actions);
+        Self::validated(headers, tracks)
+    }
+
+    fn validated(headers: Vec<Header>, mut tracks: Vec<Track>) -> Result<Self> {
+        ensure!(!headers.is_empty(), Error::data, "there are no episodes");
+        for track in &mut tracks {
+            track.tidy();
+            for (last, header) in track.finals.iter_mut().zip(&headers) {
+                last.take_if(|_| track.present.get(header.rows.end.wrapping_sub(1)) == Some(&false));
+            }
+        }
+        let demos = Self { headers, tracks, source: None, notes: Vec::new() };
+        demos.validate()?;
+        Ok(demos)
+    }
+
+    fn validate(&self) -> Result<()> {
+        limits::check("steps", self.step_count(), limits::STEPS)?;
+        space::check_team(&self.spaces()).map_err(Error::data)?;
+        for episode in self.episodes() {
+            if episode.is_empty() {
+                return Err(Place { episode: Some(episode.name()), ..Place::default() }
+                    .fault("the episode has no steps"));
+            }
+            for (agent, track) in self.tracks.iter().enumerate() {
+                let trajectory = episode.agent(agent);
+                for step in trajectory.steps() {
+                    check_values(trajectory.observation(step), &track.space)
+                        .and_then(|()| {
+                            track
+                                .space
+                                .actions
+                                .check_action(trajectory.action_values(step), trajectory.mask(step))
+                        })
+                        .map_err(|cause| trajectory.place(step).fault(cause))?;
+                    let names = track.subtask_names.len();
+                    if let Some(label) = trajectory.subtask(step).filter(|&label| names > 0 && label >= names)
+                    {
+                        return Err(trajectory
+                            .place(step)
+                            .fault(format!("subtask {label} is not one of the {names} named")));
+                    }
+                }
+                if let Some(last) = trajectory.final_observation() {
+                    check_values(last, &track.space)
+                        .map_err(|cause| trajectory.place(episode.len()).fault(cause))?;
+                }
+            }
+        }
+        Ok(())
+    }
+}

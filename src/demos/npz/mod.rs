@@ -1,0 +1,10 @@
+//! Demonstrations as an archive of NumPy arrays.
+
+mod read;
+mod write;
+
+pub(super) use read::read;
+pub(super) use write::write;
+
+/// Stored as the array `dtil_format_version`. A file without it is version 1.
+const VERSION: i64 = 1;

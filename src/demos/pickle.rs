@@ -1,0 +1,314 @@
+//! A pickle reader that knows lists, dicts, numbers and NumPy arrays, and calls nothing. General crates cannot
+//! rebuild NumPy's arrays, and let unknown classes pass.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+
+use super::npy::{Dtype, row_major_position};
+use crate::error::{Error, Result, ensure};
+
+/// Values refer to one another by position, so shared and cyclic ones cost nothing.
+pub(super) type Id = usize;
+
+pub(super) enum Value<'a> {
+    None,
+    Number {
+        value: f64,
+        float: bool,
+    },
+    Text(Cow<'a, str>),
+    Bytes(Cow<'a, [u8]>),
+    /// A list or a tuple.
+    List(Vec<Id>),
+    /// Keys and values in turn.
+    Dict(Vec<Id>),
+    Global(Global),
+    Dtype(String),
+    Array(Array),
+}
+
+#[derive(Default)]
+pub(super) struct Array {
+    pub shape: Vec<usize>,
+    pub values: Vec<f32>,
+    pub float: bool,
+}
+
+/// The only names that a file may use.
+#[derive(Clone, Copy)]
+pub(super) enum Global {
+    Dict,
+    List,
+    Dtype,
+    EmptyArray,
+    ArrayFromBuffer,
+    Scalar,
+    Latin1,
+}
+
+impl Global {
+    fn named(module: &str, name: &str) -> Result<Self> {
+        Ok(match (&module.replace("._core", ".core")[..], name) {
+            ("collections", "defaultdict" | "OrderedDict") => Self::Dict,
+            ("builtins" | "__builtin__", "list") => Self::List,
+            ("numpy", "dtype") => Self::Dtype,
+            ("numpy", "ndarray") | ("numpy.core.multiarray", "_reconstruct") => Self::EmptyArray,
+            ("numpy.core.numeric", "_frombuffer") => Self::ArrayFromBuffer,
+            ("numpy.core.multiarray", "scalar") => Self::Scalar,
+            ("_codecs", "encode") => Self::Latin1,
+            _ => {
+                return Err(Error::data(format!(
+                    "the pickle holds `{module}.{name}`, and is refused; only lists, dicts, numbers and NumPy arrays are read"
+                )));
+            }
+        })
+    }
+}
+
+pub(super) struct Pickle<'a> {
+    pub values: Vec<Value<'a>>,
+    rest: &'a [u8],
+    stack: Vec<Id>,
+    marks: Vec<usize>,
+    memo: HashMap<usize, Id>,
+    /// Bytes that may still be copied. A small file can name the same ones again and again.
+    allowance: usize,
+}
+
+fn damaged() -> Error {
+    Error::data("the pickle is damaged or cut short")
+}
+
+impl<'a> Pickle<'a> {
+    /// Every value in the file, and the outermost one.
+    pub fn parse(bytes: &'a [u8]) -> Result<(Vec<Value<'a>>, Id)> {
+        let mut pickle = Self {
+            values: Vec::new(),
+            rest: bytes,
+            stack: Vec::new(),
+            marks: Vec::new(),
+            memo: HashMap::new(),
+            allowance: 4 * bytes.len() + 65_536,
+        };
+        loop {
+            match pickle.take(1)?[0] {
+                b'.' => return pickle.pop().map(|root| (pickle.values, root)),
+                code => {
+                    if let Some(value) = pickle.run(code)? {
+                        pickle.stack.push(pickle.values.len());
+                        pickle.values.push(value);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Runs one instruction, and returns the value that it pushes, if it makes a new one.
+    fn run(&mut self, code: u8) -> Result<Option<Value<'a>>> {
+        let whole = |value: f64| Value::Number { value, float: false };
+        let length_size =
+            |codes: [u8; 3]| [1, 4, 8][codes.iter().position(|&other| other == code).unwrap_or(2)];
+        Ok(Some(match code {
+            b'N' => Value::None,
+            0x88 | 0x89 => whole(f64::from(code == 0x88)),
+            b'K' => whole(self.unsigned(1)? as f64),
+            b'M' => whole(self.unsigned(2)? as f64),
+            b'J' => whole((self.unsigned(4)? as i32).into()),
+            0x8a => whole(self.counted(1)?.iter().rev().enumerate().fold(0.0, |total, (place, &byte)| {
+                total * 256.0 + if place == 0 { f64::from(byte as i8) } else { byte.into() }
+            })),
+            b'G' => Value::Number { value: Dtype::parse(">f8")?.number(self.take(8)?), float: true },
+            0x8c | b'X' | 0x8d => {
+                Value::Text(String::from_utf8_lossy(self.counted(length_size([0x8c, b'X', 0x8d]))?))
+            }
+            b'C' | b'B' | 0x8e | 0x96 => Value::Bytes(self.counted(length_size([b'C', b'B', 0x8e]))?.into()),
+            b']' | b')' => Value::List(Vec::new()),
+            b'}' => Value::Dict(Vec::new()),
+            0x85..=0x87 => Value::List(self.pop_last(usize::from(code - 0x84))?),
+            b't' => Value::List(self.pop_marked()?),
+            b'c' => Value::Global(Global::named(&self.line()?, &self.line()?)?),
+            0x93 => match self.pop_values()? {
+                [Value::Text(module), Value::Text(name)] => Value::Global(Global::named(module, name)?),
+                _ => return Err(damaged()),
+            },
+            b'R' => self.reduce()?,
+            _ => return self.rearrange(code).map(|()| None),
+        }))
+    }
+
+    fn rearrange(&mut self, code: u8) -> Result<()> {
+        match code {
+            0x80 => drop(self.take(1)?),
+            0x95 => drop(self.take(8)?),
+            0x98 => {}
+            b'(' => self.marks.push(self.stack.len()),
+            0x94 | b'q' | b'r' => {
+                let key = if code == 0x94 {
+                    self.memo.len()
+                } else {
+                    self.unsigned(if code == b'q' { 1 } else { 4 })?
+                };
+                self.memo.insert(key, self.top()?);
+            }
+            b'h' | b'j' => {
+                let key = self.unsigned(if code == b'h' { 1 } else { 4 })?;
+                self.stack.push(*self.memo.get(&key).ok_or_else(damaged)?);
+            }
+            b'a' | b's' | b'e' | b'u' => {
+                let items = if matches!(code, b'e' | b'u') {
+                    self.pop_marked()?
+                } else {
+                    self.pop_last(1 + usize::from(code == b's'))?
+                };
+                let target = self.top()?;
+                let (Value::List(all) | Value::Dict(all)) = &mut self.values[target] else {
+                    return Err(damaged());
+                };
+                all.extend(items);
+            }
+            b'b' => self.build()?,
+            _ => {
+                return Err(Error::data(format!(
+                    "the pickle uses instruction {code:#04x}, and is refused; only plain data in protocols 2 to 5 is read"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// What calling one of the known names would have made.
+    fn reduce(&mut self) -> Result<Value<'a>> {
+        let (arguments, callee) = (self.pop()?, self.pop()?);
+        let value = match (&self.values[callee], &self.items(arguments)?[..]) {
+            (Value::Global(Global::Dict), [] | [Value::Global(Global::List) | Value::None]) => {
+                Value::Dict(Vec::new())
+            }
+            (Value::Global(Global::EmptyArray), _) => Value::Array(Array::default()),
+            (Value::Global(Global::Dtype), [Value::Text(code), ..]) if code.len() < 16 => {
+                Dtype::parse(code).map(|_| Value::Dtype(code.to_string()))?
+            }
+            (Value::Global(Global::Latin1), [Value::Text(text), ..]) => {
+                Value::Bytes(text.chars().map(|letter| letter as u8).collect())
+            }
+            (Value::Global(Global::Scalar), [dtype, bytes]) => {
+                Value::Array(self.array(&Value::List(Vec::new()), dtype, false, bytes)?)
+            }
+            (Value::Global(Global::ArrayFromBuffer), [bytes, dtype, shape, Value::Text(order), ..]) => {
+                Value::Array(self.array(shape, dtype, order == "F", bytes)?)
+            }
+            _ => return Err(damaged()),
+        };
+        self.charge(value)
+    }
+
+    /// Gives a dtype its byte order, or an array its contents.
+    fn build(&mut self) -> Result<()> {
+        let (state, target) = (self.pop()?, self.top()?);
+        let value = match (&self.values[target], &self.items(state)?[..]) {
+            (Value::Dtype(code), [_, Value::Text(order), ..]) if order.len() == 1 && code.len() < 16 => {
+                Value::Dtype(format!("{order}{code}"))
+            }
+            (Value::Array(_), [_, shape, dtype, Value::Number { value: fortran, .. }, bytes]) => {
+                Value::Array(self.array(shape, dtype, *fortran != 0.0, bytes)?)
+            }
+            _ => return Err(damaged()),
+        };
+        self.values[target] = self.charge(value)?;
+        Ok(())
+    }
+
+    fn charge(&mut self, value: Value<'a>) -> Result<Value<'a>> {
+        let size = match &value {
+            Value::Array(array) => array.values.len() + array.shape.len(),
+            Value::Bytes(bytes) => bytes.len(),
+            _ => 0,
+        };
+        self.allowance = self
+            .allowance
+            .checked_sub(size)
+            .ok_or_else(|| Error::data("the pickle claims far more data than the file holds"))?;
+        Ok(value)
+    }
+
+    fn array(
+        &self,
+        shape: &Value<'_>,
+        dtype: &Value<'_>,
+        column_major: bool,
+        bytes: &Value<'_>,
+    ) -> Result<Array> {
+        let (Value::List(shape), Value::Dtype(dtype), Value::Bytes(bytes)) = (shape, dtype, bytes) else {
+            return Err(damaged());
+        };
+        let length = |&id: &Id| {
+            if let Value::Number { value: length @ 0.0.., .. } = self.values[id] {
+                Ok(length as usize)
+            } else {
+                Err(damaged())
+            }
+        };
+        let (shape, dtype) =
+            (shape.iter().take(32).map(length).collect::<Result<Vec<_>>>()?, Dtype::parse(dtype)?);
+        ensure!(!dtype.is_text(), Error::data, "the pickle holds an array of text, and is refused");
+        let claimed = shape.iter().fold(dtype.size, |size, &length| size.saturating_mul(length));
+        ensure!(
+            claimed == bytes.len(),
+            Error::data,
+            "an array of shape {shape:?} claims {claimed} bytes, but the file holds {}",
+            bytes.len()
+        );
+        let mut values = vec![0.0; claimed / dtype.size];
+        for (stored, element) in bytes.chunks(dtype.size).enumerate() {
+            values[if column_major { row_major_position(stored, &shape) } else { stored }] =
+                dtype.number(element) as f32;
+        }
+        Ok(Array { shape, values, float: dtype.is_float() })
+    }
+
+    /// The arguments of a call, of which none that we know has many.
+    fn items(&self, id: Id) -> Result<Vec<&Value<'a>>> {
+        let Value::List(items) = &self.values[id] else { return Err(damaged()) };
+        Ok(items.iter().take(16).map(|&item| &self.values[item]).collect())
+    }
+
+    fn take(&mut self, count: usize) -> Result<&'a [u8]> {
+        self.rest.split_off(..count).ok_or_else(damaged)
+    }
+
+    fn unsigned(&mut self, size: usize) -> Result<usize> {
+        Ok(self.take(size)?.iter().rev().fold(0, |total, &byte| total << 8 | usize::from(byte)))
+    }
+
+    fn counted(&mut self, length_size: usize) -> Result<&'a [u8]> {
+        self.unsigned(length_size).and_then(|length| self.take(length))
+    }
+
+    fn line(&mut self) -> Result<String> {
+        let length = self.rest.iter().position(|&byte| byte == b'\n').ok_or_else(damaged)?;
+        Ok(String::from_utf8_lossy(&self.take(length + 1)?[..length]).into())
+    }
+
+    fn top(&self) -> Result<Id> {
+        self.stack.last().copied().ok_or_else(damaged)
+    }
+
+    fn pop(&mut self) -> Result<Id> {
+        self.stack.pop().ok_or_else(damaged)
+    }
+
+    fn pop_values(&mut self) -> Result<[&Value<'a>; 2]> {
+        let (second, first) = (self.pop()?, self.pop()?);
+        Ok([&self.values[first], &self.values[second]])
+    }
+
+    fn pop_last(&mut self, count: usize) -> Result<Vec<Id>> {
+        let first = self.stack.len().checked_sub(count).ok_or_else(damaged)?;
+        Ok(self.stack.split_off(first))
+    }
+
+    fn pop_marked(&mut self) -> Result<Vec<Id>> {
+        let count =
+            self.marks.pop().and_then(|mark| self.stack.len().checked_sub(mark)).ok_or_else(damaged)?;
+        self.pop_last(count)
+    }
+}

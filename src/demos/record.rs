@@ -1,0 +1,131 @@
+//! Making demonstrations in code.
+
+use super::track::{Entry, Track};
+use super::{Demonstrations, Header};
+use crate::env::{Decision, Environment, Observation, Session, Step, TeamPolicy};
+use crate::error::{Error, Place, Result, ensure};
+use crate::space::{self, AgentSpace};
+
+/// Builds demonstrations one step at a time. A step that it refuses leaves the rest as it was.
+///
+/// ```
+/// use dtil::{Action, ActionSpace, AgentSpace, Decision, Observation, Recorder, Step};
+///
+/// let mut recorder = Recorder::new(vec![AgentSpace::new(1, ActionSpace::discrete(2))])?;
+/// let decision = Decision::new(Action::Discrete(1)).pursuing(0);
+/// let outcome = Step::new(vec![Observation::new([0.7])]).terminated(true);
+/// recorder.step(&[Observation::new([0.5])], &[decision], &outcome)?;
+/// assert_eq!(recorder.finish()?.step_count(), 1);
+/// # Ok::<(), dtil::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Recorder {
+    headers: Vec<Header>,
+    tracks: Vec<Track>,
+    open: Header,
+}
+
+impl Recorder {
+    /// An empty recording of agents with these shapes.
+    pub fn new(spaces: Vec<AgentSpace>) -> Result<Self> {
+        space::check_team(&spaces).map_err(Error::data)?;
+        Ok(Self {
+            headers: Vec::new(),
+            tracks: spaces.into_iter().map(Track::new).collect(),
+            open: Header::default(),
+        })
+    }
+
+    /// Names the episode that the next step belongs to.
+    pub fn name_episode(&mut self, name: impl Into<String>) {
+        self.open.name = Some(name.into());
+    }
+
+    /// Adds what each agent saw and did, and what came of it. The episode ends when the outcome says so, and
+    /// the outcome's observations, which may be none, are then its final ones.
+    pub fn step(
+        &mut self,
+        observations: &[Observation],
+        decisions: &[Decision],
+        outcome: &Step,
+    ) -> Result<()> {
+        let (agents, given) = (self.tracks.len(), (observations.len(), decisions.len()));
+        if given != (agents, agents) {
+            let cause =
+                format!("there are {} observations and {} decisions for {agents} agents", given.0, given.1);
+            return Err(self.place(None).fault(cause));
+        }
+        let actions: Vec<Vec<f32>> = decisions.iter().map(|decision| decision.action.to_values()).collect();
+        let entry = |agent: usize| {
+            observations[agent].is_present().then(|| Entry {
+                observation: &observations[agent].values,
+                action: &actions[agent],
+                subtask: decisions[agent].subtask,
+                mask: observations[agent].mask.as_deref(),
+                reward: outcome.rewards.get(agent).copied(),
+            })
+        };
+        let last = |agent: usize| {
+            outcome.observations.get(agent).filter(|last| outcome.is_last() && last.is_present())
+        };
+        for (agent, track) in self.tracks.iter().enumerate() {
+            let Some(entry) = entry(agent) else { continue };
+            (observations[agent].check(&track.space, true))
+                .and_then(|()| track.space.actions.check_action(entry.action, entry.mask))
+                .and_then(|()| last(agent).map_or(Ok(()), |last| last.check(&track.space, false)))
+                .map_err(Error::data)
+                .and_then(|()| track.check_widths(&entry))
+                .map_err(|error| error.within(self.place(Some(agent))))?;
+        }
+        self.tracks.iter_mut().enumerate().try_for_each(|(agent, track)| track.push(entry(agent)))?;
+        self.open.rows.end += 1;
+        if outcome.is_last() {
+            (self.open.terminated, self.open.won) = (outcome.terminated, outcome.won);
+            self.close_episode(|agent| last(agent).map(|last| last.values[..].into()));
+        }
+        Ok(())
+    }
+
+    /// The demonstrations. An unfinished episode counts as cut short.
+    pub fn finish(mut self) -> Result<Demonstrations> {
+        if !self.open.rows.is_empty() {
+            self.close_episode(|_| None);
+        }
+        Demonstrations::validated(self.headers, self.tracks)
+    }
+
+    fn close_episode(&mut self, last: impl Fn(usize) -> Option<Box<[f32]>>) {
+        self.tracks.iter_mut().enumerate().for_each(|(agent, track)| track.finals.push(last(agent)));
+        let next = Header { rows: self.open.rows.end..self.open.rows.end, ..Header::default() };
+        self.headers.push(std::mem::replace(&mut self.open, next));
+    }
+
+    fn place(&self, agent: Option<usize>) -> Place {
+        Place {
+            episode: self.open.name.clone().or_else(|| Some(self.headers.len().to_string())),
+            step: Some(self.open.rows.len() as i64),
+            agent: agent.map(|agent| self.tracks[agent].space.name_or(agent)),
+            ..Place::default()
+        }
+    }
+}
+
+impl Demonstrations {
+    /// Records a policy's play. The subtasks that it reports become labels.
+    pub fn record(
+        environment: &mut dyn Environment,
+        policy: &mut dyn TeamPolicy,
+        episodes: usize,
+        seed: u64,
+    ) -> Result<Self> {
+        ensure!(episodes > 0, Error::Settings, "episodes must be 1 or more");
+        let mut session = Session::new(environment, policy.spaces())?;
+        let mut recorder = Recorder::new(session.spaces().to_vec())?;
+        for episode in 0..episodes {
+            session.play(policy, seed, episode, |moment| {
+                recorder.step(moment.observations, moment.decisions, moment.outcome)
+            })?;
+        }
+        recorder.finish()
+    }
+}

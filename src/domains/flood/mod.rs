@@ -1,0 +1,137 @@
+//! Flood: two rescuers on a road map clear four sites, of which the bridges take both.
+
+mod expert;
+
+use std::ops::RangeInclusive;
+
+pub use expert::FloodExpert;
+
+use super::{block, two_choices};
+use crate::env::{Environment, Observation, Step};
+use crate::error::Result;
+use crate::space::{Action, ActionSpace, AgentSpace};
+
+const OBSERVATION_WIDTH: usize = 56;
+const TIME_LIMIT: usize = 30;
+const POSITIONS: usize = 32;
+const STAY: usize = 4;
+const RESCUE: usize = 5;
+const MOST_POINTS: f32 = 7.0;
+
+/// Positions 0 to 5: a name, a point on the map, and the roads that actions 0 and up enter.
+const PLACES: [(&str, [f32; 2], &[usize]); 6] = [
+    ("Fire Station", [4.0, 4.0], &[0, 1, 2, 3]),
+    ("City Hall", [3.0, 8.0], &[0, 5]),
+    ("Police Station", [2.0, 2.5], &[5, 1, 4]),
+    ("Bridge 1", [6.0, 0.0], &[4]),
+    ("Campsite", [8.5, 7.5], &[3]),
+    ("Bridge 2", [8.5, 3.0], &[2]),
+];
+/// Each road's start, end and cells.
+const ROADS: [(usize, usize, RangeInclusive<usize>); 6] =
+    [(0, 1, 6..=9), (0, 2, 10..=11), (0, 5, 12..=15), (0, 4, 16..=20), (2, 3, 21..=25), (2, 1, 26..=31)];
+/// The place of each site, which is also a subtask.
+const SITES: [usize; 4] = [1, 3, 4, 5];
+const BRIDGES: [usize; 2] = [1, 3];
+
+/// Two rescuers split up for the small sites, and must meet to clear a bridge.
+#[derive(Clone, Debug)]
+pub struct Flood {
+    positions: [usize; 2],
+    last_actions: [usize; 2],
+    uncleared: [bool; 4],
+    time: usize,
+}
+
+impl Default for Flood {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Flood {
+    /// The paper's town.
+    pub fn new() -> Self {
+        Self { positions: [2, 0], last_actions: [STAY; 2], uncleared: [true; 4], time: 0 }
+    }
+
+    fn points(&self) -> f32 {
+        let cleared = self.uncleared.map(|uncleared| f32::from(!uncleared));
+        cleared[0] + 2.0 * cleared[2] + 4.0 * cleared[1].max(cleared[3])
+    }
+
+    fn observe(&self) -> Vec<Observation> {
+        let view = |agent: usize| {
+            let (own, mate) = (self.positions[agent], self.positions[1 - agent]);
+            let seen_at = if mate < PLACES.len() { Some(mate + 1) } else { (mate == own).then_some(0) };
+            let values = (block(Some(own), POSITIONS).chain(block(Some(self.last_actions[agent]), 6)))
+                .chain(block(seen_at.and(Some(0)), 1))
+                .chain(block(seen_at, 7))
+                .chain(block(seen_at.and(Some(self.last_actions[1 - agent])), 6))
+                .chain(self.uncleared.map(f32::from));
+            Observation::new(values.collect::<Vec<_>>())
+        };
+        vec![view(0), view(1)]
+    }
+}
+
+impl Environment for Flood {
+    fn spaces(&self) -> Vec<AgentSpace> {
+        vec![AgentSpace::new(OBSERVATION_WIDTH, ActionSpace::discrete(6)).with_subtasks(SITES.len()); 2]
+    }
+
+    fn reset(&mut self, _seed: u64) -> Result<Vec<Observation>> {
+        *self = Self::new();
+        Ok(self.observe())
+    }
+
+    fn step(&mut self, actions: &[Action]) -> Result<Step> {
+        let (actions, before) = (two_choices(actions)?, self.points());
+        for (site, place) in SITES.into_iter().enumerate() {
+            let rescuers =
+                (0..2).filter(|&agent| self.positions[agent] == place && actions[agent] == RESCUE).count();
+            self.uncleared[site] &= rescuers < if BRIDGES.contains(&site) { 2 } else { 1 };
+        }
+        self.positions = [0, 1]
+            .map(|agent| travel(self.positions[agent], actions[agent]).unwrap_or(self.positions[agent]));
+        self.last_actions = actions;
+        self.time += 1;
+        let done = self.points() == MOST_POINTS;
+        let step = Step::new(self.observe()).shared_reward(self.points() - before);
+        Ok(step.terminated(done).truncated(!done && self.time >= TIME_LIMIT))
+    }
+
+    fn positions(&self) -> Option<Vec<[f32; 2]>> {
+        Some(self.positions.map(on_map).to_vec())
+    }
+
+    fn landmarks(&self) -> Vec<(String, [f32; 2])> {
+        (0..POSITIONS)
+            .map(|position| (PLACES.get(position).map_or("", |place| place.0).into(), on_map(position)))
+            .collect()
+    }
+}
+
+fn road_of(position: usize) -> Option<&'static (usize, usize, RangeInclusive<usize>)> {
+    ROADS.iter().find(|(.., cells)| cells.contains(&position))
+}
+
+/// Where an action leads, or `None` for a move that does not exist.
+fn travel(position: usize, action: usize) -> Option<usize> {
+    match (road_of(position), action) {
+        (_, STAY | RESCUE) => Some(position),
+        (Some((_, end, cells)), 0) => Some(if position == *cells.end() { *end } else { position + 1 }),
+        (Some((start, _, cells)), 1) => Some(if position == *cells.start() { *start } else { position - 1 }),
+        (Some(_), _) => None,
+        (None, _) => {
+            let (start, _, cells) = &ROADS[*PLACES[position].2.get(action)?];
+            Some(if *start == position { *cells.start() } else { *cells.end() })
+        }
+    }
+}
+
+fn on_map(position: usize) -> [f32; 2] {
+    let Some((start, end, cells)) = road_of(position) else { return PLACES[position].1 };
+    let share = (position - cells.start() + 1) as f32 / (cells.clone().count() + 1) as f32;
+    [0, 1].map(|axis| PLACES[*start].1[axis] * (1.0 - share) + PLACES[*end].1[axis] * share)
+}

@@ -1,0 +1,70 @@
+//! A checker for a new environment.
+
+use super::{Environment, RandomPolicy, Session};
+use crate::error::{Error, Result, ensure};
+use crate::numeric::fingerprint;
+
+const EPISODES: usize = 5;
+
+/// What [`check`] saw in an environment that passed.
+#[derive(Clone, Debug, Default, serde::Serialize)]
+#[non_exhaustive]
+pub struct CheckReport {
+    /// The length of each random episode.
+    pub episode_lengths: Vec<usize>,
+    /// Things that are allowed, but often a mistake.
+    pub warnings: Vec<String>,
+}
+
+/// Plays random episodes, each twice, and fails at the first breach of the [`Environment`] contract: a wrong
+/// shape, a value that is not finite, a faulty mask, an episode that never ends, or a seed that does not fix it.
+pub fn check(environment: &mut dyn Environment) -> Result<CheckReport> {
+    let spaces = environment.spaces();
+    let mut session = Session::new(environment, None)?;
+    let mut policy = RandomPolicy::new(spaces.clone());
+    let mut all_terminate = true;
+    let mut trace = |episode| {
+        let mut steps = Vec::new();
+        session.play(&mut policy, 0, episode, |moment| {
+            let seen = moment
+                .observations
+                .iter()
+                .chain(&moment.outcome.observations)
+                .filter(|seen| seen.is_present());
+            let mut values = moment.outcome.rewards.clone();
+            for observation in seen {
+                values.extend(&observation.values);
+                values.extend(observation.mask.iter().flatten().map(|&open| f32::from(open)));
+            }
+            all_terminate &= !moment.outcome.truncated;
+            steps.push(fingerprint(&values));
+            Ok(())
+        })?;
+        Ok(steps)
+    };
+    let first: Vec<Vec<u64>> = (0..EPISODES).map(&mut trace).collect::<Result<_>>()?;
+    for (episode, steps) in first.iter().enumerate() {
+        let again = trace(episode)?;
+        let same = steps.iter().zip(&again).take_while(|(first, second)| first == second).count();
+        ensure!(
+            *steps == again,
+            Error::Environment,
+            "the same seed and actions gave two episodes that differ at step {same}; \
+             `reset` must clear all state, and draw all randomness from its seed"
+        );
+    }
+    ensure!(
+        environment.spaces() == spaces,
+        Error::Environment,
+        "the environment's spaces changed while it ran"
+    );
+    let mut report =
+        CheckReport { episode_lengths: first.iter().map(Vec::len).collect(), warnings: Vec::new() };
+    if all_terminate && first.iter().all(|steps| steps.len() == first[0].len()) {
+        let length = first[0].len();
+        report.warnings.push(format!(
+            "every episode terminated after {length} steps; a time limit should say `truncated`"
+        ));
+    }
+    Ok(report)
+}

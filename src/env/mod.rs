@@ -1,0 +1,209 @@
+//! The [`Environment`] trait, policies that play in one, and a checker for your own.
+
+mod check;
+mod policy;
+mod session;
+
+use serde::{Deserialize, Serialize};
+
+pub use check::{CheckReport, check};
+pub use policy::{Decision, RandomPolicy, TeamPolicy};
+pub(crate) use session::Session;
+
+use crate::error::Result;
+use crate::limits;
+use crate::space::{Action, AgentSpace};
+
+/// A world in which a team acts and each agent sees only a part: a Dec-POMDP.
+///
+/// Run [`check`] on a new one. An episode must follow from its seed and the actions alone, which is what lets a
+/// run repeat and resume without ever serialising the world.
+pub trait Environment {
+    /// Each agent's shape, in the order that observations and actions use. It must not change.
+    fn spaces(&self) -> Vec<AgentSpace>;
+
+    /// Starts an episode, and returns one observation for each agent.
+    fn reset(&mut self, seed: u64) -> Result<Vec<Observation>>;
+
+    /// Takes one action for each agent, [`Action::Absent`] for those who are not there.
+    fn step(&mut self, actions: &[Action]) -> Result<Step>;
+
+    /// The most steps that an episode can take. A longer one is reported as never ending.
+    fn step_cap(&self) -> usize {
+        limits::EPISODE_STEPS
+    }
+
+    /// Where each agent is now, if the world has a map. Reports draw paths from it.
+    fn positions(&self) -> Option<Vec<[f32; 2]>> {
+        None
+    }
+
+    /// Fixed points of the map, which reports draw behind the paths. Those with an empty name are plain marks.
+    fn landmarks(&self) -> Vec<(String, [f32; 2])> {
+        Vec::new()
+    }
+}
+
+impl<E: Environment + ?Sized> Environment for Box<E> {
+    fn spaces(&self) -> Vec<AgentSpace> {
+        (**self).spaces()
+    }
+    fn reset(&mut self, seed: u64) -> Result<Vec<Observation>> {
+        (**self).reset(seed)
+    }
+    fn step(&mut self, actions: &[Action]) -> Result<Step> {
+        (**self).step(actions)
+    }
+    fn step_cap(&self) -> usize {
+        (**self).step_cap()
+    }
+    fn positions(&self) -> Option<Vec<[f32; 2]>> {
+        (**self).positions()
+    }
+    fn landmarks(&self) -> Vec<(String, [f32; 2])> {
+        (**self).landmarks()
+    }
+}
+
+/// Whether an agent takes part in a step.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Presence {
+    /// It sees and acts.
+    Present,
+    /// It has not joined yet, or is away.
+    Absent,
+    /// Its part is over for a reason inside the world, such as death, so nothing follows its last action.
+    Finished,
+}
+
+/// What one agent sees at one step.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Observation {
+    /// The values, in any units.
+    pub values: Vec<f32>,
+    /// Which discrete actions are available. `None` is all of them.
+    pub mask: Option<Vec<bool>>,
+    /// Whether the agent is there. The other fields count only if it is.
+    pub presence: Presence,
+}
+
+impl Observation {
+    /// What a present agent sees, with every action available.
+    pub fn new(values: impl Into<Vec<f32>>) -> Self {
+        Self { values: values.into(), mask: None, presence: Presence::Present }
+    }
+
+    /// For an agent that has not joined yet, or is away.
+    pub fn absent() -> Self {
+        Self { presence: Presence::Absent, ..Self::new([]) }
+    }
+
+    /// For an agent whose part is over.
+    pub fn finished() -> Self {
+        Self { presence: Presence::Finished, ..Self::new([]) }
+    }
+
+    /// Says which discrete actions are available, from the first on.
+    pub fn with_mask(self, mask: impl Into<Vec<bool>>) -> Self {
+        Self { mask: Some(mask.into()), ..self }
+    }
+
+    /// Whether the agent acts at this step.
+    pub fn is_present(&self) -> bool {
+        self.presence == Presence::Present
+    }
+
+    /// Says why an agent of this shape cannot have this observation.
+    pub(crate) fn check(&self, space: &AgentSpace, must_act: bool) -> Result<(), String> {
+        check_values(&self.values, space)?;
+        let Some(mask) = &self.mask else { return Ok(()) };
+        if space.actions.choices() != Some(mask.len()) {
+            return Err(format!("the action mask has {} entries, for {}", mask.len(), space.actions));
+        }
+        if must_act && !mask.contains(&true) {
+            Err("the action mask leaves no action available".into())
+        } else {
+            Ok(())
+        }
+    }
+}
+
+pub(crate) fn check_values(values: &[f32], space: &AgentSpace) -> Result<(), String> {
+    if values.len() != space.observation_width {
+        return Err(format!(
+            "the observation has {} values; expected {}",
+            values.len(),
+            space.observation_width
+        ));
+    }
+    match values.iter().position(|value| !value.is_finite()) {
+        Some(index) => Err(format!("observation value {index} is {}, and must be finite", values[index])),
+        None => Ok(()),
+    }
+}
+
+/// The outcome of one step.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Step {
+    /// What each agent sees next. At an episode's end, these are the final observations.
+    pub observations: Vec<Observation>,
+    /// Each agent's reward, or none at all. Rewards score a team, and no learner sees them.
+    pub rewards: Vec<f32>,
+    /// What this step adds to the team's return.
+    pub team_reward: f32,
+    /// The task itself is over, and nothing would follow.
+    pub terminated: bool,
+    /// The episode was cut short, as by a time limit. Learners bootstrap through this.
+    pub truncated: bool,
+    /// Whether the team won, in worlds that have wins. It is read at the episode's end.
+    pub won: Option<bool>,
+}
+
+impl Step {
+    /// A step with no reward, after which the episode goes on.
+    pub fn new(observations: Vec<Observation>) -> Self {
+        Self {
+            observations,
+            rewards: Vec::new(),
+            team_reward: 0.0,
+            terminated: false,
+            truncated: false,
+            won: None,
+        }
+    }
+
+    /// One reward for each agent. The team's is their sum.
+    pub fn rewards(self, rewards: impl Into<Vec<f32>>) -> Self {
+        let rewards = rewards.into();
+        Self { team_reward: rewards.iter().sum(), rewards, ..self }
+    }
+
+    /// One reward that all agents share. The team counts it once.
+    pub fn shared_reward(self, reward: f32) -> Self {
+        Self { rewards: vec![reward; self.observations.len()], team_reward: reward, ..self }
+    }
+
+    /// Says whether the task is over.
+    pub fn terminated(self, terminated: bool) -> Self {
+        Self { terminated, ..self }
+    }
+
+    /// Says whether the episode is cut short.
+    pub fn truncated(self, truncated: bool) -> Self {
+        Self { truncated, ..self }
+    }
+
+    /// Says whether the team won.
+    pub fn won(self, won: bool) -> Self {
+        Self { won: Some(won), ..self }
+    }
+
+    /// Whether the episode ends here, for either reason.
+    pub fn is_last(&self) -> bool {
+        self.terminated || self.truncated
+    }
+}

@@ -1,0 +1,173 @@
+//! The one way in which this crate steps an environment: with everything that goes in and out checked.
+
+use super::{Decision, Environment, Observation, Step, TeamPolicy};
+use crate::error::{Error, Result, ensure};
+use crate::random::{self, Stream};
+use crate::space::{self, Action, ActionSpace, AgentSpace};
+
+/// An environment as one team sees it: agents in the team's order, and masks over the team's actions.
+pub(crate) struct Session<'a> {
+    environment: &'a mut dyn Environment,
+    own_spaces: Vec<AgentSpace>,
+    team_spaces: Vec<AgentSpace>,
+    /// Each team member's position in the environment.
+    order: Vec<usize>,
+    /// In the environment's own terms.
+    latest: Vec<Observation>,
+    seed: u64,
+    steps: usize,
+}
+
+/// One step of a played episode.
+pub(crate) struct Moment<'a> {
+    pub observations: &'a [Observation],
+    pub decisions: &'a [Decision],
+    /// Where the agents were before they acted.
+    #[cfg_attr(not(feature = "report"), allow(dead_code))]
+    pub positions: Option<Vec<[f32; 2]>>,
+    pub outcome: &'a Step,
+}
+
+impl<'a> Session<'a> {
+    pub fn new(environment: &'a mut dyn Environment, team: Option<Vec<AgentSpace>>) -> Result<Self> {
+        let own_spaces = environment.spaces();
+        space::check_team(&own_spaces)
+            .map_err(|cause| Error::environment(format!("the environment's spaces: {cause}")))?;
+        let team_spaces = team.unwrap_or_else(|| own_spaces.clone());
+        let order = space::pair_agents(("the team", &team_spaces), ("the environment", &own_spaces))?;
+        Ok(Self { environment, own_spaces, team_spaces, order, latest: Vec::new(), seed: 0, steps: 0 })
+    }
+
+    pub fn spaces(&self) -> &[AgentSpace] {
+        &self.team_spaces
+    }
+
+    pub fn reset(&mut self, seed: u64) -> Result<Vec<Observation>> {
+        (self.seed, self.steps) = (seed, 0);
+        let observations = self.environment.reset(seed);
+        observations
+            .and_then(|observations| self.receive(observations, true))
+            .map_err(|cause| self.locate(cause))
+    }
+
+    pub fn step(&mut self, actions: &[Action]) -> Result<Step> {
+        self.checked_step(actions).map_err(|cause| self.locate(cause))
+    }
+
+    /// Plays episode number `episode` of those that `seed` fixes.
+    pub fn play(
+        &mut self,
+        policy: &mut dyn TeamPolicy,
+        seed: u64,
+        episode: usize,
+        mut watch: impl FnMut(Moment<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let seed = random::derive(seed, Stream::Episodes, episode);
+        let mut observations = self.reset(seed)?;
+        policy.reset(seed)?;
+        loop {
+            let positions =
+                self.environment.positions().filter(|positions| positions.len() == self.order.len());
+            let positions = positions.map(|positions| self.order.iter().map(|&own| positions[own]).collect());
+            let decisions = policy.act(&observations).map_err(|cause| self.locate(cause))?;
+            let actions: Vec<Action> = decisions.iter().map(|decision| decision.action.clone()).collect();
+            let outcome = self.step(&actions)?;
+            watch(Moment {
+                observations: &observations,
+                decisions: &decisions,
+                positions,
+                outcome: &outcome,
+            })?;
+            if outcome.is_last() {
+                return Ok(());
+            }
+            observations = outcome.observations;
+        }
+    }
+
+    fn locate(&self, error: Error) -> Error {
+        let Error::Environment(cause) = error else { return error };
+        Error::Environment(format!(
+            "in the environment, at step {} of the episode with seed {}: {cause}",
+            self.steps, self.seed
+        ))
+    }
+
+    fn checked_step(&mut self, actions: &[Action]) -> Result<Step> {
+        let actions = self.prepare(actions)?;
+        let mut step = self.environment.step(&actions)?;
+        self.steps += 1;
+        let (agents, rewards) = (self.order.len(), step.rewards.len());
+        ensure!(
+            rewards == 0 || rewards == agents,
+            Error::Environment,
+            "there are {rewards} rewards for {agents} agents"
+        );
+        let finite = step.rewards.iter().chain([&step.team_reward]).all(|reward| reward.is_finite());
+        ensure!(finite, Error::Environment, "the rewards {:?} are not all finite", step.rewards);
+        let cap = self.environment.step_cap();
+        ensure!(
+            step.is_last() || self.steps < cap,
+            Error::Environment,
+            "the episode has not ended at the step cap of {cap}; truncate it with a time limit, or raise the step cap"
+        );
+        let goes_on = !step.is_last();
+        step.observations = self.receive(step.observations, goes_on)?;
+        if rewards > 0 {
+            step.rewards = self.order.iter().map(|&own| step.rewards[own]).collect();
+        }
+        Ok(step)
+    }
+
+    fn prepare(&self, actions: &[Action]) -> Result<Vec<Action>> {
+        let agents = self.order.len();
+        ensure!(
+            actions.len() == agents,
+            Error::Environment,
+            "the policy gave {} actions for {agents} agents",
+            actions.len()
+        );
+        let mut prepared = vec![Action::Absent; agents];
+        for (action, &own) in
+            actions.iter().zip(&self.order).filter(|&(_, &own)| self.latest[own].is_present())
+        {
+            let space = &self.own_spaces[own].actions;
+            let mut values = action.to_values();
+            space
+                .check_action(&values, self.latest[own].mask.as_deref())
+                .map_err(|cause| self.blame(own, &cause))?;
+            space.clip(&mut values);
+            prepared[own] = match space {
+                ActionSpace::Discrete { .. } => Action::Discrete(values[0] as i64),
+                ActionSpace::Continuous { .. } => Action::Continuous(values),
+            };
+        }
+        Ok(prepared)
+    }
+
+    fn receive(&mut self, observations: Vec<Observation>, must_act: bool) -> Result<Vec<Observation>> {
+        let (agents, given) = (self.order.len(), observations.len());
+        ensure!(given == agents, Error::Environment, "there are {given} observations for {agents} agents");
+        self.latest = observations;
+        let translate = |(&own, wanted): (&usize, &AgentSpace)| {
+            let (mut observation, space) = (self.latest[own].clone(), &self.own_spaces[own]);
+            if observation.is_present() {
+                observation.check(space, must_act).map_err(|cause| self.blame(own, &cause))?;
+                observation.mask = space.actions.translate_mask(observation.mask.as_deref(), &wanted.actions);
+                if must_act && observation.mask.as_ref().is_some_and(|mask| !mask.contains(&true)) {
+                    return Err(
+                        self.blame(own, &format!("none of the team's {} is available", wanted.actions))
+                    );
+                }
+            } else {
+                observation.values.clear();
+            }
+            Ok(observation)
+        };
+        self.order.iter().zip(&self.team_spaces).map(translate).collect()
+    }
+
+    fn blame(&self, own: usize, cause: &str) -> Error {
+        Error::Environment(format!("agent {}: {cause}", self.own_spaces[own].name_or(own)))
+    }
+}

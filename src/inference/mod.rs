@@ -1,0 +1,126 @@
+//! Telling which subtask an agent pursued, for any [`AgentModel`].
+
+mod corpus;
+mod filter;
+mod forward_backward;
+mod potentials;
+mod scores;
+mod viterbi;
+
+pub(crate) use corpus::{Corpus, Next};
+pub(crate) use filter::Forward;
+pub use filter::{Filter, Filtering};
+pub use forward_backward::ForwardBackward;
+pub use potentials::Potentials;
+pub(crate) use scores::Scores;
+pub use viterbi::Viterbi;
+
+use crate::demos::Trajectory;
+use crate::error::{Error, Result, ensure};
+use crate::model::AgentModel;
+use crate::numeric::argmax;
+
+/// Turns a model and a trajectory into subtasks. Labels in the trajectory are constraints, and always kept.
+pub trait SubtaskInference: Send + Sync {
+    /// Works on a table that a model has already filled.
+    fn solve(&self, potentials: &Potentials) -> Result<Inference>;
+
+    /// Fills the table from a model in one batch, and solves it.
+    fn infer(&self, model: &dyn AgentModel, trajectory: &Trajectory<'_>) -> Result<Inference> {
+        let corpus = Corpus::new(model.layout(), [*trajectory])?;
+        corpus.solve(&Scores::of(model, &corpus)?, 0, self)
+    }
+}
+
+/// What inference says of one trajectory. It has one entry for each step at which the agent is present.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Inference {
+    width: usize,
+    subtasks: Vec<usize>,
+    probabilities: Vec<f32>,
+    /// The joint probability of each previous and current subtask, from the second step on. Empty if unknown.
+    pairs: Vec<f32>,
+    log_likelihood: f64,
+}
+
+impl Inference {
+    /// An answer that is certain of one path through the table. Its likelihood is that path's.
+    pub fn from_path(potentials: &Potentials, subtasks: Vec<usize>) -> Result<Self> {
+        let (steps, width) = (potentials.steps(), potentials.subtasks());
+        let fits = subtasks.len() == steps && subtasks.iter().all(|&subtask| subtask < width);
+        ensure!(fits, Error::Mismatch, "a path needs {steps} subtasks, each below {width}");
+        let probabilities =
+            subtasks.iter().flat_map(|&subtask| crate::numeric::one_hot(subtask, width)).collect();
+        Ok(Self {
+            width,
+            log_likelihood: potentials.log_joint(&subtasks),
+            subtasks,
+            probabilities,
+            pairs: Vec::new(),
+        })
+    }
+
+    /// An answer with a distribution over subtasks at each step, one step after another.
+    pub fn from_probabilities(
+        potentials: &Potentials,
+        probabilities: Vec<f32>,
+        log_likelihood: f64,
+    ) -> Result<Self> {
+        let (steps, width) = (potentials.steps(), potentials.subtasks());
+        let fits = probabilities.len() == steps * width
+            && probabilities.iter().all(|share| (0.0..=1.001).contains(share));
+        ensure!(
+            fits,
+            Error::Mismatch,
+            "{steps} steps of {width} subtasks need {} probabilities, each from 0 to 1",
+            steps * width
+        );
+        Ok(Self {
+            width,
+            subtasks: probabilities.chunks(width).map(argmax).collect(),
+            probabilities,
+            pairs: Vec::new(),
+            log_likelihood,
+        })
+    }
+
+    /// The subtask at each step.
+    pub fn subtasks(&self) -> &[usize] {
+        &self.subtasks
+    }
+
+    /// The probability of each subtask at one entry.
+    ///
+    /// # Panics
+    /// If there is no such entry.
+    pub fn probabilities(&self, entry: usize) -> &[f32] {
+        &self.probabilities[entry * self.width..][..self.width]
+    }
+
+    /// The log probability of the actions and any labels, given the observations. For a single path, such as
+    /// Viterbi's, it is that of the actions and the path together.
+    pub fn log_likelihood(&self) -> f64 {
+        self.log_likelihood
+    }
+
+    pub(crate) fn fits(&self, potentials: &Potentials) -> bool {
+        (self.subtasks.len(), self.width) == (potentials.steps(), potentials.subtasks())
+    }
+
+    /// The expected count of each transition into an entry, laid out as ζ's logits are: `(K + 1) × K`.
+    pub(crate) fn transition_counts(&self, entry: usize, counts: &mut [f32]) {
+        let (square, now) = (self.width * self.width, self.probabilities(entry));
+        counts.fill(0.0);
+        if entry == 0 {
+            counts[square..].copy_from_slice(now);
+        } else if self.pairs.is_empty() {
+            let products = self
+                .probabilities(entry - 1)
+                .iter()
+                .flat_map(|before| now.iter().map(move |now| before * now));
+            counts.iter_mut().zip(products).for_each(|(count, product)| *count = product);
+        } else {
+            counts[..square].copy_from_slice(&self.pairs[(entry - 1) * square..][..square]);
+        }
+    }
+}

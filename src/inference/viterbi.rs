@@ -1,0 +1,42 @@
+//! The most probable sequence of subtasks.
+
+use super::potentials::no_path;
+use super::{Inference, Potentials, SubtaskInference};
+use crate::error::Result;
+use crate::numeric::argmax;
+
+/// Finds the single most probable sequence of subtasks. It is the paper's E-step.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Viterbi;
+
+impl SubtaskInference for Viterbi {
+    fn solve(&self, potentials: &Potentials) -> Result<Inference> {
+        let (steps, count) = (potentials.steps(), potentials.subtasks());
+        let (mut best, mut next) = (vec![0.0_f64; count], vec![0.0; count]);
+        let mut came_from = vec![0; steps * count];
+        for (step, came_from) in came_from.chunks_mut(count).enumerate() {
+            next.fill(f64::NEG_INFINITY);
+            for (previous, so_far) in best.iter().enumerate() {
+                let transitions = potentials.transitions(step, (step > 0).then_some(previous));
+                for (subtask, &transition) in transitions.iter().enumerate() {
+                    let score = so_far + f64::from(transition);
+                    if score > next[subtask] {
+                        (next[subtask], came_from[subtask]) = (score, previous);
+                    }
+                }
+            }
+            next.iter_mut()
+                .zip(potentials.emissions(step))
+                .for_each(|(score, &emission)| *score += f64::from(emission));
+            if next.iter().all(|&score| score == f64::NEG_INFINITY) {
+                return Err(no_path(step));
+            }
+            std::mem::swap(&mut best, &mut next);
+        }
+        let mut path = vec![argmax(&best); steps];
+        for step in (1..steps).rev() {
+            path[step - 1] = came_from[step * count + path[step]];
+        }
+        Inference::from_path(potentials, path)
+    }
+}

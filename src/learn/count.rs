@@ -1,0 +1,131 @@
+//! Choosing the number of subtasks by held-out likelihood.
+
+use std::fmt;
+
+use burn::tensor::Device;
+use serde::Serialize;
+
+use super::{Hbc, Settings};
+use crate::demos::Demonstrations;
+use crate::error::{Error, Result, ensure};
+use crate::numeric::{argmax, mean_and_deviation};
+use crate::space::AgentSpace;
+
+/// A gain in log-likelihood a step that is too small to be worth another subtask, however sure it is.
+const NEGLIGIBLE: f64 = 0.01;
+/// The search stops after this many counts in a row that every agent passes over.
+const PATIENCE: usize = 2;
+
+/// The number of subtasks chosen for one agent, and the evidence. It prints as a table.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct SubtaskChoice {
+    /// The agent's name or number.
+    pub agent: String,
+    /// The fewest subtasks whose shortfall is within one standard error, or is negligible.
+    pub chosen: usize,
+    /// Every count that was tried.
+    pub candidates: Vec<Candidate>,
+}
+
+/// How well one number of subtasks explains the held-out episodes.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Candidate {
+    /// The number of subtasks.
+    pub subtasks: usize,
+    /// The held-out log-likelihood a step.
+    pub log_likelihood: f64,
+    /// The standard error of its shortfall from the best, over the held-out episodes.
+    pub standard_error: f64,
+}
+
+/// Fits `hbc` with more and more subtasks, from as many as the labels show, and chooses a count for each agent.
+pub fn choose_subtasks(
+    demos: &Demonstrations,
+    settings: &Settings,
+    seed: u64,
+    device: &Device,
+) -> Result<Vec<SubtaskChoice>> {
+    let fewest: Vec<usize> =
+        (0..demos.agent_count()).map(|agent| demos.labelled_subtasks(agent).max(1)).collect();
+    let most = |agent: usize| fewest[agent].max(settings.hbc.max_subtasks);
+    let mut scores: Vec<Vec<Vec<f64>>> = vec![Vec::new(); fewest.len()];
+    for extra in 0.. {
+        let counts: Vec<usize> =
+            (0..fewest.len()).map(|agent| (fewest[agent] + extra).min(most(agent))).collect();
+        let mut learner = Hbc::builder()
+            .subtasks_by_agent(&counts[..])
+            .settings(settings.clone())
+            .seed(seed)
+            .build(demos, device)?;
+        let held_out = learner.crew.each(|_, apprentice, fit| {
+            while fit.held_out_scores().is_none() {
+                fit.round(apprentice, &settings.hbc)?;
+            }
+            Ok(fit.held_out_scores().unwrap_or_default().to_vec())
+        })?;
+        for (agent, episodes) in
+            held_out.into_iter().enumerate().filter(|&(agent, _)| fewest[agent] + extra <= most(agent))
+        {
+            ensure!(
+                !episodes.is_empty(),
+                Error::Unsupported,
+                "choosing the number of subtasks needs episodes to hold out: two or more, and `hbc.validation` above 0"
+            );
+            scores[agent].push(episodes);
+        }
+        let settled = |agent: usize| {
+            counts[agent] == most(agent)
+                || SubtaskChoice::among(fewest[agent], &scores[agent]).chosen + PATIENCE <= counts[agent]
+        };
+        if (0..fewest.len()).all(settled) {
+            break;
+        }
+    }
+    let choice = |(agent, space): (usize, &AgentSpace)| SubtaskChoice {
+        agent: space.name_or(agent),
+        ..SubtaskChoice::among(fewest[agent], &scores[agent])
+    };
+    Ok(demos.spaces().iter().enumerate().map(choice).collect())
+}
+
+impl SubtaskChoice {
+    /// `scores` has each held-out episode's part of the likelihood, for each count from `fewest` up.
+    fn among(fewest: usize, scores: &[Vec<f64>]) -> Self {
+        let totals: Vec<f64> = scores.iter().map(|episodes| episodes.iter().sum()).collect();
+        let best = argmax(&totals);
+        let candidate = |(index, episodes): (usize, &Vec<f64>)| {
+            let (_, deviation) =
+                mean_and_deviation(episodes.iter().zip(&scores[best]).map(|(own, best)| best - own));
+            Candidate {
+                subtasks: fewest + index,
+                log_likelihood: totals[index],
+                standard_error: deviation * (episodes.len() as f64).sqrt(),
+            }
+        };
+        let candidates: Vec<Candidate> = scores.iter().enumerate().map(candidate).collect();
+        let good_enough =
+            |one: &&Candidate| totals[best] - one.log_likelihood <= one.standard_error.max(NEGLIGIBLE);
+        Self {
+            agent: String::new(),
+            chosen: candidates.iter().find(good_enough).map_or(fewest + best, |one| one.subtasks),
+            candidates,
+        }
+    }
+}
+
+impl fmt::Display for SubtaskChoice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "agent {}: {} subtasks", self.agent, self.chosen)?;
+        write!(f, "\n  subtasks  held-out log-likelihood a step")?;
+        self.candidates.iter().try_for_each(|one| {
+            let mark = if one.subtasks == self.chosen { "  chosen" } else { "" };
+            write!(
+                f,
+                "\n  {:>8}  {:>8.4} ± {:.4}{mark}",
+                one.subtasks, one.log_likelihood, one.standard_error
+            )
+        })
+    }
+}

@@ -1,0 +1,94 @@
+//! π and ζ as differentiable distributions. Each function works along the last dimension, and keeps it as size 1.
+
+use burn::tensor::Tensor;
+
+use crate::device::matrix;
+use crate::model::Head;
+use crate::random::{self, Generator};
+
+pub(super) fn log_sum_exp(logits: Tensor<2>) -> Tensor<2> {
+    let top = logits.clone().without_autodiff().max_dim(1);
+    (logits - top.clone()).exp().sum_dim(1).log() + top
+}
+
+pub(super) fn log_softmax(logits: Tensor<2>) -> Tensor<2> {
+    logits.clone() - log_sum_exp(logits)
+}
+
+/// A continuous π for a batch, in the model's units.
+#[derive(Clone)]
+pub(super) struct Gaussian {
+    pub means: Tensor<2>,
+    pub log_spreads: Tensor<2>,
+    squashed: bool,
+}
+
+impl Gaussian {
+    pub fn new(head: &Head, outputs: Tensor<2>) -> Self {
+        let width = outputs.dims()[1] / 2;
+        Self {
+            means: outputs.clone().narrow(1, 0, width),
+            log_spreads: outputs.narrow(1, width, width),
+            squashed: head.is_squashed(),
+        }
+    }
+
+    pub fn frozen(&self) -> Self {
+        Self {
+            means: self.means.clone().without_autodiff(),
+            log_spreads: self.log_spreads.clone().without_autodiff(),
+            ..*self
+        }
+    }
+
+    /// The log density of values before any squashing.
+    pub fn log_density(self, values: Tensor<2>) -> Tensor<2> {
+        let distances = (values - self.means) * self.log_spreads.clone().neg().exp();
+        standard_log_density(distances, self.log_spreads).sum_dim(1)
+    }
+
+    /// Reparameterised actions, and their log densities.
+    pub fn sample(self, rng: &mut Generator) -> (Tensor<2>, Tensor<2>) {
+        let [rows, width] = self.means.dims();
+        let noise =
+            matrix(random::normals(rows * width, rng), width, &self.means.device().without_autodiff());
+        let values = self.means + self.log_spreads.clone().exp() * noise.clone();
+        let log_densities = standard_log_density(noise, self.log_spreads);
+        if !self.squashed {
+            return (values, log_densities.sum_dim(1));
+        }
+        let actions = values.tanh();
+        let log_slopes = (actions.clone().square().neg() + (1.0 + Head::LEAST_SLOPE)).log();
+        (actions, (log_densities - log_slopes).sum_dim(1))
+    }
+}
+
+fn standard_log_density(distances: Tensor<2>, log_spreads: Tensor<2>) -> Tensor<2> {
+    distances.square() * -0.5 - log_spreads - Head::LOG_ROOT_TAU
+}
+
+#[cfg(test)]
+mod tests {
+    use burn::tensor::Device;
+
+    use super::*;
+    use crate::device::read;
+    use crate::random::Stream;
+
+    #[test]
+    fn sampled_densities_match_the_host_and_integrate_to_one() {
+        let outputs = [0.3, -0.7];
+        for head in [Head::Gaussian(vec![[0.0, 1.0]]), Head::Squashed(vec![[0.0, 1.0]])] {
+            let policy = Gaussian::new(&head, matrix(outputs.repeat(20), 2, &Device::flex()));
+            let (actions, densities) = policy.sample(&mut random::generator(0, Stream::Agent, 0));
+            for (action, density) in read(actions).unwrap().into_iter().zip(read(densities).unwrap()) {
+                assert!((head.log_probability(&outputs, &[action]) - density).abs() < 1e-4);
+            }
+            let reach = if head.is_squashed() { 1.0 } else { 5.0 };
+            let points = (0..2000).map(|point| reach * ((point as f32 + 0.5) / 1000.0 - 1.0));
+            let mass: f32 =
+                points.map(|action| head.log_probability(&outputs, &[action]).exp() * reach / 1000.0).sum();
+            assert!((mass - 1.0).abs() < 1e-3, "{head:?} has mass {mass}");
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Telling the learner's steps from the demonstrations'.
+
+use burn::tensor::Tensor;
+use burn::tensor::activation::log_sigmoid;
+
+use super::action_features;
+use crate::device;
+use crate::error::Result;
+use crate::learn::adam::{Adam, Decay, track};
+use crate::learn::crew::Apprentice;
+use crate::learn::replay::Transitions;
+use crate::learn::table::Grouped;
+use crate::learn::{Archive, GailSettings};
+use crate::model::{Bank, BankShape, Level};
+
+/// One network on (o, a) for each (x⁻, x), or a single one with one subtask. Its logit is for "the learner's".
+pub(super) struct Discriminator {
+    bank: Bank,
+    adam: Adam,
+}
+
+/// A batch, ready for the networks.
+struct Inputs {
+    group: Grouped,
+    values: Tensor<2>,
+    options: Vec<usize>,
+}
+
+impl Discriminator {
+    pub fn new(apprentice: &mut Apprentice, settings: &GailSettings) -> Self {
+        let layout = apprentice.model.layout();
+        let (count, inputs) =
+            (layout.subtasks(), layout.action_inputs() + super::action_feature_width(layout));
+        let (options, rate) = if count == 1 {
+            (1, settings.learning_rate)
+        } else {
+            ((count + 1) * count, settings.option_discriminator_rate)
+        };
+        let shape =
+            BankShape { inputs, hidden: &settings.discriminator_hidden, options, outputs: 1, separate: true };
+        let mut bank = Bank::new(shape, 1.0, &mut apprentice.rng, &apprentice.model.device());
+        Self { adam: Adam::new(bank.parameters(), rate, Decay::Coupled(settings.weight_decay)), bank }
+    }
+
+    /// Learns from a batch whose first half is the learner's, and whose second is demonstrated.
+    pub fn update(&mut self, apprentice: &mut Apprentice, batch: &Transitions, steps: usize) {
+        let inputs = Inputs::new(apprentice, batch);
+        let signs = (0..batch.len()).map(|index| if 2 * index < batch.len() { 1.0 } else { -1.0 }).collect();
+        let signs = device::matrix(signs, 1, &apprentice.model.device());
+        for _ in 0..steps {
+            track(self.bank.parameters());
+            let loss = log_sigmoid(self.logits(&inputs) * signs.clone()).mean().neg();
+            apprentice.tally.add("discriminator_loss", self.adam.step(self.bank.parameters(), loss));
+        }
+    }
+
+    /// −log P(the step is the learner's)
+    pub fn rewards(&self, apprentice: &Apprentice, steps: &Transitions) -> Result<Vec<f32>> {
+        device::read(log_sigmoid(self.logits(&Inputs::new(apprentice, steps))).neg())
+    }
+
+    fn logits(&self, inputs: &Inputs) -> Tensor<2> {
+        inputs.group.ungroup(self.bank.given(inputs.values.clone(), &inputs.options))
+    }
+
+    pub fn archive(&mut self, archive: &mut Archive) -> Result<()> {
+        archive.tensors("discriminator", self.bank.parameters())?;
+        self.adam.archive("discriminator_adam", archive)
+    }
+}
+
+impl Inputs {
+    fn new(Apprentice { model, table, .. }: &Apprentice, batch: &Transitions) -> Self {
+        let layout = model.layout();
+        let (count, choices) = (layout.subtasks(), layout.space().actions.choices());
+        // A discrete action joins the option in the key, so that only true repeats are merged.
+        let key = |(index, link): (usize, &crate::learn::replay::Link)| {
+            let option = if count == 1 { 0 } else { link.previous * count + link.subtask };
+            (
+                link.row,
+                choices.map_or(option, |choices| option * choices + batch.choice(index, Level::Action)),
+            )
+        };
+        let group = table.group(batch.links.iter().enumerate().map(key), choices.map(|_| Level::Action));
+        let actions: Vec<f32> =
+            (0..batch.len()).flat_map(|index| action_features(layout, Some(batch.action(index)))).collect();
+        let values = Tensor::cat(
+            vec![
+                table.inputs(&group, Level::Action),
+                group.arrange(&actions, super::action_feature_width(layout)),
+            ],
+            1,
+        );
+        Self { options: group.options.iter().map(|key| key / choices.unwrap_or(1)).collect(), values, group }
+    }
+}

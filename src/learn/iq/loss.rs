@@ -1,0 +1,66 @@
+//! The IQ-Learn loss.
+
+use burn::tensor::Tensor;
+
+use crate::device::{take_cells, take_rows};
+use crate::learn::distribution::log_sum_exp;
+use crate::learn::{Divergence, IqLoss, Sampling};
+
+/// Columns with one row for each transition. The demonstrations' rows come first.
+pub(super) struct Values {
+    pub q: Tensor<2>,
+    pub value: Tensor<2>,
+    pub next_value: Tensor<2>,
+}
+
+impl Values {
+    /// The soft values of a table of logits, Q / α. Transition `i` takes `choices[i]` in state `states[i]`, and
+    /// leads to `next_states[i]`.
+    pub fn soft(
+        logits: Tensor<2>,
+        temperature: f32,
+        states: &[usize],
+        choices: impl Iterator<Item = usize>,
+        next_states: &[usize],
+    ) -> Self {
+        let values = log_sum_exp(logits.clone()) * temperature;
+        Self {
+            q: take_cells(logits, states.iter().copied().zip(choices)) * temperature,
+            value: take_rows(values.clone(), states.iter().copied()),
+            next_value: take_rows(values, next_states.iter().copied()),
+        }
+    }
+}
+
+impl IqLoss {
+    /// `continues` is 0 where the task terminated, and 1 elsewhere, a time limit included.
+    pub(super) fn of(
+        &self,
+        Values { q, value, next_value }: Values,
+        continues: Tensor<2>,
+        demonstrated: usize,
+    ) -> Tensor<1> {
+        let expert = |column: Tensor<2>| column.narrow(0, 0, demonstrated);
+        let target = next_value * (continues * self.discount);
+        let reward = q - target.clone();
+        let value_term = match self.sampling {
+            Sampling::Value => (value - target).mean(),
+            Sampling::ValueExpert => expert(value - target).mean(),
+            Sampling::V0 => expert(value).mean() * (1.0 - self.discount),
+        };
+        let loss = value_term - self.divergence.phi(expert(reward.clone())).mean();
+        if self.regularize { loss + reward.square().mean() * 0.5 } else { loss }
+    }
+}
+
+impl Divergence {
+    fn phi(self, reward: Tensor<2>) -> Tensor<2> {
+        match self {
+            Self::None => reward,
+            Self::Chi => reward.clone() - reward.square() * 0.5,
+            Self::Kl => (reward.neg() - 1.0).exp().neg(),
+            Self::Js => (reward.neg().exp().neg() + 2.0).log(),
+            Self::Hellinger => reward.clone() / (reward + 1.0),
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! What an E-step hands to the M-step: expected counts, and the likelihood loss that they define.
+
+use burn::tensor::Tensor;
+use rand::RngExt;
+
+use crate::device::{matrix, take_rows};
+use crate::inference::{Corpus, Inference};
+use crate::learn::crew::Apprentice;
+use crate::learn::distribution::{Gaussian, log_softmax};
+use crate::model::Level;
+use crate::numeric::one_hot;
+
+/// For some of a corpus's entries, the probability of each subtask and of each transition into it.
+#[derive(Default)]
+pub(in crate::learn) struct Targets {
+    count: usize,
+    entries: Vec<usize>,
+    subtasks: Vec<f32>,
+    transitions: Vec<f32>,
+}
+
+impl Targets {
+    /// From the entries that have a label, in the episodes that `keep` accepts.
+    pub fn of_labels(
+        corpus: &Corpus,
+        count: usize,
+        labels: &[Option<usize>],
+        keep: impl Fn(usize) -> bool,
+    ) -> Self {
+        let mut targets = Self { count, ..Self::default() };
+        let size = (count + 1) * count;
+        for (_, entries) in corpus.episodes.iter().enumerate().filter(|&(episode, _)| keep(episode)) {
+            for (entry, label) in entries.clone().filter_map(|entry| Some((entry, labels[entry]?))) {
+                let previous = if entry == entries.start { Some(count) } else { labels[entry - 1] };
+                targets.entries.push(entry);
+                targets.subtasks.extend(one_hot(label, count));
+                targets
+                    .transitions
+                    .extend(one_hot(previous.map_or(size, |previous| previous * count + label), size));
+            }
+        }
+        targets
+    }
+
+    /// From inference on each episode that `keep` accepts.
+    pub fn of_answers(
+        corpus: &Corpus,
+        count: usize,
+        answers: &[Inference],
+        keep: impl Fn(usize) -> bool,
+    ) -> Self {
+        let (mut targets, mut counts) = (Self { count, ..Self::default() }, vec![0.0; (count + 1) * count]);
+        for (episode, answer) in answers.iter().enumerate().filter(|&(episode, _)| keep(episode)) {
+            for (step, entry) in corpus.episodes[episode].clone().enumerate() {
+                answer.transition_counts(step, &mut counts);
+                targets.entries.push(entry);
+                targets.subtasks.extend_from_slice(answer.probabilities(step));
+                targets.transitions.extend_from_slice(&counts);
+            }
+        }
+        targets
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// An entry of the corpus, with its subtask probabilities and its transition counts.
+    pub fn get(&self, index: usize) -> (usize, &[f32], &[f32]) {
+        let size = (self.count + 1) * self.count;
+        (
+            self.entries[index],
+            &self.subtasks[index * self.count..][..self.count],
+            &self.transitions[index * size..][..size],
+        )
+    }
+
+    /// One level's expected negative log-likelihood a step, on a fresh batch.
+    pub fn loss(&self, apprentice: &mut Apprentice, level: Level, batch: usize) -> Tensor<1> {
+        let Apprentice { model, corpus, table, rng, .. } = apprentice;
+        let (layout, device, count) = (model.layout(), model.device(), self.count);
+        let drawn: Vec<_> = (0..batch).map(|_| self.get(rng.random_range(0..self.len()))).collect();
+        let group = table.group(drawn.iter().map(|&(entry, ..)| (corpus.entries[entry].row, 0)), Some(level));
+        let outputs = match level {
+            Level::Subtask => model.subtask_logits(table.inputs(&group, level)),
+            Level::Action => table.all_action_outputs(&group, &**model),
+        };
+        let [rows, options, width] = outputs.dims();
+        let outputs = outputs.reshape([rows * options, width]);
+
+        if level == Level::Action && !layout.is_discrete() {
+            let outputs = take_rows(
+                outputs,
+                group.positions.iter().flat_map(|position| position * count..(position + 1) * count),
+            );
+            let actions = drawn.iter().flat_map(|&(entry, ..)| corpus.action(entry).repeat(count)).collect();
+            let weights = drawn.iter().flat_map(|&(_, subtasks, _)| subtasks).copied().collect();
+            let densities =
+                Gaussian::new(layout.head(), outputs).log_density(matrix(actions, width / 2, &device));
+            return (densities * matrix(weights, 1, &device)).sum() / -(batch as f32);
+        }
+        let mut counts = vec![0.0; rows * options * width];
+        for (&(entry, subtasks, transitions), position) in drawn.iter().zip(&group.positions) {
+            let (first, stride, shares) = match level {
+                Level::Subtask => (0, 1, transitions),
+                Level::Action => (corpus.action(entry)[0] as usize, width, subtasks),
+            };
+            counts[position * options * width + first..]
+                .iter_mut()
+                .step_by(stride)
+                .zip(shares)
+                .for_each(|(count, share)| *count += share);
+        }
+        (log_softmax(outputs) * matrix(counts, width, &device)).sum() / -(batch as f32)
+    }
+}

@@ -1,0 +1,155 @@
+//! The [`Learner`] trait, and the algorithms. `docs/algorithms.md` has their equations, and which to pick.
+
+mod adam;
+mod archive;
+mod bc;
+mod btil;
+mod builder;
+mod count;
+mod crew;
+mod distribution;
+mod dtil;
+mod gail;
+mod hbc;
+mod iq;
+mod likelihood;
+mod paper;
+mod practice;
+mod replay;
+mod settings;
+mod table;
+mod tally;
+
+use std::collections::BTreeMap;
+
+pub use archive::Archive;
+pub use bc::Bc;
+pub use btil::Btil;
+pub use builder::Builder;
+pub use count::{Candidate, SubtaskChoice, choose_subtasks};
+pub use dtil::Dtil;
+pub use gail::Gail;
+pub use hbc::Hbc;
+pub use paper::DtilPaper;
+pub use practice::Practice;
+use serde::{Deserialize, Serialize};
+pub(crate) use settings::overlay;
+pub use settings::{
+    BcSettings, BtilSettings, Divergence, DtilSettings, GailSettings, HbcSettings, IqLoss, PaperSettings,
+    Sampling, Settings,
+};
+
+use crate::demos::Demonstrations;
+use crate::error::Result;
+use crate::model::Team;
+
+/// Named figures from one iteration, such as losses.
+pub type Metrics = BTreeMap<String, f64>;
+
+/// An algorithm that improves a team one iteration at a time.
+///
+/// It owns no loop, file, clock or terminal. A [`Trainer`](crate::Trainer) brings those.
+pub trait Learner {
+    /// Does a short piece of work. The trainer can stop, evaluate or save only between calls.
+    fn iterate(&mut self, practice: &mut Practice<'_>) -> Result<Iteration>;
+
+    /// The team as it stands.
+    fn team(&self) -> Team;
+
+    /// What fixes the run's result. A resumed run must have the same.
+    fn provenance(&self) -> &Provenance;
+
+    /// Hands the archive everything that changes as it learns. The one method both saves and restores.
+    fn archive(&mut self, archive: &mut Archive) -> Result<()>;
+
+    /// How many environment steps it takes, unless the trainer is told otherwise.
+    fn default_steps(&self) -> usize {
+        0
+    }
+}
+
+impl<L: Learner + ?Sized> Learner for Box<L> {
+    fn iterate(&mut self, practice: &mut Practice<'_>) -> Result<Iteration> {
+        (**self).iterate(practice)
+    }
+    fn team(&self) -> Team {
+        (**self).team()
+    }
+    fn provenance(&self) -> &Provenance {
+        (**self).provenance()
+    }
+    fn archive(&mut self, archive: &mut Archive) -> Result<()> {
+        (**self).archive(archive)
+    }
+    fn default_steps(&self) -> usize {
+        (**self).default_steps()
+    }
+}
+
+/// What one iteration did.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Iteration {
+    /// Its figures. The trainer stops the run if one is not finite.
+    pub metrics: Metrics,
+    /// How many gradient updates, or passes over the data, it made.
+    pub updates: usize,
+    /// The share of the run that is done. At 1 the learner has finished.
+    pub progress: f64,
+}
+
+impl Iteration {
+    /// An iteration's report.
+    pub fn new(metrics: Metrics, updates: usize, progress: f64) -> Self {
+        Self { metrics, updates, progress }
+    }
+}
+
+/// What fixes a run's result, besides the environment.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Provenance {
+    /// The algorithm's name.
+    pub algorithm: String,
+    /// The seed of every generator in the run, the environment's too.
+    pub seed: u64,
+    /// Each agent's number of subtasks.
+    pub subtasks: Vec<usize>,
+    /// [`Demonstrations::digest`] of the data.
+    pub data_sha256: String,
+    /// The built-in learners' settings.
+    pub settings: Settings,
+}
+
+impl Provenance {
+    /// The provenance of your own learner. Put any settings of its own into the name.
+    pub fn new(algorithm: impl Into<String>, seed: u64, demos: &Demonstrations) -> Self {
+        let subtasks = demos.spaces().iter().map(|space| space.subtasks.unwrap_or(1)).collect();
+        Self {
+            algorithm: algorithm.into(),
+            seed,
+            subtasks,
+            data_sha256: demos.digest(),
+            settings: Settings::default(),
+        }
+    }
+}
+
+/// The share of a job that is done. An empty one is finished.
+fn share(done: usize, total: usize) -> f64 {
+    if done >= total { 1.0 } else { done as f64 / total as f64 }
+}
+
+/// The two methods of [`Learner`] that every built-in learner leaves to its crew.
+macro_rules! delegate_to_crew {
+    () => {
+        fn team(&self) -> $crate::model::Team {
+            self.crew.team()
+        }
+
+        fn provenance(&self) -> &$crate::learn::Provenance {
+            &self.crew.provenance
+        }
+    };
+}
+use delegate_to_crew;

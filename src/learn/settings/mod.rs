@@ -1,0 +1,269 @@
+//! The learners' settings. `docs/cli.md` lists their defaults.
+
+pub(crate) mod overlay;
+mod validate;
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::Result;
+use crate::space::AgentSpace;
+
+/// Declares a group of settings, with each field's default beside it.
+macro_rules! settings {
+    ($(#[$doc:meta])* $name:ident { $($(#[$field_doc:meta])* $field:ident: $kind:ty = $default:expr,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        #[non_exhaustive]
+        pub struct $name { $($(#[$field_doc])* pub $field: $kind,)* }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($field: $default,)* }
+            }
+        }
+    };
+}
+
+settings! {
+    /// The settings of every built-in learner. Each reads its own group, and `dtil` reads `hbc`'s too.
+    Settings {
+        /// For `hbc`, and for the first stage of `dtil`.
+        hbc: HbcSettings = HbcSettings::default(),
+        /// For the second stage of `dtil`.
+        dtil: DtilSettings = DtilSettings::default(),
+        /// For `dtil-paper` and `iiql`.
+        paper: PaperSettings = PaperSettings::default(),
+        /// For `ma-gail` and `ma-option-gail`.
+        gail: GailSettings = GailSettings::default(),
+        /// For `bc`.
+        bc: BcSettings = BcSettings::default(),
+        /// For `btil`.
+        btil: BtilSettings = BtilSettings::default(),
+    }
+}
+
+settings! {
+    /// Hierarchical behaviour cloning.
+    HbcSettings {
+        /// The widths of the hidden layers of ζ and of π.
+        hidden: Vec<usize> = vec![128, 128],
+        /// Whether ζ also sees the extremes of the agent's observations so far.
+        memory: bool = true,
+        /// AdamW's learning rate.
+        learning_rate: f32 = 2e-3,
+        /// AdamW's weight decay.
+        weight_decay: f32 = 0.1,
+        /// Steps in a batch.
+        batch: usize = 256,
+        /// How much more logit ζ starts with for keeping the subtask.
+        stickiness: f32 = 3.0,
+        /// Updates on the labelled steps alone, before EM.
+        warm_updates: usize = 200,
+        /// Updates between E-steps.
+        round_updates: usize = 50,
+        /// The most updates of EM.
+        max_updates: usize = 4000,
+        /// The share of episodes held out to tell when to stop.
+        validation: f32 = 0.15,
+        /// E-steps without a better held-out likelihood before EM stops.
+        patience: usize = 3,
+        /// Updates on all episodes after that, with a falling rate, as a share of those before.
+        polish: f32 = 0.5,
+        /// How many first guesses are tried when there are no labels.
+        restarts: usize = 8,
+        /// The most subtasks that `auto` tries.
+        max_subtasks: usize = 8,
+    }
+}
+
+settings! {
+    /// IQ-Learn anchored by the likelihood.
+    DtilSettings {
+        /// Environment steps.
+        steps: usize = 12_000,
+        /// Updates when there is no environment.
+        offline_updates: usize = 100,
+        /// Steps between updates.
+        update_every: usize = 10,
+        /// Steps between E-steps.
+        e_step_every: usize = 500,
+        /// Steps stored before the first update.
+        warm_steps: usize = 1000,
+        /// Transitions in the replay buffer.
+        replay: usize = 5000,
+        /// Demonstration rows in a batch, and as many rollout rows.
+        batch: usize = 128,
+        /// The learning rate at the start. It falls to 0.
+        learning_rate: f32 = 3e-4,
+        /// The IQ loss counts as much as the likelihood of this many demonstrated steps.
+        iq_steps: f32 = 150.0,
+        /// The loss of both levels.
+        loss: IqLoss = IqLoss { temperature: 0.1, divergence: Divergence::None, regularize: true, ..IqLoss::default() },
+    }
+}
+
+settings! {
+    /// The paper's DTIL. The defaults are those of Movers and Flood.
+    PaperSettings {
+        /// Environment steps.
+        steps: usize = 100_000,
+        /// Steps between updates.
+        update_every: usize = 10,
+        /// Steps between E-steps.
+        e_step_every: usize = 200,
+        /// Steps stored before the first update.
+        warm_steps: usize = 1000,
+        /// Transitions in the replay buffer.
+        replay: usize = 5000,
+        /// Demonstration rows in a batch, and as many rollout rows.
+        batch: usize = 256,
+        /// The widths of every network's hidden layers.
+        hidden: Vec<usize> = vec![128, 128],
+        /// Whether observations are brought to unit scale.
+        normalise: bool = false,
+        /// Adam's rate for Q networks.
+        critic_rate: f32 = 3e-4,
+        /// Adam's rate for continuous actors.
+        actor_rate: f32 = 1e-4,
+        /// ζ's loss.
+        subtask_loss: IqLoss = IqLoss::default(),
+        /// π's loss.
+        action_loss: IqLoss = IqLoss::default(),
+    }
+}
+
+settings! {
+    /// One IQ-Learn loss.
+    IqLoss {
+        /// γ
+        discount: f32 = 0.99,
+        /// α, the weight of entropy.
+        temperature: f32 = 0.01,
+        /// φ
+        divergence: Divergence = Divergence::Chi,
+        /// The rows that the value term is taken over.
+        sampling: Sampling = Sampling::Value,
+        /// Whether to add half the mean square of every row's implied reward.
+        regularize: bool = false,
+    }
+}
+
+settings! {
+    /// Both GAIL variants. The default step count is that of Movers and Flood.
+    GailSettings {
+        /// Environment steps.
+        steps: usize = 300_000,
+        /// Steps in a round.
+        round_steps: usize = 4096,
+        /// Passes over each round's steps.
+        passes: usize = 10,
+        /// Rows in a batch.
+        batch: usize = 256,
+        /// The hidden widths of the policies and the critic.
+        hidden: Vec<usize> = vec![128, 128],
+        /// The hidden widths of the discriminator.
+        discriminator_hidden: Vec<usize> = vec![256, 256],
+        /// The discriminator's steps on each batch.
+        discriminator_steps: usize = 3,
+        /// Whether observations are brought to unit scale.
+        normalise: bool = false,
+        /// Adam's rate.
+        learning_rate: f32 = 3e-4,
+        /// Adam's rate for the discriminators of `ma-option-gail`.
+        option_discriminator_rate: f32 = 1e-3,
+        /// Adam's weight decay.
+        weight_decay: f32 = 1e-3,
+        /// γ
+        discount: f32 = 0.99,
+        /// GAE's λ.
+        gae: f32 = 0.95,
+        /// PPO's clip, on the policy ratio and on the value.
+        clip: f32 = 0.2,
+        /// The entropy bonus on ζ.
+        subtask_entropy: f32 = 0.01,
+    }
+}
+
+settings! {
+    /// Flat behaviour cloning.
+    BcSettings {
+        /// Gradient updates.
+        updates: usize = 10_000,
+        /// Steps in a batch.
+        batch: usize = 256,
+        /// The widths of the hidden layers.
+        hidden: Vec<usize> = vec![128, 128],
+        /// Whether observations are brought to unit scale.
+        normalise: bool = false,
+        /// Adam's rate.
+        learning_rate: f32 = 3e-4,
+    }
+}
+
+settings! {
+    /// Tabular variational Bayes.
+    BtilSettings {
+        /// The Dirichlet prior's total mass in each row.
+        prior_mass: f32 = 3.0,
+        /// The most iterations.
+        max_iterations: usize = 100,
+        /// It stops once the bound gains less than this for each step.
+        tolerance: f32 = 1e-5,
+    }
+}
+
+/// The function φ that IQ-Learn applies to the demonstrations' implied reward r.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Divergence {
+    /// r
+    None,
+    /// r − r²/2
+    Chi,
+    /// −exp(−r − 1)
+    Kl,
+    /// log(2 − exp(−r))
+    Js,
+    /// r / (1 + r)
+    Hellinger,
+}
+
+/// IQ-Learn's value term.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Sampling {
+    /// V(s) − γ V(s′) over all rows. Offline, those are the demonstrations'.
+    Value,
+    /// The same over the demonstrations' rows.
+    ValueExpert,
+    /// (1 − γ) V(s) over the demonstrations' rows.
+    V0,
+}
+
+impl Settings {
+    /// The defaults, with the paper's Multi-Jobs settings for its methods if any agent's actions are continuous.
+    pub fn for_spaces(spaces: &[AgentSpace]) -> Self {
+        let mut settings = Self::default();
+        if spaces.iter().any(|space| space.actions.choices().is_none()) {
+            let action_loss = IqLoss { divergence: Divergence::None, regularize: true, ..IqLoss::default() };
+            settings.paper = PaperSettings {
+                steps: 200_000,
+                replay: 30_000,
+                e_step_every: 1000,
+                action_loss,
+                ..settings.paper
+            };
+            settings.gail.steps = 500_000;
+        }
+        settings
+    }
+
+    /// These settings with those in the TOML text on top. A misspelt name is refused, with the nearest one.
+    pub fn with_toml(&self, toml: &str) -> Result<Self> {
+        let settings: Self = overlay::apply(self, overlay::parse(toml)?)?;
+        settings.validate().map(|()| settings)
+    }
+}

@@ -1,0 +1,63 @@
+//! The range of each setting.
+
+use std::ops::RangeInclusive;
+
+use serde_json::Value;
+
+use super::Settings;
+use crate::error::{Error, Result, ensure};
+use crate::limits;
+
+/// A setting's name means the same in every group, so its name gives its range.
+fn range_of(name: &str) -> RangeInclusive<f64> {
+    match name {
+        "discount" | "gae" => 0.0..=1.0,
+        "validation" => 0.0..=0.9,
+        "hidden" | "discriminator_hidden" => 1.0..=4096.0,
+        "max_subtasks" => 1.0..=limits::SUBTASKS as f64,
+        "batch" | "round_steps" | "update_every" => 1.0..=1e6,
+        "replay"
+        | "e_step_every"
+        | "round_updates"
+        | "max_updates"
+        | "patience"
+        | "restarts"
+        | "passes"
+        | "discriminator_steps"
+        | "max_iterations" => 1.0..=1e9,
+        "temperature" | "prior_mass" | "clip" => 1e-6..=1e6,
+        _ if name.ends_with("_rate") => 1e-12..=f32::MAX.into(),
+        _ => 0.0..=1e12,
+    }
+}
+
+impl Settings {
+    /// Fails at the first setting that is out of its range. Builders call it.
+    pub fn validate(&self) -> Result<()> {
+        check("", &serde_json::to_value(self).map_err(|cause| Error::Settings(cause.to_string()))?)
+    }
+}
+
+fn check(path: &str, value: &Value) -> Result<()> {
+    match value {
+        Value::Object(group) => {
+            group.iter().try_for_each(|(name, value)| check(&super::overlay::join(path, name), value))
+        }
+        Value::Array(items) => items.iter().try_for_each(|item| check(path, item)),
+        Value::Bool(_) | Value::String(_) => Ok(()),
+        // JSON has null for a number that is not finite.
+        Value::Number(_) | Value::Null => {
+            let (number, range) =
+                (value.as_f64().unwrap_or(f64::NAN), range_of(path.rsplit('.').next().unwrap_or(path)));
+            ensure!(
+                range.contains(&number),
+                Error::Settings,
+                "setting `{path}` is {}, and must be from {:?} to {:?}",
+                number as f32,
+                *range.start() as f32,
+                *range.end() as f32
+            );
+            Ok(())
+        }
+    }
+}

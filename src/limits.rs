@@ -1,0 +1,25 @@
+//! The largest inputs that dtil takes. Anything larger is refused before memory is set aside for it.
+
+use crate::error::{Error, Result, ensure};
+
+/// Agents in a team.
+pub const AGENTS: usize = 1024;
+/// Subtasks of one agent.
+pub const SUBTASKS: usize = 256;
+/// Values in one observation or one continuous action, and choices of one discrete action.
+pub const WIDTH: usize = 65_536;
+/// Steps in one set of demonstrations.
+pub const STEPS: usize = 1_000_000_000;
+/// Values in one array of a file, or in one replay buffer.
+pub const VALUES: usize = 4_000_000_000;
+/// Bytes in a CSV or pickle file. Both are read whole, so larger data belongs in NPZ.
+pub const FILE_BYTES: usize = 4_000_000_000;
+/// Steps in one episode of an environment, unless the environment sets its own cap.
+pub const EPISODE_STEPS: usize = 100_000;
+/// The size of a discrete action's value. Up to here, `f32` holds every whole number.
+pub const ACTION_VALUE: usize = 1 << 24;
+
+pub(crate) fn check(what: &str, count: usize, limit: usize) -> Result<()> {
+    ensure!(count <= limit, Error::data, "{count} {what} is past the limit of {limit}");
+    Ok(())
+}

@@ -1,0 +1,133 @@
+//! ReLU networks that give one output vector for each of several options, such as subtasks.
+
+use burn::tensor::activation::relu;
+use burn::tensor::{Device, Tensor};
+
+use crate::device::matrix;
+use crate::random::{self, Generator};
+
+/// Each layer's weights and bias.
+#[derive(Clone)]
+struct Mlp(Vec<[Tensor<2>; 2]>);
+
+impl Mlp {
+    fn forward(&self, inputs: Tensor<2>) -> Tensor<2> {
+        self.0.iter().enumerate().fold(inputs, |values, (depth, [weights, bias])| {
+            let values = if depth == 0 { values } else { relu(values) };
+            values.matmul(weights.clone()) + bias.clone()
+        })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct BankShape<'a> {
+    pub inputs: usize,
+    pub hidden: &'a [usize],
+    pub options: usize,
+    pub outputs: usize,
+    /// A whole network for each option, as in the paper, and not one trunk with a head for each.
+    pub separate: bool,
+}
+
+impl BankShape<'_> {
+    /// The weights' shapes, for each network and layer.
+    pub fn layers(self) -> Vec<Vec<[usize; 2]>> {
+        let (networks, heads) = if self.separate { (self.options, 1) } else { (1, self.options) };
+        let widths = [&[self.inputs], self.hidden, &[heads * self.outputs]].concat();
+        vec![widths.windows(2).map(|pair| [pair[0], pair[1]]).collect(); networks]
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Bank {
+    networks: Vec<Mlp>,
+    options: usize,
+    outputs: usize,
+}
+
+impl Bank {
+    /// Orthogonal weights, times `last_gain` in the last layer, and zero biases.
+    pub fn new(shape: BankShape<'_>, last_gain: f32, rng: &mut Generator, device: &Device) -> Self {
+        let network = |layers: Vec<[usize; 2]>| {
+            let layer = |(depth, &[rows, columns]): (usize, &[usize; 2])| {
+                let gain = if depth + 1 == layers.len() { last_gain } else { 1.0 };
+                [
+                    matrix(orthogonal(rows, columns, gain, rng), columns, device),
+                    Tensor::zeros([1, columns], device),
+                ]
+            };
+            Mlp(layers.iter().enumerate().map(layer).collect())
+        };
+        Self {
+            networks: shape.layers().into_iter().map(network).collect(),
+            options: shape.options,
+            outputs: shape.outputs,
+        }
+    }
+
+    /// Sets the last biases, from the option and the output.
+    pub fn with_bias(mut self, bias: impl Fn(usize, usize) -> f32) -> Self {
+        let mut values =
+            (0..self.options * self.outputs).map(|index| bias(index / self.outputs, index % self.outputs));
+        for [_, bias] in self.networks.iter_mut().filter_map(|network| network.0.last_mut()) {
+            let width = bias.dims()[1];
+            *bias = matrix(values.by_ref().take(width).collect(), width, &bias.device());
+        }
+        self
+    }
+
+    /// `[rows, options, outputs]`
+    pub fn all(&self, inputs: Tensor<2>) -> Tensor<3> {
+        let rows = inputs.dims()[0];
+        let outputs = self.networks.iter().map(|network| network.forward(inputs.clone())).collect();
+        join(outputs, 1).reshape([rows, self.options, self.outputs])
+    }
+
+    /// `[rows, outputs]`, for each row's own option. A separate network runs once for each run of equal options.
+    pub fn given(&self, inputs: Tensor<2>, options: &[usize]) -> Tensor<2> {
+        if self.networks.len() < self.options {
+            return match *options {
+                [option] => self.networks[0].forward(inputs).narrow(1, option * self.outputs, self.outputs),
+                _ => super::pick(self.all(inputs), options),
+            };
+        }
+        let mut first = 0;
+        let run = |run: &[usize]| {
+            let rows = if run.len() == options.len() {
+                inputs.clone()
+            } else {
+                inputs.clone().narrow(0, first, run.len())
+            };
+            first += run.len();
+            self.networks[run[0]].forward(rows)
+        };
+        join(options.chunk_by(usize::eq).map(run).collect(), 0)
+    }
+
+    pub fn parameters(&mut self) -> Vec<&mut Tensor<2>> {
+        self.networks.iter_mut().flat_map(|network| network.0.iter_mut().flatten()).collect()
+    }
+}
+
+fn join(mut parts: Vec<Tensor<2>>, dimension: usize) -> Tensor<2> {
+    if parts.len() == 1 { parts.swap_remove(0) } else { Tensor::cat(parts, dimension) }
+}
+
+/// A row-major matrix whose rows or columns, whichever are fewer, are orthogonal with length `gain`.
+fn orthogonal(rows: usize, columns: usize, gain: f32, rng: &mut Generator) -> Vec<f32> {
+    let dot =
+        |left: &[f32], right: &[f32]| left.iter().zip(right).map(|(left, right)| left * right).sum::<f32>();
+    let mut basis: Vec<Vec<f32>> = Vec::new();
+    for _ in 0..rows.min(columns) {
+        let mut vector = random::normals(rows.max(columns), rng);
+        for earlier in &basis {
+            let overlap = dot(&vector, earlier);
+            vector.iter_mut().zip(earlier).for_each(|(value, earlier)| *value -= overlap * earlier);
+        }
+        let length = dot(&vector, &vector).sqrt();
+        basis.push(vector.iter().map(|value| value / length).collect());
+    }
+    let entry =
+        |row: usize, column: usize| if rows <= columns { basis[row][column] } else { basis[column][row] };
+    (0..rows * columns).map(|index| gain * entry(index / columns, index % columns)).collect()
+}

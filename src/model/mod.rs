@@ -1,0 +1,124 @@
+//! The [`AgentModel`] trait, teams of models, and acting with them.
+
+mod actor;
+mod encoder;
+mod head;
+mod layout;
+mod mlp;
+mod network;
+mod store;
+mod tabular;
+mod team;
+
+use std::any::Any;
+
+pub(crate) use actor::Mind;
+pub use actor::{Actor, TeamActor};
+use burn::tensor::{Device, Tensor};
+pub(crate) use head::Head;
+pub use layout::Layout;
+pub(crate) use mlp::{Bank, BankShape};
+pub(crate) use network::{Architecture, Network, Spread};
+pub(crate) use store::{MANIFEST, Tensors, pack};
+pub(crate) use tabular::Tabular;
+pub use team::Team;
+
+use crate::device::take_rows;
+use crate::error::{Error, Result, ensure};
+
+/// One of an agent's two policies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Level {
+    /// ζ, which picks the subtask.
+    Subtask,
+    /// π, which picks the action.
+    Action,
+}
+
+/// One agent's subtask policy ζ(x | o, x⁻) and action policy π(a | o, x), for a batch.
+///
+/// Decoding, scoring and acting need only the first four methods. With [`parameters`](Self::parameters) too, the
+/// built-in learners can train it. Derive `Clone` for your type. Below, K is [`Layout::subtasks`].
+pub trait AgentModel: CloneModel + Any + Send + Sync {
+    /// The shapes, and how raw observations and actions are turned into the model's inputs and outputs.
+    fn layout(&self) -> &Layout;
+
+    /// Where its tensors live.
+    fn device(&self) -> Device;
+
+    /// ζ's logits. It takes `[rows, Layout::subtask_inputs]` and returns `[rows, K + 1, K]`: one row of logits
+    /// for each previous subtask, then one for an episode's start.
+    fn subtask_logits(&self, inputs: Tensor<2>) -> Tensor<3>;
+
+    /// π under each subtask. It takes `[rows, Layout::action_inputs]` and returns
+    /// `[rows, K, Layout::action_outputs]`: logits for discrete actions, or means and then log standard deviations.
+    fn action_outputs(&self, inputs: Tensor<2>) -> Tensor<3>;
+
+    /// One level's outputs for only the `given` subtask of each row: the previous one for ζ, the current one for
+    /// π. Override it where that is cheaper than computing them all. Equal values of `given` mostly come in runs.
+    fn outputs_given(&self, level: Level, inputs: Tensor<2>, given: &[usize]) -> Tensor<2> {
+        let all = match level {
+            Level::Subtask => self.subtask_logits(inputs),
+            Level::Action => self.action_outputs(inputs),
+        };
+        pick(all, given)
+    }
+
+    /// One level's trainable tensors, always in the same order. They are also what a team saves.
+    /// Weight decay spares those with one row, as biases.
+    fn parameters(&mut self, _level: Level) -> Vec<&mut Tensor<2>> {
+        Vec::new()
+    }
+}
+
+/// Copies a model behind a pointer. Every [`AgentModel`] that is `Clone` has it.
+pub trait CloneModel {
+    /// A copy. Tensors share their memory until one side changes.
+    fn clone_model(&self) -> Box<dyn AgentModel>;
+}
+
+impl<M: AgentModel + Clone> CloneModel for M {
+    fn clone_model(&self) -> Box<dyn AgentModel> {
+        Box::new(self.clone())
+    }
+}
+
+impl Clone for Box<dyn AgentModel> {
+    fn clone(&self) -> Self {
+        (**self).clone_model()
+    }
+}
+
+/// Entry `given[row]` of each row of `[rows, options, width]`.
+fn pick(all: Tensor<3>, given: &[usize]) -> Tensor<2> {
+    let [rows, options, width] = all.dims();
+    take_rows(
+        all.reshape([rows * options, width]),
+        given.iter().enumerate().map(|(row, option)| row * options + option),
+    )
+}
+
+/// Calls a model once, so that one of the wrong shape is an error here and not a panic later.
+pub(crate) fn check_shapes(model: &dyn AgentModel) -> Result<()> {
+    let (layout, device) = (model.layout(), model.device());
+    let count = layout.subtasks();
+    let zeta = model.subtask_logits(Tensor::zeros([1, layout.subtask_inputs()], &device)).dims();
+    let pi = model.action_outputs(Tensor::zeros([1, layout.action_inputs()], &device)).dims();
+    let expected = ([1, count + 1, count], [1, count, layout.action_outputs()]);
+    ensure!(
+        (zeta, pi) == expected,
+        Error::Mismatch,
+        "for one row, the model's ζ and π have shapes {:?}; its layout calls for {expected:?}",
+        (zeta, pi)
+    );
+    Ok(())
+}
+
+pub(crate) fn check_finite(outputs: &[f32]) -> Result<()> {
+    ensure!(
+        outputs.iter().all(|output| output.is_finite()),
+        Error::Diverged,
+        "the model's outputs are not finite"
+    );
+    Ok(())
+}

@@ -1,0 +1,46 @@
+//! Seeded generators. Each use has a stream of its own, so that results depend on neither threads nor device.
+
+use rand::{RngExt, SeedableRng};
+use rand_distr::StandardNormal;
+
+/// Small, serialisable, and the same on every platform.
+pub(crate) type Generator = rand_pcg::Pcg32;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Stream {
+    World = 1,
+    Policy = 2,
+    Agent = 3,
+    Practice = 4,
+    Episodes = 5,
+    Evaluation = 6,
+}
+
+/// The seed of a stream's `index`-th member.
+pub(crate) fn derive(seed: u64, stream: Stream, index: usize) -> u64 {
+    let scramble = |seed: u64| Generator::seed_from_u64(seed).random::<u64>();
+    scramble(scramble(seed) ^ ((stream as u64) << 56) ^ index as u64)
+}
+
+pub(crate) fn generator(seed: u64, stream: Stream, index: usize) -> Generator {
+    Generator::seed_from_u64(derive(seed, stream, index))
+}
+
+pub(crate) fn normals(count: usize, rng: &mut Generator) -> Vec<f32> {
+    (0..count).map(|_| rng.sample(StandardNormal)).collect()
+}
+
+/// Draws an index from `softmax(logits / temperature)`. One whose logit is −∞ is never drawn.
+pub(crate) fn softmax_draw(logits: &[f32], temperature: f32, rng: &mut Generator) -> usize {
+    let best = crate::numeric::argmax(logits);
+    if temperature == 0.0 {
+        return best;
+    }
+    let weight = |logit: f32| ((logit - logits[best]) / temperature).exp();
+    let mut rest = rng.random::<f32>() * logits.iter().map(|&logit| weight(logit)).sum::<f32>();
+    let reached = |&logit: &f32| {
+        rest -= weight(logit);
+        rest < 0.0
+    };
+    logits.iter().position(reached).unwrap_or(best)
+}

@@ -1,0 +1,68 @@
+//! Text as people save and type it.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+/// Decoded text, and whether its encoding had to be guessed.
+pub(crate) struct Decoded<'a> {
+    pub text: Cow<'a, str>,
+    pub guessed: bool,
+}
+
+/// Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Anything else is read as Windows-1252.
+pub(crate) fn decode(bytes: &[u8]) -> Result<Decoded<'_>, String> {
+    let wide = |word: fn([u8; 4]) -> u32| {
+        let (words, _) = bytes.as_chunks();
+        let text: Option<String> = words.iter().map(|&bytes| char::from_u32(word(bytes))).collect();
+        text.map(|text| Cow::Owned(text.trim_start_matches('\u{feff}').to_owned()))
+    };
+    let strict = |encoding: &'static Encoding, mark: usize| {
+        encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..])
+    };
+    let text = match (bytes, Encoding::for_bom(bytes)) {
+        ([0xff, 0xfe, 0, 0, ..] | [1..=255, 0, 0, 0, ..], _) => wide(u32::from_le_bytes),
+        ([0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=255, ..], _) => wide(u32::from_be_bytes),
+        (_, Some((encoding, mark))) => strict(encoding, mark),
+        ([1..=255, 0, ..], _) => strict(UTF_16LE, 0),
+        ([0, 1..=255, ..], _) => strict(UTF_16BE, 0),
+        _ => match strict(UTF_8, 0) {
+            None => return Ok(Decoded { text: WINDOWS_1252.decode(bytes).0, guessed: true }),
+            text => text,
+        },
+    };
+    let text = text.ok_or("the text is not valid in the encoding that it starts in; save it as UTF-8")?;
+    Ok(Decoded { text, guessed: false })
+}
+
+/// Lower case, with underscores for spaces, dashes and dots.
+pub(crate) fn plain_name(name: &str) -> String {
+    let words = name.split(|c: char| c.is_whitespace() || "-._\u{feff}".contains(c));
+    words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join("_").to_lowercase()
+}
+
+/// The known name that is nearest to a misspelt one.
+pub(crate) fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    known.into_iter().min_by_key(|candidate| strsim::damerau_levenshtein(name, candidate))
+}
+
+/// The message for a name that is none of the known ones.
+pub(crate) fn unknown(kind: &str, name: &str, known: &[&str]) -> String {
+    let nearest = nearest(name, known.iter().copied()).unwrap_or_default();
+    format!("unknown {kind} `{name}`; did you mean `{nearest}`? The choices are {}", known.join(", "))
+}
+
+fn looks_like_formula(name: &str) -> bool {
+    let bare = name.trim_start_matches(['\'', ' ']);
+    bare.starts_with(['=', '+', '-', '@', '\t', '\r']) && bare.parse::<i64>().is_err()
+}
+
+/// Puts an apostrophe before a name that a spreadsheet would run as a formula.
+pub(crate) fn guard_cell(name: &str) -> Cow<'_, str> {
+    if looks_like_formula(name) { format!("'{name}").into() } else { name.into() }
+}
+
+/// Undoes [`guard_cell`].
+pub(crate) fn unguard_cell(cell: &str) -> &str {
+    cell.strip_prefix('\'').filter(|name| looks_like_formula(name)).unwrap_or(cell)
+}

@@ -1,0 +1,250 @@
+//! The [`Trainer`], which owns the loop: stopping, evaluation, observers, logs and checkpoints.
+
+mod folder;
+mod log;
+mod tensorboard;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+pub use folder::Existing;
+use folder::Folder;
+pub use log::{Progress, history};
+
+use crate::env::{Environment, Session};
+use crate::error::{Error, Result, ensure};
+use crate::eval::Returns;
+use crate::learn::{Archive, Learner, Practice};
+use crate::model::Team;
+use crate::random::{self, Stream};
+
+/// A figure this large means that Q has run away, though it is still finite.
+const RUNAWAY: f64 = 1e15;
+/// By default, the most work that a killed run can lose.
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(10);
+
+type Observer<'a> = Box<dyn FnMut(&Progress) + 'a>;
+
+/// Runs a [`Learner`] to its end. It prints nothing, and writes nothing unless it is given a folder.
+#[must_use]
+pub struct Trainer<'a> {
+    learner: Box<dyn Learner + 'a>,
+    environment: Option<Box<dyn Environment + 'a>>,
+    label: Option<String>,
+    steps: Option<usize>,
+    folder: Option<(PathBuf, Existing)>,
+    checkpoint_every: Option<usize>,
+    /// The steps between evaluations, and the episodes in each.
+    evaluation: Option<(usize, usize)>,
+    observers: Vec<Observer<'a>>,
+    interrupt: Arc<AtomicBool>,
+}
+
+/// How a run ended.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Outcome {
+    /// The last good team.
+    pub team: Team,
+    /// Why the run stopped.
+    pub stop: Stop,
+    /// How far that team got.
+    pub progress: Progress,
+}
+
+/// Why a run stopped.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Stop {
+    /// The learner finished.
+    Finished,
+    /// It was asked to stop.
+    Interrupted,
+    /// Learning diverged, the environment failed, or a checkpoint could not be written.
+    Failed(Error),
+}
+
+impl<'a> Trainer<'a> {
+    /// A trainer with no environment, in which the learner learns offline.
+    pub fn new(learner: impl Learner + 'a) -> Self {
+        Self {
+            learner: Box::new(learner),
+            environment: None,
+            label: None,
+            steps: None,
+            folder: None,
+            checkpoint_every: None,
+            evaluation: None,
+            observers: Vec::new(),
+            interrupt: Arc::default(),
+        }
+    }
+
+    /// The world to practise in.
+    pub fn environment(self, environment: impl Environment + 'a) -> Self {
+        Self { environment: Some(Box::new(environment)), ..self }
+    }
+
+    /// Words that are stored with the run and that a resumed run must repeat, such as the environment's name.
+    pub fn label(self, label: impl Into<String>) -> Self {
+        Self { label: Some(label.into()), ..self }
+    }
+
+    /// How many environment steps to take, in place of the learner's default.
+    pub fn steps(self, steps: usize) -> Self {
+        Self { steps: Some(steps), ..self }
+    }
+
+    /// Keeps the run's settings, logs, checkpoint and model in a folder.
+    pub fn folder(self, path: impl Into<PathBuf>, existing: Existing) -> Self {
+        Self { folder: Some((path.into(), existing)), ..self }
+    }
+
+    /// Saves after the iteration that passes this many environment steps or updates since the last checkpoint.
+    /// By default it saves every ten seconds.
+    pub fn checkpoint_every(self, steps: usize) -> Self {
+        Self { checkpoint_every: Some(steps), ..self }
+    }
+
+    /// Adds the team's return over fresh episodes to the metrics, every so many steps. No learner sees it.
+    pub fn evaluate_every(self, steps: usize, episodes: usize) -> Self {
+        Self { evaluation: Some((steps.max(1), episodes)), ..self }
+    }
+
+    /// Calls `observer` after every iteration.
+    pub fn observe(mut self, observer: impl FnMut(&Progress) + 'a) -> Self {
+        self.observers.push(Box::new(observer));
+        self
+    }
+
+    /// Once `flag` is set, as by a Ctrl-C handler, the run saves and stops after the current iteration.
+    pub fn interrupt_on(self, flag: Arc<AtomicBool>) -> Self {
+        Self { interrupt: flag, ..self }
+    }
+
+    /// Trains, and returns the team. If the run fails, its folder still holds the last good model.
+    pub fn run(self) -> Result<Team> {
+        let outcome = self.run_to_outcome()?;
+        if let Stop::Failed(error) = outcome.stop { Err(error) } else { Ok(outcome.team) }
+    }
+
+    /// Trains, and returns the last good team even if the run fails on the way.
+    pub fn run_to_outcome(mut self) -> Result<Outcome> {
+        let (team, learner) = (self.learner.team(), &mut *self.learner);
+        let budget = self.steps.unwrap_or_else(|| learner.default_steps());
+        let session = self
+            .environment
+            .as_mut()
+            .map(|environment| Session::new(&mut **environment, Some(team.spaces())))
+            .transpose()?;
+        let identity = folder::Identity::new(learner.provenance(), budget, session.is_some(), self.label);
+        let mut run = Run {
+            practice: Practice::new(session, learner.provenance().seed, budget),
+            learner,
+            progress: Progress::default(),
+            team,
+            folder: None,
+        };
+        if let Some((path, existing)) = self.folder {
+            run.open(Folder::open(path, existing, &identity)?)?;
+        }
+
+        let (mut saved, mut saved_at) = (run.progress.clone(), Instant::now());
+        let stop = loop {
+            if run.progress.share >= 1.0 || self.interrupt.load(Ordering::Relaxed) {
+                let stop = if run.progress.share >= 1.0 { Stop::Finished } else { Stop::Interrupted };
+                break run.save().map_or_else(Stop::Failed, |()| stop);
+            }
+            let since = (run.progress.steps - saved.steps).max(run.progress.updates - saved.updates);
+            if self.checkpoint_every.map_or(saved_at.elapsed() >= CHECKPOINT_INTERVAL, |every| since >= every)
+            {
+                if let Err(error) = run.save() {
+                    break Stop::Failed(error);
+                }
+                (saved, saved_at) = (run.progress.clone(), Instant::now());
+            }
+            if let Err(error) = run.advance(self.evaluation) {
+                break Stop::Failed(run.salvage(error));
+            }
+            self.observers.iter_mut().for_each(|observer| observer(&run.progress));
+        };
+        Ok(Outcome { team: run.team, stop, progress: run.progress })
+    }
+}
+
+/// A run under way. `team` and `progress` are those of the last good iteration.
+struct Run<'a> {
+    learner: &'a mut dyn Learner,
+    practice: Practice<'a>,
+    progress: Progress,
+    team: Team,
+    folder: Option<Folder>,
+}
+
+impl Run<'_> {
+    fn open(&mut self, mut folder: Folder) -> Result<()> {
+        let mut log_lengths = [0; 2];
+        if let Some(mut archive) = folder.checkpoint()? {
+            self.archive(&mut archive, &mut log_lengths)?;
+            self.team = self.learner.team();
+        }
+        folder.logs.rewind(log_lengths)?;
+        self.folder = Some(folder);
+        Ok(())
+    }
+
+    fn advance(&mut self, evaluation: Option<(usize, usize)>) -> Result<()> {
+        let iteration = self.learner.iterate(&mut self.practice)?;
+        let (team, mut metrics, steps) =
+            (self.learner.team(), iteration.metrics, self.practice.steps_taken());
+        for (name, value) in &metrics {
+            ensure!(value.abs() < RUNAWAY, Error::Diverged, "`{name}` is {value:e}");
+        }
+        ensure!(team.is_finite()?, Error::Diverged, "a weight is NaN or infinite");
+        let due = evaluation.filter(|(every, _)| steps / every > self.progress.steps / every);
+        if let Some((_, episodes)) = due
+            && let Some(session) = self.practice.lend()
+        {
+            let seed = random::derive(self.learner.provenance().seed, Stream::Evaluation, steps);
+            metrics.insert(
+                "team_return".into(),
+                Returns::measure(session, &mut team.actor(), episodes, seed)?.team_return,
+            );
+        }
+        let (count, updates) = (self.progress.iteration + 1, self.progress.updates + iteration.updates);
+        (self.team, self.progress) =
+            (team, Progress { iteration: count, steps, updates, share: iteration.progress, metrics });
+        self.folder.as_mut().map_or(Ok(()), |folder| folder.logs.append(&self.progress))
+    }
+
+    fn save(&mut self) -> Result<()> {
+        let Some(folder) = &mut self.folder else { return Ok(()) };
+        let (path, mut log_lengths) = (folder.checkpoint_path(), folder.logs.sync()?);
+        self.team.save(&folder.path)?;
+        Archive::write(&path, |archive| self.archive(archive, &mut log_lengths))
+    }
+
+    /// Saves the last good team after a failure. The checkpoint stays, since the learner stopped halfway.
+    fn salvage(&self, error: Error) -> Error {
+        let kept = self
+            .folder
+            .as_ref()
+            .filter(|folder| self.progress.iteration > 0 && self.team.save(&folder.path).is_ok());
+        let Error::Diverged(cause) = error else { return error };
+        let kept = kept
+            .map_or(String::new(), |folder| format!(" The last good model is in {}.", folder.path.display()));
+        let iteration = self.progress.iteration + 1;
+        Error::Diverged(format!(
+            "training diverged in iteration {iteration}: {cause}.{kept} Try a lower learning rate."
+        ))
+    }
+
+    fn archive(&mut self, archive: &mut Archive, log_lengths: &mut [u64; 2]) -> Result<()> {
+        archive.value("progress", &mut self.progress)?;
+        archive.value("log_lengths", log_lengths)?;
+        self.practice.archive(archive)?;
+        archive.within("learner", |archive| self.learner.archive(archive))
+    }
+}
