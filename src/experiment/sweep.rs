@@ -47,6 +47,8 @@ pub struct Record {
     pub steps: usize,
     /// The wall time of training on one thread, curve included, since the run last started or resumed.
     pub seconds: f64,
+    /// The processor time of that thread, which other work on the machine does not inflate. Python's is not in it.
+    pub cpu_seconds: Option<f64>,
     /// The returned model on fresh episodes.
     pub returns: Option<Returns>,
     /// Each agent's model on the test demonstrations.
@@ -183,6 +185,7 @@ impl Sweep {
             inputs_sha256: String::new(),
             steps: 0,
             seconds: 0.0,
+            cpu_seconds: None,
             returns: None,
             scores: Vec::new(),
             curve: Vec::new(),
@@ -245,12 +248,14 @@ impl Sweep {
         let test = has_test.then(|| demonstrations(domain.test.as_deref(), RECORDED[1])).transpose()?;
 
         let (environment, started) = (open(None)?.map(|world| world.environment), Instant::now());
+        let cpu_before = thread_seconds();
         let (trainer, _) = recipe.trainer(train, environment, &self.device)?;
         let outcome = trainer
             .folder(&folder, Existing::Resume)
             .interrupt_on(self.interrupt.clone())
             .run_to_outcome()?;
         (record.steps, record.seconds) = (outcome.progress.steps, started.elapsed().as_secs_f64());
+        record.cpu_seconds = thread_seconds().zip(cpu_before).map(|(now, before)| now - before);
         match outcome.stop {
             Stop::Failed(error) => return Err(error),
             Stop::Interrupted => return Ok(false),
@@ -272,4 +277,15 @@ impl Sweep {
             .collect();
         Ok(true)
     }
+}
+
+#[cfg(any(target_os = "linux", target_os = "macos"))]
+fn thread_seconds() -> Option<f64> {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
+    Some(time.tv_sec as f64 + time.tv_nsec as f64 * 1e-9)
+}
+
+#[cfg(not(any(target_os = "linux", target_os = "macos")))]
+fn thread_seconds() -> Option<f64> {
+    None
 }

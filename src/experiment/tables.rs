@@ -15,7 +15,7 @@ use crate::numeric::mean_and_deviation;
 /// A figure's name, its table's title, its decimals, and how to get it from a record.
 type Figure = (&'static str, &'static str, usize, fn(&Record) -> Option<f64>);
 
-const FIGURES: [Figure; 6] = [
+const FIGURES: [Figure; 7] = [
     ("team_return", "Team return", 1, |record| Some(record.returns.as_ref()?.team_return)),
     ("win_rate", "Win rate", 2, |record| record.returns.as_ref()?.win_rate),
     ("subtask_accuracy", "Subtask accuracy", 2, |record| {
@@ -29,6 +29,7 @@ const FIGURES: [Figure; 6] = [
         over_agents(record, |score| Some(score.log_likelihood))
     }),
     ("seconds", "Wall time in seconds", 0, |record| Some(record.seconds)),
+    ("cpu_seconds", "Processor time in seconds", 0, |record| record.cpu_seconds),
 ];
 
 fn over_agents(record: &Record, figure: fn(&AgentScore) -> Option<f64>) -> Option<f64> {

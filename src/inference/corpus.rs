@@ -32,6 +32,7 @@ pub(crate) struct Entry {
     pub step: usize,
 }
 
+#[derive(Clone)]
 pub(crate) struct Corpus {
     /// The distinct encoded rows, one after another.
     pub rows: Vec<f32>,
@@ -99,6 +100,11 @@ impl Corpus {
             places.push(trajectory.place(0));
         }
         Ok(Self { rows, entries, episodes, actions, action_width: own.actions.width(), places })
+    }
+
+    /// An entry's observation, in the model's units.
+    pub fn observation(&self, layout: &Layout, entry: usize) -> &[f32] {
+        &self.rows[self.entries[entry].row * layout.row_width()..][..layout.action_inputs()]
     }
 
     /// An entry's action, in the model's units.

@@ -7,6 +7,9 @@ use crate::error::Result;
 
 const BETAS: [f32; 2] = [0.9, 0.999];
 const EPSILON: f32 = 1e-8;
+/// A dead unit's values decay into the subnormal range, where some processors are a hundred times slower.
+/// Adding this and taking it away again every so many steps rounds them to zero first.
+const FLUSH: (f32, i32) = (1e-18, 64);
 
 #[derive(Clone, Copy)]
 pub(super) enum Decay {
@@ -76,7 +79,11 @@ impl Adam {
         let root_unit = second_unit.sqrt();
         let direction = first.clone() / (second.clone().sqrt() + EPSILON / root_unit);
         *parameter = direction * (-self.rate * first_unit / root_unit) + parameter.clone();
-        [first, second]
+        if self.steps[index] % FLUSH.1 != 0 {
+            return [first, second];
+        }
+        parameter.inplace(|weights| weights + FLUSH.0 - FLUSH.0);
+        [first, second].map(|sum| sum + FLUSH.0 - FLUSH.0)
     }
 
     pub fn archive(&mut self, name: &str, archive: &mut Archive) -> Result<()> {

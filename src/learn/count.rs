@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::{Hbc, Settings};
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
-use crate::numeric::{argmax, mean_and_deviation};
+use crate::numeric::{argmax, paired_error};
 use crate::space::AgentSpace;
 
 /// A gain in log-likelihood a step that is too small to be worth another subtask, however sure it is.
@@ -95,15 +95,7 @@ impl SubtaskChoice {
     fn among(fewest: usize, scores: &[Vec<f64>]) -> Self {
         let totals: Vec<f64> = scores.iter().map(|episodes| episodes.iter().sum()).collect();
         let best = argmax(&totals);
-        let candidate = |(index, episodes): (usize, &Vec<f64>)| {
-            let (_, deviation) =
-                mean_and_deviation(episodes.iter().zip(&scores[best]).map(|(own, best)| best - own));
-            Candidate {
-                subtasks: fewest + index,
-                log_likelihood: totals[index],
-                standard_error: deviation * (episodes.len() as f64).sqrt(),
-            }
-        };
+        let candidate = |(index, episodes): (usize, &Vec<f64>)| Candidate { subtasks: fewest + index, log_likelihood: totals[index], standard_error: paired_error(episodes, &scores[best]) };
         let candidates: Vec<Candidate> = scores.iter().enumerate().map(candidate).collect();
         let good_enough =
             |one: &&Candidate| totals[best] - one.log_likelihood <= one.standard_error.max(NEGLIGIBLE);

@@ -68,7 +68,8 @@ fn m_step(apprentice: &mut Apprentice, state: &mut State, rate: f32, settings: &
     let weight = settings.iq_steps / apprentice.corpus.entries.len() as f32 / settings.loss.temperature;
     for &level in apprentice.levels() {
         let objective = state.iq.objective(apprentice, level, &batch, &settings.loss);
-        let loss = state.targets.loss(apprentice, level, settings.batch) + objective * weight;
+        let loss =
+            state.targets.loss(apprentice, level, settings.batch, &state.fit.jitter) + objective * weight;
         let adam = &mut state.fit.adams[level as usize];
         adam.rate = rate;
         apprentice.tally.add(loss_name(level), adam.step(apprentice.model.parameters(level), loss));

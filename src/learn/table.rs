@@ -120,9 +120,8 @@ impl Table {
         }
     }
 
-    /// π's outputs under every subtask, with masked actions closed.
-    pub fn all_action_outputs(&self, group: &Grouped, model: &dyn AgentModel) -> Tensor<3> {
-        let outputs = model.action_outputs(self.inputs(group, Level::Action));
+    /// Closes the masked actions in π's outputs under every subtask.
+    pub fn close_all(&self, group: &Grouped, outputs: Tensor<3>) -> Tensor<3> {
         let shape = outputs.dims();
         match self.closed(group) {
             Some(closed) => outputs.mask_fill(closed.unsqueeze_dim::<3>(1).expand(shape), CLOSED),

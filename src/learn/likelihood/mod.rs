@@ -1,9 +1,12 @@
 //! EM on the likelihood for one agent: all of `hbc`, and the first stage of `dtil`.
 
 mod discovery;
+mod guesses;
+mod jitter;
 mod targets;
 
 use burn::tensor::Device;
+use jitter::Jitter;
 use serde::{Deserialize, Serialize};
 pub(super) use targets::Targets;
 
@@ -15,6 +18,7 @@ use super::{Archive, HbcSettings};
 use crate::error::Result;
 use crate::inference::{Corpus, ForwardBackward, Inference};
 use crate::model::{AgentModel, Architecture, Layout, Level, Network, Spread};
+use crate::numeric::paired_error;
 use crate::random::Generator;
 
 /// With one episode, nothing can be held out, and EM runs for this many rounds.
@@ -22,8 +26,12 @@ const BLIND_ROUNDS: usize = 4;
 /// A smaller gain in held-out log-likelihood a step is no reason to go on.
 const LEAST_GAIN: f64 = 1e-3;
 
+/// Sparse data is soon learned by heart, so it gets only this much of the polish.
+const SPARSE_POLISH: f32 = 0.15;
+
 pub(super) struct Fit {
     pub adams: [Adam; 2],
+    pub jitter: Jitter,
     best: Box<dyn AgentModel>,
     held_out: Vec<bool>,
     course: Course,
@@ -34,6 +42,7 @@ struct Course {
     stage: Stage,
     updates: usize,
     best_updates: usize,
+    best_jitter: usize,
     stale_rounds: usize,
     /// The best model's log-likelihood of each held-out episode, divided by the held-out steps in all.
     best_scores: Option<Vec<f64>>,
@@ -99,12 +108,14 @@ impl Fit {
         };
         Self {
             adams: [Level::Subtask, Level::Action].map(adam),
+            jitter: Jitter::new(&apprentice.corpus, apprentice.model.layout(), &apprentice.model.device()),
             best: apprentice.model.clone(),
             held_out: hold_out(&apprentice.corpus, settings.validation),
             course: Course {
                 stage: Stage::Warm,
                 updates: 0,
                 best_updates: 0,
+                best_jitter: 0,
                 stale_rounds: 0,
                 best_scores: None,
             },
@@ -139,26 +150,23 @@ impl Fit {
         let count = apprentice.model.layout().subtasks();
         match self.course.stage {
             Stage::Warm => {
-                self.course.stage = Stage::Search;
-                if count == 1 {
-                    return Ok(0);
-                }
                 let mut labels: Vec<Option<usize>> =
                     apprentice.corpus.entries.iter().map(|entry| entry.label).collect();
-                if labels.iter().all(Option::is_none) {
-                    labels = discovery::first_guess(apprentice, &self.held_out, settings)?;
+                if count > 1 && labels.iter().all(Option::is_none) {
+                    labels = discovery::first_guess(apprentice, settings)?.into_iter().map(Some).collect();
                 }
-                let targets =
-                    Targets::of_labels(&apprentice.corpus, count, &labels, |episode| !self.held_out[episode]);
-                Ok(self.m_step(apprentice, &targets, settings.warm_updates, settings))
+                self.warm_up(apprentice, &labels, settings)
             }
             Stage::Search => {
                 let answers = self.e_step(apprentice)?;
-                if self.has_peaked(apprentice, &answers, settings) {
-                    apprentice.model = self.best.clone();
-                    let total = (self.course.best_updates as f32 * settings.polish) as usize;
-                    self.course.stage =
-                        if total == 0 { Stage::Done } else { Stage::Polish { left: total, total } };
+                self.judge(apprentice, &answers);
+                let patience = if self.held_out.contains(&true) {
+                    if self.jitter.is_sparse() { settings.patience.div_ceil(2) } else { settings.patience }
+                } else {
+                    BLIND_ROUNDS
+                };
+                if self.course.stale_rounds >= patience || self.course.updates >= settings.max_updates {
+                    self.retreat(apprentice, settings);
                     return Ok(0);
                 }
                 let targets = Targets::of_answers(&apprentice.corpus, count, &answers, |episode| {
@@ -168,9 +176,8 @@ impl Fit {
             }
             Stage::Polish { left, total } => {
                 let (answers, updates) = (self.e_step(apprentice)?, left.min(settings.round_updates));
-                self.adams.iter_mut().for_each(|adam| {
-                    adam.rate = settings.learning_rate * (left as f32 - updates as f32 / 2.0) / total as f32
-                });
+                let rate = settings.learning_rate * (left as f32 - updates as f32 / 2.0) / total as f32;
+                self.adams.iter_mut().for_each(|adam| adam.rate = rate);
                 self.course.stage =
                     if updates == left { Stage::Done } else { Stage::Polish { left: left - updates, total } };
                 Ok(self.m_step(
@@ -181,6 +188,55 @@ impl Fit {
                 ))
             }
             Stage::Done => Ok(0),
+        }
+    }
+
+    /// Learns from labels alone, for as long as that helps on the held-out episodes.
+    fn warm_up(
+        &mut self,
+        apprentice: &mut Apprentice,
+        labels: &[Option<usize>],
+        settings: &HbcSettings,
+    ) -> Result<usize> {
+        let count = apprentice.model.layout().subtasks();
+        let targets =
+            Targets::of_labels(&apprentice.corpus, count, labels, |episode| !self.held_out[episode]);
+        while targets.len() > 0
+            && self.course.updates < settings.warm_updates
+            && self.course.best_updates == self.course.updates
+        {
+            self.m_step(
+                apprentice,
+                &targets,
+                settings.round_updates.min(settings.warm_updates - self.course.updates),
+                settings,
+            );
+            let answers = self.e_step(apprentice)?;
+            self.judge(apprentice, &answers);
+        }
+        (apprentice.model, self.course.stage, self.course.stale_rounds) =
+            (self.best.clone(), Stage::Search, 0);
+        Ok(self.course.updates)
+    }
+
+    /// Goes back to the best model. It searches on with less jitter while that has helped, and polishes otherwise.
+    fn retreat(&mut self, apprentice: &mut Apprentice, settings: &HbcSettings) {
+        let (course, jitter) = (&mut self.course, &mut self.jitter);
+        (apprentice.model, course.stale_rounds) = (self.best.clone(), 0);
+        if course.best_jitter == jitter.strength
+            && !jitter.is_weakest()
+            && course.updates < settings.max_updates
+        {
+            jitter.strength += 1;
+        } else {
+            jitter.strength = course.best_jitter;
+            let share = if jitter.is_sparse() {
+                settings.polish * SPARSE_POLISH
+            } else {
+                settings.polish
+            };
+            let total = (course.best_updates as f32 * share) as usize;
+            course.stage = if total == 0 { Stage::Done } else { Stage::Polish { left: total, total } };
         }
     }
 
@@ -197,10 +253,10 @@ impl Fit {
         updates: usize,
         settings: &HbcSettings,
     ) -> usize {
-        for _ in 0..if targets.len() == 0 { 0 } else { updates } {
+        for _ in 0..updates {
             for &level in apprentice.levels() {
                 track(apprentice.model.parameters(level));
-                let loss = targets.loss(apprentice, level, settings.batch);
+                let loss = targets.loss(apprentice, level, settings.batch, &self.jitter);
                 apprentice.tally.add(
                     loss_name(level),
                     self.adams[level as usize].step(apprentice.model.parameters(level), loss),
@@ -211,31 +267,28 @@ impl Fit {
         updates
     }
 
-    /// Keeps the model if it is the best so far, and says whether the search is over.
-    fn has_peaked(
-        &mut self,
-        apprentice: &mut Apprentice,
-        answers: &[Inference],
-        settings: &HbcSettings,
-    ) -> bool {
+    /// Keeps the model if it is the best so far. With nothing held out, the latest is the best.
+    fn judge(&mut self, apprentice: &mut Apprentice, answers: &[Inference]) {
         let scores = held_out_scores(&apprentice.corpus, answers, &self.held_out);
         let (course, score) = (&mut self.course, scores.iter().sum::<f64>());
-        let gain = course.best_scores.as_ref().map_or(f64::INFINITY, |best| score - best.iter().sum::<f64>());
-        let blind = scores.is_empty();
-        if !blind {
+        let gain = course.best_scores.as_ref().map_or(f64::INFINITY, |best| {
+            // Among many noisy scores one is always lucky, so less jitter must win clearly.
+            let doubt = if self.jitter.strength == course.best_jitter { 0.0 } else { 2.0 * paired_error(&scores, best) };
+            score - best.iter().sum::<f64>() - doubt
+        });
+        if !scores.is_empty() {
             apprentice.tally.note("held_out_log_likelihood", score);
         }
         if gain >= 0.0 {
-            (self.best, course.best_scores, course.best_updates) =
-                (apprentice.model.clone(), Some(scores), course.updates);
+            (self.best, course.best_scores) = (apprentice.model.clone(), Some(scores));
+            (course.best_updates, course.best_jitter) = (course.updates, self.jitter.strength);
         }
         course.stale_rounds = if gain > LEAST_GAIN { 0 } else { course.stale_rounds + 1 };
-        course.stale_rounds >= if blind { BLIND_ROUNDS } else { settings.patience }
-            || course.updates >= settings.max_updates
     }
 
     pub fn archive(&mut self, archive: &mut Archive) -> Result<()> {
         archive.value("course", &mut self.course)?;
+        archive.value("jitter", &mut self.jitter.strength)?;
         archive_model("best", &mut *self.best, archive)?;
         archive_pair(&mut self.adams, archive)
     }

@@ -3,12 +3,16 @@
 use burn::tensor::Tensor;
 use rand::RngExt;
 
+use super::jitter::Jitter;
 use crate::device::{matrix, take_rows};
 use crate::inference::{Corpus, Inference};
 use crate::learn::crew::Apprentice;
 use crate::learn::distribution::{Gaussian, log_softmax};
 use crate::model::Level;
 use crate::numeric::one_hot;
+
+/// A labelled step is drawn this many times as often, which keeps EM from drifting away from the labels' meaning.
+const LABELLED_WEIGHT: usize = 3;
 
 /// For some of a corpus's entries, the probability of each subtask and of each transition into it.
 #[derive(Default)]
@@ -17,6 +21,8 @@ pub(in crate::learn) struct Targets {
     entries: Vec<usize>,
     subtasks: Vec<f32>,
     transitions: Vec<f32>,
+    /// What batches are drawn from: each index, as many times as it counts.
+    pool: Vec<usize>,
 }
 
 impl Targets {
@@ -32,7 +38,7 @@ impl Targets {
         for (_, entries) in corpus.episodes.iter().enumerate().filter(|&(episode, _)| keep(episode)) {
             for (entry, label) in entries.clone().filter_map(|entry| Some((entry, labels[entry]?))) {
                 let previous = if entry == entries.start { Some(count) } else { labels[entry - 1] };
-                targets.entries.push(entry);
+                targets.push(corpus, entry);
                 targets.subtasks.extend(one_hot(label, count));
                 targets
                     .transitions
@@ -53,12 +59,18 @@ impl Targets {
         for (episode, answer) in answers.iter().enumerate().filter(|&(episode, _)| keep(episode)) {
             for (step, entry) in corpus.episodes[episode].clone().enumerate() {
                 answer.transition_counts(step, &mut counts);
-                targets.entries.push(entry);
+                targets.push(corpus, entry);
                 targets.subtasks.extend_from_slice(answer.probabilities(step));
                 targets.transitions.extend_from_slice(&counts);
             }
         }
         targets
+    }
+
+    fn push(&mut self, corpus: &Corpus, entry: usize) {
+        let weight = if corpus.entries[entry].label.is_some() { LABELLED_WEIGHT } else { 1 };
+        self.pool.extend(std::iter::repeat_n(self.entries.len(), weight));
+        self.entries.push(entry);
     }
 
     pub fn len(&self) -> usize {
@@ -76,14 +88,21 @@ impl Targets {
     }
 
     /// One level's expected negative log-likelihood a step, on a fresh batch.
-    pub fn loss(&self, apprentice: &mut Apprentice, level: Level, batch: usize) -> Tensor<1> {
+    pub fn loss(
+        &self,
+        apprentice: &mut Apprentice,
+        level: Level,
+        batch: usize,
+        jitter: &Jitter,
+    ) -> Tensor<1> {
         let Apprentice { model, corpus, table, rng, .. } = apprentice;
         let (layout, device, count) = (model.layout(), model.device(), self.count);
-        let drawn: Vec<_> = (0..batch).map(|_| self.get(rng.random_range(0..self.len()))).collect();
+        let drawn: Vec<_> = (0..batch).map(|_| self.get(self.pool[rng.random_range(0..self.pool.len())])).collect();
         let group = table.group(drawn.iter().map(|&(entry, ..)| (corpus.entries[entry].row, 0)), Some(level));
+        let inputs = jitter.apply(table.inputs(&group, level), rng);
         let outputs = match level {
-            Level::Subtask => model.subtask_logits(table.inputs(&group, level)),
-            Level::Action => table.all_action_outputs(&group, &**model),
+            Level::Subtask => model.subtask_logits(inputs),
+            Level::Action => table.close_all(&group, model.action_outputs(inputs)),
         };
         let [rows, options, width] = outputs.dims();
         let outputs = outputs.reshape([rows * options, width]);

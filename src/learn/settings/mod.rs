@@ -58,8 +58,8 @@ settings! {
         batch: usize = 256,
         /// How much more logit ζ starts with for keeping the subtask.
         stickiness: f32 = 3.0,
-        /// Updates on the labelled steps alone, before EM.
-        warm_updates: usize = 200,
+        /// The most updates on the labelled steps alone, before EM.
+        warm_updates: usize = 400,
         /// Updates between E-steps.
         round_updates: usize = 50,
         /// The most updates of EM.
@@ -67,9 +67,9 @@ settings! {
         /// The share of episodes held out to tell when to stop.
         validation: f32 = 0.15,
         /// E-steps without a better held-out likelihood before EM stops.
-        patience: usize = 3,
+        patience: usize = 6,
         /// Updates on all episodes after that, with a falling rate, as a share of those before.
-        polish: f32 = 0.5,
+        polish: f32 = 1.5,
         /// How many first guesses are tried when there are no labels.
         restarts: usize = 8,
         /// The most subtasks that `auto` tries.
