@@ -58,7 +58,7 @@ fn check_factory(factory: &str) -> Result<()> {
     ensure!(
         well_formed,
         Error::Settings,
-        "`{factory}` should be MODULE:FACTORY, such as `mpe2.simple_spread_v3:parallel_env`"
+        "`{factory}` should be MODULE:FACTORY, such as `mpe2.simple_spread_v4:parallel_env`"
     );
     Ok(())
 }

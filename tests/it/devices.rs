@@ -1,0 +1,63 @@
+use dtil::experiment::Algorithm;
+use dtil::train::Existing;
+use dtil::{Device, Team, Trainer, eval};
+
+use crate::support::*;
+
+fn assert_close(ours: f64, cpu: f64, what: &str) {
+    assert!((ours - cpu).abs() <= 1e-4 * cpu.abs().max(1.0), "{what}: {ours} against {cpu} on the CPU");
+}
+
+/// Every learner takes a few real steps on both devices. Each later loss depends on the gradients before it.
+fn agrees_with_the_cpu(name: &str) {
+    let (device, cpu) = (dtil::device::named(name).unwrap(), Device::flex());
+    let few = "
+        hbc = { warm_updates = 2, round_updates = 2, max_updates = 3, polish = 0 }
+        dtil = { steps = 20, warm_steps = 10, e_step_every = 10 }
+        paper = { steps = 12, warm_steps = 4, e_step_every = 4 }
+        gail = { steps = 32, round_steps = 16, passes = 1, discriminator_steps = 2 }
+        bc.updates = 3";
+    for actions in [Cue::discrete(), Cue::continuous()] {
+        let mut world = actions.clone();
+        world.actions.truncate(1);
+        let demos = world.demos(4, 0).labelled_share(0.5).unwrap();
+        let settings = small(&demos).with_toml(few).unwrap();
+        for &algorithm in Algorithm::ALL.iter().filter(|&&algorithm| algorithm != Algorithm::Btil || world.masked) {
+            let run = |device: &Device, folder: &tempfile::TempDir| {
+                let learner = algorithm.build(&demos, None, &settings, 0, device).unwrap();
+                Trainer::new(learner).environment(world.clone()).folder(folder.path(), Existing::Resume).run().unwrap()
+            };
+            let likelihood = |team: Team| eval::score(&team, &demos).unwrap()[0].log_likelihood;
+            let folders = [(); 2].map(|()| tempfile::tempdir().unwrap());
+            let (ours, expected) = (likelihood(run(&device, &folders[0])), likelihood(run(&cpu, &folders[1])));
+            assert_close(ours, expected, algorithm.name());
+            let [our_log, cpu_log] = folders.each_ref().map(|folder| dtil::train::history(folder).unwrap());
+            for (ours, cpu) in our_log.iter().zip(&cpu_log) {
+                cpu.metrics.iter().for_each(|(metric, &value)| assert_close(ours.metrics[metric], value, &format!("{algorithm:?} {metric}")));
+            }
+            assert_close(likelihood(Team::load(&folders[1], &device).unwrap()), expected, "a model from the CPU");
+            assert_close(likelihood(run(&device, &folders[1])), expected, "a checkpoint from the CPU");
+            assert_close(likelihood(run(&cpu, &folders[0])), ours, "a checkpoint for the CPU");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs the wgpu feature and Vulkan"]
+fn wgpu_agrees_with_the_cpu() {
+    agrees_with_the_cpu("wgpu");
+}
+
+#[test]
+#[ignore = "needs the ndarray feature"]
+fn ndarray_agrees_with_the_cpu() {
+    agrees_with_the_cpu("ndarray");
+}
+
+#[test]
+fn a_missing_device_says_what_to_do() {
+    assert_fails(dtil::device::named("gpu"), &["unknown device", "wgpu"]);
+    if !cfg!(feature = "wgpu") {
+        assert_fails(dtil::device::named("wgpu"), &["--features wgpu"]);
+    }
+}
