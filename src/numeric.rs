@@ -39,7 +39,8 @@ pub(crate) fn mean_and_deviation(values: impl Iterator<Item = f64>) -> (f64, f64
 
 /// The standard error of the difference between two sums whose terms come in pairs.
 pub(crate) fn paired_error(left: &[f64], right: &[f64]) -> f64 {
-    mean_and_deviation(left.iter().zip(right).map(|(left, right)| left - right)).1 * (left.len() as f64).sqrt()
+    mean_and_deviation(left.iter().zip(right).map(|(left, right)| left - right)).1
+        * (left.len() as f64).sqrt()
 }
 
 pub(crate) fn squared_distance(left: &[f32], right: &[f32]) -> f32 {

@@ -39,7 +39,9 @@ class SpreadExpert:
     def act(self, name: str, seen: Array) -> int:
         velocity, landmarks = seen[:2], seen[4:10].reshape(3, 2)
         team = np.vstack([np.zeros(2), seen[10:14].reshape(2, 2)])
-        shares = min(permutations(range(3)), key=lambda order: np.linalg.norm(landmarks[list(order)] - team, axis=1).sum())
+        shares = min(
+            permutations(range(3)), key=lambda order: np.linalg.norm(landmarks[list(order)] - team, axis=1).sum()
+        )
         self.subtasks[name] = shares[0]
         gap = landmarks[shares[0]] - COASTING * velocity
         axis = int(np.abs(gap).argmax())

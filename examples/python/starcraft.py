@@ -21,7 +21,9 @@ def protoss() -> "StarCraft":
 
 def terran() -> "StarCraft":
     # A team of medivacs alone could never win.
-    return StarCraft("10gen_terran", {"unit_types": ["marine", "marauder", "medivac"], "exception_unit_types": ["medivac"]})
+    return StarCraft(
+        "10gen_terran", {"unit_types": ["marine", "marauder", "medivac"], "exception_unit_types": ["medivac"]}
+    )
 
 
 class StarCraft(ParallelEnv):  # type: ignore[misc]

@@ -89,9 +89,7 @@ class Agent:
         with np.errstate(over="ignore"):
             values = np.asarray(spaces.flatten(self.observations, observation), dtype=np.float32)
         for index in np.flatnonzero(~np.isfinite(values))[:1]:
-            raise ContractError(
-                f"agent {self.name}: observation value {index} is {values[index]}, and must be finite"
-            )
+            raise ContractError(f"agent {self.name}: observation value {index} is {values[index]}, and must be finite")
         masks = (source.get(MASK) for source in (observation, info) if isinstance(source, Mapping))
         mask = next((np.ravel(mask).astype(bool).tolist() for mask in masks if mask is not None), None)
         return {"values": values.tolist(), "mask": mask, "presence": "present"}

@@ -15,8 +15,11 @@ use crate::numeric::mean_and_deviation;
 /// A figure's name, its table's title, its decimals, and how to get it from a record.
 type Figure = (&'static str, &'static str, usize, fn(&Record) -> Option<f64>);
 
-const FIGURES: [Figure; 7] = [
+const FIGURES: [Figure; 8] = [
     ("team_return", "Team return", 1, |record| Some(record.returns.as_ref()?.team_return)),
+    ("best_evaluation", "Team return at the best of the evaluations on the way", 1, |record| {
+        record.curve.iter().map(|point| point.1).reduce(f64::max)
+    }),
     ("win_rate", "Win rate", 2, |record| record.returns.as_ref()?.win_rate),
     ("subtask_accuracy", "Subtask accuracy", 2, |record| {
         over_agents(record, |score| score.subtask_accuracy).filter(|_| record.labelled > 0.0)

@@ -95,7 +95,11 @@ impl SubtaskChoice {
     fn among(fewest: usize, scores: &[Vec<f64>]) -> Self {
         let totals: Vec<f64> = scores.iter().map(|episodes| episodes.iter().sum()).collect();
         let best = argmax(&totals);
-        let candidate = |(index, episodes): (usize, &Vec<f64>)| Candidate { subtasks: fewest + index, log_likelihood: totals[index], standard_error: paired_error(episodes, &scores[best]) };
+        let candidate = |(index, episodes): (usize, &Vec<f64>)| Candidate {
+            subtasks: fewest + index,
+            log_likelihood: totals[index],
+            standard_error: paired_error(episodes, &scores[best]),
+        };
         let candidates: Vec<Candidate> = scores.iter().enumerate().map(candidate).collect();
         let good_enough =
             |one: &&Candidate| totals[best] - one.log_likelihood <= one.standard_error.max(NEGLIGIBLE);

@@ -43,8 +43,13 @@ impl Gaussian {
 
     /// The log density of values before any squashing.
     pub fn log_density(self, values: Tensor<2>) -> Tensor<2> {
+        self.log_densities(values).sum_dim(1)
+    }
+
+    /// The same for each axis by itself.
+    pub fn log_densities(self, values: Tensor<2>) -> Tensor<2> {
         let distances = (values - self.means) * self.log_spreads.clone().neg().exp();
-        standard_log_density(distances, self.log_spreads).sum_dim(1)
+        standard_log_density(distances, self.log_spreads)
     }
 
     /// Reparameterised actions, and their log densities.

@@ -3,7 +3,7 @@
 use super::builder::Plan;
 use super::crew::{Apprentice, Crew};
 use super::iq::{Critic, Factored, Rhythm, loss_name};
-use super::likelihood::{self, Fit, Targets};
+use super::likelihood::{self, CAUTION, Fit, Targets};
 use super::replay::{Replay, Transitions};
 use super::{Archive, Builder, DtilSettings, Iteration, Learner, Practice, delegate_to_crew, hbc, share};
 use crate::error::Result;
@@ -71,7 +71,7 @@ fn m_step(apprentice: &mut Apprentice, state: &mut State, rate: f32, settings: &
         let loss =
             state.targets.loss(apprentice, level, settings.batch, &state.fit.jitter) + objective * weight;
         let adam = &mut state.fit.adams[level as usize];
-        adam.rate = rate;
+        adam.rate = if state.fit.jitter.is_weakest() { rate } else { rate * CAUTION };
         apprentice.tally.add(loss_name(level), adam.step(apprentice.model.parameters(level), loss));
     }
 }
@@ -92,7 +92,8 @@ impl Learner for Dtil {
             settings.offline_updates.saturating_mul(settings.update_every)
         };
         let steps = settings.e_step_every.min(budget.saturating_sub(self.clock));
-        let rate = settings.learning_rate * (1.0 - share(self.clock, budget)) as f32;
+        let first_rate = if online { settings.learning_rate } else { settings.offline_rate };
+        let rate = first_rate * (1.0 - share(self.clock, budget)) as f32;
         self.crew.each(|_, apprentice, state| e_step(apprentice, state))?;
         let rhythm = Rhythm { steps, update_every: settings.update_every, warm_steps: settings.warm_steps };
         let updates = rhythm

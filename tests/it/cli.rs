@@ -34,17 +34,31 @@ fn the_commands_work_together() {
     let steps = summary["steps"].as_u64().unwrap();
     assert_eq!([&summary["episodes"], &summary["agents"], &summary["labelled_steps"]], [10, 2, 2 * steps]);
     run("train --demos flood.csv --env flood --out model --labelled 0.5 --config small.toml");
-    let scores: Value = serde_json::from_str(&run("eval --model model --env flood --episodes 20 --demos flood.npz --json")).unwrap();
-    assert!(scores["team_return"].as_f64().unwrap() > 1.0 && scores["subtask_accuracy"][1].as_f64().unwrap() > 0.6, "{scores}");
+    let scores: Value =
+        serde_json::from_str(&run("eval --model model --env flood --episodes 20 --demos flood.npz --json"))
+            .unwrap();
+    assert!(
+        scores["team_return"].as_f64().unwrap() > 1.0
+            && scores["subtask_accuracy"][1].as_f64().unwrap() > 0.6,
+        "{scores}"
+    );
     assert_eq!(run("decode --model model --demos flood.npz").lines().count() as u64, 1 + 2 * steps);
     run("report --model model --demos flood.npz --env flood --out page.html");
     assert!(std::fs::read_to_string(folder.path().join("page.html")).unwrap().contains("Campsite"));
     assert!(run("check --env movers").contains("passed"));
 
-    let faults = [("train --demos flood.npz --out model", "already holds"), ("eval --model model --env mover", "did you mean `movers`"), ("eval --model model --env movers", "45"), ("inspect none.npz", "none.npz")];
+    let faults = [
+        ("train --demos flood.npz --out model", "already holds"),
+        ("eval --model model --env mover", "did you mean `movers`"),
+        ("eval --model model --env movers", "45"),
+        ("inspect none.npz", "none.npz"),
+    ];
     for (line, words) in faults {
         let Output { status, stdout, stderr } = dtil(folder.path(), line).output().unwrap();
-        assert!(status.code() == Some(1) && stdout.is_empty() && String::from_utf8_lossy(&stderr).contains(words), "{line}");
+        assert!(
+            status.code() == Some(1) && stdout.is_empty() && String::from_utf8_lossy(&stderr).contains(words),
+            "{line}"
+        );
     }
 }
 
@@ -54,12 +68,25 @@ fn a_run_that_is_killed_or_interrupted_resumes_to_the_same_bytes() {
     use rustix::process::{Pid, Signal, kill_process};
 
     let folder = workspace();
-    let line = |out: &str| format!("train --demos flood.npz --env flood --labelled 0.5 --steps 6000 --config small.toml --checkpoint-every 200 --resume --out {out}");
+    let line = |out: &str| {
+        format!(
+            "train --demos flood.npz --env flood --labelled 0.5 --steps 6000 --config small.toml --checkpoint-every 200 --resume --out {out}"
+        )
+    };
     succeed(folder.path(), &(line("whole") + " --threads 1"));
-    for (iterations, signal) in [(0, Signal::KILL), (3, Signal::KILL), (9, Signal::INT), (18, Signal::KILL), (23, Signal::KILL), (29, Signal::INT)] {
+    for (iterations, signal) in [
+        (0, Signal::KILL),
+        (3, Signal::KILL),
+        (9, Signal::INT),
+        (18, Signal::KILL),
+        (23, Signal::KILL),
+        (29, Signal::INT),
+    ] {
         let mut child = dtil(folder.path(), &(line("broken") + " --threads 2")).spawn().unwrap();
         let start = dtil::train::history(folder.path().join("broken")).unwrap().len();
-        while iterations > 0 && dtil::train::history(folder.path().join("broken")).unwrap().len() < iterations.max(start + 1) {
+        while iterations > 0
+            && dtil::train::history(folder.path().join("broken")).unwrap().len() < iterations.max(start + 1)
+        {
             assert!(child.try_wait().unwrap().is_none(), "the run ended before it could be stopped");
             std::thread::sleep(Duration::from_millis(1));
         }

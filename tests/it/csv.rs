@@ -22,15 +22,26 @@ pub fn read(text: impl AsRef<[u8]>) -> Result<Demonstrations> {
 fn the_clean_file_means_what_it_says() {
     let demos = read(CLEAN).unwrap();
     let (monday, medic) = (demos.episode(0), demos.episode(0).agent(0));
-    assert_eq!((monday.name(), monday.len(), monday.step_number(0), monday.terminated()), ("monday".into(), 2, 1, true));
-    assert_eq!((medic.observation(1), medic.action(1), medic.final_observation()), (&[1500.5, 0.0][..], Action::Discrete(3), Some(&[2.0, 0.0][..])));
+    assert_eq!(
+        (monday.name(), monday.len(), monday.step_number(0), monday.terminated()),
+        ("monday".into(), 2, 1, true)
+    );
+    assert_eq!(
+        (medic.observation(1), medic.action(1), medic.final_observation()),
+        (&[1500.5, 0.0][..], Action::Discrete(3), Some(&[2.0, 0.0][..]))
+    );
     assert_eq!(demos.subtask_names(0)[medic.subtask(1).unwrap()], "walk");
-    assert_eq!([0, 1].map(|step| monday.agent(1).action(step)), [Action::Continuous(vec![0.75]), Action::Absent]);
+    assert_eq!(
+        [0, 1].map(|step| monday.agent(1).action(step)),
+        [Action::Continuous(vec![0.75]), Action::Absent]
+    );
 }
 
 #[test]
 fn files_as_people_save_them_read_the_same() {
-    let each_line = |change: &dyn Fn(usize, &str) -> String| CLEAN.lines().enumerate().map(|(index, line)| change(index, line) + "\n").collect::<String>();
+    let each_line = |change: &dyn Fn(usize, &str) -> String| {
+        CLEAN.lines().enumerate().map(|(index, line)| change(index, line) + "\n").collect::<String>()
+    };
     let european = CLEAN.replace(',', ";").replace('.', ",");
     let mut shuffled: Vec<&str> = CLEAN.lines().collect();
     shuffled.swap(3, 6);
@@ -42,13 +53,21 @@ fn files_as_people_save_them_read_the_same() {
         format!("sep=;\n{european}"),
         european.replace("1500,5", "1.500,5"),
         CLEAN.replace("1500.5", "\"1,500.5\""),
-        format!("Exported, with care\n\n{}\n,,,\n# the end\n", CLEAN.replace("obs_0", " OBS 0").replace("step", "Step")),
+        format!(
+            "Exported, with care\n\n{}\n,,,\n# the end\n",
+            CLEAN.replace("obs_0", " OBS 0").replace("step", "Step")
+        ),
         CLEAN.replace(",2,,", ",2.0,NA,").replace(",0\n", ",FALSE\n").replace("walk,1", "walk,True"),
-        each_line(&|index, line| format!("{},{line},note", if index == 0 { String::new() } else { index.to_string() })),
+        each_line(&|index, line| {
+            format!("{},{line},note", if index == 0 { String::new() } else { index.to_string() })
+        }),
         each_line(&|index, line| if index == 0 { line.into() } else { format!("\"{index}\",{line}") }),
         shuffled.join("\n"),
     ];
-    let encoded = [CLEAN.encode_utf16().flat_map(u16::to_be_bytes).collect(), CLEAN.chars().map(|letter| letter as u8).collect::<Vec<u8>>()];
+    let encoded = [
+        CLEAN.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        CLEAN.chars().map(|letter| letter as u8).collect::<Vec<u8>>(),
+    ];
     for bytes in texts.into_iter().map(String::into_bytes).chain(encoded) {
         assert_eq!(read(&bytes).unwrap(), read(CLEAN).unwrap(), "{}", String::from_utf8_lossy(&bytes));
     }
@@ -68,7 +87,10 @@ fn a_fault_is_named_with_its_place() {
     cases.into_iter().for_each(|(old, new, words)| assert_fails(read(CLEAN.replace(old, new)), words));
     assert_fails(read("episode;step;agent;obs_0;action\n0;0;0;1,234;1\n"), &["ambiguous"]);
     assert_fails(read("episode,step,agent,obs_0,action\n0,0,0,1,1\n0,99999999999,0,1,1\n"), &["most steps"]);
-    assert_fails(read("episode,step,agent,obs_0,action,mask_0,mask_1\n0,0,0,1,0,1,1\n0,1,0,1,1,1,0\n"), &["step 1", "unavailable"]);
+    assert_fails(
+        read("episode,step,agent,obs_0,action,mask_0,mask_1\n0,0,0,1,0,1,1\n0,1,0,1,1,1,0\n"),
+        &["step 1", "unavailable"],
+    );
 }
 
 #[test]
@@ -78,6 +100,12 @@ fn names_survive_training_saving_and_decoding_and_stay_text() {
     // This file has the agents in another order, and only the second of the medic's subtasks.
     let other = read("episode,step,agent,obs_0,obs_1,action,action_0,subtask\n@x,7,=drone,3,,,1,\n@x,7,médic,0,1,2,,walk\n").unwrap();
     let mut text = Vec::new();
-    eval::decode(&Team::load(&folder, &Device::flex()).unwrap(), &other).unwrap().write_csv(&mut text).unwrap();
-    assert_eq!(String::from_utf8(text).unwrap(), "episode,step,agent,subtask,probability\n'@x,7,médic,walk,1.000000\n'@x,7,'=drone,'+scan,1.000000\n");
+    eval::decode(&Team::load(&folder, &Device::flex()).unwrap(), &other)
+        .unwrap()
+        .write_csv(&mut text)
+        .unwrap();
+    assert_eq!(
+        String::from_utf8(text).unwrap(),
+        "episode,step,agent,subtask,probability\n'@x,7,médic,walk,1.000000\n'@x,7,'=drone,'+scan,1.000000\n"
+    );
 }

@@ -22,20 +22,33 @@ fn agrees_with_the_cpu(name: &str) {
         world.actions.truncate(1);
         let demos = world.demos(4, 0).labelled_share(0.5).unwrap();
         let settings = small(&demos).with_toml(few).unwrap();
-        for &algorithm in Algorithm::ALL.iter().filter(|&&algorithm| algorithm != Algorithm::Btil || world.masked) {
+        for &algorithm in
+            Algorithm::ALL.iter().filter(|&&algorithm| algorithm != Algorithm::Btil || world.masked)
+        {
             let run = |device: &Device, folder: &tempfile::TempDir| {
                 let learner = algorithm.build(&demos, None, &settings, 0, device).unwrap();
-                Trainer::new(learner).environment(world.clone()).folder(folder.path(), Existing::Resume).run().unwrap()
+                Trainer::new(learner)
+                    .environment(world.clone())
+                    .folder(folder.path(), Existing::Resume)
+                    .run()
+                    .unwrap()
             };
             let likelihood = |team: Team| eval::score(&team, &demos).unwrap()[0].log_likelihood;
             let folders = [(); 2].map(|()| tempfile::tempdir().unwrap());
-            let (ours, expected) = (likelihood(run(&device, &folders[0])), likelihood(run(&cpu, &folders[1])));
+            let (ours, expected) =
+                (likelihood(run(&device, &folders[0])), likelihood(run(&cpu, &folders[1])));
             assert_close(ours, expected, algorithm.name());
             let [our_log, cpu_log] = folders.each_ref().map(|folder| dtil::train::history(folder).unwrap());
             for (ours, cpu) in our_log.iter().zip(&cpu_log) {
-                cpu.metrics.iter().for_each(|(metric, &value)| assert_close(ours.metrics[metric], value, &format!("{algorithm:?} {metric}")));
+                cpu.metrics.iter().for_each(|(metric, &value)| {
+                    assert_close(ours.metrics[metric], value, &format!("{algorithm:?} {metric}"))
+                });
             }
-            assert_close(likelihood(Team::load(&folders[1], &device).unwrap()), expected, "a model from the CPU");
+            assert_close(
+                likelihood(Team::load(&folders[1], &device).unwrap()),
+                expected,
+                "a model from the CPU",
+            );
             assert_close(likelihood(run(&device, &folders[1])), expected, "a checkpoint from the CPU");
             assert_close(likelihood(run(&cpu, &folders[0])), ours, "a checkpoint for the CPU");
         }

@@ -32,7 +32,9 @@ fn the_checker_and_the_trainer_name_each_fault() {
     ];
     let demos = Cue::discrete().demos(4, 0);
     for (fault, words) in faults {
-        let world = || Tampered(Cue::discrete(), move |step, steps| if steps > 20 { fault(step) } else { Ok(step) }, 0);
+        let world = || {
+            Tampered(Cue::discrete(), move |step, steps| if steps > 20 { fault(step) } else { Ok(step) }, 0)
+        };
         assert_fails(env::check(&mut world()), words);
         assert_fails(Trainer::new(learner(Algorithm::Iiql, &demos, 0)).environment(world()).run(), words);
     }
@@ -43,5 +45,7 @@ fn the_checker_finds_a_seed_that_does_not_fix_the_episode_and_a_time_limit_in_di
     let drifting = |step, steps| showing(step, Observation::new([steps as f32, 0.0]));
     assert_fails(env::check(&mut Tampered(Cue::discrete(), drifting, 0)), &["same seed", "step 0"]);
     let disguised = |step: Step, _| Ok(step.clone().terminated(step.truncated).truncated(false));
-    assert!(env::check(&mut Tampered(Cue::discrete(), disguised, 0)).unwrap().warnings[0].contains("time limit"));
+    assert!(
+        env::check(&mut Tampered(Cue::discrete(), disguised, 0)).unwrap().warnings[0].contains("time limit")
+    );
 }

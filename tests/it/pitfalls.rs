@@ -3,7 +3,10 @@
 
 use dtil::demos::Format;
 use dtil::experiment::Algorithm;
-use dtil::{Action, ActionSpace, Decision, Demonstrations, Device, Environment, Hbc, Learner, Observation, Recorder, Step, Trainer, eval};
+use dtil::{
+    Action, ActionSpace, Decision, Demonstrations, Device, Environment, Hbc, Learner, Observation, Recorder,
+    Step, Trainer, eval,
+};
 
 use crate::support::*;
 
@@ -18,7 +21,10 @@ fn outcome(demos: &Demonstrations, world: Option<Box<dyn Environment>>) -> Vec<e
 fn ending_with(terminated: bool, last: Option<f32>) -> Box<dyn Environment> {
     let tamper = move |mut step: Step, _| {
         if step.is_last() {
-            let change = |seen: &mut Observation| *seen = last.map_or(Observation::absent(), |value| Observation::new(vec![value; seen.values.len()]));
+            let change = |seen: &mut Observation| {
+                *seen = last
+                    .map_or(Observation::absent(), |value| Observation::new(vec![value; seen.values.len()]))
+            };
             step.observations.iter_mut().for_each(change);
             step = step.terminated(terminated).truncated(!terminated);
         }
@@ -56,14 +62,17 @@ fn episodes_with_and_without_final_observations_mix() {
 
 #[test]
 fn actions_on_other_bounds_and_with_an_offset_work() {
-    let world = Cue::new(vec![ActionSpace::continuous([40.0], [90.0]), ActionSpace::discrete_from(5, 2)]);
+    let mut world = Cue::new(vec![ActionSpace::continuous([40.0], [90.0]), ActionSpace::discrete_from(5, 2)]);
+    world.margin = 0.0;
     let folder = tempfile::tempdir().unwrap();
     world.demos(30, 0).save(folder.path().join("team.npz")).unwrap();
     let demos = Demonstrations::load(folder.path().join("team.npz")).unwrap();
     assert_eq!(demos.spaces()[1].actions, ActionSpace::discrete_from(5, 2));
     for algorithm in [Algorithm::Dtil, Algorithm::DtilPaper] {
         let team = train(algorithm, &world, &demos);
-        assert!(world.score(&team) > 0.85 && eval::score(&team, &demos).unwrap()[0].log_likelihood.is_finite());
+        assert!(
+            world.score(&team) > 0.85 && eval::score(&team, &demos).unwrap()[0].log_likelihood.is_finite()
+        );
     }
 }
 
@@ -73,11 +82,17 @@ fn raw_units_change_nothing() {
     let mut recorder = Recorder::new(demos.spaces()).unwrap();
     for (episode, step) in demos.episodes().flat_map(|episode| (0..LENGTH).map(move |step| (episode, step))) {
         let own = [0, 1].map(|agent| episode.agent(agent));
-        let seen = own.map(|own| Observation::new(own.observation(step).iter().map(|value| 1e6 + 1e4 * value).collect::<Vec<_>>()).with_mask(own.mask(step).unwrap()));
+        let seen = own.map(|own| {
+            Observation::new(own.observation(step).iter().map(|value| 1e6 + 1e4 * value).collect::<Vec<_>>())
+                .with_mask(own.mask(step).unwrap())
+        });
         let done = own.map(|own| Decision::new(own.action(step)).pursuing(own.subtask(step).unwrap()));
         recorder.step(&seen, &done, &Step::new(vec![]).truncated(step + 1 == LENGTH)).unwrap();
     }
-    let [plain, raw] = [demos, recorder.finish().unwrap()].map(|demos| eval::score(&Trainer::new(learner(Algorithm::Hbc, &demos, 0)).run().unwrap(), &demos).unwrap()[0].log_likelihood);
+    let [plain, raw] = [demos, recorder.finish().unwrap()].map(|demos| {
+        eval::score(&Trainer::new(learner(Algorithm::Hbc, &demos, 0)).run().unwrap(), &demos).unwrap()[0]
+            .log_likelihood
+    });
     assert!(plain > -0.05 && (plain - raw).abs() < 1e-3, "{plain} against {raw}");
 }
 
@@ -86,7 +101,8 @@ fn absent_steps_are_not_learned_from() {
     let world = |filler: f32| {
         let tamper = move |mut step: Step, steps: usize| {
             if (2..=3).contains(&(steps % LENGTH)) || steps % LENGTH > 5 {
-                step.observations[1] = if steps % LENGTH > 5 { Observation::finished() } else { Observation::absent() };
+                step.observations[1] =
+                    if steps % LENGTH > 5 { Observation::finished() } else { Observation::absent() };
                 step.observations[1].values = vec![filler; 3];
             }
             Ok(step)
@@ -97,7 +113,11 @@ fn absent_steps_are_not_learned_from() {
     assert_eq!(demos.episode(0).agent(1).steps().collect::<Vec<_>>(), [0, 1, 4, 5]);
     assert_eq!(outcome(&demos, Some(world(f32::NAN))), outcome(&recorded(world(7.0)), Some(world(7.0))));
     for &algorithm in Algorithm::ALL {
-        let team = Trainer::new(learner(algorithm, &demos, 0)).environment(world(f32::NAN)).steps(300).run().unwrap();
+        let team = Trainer::new(learner(algorithm, &demos, 0))
+            .environment(world(f32::NAN))
+            .steps(300)
+            .run()
+            .unwrap();
         assert!(eval::score(&team, &demos).unwrap()[1].log_likelihood.is_finite());
     }
 }
@@ -111,12 +131,16 @@ fn a_subtask_with_no_rows_is_harmless_and_a_label_too_high_is_an_error() {
         let team = Trainer::new(learner).environment(world.clone()).steps(300).run().unwrap();
         assert!(eval::score(&team, &demos).unwrap()[0].log_likelihood.is_finite());
     }
-    assert_fails(eval::decode(&Hbc::builder().subtasks(1).build(&demos, &device).unwrap().team(), &demos), &["episode", "step 0", "subtask 1"]);
+    assert_fails(
+        eval::decode(&Hbc::builder().subtasks(1).build(&demos, &device).unwrap().team(), &demos),
+        &["episode", "step 0", "subtask 1"],
+    );
 }
 
 #[test]
 fn different_widths_are_refused_before_training_with_both_shapes() {
     let learner = learner(Algorithm::Dtil, &Cue::discrete().demos(2, 0), 0);
-    let trainer = Trainer::new(learner).environment(dtil::domains::Flood::new()).observe(|_| panic!("it trained"));
+    let trainer =
+        Trainer::new(learner).environment(dtil::domains::Flood::new()).observe(|_| panic!("it trained"));
     assert_fails(trainer.run(), &["2 observation values", "56 observation values"]);
 }

@@ -8,8 +8,16 @@ use dtil::{Demonstrations, Device, Settings, Team, Trainer, eval};
 
 use crate::support::*;
 
-fn trainer(demos: &Demonstrations, seed: u64, folder: &tempfile::TempDir, existing: Existing) -> Trainer<'static> {
-    Trainer::new(learner(Algorithm::Iiql, demos, seed)).environment(Cue::discrete()).steps(200).folder(folder.path(), existing)
+fn trainer(
+    demos: &Demonstrations,
+    seed: u64,
+    folder: &tempfile::TempDir,
+    existing: Existing,
+) -> Trainer<'static> {
+    Trainer::new(learner(Algorithm::Iiql, demos, seed))
+        .environment(Cue::discrete())
+        .steps(200)
+        .folder(folder.path(), existing)
 }
 
 #[test]
@@ -32,14 +40,21 @@ fn damaged_and_newer_files_get_a_clear_error() {
     let (folder, demos) = (tempfile::tempdir().unwrap(), Cue::discrete().demos(4, 0));
     trainer(&demos, 0, &folder, Existing::Refuse).run().unwrap();
     let (load, whole) = (|| Team::load(&folder, &Device::flex()), contents(folder.path()));
-    for (name, bytes) in whole.iter().filter(|(name, _)| ["json", "bin", "safetensors"].iter().any(|kind| name.extension().is_some_and(|own| own == *kind))) {
+    for (name, bytes) in whole.iter().filter(|(name, _)| {
+        ["json", "bin", "safetensors"].iter().any(|kind| name.extension().is_some_and(|own| own == *kind))
+    }) {
         let path = folder.path().join(name);
         fs::write(&path, &bytes[..bytes.len() / 2]).unwrap();
-        assert_fails(load().and_then(|_| trainer(&demos, 0, &folder, Existing::Resume).run()), &[name.to_str().unwrap(), "damaged"]);
+        assert_fails(
+            load().and_then(|_| trainer(&demos, 0, &folder, Existing::Resume).run()),
+            &[name.to_str().unwrap(), "damaged"],
+        );
         fs::write(&path, bytes).unwrap();
     }
     let manifest = fs::read_to_string(folder.path().join("model.json")).unwrap();
-    for (old, new, word) in [("\"version\": 1", "\"version\": 99", "newer"), ("16\n", "4000000000\n", "does not fit")] {
+    for (old, new, word) in
+        [("\"version\": 1", "\"version\": 99", "newer"), ("16\n", "4000000000\n", "does not fit")]
+    {
         fs::write(folder.path().join("model.json"), manifest.replace(old, new)).unwrap();
         assert_fails(load(), &[word]);
     }
@@ -53,7 +68,10 @@ fn a_failed_write_leaves_the_last_model_whole() {
     old.save(&folder).unwrap();
     fs::create_dir(folder.path().join("model.json.partial")).unwrap();
     assert_fails(train(Algorithm::Hbc, &world, &demos).save(&folder), &["model.json"]);
-    assert_eq!(eval::score(&Team::load(&folder, &Device::flex()).unwrap(), &demos).unwrap(), eval::score(&old, &demos).unwrap());
+    assert_eq!(
+        eval::score(&Team::load(&folder, &Device::flex()).unwrap(), &demos).unwrap(),
+        eval::score(&old, &demos).unwrap()
+    );
 }
 
 #[test]
@@ -61,10 +79,17 @@ fn divergence_stops_the_run_with_the_last_good_model() {
     let (folder, demos) = (tempfile::tempdir().unwrap(), Cue::discrete().demos(4, 0));
     let settings = small(&demos).with_toml("paper = { critic_rate = 1e30, warm_steps = 250 }").unwrap();
     let learner = Algorithm::DtilPaper.build(&demos, None, &settings, 0, &Device::flex()).unwrap();
-    let outcome = Trainer::new(learner).environment(Cue::discrete()).folder(folder.path(), Existing::Refuse).run_to_outcome().unwrap();
+    let outcome = Trainer::new(learner)
+        .environment(Cue::discrete())
+        .folder(folder.path(), Existing::Refuse)
+        .run_to_outcome()
+        .unwrap();
     let Stop::Failed(error) = outcome.stop else { panic!("it did not diverge") };
     assert_fails::<()>(Err(error), &["diverged in iteration 3", "last good model"]);
-    assert_eq!(eval::score(&Team::load(&folder, &Device::flex()).unwrap(), &demos).unwrap(), eval::score(&outcome.team, &demos).unwrap());
+    assert_eq!(
+        eval::score(&Team::load(&folder, &Device::flex()).unwrap(), &demos).unwrap(),
+        eval::score(&outcome.team, &demos).unwrap()
+    );
 }
 
 #[test]
@@ -84,8 +109,21 @@ fn faulty_settings_are_refused_by_name() {
 #[test]
 fn a_recipe_reads_as_people_save_it() {
     let folder = tempfile::tempdir().unwrap();
-    let load = |bytes: Vec<u8>| fs::write(folder.path().join("run.toml"), bytes).map(|()| Recipe::load(folder.path().join("run.toml"))).unwrap();
-    let recipe = load("\u{feff}Algo = 'hbc'\r\nSteps = 2e4\r\neval-every = 5\r\nsubtasks = [3, 2]\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect()).unwrap();
-    assert_eq!((recipe.algo, recipe.steps, recipe.eval_every, recipe.subtasks), (Algorithm::Hbc, Some(20_000), 5, "3,2".parse().ok()));
+    let load = |bytes: Vec<u8>| {
+        fs::write(folder.path().join("run.toml"), bytes)
+            .map(|()| Recipe::load(folder.path().join("run.toml")))
+            .unwrap()
+    };
+    let recipe = load(
+        "\u{feff}Algo = 'hbc'\r\nSteps = 2e4\r\neval-every = 5\r\nsubtasks = [3, 2]\r\n"
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect(),
+    )
+    .unwrap();
+    assert_eq!(
+        (recipe.algo, recipe.steps, recipe.eval_every, recipe.subtasks),
+        (Algorithm::Hbc, Some(20_000), 5, "3,2".parse().ok())
+    );
     assert_fails(load(b"sede = 1".into()), &["run.toml", "did you mean `seed`"]);
 }

@@ -16,8 +16,15 @@ pub fn path(name: &str) -> PathBuf {
 #[test]
 fn stored_demonstrations_open() {
     let expected = crate::csv::read(crate::csv::CLEAN).unwrap();
-    assert!(["demos-v1.npz", "demos.csv"].iter().all(|name| Demonstrations::load(path(name)).unwrap() == expected));
-    assert_eq!(Demonstrations::load(path("demos.pkl")).unwrap().episode(0).agent(0).observation(1), [2.0, 3.0]);
+    assert!(
+        ["demos-v1.npz", "demos.csv"]
+            .iter()
+            .all(|name| Demonstrations::load(path(name)).unwrap() == expected)
+    );
+    assert_eq!(
+        Demonstrations::load(path("demos.pkl")).unwrap().episode(0).agent(0).observation(1),
+        [2.0, 3.0]
+    );
 }
 
 /// Each folder is a run that was interrupted halfway, with its demonstrations and its model's likelihood.
@@ -26,17 +33,33 @@ fn every_learners_stored_model_opens_and_its_checkpoint_resumes() {
     for &algorithm in Algorithm::ALL {
         let (stored, copy) = (path(&format!("v1/{}", algorithm.name())), tempfile::tempdir().unwrap());
         let demos = Demonstrations::load(stored.join("demos.npz")).unwrap();
-        let expected: f64 = fs::read_to_string(stored.join("log_likelihood.txt")).unwrap().trim().parse().unwrap();
+        let expected: f64 =
+            fs::read_to_string(stored.join("log_likelihood.txt")).unwrap().trim().parse().unwrap();
         let scores = eval::score(&Team::load(&stored, &Device::flex()).unwrap(), &demos).unwrap();
-        assert!((scores.iter().map(|score| score.log_likelihood).sum::<f64>() / expected - 1.0).abs() < 1e-3, "{algorithm:?}");
+        assert!(
+            (scores.iter().map(|score| score.log_likelihood).sum::<f64>() / expected - 1.0).abs() < 1e-3,
+            "{algorithm:?}"
+        );
 
-        contents(&stored).into_iter().for_each(|(name, bytes)| fs::write(copy.path().join(name), bytes).unwrap());
-        let run: serde_json::Value = serde_json::from_slice(&fs::read(stored.join("run.json")).unwrap()).unwrap();
+        contents(&stored)
+            .into_iter()
+            .for_each(|(name, bytes)| fs::write(copy.path().join(name), bytes).unwrap());
+        let run: serde_json::Value =
+            serde_json::from_slice(&fs::read(stored.join("run.json")).unwrap()).unwrap();
         let settings: Settings = serde_json::from_value(run["settings"].clone()).unwrap();
         let learner = algorithm.build(&demos, None, &settings, 0, &Device::flex()).unwrap();
         let (world, mut seen) = (Cue::new(vec![demos.spaces()[0].actions.clone()]), Vec::new());
-        let world = if world.actions[0].choices().is_some() { world } else { Cue::new(vec![dtil::ActionSpace::continuous([-1.0], [1.0])]) };
-        Trainer::new(learner).environment(world).folder(copy.path(), Existing::Resume).observe(|progress| seen.push(progress.iteration)).run().unwrap();
+        let world = if world.actions[0].choices().is_some() {
+            world
+        } else {
+            Cue::new(vec![dtil::ActionSpace::continuous([-1.0], [1.0])])
+        };
+        Trainer::new(learner)
+            .environment(world)
+            .folder(copy.path(), Existing::Resume)
+            .observe(|progress| seen.push(progress.iteration))
+            .run()
+            .unwrap();
         assert_eq!(seen[0], dtil::train::history(&stored).unwrap().len() + 1, "{algorithm:?}");
     }
 }

@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use dtil::experiment::Algorithm;
-use dtil::{Action, ActionSpace, AgentSpace, Decision, Demonstrations, Device, Environment, Learner, Observation, Result, Settings, Step, Team, Trainer};
+use dtil::{
+    Action, ActionSpace, AgentSpace, Decision, Demonstrations, Device, Environment, Learner, Observation,
+    Result, Settings, Step, Team, Trainer,
+};
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg32;
 
@@ -17,13 +20,15 @@ pub struct Cue {
     pub actions: Vec<ActionSpace>,
     /// Closes a discrete agent's last action, which the expert never takes.
     pub masked: bool,
+    /// How far inside a continuous range the expert acts, as a share of it.
+    pub margin: f32,
     cues: Vec<bool>,
     time: usize,
 }
 
 impl Cue {
     pub fn new(actions: Vec<ActionSpace>) -> Self {
-        Self { actions, masked: false, cues: Vec::new(), time: 0 }
+        Self { actions, masked: false, margin: 0.15, cues: Vec::new(), time: 0 }
     }
 
     pub fn discrete() -> Self {
@@ -37,17 +42,24 @@ impl Cue {
     /// Agent `i` observes `2 + i` values.
     fn observe(&self) -> Vec<Observation> {
         let view = |(agent, actions): (usize, &ActionSpace)| {
-            let cue = if self.time > 0 { 0.0 } else if self.cues[agent] { 1.0 } else { -1.0 };
+            let cue = if self.time > 0 {
+                0.0
+            } else if self.cues[agent] {
+                1.0
+            } else {
+                -1.0
+            };
             let observation = Observation::new([vec![cue], vec![(self.time % 2) as f32; agent + 1]].concat());
             match actions.choices().filter(|_| self.masked) {
-                Some(count) => observation.with_mask((0..count).map(|index| index + 1 < count).collect::<Vec<_>>()),
+                Some(count) => {
+                    observation.with_mask((0..count).map(|index| index + 1 < count).collect::<Vec<_>>())
+                }
                 None => observation,
             }
         };
         self.actions.iter().enumerate().map(view).collect()
     }
 
-    /// The expert acts on the bounds of a continuous range.
     pub fn demos(&self, episodes: usize, seed: u64) -> Demonstrations {
         let mut held = vec![0; self.actions.len()];
         let mut expert = |observations: &[Observation]| {
@@ -57,7 +69,12 @@ impl Cue {
                 }
                 let action = match actions {
                     ActionSpace::Discrete { start, .. } => Action::Discrete(start + *held as i64),
-                    ActionSpace::Continuous { low, high, .. } => Action::Continuous([low, high][*held].clone()),
+                    ActionSpace::Continuous { low, high, .. } => {
+                        let share = [self.margin, 1.0 - self.margin][*held];
+                        Action::Continuous(
+                            low.iter().zip(high).map(|(low, high)| low + share * (high - low)).collect(),
+                        )
+                    }
                     _ => unreachable!(),
                 };
                 Decision::new(action).pursuing(*held)
@@ -69,13 +86,18 @@ impl Cue {
 
     /// The share of right actions.
     pub fn score(&self, team: &Team) -> f64 {
-        dtil::eval::returns(&mut self.clone(), &mut team.actor(), 100, 99).unwrap().team_return / (LENGTH * self.actions.len()) as f64
+        dtil::eval::returns(&mut self.clone(), &mut team.actor(), 100, 99).unwrap().team_return
+            / (LENGTH * self.actions.len()) as f64
     }
 }
 
 impl Environment for Cue {
     fn spaces(&self) -> Vec<AgentSpace> {
-        self.actions.iter().enumerate().map(|(agent, actions)| AgentSpace::new(2 + agent, actions.clone())).collect()
+        self.actions
+            .iter()
+            .enumerate()
+            .map(|(agent, actions)| AgentSpace::new(2 + agent, actions.clone()))
+            .collect()
     }
 
     fn reset(&mut self, seed: u64) -> Result<Vec<Observation>> {
@@ -86,7 +108,9 @@ impl Environment for Cue {
 
     fn step(&mut self, actions: &[Action]) -> Result<Step> {
         let right = |agent: usize| match (&self.actions[agent], &actions[agent]) {
-            (ActionSpace::Discrete { start, .. }, Action::Discrete(action)) => *action == start + i64::from(self.cues[agent]),
+            (ActionSpace::Discrete { start, .. }, Action::Discrete(action)) => {
+                *action == start + i64::from(self.cues[agent])
+            }
             (ActionSpace::Continuous { low, high, .. }, Action::Continuous(action)) => {
                 let share = (action[0] - low[0]) / (high[0] - low[0]);
                 (share - f32::from(self.cues[agent])).abs() < 0.35
@@ -164,7 +188,8 @@ pub fn contents(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
 }
 
 pub fn reference_data(name: &str) -> PathBuf {
-    Path::new(&std::env::var_os("DTIL_DATA").expect("set DTIL_DATA to the folder of reference data")).join(name)
+    Path::new(&std::env::var_os("DTIL_DATA").expect("set DTIL_DATA to the folder of reference data"))
+        .join(name)
 }
 
 #[track_caller]

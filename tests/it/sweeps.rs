@@ -18,20 +18,39 @@ config.bc = { updates = 5, hidden = [4] }
 fn a_sweep_outlives_a_failure_and_goes_on_where_it_stopped() {
     let folder = tempfile::tempdir().unwrap();
     let (file, out) = (folder.path().join("grid.toml"), folder.path().join("out"));
-    let sweep = |text: &str| fs::write(&file, text).map(|()| Grid::load(&file).map(|grid| Sweep::new(grid, &out, &Device::flex()))).unwrap();
+    let sweep = |text: &str| {
+        fs::write(&file, text)
+            .map(|()| Grid::load(&file).map(|grid| Sweep::new(grid, &out, &Device::flex())))
+            .unwrap()
+    };
     let first = sweep(GRID).unwrap().only(vec!["flood_bc_l0_s0".into()]).run(|_| ()).unwrap();
     let records = sweep(GRID).unwrap().run(|_| ()).unwrap();
     // The wall time would differ, had it run again.
     assert!(records.contains(&first[0]));
     let count = |kind: fn(&Status) -> bool| records.iter().filter(|record| kind(&record.status)).count();
-    assert_eq!([count(|status| *status == Status::Done), count(|status| matches!(status, Status::Failed(_))), count(|status| matches!(status, Status::Unsupported(_)))], [6, 4, 2]);
+    assert_eq!(
+        [
+            count(|status| *status == Status::Done),
+            count(|status| matches!(status, Status::Failed(_))),
+            count(|status| matches!(status, Status::Unsupported(_)))
+        ],
+        [6, 4, 2]
+    );
 
-    let returns: Vec<f64> = records.iter().filter(|record| record.id.starts_with("multi-jobs-2_bc")).map(|record| record.returns.as_ref().unwrap().team_return).collect();
+    let returns: Vec<f64> = records
+        .iter()
+        .filter(|record| record.id.starts_with("multi-jobs-2_bc"))
+        .map(|record| record.returns.as_ref().unwrap().team_return)
+        .collect();
     let line = format!("multi-jobs-2,bc,0,team_return,2,{:.4},", returns[0].midpoint(returns[1]));
     assert!(fs::read_to_string(out.join("results.csv")).unwrap().contains(&line));
     assert!(fs::read_to_string(out.join("results.md")).unwrap().contains("missing.npz"));
 
-    let changed = sweep(&GRID.replace("updates = 5", "updates = 6")).unwrap().only(vec!["flood_bc_l0_s0".into()]).run(|_| ()).unwrap();
+    let changed = sweep(&GRID.replace("updates = 5", "updates = 6"))
+        .unwrap()
+        .only(vec!["flood_bc_l0_s0".into()])
+        .run(|_| ())
+        .unwrap();
     assert!(matches!(&changed[0].status, Status::Failed(error) if error.contains("other data or settings")));
     assert_fails(sweep(&GRID.replace("seeds", "seds")), &["did you mean `seeds`"]);
 }
@@ -39,6 +58,9 @@ fn a_sweep_outlives_a_failure_and_goes_on_where_it_stopped() {
 #[test]
 fn the_shipped_grids_and_settings_load() {
     let path = |name: &str| format!("{}/examples/{name}.toml", env!("CARGO_MANIFEST_DIR"));
-    assert_eq!(["grids/paper", "grids/smax"].map(|name| Grid::load(path(name)).unwrap().runs().len()), [156, 6]);
+    assert_eq!(
+        ["grids/paper", "grids/smax"].map(|name| Grid::load(path(name)).unwrap().runs().len()),
+        [156, 6]
+    );
     assert_eq!(dtil::experiment::Recipe::load(path("configs/starcraft")).unwrap().subtasks, "3".parse().ok());
 }

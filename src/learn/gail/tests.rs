@@ -14,7 +14,8 @@ fn gae_matches_a_worked_example() {
     let settings = GailSettings { discount: 0.5, gae: 0.5, ..GailSettings::default() };
     let endings = [Ending::Continues, Ending::Terminal, Ending::Continues, Ending::Cut];
     // The one-step errors are 1 + 1 − 1, 4 − 2, 0 + 3 − 4 and 1 + 4 − 6. Each adds a quarter of the next advantage.
-    let found = advantages(&[1.0, 4.0, 0.0, 1.0], &[1.0, 2.0, 4.0, 6.0], &[2.0, 9.0, 6.0, 8.0], &endings, &settings);
+    let found =
+        advantages(&[1.0, 4.0, 0.0, 1.0], &[1.0, 2.0, 4.0, 6.0], &[2.0, 9.0, 6.0, 8.0], &endings, &settings);
     assert_eq!(found, [1.5, 2.0, -1.25, -1.0]);
 }
 
@@ -43,18 +44,28 @@ fn ppo_alone_learns_to_repeat_what_it_sees() {
         let mut world = Metronome(actions, 0);
         let mut random = RandomPolicy::new(world.spaces());
         let demos = Demonstrations::record(&mut world, &mut random, 2, 0).unwrap();
-        let gail = GailSettings { round_steps: 256, batch: 64, hidden: vec![16], learning_rate: 5e-3, ..GailSettings::default() };
+        let gail = GailSettings {
+            round_steps: 256,
+            batch: 64,
+            hidden: vec![16],
+            learning_rate: 2e-3,
+            ..GailSettings::default()
+        };
         let settings = Settings { gail: gail.clone(), ..Settings::default() };
         let mut crew = Gail::builder().settings(settings).build(&demos, &Device::flex()).unwrap().crew;
         let mut practice = Practice::new(Some(Session::new(&mut world, None).unwrap()), 0, usize::MAX);
         let mut means = Vec::new();
         for _ in 0..30 {
             let play = crew.explore(&mut practice, 256).unwrap();
-            let rewards: Vec<f32> = play[0].iter().flatten().map(|step| -(step.action[0] - step.rows[0]).abs()).collect();
+            let rewards: Vec<f32> =
+                play[0].iter().flatten().map(|step| -(step.action[0] - step.rows[0]).abs()).collect();
             means.push(rewards.iter().sum::<f32>() / 256.0);
             let (apprentice, state) = &mut crew.members[0];
             let steps = stored(apprentice, &play, 0);
-            state.ppo.update(apprentice, &Round { steps: &steps, rewards: &rewards, extras: &[] }, &gail).unwrap();
+            state
+                .ppo
+                .update(apprentice, &Round { steps: &steps, rewards: &rewards, extras: &[] }, &gail)
+                .unwrap();
         }
         assert!(means[0] < -0.6 && means[29] > -0.2, "{means:?}");
     }

@@ -38,7 +38,15 @@ pub(super) fn first_guess(apprentice: &mut Apprentice, settings: &HbcSettings) -
         mind: apprentice.mind.clone(),
         primed: false,
     };
-    let settings = &HbcSettings { learning_rate: 1e-2, warm_updates: 120, round_updates: 40, max_updates: 400, patience: 3, polish: 0.0, ..settings.clone() };
+    let settings = &HbcSettings {
+        learning_rate: 1e-2,
+        warm_updates: 120,
+        round_updates: 40,
+        max_updates: 400,
+        patience: 3,
+        polish: 0.0,
+        ..settings.clone()
+    };
     let mut best = (f64::NEG_INFINITY, Vec::new());
     for guess in Guess::ALL.into_iter().cycle().take(settings.restarts) {
         scout.model = Box::new(network(layout.clone(), &SCOUT_HIDDEN, settings, &mut scout.rng, &device));
@@ -60,8 +68,13 @@ fn explore(scout: &mut Apprentice, guess: Guess, settings: &HbcSettings) -> Resu
         fit.round(scout, settings)?;
     }
     let (_, paths) = scout.expect(&Viterbi)?;
-    let switches = paths.iter().flat_map(|path| path.subtasks().array_windows()).filter(|[before, after]| before != after).count();
+    let switches = paths
+        .iter()
+        .flat_map(|path| path.subtasks().array_windows())
+        .filter(|[before, after]| before != after)
+        .count();
     let held_out: f64 = fit.held_out_scores().unwrap_or_default().iter().sum();
-    let score = held_out + scout.mean_log_likelihood(&paths) - SWITCH_COST * switches as f64 / scout.corpus.entries.len() as f64;
+    let score = held_out + scout.mean_log_likelihood(&paths)
+        - SWITCH_COST * switches as f64 / scout.corpus.entries.len() as f64;
     Ok((score, paths.iter().flat_map(Inference::subtasks).copied().collect()))
 }

@@ -29,7 +29,10 @@ impl Jitter {
         let is_flag = |column: usize| {
             corpus.rows.chunks(layout.row_width()).all(|row| row[column] == 0.0 || row[column] == 1.0)
         };
-        let least = |column| (if column < layout.action_inputs() { ON_OBSERVATIONS } else { ON_MEMORY })[usize::from(is_flag(column))];
+        let least = |column| {
+            (if column < layout.action_inputs() { ON_OBSERVATIONS } else { ON_MEMORY })
+                [usize::from(is_flag(column))]
+        };
         let (least, spacing): (Vec<f32>, _) = ((0..width).map(least).collect(), spacing(corpus, layout));
         let noise = random::normals(PATTERNS * width, &mut random::generator(0, Stream::Agent, 0));
         let scaled = |extra: f32| {
@@ -43,15 +46,12 @@ impl Jitter {
                 device,
             )
         };
-        let extras = [1.5 * spacing, 0.5 * spacing].into_iter().filter(|_| spacing >= LEAST_SPACING).chain([0.0]);
+        let extras =
+            [1.5 * spacing, 0.5 * spacing].into_iter().filter(|_| spacing >= LEAST_SPACING).chain([0.0]);
         Self { patterns: extras.map(scaled).collect(), strength: 0 }
     }
 
-    /// Whether the observations lie far apart, so that a network soon knows each by heart.
-    pub fn is_sparse(&self) -> bool {
-        self.patterns.len() > 1
-    }
-
+    /// Whether it adds nothing for sparse data.
     pub fn is_weakest(&self) -> bool {
         self.strength + 1 >= self.patterns.len()
     }

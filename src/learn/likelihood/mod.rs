@@ -26,8 +26,8 @@ const BLIND_ROUNDS: usize = 4;
 /// A smaller gain in held-out log-likelihood a step is no reason to go on.
 const LEAST_GAIN: f64 = 1e-3;
 
-/// Sparse data is soon learned by heart, so it gets only this much of the polish.
-const SPARSE_POLISH: f32 = 0.15;
+/// Data that needs strong jitter is soon learned by heart, so it gets only this share of any unvalidated training.
+pub(super) const CAUTION: f32 = 0.15;
 
 pub(super) struct Fit {
     pub adams: [Adam; 2],
@@ -160,10 +160,10 @@ impl Fit {
             Stage::Search => {
                 let answers = self.e_step(apprentice)?;
                 self.judge(apprentice, &answers);
-                let patience = if self.held_out.contains(&true) {
-                    if self.jitter.is_sparse() { settings.patience.div_ceil(2) } else { settings.patience }
-                } else {
-                    BLIND_ROUNDS
+                let patience = match () {
+                    () if !self.held_out.contains(&true) => BLIND_ROUNDS,
+                    () if self.jitter.is_weakest() => settings.patience,
+                    () => settings.patience.div_ceil(2),
                 };
                 if self.course.stale_rounds >= patience || self.course.updates >= settings.max_updates {
                     self.retreat(apprentice, settings);
@@ -230,11 +230,7 @@ impl Fit {
             jitter.strength += 1;
         } else {
             jitter.strength = course.best_jitter;
-            let share = if jitter.is_sparse() {
-                settings.polish * SPARSE_POLISH
-            } else {
-                settings.polish
-            };
+            let share = settings.polish * if jitter.is_weakest() { 1.0 } else { CAUTION };
             let total = (course.best_updates as f32 * share) as usize;
             course.stage = if total == 0 { Stage::Done } else { Stage::Polish { left: total, total } };
         }
@@ -273,7 +269,11 @@ impl Fit {
         let (course, score) = (&mut self.course, scores.iter().sum::<f64>());
         let gain = course.best_scores.as_ref().map_or(f64::INFINITY, |best| {
             // Among many noisy scores one is always lucky, so less jitter must win clearly.
-            let doubt = if self.jitter.strength == course.best_jitter { 0.0 } else { 2.0 * paired_error(&scores, best) };
+            let doubt = if self.jitter.strength == course.best_jitter {
+                0.0
+            } else {
+                2.0 * paired_error(&scores, best)
+            };
             score - best.iter().sum::<f64>() - doubt
         });
         if !scores.is_empty() {

@@ -14,6 +14,13 @@ use crate::numeric::one_hot;
 /// A labelled step is drawn this many times as often, which keeps EM from drifting away from the labels' meaning.
 const LABELLED_WEIGHT: usize = 3;
 
+/// Each step also counts this much after every previous subtask. Where the data never had an agent hold the wrong
+/// one, ζ then learns to switch to what the observation calls for.
+const BACK_OFF: f32 = 0.002;
+
+/// The log standard deviation at which a continuous action value has weight 1.
+const TYPICAL_LOG_SPREAD: f32 = -2.0;
+
 /// For some of a corpus's entries, the probability of each subtask and of each transition into it.
 #[derive(Default)]
 pub(in crate::learn) struct Targets {
@@ -97,7 +104,8 @@ impl Targets {
     ) -> Tensor<1> {
         let Apprentice { model, corpus, table, rng, .. } = apprentice;
         let (layout, device, count) = (model.layout(), model.device(), self.count);
-        let drawn: Vec<_> = (0..batch).map(|_| self.get(self.pool[rng.random_range(0..self.pool.len())])).collect();
+        let drawn: Vec<_> =
+            (0..batch).map(|_| self.get(self.pool[rng.random_range(0..self.pool.len())])).collect();
         let group = table.group(drawn.iter().map(|&(entry, ..)| (corpus.entries[entry].row, 0)), Some(level));
         let inputs = jitter.apply(table.inputs(&group, level), rng);
         let outputs = match level {
@@ -114,8 +122,11 @@ impl Targets {
             );
             let actions = drawn.iter().flat_map(|&(entry, ..)| corpus.action(entry).repeat(count)).collect();
             let weights = drawn.iter().flat_map(|&(_, subtasks, _)| subtasks).copied().collect();
-            let densities =
-                Gaussian::new(layout.head(), outputs).log_density(matrix(actions, width / 2, &device));
+            let (policy, actions) =
+                (Gaussian::new(layout.head(), outputs), matrix(actions, width / 2, &device));
+            // The plain likelihood neglects the means wherever the spread is wide, which is where they are hardest.
+            let emphasis = (policy.log_spreads.clone().without_autodiff() - TYPICAL_LOG_SPREAD).exp();
+            let densities = (policy.log_densities(actions) * emphasis).sum_dim(1);
             return (densities * matrix(weights, 1, &device)).sum() / -(batch as f32);
         }
         let mut counts = vec![0.0; rows * options * width];
@@ -129,6 +140,12 @@ impl Targets {
                 .step_by(stride)
                 .zip(shares)
                 .for_each(|(count, share)| *count += share);
+            if level == Level::Subtask {
+                let every_previous = counts[position * options * width..][..options * width].iter_mut();
+                every_previous
+                    .zip(subtasks.iter().cycle())
+                    .for_each(|(count, share)| *count += BACK_OFF * share);
+            }
         }
         (log_softmax(outputs) * matrix(counts, width, &device)).sum() / -(batch as f32)
     }

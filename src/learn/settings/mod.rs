@@ -81,7 +81,7 @@ settings! {
     /// IQ-Learn anchored by the likelihood.
     DtilSettings {
         /// Environment steps.
-        steps: usize = 12_000,
+        steps: usize = 20_000,
         /// Updates when there is no environment.
         offline_updates: usize = 100,
         /// Steps between updates.
@@ -95,9 +95,11 @@ settings! {
         /// Demonstration rows in a batch, and as many rollout rows.
         batch: usize = 128,
         /// The learning rate at the start. It falls to 0.
-        learning_rate: f32 = 3e-4,
+        learning_rate: f32 = 2e-3,
+        /// The same when there is no environment.
+        offline_rate: f32 = 3e-4,
         /// The IQ loss counts as much as the likelihood of this many demonstrated steps.
-        iq_steps: f32 = 150.0,
+        iq_steps: f32 = 60.0,
         /// The loss of both levels.
         loss: IqLoss = IqLoss { temperature: 0.1, divergence: Divergence::None, regularize: true, ..IqLoss::default() },
     }

@@ -1,0 +1,37 @@
+//! Every parser that this crate wrote. The first byte picks one.
+#![no_main]
+
+use std::io::{Cursor, Write};
+
+use dtil::demos::Format;
+use dtil::{Demonstrations, Settings};
+
+const ARRAYS: [&str; 9] = ["episode_lengths", "observations_0", "actions_0", "subtasks_0", "action_masks_0", "present_0", "terminated", "episode_names", "subtask_names_0"];
+
+/// Packs the parts between `|||` as arrays, since an archive's checksums would stop nearly every mutation.
+fn archive(mut bytes: &[u8]) -> Vec<u8> {
+    let mut archive = zip::ZipWriter::new(Cursor::new(Vec::new()));
+    for name in ARRAYS {
+        let end = bytes.windows(3).position(|mark| mark == b"|||").unwrap_or(bytes.len());
+        if end > 0 {
+            let options = zip::write::SimpleFileOptions::default().compression_method(zip::CompressionMethod::Stored);
+            archive.start_file(format!("{name}.npy"), options).unwrap();
+            archive.write_all(&bytes[..end]).unwrap();
+        }
+        bytes = bytes.get(end + 3..).unwrap_or_default();
+    }
+    archive.finish().unwrap().into_inner()
+}
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let demos = match bytes {
+        [b'c', rest @ ..] => Demonstrations::from_bytes(rest, Format::Csv),
+        [b'p', rest @ ..] => Demonstrations::from_bytes(rest, Format::Pickle),
+        [b'n', rest @ ..] => Demonstrations::from_bytes(&archive(rest), Format::Npz),
+        [b't', rest @ ..] => return drop(Settings::default().with_toml(&String::from_utf8_lossy(rest))),
+        _ => return,
+    };
+    if let Ok(demos) = demos {
+        assert!(demos.summary().steps > 0);
+    }
+});

@@ -1,0 +1,96 @@
+"""PettingZoo environments that use every corner of the contract, or break it."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from pettingzoo import ParallelEnv
+
+ByAgent = dict[str, Any]
+
+
+class Motley(ParallelEnv):  # type: ignore[misc]
+    """Six noisy steps. `late` joins at step 2, and `brief` terminates after step 3. The rest are truncated."""
+
+    def __init__(self) -> None:
+        self.possible_agents = ["grid", "brief", "late"]
+        seen = spaces.Dict({"observation": spaces.Discrete(3, start=4), "action_mask": spaces.MultiBinary(2)})
+        self.observation_spaces: ByAgent = {
+            "grid": spaces.Box(-9, 9, (2, 3)),
+            "brief": seen,
+            "late": spaces.Discrete(2),
+        }
+        push = spaces.Box(np.float32([[10], [-np.inf]]), np.float32([[20], [0]]))  # type: ignore[arg-type]
+        self.action_spaces: ByAgent = {
+            "grid": push,
+            "brief": spaces.Discrete(2, start=-1),
+            "late": spaces.Discrete(3, start=5),
+        }
+        self.total = 0
+
+    def observation_space(self, agent: str) -> Any:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Any:
+        return self.action_spaces[agent]
+
+    def view(self) -> tuple[ByAgent, ByAgent]:
+        print('{"Ok": "not a reply"}')
+        os.write(1, b"\xff half a line")
+        seen = {
+            "grid": np.arange(6, dtype=np.float32).reshape(2, 3) + self.shift,
+            "brief": {"observation": 4 + self.time % 3, "action_mask": np.int8([self.time % 2, 1])},  # type: ignore[arg-type]
+            "late": 1,
+        }
+        return seen, {"grid": {}, "brief": {}, "late": {"action_mask": [0, 1, 1]}}
+
+    def reset(self, seed: int | None = None, options: Any = None) -> tuple[ByAgent, ByAgent]:
+        self.agents, self.time, self.shift = ["grid", "brief"], 0, np.float32(np.random.default_rng(seed).random())
+        return self.view()
+
+    def step(self, actions: ByAgent) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
+        assert set(actions) == set(self.agents)
+        assert all(self.action_space(name).contains(action) for name, action in actions.items())
+        assert actions.get("late") != 5 and (self.time % 2 or actions.get("brief") != -1)
+        self.time, self.total = self.time + 1, self.total + 1
+        if self.total == 120:
+            self.break_down()
+        terminations = {name: name == "brief" and self.time == 4 for name in actions}
+        self.agents = [name for name in actions if not terminations[name] and self.time < 6] + ["late"] * (
+            self.time == 2
+        )
+        seen, infos = self.view()
+        return seen, dict.fromkeys(actions, 1.0), terminations, dict.fromkeys(actions, self.time == 6), infos
+
+    def break_down(self) -> None:
+        fault = Path("fault").read_text() if Path("fault").exists() else ""
+        if not fault:
+            return
+        helper = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(300)"])
+        Path("pids.partial").write_text(f"{os.getpid()} {helper.pid}")
+        Path("pids.partial").rename("pids")
+        if fault == "raise":
+            raise ValueError("the arm is stuck")
+        if fault == "die":
+            os._exit(3)
+        if fault == "nan":
+            self.shift = np.float32("nan")
+        if fault == "hang":
+            time.sleep(300)
+
+
+def wordy() -> Motley:
+    world = Motley()
+    world.observation_spaces["late"] = spaces.Text(5)
+    return world
+
+
+def many_handed() -> Motley:
+    world = Motley()
+    world.action_spaces["late"] = spaces.MultiDiscrete([2, 2])
+    return world
