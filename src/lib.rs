@@ -1,4 +1,30 @@
-//! placeholder
+//! Learn how a team works from recordings of it.
+//!
+//! Each agent sees only part of the world and switches between hidden subtasks. dtil learns, for each agent, how
+//! it picks subtasks (ζ) and how it acts on them (π), and tells which subtask it was pursuing at every step.
+//!
+//! ```no_run
+//! use dtil::{Demonstrations, Device, Dtil, SubtaskInference, Trainer, Viterbi, domains::Movers};
+//!
+//! let demos = Demonstrations::load("team.npz")?;
+//! let learner = Dtil::builder().subtasks(4).build(&demos, &Device::flex())?;
+//! let team = Trainer::new(learner).environment(Movers::new()).run()?;
+//! team.save("model")?;
+//!
+//! let inference = Viterbi.infer(team.agent(0), &demos.episode(0).agent(0))?;
+//! println!("{:?}", inference.subtasks());
+//! # Ok::<(), dtil::Error>(())
+//! ```
+//!
+//! | trait | its job |
+//! | --- | --- |
+//! | [`Environment`] | Step a world, with plain slices. Learning works without one too. |
+//! | [`AgentModel`] | Give one agent's ζ and π for a batch, as Burn tensors. |
+//! | [`SubtaskInference`] | Turn a model and a trajectory into subtasks. |
+//! | [`Learner`] | Do one iteration. A [`Trainer`] runs the loop. |
+//!
+//! The features `report`, `cli`, `wgpu` and `ndarray` are opt-in.
+
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
@@ -33,6 +59,15 @@ pub use learn::{Dtil, Hbc, Learner, Settings};
 pub use model::{AgentModel, Team};
 pub use space::{Action, ActionSpace, AgentSpace};
 pub use train::Trainer;
+
+/// Compiles the code in the manual.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/algorithms.md")]
+#[doc = include_str!("../docs/data.md")]
+#[doc = include_str!("../docs/devices.md")]
+#[doc = include_str!("../docs/environments.md")]
+struct Manual;
 
 /// A file of the authors' recordings, for the opt-in tests.
 #[cfg(test)]

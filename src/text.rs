@@ -41,6 +41,24 @@ pub(crate) fn plain_name(name: &str) -> String {
     words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join("_").to_lowercase()
 }
 
+/// What names share when they differ only in case, width, accented letters or closing punctuation.
+pub(crate) fn skeleton(name: &str) -> String {
+    let mut skeleton = String::new();
+    for letter in name.trim_end_matches(['.', ',', ';', ':']).chars() {
+        match u32::from(letter) {
+            0xc0..=0x24f => skeleton.push('?'),
+            // A combining accent, which belongs to the letter before it.
+            0x300..=0x36f => {
+                skeleton.pop();
+                skeleton.push('?');
+            }
+            wide @ 0xff01..=0xff5e => skeleton.push(char::from((wide - 0xfee0) as u8)),
+            _ => skeleton.push(letter),
+        }
+    }
+    skeleton.to_lowercase()
+}
+
 /// The known name that is nearest to a misspelt one.
 pub(crate) fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     known.into_iter().min_by_key(|candidate| strsim::damerau_levenshtein(name, candidate))

@@ -4,7 +4,6 @@ use burn::tensor::Tensor;
 
 use crate::device::matrix;
 use crate::model::Head;
-use crate::random::{self, Generator};
 
 pub(super) fn log_sum_exp(logits: Tensor<2>) -> Tensor<2> {
     let top = logits.clone().without_autodiff().max_dim(1);
@@ -52,11 +51,9 @@ impl Gaussian {
         standard_log_density(distances, self.log_spreads)
     }
 
-    /// Reparameterised actions, and their log densities.
-    pub fn sample(self, rng: &mut Generator) -> (Tensor<2>, Tensor<2>) {
-        let [rows, width] = self.means.dims();
-        let noise =
-            matrix(random::normals(rows * width, rng), width, &self.means.device().without_autodiff());
+    /// Reparameterised actions from standard normal noise, and their log densities.
+    pub fn sample(self, noise: Vec<f32>) -> (Tensor<2>, Tensor<2>) {
+        let noise = matrix(noise, self.means.dims()[1], &self.means.device().without_autodiff());
         let values = self.means + self.log_spreads.clone().exp() * noise.clone();
         let log_densities = standard_log_density(noise, self.log_spreads);
         if !self.squashed {
@@ -78,14 +75,15 @@ mod tests {
 
     use super::*;
     use crate::device::read;
-    use crate::random::Stream;
+    use crate::random::{self, Stream};
 
     #[test]
     fn sampled_densities_match_the_host_and_integrate_to_one() {
         let outputs = [0.3, -0.7];
         for head in [Head::Gaussian(vec![[0.0, 1.0]]), Head::Squashed(vec![[0.0, 1.0]])] {
             let policy = Gaussian::new(&head, matrix(outputs.repeat(20), 2, &Device::flex()));
-            let (actions, densities) = policy.sample(&mut random::generator(0, Stream::Agent, 0));
+            let (actions, densities) =
+                policy.sample(random::normals(20, &mut random::generator(0, Stream::Agent, 0)));
             for (action, density) in read(actions).unwrap().into_iter().zip(read(densities).unwrap()) {
                 assert!((head.log_probability(&outputs, &[action]) - density).abs() < 1e-4);
             }

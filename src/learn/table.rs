@@ -158,6 +158,17 @@ impl Grouped {
         take_rows(values, self.positions.iter().copied())
     }
 
+    /// `width` random values for each row. Padding draws none, so a generator runs the same on every device.
+    pub fn draw<T: Clone + Default>(&self, width: usize, mut draw: impl FnMut() -> T) -> Vec<T> {
+        let mut values = vec![T::default(); self.sources.len() * width];
+        for (position, (row, &source)) in values.chunks_mut(width).zip(&self.sources).enumerate() {
+            if self.positions[source] == position {
+                row.fill_with(&mut draw);
+            }
+        }
+        values
+    }
+
     /// Host values that come `width` to a requested pair, in this batch's order.
     pub fn arrange(&self, values: &[f32], width: usize) -> Tensor<2> {
         let arranged = self.sources.iter().flat_map(|&source| &values[source * width..][..width]);

@@ -27,7 +27,7 @@ pub(super) fn colour(index: usize) -> RGBColor {
 }
 
 pub(super) fn font(align: HPos) -> TextStyle<'static> {
-    ("sans-serif", 14).into_font().color(&INK).pos(Pos::new(align, VPos::Center))
+    ("sans-serif", 15).into_font().color(&INK).pos(Pos::new(align, VPos::Center))
 }
 
 /// A name cut to fit a figure, without the control characters that XML forbids.

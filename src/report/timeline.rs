@@ -19,7 +19,7 @@ const MOST_MARKS: usize = 280;
 /// number of steps that fills the width.
 pub(super) fn timeline(study: &Study<'_>, index: usize, scale: usize) -> Result<Figure> {
     let (episode, agents) = (study.demos.episode(index), study.agents().take(MOST_AGENTS));
-    let (pitch, stride) = (BAND + STRIP + 6, scale.div_ceil(MOST_MARKS));
+    let (pitch, stride) = (BAND + STRIP + 10, scale.div_ceil(MOST_MARKS));
     let x = |step: usize| LEFT + (step.min(episode.len()) * WIDTH / scale) as i32;
     Figure::draw(LEFT as usize + WIDTH + 10, 26 + pitch as usize * agents.len(), |area| {
         let title = format!("episode {}, {} steps", short(&episode.name(), 80), episode.len());

@@ -74,6 +74,14 @@ fn files_as_people_save_them_read_the_same() {
 }
 
 #[test]
+fn names_that_look_alike_get_a_warning() {
+    assert!(read(CLEAN).unwrap().notes().is_empty());
+    for (old, new) in [("monday,1,m", "MONDAY.,1,m"), ("0,médic", "0,me\u{301}dic")] {
+        assert!(read(CLEAN.replace(old, new)).unwrap().notes()[0].contains("look alike"));
+    }
+}
+
+#[test]
 fn a_fault_is_named_with_its_place() {
     let cases: [(&str, &str, &[&str]); 7] = [
         ("1500.5", "oops", &["line 4", "episode monday", "step 2", "agent médic", "obs_0", "oops"]),

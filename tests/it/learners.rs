@@ -40,18 +40,14 @@ fn each_learns_the_tiny_world_and_survives_saving() {
                         other => other.continuous().unwrap()[0],
                     }
                 });
-            println!("{algorithm:?} {low} {high}");
-            assert!(high - low > -9.5, "{algorithm:?} ignores the cue: {low} and {high}");
+            assert!(high - low > 0.5, "{algorithm:?} ignores the cue: {low} and {high}");
         } else {
             let (score, accuracy) = (
                 world.score(&team),
                 eval::score(&team, &world.demos(20, 1)).unwrap()[0].subtask_accuracy.unwrap(),
             );
             assert!(
-                {
-                    println!("{algorithm:?} {} {score} {accuracy}", world.masked);
-                    true
-                },
+                score > 0.8 && accuracy > 0.9,
                 "{algorithm:?} on {:?}: {score}, {accuracy}",
                 world.actions[0]
             );

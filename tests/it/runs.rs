@@ -127,3 +127,16 @@ fn a_recipe_reads_as_people_save_it() {
     );
     assert_fails(load(b"sede = 1".into()), &["run.toml", "did you mean `seed`"]);
 }
+
+#[test]
+fn the_manual_lists_every_setting() {
+    let settings = serde_json::json!(Settings::default());
+    for (group, members) in settings.as_object().unwrap() {
+        for name in members.as_object().unwrap().keys() {
+            assert!(
+                include_str!("../../docs/cli.md").contains(&format!("`{group}.{name}`")),
+                "{group}.{name}"
+            );
+        }
+    }
+}

@@ -152,7 +152,7 @@ bc = { hidden = [16], batch = 64, learning_rate = 0.01, updates = 300 }
 [paper]
 hidden = [16]
 batch = 32
-steps = 4000
+steps = 10000
 update_every = 4
 warm_steps = 100
 e_step_every = 100
@@ -162,7 +162,7 @@ actor_rate = 0.003
 [gail]
 hidden = [16]
 discriminator_hidden = [16]
-steps = 6000
+steps = 30000
 round_steps = 250
 batch = 125
 passes = 4

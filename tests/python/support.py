@@ -31,7 +31,7 @@ class Case(unittest.TestCase):
         return [DTIL, *line.split(), *(["--python", sys.executable] if "python:" in line else [])]
 
     def attempt(self, line: str) -> subprocess.CompletedProcess[str]:
-        return subprocess.run(self.command(line), cwd=self.folder, capture_output=True, text=True, timeout=900)
+        return subprocess.run(self.command(line), cwd=self.folder, capture_output=True, errors="replace", timeout=900)
 
     def dtil(self, line: str) -> str:
         result = self.attempt(line)

@@ -6,6 +6,8 @@ mod columns;
 mod rows;
 mod write;
 
+use std::collections::HashMap;
+
 pub(super) use write::write;
 
 use super::Demonstrations;
@@ -21,6 +23,15 @@ pub(super) fn read(bytes: &[u8]) -> Result<Demonstrations> {
     let mut notes = sheet.columns.notes.clone();
     if let Some(name) = sheet.names().find(|name| decoded.guessed && !name.is_ascii()) {
         notes.push(format!("the file is not UTF-8, and was read as Windows-1252; if the name `{name}` looks wrong, save it as UTF-8"));
+    }
+    for (kind, names) in
+        [("episodes", &sheet.episodes), ("agents", &sheet.agents), ("subtasks", &sheet.subtasks)]
+    {
+        let mut seen = HashMap::new();
+        let twins = names.list.iter().find_map(|name| Some((seen.insert(text::skeleton(name), name)?, name)));
+        notes.extend(twins.map(|(first, second)| {
+            format!("`{first}` and `{second}` look alike, but are read as two {kind}")
+        }));
     }
     Ok(Demonstrations { notes, ..assemble::assemble(sheet)? })
 }

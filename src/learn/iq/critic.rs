@@ -1,6 +1,8 @@
 //! Soft actor-critic's one critic, for continuous actions.
 
 use burn::tensor::Tensor;
+use rand::RngExt;
+use rand_distr::StandardNormal;
 
 use super::Batch;
 use super::loss::Values;
@@ -37,7 +39,8 @@ impl Critic {
         let now = table.group(links.iter().map(|link| link.state(Level::Action)), None);
         let next = table.group(links.iter().map(|link| link.next_state(Level::Action)), None);
         let mut soft_value = |critic: &Bank, group: &Grouped, policy: Gaussian| {
-            let (actions, log_pi) = policy.sample(rng);
+            let (actions, log_pi) =
+                policy.sample(group.draw(head.scaling().len(), || rng.sample(StandardNormal)));
             group.ungroup(q_of(critic, table, group, actions) - log_pi * loss.temperature)
         };
 

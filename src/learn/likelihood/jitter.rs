@@ -5,6 +5,7 @@ use rand::RngExt;
 
 use crate::device::{matrix, take_rows};
 use crate::inference::Corpus;
+use crate::learn::table::Grouped;
 use crate::model::Layout;
 use crate::numeric::squared_distance;
 use crate::random::{self, Generator, Stream};
@@ -56,10 +57,10 @@ impl Jitter {
         self.strength + 1 >= self.patterns.len()
     }
 
-    pub fn apply(&self, inputs: Tensor<2>, rng: &mut Generator) -> Tensor<2> {
-        let [rows, width] = inputs.dims();
+    pub fn apply(&self, inputs: Tensor<2>, group: &Grouped, rng: &mut Generator) -> Tensor<2> {
+        let width = inputs.dims()[1];
         let patterns = self.patterns[self.strength.min(self.patterns.len() - 1)].clone();
-        inputs + take_rows(patterns, (0..rows).map(|_| rng.random_range(0..PATTERNS))).narrow(1, 0, width)
+        inputs + take_rows(patterns, group.draw(1, || rng.random_range(0..PATTERNS))).narrow(1, 0, width)
     }
 }
 

@@ -107,7 +107,7 @@ impl Targets {
         let drawn: Vec<_> =
             (0..batch).map(|_| self.get(self.pool[rng.random_range(0..self.pool.len())])).collect();
         let group = table.group(drawn.iter().map(|&(entry, ..)| (corpus.entries[entry].row, 0)), Some(level));
-        let inputs = jitter.apply(table.inputs(&group, level), rng);
+        let inputs = jitter.apply(table.inputs(&group, level), &group, rng);
         let outputs = match level {
             Level::Subtask => model.subtask_logits(inputs),
             Level::Action => table.close_all(&group, model.action_outputs(inputs)),
