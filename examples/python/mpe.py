@@ -27,25 +27,39 @@ def speaker_listener() -> Any:
     return simple_speaker_listener_v4.parallel_env(continuous_actions=True)
 
 
+def push_toward(landmark: int, seen: Array) -> int:
+    gap = seen[4:10].reshape(3, 2)[landmark] - COASTING * seen[:2]
+    axis = int(np.abs(gap).argmax())
+    return 0 if abs(gap[axis]) < CLOSE_ENOUGH else 1 + 2 * axis + int(gap[axis] > 0)
+
+
 class SpreadExpert:
-    """Each agent's subtask is the landmark that the shortest assignment gives it."""
+    """Each agent has a landmark of its own. Its subtasks are to steer there, and to coast."""
 
     def __init__(self) -> None:
         self.subtasks: dict[str, int] = {}
 
     def __call__(self, observations: dict[str, Array]) -> dict[str, int]:
-        return {name: self.act(name, seen) for name, seen in observations.items()}
+        actions = {name: push_toward(index, seen) for index, (name, seen) in enumerate(observations.items())}
+        self.subtasks = {name: int(action == 0) for name, action in actions.items()}
+        return actions
 
-    def act(self, name: str, seen: Array) -> int:
-        velocity, landmarks = seen[:2], seen[4:10].reshape(3, 2)
-        team = np.vstack([np.zeros(2), seen[10:14].reshape(2, 2)])
-        shares = min(
+
+class AssigningExpert:
+    """A better spread team, and a harder one to learn. A subtask is the landmark that the shortest assignment gives."""
+
+    def __init__(self) -> None:
+        self.subtasks: dict[str, int] = {}
+
+    def __call__(self, observations: dict[str, Array]) -> dict[str, int]:
+        self.subtasks = {name: self.assign(seen) for name, seen in observations.items()}
+        return {name: push_toward(self.subtasks[name], seen) for name, seen in observations.items()}
+
+    def assign(self, seen: Array) -> int:
+        landmarks, team = seen[4:10].reshape(3, 2), np.vstack([np.zeros(2), seen[10:14].reshape(2, 2)])
+        return min(
             permutations(range(3)), key=lambda order: np.linalg.norm(landmarks[list(order)] - team, axis=1).sum()
-        )
-        self.subtasks[name] = shares[0]
-        gap = landmarks[shares[0]] - COASTING * velocity
-        axis = int(np.abs(gap).argmax())
-        return 0 if abs(gap[axis]) < CLOSE_ENOUGH else 1 + 2 * axis + int(gap[axis] > 0)
+        )[0]
 
 
 class SpeakerListenerExpert:

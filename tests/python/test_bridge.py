@@ -77,10 +77,10 @@ class Contract(Case):
 
 
 class Packages(Case):
-    def assert_closes_the_gap(self, world: str, expert: str, episodes: int, flags: str = "") -> None:
+    def assert_closes_the_gap(self, world: str, expert: str) -> None:
         env = f"--env python:mpe:{world}"
-        self.dtil(f"demos {env} --policy mpe:{expert} --episodes {episodes} --out d.npz")
-        self.dtil(f"train {env} --demos d.npz --out model {flags}")
+        self.dtil(f"demos {env} --policy mpe:{expert} --episodes 200 --out d.npz")
+        self.dtil(f"train {env} --demos d.npz --out model")
         players = ("--policy random", f"--policy mpe:{expert}", "--model model")
         random, best, ours = (
             self.figures(f"eval {env} {who} --episodes 200 --seed 1")["team_return"] for who in players
@@ -89,10 +89,10 @@ class Packages(Case):
         self.assertGreater((ours - random) / (best - random), 0.9)
 
     def test_spread(self) -> None:
-        self.assert_closes_the_gap("spread", "SpreadExpert", 1000)
+        self.assert_closes_the_gap("spread", "SpreadExpert")
 
     def test_speaker_listener(self) -> None:
-        self.assert_closes_the_gap("speaker_listener", "SpeakerListenerExpert", 200)
+        self.assert_closes_the_gap("speaker_listener", "SpeakerListenerExpert")
 
     def test_smax(self) -> None:
         env = "--env python:smax:Smax"

@@ -69,7 +69,7 @@ fn spacing(corpus: &Corpus, layout: &Layout) -> f32 {
     let sample = |size: usize| (0..corpus.entries.len()).step_by(corpus.entries.len().div_ceil(size));
     let nearest = |entry: usize| {
         let own = &corpus.episodes[corpus.episodes.partition_point(|entries| entries.end <= entry)];
-        let others = sample(2500).filter(|other| !own.contains(other));
+        let others = sample(50_000).filter(|other| !own.contains(other));
         others
             .map(|other| {
                 squared_distance(corpus.observation(layout, entry), corpus.observation(layout, other))

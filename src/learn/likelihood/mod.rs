@@ -148,6 +148,8 @@ impl Fit {
     /// One E-step and the updates after it, whose number it returns.
     pub fn round(&mut self, apprentice: &mut Apprentice, settings: &HbcSettings) -> Result<usize> {
         let count = apprentice.model.layout().subtasks();
+        // On large data, an E-step more often than once a pass would take most of the time.
+        let round_updates = settings.round_updates.max(apprentice.corpus.entries.len() / settings.batch);
         match self.course.stage {
             Stage::Warm => {
                 let mut labels: Vec<Option<usize>> =
@@ -165,17 +167,17 @@ impl Fit {
                     () if self.jitter.is_weakest() => settings.patience,
                     () => settings.patience.div_ceil(2),
                 };
-                if self.course.stale_rounds >= patience || self.course.updates >= settings.max_updates {
+                if self.course.stale_rounds >= patience || self.course.updates >= self.update_cap(settings) {
                     self.retreat(apprentice, settings);
                     return Ok(0);
                 }
                 let targets = Targets::of_answers(&apprentice.corpus, count, &answers, |episode| {
                     !self.held_out[episode]
                 });
-                Ok(self.m_step(apprentice, &targets, settings.round_updates, settings))
+                Ok(self.m_step(apprentice, &targets, round_updates, settings))
             }
             Stage::Polish { left, total } => {
-                let (answers, updates) = (self.e_step(apprentice)?, left.min(settings.round_updates));
+                let (answers, updates) = (self.e_step(apprentice)?, left.min(round_updates));
                 let rate = settings.learning_rate * (left as f32 - updates as f32 / 2.0) / total as f32;
                 self.adams.iter_mut().for_each(|adam| adam.rate = rate);
                 self.course.stage =
@@ -219,14 +221,16 @@ impl Fit {
         Ok(self.course.updates)
     }
 
+    /// Each strong jitter gets half the allowance besides, so that it cannot use up that of the weakest.
+    fn update_cap(&self, settings: &HbcSettings) -> usize {
+        settings.max_updates * (self.jitter.strength + 1 + usize::from(self.jitter.is_weakest())) / 2
+    }
+
     /// Goes back to the best model. It searches on with less jitter while that has helped, and polishes otherwise.
     fn retreat(&mut self, apprentice: &mut Apprentice, settings: &HbcSettings) {
         let (course, jitter) = (&mut self.course, &mut self.jitter);
         (apprentice.model, course.stale_rounds) = (self.best.clone(), 0);
-        if course.best_jitter == jitter.strength
-            && !jitter.is_weakest()
-            && course.updates < settings.max_updates
-        {
+        if course.best_jitter == jitter.strength && !jitter.is_weakest() {
             jitter.strength += 1;
         } else {
             jitter.strength = course.best_jitter;

@@ -60,9 +60,9 @@ settings! {
         stickiness: f32 = 3.0,
         /// The most updates on the labelled steps alone, before EM.
         warm_updates: usize = 400,
-        /// Updates between E-steps.
+        /// Updates between E-steps, or one pass over the data if that is more.
         round_updates: usize = 50,
-        /// The most updates of EM.
+        /// The most updates of EM. Sparse data may get up to twice as many.
         max_updates: usize = 4000,
         /// The share of episodes held out to tell when to stop.
         validation: f32 = 0.15,
