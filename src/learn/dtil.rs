@@ -3,7 +3,7 @@
 use super::builder::Plan;
 use super::crew::{Apprentice, Crew};
 use super::iq::{Critic, Factored, Rhythm, loss_name};
-use super::likelihood::{self, CAUTION, Fit, Targets};
+use super::likelihood::{self, Fit, Targets};
 use super::replay::{Replay, Transitions};
 use super::{Archive, Builder, DtilSettings, Iteration, Learner, Practice, delegate_to_crew, hbc, share};
 use crate::error::Result;
@@ -70,8 +70,8 @@ fn m_step(apprentice: &mut Apprentice, state: &mut State, rate: f32, settings: &
         let objective = state.iq.objective(apprentice, level, &batch, &settings.loss);
         let loss =
             state.targets.loss(apprentice, level, settings.batch, &state.fit.jitter) + objective * weight;
-        let adam = &mut state.fit.adams[level as usize];
-        adam.rate = if state.fit.jitter.is_weakest() { rate } else { rate * CAUTION };
+        let (boldness, adam) = (state.fit.boldness(), &mut state.fit.adams[level as usize]);
+        adam.rate = rate * boldness;
         apprentice.tally.add(loss_name(level), adam.step(apprentice.model.parameters(level), loss));
     }
 }

@@ -122,6 +122,19 @@ pub struct Provenance {
 }
 
 impl Provenance {
+    /// Whether the entry at this dotted path is a setting of other learners, which has no bearing on the run.
+    pub(crate) fn ignores(&self, path: &str) -> bool {
+        let own: &[&str] = match &self.algorithm[..] {
+            "dtil" => &["hbc", "dtil"],
+            "dtil-paper" | "iiql" => &["paper"],
+            "ma-gail" | "ma-option-gail" => &["gail"],
+            other => &[other],
+        };
+        path.strip_prefix("settings.")
+            .and_then(|rest| rest.split_once('.'))
+            .is_some_and(|(group, _)| !own.contains(&group))
+    }
+
     /// The provenance of your own learner. Put any settings of its own into the name.
     pub fn new(algorithm: impl Into<String>, seed: u64, demos: &Demonstrations) -> Self {
         let subtasks = demos.spaces().iter().map(|space| space.subtasks.unwrap_or(1)).collect();

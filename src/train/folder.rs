@@ -52,7 +52,10 @@ impl Identity {
             overlay::flatten("", tree.unwrap_or_default(), &mut leaves);
             leaves
         });
-        let changed = now.into_iter().zip(then).filter(|(now, then)| now != then && now.0 != "version");
+        let changed = now
+            .into_iter()
+            .zip(then)
+            .filter(|(now, then)| now != then && now.0 != "version" && !self.provenance.ignores(&now.0));
         changed
             .map(|((name, now), (_, then))| match &name[..] {
                 "data_sha256" => "the demonstrations' data or labels differ".into(),

@@ -30,6 +30,17 @@ fn another_run_is_never_overwritten_or_resumed_unasked() {
     assert_fails(trainer(&demos, 1, &folder, Existing::Resume).run(), &["seed was 0 and is now 1"]);
     assert_fails(trainer(&demos, 0, &folder, Existing::Resume).steps(300).run(), &["steps was 200"]);
     assert_fails(trainer(&Cue::discrete().demos(4, 1), 0, &folder, Existing::Resume).run(), &["data"]);
+    let resume_with = |toml: &str| {
+        let learner =
+            Algorithm::Iiql.build(&demos, None, &small(&demos).with_toml(toml)?, 0, &Device::flex())?;
+        Trainer::new(learner)
+            .environment(Cue::discrete())
+            .steps(200)
+            .folder(folder.path(), Existing::Resume)
+            .run()
+    };
+    assert_fails(resume_with("paper.batch = 33"), &["paper.batch was 32"]);
+    resume_with("hbc.batch = 33").unwrap();
     assert!(before == contents(folder.path()));
     trainer(&demos, 1, &folder, Existing::Overwrite).run().unwrap();
     assert!(before != contents(folder.path()) && before.len() == contents(folder.path()).len());

@@ -52,6 +52,11 @@ impl Jitter {
         Self { patterns: extras.map(scaled).collect(), strength: 0 }
     }
 
+    /// Whether the observations lie far apart.
+    pub fn is_sparse(&self) -> bool {
+        self.patterns.len() > 1
+    }
+
     /// Whether it adds nothing for sparse data.
     pub fn is_weakest(&self) -> bool {
         self.strength + 1 >= self.patterns.len()

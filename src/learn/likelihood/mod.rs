@@ -26,8 +26,10 @@ const BLIND_ROUNDS: usize = 4;
 /// A smaller gain in held-out log-likelihood a step is no reason to go on.
 const LEAST_GAIN: f64 = 1e-3;
 
-/// Data that needs strong jitter is soon learned by heart, so it gets only this share of any unvalidated training.
-pub(super) const CAUTION: f32 = 0.15;
+/// Data that is soon learned by heart gets only this share of any training that nothing held out can check.
+const CAUTION: f32 = 0.15;
+/// Discrete actions in sparse data count as that once their log-likelihood is this far above the held-out one.
+const OVERFIT_GAP: f64 = 0.15;
 
 pub(super) struct Fit {
     pub adams: [Adam; 2],
@@ -43,6 +45,9 @@ struct Course {
     updates: usize,
     best_updates: usize,
     best_jitter: usize,
+    /// Whether the best model has begun to learn sparse data by heart.
+    #[serde(default)]
+    overfits: bool,
     stale_rounds: usize,
     /// The best model's log-likelihood of each held-out episode, divided by the held-out steps in all.
     best_scores: Option<Vec<f64>>,
@@ -116,6 +121,7 @@ impl Fit {
                 updates: 0,
                 best_updates: 0,
                 best_jitter: 0,
+                overfits: false,
                 stale_rounds: 0,
                 best_scores: None,
             },
@@ -132,6 +138,11 @@ impl Fit {
             .best_scores
             .as_deref()
             .filter(|_| !matches!(self.course.stage, Stage::Warm | Stage::Search))
+    }
+
+    /// How much of any unchecked training the data can take, from 0 to 1.
+    pub fn boldness(&self) -> f32 {
+        if self.course.overfits || !self.jitter.is_weakest() { CAUTION } else { 1.0 }
     }
 
     /// A guess, since nobody knows when the search will stop.
@@ -234,9 +245,8 @@ impl Fit {
             jitter.strength += 1;
         } else {
             jitter.strength = course.best_jitter;
-            let share = settings.polish * if jitter.is_weakest() { 1.0 } else { CAUTION };
-            let total = (course.best_updates as f32 * share) as usize;
-            course.stage = if total == 0 { Stage::Done } else { Stage::Polish { left: total, total } };
+            let total = (self.course.best_updates as f32 * settings.polish * self.boldness()) as usize;
+            self.course.stage = if total == 0 { Stage::Done } else { Stage::Polish { left: total, total } };
         }
     }
 
@@ -284,6 +294,9 @@ impl Fit {
             apprentice.tally.note("held_out_log_likelihood", score);
         }
         if gain >= 0.0 {
+            let at_risk =
+                self.jitter.is_sparse() && apprentice.model.layout().is_discrete() && !scores.is_empty();
+            course.overfits = at_risk && apprentice.mean_log_likelihood(answers) - score > OVERFIT_GAP;
             (self.best, course.best_scores) = (apprentice.model.clone(), Some(scores));
             (course.best_updates, course.best_jitter) = (course.updates, self.jitter.strength);
         }
