@@ -6,7 +6,17 @@ use std::io::{Cursor, Write};
 use dtil::demos::Format;
 use dtil::{Demonstrations, Settings};
 
-const ARRAYS: [&str; 9] = ["episode_lengths", "observations_0", "actions_0", "subtasks_0", "action_masks_0", "present_0", "terminated", "episode_names", "subtask_names_0"];
+const ARRAYS: [&str; 9] = [
+    "episode_lengths",
+    "observations_0",
+    "actions_0",
+    "subtasks_0",
+    "action_masks_0",
+    "present_0",
+    "terminated",
+    "episode_names",
+    "subtask_names_0",
+];
 
 /// Packs the parts between `|||` as arrays, since an archive's checksums would stop nearly every mutation.
 fn archive(mut bytes: &[u8]) -> Vec<u8> {
@@ -14,7 +24,8 @@ fn archive(mut bytes: &[u8]) -> Vec<u8> {
     for name in ARRAYS {
         let end = bytes.windows(3).position(|mark| mark == b"|||").unwrap_or(bytes.len());
         if end > 0 {
-            let options = zip::write::SimpleFileOptions::default().compression_method(zip::CompressionMethod::Stored);
+            let options =
+                zip::write::SimpleFileOptions::default().compression_method(zip::CompressionMethod::Stored);
             archive.start_file(format!("{name}.npy"), options).unwrap();
             archive.write_all(&bytes[..end]).unwrap();
         }
