@@ -70,7 +70,7 @@ fn a_run_that_is_killed_or_interrupted_resumes_to_the_same_bytes() {
     let folder = workspace();
     let line = |out: &str| {
         format!(
-            "train --demos flood.npz --env flood --labelled 0.5 --steps 6000 --config small.toml --checkpoint-every 200 --resume --out {out}"
+            "train --demos flood.npz --env flood --labelled 0.5 --steps 15000 --config small.toml --checkpoint-every 200 --resume --out {out}"
         )
     };
     succeed(folder.path(), &(line("whole") + " --threads 1"));
