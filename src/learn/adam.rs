@@ -42,10 +42,15 @@ impl Adam {
 
     /// One step down the loss, whose value it returns. A tensor that the loss does not reach stays as it is.
     pub fn step(&mut self, parameters: Vec<&mut Tensor<2>>, loss: Tensor<1>) -> Tensor<1> {
+        self.step_part(0, parameters, loss)
+    }
+
+    /// The same for a run of the tensors, which begins at number `first`.
+    pub fn step_part(&mut self, first: usize, parameters: Vec<&mut Tensor<2>>, loss: Tensor<1>) -> Tensor<1> {
         let mut gradients = loss.is_tracked().then(|| loss.backward());
         let loss = loss.without_autodiff();
-        let mut sums = std::mem::take(&mut self.sums).into_iter();
-        for (index, parameter) in parameters.into_iter().enumerate() {
+        let mut sums = self.sums.split_off(first).into_iter();
+        for (index, parameter) in (first..).zip(parameters) {
             let gradient = gradients.as_mut().and_then(|gradients| parameter.grad_remove(gradients));
             *parameter = parameter.clone().without_autodiff();
             let Some(sums) = sums.next() else { continue };
@@ -55,6 +60,7 @@ impl Adam {
             };
             self.sums.push(sums);
         }
+        self.sums.extend(sums);
         loss
     }
 

@@ -107,6 +107,11 @@ impl Bank {
     pub fn parameters(&mut self) -> Vec<&mut Tensor<2>> {
         self.networks.iter_mut().flat_map(|network| network.0.iter_mut().flatten()).collect()
     }
+
+    /// The parameters of one option's separate network.
+    pub fn parameters_of(&mut self, option: usize) -> Vec<&mut Tensor<2>> {
+        self.networks[option].0.iter_mut().flatten().collect()
+    }
 }
 
 fn join(mut parts: Vec<Tensor<2>>, dimension: usize) -> Tensor<2> {

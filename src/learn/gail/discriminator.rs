@@ -1,5 +1,7 @@
 //! Telling the learner's steps from the demonstrations'.
 
+use std::collections::BTreeMap;
+
 use burn::tensor::Tensor;
 use burn::tensor::activation::log_sigmoid;
 
@@ -8,7 +10,7 @@ use crate::device;
 use crate::error::Result;
 use crate::learn::adam::{Adam, Decay, track};
 use crate::learn::crew::Apprentice;
-use crate::learn::replay::Transitions;
+use crate::learn::replay::{Link, Transitions};
 use crate::learn::table::Grouped;
 use crate::learn::{Archive, GailSettings};
 use crate::model::{Bank, BankShape, Level};
@@ -42,16 +44,32 @@ impl Discriminator {
         Self { adam: Adam::new(bank.parameters(), rate, Decay::Coupled(settings.weight_decay)), bank }
     }
 
-    /// Learns from a batch whose first half is the learner's, and whose second is demonstrated.
-    pub fn update(&mut self, apprentice: &mut Apprentice, batch: &Transitions, steps: usize) {
-        let inputs = Inputs::new(apprentice, batch);
-        let signs = (0..batch.len()).map(|index| if 2 * index < batch.len() { 1.0 } else { -1.0 }).collect();
-        let signs = device::matrix(signs, 1, &apprentice.model.device());
-        for _ in 0..steps {
-            track(self.bank.parameters());
-            let loss = log_sigmoid(self.logits(&inputs) * signs.clone()).mean().neg();
-            apprentice.tally.add("discriminator_loss", self.adam.step(self.bank.parameters(), loss));
+    /// Learns from batches whose first half is the learner's, and whose second is demonstrated. The networks share
+    /// nothing, so each goes through all the batches in turn, and stays in the processor's cache meanwhile.
+    pub fn learn(&mut self, apprentice: &mut Apprentice, batches: &[Transitions], steps: usize) {
+        let (count, device) = (apprentice.model.layout().subtasks(), apprentice.model.device());
+        let mut shares: BTreeMap<(usize, usize), Vec<usize>> = BTreeMap::new();
+        for (number, batch) in batches.iter().enumerate() {
+            for (index, link) in batch.links.iter().enumerate() {
+                shares.entry((option_of(link, count), number)).or_default().push(index);
+            }
         }
+        let mut total = Tensor::zeros([1], &device);
+        for ((option, number), indices) in shares {
+            let (batch, mut share) = (&batches[number], Transitions::default());
+            share.extend_from(batch, indices.iter().copied());
+            let inputs = Inputs::new(apprentice, &share);
+            let signs =
+                indices.iter().map(|index| if 2 * index < batch.len() { 1.0 } else { -1.0 }).collect();
+            let signs = device::matrix(signs, 1, &device);
+            for _ in 0..steps {
+                track(self.bank.parameters_of(option));
+                let loss = log_sigmoid(self.logits(&inputs) * signs.clone()).sum() / -(batch.len() as f32);
+                let parameters = self.bank.parameters_of(option);
+                total = total + self.adam.step_part(option * parameters.len(), parameters, loss);
+            }
+        }
+        apprentice.tally.add("discriminator_loss", total / (batches.len() * steps).max(1) as f32);
     }
 
     /// −log P(the step is the learner's)
@@ -69,13 +87,17 @@ impl Discriminator {
     }
 }
 
+fn option_of(link: &Link, subtasks: usize) -> usize {
+    if subtasks == 1 { 0 } else { link.previous * subtasks + link.subtask }
+}
+
 impl Inputs {
     fn new(Apprentice { model, table, .. }: &Apprentice, batch: &Transitions) -> Self {
         let layout = model.layout();
         let (count, choices) = (layout.subtasks(), layout.space().actions.choices());
         // A discrete action joins the option in the key, so that only true repeats are merged.
-        let key = |(index, link): (usize, &crate::learn::replay::Link)| {
-            let option = if count == 1 { 0 } else { link.previous * count + link.subtask };
+        let key = |(index, link): (usize, &Link)| {
+            let option = option_of(link, count);
             (
                 link.row,
                 choices.map_or(option, |choices| option * choices + batch.choice(index, Level::Action)),

@@ -117,12 +117,14 @@ impl State {
         let (scores, paths) = apprentice.expect(&*apprentice.inference)?;
         apprentice.tally.note("log_likelihood", apprentice.mean_log_likelihood(&paths));
         let expert = Transitions::demonstrated(&apprentice.corpus, &scores, &paths, &mut apprentice.rng)?;
+        let mut batches = Vec::new();
         for indices in shuffled_batches(own.len(), settings, &mut apprentice.rng) {
             let mut batch = Transitions::default();
             batch.extend_from(own, indices.iter().copied());
             batch.draw_from(&expert, indices.len(), &mut apprentice.rng);
-            self.discriminator.update(apprentice, &batch, settings.discriminator_steps);
+            batches.push(batch);
         }
+        self.discriminator.learn(apprentice, &batches, settings.discriminator_steps);
         let rewards = self.discriminator.rewards(apprentice, own)?;
         self.ppo.update(apprentice, &Round { steps: own, rewards: &rewards, extras }, settings)
     }
