@@ -12,6 +12,9 @@ from jaxmarl.environments.smax import HeuristicEnemySMAX, map_name_to_scenario
 from jaxmarl.environments.smax.heuristic_enemy import create_heuristic_policy, get_heuristic_policy_initial_state
 from pettingzoo import ParallelEnv
 
+# One small step at a time gains nothing from JAX's background thread, and pays for each hand-over.
+jax.config.update("jax_cpu_enable_async_dispatch", False)
+
 STOP = 4
 
 ByAgent = dict[str, Any]
