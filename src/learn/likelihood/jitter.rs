@@ -12,8 +12,8 @@ use crate::random::{self, Generator, Stream};
 
 /// The standard deviations on an observation's real values and flags, which stay sharp enough to act on.
 const ON_OBSERVATIONS: [f32; 2] = [0.0, 0.12];
-/// The same on the memory. The extremes of a real value are nearly an episode's signature, so they get much more.
-const ON_MEMORY: [f32; 2] = [0.5, 0.03];
+/// The same on the memory, which is nearly an episode's signature, and would let ζ learn its choices by heart.
+const ON_MEMORY: [f32; 2] = [0.5, 0.25];
 /// Data that is denser than this needs no more than the two above.
 const LEAST_SPACING: f32 = 0.15;
 const PATTERNS: usize = 512;

@@ -15,8 +15,8 @@ use crate::numeric::one_hot;
 const LABELLED_WEIGHT: usize = 3;
 
 /// Each step also counts this much after every previous subtask. Where the data never had an agent hold the wrong
-/// one, ζ then learns to switch to what the observation calls for.
-const BACK_OFF: f32 = 0.002;
+/// one, ζ then learns to switch to what the observation calls for. More makes decoding invent switches.
+const BACK_OFF: f32 = 0.0005;
 
 /// The log standard deviation at which a continuous action value has weight 1.
 const TYPICAL_LOG_SPREAD: f32 = -2.0;
