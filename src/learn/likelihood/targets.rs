@@ -18,6 +18,10 @@ const LABELLED_WEIGHT: usize = 3;
 /// one, ζ then learns to switch to what the observation calls for. More makes decoding invent switches.
 const BACK_OFF: f32 = 0.0005;
 
+/// In sparse data, each step also counts this much for the open actions, shared evenly. Without it, π is sure of
+/// itself far from what it has seen, and a few surprises outweigh all other held-out steps.
+const SMOOTHING: f32 = 0.02;
+
 /// The log standard deviation at which a continuous action value has weight 1.
 const TYPICAL_LOG_SPREAD: f32 = -2.0;
 
@@ -131,22 +135,30 @@ impl Targets {
         }
         let mut counts = vec![0.0; rows * options * width];
         for (&(entry, subtasks, transitions), position) in drawn.iter().zip(&group.positions) {
-            let (first, stride, shares) = match level {
-                Level::Subtask => (0, 1, transitions),
-                Level::Action => (corpus.action(entry)[0] as usize, width, subtasks),
-            };
-            counts[position * options * width + first..]
-                .iter_mut()
-                .step_by(stride)
-                .zip(shares)
-                .for_each(|(count, share)| *count += share);
+            let cells = &mut counts[position * options * width..][..options * width];
             if level == Level::Subtask {
-                let every_previous = counts[position * options * width..][..options * width].iter_mut();
-                every_previous
-                    .zip(subtasks.iter().cycle())
-                    .for_each(|(count, share)| *count += BACK_OFF * share);
+                add(cells.iter_mut(), transitions.iter().copied());
+                add(cells.iter_mut(), subtasks.iter().cycle().map(|share| BACK_OFF * share));
+                continue;
+            }
+            add(
+                cells[corpus.action(entry)[0] as usize..].iter_mut().step_by(width),
+                subtasks.iter().copied(),
+            );
+            if jitter.is_sparse() {
+                let row =
+                    &corpus.rows[corpus.entries[entry].row * layout.row_width()..][..layout.row_width()];
+                let mask = layout.mask_of(row);
+                let each = SMOOTHING / mask.iter().sum::<f32>();
+                let extras =
+                    subtasks.iter().flat_map(|share| mask.iter().map(move |open| each * share * open));
+                add(cells.iter_mut(), extras);
             }
         }
         (log_softmax(outputs) * matrix(counts, width, &device)).sum() / -(batch as f32)
     }
+}
+
+fn add<'a>(counts: impl Iterator<Item = &'a mut f32>, extras: impl Iterator<Item = f32>) {
+    counts.zip(extras).for_each(|(count, extra)| *count += extra);
 }
