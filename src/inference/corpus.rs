@@ -104,7 +104,12 @@ impl Corpus {
 
     /// An entry's observation, in the model's units.
     pub fn observation(&self, layout: &Layout, entry: usize) -> &[f32] {
-        &self.rows[self.entries[entry].row * layout.row_width()..][..layout.action_inputs()]
+        &self.row(layout, entry)[..layout.action_inputs()]
+    }
+
+    /// An entry's whole encoded row.
+    pub fn row(&self, layout: &Layout, entry: usize) -> &[f32] {
+        &self.rows[self.entries[entry].row * layout.row_width()..][..layout.row_width()]
     }
 
     /// An entry's action, in the model's units.

@@ -146,9 +146,7 @@ impl Targets {
                 subtasks.iter().copied(),
             );
             if jitter.is_sparse() {
-                let row =
-                    &corpus.rows[corpus.entries[entry].row * layout.row_width()..][..layout.row_width()];
-                let mask = layout.mask_of(row);
+                let mask = layout.mask_of(corpus.row(layout, entry));
                 let each = SMOOTHING / mask.iter().sum::<f32>();
                 let extras =
                     subtasks.iter().flat_map(|share| mask.iter().map(move |open| each * share * open));
