@@ -1,6 +1,8 @@
 //! Adam on a list of tensors. Burn's own works only on its modules, and cannot hand its state to an archive.
 
-use burn::tensor::Tensor;
+use std::ops::{Add, Div, Mul};
+
+use burn::tensor::{DType, Device, Tensor, TensorData};
 
 use super::Archive;
 use crate::error::Result;
@@ -68,34 +70,104 @@ impl Adam {
         &mut self,
         index: usize,
         parameter: &mut Tensor<2>,
-        mut gradient: Tensor<2>,
+        gradient: Tensor<2>,
         [first, second]: [Tensor<2>; 2],
     ) -> [Tensor<2>; 2] {
-        match self.decay {
-            Decay::Coupled(decay) => gradient = gradient + parameter.clone() * decay,
-            Decay::Decoupled(decay) if parameter.dims()[0] > 1 => {
-                parameter.inplace(|weights| weights * (1.0 - self.rate * decay))
-            }
-            _ => {}
-        }
         self.steps[index] = self.steps[index].saturating_add(1);
-        let [first_unit, second_unit] = BETAS.map(|beta| (1.0 - beta) / (1.0 - beta.powi(self.steps[index])));
-        let first = first * BETAS[0] + gradient.clone();
-        let second = second * BETAS[1] + gradient.square();
-        let root_unit = second_unit.sqrt();
-        let direction = first.clone() / (second.clone().sqrt() + EPSILON / root_unit);
-        *parameter = direction * (-self.rate * first_unit / root_unit) + parameter.clone();
-        if self.steps[index] % FLUSH.1 != 0 {
-            return [first, second];
-        }
-        parameter.inplace(|weights| weights + FLUSH.0 - FLUSH.0);
-        [first, second].map(|sum| sum + FLUSH.0 - FLUSH.0)
+        let is_bias = parameter.dims()[0] == 1;
+        let decay =
+            if is_bias && matches!(self.decay, Decay::Decoupled(_)) { Decay::None } else { self.decay };
+        let rule = Rule::new(self.steps[index], self.rate, decay);
+        let state = [parameter.extract(), first, second];
+        let [weights, first, second] =
+            if gradient.device() == Device::flex() && gradient.dtype() == DType::F32 {
+                rule.apply_in_one_pass(state, gradient)
+            } else {
+                rule.apply(state, gradient)
+            };
+        *parameter = weights;
+        [first, second]
     }
 
     pub fn archive(&mut self, name: &str, archive: &mut Archive) -> Result<()> {
         archive.value(name, &mut self.steps)?;
         archive.tensors(name, self.sums.iter_mut().flatten())
     }
+}
+
+/// A number or a tensor, so that the rule is written once.
+trait Values:
+    Clone
+    + Add<Output = Self>
+    + Mul<Output = Self>
+    + Div<Output = Self>
+    + Add<f32, Output = Self>
+    + Mul<f32, Output = Self>
+{
+    fn root(self) -> Self;
+}
+
+impl Values for f32 {
+    fn root(self) -> Self {
+        self.sqrt()
+    }
+}
+
+impl Values for Tensor<2> {
+    fn root(self) -> Self {
+        self.sqrt()
+    }
+}
+
+/// One step's arithmetic, on weights and their two sums.
+#[derive(Clone, Copy)]
+struct Rule {
+    rate: f32,
+    decay: Decay,
+    /// The rate and ε, corrected for the sums' scale and their start at zero.
+    stride: f32,
+    epsilon: f32,
+    flushes: bool,
+}
+
+impl Rule {
+    fn new(step: i32, rate: f32, decay: Decay) -> Self {
+        let [first_unit, second_unit] = BETAS.map(|beta| (1.0 - beta) / (1.0 - beta.powi(step)));
+        let root_unit = second_unit.sqrt();
+        let (stride, epsilon) = (-rate * first_unit / root_unit, EPSILON / root_unit);
+        Self { rate, decay, stride, epsilon, flushes: step % FLUSH.1 == 0 }
+    }
+
+    #[inline(always)]
+    fn apply<T: Values>(self, [mut weights, first, second]: [T; 3], mut gradient: T) -> [T; 3] {
+        match self.decay {
+            Decay::Coupled(decay) => gradient = gradient + weights.clone() * decay,
+            Decay::Decoupled(decay) => weights = weights * (1.0 - self.rate * decay),
+            Decay::None => {}
+        }
+        let first = first * BETAS[0] + gradient.clone();
+        let second = second * BETAS[1] + gradient.clone() * gradient;
+        let weights = first.clone() / (second.clone().root() + self.epsilon) * self.stride + weights;
+        let flush = |values: T| if self.flushes { values + FLUSH.0 + -FLUSH.0 } else { values };
+        [flush(weights), flush(first), flush(second)]
+    }
+
+    /// `flex` fuses nothing, and would make a dozen passes. It hands over its memory without a copy.
+    fn apply_in_one_pass(self, state: [Tensor<2>; 3], gradient: Tensor<2>) -> [Tensor<2>; 3] {
+        let (device, mut gradient, mut state) =
+            (gradient.device(), gradient.into_data(), state.map(Tensor::into_data));
+        let [weights, firsts, seconds] = state.each_mut().map(floats);
+        for (((weight, first), second), gradient) in
+            weights.iter_mut().zip(firsts).zip(seconds).zip(floats(&mut gradient))
+        {
+            [*weight, *first, *second] = self.apply([*weight, *first, *second], *gradient);
+        }
+        state.map(|data| Tensor::from_data(data, &device))
+    }
+}
+
+fn floats(data: &mut TensorData) -> &mut [f32] {
+    data.as_mut_slice().expect("only f32 tensors are updated in one pass")
 }
 
 /// Archives the optimisers of ζ and of π.
@@ -106,10 +178,25 @@ pub(super) fn archive_pair([zeta, pi]: &mut [Adam; 2], archive: &mut Archive) ->
 
 #[cfg(test)]
 mod tests {
-    use burn::tensor::Device;
-
     use super::*;
     use crate::device::{matrix, read};
+    use crate::random::{self, Stream};
+
+    #[test]
+    fn one_pass_gives_the_same_bits_as_tensor_operations() {
+        let mut rng = random::generator(0, Stream::Agent, 0);
+        let mut draw = || matrix(random::normals(7 * 19, &mut rng), 19, &Device::flex());
+        for decay in [Decay::None, Decay::Coupled(0.3), Decay::Decoupled(0.3)] {
+            for step in [1, FLUSH.1] {
+                let (rule, state, gradient) =
+                    (Rule::new(step, 0.1, decay), [draw(), draw(), draw().square()], draw());
+                let values = |state: [Tensor<2>; 3]| state.map(|tensor| read(tensor).unwrap());
+                // The originals are shared here, and must not be written to.
+                let found = values(rule.apply_in_one_pass(state.clone(), gradient.clone()));
+                assert_eq!(found, values(rule.apply(state, gradient)));
+            }
+        }
+    }
 
     #[test]
     fn follows_the_textbook_recursion() {
