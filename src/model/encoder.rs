@@ -51,6 +51,13 @@ pub(super) enum Trace {
     Lowest(usize),
 }
 
+impl Trace {
+    fn column(self) -> usize {
+        let (Self::Highest(column) | Self::Lowest(column)) = self;
+        column
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Encoder {
     /// Each observation value's offset and unit. Empty leaves observations raw.
@@ -74,8 +81,14 @@ impl Encoder {
         }
     }
 
+    /// Keeps the flags, which are the values with a single trace.
+    pub fn remember_flags_only(&mut self) {
+        let by_column = self.memory.chunk_by(|left, right| left.column() == right.column());
+        self.memory = by_column.filter(|traces| traces.len() == 1).flatten().copied().collect();
+    }
+
     pub fn fits(&self, width: usize) -> bool {
-        let inside = |(Trace::Highest(column) | Trace::Lowest(column)): &Trace| *column < width;
-        (self.scaling.is_empty() || self.scaling.len() == width) && self.memory.iter().all(inside)
+        (self.scaling.is_empty() || self.scaling.len() == width)
+            && self.memory.iter().all(|trace| trace.column() < width)
     }
 }

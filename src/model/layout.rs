@@ -65,6 +65,11 @@ impl Layout {
         self
     }
 
+    pub(crate) fn remembering_flags_only(mut self) -> Self {
+        self.encoder.remember_flags_only();
+        self
+    }
+
     /// Maps continuous actions' bounds to ±1, or the demonstrated range where a side is open.
     pub(crate) fn bounded(
         mut self,

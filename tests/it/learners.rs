@@ -1,13 +1,20 @@
 //! The suite that every learner passes.
 
+use std::iter::once;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use dtil::domains::Domain;
+use dtil::env::RandomPolicy;
 use dtil::experiment::Algorithm;
-use dtil::learn::Btil;
+use dtil::learn::{Btil, Gail};
 use dtil::train::{Existing, Stop};
-use dtil::{Action, ActionSpace, Device, Observation, Team, TeamPolicy, Trainer, eval};
+use dtil::{
+    Action, ActionSpace, AgentSpace, Decision, Demonstrations, Device, Environment, Hbc, Learner,
+    Observation, Recorder, Result, Step, Team, TeamPolicy, Trainer, eval,
+};
+use rand::{RngExt, SeedableRng};
+use rand_pcg::Pcg32;
 
 use crate::support::*;
 
@@ -185,4 +192,62 @@ fn a_learner_says_what_it_cannot_take() {
         Trainer::new(learner(Algorithm::MaGail, &Cue::discrete().demos(2, 0), 0)).run(),
         &["needs an environment"],
     );
+}
+
+#[test]
+fn sparse_data_leaves_only_its_flags_in_memory() {
+    let memory_width = |reals: usize| {
+        let mut rng = Pcg32::seed_from_u64(0);
+        let mut recorder = Recorder::new(vec![AgentSpace::new(1 + reals, ActionSpace::discrete(2))]).unwrap();
+        for step in 0..200 {
+            let values: Vec<f32> = once((step % 2) as f32).chain((0..reals).map(|_| rng.random())).collect();
+            let outcome = Step::new(Vec::new()).truncated(step % 10 == 9);
+            recorder
+                .step(&[Observation::new(values)], &[Decision::new(Action::Discrete(step % 2))], &outcome)
+                .unwrap();
+        }
+        let team =
+            Hbc::builder().subtasks(2).build(&recorder.finish().unwrap(), &Device::flex()).unwrap().team();
+        team.agent(0).layout().subtask_inputs() - team.agent(0).layout().action_inputs()
+    };
+    // 200 points fill a line, and are far apart in 20 dimensions.
+    assert_eq!((memory_width(1), memory_width(20)), (3, 1));
+}
+
+/// Action 1 ends the episode.
+struct Door(usize);
+
+impl Environment for Door {
+    fn spaces(&self) -> Vec<AgentSpace> {
+        vec![AgentSpace::new(1, ActionSpace::discrete(2))]
+    }
+
+    fn reset(&mut self, _: u64) -> Result<Vec<Observation>> {
+        self.0 = 0;
+        Ok(vec![Observation::new([1.0])])
+    }
+
+    fn step(&mut self, actions: &[Action]) -> Result<Step> {
+        let leaves = actions[0] == Action::Discrete(1);
+        self.0 += 1;
+        Ok(Step::new(vec![Observation::new([1.0])])
+            .rewards([1.0])
+            .terminated(leaves)
+            .truncated(!leaves && self.0 == 20))
+    }
+}
+
+#[test]
+fn gail_lingers_unless_its_rewards_are_centred() {
+    let demos =
+        Demonstrations::record(&mut Door(0), &mut RandomPolicy::new(Door(0).spaces()), 200, 0).unwrap();
+    let [plain, centred] = [false, true].map(|centre| {
+        let mut settings = small(&demos);
+        settings.gail.centre_rewards = centre;
+        let learner = Gail::builder().settings(settings).build(&demos, &Device::flex()).unwrap();
+        let team = Trainer::new(learner).environment(Door(0)).steps(10_000).run().unwrap();
+        eval::returns(&mut Door(0), &mut team.actor(), 400, 0).unwrap().team_return
+    });
+    // The return is an episode's length, and the demonstrated one is 2.
+    assert!(plain > 4.0 && (centred - 2.0).abs() < 0.5, "{plain} and {centred}");
 }

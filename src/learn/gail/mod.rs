@@ -125,7 +125,11 @@ impl State {
             batches.push(batch);
         }
         self.discriminator.learn(apprentice, &batches, settings.discriminator_steps);
-        let rewards = self.discriminator.rewards(apprentice, own)?;
+        let mut rewards = self.discriminator.rewards(apprentice, own)?;
+        if settings.centre_rewards {
+            let mean = rewards.iter().sum::<f32>() / rewards.len() as f32;
+            rewards.iter_mut().for_each(|reward| *reward -= mean);
+        }
         self.ppo.update(apprentice, &Round { steps: own, rewards: &rewards, extras }, settings)
     }
 }

@@ -69,6 +69,11 @@ impl Jitter {
     }
 }
 
+/// Whether the observations lie far apart.
+pub(super) fn is_sparse(corpus: &Corpus, layout: &Layout) -> bool {
+    !corpus.entries.is_empty() && spacing(corpus, layout) >= LEAST_SPACING
+}
+
 /// How far a typical observation lies from the nearest one in another episode, for each of its values.
 fn spacing(corpus: &Corpus, layout: &Layout) -> f32 {
     let sample = |size: usize| (0..corpus.entries.len()).step_by(corpus.entries.len().div_ceil(size));

@@ -83,6 +83,17 @@ fn network(
     Network::new(layout, architecture, 0.1, rng, device).sticky(settings.stickiness)
 }
 
+/// In sparse data, the extremes of real values only tell ζ which episode it is in, and cost held-out likelihood.
+fn layout(plan: &Plan<'_>, agent: usize) -> Result<Layout> {
+    let full = Layout::fitted(plan.demos, agent, plan.subtasks[agent], plan.settings.hbc.memory)?;
+    let lean = full.clone().remembering_flags_only();
+    if lean == full || !full.is_discrete() {
+        return Ok(full);
+    }
+    let corpus = Corpus::new(&lean, plan.demos.episodes().map(|episode| episode.agent(agent)))?;
+    Ok(if jitter::is_sparse(&corpus, &lean) { lean } else { full })
+}
+
 /// A crew whose state for each agent is built around a [`Fit`].
 pub(super) fn crew<S>(
     plan: &Plan<'_>,
@@ -93,7 +104,7 @@ pub(super) fn crew<S>(
     plan.crew(
         spare_rows,
         ForwardBackward,
-        |agent| Layout::fitted(plan.demos, agent, plan.subtasks[agent], settings.memory),
+        |agent| layout(plan, agent),
         |_, layout, rng| network(layout, &settings.hidden, settings, rng, &plan.device),
         |_, apprentice| {
             let fit = Fit::new(apprentice, settings);

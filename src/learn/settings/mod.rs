@@ -170,6 +170,8 @@ settings! {
         discriminator_steps: usize = 3,
         /// Whether observations are brought to unit scale.
         normalise: bool = false,
+        /// Whether each round's rewards lose their mean. They are otherwise all positive, which punishes finishing.
+        centre_rewards: bool = false,
         /// Adam's rate.
         learning_rate: f32 = 3e-4,
         /// Adam's rate for the discriminators of `ma-option-gail`.
