@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,12 +30,13 @@ class Cost:
 
 
 def measure(label: str, *command: object) -> Cost:
+    started = time.perf_counter()
     # GNU time, since a child of this process would start with its peak memory.
     result = subprocess.run(
-        ["/usr/bin/time", "-f", "%e %M", *map(str, command)], capture_output=True, text=True, env=CLEAN, check=True
+        ["/usr/bin/time", "-f", "%M", *map(str, command)], capture_output=True, text=True, env=CLEAN, check=True
     )
-    seconds, kilobytes = map(float, result.stderr.split()[-2:])
-    print(f"{label:<52}{seconds:9.2f} s{kilobytes / 1000:9.0f} MB", flush=True)
+    seconds, kilobytes = time.perf_counter() - started, float(result.stderr.split()[-1])
+    print(f"{label:<52}{seconds:9.3f} s{kilobytes / 1000:9.0f} MB", flush=True)
     return Cost(seconds, kilobytes / 1000, result.stdout)
 
 

@@ -241,13 +241,14 @@ impl Environment for Door {
 fn gail_lingers_unless_its_rewards_are_centred() {
     let demos =
         Demonstrations::record(&mut Door(0), &mut RandomPolicy::new(Door(0).spaces()), 200, 0).unwrap();
-    let [plain, centred] = [false, true].map(|centre| {
+    let [plain, centred, early] = [(false, false), (true, false), (true, true)].map(|choices| {
         let mut settings = small(&demos);
-        settings.gail.centre_rewards = centre;
+        (settings.gail.centre_rewards, settings.gail.reward_first) = choices;
         let learner = Gail::builder().settings(settings).build(&demos, &Device::flex()).unwrap();
         let team = Trainer::new(learner).environment(Door(0)).steps(10_000).run().unwrap();
         eval::returns(&mut Door(0), &mut team.actor(), 400, 0).unwrap().team_return
     });
     // The return is an episode's length, and the demonstrated one is 2.
     assert!(plain > 4.0 && (centred - 2.0).abs() < 0.5, "{plain} and {centred}");
+    assert!(early != centred && (early - 2.0).abs() < 0.5, "{early}");
 }

@@ -124,8 +124,9 @@ impl State {
             batch.draw_from(&expert, indices.len(), &mut apprentice.rng);
             batches.push(batch);
         }
+        let early = settings.reward_first.then(|| self.discriminator.rewards(apprentice, own));
         self.discriminator.learn(apprentice, &batches, settings.discriminator_steps);
-        let mut rewards = self.discriminator.rewards(apprentice, own)?;
+        let mut rewards = early.unwrap_or_else(|| self.discriminator.rewards(apprentice, own))?;
         if settings.centre_rewards {
             let mean = rewards.iter().sum::<f32>() / rewards.len() as f32;
             rewards.iter_mut().for_each(|reward| *reward -= mean);

@@ -172,6 +172,8 @@ settings! {
         normalise: bool = false,
         /// Whether each round's rewards lose their mean. They are otherwise all positive, which punishes finishing.
         centre_rewards: bool = false,
+        /// Whether a round is rewarded before the discriminator learns from it, and perhaps learns it by heart.
+        reward_first: bool = false,
         /// Adam's rate.
         learning_rate: f32 = 3e-4,
         /// Adam's rate for the discriminators of `ma-option-gail`.
