@@ -246,9 +246,11 @@ fn gail_lingers_unless_its_rewards_are_centred() {
         (settings.gail.centre_rewards, settings.gail.reward_first) = choices;
         let learner = Gail::builder().settings(settings).build(&demos, &Device::flex()).unwrap();
         let team = Trainer::new(learner).environment(Door(0)).steps(10_000).run().unwrap();
-        eval::returns(&mut Door(0), &mut team.actor(), 400, 0).unwrap().team_return
+        let length = eval::returns(&mut Door(0), &mut team.actor(), 400, 0).unwrap().team_return;
+        (length, eval::score(&team, &demos).unwrap())
     });
     // The return is an episode's length, and the demonstrated one is 2.
-    assert!(plain > 4.0 && (centred - 2.0).abs() < 0.5, "{plain} and {centred}");
-    assert!(early != centred && (early - 2.0).abs() < 0.5, "{early}");
+    let lengths = [plain.0, centred.0, early.0];
+    assert!(plain.0 > 4.0 && lengths[1..].iter().all(|length| (length - 2.0).abs() < 0.5), "{lengths:?}");
+    assert_ne!(early.1, centred.1, "reward_first changed nothing");
 }
