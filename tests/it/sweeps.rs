@@ -59,8 +59,9 @@ fn a_sweep_outlives_a_failure_and_goes_on_where_it_stopped() {
 fn the_shipped_grids_and_settings_load() {
     let path = |name: &str| format!("{}/examples/{name}.toml", env!("CARGO_MANIFEST_DIR"));
     assert_eq!(
-        ["grids/paper", "grids/smax"].map(|name| Grid::load(path(name)).unwrap().runs().len()),
-        [156, 6]
+        ["grids/paper", "grids/smax", "grids/smax-gail"]
+            .map(|name| Grid::load(path(name)).unwrap().runs().len()),
+        [156, 6, 2]
     );
     assert_eq!(dtil::experiment::Recipe::load(path("configs/starcraft")).unwrap().subtasks, "3".parse().ok());
 }
