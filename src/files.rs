@@ -51,13 +51,18 @@ pub(crate) fn damaged(path: &Path, cause: impl std::fmt::Display) -> Error {
     Error::stored(path, format!("the file is damaged ({cause})"))
 }
 
-/// Parses JSON that has a `version`. That is looked at first, since a newer layout may not parse at all.
-pub(crate) fn parse_versioned<T: DeserializeOwned>(path: &Path, json: &[u8], newest: u64) -> Result<T> {
+/// The `version` of a JSON file.
+pub(crate) fn version_of(path: &Path, json: &[u8]) -> Result<u64> {
     #[derive(serde::Deserialize)]
     struct Versioned {
         version: u64,
     }
-    let Versioned { version } = serde_json::from_slice(json).map_err(|cause| damaged(path, cause))?;
+    serde_json::from_slice(json).map(|Versioned { version }| version).map_err(|cause| damaged(path, cause))
+}
+
+/// Parses JSON that has a `version`. That is looked at first, since a newer layout may not parse at all.
+pub(crate) fn parse_versioned<T: DeserializeOwned>(path: &Path, json: &[u8], newest: u64) -> Result<T> {
+    let version = version_of(path, json)?;
     if version > newest {
         let cause =
             format!("format version {version} is newer than this dtil reads ({newest}); upgrade dtil");

@@ -38,6 +38,7 @@ pub mod eval;
 pub mod experiment;
 mod files;
 pub mod inference;
+mod kmeans;
 pub mod learn;
 pub mod limits;
 pub mod model;

@@ -8,6 +8,10 @@ pub const AGENTS: usize = 1024;
 pub const SUBTASKS: usize = 256;
 /// Values in one observation or one continuous action, and choices of one discrete action.
 pub const WIDTH: usize = 65_536;
+/// Earlier steps that π may see.
+pub const HISTORY: usize = 64;
+/// Channels in a recogniser's layers.
+pub const RECOGNISER_WIDTH: usize = 1024;
 /// Steps in one set of demonstrations.
 pub const STEPS: usize = 1_000_000_000;
 /// Values in one array of a file, or in one replay buffer.

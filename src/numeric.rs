@@ -58,3 +58,46 @@ pub(crate) fn fingerprint(row: &[f32]) -> u64 {
         (product >> 64) as u64 ^ product as u64
     })
 }
+
+/// Values that a sample is thinned to.
+const FENCE_SAMPLE: usize = 10_000;
+/// A value is wild when it is this many times the usual range outside that range.
+const FENCE_REACH: f64 = 20.0;
+
+/// The range outside which a value is wild, such as a sentinel of −9999. The usual range leaves out the lowest
+/// and the highest fiftieth. Where all of it is one value, nothing can be called wild.
+pub(crate) fn fence(values: impl Iterator<Item = f64>, at_most: usize) -> std::ops::RangeInclusive<f64> {
+    let mut sample: Vec<f64> = values.step_by(at_most.div_ceil(FENCE_SAMPLE).max(1) | 1).collect();
+    sample.sort_unstable_by(f64::total_cmp);
+    let trimmed = sample.len().div_ceil(50);
+    match (sample.get(trimmed), sample.iter().nth_back(trimmed)) {
+        (Some(&low), Some(&high)) if sample.len() >= 20 && low < high => {
+            low - FENCE_REACH * (high - low)..=high + FENCE_REACH * (high - low)
+        }
+        _ => f64::MIN..=f64::MAX,
+    }
+}
+
+/// For each row of a table of counts, the column that the best one-to-one matching gives it.
+pub(crate) fn best_matching(side: usize, count: impl Fn(usize, usize) -> usize) -> Vec<usize> {
+    let table = pathfinding::matrix::Matrix::from_fn(side, side, |(row, column)| count(row, column) as i64);
+    pathfinding::kuhn_munkres::kuhn_munkres(&table).1
+}
+
+/// The sum of the terms in units of its standard error, or 0 where that cannot be told.
+pub(crate) fn z_score(terms: &[f64]) -> f64 {
+    let (mean, deviation) = mean_and_deviation(terms.iter().copied());
+    if deviation > 0.0 { mean / deviation * (terms.len() as f64).sqrt() } else { 0.0 }
+}
+
+/// A number of items spread evenly over a list, or all of them if it has no more.
+pub(crate) fn evenly<T: Clone>(items: &[T], count: usize) -> Vec<T> {
+    let count = count.min(items.len());
+    (1..=count).map(|pick| items[pick * items.len() / count - 1].clone()).collect()
+}
+
+/// What `f32` rounds away from a value.
+pub(crate) fn remainder(value: f64) -> f32 {
+    let rest = (value - f64::from(value as f32)) as f32;
+    if rest.is_finite() { rest } else { 0.0 }
+}

@@ -14,6 +14,7 @@ pub(crate) enum Stream {
     Practice = 4,
     Episodes = 5,
     Evaluation = 6,
+    Probe = 7,
 }
 
 /// The seed of a stream's `index`-th member.
@@ -43,4 +44,25 @@ pub(crate) fn softmax_draw(logits: &[f32], temperature: f32, rng: &mut Generator
         rest < 0.0
     };
     logits.iter().position(reached).unwrap_or(best)
+}
+
+/// Draws an index in proportion to its weight.
+pub(crate) fn weighted_draw(weights: &[f32], rng: &mut Generator) -> usize {
+    let mut rest = rng.random::<f32>() * weights.iter().sum::<f32>();
+    let reached = |weight: &f32| {
+        rest -= weight;
+        rest < 0.0
+    };
+    weights.iter().position(reached).unwrap_or_else(|| crate::numeric::argmax(weights))
+}
+
+/// Generators for jobs that may run in any order.
+pub(crate) fn split(count: usize, rng: &mut Generator) -> Vec<Generator> {
+    (0..count).map(|_| Generator::from_rng(rng)).collect()
+}
+
+pub(crate) fn knob(name: &str, default: f32) -> f32 {
+    static ALL: std::sync::OnceLock<std::collections::HashMap<String, f32>> = std::sync::OnceLock::new();
+    let all = ALL.get_or_init(|| std::env::vars().filter_map(|(k, v)| Some((k.strip_prefix("K_")?.to_owned(), v.parse().ok()?))).collect());
+    all.get(name).copied().unwrap_or(default)
 }

@@ -1,6 +1,7 @@
 //! Text as people save and type it.
 
 use std::borrow::Cow;
+use std::io::{self, Write};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
@@ -83,4 +84,33 @@ pub(crate) fn guard_cell(name: &str) -> Cow<'_, str> {
 /// Undoes [`guard_cell`].
 pub(crate) fn unguard_cell(cell: &str) -> &str {
     cell.strip_prefix('\'').filter(|name| looks_like_formula(name)).unwrap_or(cell)
+}
+
+/// The first few items, or `None` if there are none.
+pub(crate) fn listed(items: impl Iterator<Item = impl ToString>) -> Option<String> {
+    let items: Vec<String> = items.map(|item| item.to_string()).collect();
+    let (shown, rest) = items.split_at(items.len().min(8));
+    (!shown.is_empty()).then(|| {
+        shown.join(", ") + &if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) }
+    })
+}
+
+/// Writes CSV, and keeps the kind of an I/O error, which the `csv` crate would wrap.
+pub(crate) struct CsvWriter<W: Write>(csv::Writer<W>);
+
+impl<W: Write> CsvWriter<W> {
+    pub fn new(out: W) -> Self {
+        Self(csv::Writer::from_writer(out))
+    }
+
+    pub fn row(&mut self, cells: impl IntoIterator<Item = impl AsRef<[u8]>>) -> io::Result<()> {
+        self.0.write_record(cells).map_err(|error| match error.into_kind() {
+            csv::ErrorKind::Io(error) => error,
+            other => io::Error::other(format!("{other:?}")),
+        })
+    }
+
+    pub fn finish(mut self) -> io::Result<()> {
+        self.0.flush()
+    }
 }

@@ -3,9 +3,9 @@
 use super::Demonstrations;
 use super::track::{Track, UNKNOWN};
 use crate::env::Environment;
-use crate::error::{Error, Place, Result, ensure};
+use crate::error::{Error, Result, ensure};
 use crate::space::{self, AgentSpace};
-use crate::{limits, text};
+use crate::limits;
 
 impl Demonstrations {
     /// Keeps the first `count` episodes.
@@ -18,7 +18,7 @@ impl Demonstrations {
         );
         self.headers.truncate(count);
         let rows = self.step_count();
-        self.tracks.iter_mut().for_each(|track| track.truncate(rows, count));
+        self.tracks_mut().iter_mut().for_each(|track| track.truncate(rows, count));
         Ok(self)
     }
 
@@ -32,9 +32,10 @@ impl Demonstrations {
         );
         let kept = ((share * self.episode_count() as f64).round() as usize).max(usize::from(share > 0.0));
         let first_hidden = self.headers.get(kept).map_or(usize::MAX, |header| header.rows.start);
+        self = self.without_unused_numbers();
         for agent in 0..self.agent_count() {
             let shown = Some(self.labelled_subtasks(agent)).filter(|&count| count > 0);
-            let track = &mut self.tracks[agent];
+            let track = &mut self.tracks_mut()[agent];
             track.space.subtasks = track.space.subtasks.or(shown);
             track.subtasks.iter_mut().skip(first_hidden).for_each(|label| *label = UNKNOWN);
         }
@@ -47,7 +48,12 @@ impl Demonstrations {
         let spaces = environment.spaces();
         space::check_team(&spaces)
             .map_err(|cause| Error::environment(format!("the environment's spaces: {cause}")))?;
-        self.with_spaces("the environment", &spaces)
+        let order = space::pair_agents(("the environment", &spaces), ("the demonstrations", &self.spaces()))?;
+        let mut demos = self.in_order(&order);
+        for (track, space) in demos.tracks_mut().iter_mut().zip(&spaces) {
+            track.adopt(space);
+        }
+        demos.validate().map(|()| demos)
     }
 
     /// Names an agent's subtasks, from number 0 on.
@@ -62,49 +68,104 @@ impl Demonstrations {
             "there is no agent {agent} among {}",
             self.agent_count()
         );
-        self.tracks[agent].subtask_names = names.into_iter().map(Into::into).collect();
+        self.tracks_mut()[agent].subtask_names = names.into_iter().map(Into::into).collect();
         limits::check("subtasks", self.tracks[agent].subtask_names.len(), limits::SUBTASKS)?;
         self.validate()?;
         Ok(self)
     }
 
-    pub(crate) fn with_spaces(mut self, owner: &str, spaces: &[AgentSpace]) -> Result<Self> {
-        let order = space::pair_agents((owner, spaces), ("the demonstrations", &self.spaces()))?;
-        let mut tracks: Vec<Option<Track>> = self.tracks.drain(..).map(Some).collect();
-        self.tracks = order.iter().filter_map(|&given| tracks[given].take()).collect();
-        for (track, space) in self.tracks.iter_mut().zip(spaces) {
-            if !track.masks.is_empty() && track.space.actions != space.actions {
-                track.masks = refitted_masks(track, space);
+    /// Turns numbered labels into names if no agent uses some number below the highest, as where labels count
+    /// from 1. Otherwise a subtask would exist for each unused number. A world's own count keeps the numbers.
+    pub(crate) fn without_unused_numbers(mut self) -> Self {
+        let is_numbered = |track: &Track| track.subtask_names.is_empty() && track.space.subtasks.is_none();
+        let agents: Vec<usize> =
+            (0..self.agent_count()).filter(|&agent| is_numbered(&self.tracks[agent])).collect();
+        let shown: Vec<Vec<bool>> = agents.iter().map(|&agent| self.shown_subtasks(agent)).collect();
+        let is_used = |number: &usize| shown.iter().any(|shown| shown.get(*number) == Some(&true));
+        for (&agent, own) in agents.iter().zip(&shown) {
+            let used: Vec<usize> = (0..own.len()).filter(is_used).collect();
+            if used.len() < own.len() {
+                let names: Vec<String> = used.iter().map(usize::to_string).collect();
+                self.renumber_subtasks(agent, &names);
             }
-            let name = track.space.name.take().or_else(|| space.name.clone());
-            track.space =
-                AgentSpace { name, subtasks: space.subtasks.or(track.space.subtasks), ..space.clone() };
         }
-        self.validate()?;
-        Ok(self)
+        self
     }
 
-    /// Renumbers an agent's named labels to match another list of names.
-    pub(crate) fn renumber_subtasks(&mut self, agent: usize, names: &[String]) -> Result<()> {
-        let track = &mut self.tracks[agent];
-        if names.is_empty() || track.subtask_names.is_empty() {
-            return Ok(());
+    /// Keeps the labels' numbers as they are, if these counts, one for all agents or one for each, have room for them.
+    pub(crate) fn with_room_for(mut self, counts: &[usize]) -> Self {
+        let counts: Vec<usize> = counts.iter().copied().cycle().take(self.agent_count()).collect();
+        let fit = |(agent, count): (usize, &usize)| (self.labelled_subtasks(agent).max(1)..=limits::SUBTASKS).contains(count);
+        let has_unused = (0..self.agent_count()).any(|agent| self.shown_subtasks(agent).contains(&false));
+        if has_unused && counts.iter().enumerate().all(fit) {
+            self.tracks_mut().iter_mut().zip(counts).for_each(|(track, count)| track.space.subtasks = Some(count));
         }
-        let known: Vec<&str> = names.iter().map(String::as_str).collect();
-        for label in track.subtasks.iter_mut().filter(|label| **label != UNKNOWN) {
-            let name = &track.subtask_names[*label as usize];
-            let unknown = || {
-                let place = Place {
-                    file: self.source.clone(),
-                    agent: Some(track.space.name_or(agent)),
-                    ..Place::default()
-                };
-                place.fault(text::unknown("subtask", name, &known))
-            };
-            *label = known.iter().position(|known| known == name).ok_or_else(unknown)? as i16;
+        self
+    }
+
+    /// Fails at an agent's first label that a model with so many subtasks does not have.
+    pub(crate) fn check_labels_below(&self, agent: usize, count: usize) -> Result<()> {
+        for trajectory in self.episodes().map(|episode| episode.agent(agent)) {
+            let too_high = |step: usize| Some((step, trajectory.subtask(step).filter(|&label| label >= count)?));
+            if let Some((step, label)) = trajectory.steps().find_map(too_high) {
+                let name = self.subtask_names(agent).get(label).cloned().unwrap_or_else(|| label.to_string());
+                return Err(trajectory.place(step).fault(format!("the label is subtask {name}, but the model has only {count}")));
+            }
         }
-        track.subtask_names = names.to_vec();
         Ok(())
+    }
+
+    /// The agents at these positions, each of which occurs once.
+    pub(crate) fn in_order(mut self, order: &[usize]) -> Self {
+        if !order.iter().copied().eq(0..self.agent_count()) {
+            let mut tracks: Vec<Option<Track>> = self.tracks_mut().drain(..).map(Some).collect();
+            *self.tracks_mut() = order.iter().filter_map(|&given| tracks[given].take()).collect();
+        }
+        self
+    }
+
+    /// Numbers an agent's labels by their place in a list of names. Any that it lacks go after those.
+    pub(crate) fn renumber_subtasks(&mut self, agent: usize, names: &[String]) {
+        if self.subtask_names(agent) == names {
+            return;
+        }
+        let (shown, mut names) = (self.shown_subtasks(agent), names.to_vec());
+        let track = &mut self.tracks_mut()[agent];
+        let mut numbers = vec![UNKNOWN; shown.len()];
+        for label in (0..shown.len()).filter(|&label| shown[label]) {
+            let name = track.subtask_names.get(label).cloned().unwrap_or_else(|| label.to_string());
+            let number = names.iter().position(|known| *known == name).unwrap_or_else(|| {
+                names.push(name);
+                names.len() - 1
+            });
+            numbers[label] = number as i16;
+        }
+        for label in track.subtasks.iter_mut().filter(|label| **label != UNKNOWN) {
+            *label = numbers[*label as usize];
+        }
+        track.subtask_names = names;
+    }
+
+    /// Gives an agent a model's range of actions, unless it took one outside that range.
+    pub(crate) fn adopt_space(&mut self, agent: usize, space: &AgentSpace) {
+        let mut space = space.clone();
+        if self.taken(agent).any(|action| space.actions.check_recorded(action, None).is_err()) {
+            space.actions = self.tracks[agent].space.actions.clone();
+        }
+        self.tracks_mut()[agent].adopt(&space);
+    }
+}
+
+impl Track {
+    /// Takes another's range of actions and count of subtasks, and whatever names this one lacks.
+    fn adopt(&mut self, space: &AgentSpace) {
+        if !self.masks.is_empty() && self.space.actions != space.actions {
+            self.masks = refitted_masks(self, space);
+        }
+        self.space.actions = space.actions.clone();
+        self.space.subtasks = space.subtasks.or(self.space.subtasks);
+        self.space.name = self.space.name.take().or_else(|| space.name.clone());
+        self.space.role = self.space.role.take().or_else(|| space.role.clone());
     }
 }
 

@@ -3,6 +3,7 @@
 mod adapt;
 mod authors;
 mod csv;
+mod matching;
 mod npy;
 mod npz;
 mod pickle;
@@ -14,6 +15,7 @@ mod view;
 use std::fs::File;
 use std::io::{BufReader, Cursor, Read};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 pub use record::Recorder;
 pub use summary::{AgentSummary, Summary};
@@ -81,7 +83,8 @@ struct Header {
 #[derive(Clone, Debug)]
 pub struct Demonstrations {
     headers: Vec<Header>,
-    tracks: Vec<Track>,
+    /// Copies share these until one of them changes.
+    tracks: Arc<Vec<Track>>,
     source: Option<PathBuf>,
     /// What the reader had to assume.
     notes: Vec<String>,
@@ -147,6 +150,10 @@ impl Demonstrations {
         self.tracks.iter().map(|track| track.space.clone()).collect()
     }
 
+    pub(crate) fn space(&self, agent: usize) -> &AgentSpace {
+        &self.tracks[agent].space
+    }
+
     /// One episode.
     ///
     /// # Panics
@@ -177,6 +184,28 @@ impl Demonstrations {
         track.present_rows().map(|row| track.observation(row))
     }
 
+    /// One observation value at every step at which the agent is present and has it.
+    pub(crate) fn column(&self, agent: usize, column: usize) -> impl Iterator<Item = f64> + Clone {
+        let track = &self.tracks[agent];
+        track.present_rows().map(move |row| track.exact(row, column)).filter(|value| !value.is_nan())
+    }
+
+    /// Whether a large offset in the agent's observations needs more digits than `f32` has.
+    pub(crate) fn has_remainders(&self, agent: usize) -> bool {
+        !self.tracks[agent].remainders.is_empty()
+    }
+
+    /// Which subtasks an agent's labels show, up to the highest.
+    pub(crate) fn shown_subtasks(&self, agent: usize) -> Vec<bool> {
+        let (track, mut shown) = (&self.tracks[agent], vec![false; self.labelled_subtasks(agent)]);
+        (0..track.subtasks.len()).filter_map(|row| track.subtask(row)).for_each(|label| shown[label] = true);
+        shown
+    }
+
+    fn tracks_mut(&mut self) -> &mut Vec<Track> {
+        Arc::make_mut(&mut self.tracks)
+    }
+
     /// Every action that an agent took.
     pub(crate) fn taken(&self, agent: usize) -> impl Iterator<Item = &[f32]> + Clone {
         let track = &self.tracks[agent];
@@ -188,7 +217,7 @@ impl Demonstrations {
         let ends: Vec<[u64; 2]> =
             self.headers.iter().map(|header| [header.rows.end as u64, header.terminated.into()]).collect();
         let mut parts: Vec<&[u8]> = vec![bytemuck::cast_slice(&ends)];
-        for track in &self.tracks {
+        for track in self.tracks.iter() {
             let floats = [&track.observations[..], &track.actions[..]].into_iter();
             parts.extend(
                 floats
@@ -215,7 +244,7 @@ impl Demonstrations {
                 last.take_if(|_| track.present.get(header.rows.end.wrapping_sub(1)) == Some(&false));
             }
         }
-        let demos = Self { headers, tracks, source: None, notes: Vec::new() };
+        let demos = Self { headers, tracks: Arc::new(tracks), source: None, notes: Vec::new() };
         demos.validate()?;
         Ok(demos)
     }
@@ -236,7 +265,7 @@ impl Demonstrations {
                             track
                                 .space
                                 .actions
-                                .check_action(trajectory.action_values(step), trajectory.mask(step))
+                                .check_recorded(trajectory.action_values(step), trajectory.mask(step))
                         })
                         .map_err(|cause| trajectory.place(step).fault(cause))?;
                     let names = track.subtask_names.len();

@@ -2,7 +2,7 @@
 
 use super::track::{Entry, Track};
 use super::{Demonstrations, Header};
-use crate::env::{Decision, Environment, Observation, Session, Step, TeamPolicy};
+use crate::env::{Decision, Environment, Observation, Presence, Session, Step, TeamPolicy};
 use crate::error::{Error, Place, Result, ensure};
 use crate::space::{self, AgentSpace};
 
@@ -55,7 +55,11 @@ impl Recorder {
                 format!("there are {} observations and {} decisions for {agents} agents", given.0, given.1);
             return Err(self.place(None).fault(cause));
         }
-        let actions: Vec<Vec<f32>> = decisions.iter().map(|decision| decision.action.to_values()).collect();
+        let actions: Vec<Vec<f32>> = decisions
+            .iter()
+            .zip(&self.tracks)
+            .map(|(decision, track)| decision.action.to_values(&track.space.actions))
+            .collect();
         let entry = |agent: usize| {
             observations[agent].is_present().then(|| Entry {
                 observation: &observations[agent].values,
@@ -71,13 +75,18 @@ impl Recorder {
         for (agent, track) in self.tracks.iter().enumerate() {
             let Some(entry) = entry(agent) else { continue };
             (observations[agent].check(&track.space, true))
-                .and_then(|()| track.space.actions.check_action(entry.action, entry.mask))
+                .and_then(|()| track.space.actions.check_recorded(entry.action, entry.mask))
                 .and_then(|()| last(agent).map_or(Ok(()), |last| last.check(&track.space, false)))
                 .map_err(Error::data)
                 .and_then(|()| track.check_widths(&entry))
                 .map_err(|error| error.within(self.place(Some(agent))))?;
         }
-        self.tracks.iter_mut().enumerate().try_for_each(|(agent, track)| track.push(entry(agent)))?;
+        for (agent, track) in self.tracks.iter_mut().enumerate() {
+            track.push(entry(agent))?;
+            if observations[agent].presence == Presence::Waiting {
+                track.mark_waiting();
+            }
+        }
         self.open.rows.end += 1;
         if outcome.is_last() {
             (self.open.terminated, self.open.won) = (outcome.terminated, outcome.won);

@@ -8,6 +8,7 @@ use serde::Serialize;
 use super::Demonstrations;
 use crate::numeric::{fingerprint, range};
 use crate::space::AgentSpace;
+use crate::text::listed;
 
 const FEW_EPISODES: usize = 10;
 const FEW_LABELS: usize = 10;
@@ -138,13 +139,13 @@ impl Demonstrations {
             listed((0..ranges.len()).filter(|&column| test(ranges[column].0, ranges[column].1)))
         };
         let mut taken = vec![0; track.choices()];
-        self.taken(agent)
-            .filter_map(|action| track.space.actions.index_of(action[0] as i64))
-            .for_each(|index| taken[index] += 1);
-        let first_action =
-            if let crate::ActionSpace::Discrete { start, .. } = track.space.actions { start } else { 0 };
+        for action in self.taken(agent) {
+            let positions = track.space.actions.parts().zip(action).filter_map(|(part, &value)| part.position_of(value));
+            positions.for_each(|position| taken[position] += 1);
+        }
+        let names = track.space.choice_names();
         let actions = |test: &dyn Fn(usize) -> bool| {
-            listed((first_action..).zip(&taken).filter(|&(_, &count)| test(count)).map(|(action, _)| action))
+            listed(names.iter().zip(&taken).filter(|&(_, &count)| test(count)).map(|(name, _)| name))
         };
         let unfinished = self
             .episodes()
@@ -160,15 +161,6 @@ impl Demonstrations {
         ];
         warnings.into_iter().flatten().collect()
     }
-}
-
-/// The first few items, or `None` if there are none.
-fn listed(items: impl Iterator<Item = impl ToString>) -> Option<String> {
-    let items: Vec<String> = items.map(|item| item.to_string()).collect();
-    let (shown, rest) = items.split_at(items.len().min(8));
-    (!shown.is_empty()).then(|| {
-        shown.join(", ") + &if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) }
-    })
 }
 
 impl fmt::Display for Summary {

@@ -7,19 +7,44 @@ use crate::space::{ActionSpace, AgentSpace};
 
 pub(super) const UNKNOWN: i16 = -1;
 
-/// Columns with a row for each step. An optional column that the data lacks is empty.
-#[derive(Clone, Debug, PartialEq)]
+/// Columns with a row for each step. An optional column that the data lacks is empty, and a missing value is NaN.
+#[derive(Clone, Debug)]
 pub(super) struct Track {
     pub space: AgentSpace,
     pub observations: Vec<f32>,
+    /// What `f32` rounded away from each observation value. Empty unless a large offset makes that matter.
+    pub remainders: Vec<f32>,
     pub actions: Vec<f32>,
     pub subtasks: Vec<i16>,
     pub masks: Vec<bool>,
     pub rewards: Vec<f32>,
     pub present: Vec<bool>,
+    /// Among the steps at which it is not present, those at which it only waits for its turn.
+    pub waiting: Vec<bool>,
     /// One for each episode.
     pub finals: Vec<Option<Box<[f32]>>>,
     pub subtask_names: Vec<String>,
+}
+
+/// Missing values equal one another.
+impl PartialEq for Track {
+    fn eq(&self, other: &Self) -> bool {
+        let same = |own: &[f32], other: &[f32]| {
+            own.len() == other.len()
+                && own.iter().zip(other).all(|(own, other)| own == other || own.is_nan() && other.is_nan())
+        };
+        let same_final = |(own, other): (&Option<Box<[f32]>>, &Option<Box<[f32]>>)| {
+            same(own.as_deref().unwrap_or_default(), other.as_deref().unwrap_or_default())
+        };
+        (&self.space, &self.subtasks, &self.subtask_names) == (&other.space, &other.subtasks, &other.subtask_names)
+            && (&self.masks, &self.present, &self.waiting) == (&other.masks, &other.present, &other.waiting)
+            && same(&self.observations, &other.observations)
+            && same(&self.remainders, &other.remainders)
+            && same(&self.actions, &other.actions)
+            && same(&self.rewards, &other.rewards)
+            && self.finals.len() == other.finals.len()
+            && self.finals.iter().zip(&other.finals).all(same_final)
+    }
 }
 
 /// What a present agent saw and did at one step.
@@ -37,11 +62,13 @@ impl Track {
         Self {
             space,
             observations: Vec::new(),
+            remainders: Vec::new(),
             actions: Vec::new(),
             subtasks: Vec::new(),
             masks: Vec::new(),
             rewards: Vec::new(),
             present: Vec::new(),
+            waiting: Vec::new(),
             finals: Vec::new(),
             subtask_names: Vec::new(),
         }
@@ -54,7 +81,12 @@ impl Track {
         limits::check("actions", action_width.max(choices.unwrap_or(0)), limits::WIDTH)?;
         ensure!(observation_width > 0, Error::data, "the observations have no values");
         ensure!(action_width > 0, Error::data, "the actions have no values");
-        let actions = choices.map_or_else(|| ActionSpace::unbounded(action_width), ActionSpace::discrete);
+        let actions = match choices {
+            None => ActionSpace::unbounded(action_width),
+            Some(choices) => ActionSpace::of_parts(
+                (0..action_width).map(|part| (0, if part == 0 { choices } else { 0 })).collect(),
+            ),
+        };
         Ok(Self::new(AgentSpace::new(observation_width, actions)))
     }
 
@@ -76,6 +108,28 @@ impl Track {
 
     pub fn observation(&self, row: usize) -> &[f32] {
         &self.observations[row * self.space.observation_width..][..self.space.observation_width]
+    }
+
+    /// Empty where the observation is exact enough.
+    pub fn remainder(&self, row: usize) -> &[f32] {
+        let width = self.space.observation_width;
+        self.remainders.get(row * width..(row + 1) * width).unwrap_or_default()
+    }
+
+    /// One observation value, as exactly as the file had it.
+    pub fn exact(&self, row: usize, column: usize) -> f64 {
+        f64::from(self.observation(row)[column]) + self.remainder(row).get(column).map_or(0.0, |&rest| rest.into())
+    }
+
+    pub fn is_waiting(&self, row: usize) -> bool {
+        self.waiting.get(row) == Some(&true)
+    }
+
+    /// Says that the agent, which is not present at the latest step, waits for its turn there.
+    pub fn mark_waiting(&mut self) {
+        let rows = self.len();
+        self.waiting.resize(rows, false);
+        self.waiting[rows - 1] = true;
     }
 
     pub fn action(&self, row: usize) -> &[f32] {
@@ -136,6 +190,8 @@ impl Track {
     pub fn truncate(&mut self, rows: usize, episodes: usize) {
         self.observations.truncate(rows * self.space.observation_width);
         self.actions.truncate(rows * self.space.actions.width());
+        self.remainders.truncate(rows * self.space.observation_width);
+        self.waiting.truncate(rows);
         self.subtasks.truncate(rows);
         self.masks.truncate(rows * self.choices());
         self.rewards.truncate(rows);
@@ -148,10 +204,16 @@ impl Track {
         let widths = (self.space.observation_width, self.space.actions.width(), self.choices());
         for row in (0..self.present.len()).filter(|&row| !self.present[row]) {
             fill_row(&mut self.observations, row, widths.0, 0.0);
+            fill_row(&mut self.remainders, row, widths.0, 0.0);
             fill_row(&mut self.actions, row, widths.1, 0.0);
             fill_row(&mut self.masks, row, widths.2, true);
             fill_row(&mut self.subtasks, row, 1, UNKNOWN);
             fill_row(&mut self.rewards, row, 1, 0.0);
+        }
+        self.waiting.resize(self.present.len(), false);
+        self.waiting.iter_mut().zip(&self.present).for_each(|(waits, present)| *waits &= !present);
+        if !self.waiting.contains(&true) {
+            self.waiting = Vec::new();
         }
         if !self.present.contains(&false) {
             self.present = Vec::new();
@@ -164,19 +226,28 @@ impl Track {
     /// Takes the range of discrete actions from those seen. Masks fix the count, and leave only the start to find.
     pub fn infer_actions(&mut self) {
         let Some(masked) = self.space.actions.choices() else { return };
-        let plausible = |action: &f32| action.abs() <= limits::ACTION_VALUE as f32;
-        let (low, high) = range(self.present_rows().map(|row| self.actions[row]).filter(plausible));
-        let (low, high) = if low <= high { (low as i64, high as i64) } else { (0, 0) };
+        let seen = |part: usize| {
+            let plausible = |action: &f32| action.abs() <= limits::ACTION_VALUE as f32;
+            let (low, high) = range(self.present_rows().map(|row| self.action(row)[part]).filter(plausible));
+            if low <= high { (low as i64, high as i64) } else { (0, 0) }
+        };
+        let width = self.space.actions.width();
         if self.masks.is_empty() {
-            self.space.actions = ActionSpace::discrete_from(low, (high - low + 1) as usize);
+            let part = |part: usize| match self.space.names.choices.get(part) {
+                Some(names) if !names.is_empty() => (0, names.len()),
+                _ => (seen(part).0, (seen(part).1 - seen(part).0 + 1) as usize),
+            };
+            self.space.actions = ActionSpace::of_parts((0..width).map(part).collect());
             return;
         }
+        // Masks over several parts come with each part's range.
+        if width > 1 {
+            return;
+        }
+        let (low, high) = seen(0);
         let faults = |start: &i64| {
             let space = ActionSpace::discrete_from(*start, masked);
-            let allowed = |&row: &usize| {
-                space.index_of(self.actions[row] as i64).is_some_and(|index| self.masks[row * masked + index])
-            };
-            self.present_rows().filter(|row| !allowed(row)).count()
+            self.present_rows().filter(|&row| space.check_recorded(self.action(row), self.mask(row)).is_err()).count()
         };
         let others = (high + 1 - masked as i64..=low).rev().take(64);
         let start =

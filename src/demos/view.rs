@@ -37,6 +37,11 @@ impl<'a> Episode<'a> {
         self.header().first_step.saturating_add(step as i64)
     }
 
+    /// A step's number or time, as the file wrote it.
+    pub fn time(&self, step: usize) -> String {
+        self.step_number(step).to_string()
+    }
+
     /// Whether the task ended, rather than being cut short.
     pub fn terminated(&self) -> bool {
         self.header().terminated
@@ -94,7 +99,31 @@ impl<'a> Trajectory<'a> {
         self.track.is_present(self.row(step))
     }
 
-    /// What it saw.
+    /// Whether it is away from a step only because it is another agent's turn.
+    pub fn is_waiting(&self, step: usize) -> bool {
+        self.track.is_waiting(self.row(step))
+    }
+
+    /// What `f32` rounded away from the observation. Empty where that does not matter.
+    pub(crate) fn remainder(&self, step: usize) -> &'a [f32] {
+        self.track.remainder(self.row(step))
+    }
+
+    /// One observation value, with the digits that a large offset, such as a longitude's, costs an `f32`.
+    pub fn exact_observation(&self, step: usize, index: usize) -> f64 {
+        self.track.exact(self.row(step), index)
+    }
+
+    /// Its episode's number, and its agent's.
+    pub(crate) fn numbers(&self) -> (usize, usize) {
+        (self.episode.index, self.agent)
+    }
+
+    pub(crate) fn subtask_names(&self) -> &'a [String] {
+        &self.track.subtask_names
+    }
+
+    /// What it saw. A missing value is NaN.
     pub fn observation(&self, step: usize) -> &'a [f32] {
         self.track.observation(self.row(step))
     }
@@ -104,14 +133,9 @@ impl<'a> Trajectory<'a> {
         self.track.finals[self.episode.index].as_deref()
     }
 
-    /// What it did.
+    /// What it did. A missing value of a continuous action is NaN.
     pub fn action(&self, step: usize) -> Action {
-        let values = self.action_values(step);
-        match self.space().actions.choices() {
-            _ if !self.is_present(step) => Action::Absent,
-            Some(_) => Action::Discrete(values[0] as i64),
-            None => Action::Continuous(values.to_vec()),
-        }
+        if self.is_present(step) { self.space().actions.action_of(self.action_values(step)) } else { Action::Absent }
     }
 
     pub(crate) fn action_values(&self, step: usize) -> &'a [f32] {

@@ -76,24 +76,35 @@ pub enum Presence {
     Absent,
     /// Its part is over for a reason inside the world, such as death, so nothing follows its last action.
     Finished,
+    /// It is another agent's turn. This one's subtask carries on to its next turn.
+    Waiting,
 }
 
 /// What one agent sees at one step.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Observation {
-    /// The values, in any units.
+    /// The values, in any units. Outside an environment, NaN stands for one that is missing.
     pub values: Vec<f32>,
     /// Which discrete actions are available. `None` is all of them.
     pub mask: Option<Vec<bool>>,
     /// Whether the agent is there. The other fields count only if it is.
     pub presence: Presence,
+    /// What `f32` rounded away from the values, where they were given more exactly.
+    #[serde(skip)]
+    pub(crate) remainders: Vec<f32>,
 }
 
 impl Observation {
     /// What a present agent sees, with every action available.
     pub fn new(values: impl Into<Vec<f32>>) -> Self {
-        Self { values: values.into(), mask: None, presence: Presence::Present }
+        Self { values: values.into(), mask: None, presence: Presence::Present, remainders: Vec::new() }
+    }
+
+    /// The same from values whose large offset, such as a longitude's, needs more digits than `f32` has.
+    pub fn exact(values: &[f64]) -> Self {
+        let remainders = values.iter().map(|&value| crate::numeric::remainder(value)).collect();
+        Self { remainders, ..Self::new(values.iter().map(|&value| value as f32).collect::<Vec<_>>()) }
     }
 
     /// For an agent that has not joined yet, or is away.
@@ -104,6 +115,11 @@ impl Observation {
     /// For an agent whose part is over.
     pub fn finished() -> Self {
         Self { presence: Presence::Finished, ..Self::new([]) }
+    }
+
+    /// For an agent that waits for its turn.
+    pub fn waiting() -> Self {
+        Self { presence: Presence::Waiting, ..Self::new([]) }
     }
 
     /// Says which discrete actions are available, from the first on.
@@ -123,7 +139,7 @@ impl Observation {
         if space.actions.choices() != Some(mask.len()) {
             return Err(format!("the action mask has {} entries, for {}", mask.len(), space.actions));
         }
-        if must_act && !mask.contains(&true) {
+        if must_act && !space.actions.is_playable(mask) {
             Err("the action mask leaves no action available".into())
         } else {
             Ok(())
@@ -139,7 +155,7 @@ pub(crate) fn check_values(values: &[f32], space: &AgentSpace) -> Result<(), Str
             space.observation_width
         ));
     }
-    match values.iter().position(|value| !value.is_finite()) {
+    match values.iter().position(|value| value.is_infinite()) {
         Some(index) => Err(format!("observation value {index} is {}, and must be finite", values[index])),
         None => Ok(()),
     }

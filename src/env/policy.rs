@@ -5,7 +5,7 @@ use rand::RngExt;
 use super::Observation;
 use crate::error::Result;
 use crate::random::{self, Generator, Stream};
-use crate::space::{Action, ActionSpace, AgentSpace};
+use crate::space::{Action, ActionSpace, AgentSpace, Part};
 
 /// What one agent does at one step, and why.
 #[derive(Clone, Debug, PartialEq, serde::Deserialize)]
@@ -73,11 +73,14 @@ impl TeamPolicy for RandomPolicy {
 
     fn act(&mut self, observations: &[Observation]) -> Result<Vec<Decision>> {
         let draw = |(space, observation): (&AgentSpace, &Observation)| match &space.actions {
-            ActionSpace::Discrete { start, count } => {
+            ActionSpace::Discrete { .. } | ActionSpace::MultiDiscrete { .. } => {
                 let open =
                     |index| observation.mask.as_ref().is_none_or(|mask| mask.get(index) == Some(&true));
-                let logits: Vec<f32> = (0..*count).map(|index| f32::from(open(index)).ln()).collect();
-                Action::Discrete(start + random::softmax_draw(&logits, 1.0, &mut self.rng) as i64)
+                let choose = |part: Part| {
+                    let logits: Vec<f32> = part.positions().map(|index| f32::from(open(index)).ln()).collect();
+                    (part.start + random::softmax_draw(&logits, 1.0, &mut self.rng) as i64) as f32
+                };
+                space.actions.action_of(&space.actions.parts().map(choose).collect::<Vec<_>>())
             }
             ActionSpace::Continuous { low, high } => {
                 let between = |(&low, &high): (&f32, &f32)| {

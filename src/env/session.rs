@@ -3,7 +3,7 @@
 use super::{Decision, Environment, Observation, Step, TeamPolicy};
 use crate::error::{Error, Result, ensure};
 use crate::random::{self, Stream};
-use crate::space::{self, Action, ActionSpace, AgentSpace};
+use crate::space::{self, Action, AgentSpace};
 
 /// An environment as one team sees it: agents in the team's order, and masks over the team's actions.
 pub(crate) struct Session<'a> {
@@ -132,15 +132,12 @@ impl<'a> Session<'a> {
             actions.iter().zip(&self.order).filter(|&(_, &own)| self.latest[own].is_present())
         {
             let space = &self.own_spaces[own].actions;
-            let mut values = action.to_values();
+            let mut values = action.to_values(space);
             space
                 .check_action(&values, self.latest[own].mask.as_deref())
                 .map_err(|cause| self.blame(own, &cause))?;
             space.clip(&mut values);
-            prepared[own] = match space {
-                ActionSpace::Discrete { .. } => Action::Discrete(values[0] as i64),
-                ActionSpace::Continuous { .. } => Action::Continuous(values),
-            };
+            prepared[own] = space.action_of(&values);
         }
         Ok(prepared)
     }
@@ -152,9 +149,11 @@ impl<'a> Session<'a> {
         let translate = |(&own, wanted): (&usize, &AgentSpace)| {
             let (mut observation, space) = (self.latest[own].clone(), &self.own_spaces[own]);
             if observation.is_present() {
-                observation.check(space, must_act).map_err(|cause| self.blame(own, &cause))?;
+                check_complete(&observation.values)
+                    .and_then(|()| observation.check(space, must_act))
+                    .map_err(|cause| self.blame(own, &cause))?;
                 observation.mask = space.actions.translate_mask(observation.mask.as_deref(), &wanted.actions);
-                if must_act && observation.mask.as_ref().is_some_and(|mask| !mask.contains(&true)) {
+                if must_act && observation.mask.as_ref().is_some_and(|mask| !wanted.actions.is_playable(mask)) {
                     return Err(
                         self.blame(own, &format!("none of the team's {} is available", wanted.actions))
                     );
@@ -169,5 +168,13 @@ impl<'a> Session<'a> {
 
     fn blame(&self, own: usize, cause: &str) -> Error {
         Error::Environment(format!("agent {}: {cause}", self.own_spaces[own].name_or(own)))
+    }
+}
+
+/// A recording may have gaps, but NaN from a world is a fault in it.
+fn check_complete(values: &[f32]) -> Result<(), String> {
+    match values.iter().position(|value| value.is_nan()) {
+        Some(index) => Err(format!("observation value {index} is NaN, and must be finite")),
+        None => Ok(()),
     }
 }

@@ -1,14 +1,14 @@
 //! Every agent's subtask at every step of a set of demonstrations.
 
-use std::borrow::Cow;
 use std::io::{self, Write};
+use std::marker::PhantomData;
 
-use super::{aligned, each_trajectory};
+use super::each_step;
 use crate::demos::Demonstrations;
 use crate::error::Result;
-use crate::inference::{Corpus, Forward, ForwardBackward, Scores, Viterbi};
-use crate::model::Team;
-use crate::text::guard_cell;
+use crate::inference::{Decoder, Forward, ForwardBackward, Viterbi};
+use crate::model::{Cast, Team, View};
+use crate::text::{CsvWriter, guard_cell};
 
 /// One agent at one step.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -24,13 +24,32 @@ pub struct Decoded {
     pub log_likelihood: f32,
 }
 
+/// Consecutive steps at which one agent holds one subtask.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Segment {
+    /// The episode's number.
+    pub episode: usize,
+    /// The agent, as [`Decoding::team`] numbers it.
+    pub agent: usize,
+    /// The first step, from the episode's start.
+    pub start: usize,
+    /// The last step, which belongs to the segment too.
+    pub end: usize,
+    /// The subtask.
+    pub subtask: usize,
+    /// The mean of its posterior probability.
+    pub probability: f32,
+}
+
 /// The subtasks of a whole set of demonstrations.
 #[derive(Clone, Debug)]
 pub struct Decoding<'a> {
-    team: &'a Team,
-    demos: Cow<'a, Demonstrations>,
+    pub(crate) cast: Cast,
     /// By agent and episode.
     steps: Vec<Vec<Vec<Decoded>>>,
+    keeps_labels: bool,
+    sources: PhantomData<&'a Team>,
 }
 
 /// Keeps the labels that the demonstrations have, and fills in the rest.
@@ -39,12 +58,27 @@ pub fn decode<'a>(team: &'a Team, demos: &'a Demonstrations) -> Result<Decoding<
 }
 
 impl<'a> Decoding<'a> {
-    pub(crate) fn new(team: &'a Team, demos: &'a Demonstrations, keep_labels: bool) -> Result<Self> {
-        let demos = aligned(team, demos)?;
-        Ok(Self { steps: each_trajectory(team, &demos, keep_labels, decode_one)?, team, demos })
+    pub(crate) fn new(team: &'a Team, demos: &'a Demonstrations, keeps_labels: bool) -> Result<Self> {
+        let cast = Cast::new(team, demos.clone())?;
+        Ok(Self { steps: each_step(&cast, keeps_labels, decode_stretches)?, cast, keeps_labels, sources: PhantomData })
     }
 
-    /// One entry for each step at which the agent, as the team numbers it, is present.
+    /// The model of each agent that was decoded, as [`Team::cast`] gives them.
+    pub fn team(&self) -> &Team {
+        &self.cast.team
+    }
+
+    /// The demonstrations, with their agents in that team's order.
+    pub fn demonstrations(&self) -> &Demonstrations {
+        &self.cast.demos
+    }
+
+    /// What the model had never met: agents, actions, categories and labels.
+    pub fn warnings(&self) -> &[String] {
+        &self.cast.warnings
+    }
+
+    /// One entry for each step at which the agent, as [`team`](Self::team) numbers it, is present.
     ///
     /// # Panics
     /// If there is no such episode or agent.
@@ -52,59 +86,116 @@ impl<'a> Decoding<'a> {
         &self.steps[agent][episode]
     }
 
+    /// One trajectory's segments. A step from which the agent is absent ends one.
+    ///
+    /// # Panics
+    /// If there is no such episode or agent.
+    pub fn segments(&self, episode: usize, agent: usize) -> Vec<Segment> {
+        let trajectory = self.cast.demos.episode(episode).agent(agent);
+        let continues = |before: &Decoded, after: &Decoded| {
+            before.subtask == after.subtask && (before.step + 1..after.step).all(|step| trajectory.is_waiting(step))
+        };
+        let segment = |run: &[Decoded]| Segment {
+            episode,
+            agent,
+            start: run[0].step,
+            end: run[run.len() - 1].step,
+            subtask: run[0].subtask,
+            probability: (run.iter().map(|decoded| f64::from(decoded.probability)).sum::<f64>() / run.len() as f64) as f32,
+        };
+        self.trajectory(episode, agent).chunk_by(continues).map(segment).collect()
+    }
+
+    /// The posterior probability of every subtask, by agent, episode and step. It is worked out on each call,
+    /// since it is K times the size of all else.
+    pub fn probabilities(&self) -> Result<Vec<Vec<Vec<Box<[f32]>>>>> {
+        each_step(&self.cast, self.keeps_labels, |decoder| {
+            let of_stretch = |(index, mut table): (usize, crate::inference::Potentials)| {
+                let posterior = decoder.excerpt.solve(&mut table, index, &ForwardBackward)?;
+                Ok((0..table.steps()).map(|step| posterior.probabilities(step).into()).collect())
+            };
+            decoder.weighed(&decoder.plain(), View::Whole)?.into_iter().enumerate().map(of_stretch).collect()
+        })
+    }
+
     /// Writes `episode,step,agent,subtask,probability`, with names where there are any.
     pub fn write_csv(&self, out: impl Write) -> io::Result<()> {
-        let mut out = csv::Writer::from_writer(out);
-        let mut write = |cells: [&str; 5]| {
-            out.write_record(cells).map_err(|error| match error.into_kind() {
-                csv::ErrorKind::Io(error) => error,
-                other => io::Error::other(format!("{other:?}")),
-            })
+        self.write_steps(out, &[], |_, _, _| Vec::new())
+    }
+
+    /// Writes the same with a column `p_NAME` for each subtask. An agent's cell is empty if it lacks that subtask.
+    pub fn write_csv_with_probabilities(&self, out: impl Write) -> io::Result<()> {
+        let (all, names) = (self.probabilities().map_err(io::Error::other)?, self.team().subtask_names());
+        let subtasks_of = |model: &dyn crate::AgentModel| names.iter().map(|name| model.layout().subtask_named(name)).collect();
+        let subtasks: Vec<Vec<Option<usize>>> = self.team().agents().map(subtasks_of).collect();
+        let columns: Vec<String> = names.iter().map(|name| format!("p_{name}")).collect();
+        self.write_steps(out, &columns, |agent, episode, entry| {
+            let cell = |subtask: usize| format!("{:.6}", all[agent][episode][entry][subtask]);
+            subtasks[agent].iter().map(|subtask| subtask.map(cell).unwrap_or_default()).collect()
+        })
+    }
+
+    /// `more` gives the further cells of an agent, an episode and an entry of that trajectory.
+    fn write_steps(&self, out: impl Write, columns: &[String], more: impl Fn(usize, usize, usize) -> Vec<String>) -> io::Result<()> {
+        let mut out = CsvWriter::new(out);
+        out.row(["episode", "step", "agent", "subtask", "probability"].into_iter().chain(columns.iter().map(String::as_str)))?;
+        let agents: Vec<String> = (0..self.steps.len()).map(|agent| guard_cell(&self.cast.agent_name(agent)).into()).collect();
+        let names = |model: &dyn crate::AgentModel| {
+            (0..model.layout().subtasks()).map(|subtask| guard_cell(&model.layout().subtask_name(subtask)).into()).collect()
         };
-        write(["episode", "step", "agent", "subtask", "probability"])?;
-        let agents: Vec<String> = self
-            .demos
-            .spaces()
-            .iter()
-            .enumerate()
-            .map(|(agent, space)| space.name.clone().unwrap_or_else(|| self.team.agent_name(agent)))
-            .collect();
-        for (index, episode) in self.demos.episodes().enumerate() {
-            let of_agent =
-                |agent: usize| self.trajectory(index, agent).iter().map(move |decoded| (agent, decoded));
-            let mut rows: Vec<(usize, &Decoded)> = (0..agents.len()).flat_map(of_agent).collect();
-            rows.sort_by_key(|(_, decoded)| decoded.step);
-            let name = episode.name();
-            for (agent, decoded) in rows {
-                let subtask = self.team.agent(agent).layout().subtask_name(decoded.subtask);
-                let (step, probability) =
-                    (episode.step_number(decoded.step).to_string(), format!("{:.6}", decoded.probability));
-                write([
-                    &guard_cell(&name),
-                    &step,
-                    &guard_cell(&agents[agent]),
-                    &guard_cell(&subtask),
-                    &probability,
-                ])?;
+        let subtasks: Vec<Vec<String>> = self.team().agents().map(names).collect();
+        for (index, episode) in self.cast.demos.episodes().enumerate() {
+            let (name, mut next) = (guard_cell(&episode.name()).into_owned(), vec![0; agents.len()]);
+            for step in 0..episode.len() {
+                let time = episode.time(step);
+                for (agent, entry) in next.iter_mut().enumerate() {
+                    let Some(decoded) = self.trajectory(index, agent).get(*entry).filter(|decoded| decoded.step == step) else { continue };
+                    let (probability, more) = (format!("{:.6}", decoded.probability), more(agent, index, *entry));
+                    let cells = [&name, &time, &agents[agent], &subtasks[agent][decoded.subtask], &probability];
+                    out.row(cells.into_iter().chain(&more))?;
+                    *entry += 1;
+                }
             }
         }
-        out.flush()
+        out.finish()
+    }
+
+    /// Writes every segment as `episode,agent,start,end,subtask,probability`, which is also a file of labels.
+    pub fn write_segments(&self, out: impl Write) -> io::Result<()> {
+        let trajectories = (0..self.cast.demos.episode_count()).flat_map(|episode| (0..self.steps.len()).map(move |agent| (episode, agent)));
+        self.write_intervals(trajectories.flat_map(|(episode, agent)| self.segments(episode, agent)), out)
+    }
+
+    pub(super) fn write_intervals(&self, segments: impl Iterator<Item = Segment>, out: impl Write) -> io::Result<()> {
+        let mut out = CsvWriter::new(out);
+        out.row(["episode", "agent", "start", "end", "subtask", "probability"])?;
+        for Segment { episode, agent, start, end, subtask, probability } in segments {
+            let (episode, subtask) = (self.cast.demos.episode(episode), self.team().agent(agent).layout().subtask_name(subtask));
+            let [name, agent, subtask] = [episode.name(), self.cast.agent_name(agent), subtask].map(|text| guard_cell(&text).into_owned());
+            out.row([name, agent, episode.time(start), episode.time(end), subtask, format!("{probability:.6}")])?;
+        }
+        out.finish()
     }
 }
 
-fn decode_one(corpus: &Corpus, scores: &Scores, episode: usize) -> Result<Vec<Decoded>> {
-    let (path, posterior) =
-        (corpus.solve(scores, episode, &Viterbi)?, corpus.solve(scores, episode, &ForwardBackward)?);
-    let (potentials, mut forward) = (corpus.potentials(scores, episode), Forward::default());
-    let decode = |(index, entry): (usize, usize)| {
-        let subtask = path.subtasks()[index];
-        Ok(Decoded {
-            step: corpus.entries[entry].step,
-            subtask,
-            probability: posterior.probabilities(index)[subtask],
-            log_likelihood: forward.advance(potentials.all_transitions(index), potentials.emissions(index))?
-                as f32,
-        })
-    };
-    corpus.episodes[episode].clone().enumerate().map(decode).collect()
+fn decode_stretches(decoder: &Decoder<'_>) -> Result<Vec<Vec<Decoded>>> {
+    let (corpus, plain) = (&decoder.excerpt, decoder.plain());
+    let weighed = decoder.weighed(&plain, View::Whole)?;
+    let mut all = Vec::new();
+    for (index, (mut plain, mut table)) in plain.into_iter().zip(weighed).enumerate() {
+        let (path, posterior) = (corpus.solve(&mut table, index, &Viterbi)?, corpus.solve(&mut table, index, &ForwardBackward)?);
+        let (entries, mut steps) = (corpus.trajectories[index].clone(), Vec::with_capacity(table.steps()));
+        plain.constrain(corpus.labels(entries.clone()));
+        Forward::run(&plain, |_, _, log_likelihood| {
+            let subtask = path.subtasks()[steps.len()];
+            steps.push(Decoded {
+                step: corpus.entries[entries.start + steps.len()].step(),
+                subtask,
+                probability: posterior.probabilities(steps.len())[subtask],
+                log_likelihood: log_likelihood as f32,
+            });
+        })?;
+        all.push(steps);
+    }
+    Ok(all)
 }

@@ -1,69 +1,71 @@
 //! Scoring a team: by its play in an environment, and against demonstrations.
 
 mod decode;
+mod marks;
 mod returns;
 mod score;
 
-pub use decode::{Decoded, Decoding, decode};
+pub use decode::{Decoded, Decoding, Segment, decode};
+pub use marks::SubtaskScore;
+use rayon::prelude::*;
 pub use returns::{Returns, returns};
 pub use score::{AgentScore, score};
 
-use std::borrow::Cow;
-
-use rayon::prelude::*;
-
-use crate::demos::Demonstrations;
 use crate::error::Result;
-use crate::inference::{Corpus, Scores};
-use crate::model::Team;
+use crate::inference::{Corpus, Decoder, Stretch};
+use crate::model::Cast;
 
-/// Trajectories scored in one go, which bounds the memory that a large file needs.
-const EPISODES_AT_ONCE: usize = 256;
+/// Episodes are encoded in groups of about this many steps, which bounds the memory that a large file needs.
+const GROUP_STEPS: usize = 8192;
+/// A longer trajectory is solved in pieces that overlap by the second number on each side. A chain of subtasks
+/// forgets its past long before that.
+const PIECE_STEPS: (usize, usize) = (32_768, 1024);
 
-/// Runs `study` on every trajectory, with agents side by side, and returns its results by agent and episode.
-/// It is given the trajectory's number within the corpus.
-fn each_trajectory<T: Send>(
-    team: &Team,
-    demos: &Demonstrations,
+/// Runs `study` on every trajectory, side by side, and returns its results by agent and episode. It is given a
+/// decoder of some stretches, and returns one result for each step of each.
+fn each_step<T: Send>(
+    cast: &Cast,
     keep_labels: bool,
-    study: impl Fn(&Corpus, &Scores, usize) -> Result<T> + Sync,
-) -> Result<Vec<Vec<T>>> {
-    let of_agent = |agent: usize| {
-        let (model, mut results) = (team.agent(agent), Vec::new());
-        for first in (0..demos.episode_count()).step_by(EPISODES_AT_ONCE) {
-            let batch = (first..demos.episode_count())
-                .take(EPISODES_AT_ONCE)
-                .map(|episode| demos.episode(episode).agent(agent));
-            let corpus = Corpus::new(
-                model.layout(),
-                batch.map(|one| if keep_labels { one } else { one.without_labels() }),
-            )?;
-            let scores = Scores::of(model, &corpus)?;
-            for episode in 0..corpus.episodes.len() {
-                results.push(study(&corpus, &scores, episode)?);
+    study: impl Fn(&Decoder<'_>) -> Result<Vec<Vec<T>>> + Sync,
+) -> Result<Vec<Vec<Vec<T>>>> {
+    let (demos, mut groups, mut steps) = (&cast.demos, vec![0], 0);
+    for (index, episode) in demos.episodes().enumerate() {
+        steps += episode.len();
+        if steps >= GROUP_STEPS || index + 1 == demos.episode_count() {
+            groups.push(index + 1);
+            steps = 0;
+        }
+    }
+    let of_group = |agent: usize, episodes: &[usize]| {
+        let model = cast.team.agent(agent);
+        let trajectories = (episodes[0]..episodes[1]).map(|episode| demos.episode(episode).agent(agent));
+        let corpus = Corpus::new(model.layout(), trajectories.map(|one| if keep_labels { one } else { one.without_labels() }))?;
+        let mut results: Vec<Vec<T>> = corpus.trajectories.iter().map(|_| Vec::new()).collect();
+        let (short, long): (Vec<Stretch>, Vec<Stretch>) = corpus.stretches().partition(|stretch| stretch.len() <= PIECE_STEPS.0);
+        for (stretch, steps) in short.iter().zip(study(&Decoder::new(model, &corpus, &short)?)?) {
+            results[stretch.trajectory] = steps;
+        }
+        for whole in long {
+            let of_piece = |piece: Stretch| {
+                let start = piece.entries.start.saturating_sub(PIECE_STEPS.1).max(whole.entries.start);
+                let wider = [Stretch { entries: start..whole.entries.end.min(piece.entries.end + PIECE_STEPS.1), ..piece }];
+                let steps = study(&Decoder::new(model, &corpus, &wider)?)?.into_iter().flatten();
+                Ok(steps.skip(piece.entries.start - start).take(piece.len()).collect::<Vec<T>>())
+            };
+            let pieces: Vec<Stretch> = whole.pieces(PIECE_STEPS.0).collect();
+            for steps in in_order(pieces.into_par_iter().map(of_piece))? {
+                results[whole.trajectory].extend(steps);
             }
         }
         Ok(results)
     };
-    (0..demos.agent_count()).into_par_iter().map(of_agent).collect::<Vec<_>>().into_iter().collect()
+    let of_agent = |agent: usize| {
+        Ok(in_order(groups.par_windows(2).map(|episodes| of_group(agent, episodes)))?.into_iter().flatten().collect())
+    };
+    in_order((0..demos.agent_count()).into_par_iter().map(of_agent))
 }
 
-/// The demonstrations in the team's numbering, copied only if that differs from their own.
-pub(crate) fn aligned<'a>(team: &Team, demos: &'a Demonstrations) -> Result<Cow<'a, Demonstrations>> {
-    let order =
-        crate::space::pair_agents(("the model", &team.spaces()), ("the demonstrations", &demos.spaces()))?;
-    let same = |(agent, &given): (usize, &usize)| {
-        let layout = team.agent(agent).layout();
-        agent == given
-            && demos
-                .subtask_names(agent)
-                .iter()
-                .enumerate()
-                .all(|(subtask, name)| *name == layout.subtask_name(subtask))
-    };
-    Ok(if order.iter().enumerate().all(same) {
-        Cow::Borrowed(demos)
-    } else {
-        Cow::Owned(team.align(demos.clone())?)
-    })
+/// All results, or the first error in their order, whichever thread met one first.
+fn in_order<T: Send>(results: impl IndexedParallelIterator<Item = Result<T>>) -> Result<Vec<T>> {
+    results.collect::<Vec<_>>().into_iter().collect()
 }

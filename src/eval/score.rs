@@ -1,13 +1,13 @@
 //! How well a team explains demonstrations.
 
-use pathfinding::prelude::{Matrix, kuhn_munkres};
 use serde::{Deserialize, Serialize};
 
-use super::{aligned, each_trajectory};
+use super::each_step;
+use super::marks::{Confusion, Segments, SubtaskScore, share};
 use crate::demos::Demonstrations;
 use crate::error::Result;
-use crate::inference::{Corpus, Forward, Scores, Viterbi};
-use crate::model::Team;
+use crate::inference::{Decoder, Filtering, Forward, SubtaskInference, Viterbi};
+use crate::model::{Cast, Team, View};
 use crate::numeric::argmax;
 
 /// How well one agent's model explains demonstrations. Labels are used only to mark its answers.
@@ -24,71 +24,107 @@ pub struct AgentScore {
     pub matched_subtask_accuracy: Option<f64>,
     /// How many steps have each label (rows) and each decoded subtask (columns). Empty without labels.
     pub confusion: Vec<Vec<usize>>,
+    /// The agent's name or number.
+    #[serde(default)]
+    pub agent: String,
+    /// The accuracy of always guessing the commonest label, which a model must beat to be of any use.
+    #[serde(default)]
+    pub commonest_label_accuracy: Option<f64>,
+    /// The mean F1 of the subtasks that the labels show, in which a rare one counts as much as a common one.
+    #[serde(default)]
+    pub macro_f1: Option<f64>,
+    /// F1 over segments at 50 % overlap, which falls when decoding breaks a subtask into pieces.
+    #[serde(default)]
+    pub segment_f1: Option<f64>,
+    /// The accuracy of the live [`Filter`](crate::Filter), which sees only the past.
+    #[serde(default)]
+    pub live_subtask_accuracy: Option<f64>,
+    /// The accuracy of Viterbi under ζ and π alone, without any recogniser.
+    #[serde(default)]
+    pub policy_subtask_accuracy: Option<f64>,
+    /// Each subtask's precision and recall. Empty without labels.
+    #[serde(default)]
+    pub subtasks: Vec<SubtaskScore>,
 }
 
-struct Marks {
+/// What the model made of one step.
+#[derive(Clone, Copy, Default)]
+struct Answer {
     log_likelihood: f64,
-    right_actions: usize,
-    path: Vec<usize>,
+    /// Whether the likeliest action was the one taken, if that is discrete and known.
+    is_predicted: Option<bool>,
+    /// The subtask by decoding, by the live filter, and by ζ and π alone.
+    subtasks: [u8; 3],
 }
 
-/// Scores each agent of a team.
+/// Scores each agent of the demonstrations, in the order of [`Team::cast`].
 pub fn score(team: &Team, demos: &Demonstrations) -> Result<Vec<AgentScore>> {
-    let demos = aligned(team, demos)?;
-    let summarise = |(agent, marks): (usize, Vec<Marks>)| {
-        let layout = team.agent(agent).layout();
-        let mut confusion = vec![vec![0; layout.subtasks()]; demos.labelled_subtasks(agent)];
-        for (episode, marks) in demos.episodes().zip(&marks) {
-            let trajectory = episode.agent(agent);
-            let labels = trajectory.steps().map(|step| trajectory.subtask(step));
-            labels.zip(&marks.path).for_each(|(label, &decoded)| {
-                label.into_iter().for_each(|label| confusion[label][decoded] += 1)
-            });
-        }
-        let steps = marks.iter().map(|marks| marks.path.len()).sum::<usize>().max(1) as f64;
-        let labelled: usize = confusion.iter().flatten().sum();
-        let share = |right: usize| (labelled > 0).then(|| right as f64 / labelled as f64);
-        AgentScore {
-            log_likelihood: marks.iter().map(|marks| marks.log_likelihood).sum::<f64>() / steps,
-            action_accuracy: layout
-                .is_discrete()
-                .then(|| marks.iter().map(|marks| marks.right_actions).sum::<usize>() as f64 / steps),
-            subtask_accuracy: share(
-                confusion.iter().enumerate().filter_map(|(label, row)| row.get(label)).sum(),
-            ),
-            matched_subtask_accuracy: share(best_matching(&confusion, layout.subtasks())),
-            confusion,
-        }
-    };
-    Ok(each_trajectory(team, &demos, false, mark)?.into_iter().enumerate().map(summarise).collect())
+    let cast = Cast::new(team, demos.clone())?;
+    let answers = each_step(&cast, false, answer)?;
+    Ok(answers.iter().enumerate().map(|(agent, answers)| summarise(&cast, agent, answers)).collect())
 }
 
-fn mark(corpus: &Corpus, scores: &Scores, episode: usize) -> Result<Marks> {
-    let path = corpus.solve(scores, episode, &Viterbi)?.subtasks().to_vec();
-    let (potentials, mut forward, mut right_actions) =
-        (corpus.potentials(scores, episode), Forward::default(), 0);
-    for (step, entry) in corpus.episodes[episode].clone().enumerate() {
-        if let Some(choices) = scores.choices() {
-            let mut mixture = vec![0.0; choices];
-            let prior = forward.predict(potentials.all_transitions(step), potentials.subtasks());
-            for (weight, policy) in prior.iter().zip(scores.policies(corpus.entries[entry].row)) {
-                mixture
-                    .iter_mut()
-                    .zip(policy)
-                    .for_each(|(total, &log_pi)| *total += (weight + f64::from(log_pi)).exp());
-            }
-            right_actions += usize::from(argmax(&mixture) == corpus.action(entry)[0] as usize);
-        }
-        forward.advance(potentials.all_transitions(step), potentials.emissions(step))?;
+fn answer(decoder: &Decoder<'_>) -> Result<Vec<Vec<Answer>>> {
+    let (corpus, plain) = (&decoder.excerpt, decoder.plain());
+    let (whole, past) = (decoder.weighed(&plain, View::Whole)?, decoder.weighed(&plain, View::Past)?);
+    let of_stretch = |index: usize| {
+        let paths = [Viterbi.solve(&whole[index])?, Filtering.solve(&past[index])?, Viterbi.solve(&plain[index])?];
+        let mut answers = Vec::new();
+        Forward::run(&plain[index], |predicted, _, log_likelihood| {
+            let step = answers.len();
+            let is_predicted = is_predicted(decoder, corpus.trajectories[index].start + step, predicted);
+            answers.push(Answer { log_likelihood, is_predicted, subtasks: paths.each_ref().map(|path| path.subtasks()[step] as u8) });
+        })?;
+        Ok(answers)
+    };
+    (0..plain.len()).map(of_stretch).collect()
+}
+
+/// Whether every part of an entry's action is the likeliest, with the subtasks as likely as `shares` says.
+fn is_predicted(decoder: &Decoder<'_>, entry: usize, shares: &[f64]) -> Option<bool> {
+    let (corpus, actions) = (&decoder.excerpt, &decoder.layout().space().actions);
+    let mut mixture = vec![0.0; actions.choices().filter(|_| corpus.has_whole_action(entry))?];
+    for (share, policy) in shares.iter().zip(decoder.scores.policies(corpus.entries[entry].row())) {
+        mixture.iter_mut().zip(policy).for_each(|(total, &log_pi)| *total += share * f64::from(log_pi).exp());
     }
-    Ok(Marks { log_likelihood: forward.log_likelihood, right_actions, path })
+    Some(actions.parts().zip(corpus.action(entry)).all(|(part, &taken)| part.offset + argmax(&mixture[part.positions()]) == taken as usize))
 }
 
-/// The most steps that a one-to-one renaming can get right.
-fn best_matching(confusion: &[Vec<usize>], subtasks: usize) -> usize {
-    let side = confusion.len().max(subtasks);
-    let count = |(label, decoded): (usize, usize)| {
-        confusion.get(label).and_then(|row| row.get(decoded)).map_or(0, |&count| count as i64)
-    };
-    kuhn_munkres(&Matrix::from_fn(side, side, count)).0 as usize
+fn summarise(cast: &Cast, agent: usize, answers: &[Vec<Answer>]) -> AgentScore {
+    let (layout, demos) = (cast.team.agent(agent).layout(), &cast.demos);
+    let mut confusion = Confusion(vec![vec![0; layout.subtasks()]; demos.labelled_subtasks(agent)]);
+    let (mut segments, mut right) = (Segments::default(), [0; 3]);
+    for (episode, answers) in demos.episodes().zip(answers) {
+        let trajectory = episode.agent(agent);
+        let mut run = Vec::new();
+        for (label, answer) in trajectory.steps().map(|step| trajectory.subtask(step)).zip(answers) {
+            let Some(label) = label else {
+                segments.add(&std::mem::take(&mut run));
+                continue;
+            };
+            confusion.0[label][usize::from(answer.subtasks[0])] += 1;
+            right.iter_mut().zip(answer.subtasks).for_each(|(right, subtask)| *right += usize::from(label == usize::from(subtask)));
+            run.push((label, answer.subtasks[0].into()));
+        }
+        segments.add(&run);
+    }
+    let steps = answers.iter().flatten();
+    let predictions = steps.clone().filter_map(|answer| answer.is_predicted);
+    let name = |subtask: usize| demos.subtask_names(agent).get(subtask).cloned().unwrap_or_else(|| layout.subtask_name(subtask));
+    AgentScore {
+        agent: cast.agent_name(agent),
+        log_likelihood: steps.clone().map(|answer| answer.log_likelihood).sum::<f64>() / steps.count().max(1) as f64,
+        action_accuracy: layout
+            .is_discrete()
+            .then(|| share(predictions.clone().filter(|&right| right).count(), predictions.count()).unwrap_or(0.0)),
+        subtask_accuracy: confusion.accuracy(),
+        matched_subtask_accuracy: confusion.matched_accuracy(),
+        commonest_label_accuracy: confusion.commonest_accuracy(),
+        macro_f1: confusion.macro_f1(),
+        segment_f1: segments.f1(),
+        live_subtask_accuracy: share(right[1], confusion.steps()),
+        policy_subtask_accuracy: share(right[2], confusion.steps()),
+        subtasks: (0..confusion.side()).map(|subtask| confusion.subtask(subtask, name(subtask))).collect(),
+        confusion: confusion.0,
+    }
 }

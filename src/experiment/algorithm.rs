@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result};
-use crate::learn::{Bc, Btil, Builder, Dtil, DtilPaper, Gail, Hbc, Learner, Settings};
+use crate::learn::{Bc, Btil, Builder, Dtil, DtilPaper, Gail, Hbc, Learner, Settings, Sharing};
+use crate::model::Team;
 use crate::text;
 
 /// A built-in learner, as the command line names it.
@@ -66,7 +67,10 @@ impl Algorithm {
         seed: u64,
         device: &Device,
     ) -> Result<Box<dyn Learner>> {
-        let order = Order { demos, subtasks, settings, seed, device };
+        self.build_to(Order { demos, subtasks, settings, seed, device, roles: Sharing::Auto, start: None })
+    }
+
+    pub(super) fn build_to(self, order: Order<'_>) -> Result<Box<dyn Learner>> {
         match self {
             Self::Dtil => order.fill(Dtil::builder()),
             Self::DtilPaper => order.fill(DtilPaper::builder()),
@@ -80,12 +84,15 @@ impl Algorithm {
     }
 }
 
-struct Order<'a> {
-    demos: &'a Demonstrations,
-    subtasks: Option<&'a [usize]>,
-    settings: &'a Settings,
-    seed: u64,
-    device: &'a Device,
+/// What every builder is told.
+pub(super) struct Order<'a> {
+    pub demos: &'a Demonstrations,
+    pub subtasks: Option<&'a [usize]>,
+    pub settings: &'a Settings,
+    pub seed: u64,
+    pub device: &'a Device,
+    pub roles: Sharing,
+    pub start: Option<Team>,
 }
 
 impl Order<'_> {
@@ -93,7 +100,11 @@ impl Order<'_> {
         if let Some(counts) = self.subtasks {
             builder = builder.subtasks_by_agent(counts);
         }
-        Ok(Box::new(builder.settings(self.settings.clone()).seed(self.seed).build(self.demos, self.device)?))
+        if let Some(team) = self.start {
+            builder = builder.starting_from(team);
+        }
+        let builder = builder.settings(self.settings.clone()).seed(self.seed).roles(self.roles);
+        Ok(Box::new(builder.build(self.demos, self.device)?))
     }
 }
 

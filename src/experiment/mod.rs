@@ -2,6 +2,7 @@
 
 mod algorithm;
 mod grid;
+mod inputs;
 mod recipe;
 mod sweep;
 mod tables;

@@ -1,6 +1,6 @@
 //! One training run, as flags or a TOML file describe it.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use burn::tensor::Device;
@@ -8,11 +8,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::Algorithm;
+use super::algorithm::Order;
 use crate::demos::Demonstrations;
 use crate::env::Environment;
 use crate::error::{Error, Result, ensure};
 use crate::learn::overlay::{self, Table};
-use crate::learn::{Settings, SubtaskChoice, choose_subtasks};
+use crate::learn::{Provenance, Settings, Sharing, SubtaskChoice, choose_subtasks};
+use crate::model::Team;
 use crate::text;
 use crate::train::Trainer;
 
@@ -70,6 +72,12 @@ pub struct Recipe {
     pub seed: u64,
     /// By default, as many as the environment says or the labels show.
     pub subtasks: Option<Subtasks>,
+    /// Which agents share a model.
+    #[serde(default)]
+    pub roles: Sharing,
+    /// The folder of an earlier model to start from.
+    #[serde(default)]
+    pub from: Option<PathBuf>,
     /// Uses only the first so many episodes.
     pub episodes: Option<usize>,
     /// Keeps the labels of only this share of them.
@@ -83,6 +91,9 @@ pub struct Recipe {
     /// Changes to the settings, in order. The defaults that they change depend on the data.
     #[serde(skip)]
     overrides: Vec<Table>,
+    /// A run of the first release that this one resumes. Its settings stand in for the defaults.
+    #[serde(skip)]
+    resumed: Option<Box<Provenance>>,
 }
 
 impl Default for Recipe {
@@ -91,12 +102,15 @@ impl Default for Recipe {
             algo: Algorithm::Dtil,
             seed: 0,
             subtasks: None,
+            roles: Sharing::Auto,
+            from: None,
             episodes: None,
             labelled: None,
             steps: None,
             eval_every: 0,
             eval_episodes: 20,
             overrides: Vec::new(),
+            resumed: None,
         }
     }
 }
@@ -105,6 +119,17 @@ impl Recipe {
     /// Reads a TOML file, in any common encoding. A misspelt name is refused, with the nearest one.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         overlay::load(path.as_ref(), |table| Self::default().with_table(table))
+    }
+
+    /// The recipe with more settings, given as the text of a TOML file.
+    pub fn with_toml(self, toml: &str) -> Result<Self> {
+        self.with_table(overlay::parse(toml)?)
+    }
+
+    /// The recipe for resuming the run in a folder. A run that the first release started keeps its own settings
+    /// and subtask counts, since the defaults have changed.
+    pub fn resuming(self, folder: impl AsRef<Path>) -> Result<Self> {
+        Ok(Self { resumed: crate::train::first_release_run(folder.as_ref())?.map(Box::new), ..self })
     }
 
     pub(super) fn with_table(self, table: Table) -> Result<Self> {
@@ -123,7 +148,7 @@ impl Recipe {
         &self.overrides
     }
 
-    fn settings(&self, defaults: Settings) -> Result<Settings> {
+    pub(super) fn settings(&self, defaults: Settings) -> Result<Settings> {
         let settings = self
             .overrides
             .iter()
@@ -153,20 +178,33 @@ impl Recipe {
         if let Some(count) = self.episodes {
             demos = demos.first_episodes(count)?;
         }
+        let resumed_counts = self.resumed.as_ref().map(|run| run.subtasks.clone()).filter(|_| !self.algo.is_flat());
+        let asked = match &self.subtasks {
+            Some(Subtasks::Counts(counts)) => Some(counts.clone()),
+            _ => resumed_counts,
+        };
+        if let Some(counts) = &asked {
+            demos = demos.with_room_for(counts);
+        }
         if let Some(share) = self.labelled {
             demos = demos.labelled_share(share)?;
         }
-        let (settings, mut evidence) = (self.settings(Settings::for_spaces(&demos.spaces()))?, Vec::new());
-        let counts = match &self.subtasks {
-            Some(Subtasks::Counts(counts)) => Some(counts.clone()),
-            Some(Subtasks::Auto) if !self.algo.is_flat() => {
-                evidence = choose_subtasks(&demos, &settings, self.seed, device)?;
-                Some(evidence.iter().map(|choice| choice.chosen).collect())
-            }
-            _ => None,
-        };
-        let mut trainer =
-            Trainer::new(self.algo.build(&demos, counts.as_deref(), &settings, self.seed, device)?);
+        let defaults = self.resumed.as_ref().map_or_else(|| Settings::for_spaces(&demos.spaces()), |run| run.settings.clone());
+        let settings = self.settings(defaults)?;
+        let (mut counts, mut evidence) = (asked, Vec::new());
+        if counts.is_none() && self.subtasks == Some(Subtasks::Auto) && !self.algo.is_flat() {
+            evidence = choose_subtasks(&demos, &settings, self.seed, device)?;
+            counts = Some(evidence.iter().map(|choice| choice.chosen).collect());
+        }
+        let mut trainer = Trainer::new(self.algo.build_to(Order {
+            demos: &demos,
+            subtasks: counts.as_deref(),
+            settings: &settings,
+            seed: self.seed,
+            device,
+            roles: self.roles.clone(),
+            start: self.from.as_ref().map(|folder| Team::load(folder, device)).transpose()?,
+        })?);
         if let Some(environment) = environment {
             trainer = trainer.environment(environment);
         }

@@ -10,6 +10,7 @@ use burn::tensor::Device;
 use serde::{Deserialize, Serialize};
 
 use super::grid::Cell;
+use super::inputs::Inputs;
 use super::{Algorithm, Grid, Tables, World};
 use crate::bridge::Python;
 use crate::demos::Demonstrations;
@@ -18,7 +19,7 @@ use crate::eval::{self, AgentScore, Returns};
 use crate::train::{self, Existing, Stop};
 use crate::{files, text};
 
-const VERSION: u64 = 1;
+const VERSION: u64 = 2;
 /// The episodes and the seed of demonstrations that a sweep records itself: for training, and for testing.
 const RECORDED: [(usize, u64); 2] = [(50, 1001), (25, 1002)];
 /// Every model is scored on the same fresh episodes.
@@ -41,7 +42,7 @@ pub struct Record {
     pub seed: u64,
     /// How it ended.
     pub status: Status,
-    /// A hash of the data and of what the grid asked for, which tells a record that is out of date.
+    /// A hash of the data and of the settings that the method reads, which tells a record that is out of date.
     pub inputs_sha256: String,
     /// Environment steps taken.
     pub steps: usize,
@@ -227,17 +228,13 @@ impl Sweep {
         let train = demonstrations(domain.train.as_deref(), RECORDED[0])?;
         let mut recipe = domain.recipe.clone();
         (recipe.algo, recipe.seed, recipe.labelled) = (cell.method, cell.seed, Some(cell.labelled));
-        let asked = serde_json::json!([
-            recipe,
-            recipe.overrides(),
-            domain.environment(),
-            self.grid.axes.test_episodes
-        ]);
-        record.inputs_sha256 = files::digest([train.digest().as_bytes(), asked.to_string().as_bytes()]);
+        let inputs = Inputs::new(&recipe, &train, domain.environment(), self.grid.axes.test_episodes);
+        record.inputs_sha256 = inputs.digest()?;
         if let Some(stored) = stored {
             let path = self.record_path(cell);
             ensure!(
-                stored.inputs_sha256 == record.inputs_sha256,
+                stored.inputs_sha256 == record.inputs_sha256
+|| stored.version == 1 && inputs.first_release_digests().contains(&stored.inputs_sha256),
                 Error::Run,
                 "{} comes from other data or settings; sweep into another folder",
                 path.display()
@@ -249,7 +246,7 @@ impl Sweep {
 
         let (environment, started) = (open(None)?.map(|world| world.environment), Instant::now());
         let cpu_before = thread_seconds();
-        let (trainer, _) = recipe.trainer(train, environment, &self.device)?;
+        let (trainer, _) = recipe.resuming(&folder)?.trainer(train, environment, &self.device)?;
         let outcome = trainer
             .folder(&folder, Existing::Resume)
             .interrupt_on(self.interrupt.clone())

@@ -1,11 +1,13 @@
 //! Inference from the past alone, one step at a time.
 
+use std::collections::VecDeque;
+
+use super::decoder::{recogniser_of, weigh};
 use super::potentials::no_path;
 use super::{Inference, Potentials, Scores, SubtaskInference};
-use crate::device::matrix;
 use crate::env::Observation;
 use crate::error::{Error, Result};
-use crate::model::AgentModel;
+use crate::model::{AgentModel, Cues, View};
 use crate::numeric::log_sum_exp;
 use crate::space::Action;
 
@@ -19,8 +21,23 @@ pub(crate) struct Forward {
 }
 
 impl Forward {
+    /// Runs over a whole table, and returns its log-likelihood. At each step, `visit` is shown the probability of
+    /// each subtask before the action is seen, that after, and the log probability of the action given the past.
+    pub fn run(potentials: &Potentials, mut visit: impl FnMut(&[f64], &[f64], f64)) -> Result<f64> {
+        if let Some(factored) = &potentials.factored {
+            return factored.filter(potentials, visit);
+        }
+        let (mut forward, exp) = (Self::default(), |logs: &[f64]| logs.iter().map(|log| log.exp()).collect::<Vec<_>>());
+        for step in 0..potentials.steps() {
+            let predicted = forward.predict(&potentials.all_transitions(step), potentials.subtasks());
+            let evidence = forward.update(predicted.clone(), potentials.emissions(step))?;
+            visit(&exp(&predicted), &exp(&forward.log_belief), evidence);
+        }
+        Ok(forward.log_likelihood)
+    }
+
     /// log P(subtask) at a new step, before its action is seen.
-    pub fn predict(&self, transitions: &[f32], count: usize) -> Vec<f64> {
+    fn predict(&self, transitions: &[f32], count: usize) -> Vec<f64> {
         let into = |subtask: usize| {
             let arrivals = self.log_belief.iter().zip(transitions.chunks(count));
             log_sum_exp(arrivals.map(move |(belief, row)| belief + f64::from(row[subtask])))
@@ -31,9 +48,13 @@ impl Forward {
         }
     }
 
-    /// Takes in a step, and returns the log probability of its action given the past.
-    pub fn advance(&mut self, transitions: &[f32], emissions: &[f32]) -> Result<f64> {
-        let mut belief = self.predict(transitions, emissions.len());
+    /// Takes in one step of a table, and returns the log probability of its action given the past.
+    pub(super) fn advance(&mut self, potentials: &Potentials, step: usize) -> Result<f64> {
+        let predicted = self.predict(&potentials.all_transitions(step), potentials.subtasks());
+        self.update(predicted, potentials.emissions(step))
+    }
+
+    fn update(&mut self, mut belief: Vec<f64>, emissions: &[f32]) -> Result<f64> {
         belief.iter_mut().zip(emissions).for_each(|(belief, &emission)| *belief += f64::from(emission));
         let evidence = log_sum_exp(belief.iter().copied());
         if evidence == f64::NEG_INFINITY {
@@ -47,10 +68,6 @@ impl Forward {
         };
         Ok(evidence)
     }
-
-    fn belief(&self) -> impl Iterator<Item = f32> {
-        self.log_belief.iter().map(|belief| belief.exp() as f32)
-    }
 }
 
 /// Gives each step's probabilities from that step and earlier ones alone: what a [`Filter`] would have said live.
@@ -59,53 +76,99 @@ pub struct Filtering;
 
 impl SubtaskInference for Filtering {
     fn solve(&self, potentials: &Potentials) -> Result<Inference> {
-        let (mut forward, mut probabilities) = (Forward::default(), Vec::new());
-        for step in 0..potentials.steps() {
-            forward.advance(potentials.all_transitions(step), potentials.emissions(step))?;
-            probabilities.extend(forward.belief());
+        let mut probabilities = Vec::with_capacity(potentials.emissions.len());
+        let log_likelihood =
+            Forward::run(potentials, |_, belief, _| probabilities.extend(belief.iter().map(|&share| share as f32)))?;
+        Inference::from_probabilities(potentials, probabilities, log_likelihood)
+    }
+
+    fn sees_the_future(&self) -> bool {
+        false
+    }
+}
+
+/// What a live filter carries from step to step.
+#[derive(Clone)]
+struct Watch {
+    /// The latest encoded rows and actions: as many as the next answer depends on.
+    recent: VecDeque<(Vec<f32>, Vec<f32>)>,
+    /// Under ζ and π alone, which gives the likelihood.
+    plain: Forward,
+    /// With the recogniser's evidence.
+    weighed: Forward,
+    belief: Vec<f32>,
+}
+
+impl Watch {
+    fn new(model: &dyn AgentModel) -> Self {
+        let count = model.layout().subtasks();
+        let belief = vec![1.0 / count as f32; count];
+        Self { recent: VecDeque::new(), plain: Forward::default(), weighed: Forward::default(), belief }
+    }
+
+    fn step(&mut self, model: &dyn AgentModel, observation: &Observation, action: &Action) -> Result<&[f32]> {
+        if !observation.is_present() {
+            return Ok(&self.belief);
         }
-        Inference::from_probabilities(potentials, probabilities, forward.log_likelihood)
+        let (layout, space) = (model.layout(), model.layout().space());
+        let values = action.to_values(&space.actions);
+        observation.check(space, true).map_err(Error::Mismatch)?;
+        space.actions.check_recorded(&values, observation.mask.as_deref()).map_err(Error::Mismatch)?;
+        let (previous_row, previous_action) = self.recent.back().map_or((&[][..], &[][..]), |(row, action)| (row, action));
+        let row = layout.row(observation.into(), previous_row, previous_action);
+        let action = layout.encode_action(&values);
+
+        let plain = Scores::new(model, &row)?.table([(0, &action[..])].into_iter(), true);
+        let mut weighed = None;
+        if let Some(recogniser) = recogniser_of(model) {
+            let (cues, mut strip) = (Cues::new(layout), Vec::new());
+            let steps = self.recent.iter().map(|(row, action)| (&row[..], &action[..]));
+            cues.push(steps.chain([(&row[..], &action[..])]), self.recent.len().saturating_sub(Cues::PAST), &mut strip);
+            let evidence = recogniser.latest_evidence(&cues, &strip)?;
+            let weights = &recogniser.design.weights[View::Past as usize];
+            weighed = Some(weigh(&recogniser.design, weights, &evidence, true, Some(&plain)));
+        }
+
+        self.plain.advance(&plain, 0)?;
+        let deciding = match weighed {
+            Some(weighed) => self.weighed.advance(&weighed, 0).map(|_| &self.weighed)?,
+            None => &self.plain,
+        };
+        self.belief = deciding.log_belief.iter().map(|belief| belief.exp() as f32).collect();
+        self.recent.push_back((row, action));
+        if self.recent.len() > Cues::PAST + Cues::WARM_UP {
+            self.recent.pop_front();
+        }
+        Ok(&self.belief)
     }
 }
 
 /// Watches a live agent, and tells its subtask after each step, in constant time and memory.
 pub struct Filter<'a> {
     model: &'a dyn AgentModel,
-    row: Vec<f32>,
-    forward: Forward,
-    belief: Vec<f32>,
+    watch: Watch,
 }
 
 impl<'a> Filter<'a> {
     /// A filter at the start of an episode.
     pub fn new(model: &'a dyn AgentModel) -> Self {
-        let count = model.layout().subtasks();
-        Self { model, row: Vec::new(), forward: Forward::default(), belief: vec![1.0 / count as f32; count] }
+        Self { model, watch: Watch::new(model) }
     }
 
     /// Starts a new episode.
     pub fn reset(&mut self) {
-        *self = Self::new(self.model);
+        self.watch = Watch::new(self.model);
     }
 
-    /// Takes in what the agent saw and then did, and returns the probability of each subtask. A step that is
-    /// refused, or from which the agent is absent, changes nothing.
+    /// Takes in what the agent saw and then did, and returns the probability of each subtask. An observation value
+    /// may be NaN, and the action [`Action::Unknown`]. A step that is refused, or from which the agent is absent,
+    /// changes nothing.
     pub fn step(&mut self, observation: &Observation, action: &Action) -> Result<&[f32]> {
-        if observation.is_present() {
-            let (layout, mask) = (self.model.layout(), observation.mask.as_deref());
-            observation.check(layout.space(), true).map_err(Error::Mismatch)?;
-            let action = layout.encode_action(&action.to_values(), mask).map_err(Error::Mismatch)?;
-            let row = layout.row(&observation.values, mask, &self.row);
-            let scores =
-                Scores::new(self.model, &matrix(row.clone(), row.len(), &self.model.device()), &row)?;
-            self.forward.advance(scores.transitions(0), &scores.emissions(0, &action).collect::<Vec<_>>())?;
-            (self.row, self.belief) = (row, self.forward.belief().collect());
-        }
-        Ok(&self.belief)
+        self.watch.step(self.model, observation, action)
     }
 
     /// The log probability of the episode's actions so far.
     pub fn log_likelihood(&self) -> f64 {
-        self.forward.log_likelihood
+        self.watch.plain.log_likelihood
     }
 }

@@ -1,5 +1,6 @@
 //! Each step's posterior, given the whole episode.
 
+use super::factored::Smoothed;
 use super::{Forward, Inference, Potentials, SubtaskInference};
 use crate::error::Result;
 
@@ -9,16 +10,19 @@ pub struct ForwardBackward;
 
 impl SubtaskInference for ForwardBackward {
     fn solve(&self, potentials: &Potentials) -> Result<Inference> {
+        if let Some(factored) = &potentials.factored {
+            let Smoothed { posterior, filtered, log_likelihood } = factored.smooth(potentials)?;
+            return Ok(Inference { filtered, ..Inference::from_probabilities(potentials, posterior, log_likelihood)? });
+        }
         let (steps, count) = (potentials.steps(), potentials.subtasks());
         let (mut forward, mut filtered, mut evidence) = (Forward::default(), Vec::new(), Vec::new());
         for step in 0..steps {
-            evidence.push(forward.advance(potentials.all_transitions(step), potentials.emissions(step))?);
+            evidence.push(forward.advance(potentials, step)?);
             filtered.extend_from_slice(&forward.log_belief);
         }
 
         // Going back, each posterior is shared out over the previous subtasks that could have led to it.
         let mut posterior: Vec<f64> = filtered.iter().map(|belief| belief.exp()).collect();
-        let mut pairs = vec![0.0; steps.saturating_sub(1) * count * count];
         for step in (1..steps).rev() {
             let (before, now) = ((step - 1) * count, step * count);
             for previous in 0..count {
@@ -32,8 +36,6 @@ impl SubtaskInference for ForwardBackward {
                             - predicted)
                             .exp()
                             .min(1.0);
-                        pairs[(before + previous) * count + subtask] =
-                            (share * posterior[now + subtask]) as f32;
                         total += share * posterior[now + subtask];
                     }
                 }
@@ -42,7 +44,7 @@ impl SubtaskInference for ForwardBackward {
         }
         let probabilities = posterior.into_iter().map(|probability| probability as f32).collect();
         Ok(Inference {
-            pairs,
+            filtered: filtered.iter().map(|belief| belief.exp() as f32).collect(),
             ..Inference::from_probabilities(potentials, probabilities, forward.log_likelihood)?
         })
     }

@@ -1,13 +1,16 @@
 //! Telling which subtask an agent pursued, for any [`AgentModel`].
 
 mod corpus;
+mod decoder;
+mod factored;
 mod filter;
 mod forward_backward;
 mod potentials;
 mod scores;
 mod viterbi;
 
-pub(crate) use corpus::{Corpus, Next};
+pub(crate) use corpus::{Corpus, Next, Stretch};
+pub(crate) use decoder::{Decoder, evidence, push_cues, weigh, with_context};
 pub(crate) use filter::Forward;
 pub use filter::{Filter, Filtering};
 pub use forward_backward::ForwardBackward;
@@ -27,8 +30,12 @@ pub trait SubtaskInference: Send + Sync {
 
     /// Fills the table from a model in one batch, and solves it.
     fn infer(&self, model: &dyn AgentModel, trajectory: &Trajectory<'_>) -> Result<Inference> {
-        let corpus = Corpus::new(model.layout(), [*trajectory])?;
-        corpus.solve(&Scores::of(model, &corpus)?, 0, self)
+        decoder::infer(self, model, &Corpus::new(model.layout(), [*trajectory])?)
+    }
+
+    /// Whether an answer may depend on later steps. If not, the table is filled from the past alone.
+    fn sees_the_future(&self) -> bool {
+        true
     }
 }
 
@@ -38,8 +45,9 @@ pub struct Inference {
     width: usize,
     subtasks: Vec<usize>,
     probabilities: Vec<f32>,
-    /// The joint probability of each previous and current subtask, from the second step on. Empty if unknown.
-    pairs: Vec<f32>,
+    /// Each step's probabilities given the past alone. Empty if unknown.
+    filtered: Vec<f32>,
+    is_path: bool,
     log_likelihood: f64,
 }
 
@@ -56,7 +64,8 @@ impl Inference {
             log_likelihood: potentials.log_joint(&subtasks),
             subtasks,
             probabilities,
-            pairs: Vec::new(),
+            filtered: Vec::new(),
+            is_path: true,
         })
     }
 
@@ -79,7 +88,8 @@ impl Inference {
             width,
             subtasks: probabilities.chunks(width).map(argmax).collect(),
             probabilities,
-            pairs: Vec::new(),
+            filtered: Vec::new(),
+            is_path: false,
             log_likelihood,
         })
     }
@@ -107,20 +117,19 @@ impl Inference {
         (self.subtasks.len(), self.width) == (potentials.steps(), potentials.subtasks())
     }
 
-    /// The expected count of each transition into an entry, laid out as ζ's logits are: `(K + 1) × K`.
-    pub(crate) fn transition_counts(&self, entry: usize, counts: &mut [f32]) {
-        let (square, now) = (self.width * self.width, self.probabilities(entry));
-        counts.fill(0.0);
-        if entry == 0 {
-            counts[square..].copy_from_slice(now);
-        } else if self.pairs.is_empty() {
-            let products = self
-                .probabilities(entry - 1)
-                .iter()
-                .flat_map(|before| now.iter().map(move |now| before * now));
-            counts.iter_mut().zip(products).for_each(|(count, product)| *count = product);
+    /// The probability of each subtask at the entry before this one, given this one's. The table is the one that
+    /// was solved. An answer that does not say how steps depend on each other has them independent.
+    pub(crate) fn previous_shares(&self, potentials: &Potentials, entry: usize, subtask: usize) -> Vec<f32> {
+        let before = self.filtered.get((entry - 1) * self.width..entry * self.width).unwrap_or_default();
+        let weight = |(previous, &share): (usize, &f32)| {
+            f64::from(share) * f64::from(potentials.transition(entry, Some(previous), subtask)).exp()
+        };
+        let weights: Vec<f64> = before.iter().enumerate().map(weight).collect();
+        let total: f64 = weights.iter().sum();
+        if total.is_normal() {
+            weights.iter().map(|weight| (weight / total) as f32).collect()
         } else {
-            counts[..square].copy_from_slice(&self.pairs[(entry - 1) * square..][..square]);
+            self.probabilities(entry - 1).to_vec()
         }
     }
 }

@@ -1,15 +1,23 @@
 //! The table of log potentials that every kind of inference reads.
 
+use std::borrow::Cow;
+use std::sync::OnceLock;
+
+use super::factored::Factored;
 use crate::error::{Error, Place, Result, ensure};
+use crate::model::Weights;
 
 /// log ζ and log π along one trajectory. A label shows as −∞ for every other subtask.
+///
+/// For a model with a recogniser, each is weighted, and the recogniser's evidence is added.
 #[derive(Clone, Debug)]
 pub struct Potentials {
     pub(super) subtasks: usize,
-    /// `steps × (K + 1) × K`
-    pub(super) transitions: Vec<f32>,
     /// `steps × K`
     pub(super) emissions: Vec<f32>,
+    pub(super) factored: Option<Factored>,
+    /// `steps × (K + 1) × K`. Factored transitions are spelt out only for a solver that asks for them so.
+    dense: OnceLock<Vec<f32>>,
 }
 
 impl Potentials {
@@ -28,7 +36,22 @@ impl Potentials {
         );
         let usable = transitions.iter().chain(&emissions).all(|&value| value < f32::INFINITY);
         ensure!(usable, Error::Mismatch, "a log potential is NaN or +∞");
-        Ok(Self { subtasks, transitions, emissions })
+        Ok(Self::dense(subtasks, transitions, emissions))
+    }
+
+    pub(super) fn dense(subtasks: usize, transitions: Vec<f32>, emissions: Vec<f32>) -> Self {
+        Self { subtasks, emissions, factored: None, dense: transitions.into() }
+    }
+
+    pub(super) fn factored(transitions: Factored, emissions: Vec<f32>) -> Self {
+        Self { subtasks: transitions.start.len(), emissions, factored: Some(transitions), dense: OnceLock::new() }
+    }
+
+    /// A table whose transitions are the same at every step. `switches` is laid out as ζ's logits are.
+    pub(crate) fn stationary(switches: &[f32], is_start: bool, emissions: Vec<f32>, subtasks: usize) -> Self {
+        let (table, start) = switches.split_at(subtasks * subtasks);
+        let start = if is_start { start.to_vec() } else { vec![0.0; subtasks] };
+        Self::factored(Factored { start, table: table.to_vec(), terms: Vec::new() }, emissions)
     }
 
     /// How many steps it has.
@@ -46,7 +69,12 @@ impl Potentials {
     /// # Panics
     /// If there is no such step.
     pub fn transitions(&self, step: usize, previous: Option<usize>) -> &[f32] {
-        &self.all_transitions(step)[previous.unwrap_or(self.subtasks) * self.subtasks..][..self.subtasks]
+        let count = self.subtasks;
+        let all = self.dense.get_or_init(|| {
+            let factored = self.factored.iter();
+            factored.flat_map(|factored| (0..self.steps()).flat_map(|step| factored.spelt_out(step))).collect()
+        });
+        &all[(step * (count + 1) + previous.unwrap_or(count)) * count..][..count]
     }
 
     /// log π of the step's action under each subtask.
@@ -57,18 +85,64 @@ impl Potentials {
         &self.emissions[step * self.subtasks..][..self.subtasks]
     }
 
-    pub(crate) fn all_transitions(&self, step: usize) -> &[f32] {
+    /// One step's transitions, `(K + 1) × K`.
+    pub(super) fn all_transitions(&self, step: usize) -> Cow<'_, [f32]> {
         let size = (self.subtasks + 1) * self.subtasks;
-        &self.transitions[step * size..][..size]
+        match (&self.factored, self.dense.get()) {
+            (Some(factored), None) => factored.spelt_out(step).into(),
+            (_, dense) => dense.map_or(&[][..], |dense| &dense[step * size..][..size]).into(),
+        }
+    }
+
+    pub(super) fn transition(&self, step: usize, previous: Option<usize>, subtask: usize) -> f32 {
+        match (&self.factored, previous) {
+            (Some(factored), None) => factored.start[subtask],
+            (Some(factored), Some(previous)) => factored.log(step, previous, subtask),
+            (None, _) => self.transitions(step, previous)[subtask],
+        }
     }
 
     pub(super) fn log_joint(&self, path: &[usize]) -> f64 {
         let term = |(step, &subtask): (usize, &usize)| {
             let previous = step.checked_sub(1).map(|before| path[before]);
-            f64::from(self.transitions(step, previous)[subtask]) + f64::from(self.emissions(step)[subtask])
+            f64::from(self.transition(step, previous, subtask)) + f64::from(self.emissions(step)[subtask])
         };
         path.iter().enumerate().map(term).sum()
     }
+
+    /// Rules out every subtask but the label, at each step that has one.
+    pub(crate) fn constrain(&mut self, labels: impl Iterator<Item = Option<usize>>) {
+        for (emissions, label) in self.emissions.chunks_mut(self.subtasks).zip(labels) {
+            let Some(label) = label else { continue };
+            let kept = emissions[label];
+            emissions.fill(f32::NEG_INFINITY);
+            emissions[label] = kept;
+        }
+    }
+
+    /// This table of ζ and π, weighted and added to another whose transitions are stationary.
+    pub(crate) fn added_to(&self, mut recognised: Self, weights: &Weights) -> Self {
+        add(&mut recognised.emissions, &self.emissions, weights.pi);
+        let Some(mut sum) = recognised.factored.take() else { return recognised };
+        match &self.factored {
+            _ if weights.zeta == 0.0 => {}
+            Some(own) => {
+                add(&mut sum.start, &own.start, weights.zeta);
+                add(&mut sum.table, &own.table, weights.zeta);
+                sum.terms = own.terms.iter().map(|term| weights.zeta * term).collect();
+            }
+            None => {
+                let mut transitions = sum.spelt_out(0).repeat(self.steps());
+                add(&mut transitions, self.dense.get().map_or(&[], |dense| dense), weights.zeta);
+                return Self::dense(self.subtasks, transitions, recognised.emissions);
+            }
+        }
+        Self::factored(sum, recognised.emissions)
+    }
+}
+
+fn add(sums: &mut [f32], terms: &[f32], weight: f32) {
+    sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += weight * term);
 }
 
 pub(super) fn no_path(step: usize) -> Error {

@@ -16,8 +16,9 @@ impl SubtaskInference for Viterbi {
         let mut came_from = vec![0; steps * count];
         for (step, came_from) in came_from.chunks_mut(count).enumerate() {
             next.fill(f64::NEG_INFINITY);
+            let all = potentials.all_transitions(step);
             for (previous, so_far) in best.iter().enumerate() {
-                let transitions = potentials.transitions(step, (step > 0).then_some(previous));
+                let transitions = &all[count * if step > 0 { previous } else { count }..][..count];
                 for (subtask, &transition) in transitions.iter().enumerate() {
                     let score = so_far + f64::from(transition);
                     if score > next[subtask] {

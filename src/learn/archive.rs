@@ -7,13 +7,14 @@ use burn::tensor::Tensor;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::Settings;
 use crate::device::{self, matrix};
 use crate::error::{Error, Result, ensure};
 use crate::files::{self, damaged};
 use crate::model::{Tensors, pack};
 
 const MAGIC: &[u8] = b"dtil checkpoint\n";
-const VERSION: u64 = 1;
+const VERSION: u64 = 2;
 const DIGEST_BYTES: usize = 64;
 
 /// Either collects a learner's state, or puts stored state back, so that one method can do both.
@@ -23,6 +24,8 @@ pub struct Archive {
     prefix: String,
     index: Index,
     tensors: Tensors,
+    /// The settings that a run of the first release started with, where today's defaults differ.
+    pub(crate) original_settings: Option<Settings>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -88,6 +91,15 @@ impl Archive {
         self.restoring
     }
 
+    /// The folder of a checkpoint that the first release wrote, if that is being put back.
+    pub(crate) fn first_release_folder(&self) -> Option<&Path> {
+        self.path.parent().filter(|_| self.index.version == 1)
+    }
+
+    pub(crate) fn misfit(&self, cause: &str) -> Error {
+        Error::stored(&self.path, cause)
+    }
+
     /// Collects state with `visit`, and writes it: a marker line, the SHA-256 of the rest, a line of JSON, and
     /// the tensors as safetensors.
     pub(crate) fn write(path: &Path, visit: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
@@ -98,6 +110,7 @@ impl Archive {
             prefix: String::new(),
             index,
             tensors: Tensors::new(),
+            original_settings: None,
         };
         visit(&mut archive)?;
         let json =
@@ -127,6 +140,6 @@ impl Archive {
         let index = files::parse_versioned(path, sections.next().unwrap_or_default(), VERSION)?;
         let tensors =
             pack::from_bytes(sections.next().unwrap_or_default()).map_err(|cause| damaged(path, cause))?;
-        Ok(Self { path: path.into(), restoring: true, prefix: String::new(), index, tensors })
+        Ok(Self { path: path.into(), restoring: true, prefix: String::new(), index, tensors, original_settings: None })
     }
 }

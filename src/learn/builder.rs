@@ -4,15 +4,13 @@ use std::sync::Arc;
 
 use burn::tensor::Device;
 
-use super::crew::{Apprentice, Crew};
-use super::table::Table;
-use super::tally::Tally;
-use super::{Provenance, Settings};
+use super::parts::roles::{Membership, Role, Roles, agents_of};
+use super::{Provenance, Settings, Sharing};
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
-use crate::inference::{Corpus, SubtaskInference};
+use crate::inference::SubtaskInference;
 use crate::limits;
-use crate::model::{AgentModel, Layout, Level, Mind, check_shapes};
+use crate::model::{AgentModel, Layout, Level, Memory, Team, check_shapes};
 use crate::random::{self, Generator, Stream};
 
 type ModelFactory = Box<dyn Fn(usize, Layout) -> Result<Box<dyn AgentModel>>>;
@@ -33,24 +31,29 @@ struct Choices {
     settings: Option<Settings>,
     inference: Option<Arc<dyn SubtaskInference>>,
     models: Option<ModelFactory>,
+    sharing: Sharing,
+    start: Option<Team>,
 }
 
 /// A builder's choices, checked against the data.
-pub(super) struct Plan<'a> {
+pub(crate) struct Plan<'a> {
     pub demos: &'a Demonstrations,
     pub device: Device,
     pub settings: Settings,
     pub subtasks: Vec<usize>,
+    /// Whether the user or the environment fixed each agent's count, rather than its labels.
+    pub fixed_counts: Vec<bool>,
+    pub provenance: Provenance,
     choices: Choices,
 }
 
 impl<L> Builder<L> {
-    pub(super) fn new(algorithm: &'static str, make: fn(&Plan<'_>) -> Result<L>) -> Self {
+    pub(crate) fn new(algorithm: &'static str, make: fn(&Plan<'_>) -> Result<L>) -> Self {
         Self { choices: Choices { algorithm, ..Choices::default() }, make }
     }
 
     /// For an algorithm with one subtask, which ignores labels and subtask counts.
-    pub(super) fn flat(mut self) -> Self {
+    pub(crate) fn flat(mut self) -> Self {
         self.choices.flat = true;
         self
     }
@@ -78,6 +81,19 @@ impl<L> Builder<L> {
         self
     }
 
+    /// Says which agents share a model. `dtil-paper` and the baselines keep one model for each agent.
+    pub fn roles(mut self, sharing: Sharing) -> Self {
+        self.choices.sharing = sharing;
+        self
+    }
+
+    /// Starts `dtil` or `hbc` from an earlier team's roles, scaling and weights, so that a round of new labels
+    /// takes less time. The labels may bring new subtasks.
+    pub fn starting_from(mut self, team: Team) -> Self {
+        self.choices.start = Some(team);
+        self
+    }
+
     /// Runs the E-step with your own inference.
     pub fn inference(mut self, inference: impl SubtaskInference + 'static) -> Self {
         self.choices.inference = Some(Arc::new(inference));
@@ -90,27 +106,51 @@ impl<L> Builder<L> {
         self
     }
 
-    /// Checks everything, and puts the demonstrations and the untrained models on the device.
+    /// Checks everything, and makes the untrained models on the device. `dtil` and `hbc` also settle their roles
+    /// here, which may take a second or two.
     pub fn build(mut self, demos: &Demonstrations, device: &Device) -> Result<L> {
         let settings = self.choices.settings.take().unwrap_or_else(|| Settings::for_spaces(&demos.spaces()));
         settings.validate()?;
+        let (algorithm, asked) = (self.choices.algorithm, self.choices.subtasks.take());
+        let learns_by_role = ["dtil", "hbc"].contains(&algorithm);
+        ensure!(
+            learns_by_role || !matches!(self.choices.sharing, Sharing::Named(_)),
+            Error::Unsupported,
+            "`{algorithm}` keeps one model for each agent; only `dtil` and `hbc` take roles"
+        );
+        ensure!(
+            learns_by_role || self.choices.start.is_none(),
+            Error::Unsupported,
+            "`{algorithm}` always starts afresh; only `dtil` and `hbc` start from an earlier model"
+        );
+        let provenance = Provenance::new(algorithm, self.choices.seed, demos);
+        let mut demos = demos.clone();
+        if !self.choices.flat {
+            demos = demos.with_room_for(asked.as_deref().unwrap_or_default()).without_unused_numbers();
+        }
+        if let Some(team) = &self.choices.start {
+            demos = team.with_own_columns(demos)?;
+        }
+        let fixed_counts = demos.spaces().iter().map(|space| asked.is_some() || space.subtasks.is_some()).collect();
         let subtasks = if self.choices.flat {
             vec![1; demos.agent_count()]
         } else {
-            subtask_counts(self.choices.subtasks.take(), demos)?
+            subtask_counts(asked, &demos, self.choices.start.as_ref())?
         };
-        (self.make)(&Plan {
-            demos,
-            device: device.clone().without_autodiff(),
-            settings,
-            subtasks,
-            choices: self.choices,
-        })
+        let provenance = Provenance {
+            subtasks: subtasks.clone(),
+            settings: settings.clone(),
+            roles: if learns_by_role { self.choices.sharing.clone() } else { Sharing::Auto },
+            start_sha256: self.choices.start.as_ref().map(Team::digest).transpose()?,
+            ..provenance
+        };
+        let device = device.clone().without_autodiff();
+        (self.make)(&Plan { demos: &demos, device, settings, subtasks, fixed_counts, provenance, choices: self.choices })
     }
 }
 
-fn subtask_counts(asked: Option<Vec<usize>>, demos: &Demonstrations) -> Result<Vec<usize>> {
-    let agents = demos.agent_count();
+fn subtask_counts(asked: Option<Vec<usize>>, demos: &Demonstrations, start: Option<&Team>) -> Result<Vec<usize>> {
+    let (agents, spaces) = (demos.agent_count(), demos.spaces());
     if let Some(given) = asked.as_ref().map(Vec::len) {
         ensure!(
             given == 1 || given == agents,
@@ -118,87 +158,112 @@ fn subtask_counts(asked: Option<Vec<usize>>, demos: &Demonstrations) -> Result<V
             "there are {given} subtask counts for {agents} agents; give one, or one for each"
         );
     }
-    let count = |(agent, space): (usize, &crate::space::AgentSpace)| {
+    let own = |agent: usize| {
         let shown = demos.labelled_subtasks(agent).max(demos.subtask_names(agent).len());
-        let count = asked
-            .as_ref()
-            .map(|asked| asked[agent % asked.len()])
-            .or(space.subtasks)
-            .or((shown > 0).then_some(shown));
-        let count = count.ok_or_else(|| {
-            let name = space.name_or(agent);
-            Error::Settings(format!(
-                "agent {name} has no subtask labels to count; set `--subtasks` to a number, or to `auto`"
-            ))
-        })?;
+        let asked = asked.as_ref().map(|asked| asked[agent % asked.len()]);
+        asked.or(spaces[agent].subtasks).or((shown > 0).then_some(shown))
+    };
+    let own: Vec<Option<usize>> = (0..agents).map(own).collect();
+    let earlier = start.map(|team| team.cast(demos)).transpose()?.map(|(team, _)| team);
+    let count = |agent: usize| {
+        let name = spaces[agent].name_or(agent);
+        let of_role = (0..agents).filter(|&other| spaces[other].role == spaces[agent].role).filter_map(|other| own[other]);
+        let count = (own[agent].or(of_role.max()).or(own.iter().flatten().copied().max()))
+            .or(earlier.as_ref().and_then(|team| team.agent_named(&name)).map(|model| model.layout().subtasks()))
+            .ok_or_else(|| {
+                Error::Settings(format!(
+                    "agent {name} has no subtask labels to count; set `--subtasks` to a number, or to `auto`"
+                ))
+            })?;
         ensure!(
             (1..=limits::SUBTASKS).contains(&count),
             Error::Settings,
             "subtasks is {count}; the limits are 1 and {}",
             limits::SUBTASKS
         );
+        if count > 1 {
+            demos.check_labels_below(agent, count)?;
+        }
         Ok(count)
     };
-    demos.spaces().iter().enumerate().map(count).collect()
+    (0..agents).map(count).collect()
 }
 
 impl Plan<'_> {
     /// An agent's layout with raw observations, or scaled ones with no memory.
     pub fn plain_layout(&self, agent: usize, normalise: bool) -> Result<Layout> {
         let layout = Layout::raw(self.demos, agent, self.subtasks[agent])?;
-        Ok(if normalise { layout.scaled(self.demos, agent, false) } else { layout })
+        Ok(if normalise { layout.scaled(self.demos, &[agent], Memory::None) } else { layout })
     }
 
     pub fn has_custom_models(&self) -> bool {
         self.choices.models.is_some()
     }
 
-    /// An apprentice for each agent, with the user's models and inference where there are any.
-    pub fn crew<M: AgentModel, S>(
+    pub fn start(&self) -> Option<&Team> {
+        self.choices.start.as_ref()
+    }
+
+    /// Fails if an agent's action has several discrete parts.
+    pub fn refuse_several_parts(&self) -> Result<()> {
+        for (agent, space) in self.demos.spaces().iter().enumerate() {
+            ensure!(
+                space.actions.parts().count() <= 1,
+                Error::Unsupported,
+                "`{}` takes one discrete choice a step, and agent {} has {}; use `dtil`, `hbc` or `bc`",
+                self.choices.algorithm,
+                space.name_or(agent),
+                space.actions
+            );
+        }
+        Ok(())
+    }
+
+    /// A role for each agent.
+    pub fn one_role_each<M: AgentModel, S>(
         &self,
         spare_rows: usize,
         inference: impl SubtaskInference + 'static,
         layout: impl Fn(usize) -> Result<Layout>,
         model: impl Fn(usize, Layout, &mut Generator) -> M,
-        state: impl Fn(usize, &mut Apprentice) -> S,
-    ) -> Result<Crew<S>> {
+        state: impl Fn(&mut Role) -> S,
+    ) -> Result<Roles<S>> {
+        let alone = |agent: usize| Ok(Membership::alone(agent, layout(agent)?));
+        let memberships: Vec<Membership> = (0..self.demos.agent_count()).map(alone).collect::<Result<_>>()?;
+        self.roles(&memberships, spare_rows, inference, model, state)
+    }
+
+    /// The roles, with the user's models and inference where there are any.
+    pub fn roles<M: AgentModel, S>(
+        &self,
+        memberships: &[Membership],
+        spare_rows: usize,
+        inference: impl SubtaskInference + 'static,
+        model: impl Fn(usize, Layout, &mut Generator) -> M,
+        state: impl Fn(&mut Role) -> S,
+    ) -> Result<Roles<S>> {
         let inference = self.choices.inference.clone().unwrap_or_else(|| Arc::new(inference));
-        let member = |agent: usize| {
-            let (layout, mut rng) =
-                (layout(agent)?, random::generator(self.choices.seed, Stream::Agent, agent));
-            // With one subtask, labels can say nothing.
-            let trajectories = self.demos.episodes().map(|episode| episode.agent(agent));
-            let corpus = Corpus::new(
-                &layout,
-                trajectories.map(|one| if layout.subtasks() == 1 { one.without_labels() } else { one }),
-            )?;
-            ensure!(
-                !corpus.entries.is_empty(),
-                Error::data,
-                "agent {} is absent from every step, so there is nothing to learn from",
-                layout.space().name_or(agent)
-            );
-            let table = Table::new(&layout, &corpus.rows, spare_rows, &self.device)?;
+        let mut agents = agents_of(memberships, self.demos);
+        let mut all = Vec::new();
+        for (number, membership) in memberships.iter().enumerate() {
+            let (corpus, members) = (membership.corpus(self.demos)?, &membership.info.members);
+            let mut rng = random::generator(self.choices.seed, Stream::Agent, members[0]);
             let model = match &self.choices.models {
-                Some(make) => self.checked(make(agent, layout.clone())?, &layout)?,
-                None => Box::new(model(agent, layout, &mut rng)),
+                Some(make) => {
+                    let build = |agent: usize, layout: &Layout| self.checked(make(agent, layout.clone())?, layout);
+                    for &member in &members[1..] {
+                        agents[member].custom = Some(build(member, &agents[member].layout)?);
+                    }
+                    build(members[0], &agents[members[0]].layout)?
+                }
+                None => Box::new(model(number, membership.layout.clone(), &mut rng)),
             };
-            let (tally, inference, mind) = (Tally::default(), inference.clone(), Mind::default());
-            let mut apprentice =
-                Apprentice { model, corpus, table, rng, tally, inference, mind, primed: false };
-            let state = state(agent, &mut apprentice);
-            Ok((apprentice, state))
-        };
-        let members = (0..self.demos.agent_count()).map(member).collect::<Result<_>>()?;
-        let provenance = Provenance::new(self.choices.algorithm, self.choices.seed, self.demos);
-        Ok(Crew {
-            members,
-            provenance: Provenance {
-                subtasks: self.subtasks.clone(),
-                settings: self.settings.clone(),
-                ..provenance
-            },
-        })
+            let role = Role::new(model, corpus, spare_rows, rng, inference.clone())?;
+            let mut role = Role { info: membership.info.clone(), ..role };
+            let state = state(&mut role);
+            all.push((role, state));
+        }
+        Ok(Roles { all, agents, provenance: self.provenance.clone() })
     }
 
     fn checked(&self, mut model: Box<dyn AgentModel>, layout: &Layout) -> Result<Box<dyn AgentModel>> {

@@ -5,7 +5,7 @@ use std::fmt;
 use burn::tensor::Device;
 use serde::Serialize;
 
-use super::{Hbc, Settings};
+use crate::learn::{Hbc, Settings};
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
 use crate::numeric::{argmax, paired_error};
@@ -47,6 +47,10 @@ pub fn choose_subtasks(
     seed: u64,
     device: &Device,
 ) -> Result<Vec<SubtaskChoice>> {
+    // The likelihood is that of ζ and π, so a recogniser's networks would only take time.
+    let mut settings = settings.clone();
+    settings.hbc.recogniser = false;
+    let demos = &demos.clone().without_unused_numbers();
     let fewest: Vec<usize> =
         (0..demos.agent_count()).map(|agent| demos.labelled_subtasks(agent).max(1)).collect();
     let most = |agent: usize| fewest[agent].max(settings.hbc.max_subtasks);
@@ -59,19 +63,15 @@ pub fn choose_subtasks(
             .settings(settings.clone())
             .seed(seed)
             .build(demos, device)?;
-        let held_out = learner.crew.each(|_, apprentice, fit| {
-            while fit.held_out_scores().is_none() {
-                fit.round(apprentice, &settings.hbc)?;
-            }
-            Ok(fit.held_out_scores().unwrap_or_default().to_vec())
-        })?;
+        let by_role = learner.roles.each(|role, fit| fit.search_to_end(role, &settings.hbc))?;
+        let held_out = learner.roles.agents.iter().map(|agent| by_role[agent.role].clone());
         for (agent, episodes) in
-            held_out.into_iter().enumerate().filter(|&(agent, _)| fewest[agent] + extra <= most(agent))
+            held_out.enumerate().filter(|&(agent, _)| fewest[agent] + extra <= most(agent))
         {
             ensure!(
                 !episodes.is_empty(),
                 Error::Unsupported,
-                "choosing the number of subtasks needs episodes to hold out: two or more, and `hbc.validation` above 0"
+                "choosing the number of subtasks needs steps to hold out: more data, and `hbc.validation` above 0"
             );
             scores[agent].push(episodes);
         }

@@ -1,36 +1,28 @@
 //! The [`Learner`] trait, and the algorithms. `docs/algorithms.md` has their equations, and which to pick.
 
-mod adam;
 mod archive;
-mod bc;
-mod btil;
 mod builder;
 mod count;
-mod crew;
-mod distribution;
-mod dtil;
-mod gail;
-mod hbc;
+mod em;
 mod iq;
-mod likelihood;
-mod paper;
+mod methods;
+mod parts;
 mod practice;
-mod replay;
 mod settings;
-mod table;
-mod tally;
+mod sharing;
 
 use std::collections::BTreeMap;
 
 pub use archive::Archive;
-pub use bc::Bc;
-pub use btil::Btil;
 pub use builder::Builder;
 pub use count::{Candidate, SubtaskChoice, choose_subtasks};
-pub use dtil::Dtil;
-pub use gail::Gail;
-pub use hbc::Hbc;
-pub use paper::DtilPaper;
+pub use methods::bc::Bc;
+pub use methods::btil::Btil;
+pub use methods::dtil::Dtil;
+pub use methods::gail::Gail;
+pub use methods::hbc::Hbc;
+pub use methods::paper::DtilPaper;
+pub use sharing::Sharing;
 pub use practice::Practice;
 use serde::{Deserialize, Serialize};
 pub(crate) use settings::overlay;
@@ -119,17 +111,18 @@ pub struct Provenance {
     pub data_sha256: String,
     /// The built-in learners' settings.
     pub settings: Settings,
+    /// Which agents were asked to share a model.
+    #[serde(default)]
+    pub roles: Sharing,
+    /// A hash of the model that the run started from, if it did not start afresh.
+    #[serde(default)]
+    pub start_sha256: Option<String>,
 }
 
 impl Provenance {
     /// Whether the entry at this dotted path is a setting of other learners, which has no bearing on the run.
     pub(crate) fn ignores(&self, path: &str) -> bool {
-        let own: &[&str] = match &self.algorithm[..] {
-            "dtil" => &["hbc", "dtil"],
-            "dtil-paper" | "iiql" => &["paper"],
-            "ma-gail" | "ma-option-gail" => &["gail"],
-            other => &[other],
-        };
+        let own = Settings::groups_of(&self.algorithm);
         path.strip_prefix("settings.")
             .and_then(|rest| rest.split_once('.'))
             .is_some_and(|(group, _)| !own.contains(&group))
@@ -144,6 +137,8 @@ impl Provenance {
             subtasks,
             data_sha256: demos.digest(),
             settings: Settings::default(),
+            roles: Sharing::Auto,
+            start_sha256: None,
         }
     }
 }
@@ -153,16 +148,16 @@ fn share(done: usize, total: usize) -> f64 {
     if done >= total { 1.0 } else { done as f64 / total as f64 }
 }
 
-/// The two methods of [`Learner`] that every built-in learner leaves to its crew.
-macro_rules! delegate_to_crew {
+/// The two methods of [`Learner`] that every built-in learner leaves to its roles.
+macro_rules! delegate_to_roles {
     () => {
         fn team(&self) -> $crate::model::Team {
-            self.crew.team()
+            self.roles.team()
         }
 
         fn provenance(&self) -> &$crate::learn::Provenance {
-            &self.crew.provenance
+            &self.roles.provenance
         }
     };
 }
-use delegate_to_crew;
+use delegate_to_roles;

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{AgentModel, Level, Team, check_finite};
+use super::{AgentModel, Layout, Level, Team, check_finite};
 use crate::device::{self, matrix};
 use crate::env::{Decision, Observation, TeamPolicy};
 use crate::error::{Error, Result, ensure};
@@ -11,26 +11,32 @@ use crate::space::{Action, AgentSpace};
 
 /// What an agent carries from step to step.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Mind {
+pub(crate) struct AgentState {
     /// The latest observation, encoded with its memory and mask. Empty before the first.
     pub row: Vec<f32>,
     /// The subtask before the current one, or the number of subtasks at the start.
     pub previous: usize,
     pub subtask: usize,
+    /// The latest action, in the model's units.
+    #[serde(default)]
+    pub action: Vec<f32>,
+    /// Whether a learner has yet to see what came of that action.
+    #[serde(default)]
+    pub awaits_outcome: bool,
 }
 
-impl Mind {
+impl AgentState {
     /// Takes in an observation, and draws the subtask unless it is given.
     pub fn perceive(
         &mut self,
         model: &dyn AgentModel,
+        layout: &Layout,
         observation: &Observation,
         given: Option<usize>,
         rng: &mut Generator,
     ) -> Result<()> {
-        let layout = model.layout();
         self.previous = if self.row.is_empty() { layout.subtasks() } else { self.subtask };
-        self.row = layout.row(&observation.values, observation.mask.as_deref(), &self.row);
+        self.row = layout.row(observation.into(), &self.row, &self.action);
         self.subtask = match given {
             Some(subtask) => subtask,
             None if layout.subtasks() == 1 => 0,
@@ -41,14 +47,16 @@ impl Mind {
 
     /// Draws an action, in the model's units.
     pub fn choose(
-        &self,
+        &mut self,
         model: &dyn AgentModel,
         temperature: f32,
         explore: bool,
         rng: &mut Generator,
     ) -> Result<Vec<f32>> {
         let (layout, outputs) = (model.layout(), self.outputs(model, Level::Action, self.subtask)?);
-        Ok(layout.head().draw(outputs, layout.mask_of(&self.row), temperature, explore, rng))
+        let mask = layout.mask_of(&self.row);
+        self.action = layout.head().draw(&layout.space().actions, outputs, mask, temperature, explore, rng);
+        Ok(self.action.clone())
     }
 
     fn outputs(&self, model: &dyn AgentModel, level: Level, given: usize) -> Result<Vec<f32>> {
@@ -62,7 +70,7 @@ impl Mind {
 /// Plays one agent. Subtasks and discrete actions are drawn as learned, and a continuous action is π's mean.
 pub struct Actor<'a> {
     model: &'a dyn AgentModel,
-    mind: Mind,
+    state: AgentState,
     pinned: Option<usize>,
     temperature: f32,
     rng: Generator,
@@ -73,7 +81,7 @@ impl<'a> Actor<'a> {
     pub fn new(model: &'a dyn AgentModel, seed: u64) -> Self {
         Self {
             model,
-            mind: Mind::default(),
+            state: AgentState::default(),
             pinned: None,
             temperature: 1.0,
             rng: random::generator(seed, Stream::Policy, 0),
@@ -117,9 +125,9 @@ impl<'a> Actor<'a> {
         }
         let layout = self.model.layout();
         observation.check(layout.space(), true).map_err(Error::Mismatch)?;
-        self.mind.perceive(self.model, observation, self.pinned, &mut self.rng)?;
-        let action = self.mind.choose(self.model, self.temperature, false, &mut self.rng)?;
-        Ok(Decision::new(layout.decode_action(&action)).pursuing(self.mind.subtask))
+        self.state.perceive(self.model, layout, observation, self.pinned, &mut self.rng)?;
+        let action = self.state.choose(self.model, self.temperature, false, &mut self.rng)?;
+        Ok(Decision::new(layout.decode_action(&action)).pursuing(self.state.subtask))
     }
 }
 

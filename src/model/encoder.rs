@@ -1,44 +1,60 @@
-//! From raw observations to a network's inputs: scaling, and a memory of the episode so far.
+//! From raw observations to a network's inputs: scaling, gaps, and a memory of the episode so far.
 
 use serde::{Deserialize, Serialize};
 
-use crate::numeric::{mean_and_deviation, range};
+use crate::numeric::fence;
 
 /// A scaled value is held within this many standard deviations, so that one wild reading cannot swamp a network.
-const CLIP: f32 = 10.0;
+pub(super) const CLIP: f32 = 10.0;
+/// A column with no more distinct values than this is a flag, a cue or a count.
+const FEW_VALUES: usize = 12;
 
-/// What the demonstrations show of one observation value.
+/// What the demonstrations show of one value, wild readings aside.
 pub(super) struct Column {
-    low: f32,
-    high: f32,
-    mean: f32,
-    deviation: f32,
-    two_valued: bool,
+    low: f64,
+    high: f64,
+    pub mean: f64,
+    pub deviation: f64,
+    /// How many distinct values it has, up to one more than a few.
+    distinct: usize,
 }
 
 impl Column {
-    pub fn of(values: impl Iterator<Item = f32> + Clone) -> Self {
-        let (low, high) = range(values.clone());
-        let (mean, deviation) = mean_and_deviation(values.clone().map(f64::from));
-        let two_valued = values.into_iter().all(|value| value == low || value == high);
-        Self { low, high, mean: mean as f32, deviation: deviation as f32, two_valued }
+    /// `at_most` is a bound on the number of values.
+    pub fn of(values: impl Iterator<Item = f64> + Clone, at_most: usize) -> Self {
+        let (fence, mut distinct) = (fence(values.clone(), at_most), Vec::new());
+        let (mut low, mut high) = (f64::MAX, f64::MIN);
+        let tame = values.filter(|value| fence.contains(value)).inspect(|&value| {
+            (low, high) = (low.min(value), high.max(value));
+            if distinct.len() <= FEW_VALUES && !distinct.contains(&value) {
+                distinct.push(value);
+            }
+        });
+        let (mean, deviation) = crate::numeric::mean_and_deviation(tame);
+        Self { low, high, mean, deviation, distinct: distinct.len() }
     }
 
     /// The offset and the unit. Flags go to 0 and 1, because standardising a rare one would make it huge.
-    pub fn scaling(&self) -> [f32; 2] {
-        let [offset, unit] =
-            if self.two_valued { [self.low, self.high - self.low] } else { [self.mean, self.deviation] };
-        let offset = if self.low <= self.high { offset } else { 0.0 };
-        [offset, if unit.is_normal() && unit > 0.0 { unit } else { offset.abs().max(1.0) }]
+    pub fn scaling(&self) -> (f64, f32) {
+        let (offset, unit) = match self.distinct {
+            0 => (0.0, 1.0),
+            1 | 2 => (self.low, (self.high - self.low) as f32),
+            _ => (self.mean, self.deviation as f32),
+        };
+        (offset, if unit.is_normal() { unit } else { (offset as f32).abs().max(1.0) })
+    }
+
+    pub fn has_few_values(&self) -> bool {
+        self.distinct <= FEW_VALUES
     }
 
     /// The extremes that are worth remembering: a flag's rarer value, and both ends of anything else.
     pub fn traces(&self, column: usize) -> Vec<Trace> {
-        match (self.low < self.high, self.two_valued) {
-            (false, _) => vec![],
-            (true, false) => vec![Trace::Highest(column), Trace::Lowest(column)],
-            (true, true) if self.mean - self.low <= self.high - self.mean => vec![Trace::Highest(column)],
-            (true, true) => vec![Trace::Lowest(column)],
+        match self.distinct {
+            0 | 1 => vec![],
+            2 if self.mean - self.low <= self.high - self.mean => vec![Trace::Highest(column)],
+            2 => vec![Trace::Lowest(column)],
+            _ => vec![Trace::Highest(column), Trace::Lowest(column)],
         }
     }
 }
@@ -52,43 +68,61 @@ pub(super) enum Trace {
 }
 
 impl Trace {
-    fn column(self) -> usize {
+    pub fn column(self) -> usize {
         let (Self::Highest(column) | Self::Lowest(column)) = self;
         column
+    }
+
+    /// The extreme once this step's scaled observation is taken in.
+    pub fn after(self, past: Option<f32>, scaled: &[f32]) -> f32 {
+        let now = scaled[self.column()];
+        past.map_or(now, |past| if matches!(self, Self::Highest(_)) { past.max(now) } else { past.min(now) })
     }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub(super) struct Encoder {
     /// Each observation value's offset and unit. Empty leaves observations raw.
     pub scaling: Vec<[f32; 2]>,
     pub memory: Vec<Trace>,
+    /// What `f32` rounded away from each offset. Empty where that does not matter.
+    pub offset_remainders: Vec<f32>,
+    /// The values that training sometimes missed. Each gets a flag that says when it is missing.
+    pub gaps: Vec<usize>,
+    /// The values that held-out data showed to be noise. They are encoded as 0.
+    pub muted: Vec<usize>,
+    /// How many members of the role have habits of their own. Each gets a flag.
+    pub members: usize,
+    /// Whose flag is set. An agent that the role never met has none.
+    pub member: Option<usize>,
+    /// How many earlier steps π sees.
+    pub history: usize,
 }
 
 impl Encoder {
-    /// The scaled observation, then the memory. `previous` is the last step's row, and empty at the start.
-    pub fn encode(&self, observation: &[f32], previous: &[f32], row: &mut Vec<f32>) {
+    /// The scaled observation, the flags for gaps, and those for members. A missing value is the one before it,
+    /// from `previous`, which is the last step's row and empty at the start.
+    pub fn encode(&self, observation: &[f32], remainders: &[f32], previous: &[f32], row: &mut Vec<f32>) {
         row.extend_from_slice(observation);
-        for (value, [offset, unit]) in row.iter_mut().zip(&self.scaling) {
-            *value = ((*value - offset) / unit).clamp(-CLIP, CLIP);
+        let remainder = |values: &[f32], column: usize| values.get(column).copied().unwrap_or(0.0);
+        for (column, (value, [offset, unit])) in row.iter_mut().zip(&self.scaling).enumerate() {
+            let fine = remainder(remainders, column) - remainder(&self.offset_remainders, column);
+            *value = ((*value - offset + fine) / unit).clamp(-CLIP, CLIP);
         }
-        for (place, trace) in (observation.len()..).zip(&self.memory) {
-            let past = previous.get(place).copied();
-            row.push(match *trace {
-                Trace::Highest(column) => past.map_or(row[column], |past| past.max(row[column])),
-                Trace::Lowest(column) => past.map_or(row[column], |past| past.min(row[column])),
-            });
+        for (column, value) in row.iter_mut().enumerate().filter(|(_, value)| value.is_nan()) {
+            *value = previous.get(column).copied().unwrap_or(0.0);
         }
-    }
-
-    /// Keeps the flags, which are the values with a single trace.
-    pub fn remember_flags_only(&mut self) {
-        let by_column = self.memory.chunk_by(|left, right| left.column() == right.column());
-        self.memory = by_column.filter(|traces| traces.len() == 1).flatten().copied().collect();
+        self.muted.iter().for_each(|&column| row[column] = 0.0);
+        row.extend(self.gaps.iter().map(|&column| f32::from(observation[column].is_nan())));
+        row.extend((0..self.members).map(|member| f32::from(self.member == Some(member))));
     }
 
     pub fn fits(&self, width: usize) -> bool {
-        (self.scaling.is_empty() || self.scaling.len() == width)
-            && self.memory.iter().all(|trace| trace.column() < width)
+        let remembered = self.memory.iter().map(|trace| trace.column());
+        [self.scaling.len(), self.offset_remainders.len()].iter().all(|&given| given == 0 || given == width)
+            && remembered.chain(self.gaps.iter().chain(&self.muted).copied()).all(|column| column < width)
+            && self.members <= crate::limits::AGENTS
+            && self.history <= crate::limits::HISTORY
     }
 }

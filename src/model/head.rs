@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::numeric::log_normalise;
 use crate::random::{self, Generator};
+use crate::space::ActionSpace;
 
 /// Demonstrated actions lie on the bounds, where atanh is infinite.
 const INSIDE: f32 = 1.0 - 1e-7;
@@ -16,6 +17,8 @@ pub(crate) enum Head {
     Gaussian(Vec<[f32; 2]>),
     /// A Gaussian passed through tanh.
     Squashed(Vec<[f32; 2]>),
+    /// Student's t on each axis. Real movement has jerks that would outweigh all other steps under a Gaussian.
+    Student(Vec<[f32; 2]>),
 }
 
 impl Head {
@@ -23,11 +26,14 @@ impl Head {
     pub const LOG_ROOT_TAU: f32 = 0.918_938_5;
     /// Keeps the log of tanh's slope finite on the bounds.
     pub const LEAST_SLOPE: f32 = 1e-6;
+    /// The degrees of freedom of Student's t, and the log of its density at 0.
+    pub const FREEDOM: f32 = 4.0;
+    pub const LOG_PEAK: f32 = -0.980_829_3;
 
     pub fn scaling(&self) -> &[[f32; 2]] {
         match self {
             Self::Categorical => &[],
-            Self::Gaussian(scaling) | Self::Squashed(scaling) => scaling,
+            Self::Gaussian(scaling) | Self::Squashed(scaling) | Self::Student(scaling) => scaling,
         }
     }
 
@@ -45,38 +51,48 @@ impl Head {
             .collect()
     }
 
-    /// Closes masked choices and turns logits into log probabilities. Gaussians' outputs stay as they are.
-    pub fn normalise(&self, outputs: &mut [f32], mask: &[f32]) {
-        if *self == Self::Categorical {
-            close(outputs, mask);
-            log_normalise(outputs);
-        }
+    /// Closes masked choices and turns each part's logits into log probabilities. Other outputs stay as they are.
+    pub fn normalise(actions: &ActionSpace, outputs: &mut [f32], mask: &[f32]) {
+        close(outputs, mask);
+        actions.parts().for_each(|part| log_normalise(&mut outputs[part.positions()]));
     }
 
-    /// log π of a scaled action, as a density in the environment's units. `outputs` are normalised.
+    /// The log of the volume that one unit of a continuous action's known values has in the environment's units.
+    pub fn log_volume(&self, action: &[f32]) -> f32 {
+        let known = self.scaling().iter().zip(action).filter(|(_, value)| !value.is_nan());
+        known.map(|([_, unit], _)| unit.ln()).sum()
+    }
+
+    /// log π of an encoded action, as a density in the model's units. `outputs` are normalised. A missing value
+    /// says nothing, so it adds nothing.
     pub fn log_probability(&self, outputs: &[f32], action: &[f32]) -> f32 {
+        let known = action.iter().enumerate().filter(|(_, value)| !value.is_nan());
         if *self == Self::Categorical {
-            return outputs[action[0] as usize];
+            return known.map(|(_, &position)| outputs[position as usize]).sum();
         }
         let (means, log_spreads) = outputs.split_at(action.len());
         let term = |(axis, &value): (usize, &f32)| {
-            let (value, slope) = if self.is_squashed() {
-                (value.atanh(), 1.0 - value * value + Self::LEAST_SLOPE)
+            let (value, log_slope) = if self.is_squashed() {
+                (value.atanh(), (1.0 - value * value + Self::LEAST_SLOPE).ln())
             } else {
-                (value, 1.0)
+                (value, 0.0)
             };
             let distance = (value - means[axis]) * (-log_spreads[axis]).exp();
-            -0.5 * distance * distance
-                - log_spreads[axis]
-                - Self::LOG_ROOT_TAU
-                - (slope * self.scaling()[axis][1]).ln()
+            let standard = match self {
+                Self::Student(_) => {
+                    Self::LOG_PEAK - (Self::FREEDOM + 1.0) / 2.0 * (1.0 + distance * distance / Self::FREEDOM).ln()
+                }
+                _ => -0.5 * distance * distance - Self::LOG_ROOT_TAU,
+            };
+            standard - log_spreads[axis] - log_slope
         };
-        action.iter().enumerate().map(term).sum()
+        known.map(term).sum()
     }
 
     /// Draws a scaled action. A continuous one is the mean unless the agent explores.
     pub fn draw(
         &self,
+        actions: &ActionSpace,
         mut outputs: Vec<f32>,
         mask: &[f32],
         temperature: f32,
@@ -85,7 +101,10 @@ impl Head {
     ) -> Vec<f32> {
         if *self == Self::Categorical {
             close(&mut outputs, mask);
-            return vec![random::softmax_draw(&outputs, temperature, rng) as f32];
+            let choose = |part: crate::space::Part| {
+                (part.offset + random::softmax_draw(&outputs[part.positions()], temperature, rng)) as f32
+            };
+            return actions.parts().map(choose).collect();
         }
         let (means, log_spreads) = outputs.split_at(outputs.len() / 2);
         let noise = if explore { random::normals(means.len(), rng) } else { vec![0.0; means.len()] };

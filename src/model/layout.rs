@@ -1,15 +1,20 @@
 //! Everything about a model but its weights.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
-use super::encoder::{Column, Encoder};
+use super::encoder::{CLIP, Column, Encoder};
 use super::{Head, Level};
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
-use crate::numeric::{mean_and_deviation, range};
+use crate::numeric::range;
 use crate::space::{Action, ActionSpace, AgentSpace};
 
 /// A model's shapes, and how raw observations and actions map to its inputs and outputs.
+///
+/// A step is encoded as one row: the scaled observation, flags for its gaps, flags for the members of the role,
+/// the recent history, the memory and the action mask. π takes all before the memory, and ζ that too.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Layout {
     space: AgentSpace,
@@ -18,14 +23,38 @@ pub struct Layout {
     head: Head,
 }
 
+/// Which observation values ζ remembers the extremes of.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Memory {
+    None,
+    /// Flags, cues and counts. The extremes of a real value only tell a network which episode it is in.
+    FewValued,
+    All,
+}
+
+/// A step as it comes, before it is encoded.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Seen<'a> {
+    pub observation: &'a [f32],
+    /// What `f32` rounded away from the observation, if that is known.
+    pub remainders: &'a [f32],
+    pub mask: Option<&'a [bool]>,
+}
+
+impl<'a> From<&'a crate::env::Observation> for Seen<'a> {
+    fn from(observation: &'a crate::env::Observation) -> Self {
+        Self { observation: &observation.values, remainders: &observation.remainders, mask: observation.mask.as_deref() }
+    }
+}
+
 impl Layout {
     /// A model that takes raw observations, has no memory, and gives logits or a Gaussian over raw actions.
     pub fn new(space: AgentSpace, subtasks: usize) -> Result<Self> {
         let space = space.with_subtasks(subtasks);
         space.check().map_err(Error::Settings)?;
         let head = match space.actions {
-            ActionSpace::Discrete { .. } => Head::Categorical,
             ActionSpace::Continuous { .. } => Head::Gaussian(vec![[0.0, 1.0]; space.actions.width()]),
+            _ => Head::Categorical,
         };
         Ok(Self { space, subtask_names: Vec::new(), encoder: Encoder::default(), head })
     }
@@ -33,41 +62,97 @@ impl Layout {
     /// A model for one agent of the demonstrations, with observations and continuous actions brought to unit
     /// scale. With `memory`, ζ also sees the highest and lowest observation values of the episode so far.
     pub fn fitted(demos: &Demonstrations, agent: usize, subtasks: usize, memory: bool) -> Result<Self> {
-        let mut layout = Self::raw(demos, agent, subtasks)?.scaled(demos, agent, memory);
-        if let Head::Gaussian(scaling) = &mut layout.head {
-            for (axis, scaling) in scaling.iter_mut().enumerate() {
-                let (mean, deviation) =
-                    mean_and_deviation(demos.taken(agent).map(|action| action[axis].into()));
-                *scaling = [mean as f32, usable_unit(deviation as f32)];
-            }
-        }
-        Ok(layout)
+        let memory = if memory { Memory::All } else { Memory::None };
+        let layout = Self::raw(demos, agent, subtasks)?.scaled(demos, &[agent], memory);
+        Ok(layout.standardised(demos, &[agent], Head::Gaussian))
     }
 
     pub(crate) fn raw(demos: &Demonstrations, agent: usize, subtasks: usize) -> Result<Self> {
-        let space = demos.spaces().into_iter().nth(agent);
-        let space = space.ok_or_else(|| {
-            Error::Settings(format!("there is no agent {agent} among {}", demos.agent_count()))
-        })?;
-        let names = demos.subtask_names(agent);
-        let subtask_names = if names.len() <= subtasks { names.to_vec() } else { Vec::new() };
-        Ok(Self { subtask_names, ..Self::new(space, subtasks)? })
+        let agents = demos.agent_count();
+        ensure!(agent < agents, Error::Settings, "there is no agent {agent} among {agents}");
+        let layout = Self::new(demos.space(agent).clone(), subtasks)?;
+        Ok(layout.with_subtask_names(demos.subtask_names(agent).to_vec()))
     }
 
-    pub(crate) fn scaled(mut self, demos: &Demonstrations, agent: usize, memory: bool) -> Self {
+    /// Names the first subtasks, unless there are too many names. The rest get numbers that are no name yet.
+    pub(crate) fn with_subtask_names(mut self, mut names: Vec<String>) -> Self {
+        if names.len() > self.subtasks() {
+            names.clear();
+        }
+        while !names.is_empty() && names.len() < self.subtasks() {
+            let numbers = [names.len()].into_iter().chain(0..).map(|number| number.to_string());
+            let unused = numbers.into_iter().find(|number| !names.contains(number));
+            names.extend(unused);
+        }
+        self.subtask_names = names;
+        self
+    }
+
+    /// Scales observations as these agents' demonstrations call for.
+    pub(crate) fn scaled(mut self, demos: &Demonstrations, agents: &[usize], memory: Memory) -> Self {
+        let steps: usize = agents.iter().map(|&agent| demos.observed(agent).count()).sum();
+        let is_fine = agents.iter().any(|&agent| demos.has_remainders(agent));
         for index in 0..self.space.observation_width {
-            let column = Column::of(demos.observed(agent).map(|observation| observation[index]));
-            self.encoder.scaling.push(column.scaling());
-            if memory && self.subtasks() > 1 {
+            let values = agents.iter().flat_map(|&agent| demos.column(agent, index));
+            let column = Column::of(values.clone(), steps);
+            let (offset, unit) = column.scaling();
+            self.encoder.scaling.push([offset as f32, unit]);
+            self.encoder.offset_remainders.extend(is_fine.then(|| crate::numeric::remainder(offset)));
+            self.encoder.gaps.extend((values.count() < steps).then_some(index));
+            let is_remembered = memory == Memory::All || memory == Memory::FewValued && column.has_few_values();
+            if is_remembered && self.subtasks() > 1 {
                 self.encoder.memory.extend(column.traces(index));
             }
         }
         self
     }
 
-    pub(crate) fn remembering_flags_only(mut self) -> Self {
-        self.encoder.remember_flags_only();
+    /// Gives continuous actions a mean of 0 and a deviation of 1.
+    pub(crate) fn standardised(
+        mut self,
+        demos: &Demonstrations,
+        agents: &[usize],
+        head: fn(Vec<[f32; 2]>) -> Head,
+    ) -> Self {
+        let scaling = |axis: usize| {
+            let taken = agents.iter().flat_map(|&agent| demos.taken(agent)).map(|action| f64::from(action[axis]));
+            let column = Column::of(taken.clone().filter(|value| !value.is_nan()), taken.count());
+            [column.mean as f32, usable_unit(column.deviation as f32)]
+        };
+        if !self.is_discrete() {
+            self.head = head((0..self.space.actions.width()).map(scaling).collect());
+        }
         self
+    }
+
+    /// Adds a flag for each of so many members of a role, by which the networks can tell their habits apart.
+    pub(crate) fn with_members(mut self, members: usize) -> Self {
+        self.encoder.members = members;
+        self
+    }
+
+    pub(crate) fn with_history(mut self, steps: usize) -> Self {
+        self.encoder.history = steps;
+        self
+    }
+
+    pub(crate) fn muting(mut self, columns: Vec<usize>) -> Self {
+        self.encoder.memory.retain(|trace| !columns.contains(&trace.column()));
+        self.encoder.muted = columns;
+        self
+    }
+
+    /// The same layout for another agent of the role, whose flag is `member`.
+    pub(crate) fn for_agent(&self, name: Option<String>, member: Option<usize>) -> Self {
+        let mut layout = self.clone();
+        layout.space.name = name;
+        layout.encoder.member = member;
+        layout
+    }
+
+    /// The same with fewer subtasks, which have these names.
+    pub(crate) fn with_subtasks(&self, count: usize, names: Vec<String>) -> Self {
+        Self { space: self.space.clone().with_subtasks(count), ..self.clone() }.with_subtask_names(names)
     }
 
     /// Maps continuous actions' bounds to ±1, or the demonstrated range where a side is open.
@@ -104,14 +189,81 @@ impl Layout {
         self.subtask_names.get(subtask).cloned().unwrap_or_else(|| subtask.to_string())
     }
 
-    /// The width of ζ's input: the observation, then the memory.
-    pub fn subtask_inputs(&self) -> usize {
-        self.space.observation_width + self.encoder.memory.len()
+    /// The subtask with this name, or with this number where they have no names.
+    pub fn subtask_named(&self, name: &str) -> Option<usize> {
+        (0..self.subtasks()).find(|&subtask| self.subtask_name(subtask) == name)
     }
 
-    /// The width of π's input: the observation.
+    /// Whether a file's labels, which have these names or none, are matched to the subtasks by name. Numbered
+    /// labels are, where the subtasks are named by numbers.
+    pub(crate) fn matches_labels_by_name(&self, label_names: &[String]) -> bool {
+        let are_numbers = self.subtask_names.iter().all(|name| name.parse::<usize>().is_ok());
+        !self.subtask_names.is_empty() && (are_numbers || !label_names.is_empty())
+    }
+
+    /// The subtask that each label of a file stands for, if the model has it.
+    pub(crate) fn subtasks_of_labels(&self, label_names: &[String]) -> Vec<Option<usize>> {
+        let by_name = self.matches_labels_by_name(label_names);
+        let position = |name: &String| self.subtask_names.iter().position(|own| own == name);
+        let subtask = |label: usize| match label_names.get(label) {
+            _ if !by_name => (label < self.subtasks()).then_some(label),
+            Some(name) => position(name),
+            None => position(&label.to_string()),
+        };
+        let labels = if label_names.is_empty() { crate::limits::SUBTASKS } else { label_names.len() };
+        (0..labels).map(subtask).collect()
+    }
+
+    /// Empty where the subtasks are only numbered.
+    pub(crate) fn subtask_names(&self) -> &[String] {
+        &self.subtask_names
+    }
+
+    /// The width of ζ's input: π's, then the memory.
+    pub fn subtask_inputs(&self) -> usize {
+        self.action_inputs() + self.encoder.memory.len()
+    }
+
+    /// The width of π's input. It starts with the observation. Flags for any gaps, flags for the members of a
+    /// role, and any recent history come after that.
     pub fn action_inputs(&self) -> usize {
-        self.space.observation_width
+        self.member_flags().end + self.encoder.history * self.history_step()
+    }
+
+    pub(crate) fn member(&self) -> Option<usize> {
+        self.encoder.member
+    }
+
+    /// Where a row has the flags for the members. All before them is what the agent sees.
+    pub(crate) fn member_flags(&self) -> Range<usize> {
+        let first = self.space.observation_width + self.encoder.gaps.len();
+        first..first + self.encoder.members
+    }
+
+    pub(crate) fn muted(&self) -> &[usize] {
+        &self.encoder.muted
+    }
+
+    /// One step of history is the change in the observation, then the action that made it.
+    fn history_step(&self) -> usize {
+        self.space.observation_width + self.action_feature_width()
+    }
+
+    pub(crate) fn action_feature_width(&self) -> usize {
+        self.space.actions.choices().unwrap_or(self.space.actions.width())
+    }
+
+    /// Adds an encoded action as a network's input: a flag for each choice, or the values. A missing one is 0.
+    pub(crate) fn push_action_features(&self, action: &[f32], features: &mut Vec<f32>) {
+        let first = features.len();
+        features.resize(first + self.action_feature_width(), 0.0);
+        for (axis, &value) in action.iter().enumerate().filter(|(_, value)| !value.is_nan()) {
+            if self.is_discrete() {
+                features[first + value as usize] = 1.0;
+            } else {
+                features[first + axis] = value.clamp(-CLIP, CLIP);
+            }
+        }
     }
 
     /// The width of π's output under one subtask.
@@ -139,14 +291,25 @@ impl Layout {
         self.subtask_inputs() + self.space.actions.choices().unwrap_or(0)
     }
 
-    /// Encodes a step. `previous` is the row of the step before, and empty at an episode's start.
-    pub(crate) fn row(&self, observation: &[f32], mask: Option<&[bool]>, previous: &[f32]) -> Vec<f32> {
+    /// Encodes a step. `previous` and `action` are the row and the encoded action of the step before, and are
+    /// empty at an episode's start.
+    pub(crate) fn row(&self, seen: Seen<'_>, previous: &[f32], action: &[f32]) -> Vec<f32> {
         let mut row = Vec::with_capacity(self.row_width());
-        self.encoder.encode(observation, previous, &mut row);
+        self.encoder.encode(seen.observation, seen.remainders, previous, &mut row);
+        if self.encoder.history > 0 && !previous.is_empty() {
+            for (column, before) in previous.iter().enumerate().take(self.space.observation_width) {
+                row.push(row[column] - before);
+            }
+            self.push_action_features(action, &mut row);
+            row.extend_from_slice(&previous[self.member_flags().end..self.action_inputs() - self.history_step()]);
+        }
+        row.resize(self.action_inputs(), 0.0);
+        for trace in &self.encoder.memory {
+            row.push(trace.after(previous.get(row.len()).copied(), &row));
+        }
         // A final observation may offer no action at all, and its value is then taken over every one.
-        row.extend(
-            mask.filter(|mask| mask.contains(&true)).into_iter().flatten().map(|&open| f32::from(open)),
-        );
+        let mask = seen.mask.filter(|mask| self.space.actions.is_playable(mask));
+        row.extend(mask.into_iter().flatten().map(|&open| f32::from(open)));
         row.resize(self.row_width(), 1.0);
         row
     }
@@ -155,19 +318,21 @@ impl Layout {
         &row[self.subtask_inputs()..]
     }
 
-    /// Stored action values in the model's units: a choice's index, or scaled values.
-    pub(crate) fn encode_action(&self, values: &[f32], mask: Option<&[bool]>) -> Result<Vec<f32>, String> {
-        self.space.actions.check_action(values, mask)?;
-        Ok(self
-            .space
-            .actions
-            .index_of(values[0] as i64)
-            .map_or_else(|| self.head.scale(values), |index| vec![index as f32]))
+    /// Stored action values in the model's units: each choice's position among the logits, or scaled values. A
+    /// choice that the model does not have is missing, like one that was not recorded.
+    pub(crate) fn encode_action(&self, values: &[f32]) -> Vec<f32> {
+        if !self.is_discrete() {
+            return self.head.scale(values);
+        }
+        let positions = self.space.actions.parts().zip(values).map(|(part, &value)| part.position_of(value));
+        positions.map(|position| position.map_or(f32::NAN, |position| position as f32)).collect()
     }
 
     pub(crate) fn decode_action(&self, scaled: &[f32]) -> Action {
-        if let ActionSpace::Discrete { start, .. } = self.space.actions {
-            return Action::Discrete(start + scaled[0] as i64);
+        if self.is_discrete() {
+            let parts = self.space.actions.parts().zip(scaled);
+            let values: Vec<f32> = parts.map(|(part, &position)| part.value_at(position as usize) as f32).collect();
+            return self.space.actions.action_of(&values);
         }
         let mut values: Vec<f32> = scaled
             .iter()

@@ -12,15 +12,19 @@ struct Mlp(Vec<[Tensor<2>; 2]>);
 
 impl Mlp {
     fn forward(&self, inputs: Tensor<2>) -> Tensor<2> {
+        self.forward_with(inputs, |hidden| hidden)
+    }
+
+    fn forward_with(&self, inputs: Tensor<2>, mut dropout: impl FnMut(Tensor<2>) -> Tensor<2>) -> Tensor<2> {
         self.0.iter().enumerate().fold(inputs, |values, (depth, [weights, bias])| {
-            let values = if depth == 0 { values } else { relu(values) };
+            let values = if depth == 0 { values } else { dropout(relu(values)) };
             values.matmul(weights.clone()) + bias.clone()
         })
     }
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct BankShape<'a> {
+pub(crate) struct MultiHeadShape<'a> {
     pub inputs: usize,
     pub hidden: &'a [usize],
     pub options: usize,
@@ -29,7 +33,7 @@ pub(crate) struct BankShape<'a> {
     pub separate: bool,
 }
 
-impl BankShape<'_> {
+impl MultiHeadShape<'_> {
     /// The weights' shapes, for each network and layer.
     pub fn layers(self) -> Vec<Vec<[usize; 2]>> {
         let (networks, heads) = if self.separate { (self.options, 1) } else { (1, self.options) };
@@ -39,15 +43,15 @@ impl BankShape<'_> {
 }
 
 #[derive(Clone)]
-pub(crate) struct Bank {
+pub(crate) struct MultiHead {
     networks: Vec<Mlp>,
     options: usize,
     outputs: usize,
 }
 
-impl Bank {
+impl MultiHead {
     /// Orthogonal weights, times `last_gain` in the last layer, and zero biases.
-    pub fn new(shape: BankShape<'_>, last_gain: f32, rng: &mut Generator, device: &Device) -> Self {
+    pub fn new(shape: MultiHeadShape<'_>, last_gain: f32, rng: &mut Generator, device: &Device) -> Self {
         let network = |layers: Vec<[usize; 2]>| {
             let layer = |(depth, &[rows, columns]): (usize, &[usize; 2])| {
                 let gain = if depth + 1 == layers.len() { last_gain } else { 1.0 };
@@ -78,9 +82,14 @@ impl Bank {
 
     /// `[rows, options, outputs]`
     pub fn all(&self, inputs: Tensor<2>) -> Tensor<3> {
+        self.all_with(inputs, |hidden| hidden)
+    }
+
+    /// `[rows, options, outputs]`, with `dropout` applied to each hidden layer.
+    pub fn all_with(&self, inputs: Tensor<2>, mut dropout: impl FnMut(Tensor<2>) -> Tensor<2>) -> Tensor<3> {
         let rows = inputs.dims()[0];
-        let outputs = self.networks.iter().map(|network| network.forward(inputs.clone())).collect();
-        join(outputs, 1).reshape([rows, self.options, self.outputs])
+        let outputs = self.networks.iter().map(|network| network.forward_with(inputs.clone(), &mut dropout));
+        join(outputs.collect(), 1).reshape([rows, self.options, self.outputs])
     }
 
     /// `[rows, outputs]`, for each row's own option. A separate network runs once for each run of equal options.
@@ -108,6 +117,14 @@ impl Bank {
         self.networks.iter_mut().flat_map(|network| network.0.iter_mut().flatten()).collect()
     }
 
+    pub fn parameter_names(&self) -> Vec<String> {
+        let of_network = |(option, network): (usize, &Mlp)| {
+            let owner = if self.networks.len() > 1 { format!("network{option}.") } else { String::new() };
+            (0..network.0.len()).flat_map(move |depth| ["weight", "bias"].map(|kind| format!("{owner}layer{depth}.{kind}")))
+        };
+        self.networks.iter().enumerate().flat_map(of_network).collect()
+    }
+
     /// The parameters of one option's separate network.
     pub fn parameters_of(&mut self, option: usize) -> Vec<&mut Tensor<2>> {
         self.networks[option].0.iter_mut().flatten().collect()
@@ -119,7 +136,7 @@ fn join(mut parts: Vec<Tensor<2>>, dimension: usize) -> Tensor<2> {
 }
 
 /// A row-major matrix whose rows or columns, whichever are fewer, are orthogonal with length `gain`.
-fn orthogonal(rows: usize, columns: usize, gain: f32, rng: &mut Generator) -> Vec<f32> {
+pub(super) fn orthogonal(rows: usize, columns: usize, gain: f32, rng: &mut Generator) -> Vec<f32> {
     let dot =
         |left: &[f32], right: &[f32]| left.iter().zip(right).map(|(left, right)| left * right).sum::<f32>();
     let mut basis: Vec<Vec<f32>> = Vec::new();

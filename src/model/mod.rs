@@ -1,25 +1,33 @@
 //! The [`AgentModel`] trait, teams of models, and acting with them.
 
 mod actor;
+mod cast;
 mod encoder;
 mod head;
 mod layout;
 mod mlp;
 mod network;
+mod recogniser;
+mod role;
 mod store;
 mod tabular;
 mod team;
 
 use std::any::Any;
 
-pub(crate) use actor::Mind;
+pub(crate) use actor::AgentState;
 pub use actor::{Actor, TeamActor};
 use burn::tensor::{Device, Tensor};
 pub(crate) use head::Head;
 pub use layout::Layout;
-pub(crate) use mlp::{Bank, BankShape};
+pub(crate) use layout::{Memory, Seen};
+pub(crate) use cast::Cast;
+pub(crate) use recogniser::{Convolutions, Cues, Design, Evidence, Profiles, Recogniser, View, Weights};
+pub use role::{RoleInfo, Validation};
+pub(crate) use role::{copy_parameters, model_for};
+pub(crate) use mlp::{MultiHead, MultiHeadShape};
 pub(crate) use network::{Architecture, Network, Spread};
-pub(crate) use store::{MANIFEST, Tensors, pack};
+pub(crate) use store::{MANIFEST, Tensors, pack, stored_networks};
 pub(crate) use tabular::Tabular;
 pub use team::Team;
 
@@ -67,6 +75,11 @@ pub trait AgentModel: CloneModel + Any + Send + Sync {
     /// One level's trainable tensors, always in the same order. They are also what a team saves.
     /// Weight decay spares those with one row, as biases.
     fn parameters(&mut self, _level: Level) -> Vec<&mut Tensor<2>> {
+        Vec::new()
+    }
+
+    /// A distinct name for each of those tensors, under which it is saved. Without names, they are numbered.
+    fn parameter_names(&self, _level: Level) -> Vec<String> {
         Vec::new()
     }
 }

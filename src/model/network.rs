@@ -1,10 +1,17 @@
 //! The built-in neural model.
 
+use std::any::Any;
+
 use burn::tensor::{Device, Tensor};
 use serde::{Deserialize, Serialize};
 
-use super::{AgentModel, Bank, BankShape, Layout, Level};
+use super::{AgentModel, MultiHead, MultiHeadShape, Layout, Level, Recogniser, pick};
+use crate::device::{matrix, take_rows};
+use crate::numeric::one_hot;
 use crate::random::Generator;
+
+/// Where a factored ζ has its term for keeping a subtask. That for entering one comes first.
+const KEEP: usize = 1;
 
 /// How a continuous π gets its log standard deviation.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -23,14 +30,18 @@ pub(crate) struct Architecture {
     /// The networks' outputs times this are logits. It is 1 / α where the outputs are Q.
     pub logit_scale: f32,
     pub spread: Spread,
+    /// Whether ζ's logit is a sum of three terms, so that its cost grows with K and not K²: one from a table for
+    /// the pair of subtasks, one from the network for the next subtask, and another for keeping it.
+    #[serde(default)]
+    pub factored: bool,
 }
 
 impl Architecture {
-    pub(super) fn banks(&self, layout: &Layout) -> [BankShape<'_>; 2] {
+    pub(super) fn shapes(&self, layout: &Layout) -> [MultiHeadShape<'_>; 2] {
         let count = layout.subtasks();
         let outputs =
             if self.has_free_spread(layout) { layout.action_outputs() / 2 } else { layout.action_outputs() };
-        let pi = BankShape {
+        let pi = MultiHeadShape {
             inputs: layout.action_inputs(),
             hidden: &self.hidden,
             options: count,
@@ -39,7 +50,8 @@ impl Architecture {
         };
         // With one subtask, ζ has nothing to decide.
         let hidden = if count == 1 { &[] } else { pi.hidden };
-        [BankShape { inputs: layout.subtask_inputs(), hidden, options: count + 1, outputs: count, ..pi }, pi]
+        let options = if self.factored { 2 } else { count + 1 };
+        [MultiHeadShape { inputs: layout.subtask_inputs(), hidden, options, outputs: count, ..pi }, pi]
     }
 
     fn has_free_spread(&self, layout: &Layout) -> bool {
@@ -50,9 +62,12 @@ impl Architecture {
 #[derive(Clone)]
 pub(crate) struct Network {
     layout: Layout,
-    pub(super) architecture: Architecture,
-    zeta: Bank,
-    pi: Bank,
+    pub(crate) architecture: Architecture,
+    zeta: MultiHead,
+    pi: MultiHead,
+    /// A factored ζ's table, `[subtasks + 1, subtasks]`.
+    switches: Option<Tensor<2>>,
+    pub(crate) recogniser: Option<Recogniser>,
     /// `[subtasks, action values]`
     free_spread: Option<Tensor<2>>,
     device: Device,
@@ -66,18 +81,72 @@ impl Network {
         rng: &mut Generator,
         device: &Device,
     ) -> Self {
-        let [zeta, pi] = architecture.banks(&layout).map(|shape| Bank::new(shape, last_gain, rng, device));
+        let [zeta, pi] = architecture.shapes(&layout).map(|shape| MultiHead::new(shape, last_gain, rng, device));
         let spread_shape = [layout.subtasks(), layout.action_outputs() / 2];
         let free_spread = architecture.has_free_spread(&layout).then(|| Tensor::zeros(spread_shape, device));
-        Self { layout, architecture, zeta, pi, free_spread, device: device.clone() }
+        let count = layout.subtasks();
+        let switches = architecture.factored.then(|| Tensor::zeros([count + 1, count], device));
+        Self { layout, architecture, zeta, pi, switches, recogniser: None, free_spread, device: device.clone() }
     }
 
-    /// Starts ζ with this much more logit for keeping the subtask.
-    pub fn sticky(self, bonus: f32) -> Self {
-        Self {
-            zeta: self.zeta.with_bias(|previous, next| if previous == next { bonus } else { 0.0 }),
-            ..self
+    /// The model as the built-in network, if it is one.
+    pub fn of(model: &dyn AgentModel) -> Option<&Self> {
+        (model as &dyn Any).downcast_ref()
+    }
+
+    pub fn of_mut(model: &mut dyn AgentModel) -> Option<&mut Self> {
+        (model as &mut dyn Any).downcast_mut()
+    }
+
+    /// The same weights under a layout of the same shape, for another agent of the role.
+    pub fn with_layout(&self, layout: Layout) -> Self {
+        Self { layout, ..self.clone() }
+    }
+
+    pub fn moved_to(mut self, device: &Device) -> Self {
+        for level in [Level::Subtask, Level::Action] {
+            self.parameters(level).into_iter().for_each(|tensor| *tensor = tensor.clone().to_device(device));
         }
+        for (_, tensor) in self.recogniser.iter_mut().flat_map(Recogniser::named_tensors) {
+            *tensor = tensor.clone().to_device(device);
+        }
+        Self { device: device.clone(), ..self }
+    }
+
+    /// Starts a factored ζ with this much more logit for keeping the subtask.
+    pub fn sticky(self, bonus: f32) -> Self {
+        Self { zeta: self.zeta.with_bias(|term, _| if term == KEEP { bonus } else { 0.0 }), ..self }
+    }
+
+    /// A factored ζ's table.
+    pub fn switches(&self) -> Option<&Tensor<2>> {
+        self.switches.as_ref()
+    }
+
+    /// A factored ζ's two terms for each subtask, `[rows, 2, K]`: for entering it, and for keeping it.
+    pub fn subtask_terms(&self, inputs: Tensor<2>) -> Tensor<3> {
+        self.zeta.all(inputs)
+    }
+
+    /// What [`AgentModel::outputs_given`] gives, with `dropout` applied to each hidden layer.
+    pub fn outputs_with(
+        &self,
+        level: Level,
+        inputs: Tensor<2>,
+        given: &[usize],
+        dropout: impl FnMut(Tensor<2>) -> Tensor<2>,
+    ) -> Tensor<2> {
+        if level == Level::Action {
+            return self.policy(pick(self.pi.all_with(inputs, dropout), given), given.iter().copied());
+        }
+        let outputs = self.zeta.all_with(inputs, dropout);
+        let Some(switches) = &self.switches else { return self.logits(pick(outputs, given)) };
+        let (rows, count) = (given.len(), self.layout.subtasks());
+        let counted = given.iter().flat_map(|&previous| (0..count).map(|_| 1.0).chain(one_hot(previous, count)));
+        let terms = outputs.reshape([rows, 2 * count]) * matrix(counted.collect(), 2 * count, &self.device);
+        terms.clone().narrow(1, 0, count)
+            + terms.narrow(1, KEEP * count, count)
+            + take_rows(switches.clone(), given.iter().copied())
     }
 
     fn logits<const D: usize>(&self, outputs: Tensor<D>) -> Tensor<D> {
@@ -94,7 +163,7 @@ impl Network {
             Some(free) => {
                 // The gradient passes the bounds, or a parameter that once crossed one could never return.
                 let fixed = free.clone().without_autodiff();
-                crate::device::take_rows(free.clone() + (fixed.clone().clamp(low, high) - fixed), subtasks)
+                take_rows(free.clone() + (fixed.clone().clamp(low, high) - fixed), subtasks)
             }
             None => {
                 outputs.clone().narrow(1, width, width).tanh() * ((high - low) / 2.0) + low.midpoint(high)
@@ -114,7 +183,13 @@ impl AgentModel for Network {
     }
 
     fn subtask_logits(&self, inputs: Tensor<2>) -> Tensor<3> {
-        self.logits(self.zeta.all(inputs))
+        let outputs = self.zeta.all(inputs);
+        let Some(switches) = &self.switches else { return self.logits(outputs) };
+        let count = self.layout.subtasks();
+        let diagonal = matrix((0..=count).flat_map(|row| one_hot(row, count)).collect(), count, &self.device);
+        outputs.clone().narrow(1, KEEP, 1) * diagonal.unsqueeze::<3>()
+            + outputs.narrow(1, 0, 1)
+            + switches.clone().unsqueeze::<3>()
     }
 
     fn action_outputs(&self, inputs: Tensor<2>) -> Tensor<3> {
@@ -127,14 +202,23 @@ impl AgentModel for Network {
 
     fn outputs_given(&self, level: Level, inputs: Tensor<2>, given: &[usize]) -> Tensor<2> {
         match level {
+            Level::Subtask if self.switches.is_some() => self.outputs_with(level, inputs, given, |hidden| hidden),
             Level::Subtask => self.logits(self.zeta.given(inputs, given)),
             Level::Action => self.policy(self.pi.given(inputs, given), given.iter().copied()),
         }
     }
 
+    fn parameter_names(&self, level: Level) -> Vec<String> {
+        let (networks, extra) = match level {
+            Level::Subtask => (&self.zeta, self.switches.as_ref().map(|_| "switches")),
+            Level::Action => (&self.pi, self.free_spread.as_ref().map(|_| "log_spreads")),
+        };
+        networks.parameter_names().into_iter().chain(extra.map(String::from)).collect()
+    }
+
     fn parameters(&mut self, level: Level) -> Vec<&mut Tensor<2>> {
         match level {
-            Level::Subtask => self.zeta.parameters(),
+            Level::Subtask => self.zeta.parameters().into_iter().chain(&mut self.switches).collect(),
             Level::Action => self.pi.parameters().into_iter().chain(&mut self.free_spread).collect(),
         }
     }

@@ -1,38 +1,50 @@
 //! A team on disk: versioned JSON that names a safetensors file.
 
 use std::any::Any;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
-use burn::tensor::Device;
+use burn::tensor::{Device, Tensor};
 use safetensors::tensor::{Dtype, SafeTensors, TensorView};
 use serde::{Deserialize, Serialize};
 
-use super::{AgentModel, Architecture, Layout, Level, Network, Tabular, Team};
+use super::{AgentModel, Architecture, Design, Layout, Level, Network, Recogniser, RoleInfo, Tabular, Team, model_for};
 use crate::device::{self, matrix};
 use crate::error::{Error, Result, ensure};
 use crate::files::{self, damaged};
 use crate::random::{self, Stream};
 
 pub(crate) const MANIFEST: &str = "model.json";
-const VERSION: u64 = 1;
+const VERSION: u64 = 2;
 const LEVELS: [(Level, &str); 2] = [(Level::Subtask, "zeta"), (Level::Action, "pi")];
 
 /// Named matrices on the host: the shape, and the values.
 pub(crate) type Tensors = BTreeMap<String, ([usize; 2], Vec<f32>)>;
+type Build<'a> = dyn FnMut(usize, Layout) -> Result<Box<dyn AgentModel>> + 'a;
 
 #[derive(Serialize, Deserialize)]
 struct Manifest {
     version: u64,
     weights_sha256: String,
     agents: Vec<StoredAgent>,
+    roles: Vec<StoredRole>,
 }
 
 #[derive(Serialize, Deserialize)]
 struct StoredAgent {
+    name: Option<String>,
+    /// Which of its role's flags is its own.
+    member: Option<usize>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredRole {
+    #[serde(flatten)]
+    info: RoleInfo,
     model: Kind,
     layout: Layout,
+    recogniser: Option<Design>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -41,6 +53,45 @@ enum Kind {
     Network(Architecture),
     Tabular,
     Custom,
+}
+
+/// Version 1 has a model for each agent, and numbers its tensors.
+#[derive(Deserialize)]
+struct FirstManifest {
+    weights_sha256: String,
+    agents: Vec<FirstAgent>,
+}
+
+#[derive(Deserialize)]
+struct FirstAgent {
+    model: Kind,
+    layout: Layout,
+}
+
+impl Manifest {
+    fn parse(path: &Path, json: &[u8]) -> Result<Self> {
+        if files::version_of(path, json)? != 1 {
+            return files::parse_versioned(path, json, VERSION);
+        }
+        let FirstManifest { weights_sha256, agents } = files::parse_versioned(path, json, 1)?;
+        let migrate = |(agent, FirstAgent { model, layout }): (usize, FirstAgent)| {
+            let own = StoredAgent { name: layout.space().name.clone(), member: None };
+            let info = RoleInfo { members: vec![agent], ..RoleInfo::default() };
+            (own, StoredRole { info, model, layout, recogniser: None })
+        };
+        let (agents, roles) = agents.into_iter().enumerate().map(migrate).unzip();
+        Ok(Self { version: 1, weights_sha256, agents, roles })
+    }
+
+    /// The stored name of each of one level's tensors.
+    fn tensor_names(version: u64, role: usize, model: &mut dyn AgentModel, (level, word): (Level, &str)) -> Vec<String> {
+        let (count, mut names) = (model.parameters(level).len(), model.parameter_names(level));
+        let distinct: BTreeSet<&String> = names.iter().collect();
+        if version == 1 || distinct.len() != count || names.len() != count {
+            names = (0..count).map(|index| index.to_string()).collect();
+        }
+        names.iter().map(|name| format!("{role}.{word}.{name}")).collect()
+    }
 }
 
 /// Weights are named by their content, so new ones never overwrite those that the old manifest still points to.
@@ -76,33 +127,57 @@ pub(crate) mod pack {
 }
 
 impl Team {
-    /// Writes the team into a folder, which is made if need be. A failure leaves any earlier model there whole.
-    pub fn save(&self, folder: impl AsRef<Path>) -> Result<()> {
-        let folder = folder.as_ref();
-        let (mut tensors, mut agents) = (Tensors::new(), Vec::new());
-        for (agent, mut model) in self.models.iter().cloned().enumerate() {
-            for (level, level_name) in LEVELS {
-                for (index, tensor) in model.parameters(level).into_iter().enumerate() {
-                    tensors.insert(
-                        format!("{agent}.{level_name}.{index}"),
-                        (tensor.dims(), device::read(tensor.clone())?),
-                    );
+    /// The manifest, and the weights that it names.
+    fn packed(&self, place: &Path) -> Result<(Manifest, Vec<u8>)> {
+        let (mut tensors, mut roles) = (Tensors::new(), Vec::new());
+        for (role, info) in self.roles.iter().enumerate() {
+            let mut model = self.models[info.members[0]].clone();
+            let mut keep = |name: String, tensor: &Tensor<2>| {
+                device::read(tensor.clone()).map(|values| tensors.insert(name, (tensor.dims(), values)))
+            };
+            for level in LEVELS {
+                let names = Manifest::tensor_names(VERSION, role, &mut *model, level);
+                for (name, tensor) in names.into_iter().zip(model.parameters(level.0)) {
+                    keep(name, tensor)?;
                 }
             }
-            let concrete: &dyn Any = &*model;
-            let kind = if let Some(network) = concrete.downcast_ref::<Network>() {
+            let mut recogniser = Network::of(&*model).and_then(|network| network.recogniser.clone());
+            for (name, tensor) in recogniser.iter_mut().flat_map(Recogniser::named_tensors) {
+                keep(format!("{role}.recogniser.{name}"), tensor)?;
+            }
+            let kind = if let Some(network) = Network::of(&*model) {
                 Kind::Network(network.architecture.clone())
-            } else if let Some(table) = concrete.downcast_ref::<Tabular>() {
+            } else if let Some(table) = (&*model as &dyn Any).downcast_ref::<Tabular>() {
                 let shape = [table.rows() - 1, model.layout().action_inputs()];
-                tensors.insert(format!("{agent}.observations"), (shape, table.observations.to_vec()));
+                tensors.insert(format!("{role}.observations"), (shape, table.observations.to_vec()));
                 Kind::Tabular
             } else {
                 Kind::Custom
             };
-            agents.push(StoredAgent { model: kind, layout: model.layout().clone() });
+            roles.push(StoredRole {
+                info: info.clone(),
+                model: kind,
+                layout: model.layout().for_agent(None, None),
+                recogniser: recogniser.map(|recogniser| recogniser.design),
+            });
         }
-        let bytes = pack::to_bytes(&tensors).map_err(|cause| Error::stored(folder, cause.to_string()))?;
-        let manifest = Manifest { version: VERSION, weights_sha256: files::digest([&bytes[..]]), agents };
+        let agent = |model: &dyn AgentModel| StoredAgent {
+            name: model.layout().space().name.clone(),
+            member: model.layout().member(),
+        };
+        let bytes = pack::to_bytes(&tensors).map_err(|cause| Error::stored(place, cause.to_string()))?;
+        let (weights_sha256, agents) = (files::digest([&bytes[..]]), self.agents().map(agent).collect());
+        Ok((Manifest { version: VERSION, weights_sha256, agents, roles }, bytes))
+    }
+
+    pub(crate) fn digest(&self) -> Result<String> {
+        Ok(self.packed(Path::new(MANIFEST))?.0.weights_sha256)
+    }
+
+    /// Writes the team into a folder, which is made if need be. A failure leaves any earlier model there whole.
+    pub fn save(&self, folder: impl AsRef<Path>) -> Result<()> {
+        let folder = folder.as_ref();
+        let (manifest, bytes) = self.packed(folder)?;
         let weights = weights_name(&manifest.weights_sha256);
         files::write(&folder.join(&weights), &bytes)?;
         files::write_json(&folder.join(MANIFEST), &manifest)?;
@@ -120,13 +195,7 @@ impl Team {
 
     /// Reads a team that any built-in learner made, on any device, onto this one.
     pub fn load(folder: impl AsRef<Path>, device: &Device) -> Result<Self> {
-        let path = folder.as_ref().join(MANIFEST);
-        Self::load_with(folder, device, |agent, _| {
-            Err(Error::stored(
-                &path,
-                format!("agent {agent} is a custom `AgentModel`; read it with `Team::load_with`"),
-            ))
-        })
+        Self::load_with(&folder, device, refuse_custom(&folder.as_ref().join(MANIFEST)))
     }
 
     /// Reads a team that has your own models in it. `build` makes each from its agent's number and stored
@@ -136,70 +205,110 @@ impl Team {
         device: &Device,
         mut build: impl FnMut(usize, Layout) -> Result<Box<dyn AgentModel>>,
     ) -> Result<Self> {
-        let (folder, device) = (folder.as_ref(), &device.clone().without_autodiff());
-        let path = folder.join(MANIFEST);
+        let (folder, path) = (folder.as_ref(), folder.as_ref().join(MANIFEST));
         ensure!(
             path.exists(),
             |cause| Error::stored(folder, cause),
             "there is no model here: `{MANIFEST}` is missing"
         );
-        let manifest: Manifest = files::parse_versioned(&path, &files::read(&path)?, VERSION)?;
+        let manifest = Manifest::parse(&path, &files::read(&path)?)?;
         let weights = folder.join(weights_name(&manifest.weights_sha256));
-        let bytes = files::read(&weights)?;
-        ensure!(
-            files::digest([&bytes[..]]) == manifest.weights_sha256,
-            |cause| damaged(&weights, cause),
-            "its checksum is wrong"
-        );
-        let mut tensors = pack::from_bytes(&bytes).map_err(|cause| damaged(&weights, cause))?;
+        Self::unpack(manifest, &path, (&weights, &files::read(&weights)?), device, &mut build)
+    }
 
-        let mut models = Vec::new();
-        for (agent, StoredAgent { model: kind, layout }) in manifest.agents.into_iter().enumerate() {
-            let misfit = || damaged(&path, format!("agent {agent} does not fit the stored weights"));
-            layout.check().map_err(|cause| damaged(&path, cause))?;
-            let mut model: Box<dyn AgentModel> = match kind {
-                Kind::Network(architecture) if fits(&architecture, &layout, agent, &tensors) => {
-                    Box::new(Network::new(
-                        layout,
-                        architecture,
-                        1.0,
-                        &mut random::generator(0, Stream::Agent, 0),
-                        device,
-                    ))
+    fn unpack(
+        manifest: Manifest,
+        path: &Path,
+        (weights, bytes): (&Path, &[u8]),
+        device: &Device,
+        build: &mut Build<'_>,
+    ) -> Result<Self> {
+        let device = &device.clone().without_autodiff();
+        ensure!(files::digest([bytes]) == manifest.weights_sha256, |cause| damaged(weights, cause), "its checksum is wrong");
+        let mut tensors = pack::from_bytes(bytes).map_err(|cause| damaged(weights, cause))?;
+        let mut members: Vec<usize> = manifest.roles.iter().flat_map(|role| &role.info.members).copied().collect();
+        members.sort_unstable();
+        ensure!(
+            members.into_iter().eq(0..manifest.agents.len()) && manifest.roles.iter().all(|role| !role.info.members.is_empty()),
+            |cause| damaged(path, cause),
+            "each agent must have one role, and each role an agent"
+        );
+
+        let (mut models, mut roles) = (BTreeMap::new(), Vec::new());
+        for (role, StoredRole { info, model: kind, layout, recogniser }) in manifest.roles.into_iter().enumerate() {
+            let first = info.members[0];
+            let misfit = || damaged(path, format!("agent {first} does not fit the stored weights"));
+            layout.check().map_err(|cause| damaged(path, cause))?;
+            let layout_of = |agent: usize| {
+                let StoredAgent { name, member } = &manifest.agents[agent];
+                layout.for_agent(name.clone(), *member)
+            };
+            let mut model: Box<dyn AgentModel> = match &kind {
+                Kind::Network(architecture) if fits(architecture, &layout, &tensors) => {
+                    let rng = &mut random::generator(0, Stream::Agent, 0);
+                    Box::new(Network::new(layout_of(first), architecture.clone(), 1.0, rng, device))
                 }
                 Kind::Network(_) => return Err(misfit()),
                 Kind::Tabular => {
                     let width = layout.action_inputs();
-                    let stored = tensors.remove(&format!("{agent}.observations"));
-                    let (_, observations) =
-                        stored.filter(|(shape, _)| shape[1] == width).ok_or_else(misfit)?;
-                    Box::new(Tabular::new(layout, observations.chunks(width), device))
+                    let stored = tensors.remove(&format!("{role}.observations"));
+                    let (_, observations) = stored.filter(|(shape, _)| shape[1] == width).ok_or_else(misfit)?;
+                    Box::new(Tabular::new(layout_of(first), observations.chunks(width), device))
                 }
-                Kind::Custom => build(agent, layout)?,
+                Kind::Custom => build(first, layout_of(first))?,
             };
-            for (level, level_name) in LEVELS {
-                for (index, tensor) in model.parameters(level).into_iter().enumerate() {
-                    let stored = tensors.remove(&format!("{agent}.{level_name}.{index}"));
-                    let (shape, values) =
-                        stored.filter(|(shape, _)| *shape == tensor.dims()).ok_or_else(misfit)?;
-                    *tensor = matrix(values, shape[1], device);
-                }
+            let mut fill = |name: String, tensor: &mut Tensor<2>| {
+                let stored = tensors.remove(&name).filter(|(shape, _)| *shape == tensor.dims());
+                stored.map(|(shape, values)| *tensor = matrix(values, shape[1], device)).ok_or_else(misfit)
+            };
+            for level in LEVELS {
+                let names = Manifest::tensor_names(manifest.version, role, &mut *model, level);
+                names.into_iter().zip(model.parameters(level.0)).try_for_each(|(name, tensor)| fill(name, tensor))?;
             }
-            models.push(model);
+            if let Some(design) = recogniser {
+                let mut recogniser = Recogniser::blank(design, &layout, device).ok_or_else(misfit)?;
+                for (name, tensor) in recogniser.named_tensors() {
+                    fill(format!("{role}.recogniser.{name}"), tensor)?;
+                }
+                Network::of_mut(&mut *model).ok_or_else(misfit)?.recogniser = Some(recogniser);
+            }
+            for &agent in &info.members[1..] {
+                let mut own = model_for(&*model, layout_of(agent));
+                if matches!(kind, Kind::Custom) {
+                    own = build(agent, layout_of(agent))?;
+                    LEVELS.iter().for_each(|&(level, _)| super::copy_parameters(&*model, &mut *own, level));
+                }
+                models.insert(agent, own);
+            }
+            models.insert(first, model);
+            roles.push(info);
         }
         if let Some(name) = tensors.keys().next() {
-            return Err(damaged(&path, format!("no agent has a place for the stored weights `{name}`")));
+            return Err(damaged(path, format!("no agent has a place for the stored weights `{name}`")));
         }
-        Self::new(models)
+        Self::of_checked(roles, models.into_values().collect()).checked()
+    }
+}
+
+/// The layout of each role in a folder's model, with its architecture if it is a built-in network.
+pub(crate) fn stored_networks(folder: &Path) -> Result<Vec<(Layout, Option<Architecture>)>> {
+    let path = folder.join(MANIFEST);
+    let describe = |role: StoredRole| {
+        role.layout.check().map_err(|cause| damaged(&path, cause))?;
+        Ok((role.layout, if let Kind::Network(architecture) = role.model { Some(architecture) } else { None }))
+    };
+    Manifest::parse(&path, &files::read(&path)?)?.roles.into_iter().map(describe).collect()
+}
+
+fn refuse_custom(path: &Path) -> impl FnMut(usize, Layout) -> Result<Box<dyn AgentModel>> {
+    move |agent, _| {
+        Err(Error::stored(path, format!("agent {agent} is a custom `AgentModel`; read it with `Team::load_with`")))
     }
 }
 
 /// Whether the stored weights have the architecture's shapes, so that a damaged manifest cannot make us allocate.
-fn fits(architecture: &Architecture, layout: &Layout, agent: usize, tensors: &Tensors) -> bool {
-    architecture.banks(layout).into_iter().zip(LEVELS).all(|(bank, (_, level_name))| {
-        let stored = |index: usize| {
-            tensors.get(&format!("{agent}.{level_name}.{}", 2 * index)).map(|(shape, _)| *shape)
-        };
-        bank.layers().concat().into_iter().enumerate().all(|(index, shape)| stored(index) == Some(shape))
-    })
+fn fits(architecture: &Architecture, layout: &Layout, tensors: &Tensors) -> bool {
+    let needed: Vec<[usize; 2]> = architecture.shapes(layout).into_iter().flat_map(|shape| shape.layers().concat()).collect();
+    let stored: BTreeSet<[usize; 2]> = tensors.values().map(|(shape, _)| *shape).collect();
+    needed.len() <= tensors.len() && needed.iter().all(|shape| stored.contains(shape))
 }

@@ -2,29 +2,77 @@
 
 use std::fmt;
 
-use super::{AgentModel, Level, TeamActor, check_shapes};
+use super::{AgentModel, Cast, Level, RoleInfo, TeamActor, check_shapes};
 use crate::demos::Demonstrations;
 use crate::device;
 use crate::error::{Error, Result};
 use crate::space::{self, AgentSpace};
+use crate::text;
 
 /// A learned team: one [`AgentModel`] for each agent. Cloning it is cheap.
 #[derive(Clone)]
 pub struct Team {
     pub(super) models: Vec<Box<dyn AgentModel>>,
+    pub(super) roles: Vec<RoleInfo>,
 }
 
 impl Team {
     /// A team of your own models. Fails if one's outputs do not have the shapes of its layout.
     pub fn new(models: Vec<Box<dyn AgentModel>>) -> Result<Self> {
-        let team = Self::of_checked(models);
-        space::check_team(&team.spaces()).map_err(Error::Settings)?;
-        team.agents().try_for_each(check_shapes)?;
-        Ok(team)
+        let alone = |agent: usize| RoleInfo { members: vec![agent], ..RoleInfo::default() };
+        Self::of_checked((0..models.len()).map(alone).collect(), models).checked()
     }
 
-    pub(crate) fn of_checked(models: Vec<Box<dyn AgentModel>>) -> Self {
-        Self { models }
+    pub(super) fn checked(self) -> Result<Self> {
+        space::check_team(&self.spaces()).map_err(Error::Settings)?;
+        self.roles.iter().try_for_each(|role| check_shapes(self.agent(role.members[0])))?;
+        Ok(self)
+    }
+
+    pub(crate) fn of_checked(roles: Vec<RoleInfo>, models: Vec<Box<dyn AgentModel>>) -> Self {
+        Self { models, roles }
+    }
+
+    /// Which agents share a model, and how well each model decoded held-out labels.
+    pub fn roles(&self) -> &[RoleInfo] {
+        &self.roles
+    }
+
+    /// The names of a role's agents, for a message.
+    pub(crate) fn role_title(&self, role: &RoleInfo) -> String {
+        let agents = text::listed(role.members.iter().map(|&agent| self.agent_name(agent))).unwrap_or_default();
+        match (role.name.as_deref(), role.members.len()) {
+            (Some(name), _) if !name.is_empty() => format!("role {name} ({agents})"),
+            (_, 1) => format!("agent {agents}"),
+            _ => format!("agents {agents}"),
+        }
+    }
+
+    /// What training chose and how far the result can be trusted, in a line for each finding. A line that
+    /// calls for action starts with `warning:`.
+    pub fn findings(&self) -> Vec<String> {
+        let mut lines = Vec::new();
+        for role in &self.roles {
+            let (title, layout) = (self.role_title(role), self.agent(role.members[0]).layout());
+            if role.members.len() > 1 {
+                lines.push(format!("{title}: one shared model"));
+            }
+            if let Some(columns) = text::listed(layout.muted().iter().map(|&column| layout.space().observation_name(column))) {
+                lines.push(format!("{title}: {columns} are left out, since held-out steps are predicted better so"));
+            }
+            match role.validation {
+                Some(validation) if validation.beats_guessing() => lines.push(format!("{title}: {validation}")),
+                Some(validation) => lines.push(format!(
+                    "warning: {title}: {validation}; that is no better than guessing, so do not trust this decoding. \
+                     Label more, or add observations that show the subtasks"
+                )),
+                None if layout.subtasks() > 1 => {
+                    lines.push(format!("{title}: no held-out labels were decoded, so the probabilities are unchecked"));
+                }
+                None => {}
+            }
+        }
+        lines
     }
 
     /// One agent's model.
@@ -40,11 +88,27 @@ impl Team {
         self.models.iter().map(|model| &**model)
     }
 
+    /// The model of the agent with this name, or with this number where it has no name.
+    pub fn agent_named(&self, name: &str) -> Option<&dyn AgentModel> {
+        (0..self.models.len()).find(|&agent| self.agent_name(agent) == name).map(|agent| self.agent(agent))
+    }
+
     /// An agent's name, or else its number.
     pub fn agent_name(&self, agent: usize) -> String {
         self.models
             .get(agent)
             .map_or_else(|| agent.to_string(), |model| model.layout().space().name_or(agent))
+    }
+
+    /// The names of all agents' subtasks, each once.
+    pub fn subtask_names(&self) -> Vec<String> {
+        let mut names = Vec::new();
+        for layout in self.roles.iter().map(|role| self.agent(role.members[0]).layout()) {
+            for name in (0..layout.subtasks()).map(|subtask| layout.subtask_name(subtask)) {
+                names.extend((!names.contains(&name)).then_some(name));
+            }
+        }
+        names
     }
 
     /// Each agent's shape.
@@ -57,24 +121,26 @@ impl Team {
         TeamActor::new(self)
     }
 
-    /// The demonstrations with their agents and named subtasks numbered as this team numbers them.
-    /// Scoring and decoding a whole team do this themselves.
+    /// The demonstrations with their agents, columns and named subtasks numbered as this team numbers them.
+    /// Scoring and decoding a whole team do this themselves. If the file has other agents than the team,
+    /// [`cast`](Self::cast) gives the team that goes with the result.
     pub fn align(&self, demos: Demonstrations) -> Result<Demonstrations> {
-        let mut demos = demos.with_spaces("the model", &self.spaces())?;
-        for (agent, model) in self.agents().enumerate() {
-            let layout = model.layout();
-            let names: Vec<String> =
-                (0..layout.subtasks()).map(|subtask| layout.subtask_name(subtask)).collect();
-            if layout.subtask_name(0) != "0" {
-                demos.renumber_subtasks(agent, &names)?;
-            }
-        }
+        let Cast { team, mut demos, .. } = Cast::new(self, demos)?;
+        team.agents().enumerate().for_each(|(agent, model)| demos.adopt_space(agent, model.layout().space()));
         Ok(demos)
     }
 
-    /// Whether every weight is finite. It takes one read for each agent.
+    /// A team with a model for each agent of the demonstrations, and the warnings that reading them so calls for.
+    ///
+    /// An agent whose name this team knows gets its own model, and those come first, in this team's order. Any
+    /// other gets the model of its role.
+    pub fn cast(&self, demos: &Demonstrations) -> Result<(Self, Vec<String>)> {
+        Cast::new(self, demos.clone()).map(|cast| (cast.team, cast.warnings))
+    }
+
+    /// Whether every weight is finite. It takes one read for each role.
     pub(crate) fn is_finite(&self) -> Result<bool> {
-        for mut model in self.models.iter().cloned() {
+        for mut model in self.roles.iter().map(|role| self.models[role.members[0]].clone()) {
             let mut sums = Vec::new();
             for level in [Level::Subtask, Level::Action] {
                 sums.extend(model.parameters(level).into_iter().map(|tensor| tensor.clone().sum()));

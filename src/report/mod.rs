@@ -55,11 +55,12 @@ impl<'a> Report<'a> {
 
     /// The page. It has no scripts, and loads nothing.
     pub fn html(mut self) -> Result<String> {
-        let demos = eval::aligned(self.team, self.demos)?;
+        let cast = crate::model::Cast::new(self.team, self.demos.clone())?;
+        let demos = &cast.demos;
         // Labels are hidden from the decoder, so that the page shows where the model disagrees with them.
         let study =
-            Study { team: self.team, demos: &demos, decoding: Decoding::new(self.team, &demos, false)? };
-        let scores = eval::score(self.team, &demos)?;
+            Study { team: &cast.team, demos, decoding: Decoding::new(&cast.team, demos, false)? };
+        let scores = eval::score(&cast.team, demos)?;
         let mut sections = vec![
             ("Overview", sections::overview(&study, &scores)),
             ("Timelines", sections::timelines(&study)?),

@@ -1,20 +1,20 @@
 //! A run's folder: whose it is, and who may write to it.
 
 use std::fs::{self, File, TryLockError};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
 use super::log::Logs;
 use crate::error::{Error, Result, ensure};
 use crate::files;
-use crate::learn::{Archive, Provenance, overlay};
+use crate::learn::{Archive, Provenance, Settings, overlay};
 use crate::model::MANIFEST;
 
 const IDENTITY: &str = "run.json";
 const CHECKPOINT: &str = "checkpoint.bin";
 const LOCK: &str = ".lock";
-const VERSION: u64 = 1;
+const VERSION: u64 = 2;
 
 /// What to do when the folder already holds a run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,7 +29,7 @@ pub enum Existing {
 }
 
 /// All that fixes a run's result.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Identity {
     version: u64,
     #[serde(flatten)]
@@ -58,6 +58,7 @@ impl Identity {
             .filter(|(now, then)| now != then && now.0 != "version" && !self.provenance.ignores(&now.0));
         changed
             .map(|((name, now), (_, then))| match &name[..] {
+                "start_sha256" => "the model that it started from differs".into(),
                 "data_sha256" => "the demonstrations' data or labels differ".into(),
                 name => format!("{} was {then} and is now {now}", name.trim_start_matches("settings.")),
             })
@@ -68,6 +69,8 @@ impl Identity {
 pub(super) struct Folder {
     pub path: PathBuf,
     pub logs: Logs,
+    /// The settings to go on with, for a run that the first release started under other defaults.
+    original_settings: Option<Settings>,
     /// The system frees it however the process ends.
     _lock: File,
 }
@@ -84,15 +87,25 @@ impl Folder {
         );
 
         let identity_path = path.join(IDENTITY);
+        let mut original_settings = None;
         match existing {
             Existing::Resume if has(IDENTITY) => {
-                let stored = files::parse_versioned(&identity_path, &files::read(&identity_path)?, VERSION)?;
-                let differences = identity.differences(&stored).join("; ");
+                let stored: Identity = files::parse_versioned(&identity_path, &files::read(&identity_path)?, VERSION)?;
+                let mut now = identity.clone();
+                if stored.version == 1 {
+                    now.provenance.settings = now.provenance.settings.with_defaults_of(&stored.provenance.settings);
+                    original_settings = Some(now.provenance.settings.clone());
+                }
+                let differences = now.differences(&stored).join("; ");
                 ensure!(
                     differences.is_empty(),
                     Error::Run,
                     "cannot resume the run in {shown} with different data or settings: {differences}"
                 );
+                // With no checkpoint, the run starts again, and is today's.
+                if !has(CHECKPOINT) {
+                    files::write_json(&identity_path, identity)?;
+                }
             }
             Existing::Refuse | Existing::Resume => {
                 let taken = [IDENTITY, CHECKPOINT, MANIFEST, super::log::METRICS].into_iter().any(has);
@@ -111,7 +124,7 @@ impl Folder {
                 files::write_json(&identity_path, identity)?;
             }
         }
-        Ok(Self { logs: Logs::open(&path)?, path, _lock: lock })
+        Ok(Self { logs: Logs::open(&path)?, path, original_settings, _lock: lock })
     }
 
     pub fn checkpoint_path(&self) -> PathBuf {
@@ -119,6 +132,15 @@ impl Folder {
     }
 
     pub fn checkpoint(&self) -> Result<Option<Archive>> {
-        self.checkpoint_path().exists().then(|| Archive::read(&self.checkpoint_path())).transpose()
+        let mut archive = self.checkpoint_path().exists().then(|| Archive::read(&self.checkpoint_path())).transpose()?;
+        archive.iter_mut().for_each(|archive| archive.original_settings = self.original_settings.clone());
+        Ok(archive)
     }
+}
+
+/// What fixed the run in a folder, if the first release started it.
+pub(crate) fn first_release_run(folder: &Path) -> Result<Option<Provenance>> {
+    let path = folder.join(IDENTITY);
+    let read = || files::parse_versioned::<Identity>(&path, &files::read(&path)?, VERSION);
+    Ok(path.exists().then(read).transpose()?.filter(|stored| stored.version == 1).map(|stored| stored.provenance))
 }

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 pub use folder::Existing;
 use folder::Folder;
+pub(crate) use folder::first_release_run;
 pub use log::{Progress, history};
 
 use crate::env::{Environment, Session};

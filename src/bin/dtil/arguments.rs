@@ -6,6 +6,7 @@ use std::time::Duration;
 use clap::{ArgGroup, Args, Parser, Subcommand};
 use dtil::bridge::Python;
 use dtil::experiment::{Algorithm, Subtasks};
+use dtil::learn::Sharing;
 use dtil::{Device, Error, Result};
 
 /// Learn how a team works from recordings of it.
@@ -119,6 +120,12 @@ pub struct Train {
     /// One number, one for each agent (3,5,2), or auto [default: the domain's, or what the labels show]
     #[arg(long, value_name = "K")]
     pub subtasks: Option<Subtasks>,
+    /// Which agents share a model: auto, none, or a role for each agent (a,a,b) [default: auto]
+    #[arg(long, value_name = "ROLES")]
+    pub roles: Option<Sharing>,
+    /// Start from the model in this folder, as after adding labels
+    #[arg(long, value_name = "DIR")]
+    pub from: Option<PathBuf>,
     /// Keep the labels of only this share of the episodes
     #[arg(long, value_name = "SHARE", allow_negative_numbers = true)]
     pub labelled: Option<f64>,

@@ -2,25 +2,15 @@
 
 use std::io::{Write, stdout};
 
-use dtil::eval::AgentScore;
 use dtil::experiment::World;
 use dtil::report::Report;
-use dtil::{Demonstrations, Error, Team, TeamPolicy};
-use serde_json::{Map, Value, json};
+use dtil::{Demonstrations, Error, Team};
+use serde_json::json;
 
 use crate::terminal::{load, tell};
 use crate::{Outcome, arguments};
 
-type ScoreFigure = (&'static str, fn(&AgentScore) -> Option<f64>);
-
-const SCORES: [ScoreFigure; 4] = [
-    ("log_likelihood", |score| Some(score.log_likelihood)),
-    ("action_accuracy", |score| score.action_accuracy),
-    ("subtask_accuracy", |score| score.subtask_accuracy),
-    ("matched_subtask_accuracy", |score| score.matched_subtask_accuracy),
-];
-
-fn needs_policy() -> Error {
+pub fn needs_policy() -> Error {
     Error::Settings("a Python environment has no expert of its own; give `--policy MODULE:FACTORY`".into())
 }
 
@@ -47,51 +37,11 @@ fn save(demos: &Demonstrations, path: &std::path::Path) -> Outcome {
     Ok(())
 }
 
-pub fn eval(arguments: arguments::Eval) -> Outcome {
-    let device = arguments.compute.start()?;
-    let team = arguments.model.map(|folder| Team::load(folder, &device)).transpose()?;
-    let actor = team.as_ref().map(|team| team.actor().with_temperature(arguments.temperature)).transpose()?;
-    let mut figures = Map::new();
-    if let (Some(team), Some(path)) = (&team, &arguments.demos) {
-        let scores = dtil::eval::score(team, &load(path)?)?;
-        figures.insert("agents".into(), (0..scores.len()).map(|agent| team.agent_name(agent)).collect());
-        for (name, figure) in
-            SCORES.into_iter().filter(|(_, figure)| scores.iter().any(|score| figure(score).is_some()))
-        {
-            figures.insert(name.into(), scores.iter().map(figure).collect());
-        }
-    }
-    if let Some(name) = &arguments.env {
-        let mut world = World::open(name, arguments.policy.as_deref(), &arguments.bridge.python())?;
-        let mut policy = actor
-            .map(|actor| Box::new(actor) as Box<dyn TeamPolicy>)
-            .or(world.policy)
-            .ok_or_else(needs_policy)?;
-        let returns =
-            dtil::eval::returns(&mut *world.environment, &mut *policy, arguments.episodes, arguments.seed)?;
-        figures.extend(json!(returns).as_object().cloned().unwrap_or_default());
-    }
-    if arguments.json {
-        return Ok(writeln!(stdout(), "{}", Value::Object(figures))?);
-    }
-    Ok(figures
-        .iter()
-        .try_for_each(|(name, value)| writeln!(stdout(), "{:<26}{}", name.replace('_', " "), plain(value)))?)
-}
-
-fn plain(value: &Value) -> String {
-    match value {
-        Value::Array(items) => items.iter().map(plain).collect::<Vec<_>>().join("  "),
-        Value::Number(number) if number.is_f64() => format!("{:>8.3}", number.as_f64().unwrap_or_default()),
-        Value::String(text) => format!("{text:>8}"),
-        Value::Null => format!("{:>8}", "-"),
-        other => format!("{:>8}", other.to_string()),
-    }
-}
-
 pub fn decode(arguments: arguments::Decode) -> Outcome {
     let (team, demos) = (Team::load(&arguments.model, &arguments.compute.start()?)?, load(&arguments.demos)?);
-    Ok(dtil::eval::decode(&team, &demos)?.write_csv(stdout().lock())?)
+    let decoding = dtil::eval::decode(&team, &demos)?;
+    crate::terminal::warn(decoding.warnings());
+    Ok(decoding.write_csv(stdout().lock())?)
 }
 
 pub fn inspect(arguments: arguments::Inspect) -> Outcome {

@@ -2,6 +2,7 @@
 
 mod arguments;
 mod commands;
+mod scoring;
 mod terminal;
 mod training;
 
@@ -39,7 +40,7 @@ fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Demos(arguments) => commands::demos(arguments),
         Command::Train(arguments) => training::train(arguments),
-        Command::Eval(arguments) => commands::eval(arguments),
+        Command::Eval(arguments) => scoring::eval(arguments),
         Command::Decode(arguments) => commands::decode(arguments),
         Command::Inspect(arguments) => commands::inspect(arguments),
         Command::Convert(arguments) => commands::convert(arguments),

@@ -20,6 +20,23 @@ pub fn tell(message: impl std::fmt::Display) {
     drop(writeln!(std::io::stderr(), "{message}"));
 }
 
+pub fn warn(warnings: &[String]) {
+    warnings.iter().for_each(|warning| tell(format!("warning: {warning}")));
+}
+
+/// Rows in aligned columns. The first so many hold text, and the rest numbers.
+pub fn table(rows: &[Vec<String>], text_columns: usize) -> String {
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
+    let line = |row: &Vec<String>| {
+        let cell = |(column, (text, &width)): (usize, (&String, &usize))| {
+            if column < text_columns { format!("{text:<width$}") } else { format!("{text:>width$}") }
+        };
+        row.iter().zip(&widths).enumerate().map(cell).collect::<Vec<_>>().join("  ")
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
 /// Loads demonstrations, and passes on what the reader had to assume.
 pub fn load(path: &Path) -> dtil::Result<Demonstrations> {
     let demos = Demonstrations::load(path)?;

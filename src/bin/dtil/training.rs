@@ -21,6 +21,11 @@ pub fn train(arguments: arguments::Train) -> Outcome {
     recipe.episodes = arguments.episodes.or(recipe.episodes);
     recipe.labelled = arguments.labelled.or(recipe.labelled);
     recipe.steps = arguments.steps.or(recipe.steps);
+    recipe.roles = arguments.roles.unwrap_or(recipe.roles);
+    recipe.from = arguments.from.or(recipe.from);
+    if arguments.resume {
+        recipe = recipe.resuming(&arguments.out)?;
+    }
 
     let demos = terminal::load(&arguments.demos)?;
     let world = arguments
@@ -60,6 +65,7 @@ pub fn train(arguments: arguments::Train) -> Outcome {
                 "{name}: {} updates and {} environment steps, in {seconds:.1} s; the model is in {folder}",
                 progress.updates, progress.steps
             ));
+            outcome.team.findings().into_iter().for_each(tell);
             Ok(())
         }
     }

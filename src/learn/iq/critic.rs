@@ -7,38 +7,38 @@ use rand_distr::StandardNormal;
 use super::Batch;
 use super::loss::Values;
 use crate::error::Result;
-use crate::learn::adam::{Adam, Decay, track};
-use crate::learn::crew::Apprentice;
-use crate::learn::distribution::Gaussian;
-use crate::learn::table::{Grouped, Table};
+use crate::learn::parts::adam::{Adam, Decay, track};
+use crate::learn::parts::roles::Role;
+use crate::learn::parts::distribution::Gaussian;
+use crate::learn::parts::table::{Grouped, Table};
 use crate::learn::{Archive, IqLoss};
-use crate::model::{Bank, BankShape, Level};
+use crate::model::{MultiHead, MultiHeadShape, Level};
 
 const POLYAK: f32 = 0.005;
 
-pub(in crate::learn) struct Critic {
-    q: Bank,
-    target: Bank,
+pub(crate) struct Critic {
+    q: MultiHead,
+    target: MultiHead,
     adam: Adam,
 }
 
 impl Critic {
     /// `None` for discrete actions, whose policy is its own critic.
-    pub fn new(apprentice: &mut Apprentice, hidden: &[usize], separate: bool, rate: f32) -> Option<Self> {
-        let layout = Some(apprentice.model.layout()).filter(|layout| !layout.is_discrete())?;
+    pub fn new(role: &mut Role, hidden: &[usize], separate: bool, rate: f32) -> Option<Self> {
+        let layout = Some(role.model.layout()).filter(|layout| !layout.is_discrete())?;
         let inputs = layout.action_inputs() + layout.space().actions.width();
-        let shape = BankShape { inputs, hidden, options: layout.subtasks(), outputs: 1, separate };
-        let mut q = Bank::new(shape, 1.0, &mut apprentice.rng, &apprentice.model.device());
+        let shape = MultiHeadShape { inputs, hidden, options: layout.subtasks(), outputs: 1, separate };
+        let mut q = MultiHead::new(shape, 1.0, &mut role.rng, &role.model.device());
         Some(Self { adam: Adam::new(q.parameters(), rate, Decay::None), target: q.clone(), q })
     }
 
     /// Takes the critic's IQ-Learn step. Then it turns on π's gradients, and returns the actor's loss.
-    pub(super) fn update(&mut self, apprentice: &mut Apprentice, batch: &Batch, loss: &IqLoss) -> Tensor<1> {
-        let Apprentice { model, table, rng, tally, .. } = apprentice;
+    pub(super) fn update(&mut self, role: &mut Role, batch: &Batch, loss: &IqLoss) -> Tensor<1> {
+        let Role { model, table, rng, tally, .. } = role;
         let (links, head) = (&batch.transitions.links, model.layout().head().clone());
         let now = table.group(links.iter().map(|link| link.state(Level::Action)), None);
         let next = table.group(links.iter().map(|link| link.next_state(Level::Action)), None);
-        let mut soft_value = |critic: &Bank, group: &Grouped, policy: Gaussian| {
+        let mut soft_value = |critic: &MultiHead, group: &Grouped, policy: Gaussian| {
             let (actions, log_pi) =
                 policy.sample(group.draw(head.scaling().len(), || rng.sample(StandardNormal)));
             group.ungroup(q_of(critic, table, group, actions) - log_pi * loss.temperature)
@@ -73,6 +73,6 @@ impl Critic {
     }
 }
 
-fn q_of(critic: &Bank, table: &Table, group: &Grouped, actions: Tensor<2>) -> Tensor<2> {
+fn q_of(critic: &MultiHead, table: &Table, group: &Grouped, actions: Tensor<2>) -> Tensor<2> {
     critic.given(Tensor::cat(vec![table.inputs(group, Level::Action), actions], 1), &group.options)
 }

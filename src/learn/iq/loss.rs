@@ -3,7 +3,7 @@
 use burn::tensor::Tensor;
 
 use crate::device::{take_cells, take_rows};
-use crate::learn::distribution::log_sum_exp;
+use crate::learn::parts::distribution::log_sum_exp;
 use crate::learn::{Divergence, IqLoss, Sampling};
 
 /// Columns with one row for each transition. The demonstrations' rows come first.
@@ -29,6 +29,13 @@ impl Values {
             value: take_rows(values.clone(), states.iter().copied()),
             next_value: take_rows(values, next_states.iter().copied()),
         }
+    }
+
+    pub fn sum(parts: &[Self]) -> Self {
+        let total = |column: fn(&Self) -> &Tensor<2>| {
+            Tensor::cat(parts.iter().map(|part| column(part).clone()).collect(), 1).sum_dim(1)
+        };
+        Self { q: total(|part| &part.q), value: total(|part| &part.value), next_value: total(|part| &part.next_value) }
     }
 }
 

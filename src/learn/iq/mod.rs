@@ -6,19 +6,20 @@ mod loss;
 mod loss_tests;
 
 use burn::tensor::{Device, Tensor};
-pub(super) use critic::Critic;
+pub(crate) use critic::Critic;
 use loss::Values;
 
-use super::adam::track;
-use super::crew::{Apprentice, Crew};
-use super::replay::{Ending, Replay, Transitions};
-use super::{Archive, IqLoss, Practice};
+use crate::learn::parts::adam::track;
+use crate::learn::parts::roles::{Role, Roles};
+use crate::learn::parts::replay::{Ending, Replay, Transitions};
+use crate::learn::{Archive, IqLoss, Practice};
 use crate::device::matrix;
 use crate::error::Result;
 use crate::model::Level;
+use crate::space::Part;
 
 /// Demonstration rows, then rollout rows.
-pub(super) struct Batch {
+pub(crate) struct Batch {
     transitions: Transitions,
     demonstrated: usize,
 }
@@ -33,8 +34,8 @@ impl Batch {
     }
 }
 
-/// What IQ-Learn keeps for one agent.
-pub(super) struct Factored {
+/// What IQ-Learn keeps for one role.
+pub(crate) struct Factored {
     replay: Replay,
     critic: Option<Critic>,
     /// The demonstrations under the latest E-step, with which every iteration starts.
@@ -42,7 +43,7 @@ pub(super) struct Factored {
 }
 
 /// When updates happen within an iteration.
-pub(super) struct Rhythm {
+pub(crate) struct Schedule {
     pub steps: usize,
     pub update_every: usize,
     pub warm_steps: usize,
@@ -53,10 +54,10 @@ impl Factored {
         Self { replay: Replay::new(capacity), critic, expert: Transitions::default() }
     }
 
-    pub fn batch(&self, apprentice: &mut Apprentice, size: usize) -> Batch {
+    pub fn batch(&self, role: &mut Role, size: usize) -> Batch {
         let mut transitions = Transitions::default();
-        transitions.draw_from(&self.expert, size, &mut apprentice.rng);
-        transitions.draw_from(&self.replay.transitions, size, &mut apprentice.rng);
+        transitions.draw_from(&self.expert, size, &mut role.rng);
+        transitions.draw_from(&self.replay.transitions, size, &mut role.rng);
         Batch { transitions, demonstrated: size }
     }
 
@@ -64,54 +65,61 @@ impl Factored {
     /// choice, or the actor's loss once the critic has taken its step.
     pub fn objective(
         &mut self,
-        apprentice: &mut Apprentice,
+        role: &mut Role,
         level: Level,
         batch: &Batch,
         loss: &IqLoss,
     ) -> Tensor<1> {
         if let Some(critic) = self.critic.as_mut().filter(|_| level == Level::Action) {
-            return critic.update(apprentice, batch, loss);
+            return critic.update(role, batch, loss);
         }
-        let (Apprentice { model, table, .. }, links) = (apprentice, &batch.transitions.links);
+        let (Role { model, table, .. }, links) = (role, &batch.transitions.links);
         track(model.parameters(level));
         let pairs =
             links.iter().map(|link| link.state(level)).chain(links.iter().map(|link| link.next_state(level)));
         let group = table.group(pairs, Some(level));
         let (states, next_states) = group.positions.split_at(links.len());
-        let choices = (0..links.len()).map(|index| batch.transitions.choice(index, level));
-        let values = Values::soft(
-            table.outputs(&group, &**model, level),
-            loss.temperature,
-            states,
-            choices,
-            next_states,
-        );
+        let (logits, actions) = (table.outputs(&group, &**model, level), &model.layout().space().actions);
+        let values = if level == Level::Action && actions.width() > 1 {
+            // Q is a sum over the parts of the action, and so then is V.
+            let of_part = |(index, part): (usize, Part)| {
+                let choices = (0..links.len()).map(|link| batch.transitions.action(link)[index] as usize - part.offset);
+                let logits = logits.clone().narrow(1, part.offset, part.count);
+                Values::soft(logits, loss.temperature, states, choices, next_states)
+            };
+            let parts: Vec<Values> = actions.parts().enumerate().map(of_part).collect();
+            Values::sum(&parts)
+        } else {
+            let choices = (0..links.len()).map(|index| batch.transitions.choice(index, level));
+            Values::soft(logits, loss.temperature, states, choices, next_states)
+        };
         loss.of(values, batch.continues(&model.device()), batch.demonstrated)
     }
 
-    pub fn archive(&mut self, apprentice: &mut Apprentice, archive: &mut Archive) -> Result<()> {
-        self.replay.archive(&mut apprentice.table, archive)?;
+    pub fn archive(&mut self, role: &mut Role, archive: &mut Archive) -> Result<()> {
+        self.replay.archive(&mut role.table, archive)?;
         self.critic.as_mut().map_or(Ok(()), |critic| critic.archive(archive))
     }
 }
 
-impl Rhythm {
+impl Schedule {
     /// Alternates play and `update`, and returns the number of updates. Offline, the updates come all the same.
     pub fn run<S: AsMut<Factored> + Send>(
         &self,
-        crew: &mut Crew<S>,
+        roles: &mut Roles<S>,
         practice: &mut Practice<'_>,
-        update: impl Fn(&mut Apprentice, &mut S) + Sync,
+        update: impl Fn(&mut Role, &mut S) + Sync,
     ) -> Result<usize> {
         let (online, mut updates) = (practice.is_online(), 0);
         for done in (0..self.steps).step_by(self.update_every) {
-            let play =
-                crew.explore(practice, if online { self.update_every.min(self.steps - done) } else { 0 })?;
+            let rollout =
+                roles.roll_out(practice, if online { self.update_every.min(self.steps - done) } else { 0 })?;
             let warm = !online || practice.steps_taken() >= self.warm_steps;
-            crew.each(|agent, apprentice, state| {
-                state.as_mut().replay.store(&mut apprentice.table, play[agent].iter().flatten());
+            roles.each(|role, state| {
+                let experiences = role.info.members.iter().flat_map(|&agent| rollout[agent].iter().flatten());
+                state.as_mut().replay.store(&mut role.table, experiences);
                 if warm {
-                    update(apprentice, state);
+                    update(role, state);
                 }
                 Ok(())
             })?;
@@ -121,6 +129,6 @@ impl Rhythm {
     }
 }
 
-pub(super) fn loss_name(level: Level) -> &'static str {
+pub(crate) fn loss_name(level: Level) -> &'static str {
     if level == Level::Subtask { "subtask_loss" } else { "action_loss" }
 }

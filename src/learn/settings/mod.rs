@@ -48,8 +48,19 @@ settings! {
     HbcSettings {
         /// The widths of the hidden layers of ζ and of π.
         hidden: Vec<usize> = vec![128, 128],
-        /// Whether ζ also sees the extremes of the agent's observations so far.
+        /// Whether ζ also sees the extremes that the agent's flags and counts have reached in the episode.
         memory: bool = true,
+        /// How many earlier actions and observations π sees. They help to predict the next action, and make
+        /// subtasks harder to discover.
+        history: usize = 0,
+        /// The share of hidden units that each update leaves out.
+        dropout: f32 = 0.2,
+        /// Whether a recogniser helps ζ and π to decode.
+        recogniser: bool = true,
+        /// Channels in each layer of the recogniser's networks.
+        recogniser_width: usize = 48,
+        /// Updates of each of those networks before it is checked. It then gets 40 % more, on all labels.
+        recogniser_updates: usize = 250,
         /// AdamW's learning rate.
         learning_rate: f32 = 2e-3,
         /// AdamW's weight decay.
@@ -60,14 +71,14 @@ settings! {
         stickiness: f32 = 3.0,
         /// The most updates on the labelled steps alone, before EM.
         warm_updates: usize = 400,
-        /// Updates between E-steps, or one pass over the data if that is more.
+        /// Updates between E-steps.
         round_updates: usize = 50,
-        /// The most updates of EM. Sparse data may get up to twice as many.
-        max_updates: usize = 4000,
-        /// The share of episodes held out to tell when to stop.
+        /// The most updates of EM.
+        max_updates: usize = 1000,
+        /// The share of unlabelled episodes held out to tell when to stop.
         validation: f32 = 0.15,
         /// E-steps without a better held-out likelihood before EM stops.
-        patience: usize = 6,
+        patience: usize = 4,
         /// Updates on all episodes after that, with a falling rate, as a share of those before.
         polish: f32 = 1.5,
         /// How many first guesses are tried when there are no labels.
@@ -173,7 +184,7 @@ settings! {
         /// Whether each round's rewards lose their mean. They are otherwise all positive, which punishes finishing.
         centre_rewards: bool = false,
         /// Whether a round is rewarded before the discriminator learns from it, and perhaps learns it by heart.
-        reward_first: bool = false,
+        reward_first: bool = true,
         /// Adam's rate.
         learning_rate: f32 = 3e-4,
         /// Adam's rate for the discriminators of `ma-option-gail`.
@@ -265,6 +276,30 @@ impl Settings {
             settings.gail.steps = 500_000;
         }
         settings
+    }
+
+    /// The groups that an algorithm reads.
+    pub(crate) fn groups_of(algorithm: &str) -> Vec<&str> {
+        match algorithm {
+            "dtil" => vec!["hbc", "dtil"],
+            "dtil-paper" | "iiql" => vec!["paper"],
+            "ma-gail" | "ma-option-gail" => vec!["gail"],
+            other => vec![other],
+        }
+    }
+
+    /// These settings with the first release's value for each that is at a default which has changed since.
+    pub(crate) fn with_defaults_of(mut self, first_release: &Self) -> Self {
+        let today = Self::default();
+        macro_rules! adopt {
+            ($($group:ident.$name:ident),*) => {$(
+                if self.$group.$name == today.$group.$name {
+                    self.$group.$name = first_release.$group.$name;
+                }
+            )*};
+        }
+        adopt!(hbc.max_updates, hbc.patience, gail.reward_first);
+        self
     }
 
     /// These settings with those in the TOML text on top. A misspelt name is refused, with the nearest one.

@@ -12,7 +12,9 @@ use crate::limits;
 fn range_of(name: &str) -> RangeInclusive<f64> {
     match name {
         "discount" | "gae" => 0.0..=1.0,
-        "validation" => 0.0..=0.9,
+        "validation" | "dropout" => 0.0..=0.9,
+        "history" => 0.0..=limits::HISTORY as f64,
+        "recogniser_width" => 1.0..=limits::RECOGNISER_WIDTH as f64,
         "hidden" | "discriminator_hidden" => 1.0..=4096.0,
         "max_subtasks" => 1.0..=limits::SUBTASKS as f64,
         "batch" | "round_steps" | "update_every" => 1.0..=1e6,

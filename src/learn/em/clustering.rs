@@ -1,0 +1,102 @@
+//! Finding subtasks as lasting states of the body, with a sticky hidden Markov model over the cues.
+
+use rayon::prelude::*;
+
+use super::holdout::{step_count, thinned};
+use super::recognition::{best_columns, columns_of, describable_cues, profile_rows};
+use super::weighing::USUAL;
+use crate::error::Result;
+use crate::inference::{ForwardBackward, Potentials, Stretch, SubtaskInference};
+use crate::kmeans;
+use crate::learn::parts::roles::Role;
+use crate::model::{Design, Profiles, Recogniser, View, Weights};
+use crate::numeric::{mean_and_deviation, one_hot};
+use crate::random::{self, Generator, knob};
+
+/// The steps that are read, and how many of them the fit uses. Neighbours say much the same.
+const SAMPLE_STEPS: usize = 40_000;
+const FITTED_STEPS: usize = 8000;
+const SWEEPS: usize = 10;
+/// The chance of keeping a state, beside drawing any afresh.
+const STAYING: f32 = 0.97;
+/// How much each step's density counts.
+const WEIGHT: f32 = 0.15;
+const POOLING: f64 = 0.2;
+/// k-means starts from means over this many steps on each side.
+const BLUR: usize = 4;
+
+/// A recogniser of profiles alone, from the likeliest of so many starts.
+pub(super) fn cluster(role: &mut Role, stretches: &[Stretch], starts: usize) -> Result<Recogniser> {
+    let rngs = random::split(starts, &mut role.rng);
+    let (layout, device) = (role.model.layout(), role.device());
+    let (count, sample) = (layout.subtasks(), thinned(stretches, SAMPLE_STEPS));
+    let candidates = describable_cues(layout);
+    let all = [View::Whole, View::Past].map(|view| profile_rows(layout, &role.corpus, &sample, &candidates, view));
+    let chosen = best_columns(candidates.len(), |column| persistence(&all[0], candidates.len(), column));
+    let (width, stride) = (chosen.len(), step_count(&sample).div_ceil(FITTED_STEPS));
+    let all = all.map(|rows| columns_of(&rows, candidates.len(), &chosen));
+
+    let (mut rows, mut blurred, mut lengths) = ([Vec::new(), Vec::new()], Vec::new(), Vec::new());
+    let mut first = 0;
+    for stretch in &sample {
+        let own = first..first + stretch.len();
+        for step in own.clone().step_by(stride) {
+            rows.iter_mut().zip(&all).for_each(|(rows, all)| rows.extend_from_slice(&all[step * width..][..width]));
+            let near = step.saturating_sub(BLUR).max(own.start)..(step + BLUR + 1).min(own.end);
+            let mean = |column: usize| near.clone().map(|step| all[0][step * width + column]).sum::<f32>() / near.len() as f32;
+            blurred.push((0..width).map(mean).collect());
+        }
+        lengths.push(stretch.len().div_ceil(stride));
+        first = own.end;
+    }
+
+    let weight = knob("CW", WEIGHT);
+    let pooling = knob("CPOOL", POOLING as f32) as f64;
+    let switches = sticky_switches(count, STAYING.powi(stride as i32));
+    let run = |mut rng: Generator| {
+        let clusters = kmeans::cluster(&blurred, count, 1, &mut rng);
+        let mut shares: Vec<f32> = clusters.into_iter().flat_map(|cluster| one_hot(cluster, count)).collect();
+        let mut log_likelihood = 0.0;
+        for _ in 0..SWEEPS {
+            let densities = Profiles::fit(&rows[0], width, &shares, count, pooling, &device).log_densities(&rows[0])?;
+            let mut densities = densities.into_iter().map(|density| density * weight * stride as f32);
+            shares.clear();
+            log_likelihood = 0.0;
+            for &length in &lengths {
+                let table = Potentials::stationary(&switches, true, densities.by_ref().take(length * count).collect(), count);
+                let answer = ForwardBackward.solve(&table)?;
+                log_likelihood += answer.log_likelihood();
+                shares.extend((0..length).flat_map(|step| answer.probabilities(step)));
+            }
+        }
+        Ok((log_likelihood, shares))
+    };
+    let fits: Vec<(f64, Vec<f32>)> = rngs.into_par_iter().map(run).collect::<Result<_>>()?;
+    let (_, shares) = fits.into_iter().max_by(|left, right| left.0.total_cmp(&right.0)).unwrap_or_default();
+    let design = Design {
+        networks: 0,
+        width: 1,
+        profile_cues: chosen.iter().map(|&column| candidates[column]).collect(),
+        known: vec![true; count],
+        switches: sticky_switches(count, STAYING),
+        weights: [Weights { networks: 0.0, profiles: weight, ..USUAL }; 2],
+    };
+    let profiles = rows.map(|rows| Profiles::fit(&rows, width, &shares, count, pooling, &device));
+    Ok(Recogniser { design, networks: Vec::new(), profiles })
+}
+
+fn sticky_switches(count: usize, staying: f32) -> Vec<f32> {
+    let row = |previous: usize| {
+        let staying = if previous < count { staying } else { 0.0 };
+        one_hot(previous, count).map(move |same| (same * staying + (1.0 - staying) / count as f32).ln())
+    };
+    (0..=count).flat_map(row).collect()
+}
+
+/// How little a cue changes in a step, against its spread. `None` if it never varies.
+fn persistence(rows: &[f32], width: usize, column: usize) -> Option<f64> {
+    let values = rows.iter().skip(column).step_by(width).map(|&value| f64::from(value));
+    let (_, spread) = mean_and_deviation(values.clone());
+    let (_, change) = mean_and_deviation(values.clone().zip(values.skip(1)).map(|(before, after)| after - before));
+    (spread > 1e-6).then(|| -change / spread)
+}

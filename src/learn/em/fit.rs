@@ -1,0 +1,445 @@
+//! The course of EM for one role.
+
+use rand::seq::IndexedRandom;
+use serde::{Deserialize, Serialize};
+
+use super::discovery::{self, Discovery, Guesses};
+use super::e_step::{Draw, EvidenceCache, Posterior, labelled_steps};
+use super::holdout::{Split, step_count};
+use super::m_step::Optimiser;
+use super::recognition;
+use super::weighing::{HeldOut, USUAL};
+use crate::error::Result;
+use crate::inference::{Decoder, Forward};
+use crate::learn::parts::adam::archive_pair;
+use crate::learn::parts::roles::{Role, archive_model};
+use crate::learn::{Archive, HbcSettings};
+use crate::model::{AgentModel, Design, Level, Network, Recogniser, View, Weights, copy_parameters};
+use crate::numeric::z_score;
+use crate::random::knob;
+
+/// With nothing held out, EM runs for this many rounds.
+const BLIND_ROUNDS: usize = 4;
+/// A smaller gain in held-out log-likelihood a step is no reason to go on. It is for each part of a discrete
+/// action, and for each value of a continuous one, whose density never quite stops gaining.
+const LEAST_GAIN: [f64; 2] = [0.001, 0.01];
+/// What an unlabelled step counts for. The next is tried if the held-out labels clearly lose by one.
+const UNLABELLED_WEIGHTS: [f64; 3] = [1.0, 0.2, 1e-6];
+/// Where ζ and π follow the recogniser, their targets hardly move, and the polish is this many times shorter.
+const FOLLOWING: usize = 4;
+/// A run that starts from an earlier model gets this share of the updates.
+const HEAD_START: usize = 5;
+
+pub(crate) struct Fit {
+    pub optimiser: Optimiser,
+    split: Split,
+    recogniser: Option<Recogniser>,
+    /// During the search, the part of it that has never seen the first fold.
+    blind: Option<Recogniser>,
+    evidence: EvidenceCache,
+    /// The weights with the best held-out likelihood, and those from the labels alone.
+    best: Box<dyn AgentModel>,
+    supervised: Box<dyn AgentModel>,
+    state: State,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct State {
+    stage: Stage,
+    start: Start,
+    updates: usize,
+    warm_updates: usize,
+    best_updates: usize,
+    stale_rounds: usize,
+    /// The best model's log-likelihood of each held-out stretch, divided by the held-out steps in all.
+    best_scores: Option<Vec<f64>>,
+    /// The weights of the recogniser's own sources.
+    recognition: Option<Weights>,
+    /// The loss on each spell of held-out labels, before any unlabelled step was learned from.
+    supervised_losses: Vec<f64>,
+    /// Which of [`UNLABELLED_WEIGHTS`] holds.
+    unlabelled: usize,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+enum Stage {
+    /// The recogniser learns from the labels, one fold aside for each of its networks.
+    #[default]
+    Recognise,
+    /// ζ and π learn from the labels, or from a first guess at them.
+    Warm,
+    /// EM on the training stretches, until the held-out ones stop gaining.
+    Search,
+    /// EM on all stretches from the best model, with a falling rate.
+    Polish {
+        left: usize,
+        total: usize,
+    },
+    /// The recogniser learns from all labels.
+    Refine,
+    Done,
+}
+
+/// Where ζ and π come from.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(super) enum Start {
+    #[default]
+    Fresh,
+    /// From an earlier model with other subtasks, whose hidden layers they keep.
+    OtherSubtasks,
+    /// From an earlier model, which may have learned the labels that are now held out.
+    Trained,
+}
+
+impl Fit {
+    pub(super) fn new(role: &mut Role, settings: &HbcSettings, largest_batch: usize, start: Start) -> Self {
+        let mut fit = Self::with_split(role, Split::new(&role.corpus, settings.validation), settings, largest_batch);
+        fit.state.start = start;
+        // States that were found without labels stay what they were.
+        if start == Start::Trained && !fit.split.has_labels() {
+            fit.recogniser = Network::of(&*role.model).and_then(|network| network.recogniser.clone());
+        }
+        fit
+    }
+
+    pub(super) fn with_split(role: &mut Role, split: Split, settings: &HbcSettings, largest_batch: usize) -> Self {
+        Self {
+            optimiser: Optimiser::new(role, settings, largest_batch),
+            split,
+            recogniser: None,
+            blind: None,
+            evidence: EvidenceCache::default(),
+            best: role.model.clone(),
+            supervised: role.model.clone(),
+            state: State::default(),
+        }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.state.stage == Stage::Done
+    }
+
+    /// How many updates the held-out steps gained from.
+    pub fn useful_updates(&self) -> usize {
+        self.state.best_updates
+    }
+
+    /// A guess, since nobody knows when the search will stop.
+    pub fn progress(&self) -> f64 {
+        match self.state.stage {
+            Stage::Recognise => 0.0,
+            Stage::Warm | Stage::Search => 0.2 + 0.5 * self.state.updates as f64 / (self.state.updates + 300) as f64,
+            Stage::Polish { left, total } => 0.9 - 0.2 * left as f64 / total as f64,
+            Stage::Refine => 0.9,
+            Stage::Done => 1.0,
+        }
+    }
+
+    /// Does the next piece of work, and returns the number of updates that it gave ζ and π.
+    pub fn round(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<usize> {
+        let before = self.state.updates;
+        let (started, stage) = (std::time::Instant::now(), serde_json::to_string(&self.state.stage).unwrap());
+        match self.state.stage {
+            Stage::Recognise => self.recognise(role, settings)?,
+            Stage::Warm => self.start(role, settings)?,
+            Stage::Search => self.search(role, settings)?,
+            Stage::Polish { left, total } => {
+                let updates = left.min(settings.round_updates);
+                let rate = settings.learning_rate * (left as f32 - updates as f32 / 2.0) / total as f32;
+                self.optimiser.adams.iter_mut().for_each(|adam| adam.rate = rate);
+                self.em_round(role, updates, settings)?;
+                self.state.stage = if updates == left { Stage::Refine } else { Stage::Polish { left: left - updates, total } };
+            }
+            Stage::Refine => {
+                if let Some(recogniser) = self.recogniser.as_mut().filter(|_| self.split.has_labels()) {
+                    recognition::refine(recogniser, role, &self.split, settings);
+                    self.evidence = EvidenceCache::default();
+                }
+                self.state.stage = Stage::Done;
+            }
+            Stage::Done => {}
+        }
+        if knob("LOG", 0.0) > 1.0 && settings.recogniser { eprintln!("STAGE {stage} {:.2}s {:?}", started.elapsed().as_secs_f32(), self.state.best_scores.as_ref().map(|s| s.iter().sum::<f64>())); }
+        self.publish(role);
+        Ok(self.state.updates - before)
+    }
+
+    /// The posterior on a fresh sample of the stretches that are being learned from.
+    pub fn e_step(&mut self, role: &mut Role) -> Result<Posterior> {
+        if self.state.stage != Stage::Search {
+            return Posterior::of(role, &self.split.all, self.recogniser.as_ref(), &mut self.evidence);
+        }
+        // What ζ and π learn from must not know the labels that they will be judged on.
+        if let Some(recogniser) = self.recogniser.as_ref().filter(|_| self.blind.is_none() && self.split.has_labels()) {
+            self.blind = Some(recognition::blind_to(0, recogniser, role, &self.split));
+        }
+        Posterior::of(role, &self.split.training, self.blind.as_ref().or(self.recogniser.as_ref()), &mut self.evidence)
+    }
+
+    pub fn draws(&self, role: &mut Role, posterior: &Posterior, count: usize) -> Vec<Draw> {
+        posterior.draws(&role.corpus, count, UNLABELLED_WEIGHTS[self.state.unlabelled], &mut role.rng)
+    }
+
+    fn m_step(&mut self, role: &mut Role, draws: &[Draw], settings: &HbcSettings) {
+        self.optimiser.descend(role, draws, self.state.updates);
+        self.state.updates += draws.len() / settings.batch;
+    }
+
+    fn em_round(&mut self, role: &mut Role, updates: usize, settings: &HbcSettings) -> Result<()> {
+        let posterior = self.e_step(role)?;
+        let draws = self.draws(role, &posterior, updates * settings.batch);
+        self.m_step(role, &draws, settings);
+        Ok(())
+    }
+
+    fn recognise(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<()> {
+        if takes_recogniser(role, settings) && self.split.has_labels() {
+            let mut recogniser = recognition::learn(role, &self.split, settings, USUAL);
+            let weights = HeldOut::new(role, &self.split, Some(&recogniser), View::Whole, false)?.recognition_weights();
+            recogniser.design.weights = [weights; 2];
+            self.state.recognition = Some(weights);
+            self.recogniser = Some(recogniser);
+        }
+        self.state.stage = Stage::Warm;
+        Ok(())
+    }
+
+    /// Gives ζ and π something for EM to start from.
+    fn start(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<()> {
+        let mut guesses = Guesses::new();
+        if role.model.layout().subtasks() > 1 && !self.split.has_labels() && self.state.start != Start::Trained {
+            match discovery::discover(role, &self.split, settings, takes_recogniser(role, settings))? {
+                Discovery::Choices(found) => guesses = found,
+                Discovery::States(recogniser) => self.recogniser = Some(*recogniser),
+            }
+        }
+        self.warm_up(role, &self.known_steps(role, &guesses), settings)?;
+        if let Some(known) = self.subtasks_left_to_find(role) {
+            let guesses = discovery::seed_unknown(role, &self.split, &known)?;
+            self.state.best_scores = None;
+            self.warm_up(role, &self.known_steps(role, &guesses), settings)?;
+        }
+        if let Some(held_out) = self.weigh(role, View::Whole)? {
+            self.state.supervised_losses = held_out.first_losses(self.weights())?;
+        }
+        self.supervised = role.model.clone();
+        self.state.warm_updates = self.state.best_updates;
+        Ok(())
+    }
+
+    fn known_steps(&self, role: &Role, guesses: &Guesses) -> Vec<Draw> {
+        labelled_steps(role, &self.split.training, |entry| role.corpus.entries[entry].label().or(guesses.get(&entry).copied()))
+    }
+
+    /// Which subtasks have labels, if some have none and could be hiding between the labels. Where every labelled
+    /// episode is labelled throughout, a subtask that none shows is too rare to look for.
+    fn subtasks_left_to_find(&self, role: &Role) -> Option<Vec<bool>> {
+        let (corpus, mut known) = (&role.corpus, vec![false; role.model.layout().subtasks()]);
+        corpus.labels(0..corpus.entries.len()).flatten().for_each(|label| known[label] = true);
+        let has_gaps = self.split.folds.iter().flatten().any(|stretch| {
+            corpus.labels(corpus.trajectories[stretch.trajectory].clone()).any(|label| label.is_none())
+        });
+        (known.contains(&false) && has_gaps).then_some(known)
+    }
+
+    /// Learns from steps whose subtasks are given, for as long as that helps on the held-out stretches.
+    pub(super) fn warm_up(&mut self, role: &mut Role, steps: &[Draw], settings: &HbcSettings) -> Result<()> {
+        let last = self.state.updates + settings.warm_updates;
+        while !steps.is_empty() && self.state.updates < last {
+            let count = settings.batch * settings.round_updates.min(last - self.state.updates);
+            let draws = sample(steps, count, role);
+            self.m_step(role, &draws, settings);
+            self.judge(role)?;
+            if self.state.best_updates < self.state.updates {
+                self.go_back_to(self.best.clone(), role);
+                break;
+            }
+        }
+        // The search starts afresh, since unlabelled steps may first make the likelihood worse.
+        self.state.best_scores = None;
+        self.state.stage = Stage::Search;
+        self.state.stale_rounds = 0;
+        Ok(())
+    }
+
+    fn search(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<()> {
+        self.em_round(role, settings.round_updates, settings)?;
+        self.judge(role)?;
+        let patience = if self.split.checked.is_empty() { BLIND_ROUNDS } else { settings.patience };
+        let most_updates = settings.max_updates / if self.state.start == Start::Fresh { 1 } else { HEAD_START };
+        if self.state.stale_rounds < patience && self.state.updates < most_updates * (1 + self.state.unlabelled) {
+            return Ok(());
+        }
+        self.go_back_to(self.best.clone(), role);
+        self.blind = None;
+        self.evidence = EvidenceCache::default();
+        if self.split.has_labels() && !self.settle_weights(role)? {
+            self.state.unlabelled += 1;
+            self.state.best_scores = None;
+            self.state.stale_rounds = 0;
+            self.go_back_to(self.supervised.clone(), role);
+            return Ok(());
+        }
+        let mut total = (self.state.best_updates.min(most_updates) as f32 * settings.polish) as usize;
+        if !self.policies_lead() {
+            total /= FOLLOWING;
+        } else if total > 0 && self.split.has_labels() && has_unlabelled(role) && self.state.start == Start::Fresh {
+            self.start_again(role, settings);
+        }
+        self.state.stage = if total == 0 { Stage::Refine } else { Stage::Polish { left: total, total } };
+        Ok(())
+    }
+
+    /// Whether ζ and π mostly follow their own reading of the unlabelled steps, and not the recogniser's.
+    fn policies_lead(&self) -> bool {
+        self.recogniser.is_none() || self.weights().pi > self.weights().networks + self.weights().profiles
+    }
+
+    /// EM keeps the mistakes that it starts with. So it goes back to the labels, with the held-out ones too.
+    fn start_again(&mut self, role: &mut Role, settings: &HbcSettings) {
+        self.go_back_to(self.supervised.clone(), role);
+        let steps = labelled_steps(role, &self.split.all, |entry| role.corpus.entries[entry].label());
+        let updates = (self.state.warm_updates as f32 * knob("AGAIN", 1.0)) as usize;
+        let draws = sample(&steps, updates * settings.batch, role);
+        self.optimiser.descend(role, &draws, 0);
+        self.state.updates += updates;
+    }
+
+    /// Runs the search out, and returns each held-out stretch's part of the best log-likelihood a step.
+    pub(crate) fn search_to_end(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<Vec<f64>> {
+        while matches!(self.state.stage, Stage::Recognise | Stage::Warm | Stage::Search) {
+            self.round(role, settings)?;
+        }
+        Ok(self.state.best_scores.clone().unwrap_or_default())
+    }
+
+    /// Fixes the weights for decoding, and checks the result. It says no if the unlabelled steps should count less.
+    fn settle_weights(&mut self, role: &mut Role) -> Result<bool> {
+        let Some(held_out) = self.weigh(role, View::Whole)? else { return Ok(true) };
+        let losses = held_out.first_losses(self.weights())?;
+        let changes: Vec<f64> = losses.iter().zip(&self.state.supervised_losses).map(|(now, before)| now - before).collect();
+        let is_worse = z_score(&changes) > 2.0 && changes.iter().sum::<f64>() > 0.02 * changes.len() as f64;
+        if knob("LOG", 0.0) > 0.0 { eprintln!("UNL z {:.1} before {:.3} after {:.3} updates {}", z_score(&changes), self.state.supervised_losses.iter().sum::<f64>() / changes.len() as f64, losses.iter().sum::<f64>() / changes.len() as f64, self.state.best_updates); }
+        if is_worse && has_unlabelled(role) && self.state.unlabelled + 1 < UNLABELLED_WEIGHTS.len() {
+            return Ok(false);
+        }
+        let validation = held_out.validation(self.state.recognition.unwrap_or(USUAL), self.weights())?;
+        role.info.validation = Some(validation);
+        role.tally.note("held_out_accuracy", validation.accuracy);
+        self.calibrate(&held_out, View::Whole)?;
+        if let Some(held_out) = self.weigh(role, View::Past)? {
+            self.calibrate(&held_out, View::Past)?;
+        }
+        Ok(true)
+    }
+
+    fn calibrate(&mut self, held_out: &HeldOut, view: View) -> Result<()> {
+        if let Some((recogniser, recognition)) = self.recogniser.as_mut().zip(self.state.recognition) {
+            let weights = &mut recogniser.design.weights[view as usize];
+            *weights = held_out.calibrated(recognition, *weights)?;
+            if knob("LOG", 0.0) > 0.0 { eprintln!("FINAL {view:?} {:.3?}", weights); }
+        }
+        Ok(())
+    }
+
+    /// Lets the held-out labels set the recogniser's weights for one view, and returns them if there are any.
+    fn weigh(&mut self, role: &Role, view: View) -> Result<Option<HeldOut>> {
+        let is_unseen = self.state.start == Start::Fresh;
+        if !self.split.has_labels() || self.recogniser.is_none() && !is_unseen {
+            return Ok(None);
+        }
+        let held_out = HeldOut::new(role, &self.split, self.recogniser.as_ref(), view, is_unseen)?;
+        let is_looking = self.subtasks_left_to_find(role).is_some();
+        if let Some((recogniser, recognition)) = self.recogniser.as_mut().zip(self.state.recognition) {
+            let weights = held_out.weights(recognition);
+            recogniser.design.weights[view as usize] = if is_looking && is_unseen { held_out.welcoming(weights)? } else { weights };
+        }
+        Ok(Some(held_out))
+    }
+
+    fn weights(&self) -> Weights {
+        self.recogniser.as_ref().map_or(USUAL, |recogniser| recogniser.design.weights[View::Whole as usize])
+    }
+
+    /// Keeps the model if its held-out likelihood is the best so far. With nothing held out, the latest is the best.
+    fn judge(&mut self, role: &mut Role) -> Result<()> {
+        let (checked, mut scores) = (&self.split.checked, Vec::new());
+        for (stretch, mut table) in checked.iter().zip(Decoder::new(&*role.model, &role.corpus, checked)?.plain()) {
+            table.constrain(role.corpus.labels(stretch.entries.clone()));
+            scores.push(Forward::run(&table, |_, _, _| ())? / step_count(checked) as f64);
+        }
+        let (state, score) = (&mut self.state, scores.iter().sum::<f64>());
+        let gain = state.best_scores.as_ref().map_or(f64::INFINITY, |best| score - best.iter().sum::<f64>());
+        if !scores.is_empty() {
+            role.tally.note("held_out_log_likelihood", score);
+        }
+        if gain >= 0.0 {
+            self.best = role.model.clone();
+            state.best_scores = Some(scores);
+            state.best_updates = state.updates;
+        }
+        let actions = &role.model.layout().space().actions;
+        let least_gain = LEAST_GAIN[usize::from(actions.choices().is_none())] * actions.width() as f64;
+        state.stale_rounds = if gain > least_gain { 0 } else { state.stale_rounds + 1 };
+        Ok(())
+    }
+
+    fn go_back_to(&mut self, earlier: Box<dyn AgentModel>, role: &mut Role) {
+        for level in [Level::Subtask, Level::Action] {
+            copy_parameters(&*earlier, &mut *role.model, level);
+            copy_parameters(&*earlier, &mut *self.optimiser.model, level);
+        }
+    }
+
+    fn publish(&self, role: &mut Role) {
+        if let Some(network) = Network::of_mut(&mut *role.model) {
+            network.recogniser = self.recogniser.clone();
+        }
+    }
+
+    pub fn archive(&mut self, role: &mut Role, archive: &mut Archive) -> Result<()> {
+        if archive.first_release_folder().is_some() {
+            return self.migrate(role, archive);
+        }
+        archive.value("state", &mut self.state)?;
+        archive.value("validation", &mut role.info.validation)?;
+        archive_model("best", &mut *self.best, archive)?;
+        archive_model("supervised", &mut *self.supervised, archive)?;
+        self.optimiser.archive(archive)?;
+        let mut design: Option<Design> = self.recogniser.as_ref().map(|recogniser| recogniser.design.clone());
+        archive.value("recogniser", &mut design)?;
+        if archive.is_restoring() {
+            let blank = |design| Recogniser::blank(design, role.model.layout(), &role.device());
+            let misfit = || archive.misfit("the recogniser does not fit the model");
+            self.recogniser = design.map(|design| blank(design).ok_or_else(misfit)).transpose()?;
+        }
+        let tensors = self.recogniser.iter_mut().flat_map(Recogniser::named_tensors);
+        archive.tensors("recogniser", tensors.map(|(_, tensor)| tensor))?;
+        self.publish(role);
+        Ok(())
+    }
+
+    /// Takes up a checkpoint of the first release. EM that was under way goes on from its weights.
+    fn migrate(&mut self, role: &mut Role, archive: &mut Archive) -> Result<()> {
+        let mut course = serde_json::Value::Null;
+        archive.value("course", &mut course)?;
+        self.state.best_updates = course["best_updates"].as_u64().unwrap_or(0) as usize;
+        self.state.start = if course["stage"] == "Warm" { Start::Fresh } else { Start::Trained };
+        self.state.stage = if course["stage"] == "Done" { Stage::Done } else { Stage::Recognise };
+        self.go_back_to(role.model.clone(), role);
+        archive_pair(&mut self.optimiser.adams, archive)
+    }
+}
+
+fn sample(steps: &[Draw], count: usize, role: &mut Role) -> Vec<Draw> {
+    (0..count).filter_map(|_| steps.choose(&mut role.rng)).copied().collect()
+}
+
+fn has_unlabelled(role: &Role) -> bool {
+    role.corpus.entries.iter().any(|entry| entry.label().is_none())
+}
+
+/// A custom model has no place for one.
+fn takes_recogniser(role: &Role, settings: &HbcSettings) -> bool {
+    settings.recogniser && Network::of(&*role.model).is_some()
+}

@@ -1,0 +1,185 @@
+//! The M-step: AdamW on the likelihood of drawn steps, with dropout, and an average of the weights on the way.
+
+use burn::tensor::Tensor;
+use rand::RngExt;
+use rayon::prelude::*;
+
+use super::e_step::Draw;
+use crate::device::matrix;
+use crate::error::Result;
+use crate::inference::Corpus;
+use crate::learn::iq::loss_name;
+use crate::learn::parts::adam::{Adam, Decay, archive_pair, track};
+use crate::learn::parts::distribution::{Gaussian, log_choices, log_softmax};
+use crate::learn::parts::dropout::{Dropout, Noise};
+use crate::learn::parts::roles::{Role, archive_model};
+use crate::learn::parts::table::CLOSED;
+use crate::learn::{Archive, HbcSettings};
+use crate::model::{AgentModel, Head, Layout, Level, Network, copy_parameters};
+use crate::numeric::one_hot;
+use crate::random::{self, Generator, knob};
+
+/// The noise on flags, which stay sharp enough to act on.
+const FLAG_NOISE: f32 = 0.12;
+/// The noise on the memory, which is nearly an episode's signature, and would let ζ learn its choices by heart.
+const MEMORY_NOISE: f32 = 0.25;
+/// The share of steps that are shown without their member's flag, so that the model also serves a newcomer.
+pub(super) const ANONYMOUS: f64 = 0.25;
+/// The share of steps that ζ is shown after a random subtask. Where the data never had an agent hold the wrong
+/// one, it then learns to switch to what the observation calls for. More makes decoding invent switches.
+const BACK_OFF: f64 = 0.003;
+/// Each step also counts this much for the open actions, so that π is never quite sure far from the data.
+const SMOOTHING: f32 = 0.003;
+/// The log standard deviation at which a continuous action value has weight 1.
+const TYPICAL_LOG_SPREAD: f32 = -2.0;
+/// The weights join their average after every so many updates, with this share once it has settled.
+const AVERAGING: (usize, f32) = (10, 0.1);
+
+/// The likelihood loss, with what keeps the networks from learning the demonstrations by heart.
+pub(crate) struct Likelihood {
+    dropout: Dropout,
+    noise: Noise,
+    /// The standard deviation of the noise on each of ζ's inputs.
+    spreads: Vec<f32>,
+}
+
+/// The weights that the updates move. The role's own model is their average.
+pub(crate) struct Optimiser {
+    pub(super) model: Box<dyn AgentModel>,
+    pub adams: [Adam; 2],
+    pub likelihood: Likelihood,
+    batch: usize,
+}
+
+impl Optimiser {
+    /// `largest_batch` is the most steps that the likelihood will be asked about at once.
+    pub(super) fn new(role: &mut Role, settings: &HbcSettings, largest_batch: usize) -> Self {
+        let (layout, corpus) = (role.model.layout(), &role.corpus);
+        let rows = corpus.rows.chunks(layout.row_width()).step_by(corpus.entries.len().div_ceil(5000) | 1);
+        let spread = |column: usize| match column {
+            _ if column >= layout.action_inputs() => knob("MEMN", MEMORY_NOISE),
+            _ if layout.member_flags().contains(&column) || layout.muted().contains(&column) => 0.0,
+            _ if rows.clone().all(|row| row[column] == 0.0 || row[column] == 1.0) => knob("FLAGN", FLAG_NOISE),
+            _ => knob("REALN", 0.0),
+        };
+        let hidden = Network::of(&*role.model).map_or(&[][..], |network| &network.architecture.hidden);
+        let widest = hidden.iter().copied().max().unwrap_or(0);
+        let likelihood = Likelihood {
+            dropout: Dropout::new(settings.dropout, largest_batch * widest, &role.device()),
+            noise: Noise::new(layout.subtask_inputs()),
+            spreads: (0..layout.subtask_inputs()).map(spread).collect(),
+        };
+        let decay = Decay::Decoupled(settings.weight_decay);
+        let adam = |level| Adam::new(role.model.parameters(level), settings.learning_rate, decay);
+        let adams = [Level::Subtask, Level::Action].map(adam);
+        Self { model: role.model.clone(), adams, likelihood, batch: settings.batch }
+    }
+
+    /// Takes one update for each batch of the draws, with ζ and π side by side. `done` is the updates before these.
+    pub(super) fn descend(&mut self, role: &mut Role, draws: &[Draw], done: usize) {
+        let (levels, rngs) = (role.levels(), random::split(2, &mut role.rng));
+        let jobs: Vec<_> = levels.iter().rev().zip(self.adams.iter_mut().rev()).zip(rngs).collect();
+        let (corpus, averaged) = (&role.corpus, &role.model);
+        let run = |((&level, adam), mut rng): ((&Level, &mut Adam), Generator)| {
+            let (mut model, mut average, mut losses) = (self.model.clone(), averaged.clone(), Vec::new());
+            for (index, batch) in draws.chunks(self.batch).enumerate() {
+                track(model.parameters(level));
+                let loss = self.likelihood.loss(&*model, corpus, batch, level, &mut rng);
+                losses.push(adam.step(model.parameters(level), loss));
+                let updates = done + index + 1;
+                if updates.is_multiple_of(AVERAGING.0) || (index + 1) * self.batch >= draws.len() {
+                    // The first weights are worth nothing, so the average starts short.
+                    let share = (knob("AVGK", 4.0) * AVERAGING.0 as f32 / updates as f32).clamp(knob("AVG", AVERAGING.1), 1.0);
+                    for (mean, weights) in average.parameters(level).into_iter().zip(model.parameters(level)) {
+                        mean.inplace(|mean| mean * (1.0 - share) + weights.clone() * share);
+                    }
+                }
+            }
+            (level, model, average, losses)
+        };
+        for (level, model, average, losses) in jobs.into_par_iter().map(run).collect::<Vec<_>>() {
+            copy_parameters(&*model, &mut *self.model, level);
+            copy_parameters(&*average, &mut *role.model, level);
+            losses.into_iter().for_each(|loss| role.tally.add(loss_name(level), loss));
+        }
+    }
+
+    pub(super) fn archive(&mut self, archive: &mut Archive) -> Result<()> {
+        archive_model("latest", &mut *self.model, archive)?;
+        archive_pair(&mut self.adams, archive)
+    }
+}
+
+impl Likelihood {
+    /// One level's negative log-likelihood a step.
+    pub fn loss(&self, model: &dyn AgentModel, corpus: &Corpus, batch: &[Draw], level: Level, rng: &mut Generator) -> Tensor<1> {
+        let (layout, device, count) = (model.layout(), model.device(), model.layout().subtasks());
+        let mut condition = |draw: &Draw| match level {
+            Level::Subtask if rng.random_bool(knob("BACK", BACK_OFF as f32) as f64) => rng.random_range(0..=count),
+            Level::Subtask => draw.previous.unwrap_or(count),
+            Level::Action => draw.subtask,
+        };
+        let given: Vec<usize> = batch.iter().map(&mut condition).collect();
+        let inputs = matrix(self.inputs(layout, corpus, batch, level, rng), layout.inputs(level), &device);
+        let outputs = match Network::of(model) {
+            Some(network) => network.outputs_with(level, inputs, &given, |layer| self.dropout.apply(layer, rng)),
+            None => model.outputs_given(level, inputs, &given),
+        };
+        let log_likelihoods = match level {
+            Level::Subtask => {
+                let chosen = batch.iter().flat_map(|draw| one_hot(draw.previous.map_or(count, |_| draw.subtask), count));
+                log_softmax(outputs) * matrix(chosen.collect(), count, &device)
+            }
+            Level::Action if layout.is_discrete() => discrete(layout, corpus, batch, outputs),
+            Level::Action => continuous(layout, corpus, batch, outputs),
+        };
+        log_likelihoods.sum() / -(batch.len() as f32)
+    }
+
+    fn inputs(&self, layout: &Layout, corpus: &Corpus, batch: &[Draw], level: Level, rng: &mut Generator) -> Vec<f32> {
+        let (width, members) = (layout.inputs(level), layout.member_flags());
+        let mut inputs = Vec::with_capacity(batch.len() * width);
+        for draw in batch {
+            let (first, noise) = (inputs.len(), self.noise.draw(rng).iter().zip(&self.spreads));
+            let row = &corpus.row(draw.entry)[..width];
+            inputs.extend(row.iter().zip(noise).map(|(value, (noise, spread))| value + noise * spread));
+            if !members.is_empty() && rng.random_bool(ANONYMOUS) {
+                inputs[first..][members.clone()].fill(0.0);
+            }
+        }
+        inputs
+    }
+}
+
+fn discrete(layout: &Layout, corpus: &Corpus, batch: &[Draw], mut logits: Tensor<2>) -> Tensor<2> {
+    let (actions, width, device) = (&layout.space().actions, layout.action_outputs(), logits.device().without_autodiff());
+    let (mut counts, mut closed) = (vec![0.0; batch.len() * width], Vec::with_capacity(batch.len() * width));
+    let smoothing = knob("SMOOTH", SMOOTHING);
+    for (draw, counts) in batch.iter().zip(counts.chunks_mut(width)) {
+        let mask = layout.mask_of(corpus.row(draw.entry));
+        closed.extend(mask.iter().map(|open| (1.0 - open) * CLOSED));
+        for (part, &choice) in actions.parts().zip(corpus.action(draw.entry)).filter(|(_, choice)| !choice.is_nan()) {
+            let each = smoothing / mask[part.positions()].iter().sum::<f32>();
+            part.positions().for_each(|position| counts[position] = each * mask[position]);
+            counts[choice as usize] += 1.0;
+        }
+    }
+    if closed.contains(&CLOSED) {
+        logits = logits + matrix(closed, width, &device);
+    }
+    log_choices(actions, logits) * matrix(counts, width, &device)
+}
+
+fn continuous(layout: &Layout, corpus: &Corpus, batch: &[Draw], outputs: Tensor<2>) -> Tensor<2> {
+    let (width, device) = (layout.space().actions.width(), outputs.device().without_autodiff());
+    let values = batch.iter().flat_map(|draw| corpus.action(draw.entry));
+    let known = matrix(values.clone().map(|value| f32::from(!value.is_nan())).collect(), width, &device);
+    let actions = matrix(values.map(|&value| if value.is_nan() { 0.0 } else { value }).collect(), width, &device);
+    let policy = Gaussian::new(layout.head(), outputs);
+    // The plain likelihood neglects the means wherever the spread is wide, which is where they are hardest.
+    let emphasis = ((policy.log_spreads.clone().without_autodiff() - TYPICAL_LOG_SPREAD) * knob("EMPH", 1.0)).exp() * known;
+    match layout.head() {
+        Head::Student(_) => policy.student_log_densities(actions) * emphasis,
+        _ => policy.log_densities(actions) * emphasis,
+    }
+}

@@ -1,0 +1,39 @@
+//! What a continuous π leaves unexplained.
+
+use crate::error::Result;
+use crate::inference::{Decoder, Stretch, Viterbi};
+use crate::learn::parts::roles::Role;
+
+/// A residual is held within this many standard deviations of the action, so that one jerk does not decide.
+const REACH: f32 = 3.0;
+
+/// How actions differ from π's mean under the decoded subtasks.
+#[derive(Default)]
+pub(super) struct Residuals {
+    /// The sum of their squares.
+    pub error: f64,
+    /// What would be left of it if each were also predicted from the one before.
+    pub error_given_last: f64,
+}
+
+impl Residuals {
+    pub fn of(role: &Role, stretches: &[Stretch]) -> Result<Self> {
+        let decoder = Decoder::new(&*role.model, &role.corpus, stretches)?;
+        let (corpus, width) = (&decoder.excerpt, role.model.layout().space().actions.width());
+        let (mut products, mut squares) = (vec![0.0; width], vec![0.0; width]);
+        for (index, mut table) in decoder.plain().into_iter().enumerate() {
+            let (path, mut before) = (corpus.solve(&mut table, index, &Viterbi)?, vec![0.0; width]);
+            for (entry, &subtask) in corpus.trajectories[index].clone().zip(path.subtasks()) {
+                let means = decoder.scores.policies(corpus.entries[entry].row()).nth(subtask).unwrap_or_default();
+                for (axis, (value, mean)) in corpus.action(entry).iter().zip(means).enumerate() {
+                    let residual = if value.is_nan() { 0.0 } else { f64::from((value - mean).clamp(-REACH, REACH)) };
+                    products[axis] += residual * before[axis];
+                    squares[axis] += residual * residual;
+                    before[axis] = residual;
+                }
+            }
+        }
+        let left = |(product, square): (&f64, &f64)| square - product * product / square.max(f64::EPSILON);
+        Ok(Self { error: squares.iter().sum(), error_given_last: products.iter().zip(&squares).map(left).sum() })
+    }
+}

@@ -1,0 +1,226 @@
+//! Bayesian team imitation learning: mean-field variational Bayes on tables.
+
+use std::any::Any;
+
+use rand::RngExt;
+use serde::{Deserialize, Serialize};
+use special::Gamma;
+
+use crate::learn::builder::Plan;
+use crate::learn::parts::roles::{Role, Roles};
+use crate::learn::{Archive, BtilSettings, Builder, Iteration, Learner, Practice, delegate_to_roles, share};
+use crate::device::matrix;
+use crate::error::{Error, Result, ensure};
+use crate::inference::{Corpus, ForwardBackward, Scores};
+use crate::model::{Level, Tabular};
+
+/// BTIL, a tabular and offline baseline for discrete actions. It suits worlds with few distinct observations.
+pub struct Btil {
+    roles: Roles<Posterior>,
+    iterations: usize,
+}
+
+/// Dirichlet posteriors over ζ and π, for each distinct observation.
+#[derive(Serialize, Deserialize)]
+struct Posterior {
+    zeta: Dirichlets,
+    pi: Dirichlets,
+    /// The observation that each of the corpus's rows is.
+    numbers: Vec<usize>,
+    /// The latest evidence lower bound, for each step.
+    bound: Option<f64>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Dirichlets {
+    /// Expected counts. The prior is added to them.
+    counts: Vec<f64>,
+    prior: f64,
+    /// The size of one distribution, and of one observation's distributions.
+    width: usize,
+    stride: usize,
+}
+
+impl Dirichlets {
+    fn new(observations: usize, options: usize, width: usize, prior_mass: f32) -> Self {
+        Self {
+            counts: vec![0.0; observations * options * width],
+            prior: f64::from(prior_mass) / width as f64,
+            width,
+            stride: options * width,
+        }
+    }
+
+    /// `of(concentration) − of(total)`, for every entry.
+    fn relative(&self, of: fn(f64) -> f64) -> Vec<f64> {
+        let row = |counts: &[f64]| {
+            let total = of(counts.iter().map(|count| count + self.prior).sum());
+            counts.iter().map(|count| of(count + self.prior) - total).collect::<Vec<_>>()
+        };
+        self.counts.chunks(self.width).flat_map(row).collect()
+    }
+
+    /// E log θ for the given observations, and the KL divergence of all the posteriors from the prior.
+    fn expected_logs(&self, numbers: &[usize]) -> (Vec<f32>, f64) {
+        let logs = self.relative(Gamma::digamma);
+        let log_beta = |counts: &[f64]| {
+            let concentrations = counts.iter().map(|count| count + self.prior);
+            concentrations.clone().map(|value| Gamma::ln_gamma(value).0).sum::<f64>()
+                - Gamma::ln_gamma(concentrations.sum::<f64>()).0
+        };
+        let of_prior = log_beta(&vec![0.0; self.width]);
+        let divergence =
+            self.counts.chunks(self.width).map(|counts| of_prior - log_beta(counts)).sum::<f64>()
+                + self.counts.iter().zip(&logs).map(|(count, log)| count * log).sum::<f64>();
+        (
+            numbers
+                .iter()
+                .flat_map(|number| &logs[number * self.stride..][..self.stride])
+                .map(|&log| log as f32)
+                .collect(),
+            divergence,
+        )
+    }
+}
+
+impl Posterior {
+    fn new(role: &mut Role, settings: &BtilSettings) -> Self {
+        let (layout, model): (_, &dyn Any) = (role.model.layout(), &*role.model);
+        let table: &Tabular = model.downcast_ref().expect("BTIL refuses custom models");
+        let (count, rows) = (layout.subtasks(), role.corpus.rows.chunks(layout.row_width()));
+        let mut posterior = Self {
+            zeta: Dirichlets::new(table.rows(), count + 1, count, settings.prior_mass),
+            pi: Dirichlets::new(table.rows(), count, layout.action_outputs(), settings.prior_mass),
+            numbers: rows.map(|row| table.number(&row[..layout.action_inputs()])).collect(),
+            bound: None,
+        };
+        // Labels tell the subtasks apart. Without any, a random subtask for each episode must.
+        let mut labels: Vec<Option<usize>> = role.corpus.labels(0..role.corpus.entries.len()).collect();
+        if labels.iter().all(Option::is_none) {
+            for entries in &role.corpus.trajectories {
+                labels[entries.clone()].fill(Some(role.rng.random_range(0..count)));
+            }
+        }
+        for entries in &role.corpus.trajectories {
+            for (entry, label) in entries.clone().filter_map(|entry| Some((entry, labels[entry]?))) {
+                let previous = if entry == entries.start { Some(count) } else { labels[entry - 1] };
+                posterior.count(&role.corpus, entry, label, 1.0, previous.map(|previous| (previous, 1.0)));
+            }
+        }
+        posterior
+    }
+
+    /// Counts a subtask at an entry with this weight, shared among the subtasks that may have come before.
+    fn count(
+        &mut self,
+        corpus: &Corpus,
+        entry: usize,
+        subtask: usize,
+        weight: f32,
+        previous: impl IntoIterator<Item = (usize, f32)>,
+    ) {
+        let (number, action) = (self.numbers[corpus.entries[entry].row()], corpus.action(entry)[0]);
+        for (previous, share) in previous {
+            self.zeta.counts[number * self.zeta.stride + previous * self.zeta.width + subtask] += f64::from(weight * share);
+        }
+        if !action.is_nan() {
+            self.pi.counts[number * self.pi.stride + subtask * self.pi.width + action as usize] += f64::from(weight);
+        }
+    }
+
+    /// Forward-backward under exp(E log θ), whose expected counts become the new posterior. It returns the
+    /// bound's gain since the last update.
+    fn update(&mut self, Role { corpus, inference, .. }: &Role) -> Result<f64> {
+        let (transitions, zeta_divergence) = self.zeta.expected_logs(&self.numbers);
+        let (policies, pi_divergence) = self.pi.expected_logs(&self.numbers);
+        let (count, mut evidence) = (self.zeta.width, 0.0);
+        let scores = Scores::from_tables(count, self.pi.width, transitions, policies);
+        self.zeta.counts.fill(0.0);
+        self.pi.counts.fill(0.0);
+        for (index, entries) in corpus.trajectories.iter().enumerate() {
+            let mut potentials = scores.potentials(corpus, index);
+            let answer = corpus.solve(&mut potentials, index, &**inference)?;
+            evidence += answer.log_likelihood();
+            for (step, entry) in entries.clone().enumerate() {
+                for (subtask, &weight) in answer.probabilities(step).iter().enumerate() {
+                    if step == 0 {
+                        self.count(corpus, entry, subtask, weight, [(count, 1.0)]);
+                    } else {
+                        let previous = answer.previous_shares(&potentials, step, subtask);
+                        self.count(corpus, entry, subtask, weight, previous.into_iter().enumerate());
+                    }
+                }
+            }
+        }
+        let bound = (evidence - zeta_divergence - pi_divergence) / corpus.entries.len() as f64;
+        Ok(self.bound.replace(bound).map_or(f64::INFINITY, |before| bound - before))
+    }
+
+    /// Makes the posterior means the model.
+    fn publish(&self, role: &mut Role) {
+        for (level, tables) in [(Level::Subtask, &self.zeta), (Level::Action, &self.pi)] {
+            for tensor in role.model.parameters(level) {
+                *tensor = matrix(
+                    tables.relative(f64::ln).iter().map(|&log| log as f32).collect(),
+                    tables.stride,
+                    &tensor.device(),
+                );
+            }
+        }
+    }
+}
+
+impl Btil {
+    /// Sets up `btil`.
+    pub fn builder() -> Builder<Self> {
+        Builder::new("btil", Self::new)
+    }
+
+    fn new(plan: &Plan<'_>) -> Result<Self> {
+        ensure!(
+            !plan.has_custom_models(),
+            Error::Unsupported,
+            "`btil` learns tables, and cannot train a custom model"
+        );
+        plan.refuse_several_parts()?;
+        for (agent, space) in plan.demos.spaces().iter().enumerate() {
+            ensure!(
+                space.actions.choices().is_some(),
+                Error::Unsupported,
+                "`btil` needs discrete actions, and agent {} has continuous ones; use `hbc` or `dtil`",
+                space.name_or(agent)
+            );
+        }
+        let roles = plan.one_role_each(
+            0,
+            ForwardBackward,
+            |agent| plan.plain_layout(agent, false),
+            |agent, layout, _| Tabular::new(layout, plan.demos.observed(agent), &plan.device),
+            |role| Posterior::new(role, &plan.settings.btil),
+        )?;
+        Ok(Self { roles, iterations: 0 })
+    }
+}
+
+impl Learner for Btil {
+    delegate_to_roles!();
+
+    fn iterate(&mut self, _: &mut Practice<'_>) -> Result<Iteration> {
+        let gains = self.roles.each(|role, posterior| {
+            let gain = posterior.update(role)?;
+            posterior.publish(role);
+            role.tally.note("bound", posterior.bound.unwrap_or(f64::NAN));
+            Ok(gain)
+        })?;
+        self.iterations += 1;
+        let settings = &self.roles.provenance.settings.btil;
+        let settled = gains.iter().all(|&gain| gain < settings.tolerance.into());
+        let progress = if settled { 1.0 } else { share(self.iterations, settings.max_iterations) };
+        Ok(Iteration::new(self.roles.metrics()?, 1, progress))
+    }
+
+    fn archive(&mut self, archive: &mut Archive) -> Result<()> {
+        archive.value("iterations", &mut self.iterations)?;
+        self.roles.archive(archive, |_, posterior, archive| archive.value("posterior", posterior))
+    }
+}

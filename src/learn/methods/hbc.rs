@@ -1,0 +1,37 @@
+//! Hierarchical behaviour cloning.
+
+use crate::error::Result;
+use crate::learn::builder::Plan;
+use crate::learn::em::{self, Fit, Setup};
+use crate::learn::parts::roles::Roles;
+use crate::learn::{Archive, Builder, Iteration, Learner, Practice, delegate_to_roles};
+
+/// Hierarchical behaviour cloning: EM on the likelihood, offline, judged by held-out labels and episodes.
+pub struct Hbc {
+    pub(crate) roles: Roles<Fit>,
+    setup: Setup,
+}
+
+impl Hbc {
+    /// Sets up `hbc`.
+    pub fn builder() -> Builder<Self> {
+        Builder::new("hbc", Self::new)
+    }
+
+    fn new(plan: &Plan<'_>) -> Result<Self> {
+        Setup::new(plan, 0, 0).map(|(setup, roles)| Self { roles, setup })
+    }
+}
+
+impl Learner for Hbc {
+    delegate_to_roles!();
+
+    fn iterate(&mut self, _: &mut Practice<'_>) -> Result<Iteration> {
+        em::round(&mut self.roles)
+    }
+
+    fn archive(&mut self, archive: &mut Archive) -> Result<()> {
+        self.setup.archive(&mut self.roles, archive)?;
+        self.roles.archive(archive, |role, fit, archive| fit.archive(role, archive))
+    }
+}

@@ -1,0 +1,118 @@
+//! DTIL exactly as the paper has it.
+
+use crate::learn::parts::adam::{Adam, Decay};
+use crate::learn::builder::Plan;
+use crate::learn::parts::roles::{Role, Roles};
+use crate::learn::iq::{Critic, Factored, Schedule, loss_name};
+use crate::learn::parts::replay::{Replay, Transitions};
+use crate::learn::{Archive, Builder, Iteration, Learner, PaperSettings, Practice, delegate_to_roles};
+use crate::error::{Error, Result, ensure};
+use crate::inference::Viterbi;
+use crate::model::{Architecture, Head, Level, Network, Spread};
+
+/// The paper's DTIL: a Viterbi E-step, rollouts, and two IQ-Learn updates for each agent.
+pub struct DtilPaper {
+    roles: Roles<State>,
+    /// Environment steps so far, or offline, the steps that as many updates would have taken.
+    clock: usize,
+}
+
+struct State {
+    iq: Factored,
+    adams: [Adam; 2],
+}
+
+impl AsMut<Factored> for State {
+    fn as_mut(&mut self) -> &mut Factored {
+        &mut self.iq
+    }
+}
+
+impl DtilPaper {
+    /// Sets up `dtil-paper`.
+    pub fn builder() -> Builder<Self> {
+        Builder::new("dtil-paper", Self::new)
+    }
+
+    /// Sets up `iiql`, independent IQ-Learn: the same with one subtask.
+    pub fn iiql() -> Builder<Self> {
+        Builder::new("iiql", Self::new).flat()
+    }
+
+    fn new(plan: &Plan<'_>) -> Result<Self> {
+        let settings = &plan.settings.paper;
+        let temperature = settings.subtask_loss.temperature;
+        ensure!(
+            settings.action_loss.temperature == temperature,
+            Error::Settings,
+            "`paper.subtask_loss.temperature` and `paper.action_loss.temperature` must be equal"
+        );
+        let architecture = Architecture {
+            hidden: settings.hidden.clone(),
+            separate: true,
+            logit_scale: 1.0 / temperature,
+            spread: Spread::Predicted(-5.0, 2.0),
+            factored: false,
+        };
+        let roles = plan.one_role_each(
+            Replay::table_rows(settings.replay),
+            Viterbi,
+            |agent| {
+                Ok(plan.plain_layout(agent, settings.normalise)?.bounded(plan.demos, agent, Head::Squashed))
+            },
+            |_, layout, rng| Network::new(layout, architecture.clone(), 1.0, rng, &plan.device),
+            |role| {
+                let critic = Critic::new(role, &settings.hidden, true, settings.critic_rate);
+                let action_rate = if critic.is_some() { settings.actor_rate } else { settings.critic_rate };
+                let rates = [(Level::Subtask, settings.critic_rate), (Level::Action, action_rate)];
+                let adams = rates
+                    .map(|(level, rate)| Adam::new(role.model.parameters(level), rate, Decay::None));
+                State { iq: Factored::new(settings.replay, critic), adams }
+            },
+        )?;
+        Ok(Self { roles, clock: 0 })
+    }
+}
+
+fn e_step(role: &mut Role, state: &mut State) -> Result<()> {
+    let (scores, paths) = role.expect()?;
+    state.iq.expert = Transitions::demonstrated(&role.corpus, &scores, &paths, &mut role.rng)?;
+    Ok(())
+}
+
+fn m_step(role: &mut Role, state: &mut State, settings: &PaperSettings) {
+    let batch = state.iq.batch(role, settings.batch);
+    for &level in role.levels() {
+        let loss = if level == Level::Subtask { &settings.subtask_loss } else { &settings.action_loss };
+        let objective = state.iq.objective(role, level, &batch, loss);
+        let value = state.adams[level as usize].step(role.model.parameters(level), objective);
+        role.tally.add(loss_name(level), value);
+    }
+}
+
+impl Learner for DtilPaper {
+    delegate_to_roles!();
+
+    fn iterate(&mut self, practice: &mut Practice<'_>) -> Result<Iteration> {
+        let (settings, budget) = (self.roles.provenance.settings.paper.clone(), practice.step_budget());
+        let steps = settings.e_step_every.min(budget.saturating_sub(self.clock));
+        self.roles.each(|role, state| e_step(role, state))?;
+        let schedule = Schedule { steps, update_every: settings.update_every, warm_steps: settings.warm_steps };
+        let updates =
+            schedule.run(&mut self.roles, practice, |role, state| m_step(role, state, &settings))?;
+        self.clock += steps;
+        Ok(Iteration::new(self.roles.metrics()?, updates, crate::learn::share(self.clock, budget)))
+    }
+
+    fn archive(&mut self, archive: &mut Archive) -> Result<()> {
+        archive.value("clock", &mut self.clock)?;
+        self.roles.archive(archive, |role, state, archive| {
+            state.iq.archive(role, archive)?;
+            crate::learn::parts::adam::archive_pair(&mut state.adams, archive)
+        })
+    }
+
+    fn default_steps(&self) -> usize {
+        self.roles.provenance.settings.paper.steps
+    }
+}

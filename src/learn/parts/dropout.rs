@@ -1,0 +1,44 @@
+//! Dropout whose masks come from our own generators, so that a run repeats on any device.
+
+use burn::tensor::{Device, Tensor};
+use rand::RngExt;
+
+use crate::device::matrix;
+use crate::random::{self, Generator, Stream};
+
+/// How many places a mask can start at.
+const STARTS: usize = 4096;
+
+/// Each mask is a slice of one long random pattern, which costs nothing to draw.
+pub(crate) struct Dropout {
+    pattern: Option<Tensor<2>>,
+}
+
+impl Dropout {
+    /// For layers of up to `most_values` values.
+    pub fn new(rate: f32, most_values: usize, device: &Device) -> Self {
+        let (mut rng, length) = (random::generator(0, Stream::Agent, 0), most_values + STARTS);
+        let mut draw = |_| if rng.random::<f32>() < rate { 0.0 } else { 1.0 / (1.0 - rate) };
+        Self { pattern: (rate > 0.0).then(|| matrix((0..length).map(&mut draw).collect(), 1, device)) }
+    }
+
+    pub fn apply(&self, layer: Tensor<2>, rng: &mut Generator) -> Tensor<2> {
+        let Some(pattern) = &self.pattern else { return layer };
+        let [rows, width] = layer.dims();
+        layer * pattern.clone().narrow(0, rng.random_range(0..STARTS), rows * width).reshape([rows, width])
+    }
+}
+
+/// Standard normal numbers, as slices of one long draw.
+pub(crate) struct Noise(Vec<f32>);
+
+impl Noise {
+    /// For slices of up to `most_values` numbers.
+    pub fn new(most_values: usize) -> Self {
+        Self(random::normals(most_values + 4 * STARTS, &mut random::generator(0, Stream::Agent, 1)))
+    }
+
+    pub fn draw(&self, rng: &mut Generator) -> &[f32] {
+        &self.0[rng.random_range(0..4 * STARTS)..]
+    }
+}

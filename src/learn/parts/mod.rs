@@ -1,0 +1,10 @@
+//! The machinery that the learners share.
+
+pub(super) mod adam;
+pub(super) mod distribution;
+pub(super) mod dropout;
+pub(super) mod replay;
+pub(super) mod roles;
+pub(super) mod rollout;
+pub(super) mod table;
+pub(super) mod tally;

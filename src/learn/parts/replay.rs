@@ -1,0 +1,177 @@
+//! Transitions: from demonstrations, and a ring of the agent's own.
+
+use rand::RngExt;
+use serde::{Deserialize, Serialize};
+
+use crate::learn::Archive;
+use crate::learn::parts::table::Table;
+use crate::error::{Error, Result, ensure};
+use crate::inference::{Corpus, Inference, Next, Scores, Stretch};
+use crate::model::Level;
+use crate::random::{self, Generator};
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Ending {
+    Continues,
+    /// The record stops here, but the task would go on.
+    Cut,
+    Terminal,
+}
+
+/// (x⁻, o, x, o′, x′), with the observations as rows of a [`Table`].
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Link {
+    pub previous: usize,
+    pub row: usize,
+    pub subtask: usize,
+    pub next_row: usize,
+    pub next_subtask: usize,
+    pub ending: Ending,
+}
+
+impl Link {
+    /// The state of one level: (o, x⁻) for ζ, and (o, x) for π.
+    pub fn state(&self, level: Level) -> (usize, usize) {
+        (self.row, if level == Level::Subtask { self.previous } else { self.subtask })
+    }
+
+    /// Its next state: (o′, x) for ζ, and (o′, x′) for π.
+    pub fn next_state(&self, level: Level) -> (usize, usize) {
+        (self.next_row, if level == Level::Subtask { self.subtask } else { self.next_subtask })
+    }
+}
+
+/// One step of the agent's own play, before it has a place in the table.
+pub(crate) struct Experience {
+    /// Its rows are still to be set.
+    pub link: Link,
+    /// The encoded observation, then the next.
+    pub rows: Vec<f32>,
+    pub action: Vec<f32>,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Transitions {
+    pub links: Vec<Link>,
+    /// In the model's units, one after another.
+    pub actions: Vec<f32>,
+}
+
+impl Transitions {
+    /// The transitions of a whole corpus along inferred paths. After a final observation, ζ picks the subtask.
+    pub fn demonstrated(corpus: &Corpus, scores: &Scores, paths: &[Inference], rng: &mut Generator) -> Result<Self> {
+        let stretches: Vec<Stretch> = corpus.stretches().collect();
+        let after = |row, subtask| random::softmax_draw(&scores.next_subtasks(row, subtask), 1.0, rng);
+        Self::along(corpus, &stretches, paths, after)
+    }
+
+    /// The transitions of some stretches along their paths. A step is left out if its action, its outcome or the
+    /// subtask before it is unknown. `after` gives the subtask at a final observation's row, from the one before.
+    pub fn along(
+        corpus: &Corpus,
+        stretches: &[Stretch],
+        paths: &[Inference],
+        mut after: impl FnMut(usize, usize) -> usize,
+    ) -> Result<Self> {
+        let mut all = Self::default();
+        for (stretch, answer) in stretches.iter().zip(paths) {
+            let (path, count) = (answer.subtasks(), answer.probabilities(0).len());
+            for (step, entry) in stretch.entries.clone().enumerate() {
+                let (row, subtask) = (corpus.entries[entry].row(), path[step]);
+                let (next_row, next_subtask, ending) = match corpus.entries[entry].next {
+                    Next::Step if step + 1 < path.len() => {
+                        (corpus.entries[entry + 1].row(), path[step + 1], Ending::Continues)
+                    }
+                    Next::Final(last) => (last as usize, after(last as usize, subtask), Ending::Cut),
+                    Next::Terminal => (row, subtask, Ending::Terminal),
+                    Next::Step | Next::Unknown => continue,
+                };
+                let is_start = entry == corpus.trajectories[stretch.trajectory].start;
+                let previous = if is_start { Some(count) } else { step.checked_sub(1).map(|before| path[before]) };
+                if let Some(previous) = previous.filter(|_| corpus.has_whole_action(entry)) {
+                    all.push(Link { previous, row, subtask, next_row, next_subtask, ending }, corpus.action(entry));
+                }
+            }
+        }
+        ensure!(
+            all.len() > 0,
+            Error::Unsupported,
+            "this learner needs to know what follows a step, and these episodes have one step and no final observation; use `hbc`"
+        );
+        Ok(all)
+    }
+
+    pub fn len(&self) -> usize {
+        self.links.len()
+    }
+
+    pub fn action(&self, index: usize) -> &[f32] {
+        let width = self.actions.len() / self.len();
+        &self.actions[index * width..][..width]
+    }
+
+    /// What one level chose in a transition, where that is discrete. For an action, it is the first part.
+    pub fn choice(&self, index: usize, level: Level) -> usize {
+        if level == Level::Subtask { self.links[index].subtask } else { self.action(index)[0] as usize }
+    }
+
+    fn push(&mut self, link: Link, action: &[f32]) {
+        self.links.push(link);
+        self.actions.extend_from_slice(action);
+    }
+
+    pub fn extend_from(&mut self, source: &Self, indices: impl IntoIterator<Item = usize>) {
+        indices.into_iter().for_each(|index| self.push(source.links[index], source.action(index)));
+    }
+
+    /// Adds transitions drawn with replacement, if the source has any.
+    pub fn draw_from(&mut self, source: &Self, count: usize, rng: &mut Generator) {
+        if source.len() > 0 {
+            self.extend_from(source, (0..count).map(|_| rng.random_range(0..source.len())));
+        }
+    }
+}
+
+/// The latest transitions of the agent's own play. Each takes two of the table's spare rows.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Replay {
+    pub transitions: Transitions,
+    /// How many have ever been stored.
+    stored: usize,
+    capacity: usize,
+}
+
+impl Replay {
+    pub fn new(capacity: usize) -> Self {
+        Self { transitions: Transitions::default(), stored: 0, capacity }
+    }
+
+    pub fn table_rows(capacity: usize) -> usize {
+        capacity.saturating_mul(2)
+    }
+
+    pub fn store<'a>(&mut self, table: &mut Table, experiences: impl Iterator<Item = &'a Experience>) {
+        let mut experiences = experiences.peekable();
+        while experiences.peek().is_some() {
+            let (first, mut rows) = (self.stored % self.capacity, Vec::new());
+            for (slot, experience) in (first..self.capacity).zip(&mut experiences) {
+                let row = table.first_spare + 2 * slot;
+                let (link, action) = (Link { row, next_row: row + 1, ..experience.link }, &experience.action);
+                if slot < self.transitions.len() {
+                    self.transitions.links[slot] = link;
+                    self.transitions.actions[slot * action.len()..][..action.len()].copy_from_slice(action);
+                } else {
+                    self.transitions.push(link, action);
+                }
+                rows.extend_from_slice(&experience.rows);
+                self.stored += 1;
+            }
+            table.write(table.first_spare + 2 * first, rows);
+        }
+    }
+
+    pub fn archive(&mut self, table: &mut Table, archive: &mut Archive) -> Result<()> {
+        archive.value("replay", self)?;
+        table.archive(Self::table_rows(self.transitions.len()), archive)
+    }
+}

@@ -1,0 +1,193 @@
+//! What every built-in learner is made of: a model and its data for each role, learning side by side.
+
+use std::sync::Arc;
+
+use burn::tensor::Device;
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use super::table::Table;
+use super::tally::Tally;
+use crate::demos::Demonstrations;
+use crate::error::{Error, Result, ensure};
+use crate::inference::{Corpus, Inference, Scores, SubtaskInference};
+use crate::learn::{Archive, Metrics, Provenance};
+use crate::model::{AgentModel, AgentState, Layout, Level, RoleInfo, Team, copy_parameters, model_for};
+use crate::random::Generator;
+
+/// Who has a role, and how their steps are encoded.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Membership {
+    pub info: RoleInfo,
+    /// The layout of the first member, with no member's flag set.
+    pub layout: Layout,
+    /// Each member's flag, if it has one.
+    pub flags: Vec<Option<usize>>,
+}
+
+impl Membership {
+    pub fn alone(agent: usize, layout: Layout) -> Self {
+        Self { info: RoleInfo { members: vec![agent], ..RoleInfo::default() }, layout, flags: vec![None] }
+    }
+
+    /// Each member, with its own layout.
+    pub fn layouts(&self, demos: &Demonstrations) -> Vec<(usize, Layout)> {
+        let own = |(&agent, &flag): (&usize, &Option<usize>)| {
+            (agent, self.layout.for_agent(demos.space(agent).name.clone(), flag))
+        };
+        self.info.members.iter().zip(&self.flags).map(own).collect()
+    }
+
+    /// The members' trajectories, episode by episode.
+    pub fn corpus(&self, demos: &Demonstrations) -> Result<Corpus> {
+        let layouts = self.layouts(demos);
+        let all = demos.episodes().flat_map(|episode| layouts.iter().map(move |(agent, layout)| (layout, episode.agent(*agent))));
+        let present = all.filter(|(_, trajectory)| trajectory.steps().next().is_some());
+        // With one subtask, labels can say nothing.
+        let corpus = Corpus::pooled(
+            present.map(|(layout, one)| (layout, if layout.subtasks() == 1 { one.without_labels() } else { one })),
+        )?;
+        let name = self.layout.space().name_or(self.info.members[0]);
+        ensure!(
+            !corpus.entries.is_empty(),
+            Error::data,
+            "agent {name} is absent from every step, so there is nothing to learn from"
+        );
+        ensure!(
+            (0..corpus.entries.len()).any(|entry| corpus.action(entry).iter().any(|value| !value.is_nan())),
+            Error::data,
+            "every action of agent {name} is missing, so there is nothing to learn from"
+        );
+        Ok(corpus)
+    }
+}
+
+/// One model and the data of the agents that share it. It never sees another role's.
+pub(crate) struct Role {
+    pub info: RoleInfo,
+    pub model: Box<dyn AgentModel>,
+    pub corpus: Corpus,
+    pub table: Table,
+    pub rng: Generator,
+    pub tally: Tally,
+    pub inference: Arc<dyn SubtaskInference>,
+}
+
+impl Role {
+    /// `spare_rows` is the room that its table has for the role's own play.
+    pub fn new(
+        model: Box<dyn AgentModel>,
+        corpus: Corpus,
+        spare_rows: usize,
+        rng: Generator,
+        inference: Arc<dyn SubtaskInference>,
+    ) -> Result<Self> {
+        let table = Table::new(model.layout(), corpus.rows.clone(), spare_rows, &model.device())?;
+        Ok(Self { info: RoleInfo::default(), model, corpus, table, rng, tally: Tally::default(), inference })
+    }
+
+    pub fn device(&self) -> Device {
+        self.model.device()
+    }
+
+    /// The paper's E-step: the model's scores for the demonstrations, and what inference makes of each episode.
+    pub fn expect(&mut self) -> Result<(Scores, Vec<Inference>)> {
+        let (corpus, scores) = (&self.corpus, Scores::new(&*self.model, &self.corpus.rows)?);
+        let solve = |index: usize| corpus.solve(&mut scores.potentials(corpus, index), index, &*self.inference);
+        let answers: Vec<Inference> = (0..corpus.trajectories.len()).map(solve).collect::<Result<_>>()?;
+        let total: f64 = answers.iter().map(Inference::log_likelihood).sum();
+        self.tally.note("log_likelihood", total / corpus.entries.len() as f64);
+        Ok((scores, answers))
+    }
+
+    /// The levels that have something to learn. With one subtask, ζ has not.
+    pub fn levels(&self) -> &'static [Level] {
+        if self.model.layout().subtasks() > 1 { &[Level::Subtask, Level::Action] } else { &[Level::Action] }
+    }
+}
+
+pub(crate) fn archive_model(name: &str, model: &mut dyn AgentModel, archive: &mut Archive) -> Result<()> {
+    archive.tensors(&format!("{name}.zeta"), model.parameters(Level::Subtask))?;
+    archive.tensors(&format!("{name}.pi"), model.parameters(Level::Action))
+}
+
+/// One agent of the team, which plays with its role's model.
+pub(crate) struct Agent {
+    pub role: usize,
+    pub layout: Layout,
+    /// A custom model that shares its weights. It cannot be given another layout, so each member needs a copy.
+    pub custom: Option<Box<dyn AgentModel>>,
+    pub state: AgentState,
+    /// Whether the state has already taken in the current observation.
+    pub primed: bool,
+}
+
+/// Each role with the state `S` that an algorithm keeps for it, and the agents that have them.
+pub(crate) struct Roles<S> {
+    pub all: Vec<(Role, S)>,
+    pub agents: Vec<Agent>,
+    pub provenance: Provenance,
+}
+
+impl<S: Send> Roles<S> {
+    pub fn team(&self) -> Team {
+        let model = |agent: &Agent| {
+            let shared = &*self.all[agent.role].0.model;
+            let Some(mut own) = agent.custom.clone() else { return model_for(shared, agent.layout.clone()) };
+            [Level::Subtask, Level::Action].into_iter().for_each(|level| copy_parameters(shared, &mut *own, level));
+            own
+        };
+        let roles = self.all.iter().map(|(role, _)| role.info.clone()).collect();
+        Team::of_checked(roles, self.agents.iter().map(model).collect())
+    }
+
+    /// Runs `work` for every role, in parallel. The error of the first that fails is returned.
+    pub fn each<T: Send>(&mut self, work: impl Fn(&mut Role, &mut S) -> Result<T> + Sync) -> Result<Vec<T>> {
+        let results = self.all.par_iter_mut().map(|(role, state)| work(role, state));
+        results.collect::<Vec<_>>().into_iter().collect()
+    }
+
+    /// Each figure tallied since the last call, as a mean over the roles that have it.
+    pub fn metrics(&mut self) -> Result<Metrics> {
+        let all: Vec<Metrics> = self.all.iter_mut().map(|(role, _)| role.tally.take()).collect::<Result<_>>()?;
+        let mean = |name: &String| {
+            let values = all.iter().filter_map(|metrics| metrics.get(name));
+            (name.clone(), values.clone().sum::<f64>() / values.count() as f64)
+        };
+        Ok(all.iter().flat_map(Metrics::keys).map(mean).collect())
+    }
+
+    /// Archives what all agents and roles have, and then each role's own state.
+    pub fn archive(
+        &mut self,
+        archive: &mut Archive,
+        own: impl Fn(&mut Role, &mut S, &mut Archive) -> Result<()>,
+    ) -> Result<()> {
+        if let Some(settings) = &archive.original_settings {
+            self.provenance.settings = settings.clone();
+        }
+        for (number, agent) in self.agents.iter_mut().enumerate() {
+            archive.value(&format!("{number}.mind"), &mut agent.state)?;
+            archive.value(&format!("{number}.primed"), &mut agent.primed)?;
+        }
+        self.all.iter_mut().enumerate().try_for_each(|(number, (role, state))| {
+            archive.within(number, |archive| {
+                archive_model("model", &mut *role.model, archive)?;
+                archive.value("rng", &mut role.rng)?;
+                own(role, state, archive)
+            })
+        })
+    }
+}
+
+/// The agents of a team, from the roles that they have.
+pub(crate) fn agents_of(memberships: &[Membership], demos: &Demonstrations) -> Vec<Agent> {
+    let mut agents = Vec::new();
+    for (role, membership) in memberships.iter().enumerate() {
+        for (number, layout) in membership.layouts(demos) {
+            agents.push((number, Agent { role, layout, custom: None, state: AgentState::default(), primed: false }));
+        }
+    }
+    agents.sort_by_key(|(number, _)| *number);
+    agents.into_iter().map(|(_, agent)| agent).collect()
+}

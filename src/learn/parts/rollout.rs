@@ -1,0 +1,86 @@
+//! Letting the team play.
+
+use super::replay::{Ending, Experience, Link};
+use super::roles::{Agent, Role, Roles};
+use crate::env::{Observation, Presence, Step};
+use crate::error::Result;
+use crate::learn::Practice;
+use crate::model::AgentState;
+use crate::space::Action;
+
+/// What each agent did in a stretch of play, by agent and step. An action stands at the step that showed its outcome.
+pub(crate) type Rollout = Vec<Vec<Option<Experience>>>;
+
+impl<S: Send> Roles<S> {
+    /// Lets the team play, drawing every choice from its policies.
+    pub fn roll_out(&mut self, practice: &mut Practice<'_>, steps: usize) -> Result<Rollout> {
+        let mut rollout: Rollout = self.agents.iter().map(|_| Vec::with_capacity(steps)).collect();
+        for _ in 0..steps {
+            let (observations, is_first) = practice.observe()?;
+            let mut actions = Vec::new();
+            for (agent, observation) in self.agents.iter_mut().zip(observations) {
+                if is_first {
+                    agent.state = AgentState::default();
+                    agent.primed = false;
+                }
+                actions.push(agent.act(&mut self.all[agent.role].0, observation)?);
+            }
+            let step = practice.step(actions)?;
+            for ((agent, next), history) in self.agents.iter_mut().zip(&step.observations).zip(&mut rollout) {
+                let experience = agent.learn_outcome(&mut self.all[agent.role].0, &step, next, history)?;
+                history.push(experience);
+            }
+        }
+        Ok(rollout)
+    }
+}
+
+impl Agent {
+    fn act(&mut self, Role { model, rng, .. }: &mut Role, observation: &Observation) -> Result<Action> {
+        if !observation.is_present() {
+            return Ok(Action::Absent);
+        }
+        if !self.primed {
+            self.state.perceive(&**model, &self.layout, observation, None, rng)?;
+        }
+        self.state.awaits_outcome = true;
+        Ok(self.layout.decode_action(&self.state.choose(&**model, 1.0, true, rng)?))
+    }
+
+    /// The transition that this step completes, if there is one. `history` has the earlier ones.
+    fn learn_outcome(
+        &mut self,
+        Role { model, rng, .. }: &mut Role,
+        step: &Step,
+        next: &Observation,
+        history: &mut [Option<Experience>],
+    ) -> Result<Option<Experience>> {
+        self.primed = false;
+        if !self.state.awaits_outcome || next.presence == Presence::Waiting && !step.is_last() {
+            return Ok(None);
+        }
+        self.state.awaits_outcome = false;
+        let is_terminal = step.terminated || next.presence == Presence::Finished;
+        if !is_terminal && !next.is_present() {
+            // Nothing is known of what follows, so the chain of transitions breaks here.
+            let last = history.iter_mut().rev().flatten().next();
+            if let Some(last) = last.filter(|last| last.link.ending == Ending::Continues) {
+                last.link.ending = Ending::Cut;
+            }
+            return Ok(None);
+        }
+        let AgentState { row: mut rows, previous, subtask, action, .. } = self.state.clone();
+        if !is_terminal {
+            self.state.perceive(&**model, &self.layout, next, None, rng)?;
+            self.primed = true;
+        }
+        rows.extend_from_slice(&self.state.row);
+        let ending = match (is_terminal, step.truncated) {
+            (true, _) => Ending::Terminal,
+            (false, true) => Ending::Cut,
+            (false, false) => Ending::Continues,
+        };
+        let link = Link { previous, row: 0, subtask, next_row: 0, next_subtask: self.state.subtask, ending };
+        Ok(Some(Experience { link, rows, action }))
+    }
+}

@@ -1,0 +1,63 @@
+//! Which agents share a model.
+
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::error::{Error, Result, ensure};
+
+/// Which agents `dtil` and `hbc` give one model: `auto`, `none`, or a role for each agent, such as `a,a,b`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "Value", into = "Value")]
+#[non_exhaustive]
+pub enum Sharing {
+    /// Agents share by the roles that the data gives them. Those without one share with others of their shape
+    /// where held-out steps are then predicted better.
+    #[default]
+    Auto,
+    /// Each agent has its own.
+    None,
+    /// A name for each agent. Agents with one name share.
+    Named(Vec<String>),
+}
+
+impl FromStr for Sharing {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let names: Vec<String> = text.split(',').map(|name| name.trim().to_owned()).collect();
+        ensure!(
+            names.iter().all(|name| !name.is_empty()),
+            Error::Settings,
+            "roles is `{text}`; give `auto`, `none`, or a name for each agent such as `a,a,b`"
+        );
+        Ok(match &text.trim().to_lowercase()[..] {
+            "auto" => Self::Auto,
+            "none" => Self::None,
+            _ => Self::Named(names),
+        })
+    }
+}
+
+impl TryFrom<Value> for Sharing {
+    type Error = Error;
+
+    fn try_from(value: Value) -> Result<Self> {
+        let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), String::from);
+        match value {
+            Value::Array(names) => Ok(Self::Named(names.iter().map(text).collect())),
+            other => text(&other).parse(),
+        }
+    }
+}
+
+impl From<Sharing> for Value {
+    fn from(sharing: Sharing) -> Self {
+        match sharing {
+            Sharing::Auto => "auto".into(),
+            Sharing::None => "none".into(),
+            Sharing::Named(names) => names.into(),
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! Giving each agent of a recording one of a team's models.
+
+use super::{AgentModel, RoleInfo, Team, model_for};
+use crate::demos::Demonstrations;
+use crate::error::{Error, Result, ensure};
+use crate::space::AgentSpace;
+use crate::text::listed;
+
+/// A team and demonstrations that have the same agents in the same order, and number their subtasks alike.
+#[derive(Clone, Debug)]
+pub(crate) struct Cast {
+    pub team: Team,
+    pub demos: Demonstrations,
+    pub warnings: Vec<String>,
+    /// Each agent's position in the demonstrations as they were given.
+    pub order: Vec<usize>,
+}
+
+/// The model that an agent gets. The agents that have one of their own come first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Part {
+    /// That of this agent of the team.
+    Agent(usize),
+    /// That of this role, with nobody's habits.
+    Role(usize),
+}
+
+impl Cast {
+    pub fn new(team: &Team, demos: Demonstrations) -> Result<Self> {
+        let (given, mut warnings) = (demos.spaces(), Vec::new());
+        let parts = assign(team, &given, &mut warnings)?;
+        let mut order: Vec<usize> = (0..given.len()).collect();
+        order.sort_by_key(|&agent| parts[agent]);
+        let is_same_team = order.iter().map(|&agent| parts[agent]).eq((0..team.models.len()).map(Part::Agent));
+
+        let mut demos = demos.in_order(&order);
+        let mut roles: Vec<RoleInfo> = team.roles.iter().map(|role| RoleInfo { members: Vec::new(), ..role.clone() }).collect();
+        let mut models: Vec<Box<dyn AgentModel>> = Vec::new();
+        for (position, &agent) in order.iter().enumerate() {
+            let (role, model, member) = match parts[agent] {
+                Part::Agent(own) => (team.role_of(own), team.agent(own), team.agent(own).layout().member()),
+                Part::Role(role) => (role, team.agent(team.roles[role].members[0]), None),
+            };
+            let (layout, name) = (model.layout(), given[agent].name_or(agent));
+            if given[agent].name.is_none() && !is_same_team {
+                demos.name_agent(position, name.clone());
+            }
+            let own = layout.space();
+            let mut found = demos.match_columns(position, own)?;
+            let space = demos.space(position);
+            ensure!(
+                own.matches(space),
+                Error::Mismatch,
+                "agent {name} has {own} in the model, but {space} in the demonstrations"
+            );
+            let name_in_cast = space.name.clone().or_else(|| own.name.clone());
+            found.extend(demos.fit_actions(position, own));
+            if layout.matches_labels_by_name(demos.subtask_names(position)) {
+                demos.renumber_subtasks(position, layout.subtask_names());
+            }
+            let shown = demos.shown_subtasks(position);
+            let new_labels = (layout.subtasks()..shown.len()).filter(|&label| shown[label]);
+            let label_name = |label: usize| demos.subtask_names(position).get(label).cloned().unwrap_or(label.to_string());
+            found.extend(listed(new_labels.map(label_name)).map(|labels| {
+                format!("the model has no subtask {labels}, so steps with that label are decoded like unlabelled ones")
+            }));
+            warnings.extend(found.into_iter().map(|warning| format!("agent {name}: {warning}")));
+            roles[role].members.push(position);
+            models.push(model_for(model, layout.for_agent(name_in_cast, member)));
+        }
+        roles.retain(|role| !role.members.is_empty());
+        Ok(Self { team: Team { models, roles, ..team.clone() }, demos, warnings, order })
+    }
+
+    /// An agent's name as the recording has it, or else as the team does.
+    pub fn agent_name(&self, agent: usize) -> String {
+        self.demos.space(agent).name.clone().unwrap_or_else(|| self.team.agent_name(agent))
+    }
+}
+
+impl Team {
+    /// The team that [`cast`](Self::cast) gives, and each of its agents' positions in the demonstrations.
+    pub(crate) fn cast_in_order(&self, demos: &Demonstrations) -> Result<(Self, Vec<usize>)> {
+        Cast::new(self, demos.clone()).map(|cast| (cast.team, cast.order))
+    }
+
+    /// The demonstrations with each agent's named columns and choices arranged as its model has them.
+    pub(crate) fn with_own_columns(&self, mut demos: Demonstrations) -> Result<Demonstrations> {
+        for (agent, part) in assign(self, &demos.spaces(), &mut Vec::new())?.into_iter().enumerate() {
+            let (Part::Agent(own) | Part::Role(own)) = part;
+            let own = if part == Part::Agent(own) { own } else { self.roles[own].members[0] };
+            demos.match_columns(agent, self.agent(own).layout().space())?;
+            demos.fit_actions(agent, self.agent(own).layout().space());
+        }
+        Ok(demos)
+    }
+
+    pub(crate) fn role_of(&self, agent: usize) -> usize {
+        self.roles.iter().position(|role| role.members.contains(&agent)).unwrap_or_default()
+    }
+}
+
+fn assign(team: &Team, given: &[AgentSpace], warnings: &mut Vec<String>) -> Result<Vec<Part>> {
+    let own = team.spaces();
+    let is_unnamed = |spaces: &[AgentSpace]| spaces.iter().all(|space| space.name.is_none());
+    let names: Vec<String> = own.iter().enumerate().map(|(agent, space)| space.name_or(agent)).collect();
+    let known: Vec<Option<usize>> =
+        given.iter().enumerate().map(|(agent, space)| names.iter().position(|name| *name == space.name_or(agent))).collect();
+    let same_size = own.len() == given.len();
+    if same_size && (is_unnamed(&own) || is_unnamed(given)) && known.iter().all(Option::is_none) {
+        return Ok((0..own.len()).map(Part::Agent).collect());
+    }
+    let mut missing = (0..own.len()).filter(|&agent| !known.contains(&Some(agent))).filter(|_| same_size);
+    let mut strangers: Vec<(String, Vec<String>)> = Vec::new();
+    let mut parts = Vec::new();
+    for (agent, space) in given.iter().enumerate() {
+        if let Some(own) = known[agent] {
+            parts.push(Part::Agent(own));
+            continue;
+        }
+        let stand_in = missing.next();
+        let named = team.roles.iter().position(|role| role.name.is_some() && role.name == space.role);
+        if let Some(role) = named {
+            parts.push(Part::Role(role));
+            continue;
+        }
+        let fits = |role: &usize| space.could_be(&own[team.roles[*role].members[0]]);
+        let fitting: Vec<usize> = (0..team.roles.len()).filter(fits).collect();
+        let largest = fitting.iter().copied().rev().max_by_key(|&role| team.roles[role].members.len());
+        let (part, whose) = match (stand_in.filter(|&own| fitting.contains(&team.role_of(own))), largest) {
+            (Some(own), _) if team.roles[team.role_of(own)].members.len() == 1 => {
+                (Part::Agent(own), format!("agent {}", names[own]))
+            }
+            (Some(own), _) => (Part::Role(team.role_of(own)), team.role_title(&team.roles[team.role_of(own)])),
+            (None, Some(role)) => (Part::Role(role), team.role_title(&team.roles[role])),
+            (None, None) => {
+                return Err(Error::Mismatch(format!(
+                    "agent {} has {space} in the demonstrations, and the model has no agent of that name or shape; its first has {}",
+                    space.name_or(agent),
+                    own[0]
+                )));
+            }
+        };
+        parts.push(part);
+        match strangers.iter_mut().find(|(other, _)| *other == whose) {
+            Some((_, names)) => names.push(space.name_or(agent)),
+            None => strangers.push((whose, vec![space.name_or(agent)])),
+        }
+    }
+    for (whose, names) in strangers {
+        let names = listed(names.iter()).unwrap_or_default();
+        warnings.push(format!("the model has never met {names}, and uses what it learned of {whose}"));
+    }
+    Ok(parts)
+}

@@ -1,0 +1,160 @@
+//! A Gaussian over the cues for each subtask. It needs far fewer examples than a network does.
+
+use burn::tensor::{Device, Tensor};
+
+use crate::device::{self, matrix};
+use crate::error::Result;
+use crate::model::check_finite;
+use crate::numeric::log_normalise;
+
+/// Added to each variance, so that a cue that never varied in the examples does not decide alone.
+const RIDGE: f64 = 0.1;
+/// The most that one step can say against a subtask.
+const LEAST_LOG_SHARE: f32 = -12.0;
+/// The log density of a subtask with no examples.
+const NEVER: f32 = -1e4;
+/// A step with less of its weight in a subtask is left out of that subtask's fit.
+const LEAST_WEIGHT: f32 = 0.01;
+
+#[derive(Clone)]
+pub(crate) struct Profiles {
+    /// `[cues, subtasks × cues]`, and one row to add. They turn each subtask's Gaussian into a standard one.
+    whitening: Tensor<2>,
+    shift: Tensor<2>,
+    /// `[1, subtasks]`
+    log_peaks: Tensor<2>,
+}
+
+/// The weight, the mean and the lower triangle of the covariance of one subtask's examples.
+struct Moments {
+    weight: f64,
+    mean: Vec<f64>,
+    covariance: Vec<f64>,
+}
+
+impl Profiles {
+    /// A covariance costs the square of this at every step.
+    pub const MOST_CUES: usize = 64;
+
+    pub fn zeros(cues: usize, subtasks: usize, device: &Device) -> Self {
+        Self {
+            whitening: Tensor::zeros([cues, subtasks * cues], device),
+            shift: Tensor::zeros([1, subtasks * cues], device),
+            log_peaks: Tensor::zeros([1, subtasks], device),
+        }
+    }
+
+    /// Fits to rows of `width` cues, each with a weight for every subtask. A share `pooling` of each covariance is
+    /// the mean of them all.
+    pub fn fit(rows: &[f32], width: usize, weights: &[f32], count: usize, pooling: f64, device: &Device) -> Self {
+        let all: Vec<Moments> =
+            (0..count).map(|subtask| Moments::of(rows, width, weights.iter().skip(subtask).step_by(count))).collect();
+        let total = all.iter().map(|moments| moments.weight).sum::<f64>().max(1.0);
+        let pooled: Vec<f64> = (0..width * width)
+            .map(|cell| all.iter().map(|moments| moments.covariance[cell] * moments.weight / total).sum())
+            .collect();
+        let mut whitening = vec![0.0; width * count * width];
+        let (mut shift, mut log_peaks) = (Vec::new(), Vec::new());
+        for (subtask, moments) in all.iter().enumerate() {
+            let mixed = moments.covariance.iter().zip(&pooled).map(|(own, all)| own + pooling * (all - own));
+            let inverse = inverse_root(mixed.collect(), width);
+            for (axis, row) in inverse.chunks(width).enumerate() {
+                for (cue, &value) in row.iter().enumerate() {
+                    whitening[(cue * count + subtask) * width + axis] = value as f32;
+                }
+                shift.push(-row.iter().zip(&moments.mean).map(|(value, mean)| value * mean).sum::<f64>() as f32);
+            }
+            let log_peak: f64 = inverse.iter().step_by(width + 1).map(|value| value.ln()).sum();
+            log_peaks.push(if moments.weight < 1.0 { NEVER } else { log_peak as f32 });
+        }
+        Self {
+            whitening: matrix(whitening, count * width, device),
+            shift: matrix(shift, count * width, device),
+            log_peaks: matrix(log_peaks, count, device),
+        }
+    }
+
+    pub fn named_tensors(&mut self) -> [(&'static str, &mut Tensor<2>); 3] {
+        [("whitening", &mut self.whitening), ("shift", &mut self.shift), ("log_peaks", &mut self.log_peaks)]
+    }
+
+    /// Each subtask's log density at each row, up to one constant.
+    pub fn log_densities(&self, rows: &[f32]) -> Result<Vec<f32>> {
+        let ([width, outputs], device) = (self.whitening.dims(), self.whitening.device());
+        let (shift, log_peaks) = (device::read(self.shift.clone())?, device::read(self.log_peaks.clone())?);
+        let mut densities = Vec::with_capacity(rows.len() / width * log_peaks.len());
+        for batch in rows.chunks((100_000 / outputs).max(32) * width) {
+            let whitened = device::read(matrix(batch.to_vec(), width, &device).matmul(self.whitening.clone()))?;
+            let gaussians = shift.chunks(width).zip(&log_peaks).cycle();
+            densities.extend(whitened.chunks(width).zip(gaussians).map(|(point, (shift, log_peak))| {
+                log_peak - 0.5 * point.iter().zip(shift).map(|(value, shift)| (value + shift).powi(2)).sum::<f32>()
+            }));
+        }
+        check_finite(&densities).map(|()| densities)
+    }
+
+    /// Each subtask's log probability at each row.
+    pub fn log_shares(&self, rows: &[f32]) -> Result<Vec<f32>> {
+        let mut shares = self.log_densities(rows)?;
+        shares.chunks_mut(self.log_peaks.dims()[1]).for_each(log_normalise);
+        shares.iter_mut().for_each(|share| *share = share.max(LEAST_LOG_SHARE));
+        Ok(shares)
+    }
+}
+
+impl Moments {
+    fn of<'a>(rows: &[f32], width: usize, weights: impl Iterator<Item = &'a f32> + Clone) -> Self {
+        let examples = rows.chunks(width).zip(weights).filter(|(_, weight)| **weight >= LEAST_WEIGHT);
+        let weight: f64 = examples.clone().map(|(_, &weight)| f64::from(weight)).sum();
+        let (mut mean, mut covariance) = (vec![0.0; width], vec![0.0; width * width]);
+        for (row, &own) in examples.clone() {
+            mean.iter_mut().zip(row).for_each(|(mean, &value)| *mean += f64::from(own * value) / weight);
+        }
+        let mut centred = vec![0.0; width];
+        for (row, &own) in examples {
+            for ((centred, &value), mean) in centred.iter_mut().zip(row).zip(&mean) {
+                *centred = f64::from(value) - mean;
+            }
+            for (axis, sums) in covariance.chunks_mut(width).enumerate() {
+                let factor = centred[axis] * f64::from(own) / weight;
+                sums.iter_mut().zip(&centred[..=axis]).for_each(|(sum, value)| *sum += factor * value);
+            }
+        }
+        Self { weight, mean, covariance }
+    }
+}
+
+/// The inverse of the Cholesky factor of a covariance, once the ridge is added. Both are lower triangles.
+fn inverse_root(mut root: Vec<f64>, width: usize) -> Vec<f64> {
+    for row in 0..width {
+        for column in 0..=row {
+            let shared: f64 = (0..column).map(|inner| root[row * width + inner] * root[column * width + inner]).sum();
+            let rest = root[row * width + column] - shared;
+            root[row * width + column] =
+                if row == column { (rest + RIDGE).sqrt() } else { rest / root[column * width + column] };
+        }
+    }
+    let mut inverse = vec![0.0; width * width];
+    for row in 0..width {
+        for column in 0..=row {
+            let known: f64 = (column..row).map(|inner| root[row * width + inner] * inverse[inner * width + column]).sum();
+            inverse[row * width + column] = (f64::from(row == column) - known) / root[row * width + row];
+        }
+    }
+    inverse
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_density_matches_the_closed_form() {
+        // The mean is (1, 2), and the covariance with the ridge is [[1.1, 1], [1, 2.1]].
+        let rows = [0.0, 0.0, 0.0, 2.0, 2.0, 2.0, 2.0, 4.0];
+        let profiles = Profiles::fit(&rows, 2, &[1.0; 4], 1, 0.0, &Device::flex());
+        let (determinant, x, y) = (1.1_f32 * 2.1 - 1.0, 2.0, -1.0);
+        let expected = -0.5 * (determinant.ln() + (2.1 * x * x - 2.0 * x * y + 1.1 * y * y) / determinant);
+        assert!((profiles.log_densities(&[1.0 + x, 2.0 + y]).unwrap()[0] - expected).abs() < 1e-4);
+    }
+}
