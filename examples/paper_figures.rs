@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use dtil::domains::{MultiJobs, MultiJobsExpert};
 use dtil::model::TeamActor;
 use dtil::report::{Paths, Track};
-use dtil::{Decision, Device, Observation, Result, Team, TeamPolicy};
+use dtil::{Decision, Device, Environment, Observation, Result, Team, TeamPolicy};
 
 /// Each agent starts beside the station that the other is sent to.
 const CROSSING: ([[f32; 2]; 2], [usize; 2]) = ([[-3.0, -3.0], [3.0, -3.0]], [1, 0]);
@@ -72,7 +72,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     let (mut world, mut crossing_world) =
         (MultiJobs::three_stations(), MultiJobs::three_stations().starting_at(CROSSING.0));
-    let names: Vec<String> = (0..3).map(|subtask| format!("subtask {subtask}")).collect();
+    let names = world.subtask_titles();
     let (mut pinned, mut crossing) = (Paths::new(&world, 3, names.clone()), Paths::new(&world, 5, names));
     for (name, team) in &teams {
         let players = team
@@ -84,7 +84,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             let tracks = (0..10).map(|episode| {
                 Ok(Track::record(&mut world, &mut steered, 0, episode)?.swap_remove(0).truncated(20))
             });
-            pinned.push(format!("{name}, subtask {subtask}"), tracks.collect::<Result<_>>()?);
+            pinned.push(format!("{name}, station {subtask}"), tracks.collect::<Result<_>>()?);
         }
         (steered.subtasks, steered.throughout) = (CROSSING.1.map(Some), false);
         for episode in 0..5 {

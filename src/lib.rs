@@ -23,12 +23,15 @@
 //! | [`SubtaskInference`] | Turn a model and a trajectory into subtasks. |
 //! | [`Learner`] | Do one iteration. A [`Trainer`] runs the loop. |
 //!
-//! The features `report`, `cli`, `wgpu` and `ndarray` are opt-in.
+//! The features `report`, `parquet`, `cli`, `wgpu` and `ndarray` are opt-in.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
 pub mod bridge;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
 pub mod demos;
 pub mod device;
 pub mod domains;
@@ -41,6 +44,7 @@ pub mod inference;
 mod kmeans;
 pub mod learn;
 pub mod limits;
+pub mod live;
 pub mod model;
 mod numeric;
 mod random;
@@ -48,14 +52,15 @@ mod random;
 pub mod report;
 mod space;
 mod text;
+mod toml_file;
 pub mod train;
 
 pub use burn;
 pub use burn::tensor::Device;
-pub use demos::{Demonstrations, Recorder};
+pub use demos::{Columns, Demonstrations, Recorder};
 pub use env::{Decision, Environment, Observation, Step, TeamPolicy};
 pub use error::{Error, Place, Result};
-pub use inference::{Filter, ForwardBackward, SubtaskInference, Viterbi};
+pub use inference::{Filter, ForwardBackward, SubtaskInference, TeamFilter, Viterbi};
 pub use learn::{Dtil, Hbc, Learner, Settings};
 pub use model::{AgentModel, Team};
 pub use space::{Action, ActionSpace, AgentSpace};

@@ -88,8 +88,12 @@ pub(crate) fn unguard_cell(cell: &str) -> &str {
 
 /// The first few items, or `None` if there are none.
 pub(crate) fn listed(items: impl Iterator<Item = impl ToString>) -> Option<String> {
+    listed_up_to(8, items)
+}
+
+pub(crate) fn listed_up_to(most: usize, items: impl Iterator<Item = impl ToString>) -> Option<String> {
     let items: Vec<String> = items.map(|item| item.to_string()).collect();
-    let (shown, rest) = items.split_at(items.len().min(8));
+    let (shown, rest) = items.split_at(items.len().min(most));
     (!shown.is_empty()).then(|| {
         shown.join(", ") + &if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) }
     })

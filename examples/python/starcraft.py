@@ -60,6 +60,12 @@ class StarCraft(ParallelEnv):  # type: ignore[misc]
 
     def reset(self, seed: int | None = None, options: Any = None) -> tuple[ByAgent, ByAgent]:
         self.game.reset()
+        battle = self.game.env
+        # Until the package has counted an episode, every reset launches another game and adds to `max_reward`.
+        battle._episode_count = max(battle._episode_count, 1)
+        # For one enemy that nobody has seen, it would zero the features of every earlier enemy. The paper's
+        # recordings show each enemy in sight, which is what marking them all as seen gives.
+        battle.obs_enemies[:] = 1
         self.agents, self.steps = list(self.possible_agents), 0
         return self._view(won=False)
 

@@ -6,15 +6,13 @@ use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-
+use super::Channel;
 use crate::error::{Error, Result};
 
-const WORKER: &str = include_str!("worker.py");
+const WORKER: &str = include_str!("dtil_worker.py");
 const POLL: Duration = Duration::from_millis(20);
-/// How long the world gets to close itself.
-const GRACE: Duration = Duration::from_secs(2);
+/// How long the world gets to close itself. The worker gives itself as long.
+const GRACE: Duration = Duration::from_secs(60);
 
 pub(super) struct Process {
     child: Child,
@@ -51,29 +49,18 @@ impl Process {
         Ok(Self { child, replies, stopped: false })
     }
 
-    pub fn call<T: DeserializeOwned>(
-        &mut self,
-        name: &str,
-        argument: impl Serialize,
-        limit: Duration,
-    ) -> Result<T> {
-        let line = serde_json::to_string(&(name, argument)).map_err(Error::environment)? + "\n";
+    fn exchange(&mut self, name: &str, line: &str, limit: Duration) -> Result<String> {
         let calls = self
             .child
             .stdin
             .as_mut()
             .ok_or_else(|| Error::environment("the Python process has already stopped"))?;
         // A failed write means that it has died, which the wait below reports better.
-        drop(calls.write_all(line.as_bytes()));
+        drop(writeln!(calls, "{line}"));
         let started = Instant::now();
         let failure = loop {
             match self.replies.recv_timeout(POLL) {
-                Ok(reply) => {
-                    let reply: Result<T, String> = serde_json::from_str(&reply).map_err(|cause| {
-                        Error::environment(format!("Python's reply to `{name}` cannot be used: {cause}"))
-                    })?;
-                    return reply.map_err(Error::Environment);
-                }
+                Ok(reply) => return Ok(reply),
                 Err(RecvTimeoutError::Disconnected) => std::thread::sleep(POLL),
                 Err(RecvTimeoutError::Timeout) => {}
             }
@@ -98,7 +85,10 @@ impl Process {
         }
         // The worker takes the end of its input as the call to close.
         drop(self.child.stdin.take());
-        drop(self.replies.recv_timeout(grace));
+        let deadline = Instant::now() + grace;
+        while Instant::now() < deadline && matches!(self.child.try_wait(), Ok(None)) {
+            std::thread::sleep(POLL / 4);
+        }
         #[cfg(unix)]
         let _ = rustix::process::kill_process_group(
             rustix::process::Pid::from_child(&self.child),
@@ -106,6 +96,12 @@ impl Process {
         );
         drop(self.child.kill());
         drop(self.child.wait());
+    }
+}
+
+impl Channel for Process {
+    fn call(&mut self, name: &str, line: &str, limit: Duration) -> Result<String> {
+        self.exchange(name, line, limit)
     }
 }
 

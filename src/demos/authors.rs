@@ -22,7 +22,8 @@ impl<'a> Node<'a> {
         match &values[id] {
             Value::None => Self::Missing,
             Value::Number { value, float } => Self::Number(*value as f32, *float),
-            Value::List(items) => Self::List(values, items),
+            Value::Long(value) => Self::Number(*value as f32, false),
+            Value::List(items) | Value::Objects(items) => Self::List(values, items),
             Value::Array(array) => Self::Array(&array.shape, &array.values, array.float),
             _ => Self::Other,
         }
@@ -165,6 +166,7 @@ pub(super) fn read(bytes: &[u8]) -> Result<Demonstrations> {
                         subtask,
                         mask,
                         reward: reward.first().copied(),
+..Entry::default()
                     }))?;
                     if step + 1 == steps {
                         let (last, done) = (read(5)?.0, read(6)?.0);

@@ -2,15 +2,18 @@
 
 mod adapt;
 mod authors;
-mod csv;
+mod clock;
+mod labels;
 mod matching;
 mod npy;
 mod npz;
 mod pickle;
 mod record;
 mod summary;
+mod table;
 mod track;
 mod view;
+mod warnings;
 
 use std::fs::File;
 use std::io::{BufReader, Cursor, Read};
@@ -19,7 +22,10 @@ use std::sync::Arc;
 
 pub use record::Recorder;
 pub use summary::{AgentSummary, Summary};
+pub use table::Columns;
+pub(crate) use table::derived;
 use track::Track;
+pub(crate) use warnings::Concern;
 pub use view::{Episode, Trajectory};
 
 use crate::env::check_values;
@@ -37,6 +43,8 @@ pub enum Format {
     Csv,
     /// The layout that DTIL's authors publish. It is read as data only, and never written.
     Pickle,
+    /// A table in Apache Parquet. It is read with the `parquet` feature, and never written.
+    Parquet,
 }
 
 impl Format {
@@ -44,6 +52,7 @@ impl Format {
         match path.extension()?.to_str()?.to_lowercase().as_str() {
             "npz" => Some(Self::Npz),
             "csv" | "tsv" | "txt" => Some(Self::Csv),
+            "parquet" => Some(Self::Parquet),
             "pkl" | "pickle" => Some(Self::Pickle),
             _ => None,
         }
@@ -55,6 +64,8 @@ impl Format {
         match head[..] {
             [] => Err(Error::data("the file is empty")),
             [b'P', b'K', 3 | 5, ..] => Ok(Self::Npz),
+            [b'P', b'A', b'R', b'1', ..] => Ok(Self::Parquet),
+            [0x89, b'H', b'D', b'F', ..] => Err(Error::data("this is an HDF5 file; save the table as CSV or Parquet")),
             [0x80, 2..=5, ..] => Ok(Self::Pickle),
             [0x93, b'N', ..] => {
                 Err(Error::data("this is a single NumPy array; write the arrays with `numpy.savez`"))
@@ -74,6 +85,18 @@ struct Header {
     first_step: i64,
     terminated: bool,
     won: Option<bool>,
+    timeline: clock::Timeline,
+    file: Origin,
+}
+
+/// The file of a folder that an episode came from. It is not part of the data, so any two are equal.
+#[derive(Clone, Debug, Default)]
+struct Origin(Option<PathBuf>);
+
+impl PartialEq for Origin {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
 
 /// Episodes of one team: each agent's observations and actions, with subtask labels on any steps or on none.
@@ -88,6 +111,9 @@ pub struct Demonstrations {
     source: Option<PathBuf>,
     /// What the reader had to assume.
     notes: Vec<String>,
+    /// What the reader was told about the table's columns.
+    columns: Option<Columns>,
+    id_columns: [Option<String>; 4],
 }
 
 /// Compares the data, wherever it came from.
@@ -98,26 +124,62 @@ impl PartialEq for Demonstrations {
 }
 
 impl Demonstrations {
-    /// Reads an NPZ, CSV or pickle file. Nothing in it is ever executed.
+    /// Reads an NPZ file, a pickle, a table or a folder of tables. Nothing in them is ever executed.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        Self::load_with(path, &Columns::default())
+    }
+
+    /// The same, with a description of the tables' columns.
+    pub fn load_with(path: impl AsRef<Path>, columns: &Columns) -> Result<Self> {
         let path = path.as_ref();
-        let read = || match Format::of_content(path)? {
-            Format::Npz => npz::read(BufReader::new(File::open(path).map_err(Error::io(path))?)),
-            format => Self::from_bytes(&files::read(path)?, format),
+        let read = || match if path.is_dir() { Format::Csv } else { Format::of_content(path)? } {
+            Format::Csv | Format::Parquet => table::load(path, columns),
+            Format::Npz => npz::read(BufReader::new(File::open(path).map_err(Error::io(path))?))?.told(columns),
+            format => Self::from_bytes_with(&files::read(path)?, format, columns),
         };
         let source = Some(path.to_owned());
-        let demos =
-            read().map_err(|error| error.within(Place { file: source.clone(), ..Place::default() }))?;
+        let demos = read().map_err(|error| error.within(Place { file: source.clone(), ..Place::default() }))?;
         Ok(Self { source, ..demos })
     }
 
     /// Reads a file's bytes from memory.
     pub fn from_bytes(bytes: &[u8], format: Format) -> Result<Self> {
+        Self::from_bytes_with(bytes, format, &Columns::default())
+    }
+
+    /// The same, with a description of a table's columns.
+    pub fn from_bytes_with(bytes: &[u8], format: Format, columns: &Columns) -> Result<Self> {
         match format {
-            Format::Npz => npz::read(Cursor::new(bytes)),
-            Format::Csv => csv::read(bytes),
-            Format::Pickle => authors::read(bytes),
+            Format::Npz => npz::read(Cursor::new(bytes))?.told(columns),
+            Format::Csv | Format::Parquet => table::read(vec![(None, table::parse(bytes)?)], columns),
+            Format::Pickle => authors::read(bytes)?.told(columns),
         }
+    }
+
+    /// Of the keys for a table, only those about labels apply to arrays.
+    fn told(mut self, columns: &Columns) -> Result<Self> {
+        columns.check()?;
+        let for_labels = Columns { rate: columns.rate, unmarked: columns.unmarked.clone(), ..Columns::default() };
+        if !columns.is_remembered && *columns != for_labels {
+            self.notes.push("this is not a table, so only `rate` and `unmarked` of the columns file apply".into());
+        }
+        let columns = (for_labels != Columns::default()).then_some(Columns { is_remembered: true, ..for_labels });
+        Ok(Self { columns, ..self })
+    }
+
+    /// What the reader was told about the table's columns. A team that learns from it remembers them.
+    pub fn columns(&self) -> Option<&Columns> {
+        self.columns.as_ref()
+    }
+
+    /// The same data, which a team will remember to have come from a table with these columns. NPZ does not keep them.
+    pub fn described_by(self, columns: Columns) -> Self {
+        Self { columns: (columns != Columns::default()).then_some(Columns { is_remembered: true, ..columns }), ..self }
+    }
+
+    /// The table's columns for the episode, the step, the agent and the subtask, whether told or guessed.
+    pub fn id_columns(&self) -> &[Option<String>; 4] {
+        &self.id_columns
     }
 
     /// Writes NPZ or CSV, as the extension says. A failure leaves any old file whole.
@@ -125,7 +187,7 @@ impl Demonstrations {
         let path = path.as_ref();
         match Format::of_name(path) {
             Some(Format::Npz) => files::replace(path, |file| npz::write(self, file)),
-            Some(Format::Csv) => files::replace(path, |file| csv::write(self, file)),
+            Some(Format::Csv) => files::replace(path, |file| table::write(self, file)),
             _ => Err(Error::Settings(format!("{}: the name must end in .npz or .csv", path.display()))),
         }
     }
@@ -244,7 +306,7 @@ impl Demonstrations {
                 last.take_if(|_| track.present.get(header.rows.end.wrapping_sub(1)) == Some(&false));
             }
         }
-        let demos = Self { headers, tracks: Arc::new(tracks), source: None, notes: Vec::new() };
+        let demos = Self { headers, tracks: Arc::new(tracks), source: None, notes: Vec::new(), columns: None, id_columns: Default::default() };
         demos.validate()?;
         Ok(demos)
     }

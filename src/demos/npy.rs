@@ -9,12 +9,25 @@ const MAGIC: &[u8; 6] = b"\x93NUMPY";
 const MOST_HEADER_BYTES: usize = 65_535;
 const MOST_NAME_BYTES: usize = 16_384;
 
+/// NumPy's units for dates, each with how many of it make a day.
+const DATE_UNITS: [(&str, i64); 7] = [
+    ("D", 1),
+    ("h", 24),
+    ("m", 1440),
+    ("s", 86_400),
+    ("ms", 86_400_000),
+    ("us", 86_400_000_000),
+    ("ns", 86_400_000_000_000),
+];
+
 /// The type of an array's elements.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Dtype {
     kind: u8,
     pub size: usize,
     big_endian: bool,
+    /// For dates, which of [`DATE_UNITS`] they count.
+    date_unit: Option<u8>,
 }
 
 impl Dtype {
@@ -27,14 +40,16 @@ impl Dtype {
             Error::data,
             "it holds Python objects, which are never loaded; save plain numeric arrays"
         );
+        let date_unit = DATE_UNITS.iter().position(|(unit, _)| code == format!("M8[{unit}]")).map(|unit| unit as u8);
         let size = match (kind, code.get(1..).and_then(|size| size.parse::<usize>().ok())) {
             (b'b', Some(1)) => 1,
             (b'i' | b'u', Some(size @ (1 | 2 | 4 | 8))) | (b'f', Some(size @ (2 | 4 | 8 | 16))) => size,
+            (b'M', _) if date_unit.is_some() => 8,
             (b'S', Some(size @ 1..=MOST_NAME_BYTES)) => size,
             (b'U', Some(size @ 1..=MOST_NAME_BYTES)) => size * 4,
             _ => return Err(Error::data(format!("its type `{descr}` is not a real number, a flag or text"))),
         };
-        Ok(Self { kind, size, big_endian: descr.starts_with('>') })
+        Ok(Self { kind, size, big_endian: descr.starts_with('>'), date_unit })
     }
 
     pub fn is_float(self) -> bool {
@@ -42,7 +57,7 @@ impl Dtype {
     }
 
     pub fn is_text(self) -> bool {
-        matches!(self.kind, b'S' | b'U')
+        matches!(self.kind, b'S' | b'U' | b'M')
     }
 
     /// The value of one element of a numeric type.
@@ -51,10 +66,7 @@ impl Dtype {
         if let (b'f', false, Ok(bytes)) = (self.kind, self.big_endian, bytes.try_into()) {
             return f32::from_le_bytes(bytes).into();
         }
-        let push = |bits: u128, &byte: &u8| bits << 8 | u128::from(byte);
-        let bits =
-            if self.big_endian { bytes.iter().fold(0, push) } else { bytes.iter().rev().fold(0, push) };
-        let spare = 64 - 8 * self.size.min(8) as u32;
+        let bits = self.bits(bytes);
         match (self.kind, self.size) {
             (b'f', 2) => half::f16::from_bits(bits as u16).into(),
             (b'f', 4) => f32::from_bits(bits as u32).into(),
@@ -64,33 +76,72 @@ impl Dtype {
                 let magnitude = bits as u64 as f64 * 2f64.powi((bits >> 64 & 0x7fff) as i32 - 16_383 - 63);
                 if bits >> 79 & 1 == 1 { -magnitude } else { magnitude }
             }
-            (b'i', _) => ((bits as i64) << spare >> spare) as f64,
-            _ => bits as u64 as f64,
+            _ => self.integer(bytes) as f64,
         }
     }
 
-    fn text(self, bytes: &[u8]) -> String {
+    fn bits(self, bytes: &[u8]) -> u128 {
+        let push = |bits: u128, &byte: &u8| bits << 8 | u128::from(byte);
+        if self.big_endian { bytes.iter().fold(0, push) } else { bytes.iter().rev().fold(0, push) }
+    }
+
+    /// The value of one element of a type of whole numbers, with all its digits.
+    fn integer(self, bytes: &[u8]) -> i128 {
+        let spare = 128 - 8 * self.size as u32;
+        if matches!(self.kind, b'i' | b'M') { (self.bits(bytes) as i128) << spare >> spare } else { self.bits(bytes) as i128 }
+    }
+
+    /// Refuses a 16-byte float that is not x87's. A file does not say which kind it has, and ARM's differs.
+    pub fn check(self, bytes: &[u8]) -> Result<()> {
+        if (self.kind, self.size) != (b'f', 16) {
+            return Ok(());
+        }
+        let bits = self.bits(bytes);
+        let (mantissa, exponent) = (bits as u64, bits >> 64 & 0x7fff);
+        // x87 spells out its leading 1, and pads with six bytes where an IEEE quad has its exponent.
+        let looks_like_quad = (0x3f00..0x4100).contains(&(bits >> 112 & 0x7fff));
+        let is_x87 = if exponent == 0 { mantissa == 0 } else { mantissa >> 63 == 1 };
+        ensure!(
+            is_x87 && !looks_like_quad,
+            Error::data,
+            "it holds 16-byte floats of another processor than x86; convert them with `astype(float)`"
+        );
+        Ok(())
+    }
+
+    pub fn text(self, bytes: &[u8]) -> String {
         let word = if self.big_endian { u32::from_be_bytes } else { u32::from_le_bytes };
         let text: String = match self.kind {
             b'U' => bytes.as_chunks().0.iter().filter_map(|&bytes| char::from_u32(word(bytes))).collect(),
             b'S' => String::from_utf8_lossy(bytes).into(),
-            _ => self.number(bytes).to_string(),
+            b'M' => date(self.integer(bytes) as i64, DATE_UNITS[usize::from(self.date_unit.unwrap_or(0))].1),
+            b'f' => self.number(bytes).to_string(),
+            _ => self.integer(bytes).to_string(),
         };
         text.trim_end_matches('\0').into()
     }
 }
 
-/// An array whose header has been read and believed, and whose values are still to come.
-pub(super) struct Array<R> {
-    reader: R,
-    pub dtype: Dtype,
-    pub shape: Vec<usize>,
-    column_major: bool,
+/// A date as `2024-05-01`, with the time of day unless that is midnight.
+fn date(count: i64, a_day: i64) -> String {
+    let (year, month, day) = super::clock::civil_date(count.div_euclid(a_day));
+    let nanoseconds = i128::from(count.rem_euclid(a_day)) * 86_400_000_000_000 / i128::from(a_day);
+    let (seconds, fraction) = (nanoseconds / 1_000_000_000, nanoseconds % 1_000_000_000);
+    let time = format!("T{:02}:{:02}:{:02}.{fraction:09}", seconds / 3600, seconds / 60 % 60, seconds % 60);
+    let time = if nanoseconds == 0 { "" } else { time.trim_end_matches('0').trim_end_matches('.') };
+    format!("{year:04}-{month:02}-{day:02}{time}")
 }
 
-impl<R: Read> Array<R> {
-    /// Reads the header of an array that takes up `size` bytes.
-    pub fn open(mut reader: R, size: u64) -> Result<Self> {
+struct Header {
+    descr: String,
+    column_major: bool,
+    shape: Vec<usize>,
+    /// How many bytes it took.
+    bytes: usize,
+}
+
+impl Header {
+    fn read(reader: &mut impl Read) -> Result<Self> {
         let mut prefix = [0; 8];
         reader.read_exact(&mut prefix).map_err(unreadable)?;
         ensure!(prefix.starts_with(MAGIC), Error::data, "it is not a NumPy array");
@@ -104,12 +155,46 @@ impl<R: Read> Array<R> {
         let header = String::from_utf8_lossy(&header).replace('"', "'");
         let (descr, column_major, shape) = parse_header(&header)
             .ok_or_else(|| Error::data("its header is damaged, or describes records"))?;
-        let array = Self { reader, dtype: Dtype::parse(descr)?, shape, column_major };
+        Ok(Self { descr: descr.into(), column_major, shape, bytes: 8 + length_bytes + length })
+    }
+}
+
+/// An array of at most `most` names, of any type. Objects and `StringDType` are stored as a pickle, which is read
+/// as data alone.
+pub(super) fn names(mut reader: impl Read, size: u64, most: usize) -> Result<Vec<String>> {
+    let header = Header::read(&mut reader)?;
+    let count = header.shape.iter().fold(1, |count: usize, &length| count.saturating_mul(length));
+    ensure!(count <= most, Error::data, "it has {count} names; expected no more than {most}");
+    if header.descr.trim_start_matches('|') != "O" {
+        return Array::after(header, reader, size)?.texts();
+    }
+    let mut bytes = Vec::new();
+    reader.take(size).read_to_end(&mut bytes).map_err(unreadable)?;
+    super::pickle::names(&bytes)
+}
+
+/// An array whose header has been read and believed, and whose values are still to come.
+pub(super) struct Array<R> {
+    reader: R,
+    pub dtype: Dtype,
+    pub shape: Vec<usize>,
+    column_major: bool,
+}
+
+impl<R: Read> Array<R> {
+    /// Reads the header of an array that takes up `size` bytes.
+    pub fn open(mut reader: R, size: u64) -> Result<Self> {
+        let header = Header::read(&mut reader)?;
+        Self::after(header, reader, size)
+    }
+
+    fn after(Header { descr, column_major, shape, bytes }: Header, reader: R, size: u64) -> Result<Self> {
+        let array = Self { reader, dtype: Dtype::parse(&descr)?, shape, column_major };
         let count = array.shape.iter().fold(1, |count: usize, &length| count.saturating_mul(length.max(1)));
         limits::check("values", count, limits::VALUES)?;
         let (claimed, held) = (
             (array.count() * array.dtype.size) as u64,
-            size.saturating_sub((8 + length_bytes + length) as u64),
+            size.saturating_sub(bytes as u64),
         );
         ensure!(
             claimed <= held,
@@ -137,12 +222,12 @@ impl<R: Read> Array<R> {
     pub fn values<T: Clone + Default>(self, convert: impl Fn(usize, f64) -> Result<T>) -> Result<Vec<T>> {
         let dtype = self.dtype;
         ensure!(!dtype.is_text(), Error::data, "it holds text where numbers are expected");
-        self.elements(|position, bytes| convert(position, dtype.number(bytes)))
+        self.elements(|position, bytes| dtype.check(bytes).and_then(|()| convert(position, dtype.number(bytes))))
     }
 
     pub fn texts(self) -> Result<Vec<String>> {
         let dtype = self.dtype;
-        self.elements(|_, bytes| Ok(dtype.text(bytes)))
+        self.elements(|_, bytes| dtype.check(bytes).map(|()| dtype.text(bytes)))
     }
 
     fn elements<T: Clone + Default>(mut self, convert: impl Fn(usize, &[u8]) -> Result<T>) -> Result<Vec<T>> {

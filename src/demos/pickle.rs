@@ -16,6 +16,8 @@ pub(super) enum Value<'a> {
         value: f64,
         float: bool,
     },
+    /// A whole number too large for a float to hold exactly.
+    Long(i128),
     Text(Cow<'a, str>),
     Bytes(Cow<'a, [u8]>),
     /// A list or a tuple.
@@ -25,6 +27,8 @@ pub(super) enum Value<'a> {
     Global(Global),
     Dtype(String),
     Array(Array),
+    /// An array of objects, or of strings of any length.
+    Objects(Vec<Id>),
 }
 
 #[derive(Default)]
@@ -44,6 +48,7 @@ pub(super) enum Global {
     ArrayFromBuffer,
     Scalar,
     Latin1,
+    StringDtype,
 }
 
 impl Global {
@@ -55,6 +60,7 @@ impl Global {
             ("numpy", "ndarray") | ("numpy.core.multiarray", "_reconstruct") => Self::EmptyArray,
             ("numpy.core.numeric", "_frombuffer") => Self::ArrayFromBuffer,
             ("numpy.core.multiarray", "scalar") => Self::Scalar,
+            ("numpy.core._internal", "_convert_to_stringdtype_kwargs") | ("numpy.dtypes", "StringDType") => Self::StringDtype,
             ("_codecs", "encode") => Self::Latin1,
             _ => {
                 return Err(Error::data(format!(
@@ -73,6 +79,29 @@ pub(super) struct Pickle<'a> {
     memo: HashMap<usize, Id>,
     /// Bytes that may still be copied. A small file can name the same ones again and again.
     allowance: usize,
+}
+
+/// The type of an array that holds Python's own values.
+const OBJECTS: &str = "O";
+
+/// The names in a pickled array of objects: text, or whole numbers.
+pub(super) fn names(bytes: &[u8]) -> Result<Vec<String>> {
+    let (values, root) = Pickle::parse(bytes)?;
+    let Value::Objects(items) = &values[root] else { return Err(damaged()) };
+    let mut allowance = 64 * bytes.len();
+    let name = |(position, &id): (usize, &Id)| {
+        let name = match &values[id] {
+            Value::Text(text) => text.to_string(),
+            Value::Bytes(bytes) => String::from_utf8_lossy(bytes).into(),
+            Value::Long(number) => number.to_string(),
+            Value::Number { value, .. } if value.is_finite() => value.to_string(),
+            Value::Array(Array { values, .. }) if values.len() == 1 && values[0].abs() < 1e7 => values[0].to_string(),
+            _ => return Err(Error::data(format!("name {position} is neither text nor a number"))),
+        };
+        allowance = allowance.checked_sub(name.len()).ok_or_else(damaged)?;
+        Ok(name)
+    };
+    items.iter().enumerate().map(name).collect()
 }
 
 fn damaged() -> Error {
@@ -114,8 +143,8 @@ impl<'a> Pickle<'a> {
             b'K' => whole(self.unsigned(1)? as f64),
             b'M' => whole(self.unsigned(2)? as f64),
             b'J' => whole((self.unsigned(4)? as i32).into()),
-            0x8a => whole(self.counted(1)?.iter().rev().enumerate().fold(0.0, |total, (place, &byte)| {
-                total * 256.0 + if place == 0 { f64::from(byte as i8) } else { byte.into() }
+            0x8a => Value::Long(self.counted(1)?.iter().rev().enumerate().fold(0, |total: i128, (place, &byte)| {
+                total.saturating_mul(256).saturating_add(if place == 0 { (byte as i8).into() } else { byte.into() })
             })),
             b'G' => Value::Number { value: Dtype::parse(">f8")?.number(self.take(8)?), float: true },
             0x8c | b'X' | 0x8d => {
@@ -184,16 +213,25 @@ impl<'a> Pickle<'a> {
                 Value::Dict(Vec::new())
             }
             (Value::Global(Global::EmptyArray), _) => Value::Array(Array::default()),
+            (Value::Global(Global::StringDtype), _) => Value::Dtype(OBJECTS.into()),
+            (Value::Global(Global::Dtype), [Value::Text(code), ..]) if code.starts_with('O') => Value::Dtype(OBJECTS.into()),
             (Value::Global(Global::Dtype), [Value::Text(code), ..]) if code.len() < 16 => {
                 Dtype::parse(code).map(|_| Value::Dtype(code.to_string()))?
             }
             (Value::Global(Global::Latin1), [Value::Text(text), ..]) => {
                 Value::Bytes(text.chars().map(|letter| letter as u8).collect())
             }
+            (Value::Global(Global::Scalar), [Value::Dtype(code), Value::Bytes(bytes)]) if Dtype::parse(code)?.is_text() => {
+                let dtype = Dtype::parse(code)?;
+                Value::Text(dtype.text(bytes.get(..dtype.size).ok_or_else(damaged)?).into())
+            }
             (Value::Global(Global::Scalar), [dtype, bytes]) => {
                 Value::Array(self.array(&Value::List(Vec::new()), dtype, false, bytes)?)
             }
-            (Value::Global(Global::ArrayFromBuffer), [bytes, dtype, shape, Value::Text(order), ..]) => {
+            (Value::Global(Global::ArrayFromBuffer), [bytes, dtype, shape, Value::Text(order), Value::List(axes)]) if order == "K" => {
+                Value::Array(self.transposed(self.array(shape, dtype, false, bytes)?, axes)?)
+            }
+            (Value::Global(Global::ArrayFromBuffer), [bytes, dtype, shape, Value::Text(order)] | [bytes, dtype, shape, Value::Text(order), Value::None]) if order == "C" || order == "F" => {
                 Value::Array(self.array(shape, dtype, order == "F", bytes)?)
             }
             _ => return Err(damaged()),
@@ -205,6 +243,8 @@ impl<'a> Pickle<'a> {
     fn build(&mut self) -> Result<()> {
         let (state, target) = (self.pop()?, self.top()?);
         let value = match (&self.values[target], &self.items(state)?[..]) {
+            (Value::Dtype(code), _) if code == OBJECTS => return Ok(()),
+            (Value::Array(_), [_, _, Value::Dtype(code), _, Value::List(items)]) if code == OBJECTS => Value::Objects(items.clone()),
             (Value::Dtype(code), [_, Value::Text(order), ..]) if order.len() == 1 && code.len() < 16 => {
                 Value::Dtype(format!("{order}{code}"))
             }
@@ -221,6 +261,8 @@ impl<'a> Pickle<'a> {
         let size = match &value {
             Value::Array(array) => array.values.len() + array.shape.len(),
             Value::Bytes(bytes) => bytes.len(),
+            Value::Objects(items) => items.len(),
+            Value::Text(text) => text.len(),
             _ => 0,
         };
         self.allowance = self
@@ -259,10 +301,31 @@ impl<'a> Pickle<'a> {
         );
         let mut values = vec![0.0; claimed / dtype.size];
         for (stored, element) in bytes.chunks(dtype.size).enumerate() {
+            dtype.check(element)?;
             values[if column_major { row_major_position(stored, &shape) } else { stored }] =
                 dtype.number(element) as f32;
         }
         Ok(Array { shape, values, float: dtype.is_float() })
+    }
+
+    /// The array whose axis `i` is this one's axis `axes[i]`, as NumPy's `transpose` makes it.
+    fn transposed(&self, stored: Array, axes: &[Id]) -> Result<Array> {
+        let axis = |&id: &Id| if let Value::Number { value, .. } = self.values[id] { value as usize } else { usize::MAX };
+        let axes: Vec<usize> = axes.iter().map(axis).collect();
+        if axes.len() != stored.shape.len() || !(0..axes.len()).all(|axis| axes.contains(&axis)) {
+            return Err(damaged());
+        }
+        let stride = |axis: usize| stored.shape[axis + 1..].iter().product::<usize>();
+        let value = |mut position: usize| {
+            let mut source = 0;
+            for &axis in axes.iter().rev() {
+                source += position % stored.shape[axis] * stride(axis);
+                position /= stored.shape[axis];
+            }
+            stored.values[source]
+        };
+        let values = (0..stored.values.len()).map(value).collect();
+        Ok(Array { shape: axes.iter().map(|&axis| stored.shape[axis]).collect(), values, float: stored.float })
     }
 
     /// The arguments of a call, of which none that we know has many.

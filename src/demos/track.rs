@@ -21,6 +21,10 @@ pub(super) struct Track {
     pub present: Vec<bool>,
     /// Among the steps at which it is not present, those at which it only waits for its turn.
     pub waiting: Vec<bool>,
+    /// Where the agent is, if a table said so. NaN where it did not.
+    pub positions: Vec<[f64; 2]>,
+    /// The line of the table that each step came from.
+    pub lines: Vec<u64>,
     /// One for each episode.
     pub finals: Vec<Option<Box<[f32]>>>,
     pub subtask_names: Vec<String>,
@@ -55,6 +59,9 @@ pub(super) struct Entry<'a> {
     pub subtask: Option<usize>,
     pub mask: Option<&'a [bool]>,
     pub reward: Option<f32>,
+    pub remainders: Option<&'a [f32]>,
+    pub position: Option<[f64; 2]>,
+    pub line: Option<u64>,
 }
 
 impl Track {
@@ -69,6 +76,8 @@ impl Track {
             rewards: Vec::new(),
             present: Vec::new(),
             waiting: Vec::new(),
+            positions: Vec::new(),
+            lines: Vec::new(),
             finals: Vec::new(),
             subtask_names: Vec::new(),
         }
@@ -98,6 +107,11 @@ impl Track {
         self.space.actions.choices().unwrap_or(0)
     }
 
+    /// How many values each step takes.
+    pub fn step_width(&self) -> usize {
+        self.space.observation_width + self.space.actions.width() + self.choices()
+    }
+
     pub fn is_present(&self, row: usize) -> bool {
         self.present.get(row).is_none_or(|&present| present)
     }
@@ -118,7 +132,8 @@ impl Track {
 
     /// One observation value, as exactly as the file had it.
     pub fn exact(&self, row: usize, column: usize) -> f64 {
-        f64::from(self.observation(row)[column]) + self.remainder(row).get(column).map_or(0.0, |&rest| rest.into())
+        let value = f64::from(self.observation(row)[column]);
+        self.remainder(row).get(column).map_or(value, |&rest| value + f64::from(rest))
     }
 
     pub fn is_waiting(&self, row: usize) -> bool {
@@ -181,6 +196,9 @@ impl Track {
         );
         push_optional(&mut self.actions, row, self.space.actions.width(), Some(entry.action), 0.0);
         push_optional(&mut self.subtasks, row, 1, subtask.as_ref().map(|subtask| &subtask[..]), UNKNOWN);
+        push_optional(&mut self.remainders, row, self.space.observation_width, entry.remainders, 0.0);
+        push_optional(&mut self.positions, row, 1, entry.position.as_ref().map(std::slice::from_ref), [f64::NAN; 2]);
+        push_optional(&mut self.lines, row, 1, entry.line.as_ref().map(std::slice::from_ref), 0);
         push_optional(&mut self.masks, row, choices, entry.mask, true);
         push_optional(&mut self.rewards, row, 1, entry.reward.as_ref().map(std::slice::from_ref), 0.0);
         Ok(())
@@ -192,6 +210,8 @@ impl Track {
         self.actions.truncate(rows * self.space.actions.width());
         self.remainders.truncate(rows * self.space.observation_width);
         self.waiting.truncate(rows);
+        self.positions.truncate(rows);
+        self.lines.truncate(rows);
         self.subtasks.truncate(rows);
         self.masks.truncate(rows * self.choices());
         self.rewards.truncate(rows);

@@ -32,14 +32,21 @@ impl<'a> Episode<'a> {
         self.len() == 0
     }
 
-    /// The number that the file gives to a step. A CSV file need not count from 0.
+    /// The number that the file gives to a step. A CSV file need not count from 0. Where it gives times, see
+    /// [`time`](Self::time).
     pub fn step_number(&self, step: usize) -> i64 {
-        self.header().first_step.saturating_add(step as i64)
+        let written = self.header().timeline.texts.get(step).and_then(|text| text.parse().ok());
+        written.unwrap_or_else(|| self.header().first_step.saturating_add(step as i64))
     }
 
     /// A step's number or time, as the file wrote it.
     pub fn time(&self, step: usize) -> String {
-        self.step_number(step).to_string()
+        self.header().timeline.texts.get(step).map_or_else(|| self.step_number(step).to_string(), |text| text.to_string())
+    }
+
+    /// The same as a number. A date is its seconds since 1970.
+    pub fn time_value(&self, step: usize) -> f64 {
+        self.header().timeline.values.get(step).copied().unwrap_or_else(|| self.step_number(step) as f64)
     }
 
     /// Whether the task ended, rather than being cut short.
@@ -152,6 +159,11 @@ impl<'a> Trajectory<'a> {
         self.track.mask(self.row(step))
     }
 
+    /// Where it is on a map, if a table's `position` columns say so.
+    pub fn position(&self, step: usize) -> Option<[f64; 2]> {
+        self.track.positions.get(self.row(step)).copied().filter(|position| position.iter().all(|axis| axis.is_finite()))
+    }
+
     /// Its reward, if that was recorded.
     pub fn reward(&self, step: usize) -> Option<f32> {
         self.track.rewards.get(self.row(step)).copied()
@@ -164,8 +176,8 @@ impl<'a> Trajectory<'a> {
 
     pub(crate) fn place(&self, step: usize) -> Place {
         Place {
-            file: self.episode.demos.source.clone(),
-            line: None,
+            file: self.episode.header().file.0.clone().or_else(|| self.episode.demos.source.clone()),
+            line: (step < self.episode.len()).then(|| self.track.lines.get(self.row(step)).copied()).flatten().filter(|&line| line > 0),
             episode: Some(self.episode.name()),
             step: Some(self.episode.step_number(step)),
             agent: Some(self.space().name_or(self.agent)),

@@ -1,10 +1,12 @@
 //! A checker for a new environment.
 
-use super::{Environment, RandomPolicy, Session};
+use super::{Environment, RandomPolicy, Session, TeamPolicy};
 use crate::error::{Error, Result, ensure};
 use crate::numeric::fingerprint;
 
 const EPISODES: usize = 5;
+/// How many steps [`follows_its_seed`] compares.
+const OPENING: usize = 10;
 
 /// What [`check`] saw in an environment that passed.
 #[derive(Clone, Debug, Default, serde::Serialize)]
@@ -67,4 +69,26 @@ pub fn check(environment: &mut dyn Environment) -> Result<CheckReport> {
         ));
     }
     Ok(report)
+}
+
+/// Whether two episodes with the same seed and actions open alike. It is a quick part of [`check`]. A run in a
+/// world that fails it can neither repeat nor resume exactly.
+pub fn follows_its_seed(environment: &mut dyn Environment) -> Result<bool> {
+    let mut policy = RandomPolicy::new(environment.spaces());
+    let mut session = Session::new(environment, None)?;
+    let mut opening = || {
+        policy.reset(0)?;
+        let mut seen = vec![session.reset(0)?];
+        for step in 0..OPENING {
+            let actions: Vec<_> = policy.act(&seen[step])?.into_iter().map(|decision| decision.action).collect();
+            let outcome = session.step(&actions)?;
+            let is_last = outcome.is_last();
+            seen.push(outcome.observations);
+            if is_last {
+                break;
+            }
+        }
+        Ok::<_, Error>(seen)
+    };
+    Ok(opening()? == opening()?)
 }

@@ -6,7 +6,7 @@ mod session;
 
 use serde::{Deserialize, Serialize};
 
-pub use check::{CheckReport, check};
+pub use check::{CheckReport, check, follows_its_seed};
 pub use policy::{Decision, RandomPolicy, TeamPolicy};
 pub(crate) use session::Session;
 
@@ -42,6 +42,16 @@ pub trait Environment {
     fn landmarks(&self) -> Vec<(String, [f32; 2])> {
         Vec::new()
     }
+
+    /// What reports call each agent, where its space has no name. Files and decodings keep its number.
+    fn agent_titles(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// What reports call each subtask, for a team that numbers them as this world's labels do.
+    fn subtask_titles(&self) -> Vec<String> {
+        Vec::new()
+    }
 }
 
 impl<E: Environment + ?Sized> Environment for Box<E> {
@@ -62,6 +72,12 @@ impl<E: Environment + ?Sized> Environment for Box<E> {
     }
     fn landmarks(&self) -> Vec<(String, [f32; 2])> {
         (**self).landmarks()
+    }
+    fn agent_titles(&self) -> Vec<String> {
+        (**self).agent_titles()
+    }
+    fn subtask_titles(&self) -> Vec<String> {
+        (**self).subtask_titles()
     }
 }
 

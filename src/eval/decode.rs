@@ -86,11 +86,40 @@ impl<'a> Decoding<'a> {
         &self.steps[agent][episode]
     }
 
+    /// An agent's name as the recording has it, or else as the team does.
+    pub fn agent_name(&self, agent: usize) -> String {
+        self.cast.agent_name(agent)
+    }
+
+    /// The episode, the agent and the entry in that [`trajectory`](Self::trajectory) of every decoded step, by
+    /// episode, then step, then agent.
+    pub fn in_order(&self) -> impl Iterator<Item = (usize, usize, usize)> {
+        self.cast.demos.episodes().enumerate().flat_map(move |(episode, steps)| {
+            let mut next = vec![0; self.steps.len()];
+            let places = (0..steps.len()).flat_map(move |step| (0..self.steps.len()).map(move |agent| (step, agent)));
+            places.filter_map(move |(step, agent)| {
+                self.trajectory(episode, agent).get(next[agent]).filter(|decoded| decoded.step == step)?;
+                next[agent] += 1;
+                Some((episode, agent, next[agent] - 1))
+            })
+        })
+    }
+
+    /// Every trajectory's segments, by episode and then agent.
+    pub fn all_segments(&self) -> impl Iterator<Item = Segment> {
+        let agents = 0..self.steps.len();
+        (0..self.cast.demos.episode_count()).flat_map(move |episode| agents.clone().flat_map(move |agent| self.segments(episode, agent)))
+    }
+
     /// One trajectory's segments. A step from which the agent is absent ends one.
     ///
     /// # Panics
     /// If there is no such episode or agent.
     pub fn segments(&self, episode: usize, agent: usize) -> Vec<Segment> {
+        self.segments_within(episode, agent, 0..usize::MAX)
+    }
+
+    pub(super) fn segments_within(&self, episode: usize, agent: usize, steps: std::ops::Range<usize>) -> Vec<Segment> {
         let trajectory = self.cast.demos.episode(episode).agent(agent);
         let continues = |before: &Decoded, after: &Decoded| {
             before.subtask == after.subtask && (before.step + 1..after.step).all(|step| trajectory.is_waiting(step))
@@ -103,7 +132,9 @@ impl<'a> Decoding<'a> {
             subtask: run[0].subtask,
             probability: (run.iter().map(|decoded| f64::from(decoded.probability)).sum::<f64>() / run.len() as f64) as f32,
         };
-        self.trajectory(episode, agent).chunk_by(continues).map(segment).collect()
+        let all = self.trajectory(episode, agent);
+        let [first, end] = [steps.start, steps.end].map(|step| all.partition_point(|decoded| decoded.step < step));
+        all[first..end].chunk_by(continues).map(segment).collect()
     }
 
     /// The posterior probability of every subtask, by agent, episode and step. It is worked out on each call,
@@ -144,26 +175,19 @@ impl<'a> Decoding<'a> {
             (0..model.layout().subtasks()).map(|subtask| guard_cell(&model.layout().subtask_name(subtask)).into()).collect()
         };
         let subtasks: Vec<Vec<String>> = self.team().agents().map(names).collect();
-        for (index, episode) in self.cast.demos.episodes().enumerate() {
-            let (name, mut next) = (guard_cell(&episode.name()).into_owned(), vec![0; agents.len()]);
-            for step in 0..episode.len() {
-                let time = episode.time(step);
-                for (agent, entry) in next.iter_mut().enumerate() {
-                    let Some(decoded) = self.trajectory(index, agent).get(*entry).filter(|decoded| decoded.step == step) else { continue };
-                    let (probability, more) = (format!("{:.6}", decoded.probability), more(agent, index, *entry));
-                    let cells = [&name, &time, &agents[agent], &subtasks[agent][decoded.subtask], &probability];
-                    out.row(cells.into_iter().chain(&more))?;
-                    *entry += 1;
-                }
-            }
+        let episodes: Vec<String> = self.cast.demos.episodes().map(|episode| guard_cell(&episode.name()).into()).collect();
+        for (episode, agent, entry) in self.in_order() {
+            let (decoded, more) = (self.trajectory(episode, agent)[entry], more(agent, episode, entry));
+            let (time, probability) = (self.cast.demos.episode(episode).time(decoded.step), format!("{:.6}", decoded.probability));
+            let cells = [&episodes[episode], &time, &agents[agent], &subtasks[agent][decoded.subtask], &probability];
+            out.row(cells.into_iter().chain(&more))?;
         }
         out.finish()
     }
 
     /// Writes every segment as `episode,agent,start,end,subtask,probability`, which is also a file of labels.
     pub fn write_segments(&self, out: impl Write) -> io::Result<()> {
-        let trajectories = (0..self.cast.demos.episode_count()).flat_map(|episode| (0..self.steps.len()).map(move |agent| (episode, agent)));
-        self.write_intervals(trajectories.flat_map(|(episode, agent)| self.segments(episode, agent)), out)
+        self.write_intervals(self.all_segments(), out)
     }
 
     pub(super) fn write_intervals(&self, segments: impl Iterator<Item = Segment>, out: impl Write) -> io::Result<()> {
@@ -185,7 +209,7 @@ fn decode_stretches(decoder: &Decoder<'_>) -> Result<Vec<Vec<Decoded>>> {
     for (index, (mut plain, mut table)) in plain.into_iter().zip(weighed).enumerate() {
         let (path, posterior) = (corpus.solve(&mut table, index, &Viterbi)?, corpus.solve(&mut table, index, &ForwardBackward)?);
         let (entries, mut steps) = (corpus.trajectories[index].clone(), Vec::with_capacity(table.steps()));
-        plain.constrain(corpus.labels(entries.clone()));
+        corpus.constrain(&mut plain, entries.clone());
         Forward::run(&plain, |_, _, log_likelihood| {
             let subtask = path.subtasks()[steps.len()];
             steps.push(Decoded {

@@ -4,12 +4,14 @@ mod decode;
 mod marks;
 mod returns;
 mod score;
+mod suggest;
 
 pub use decode::{Decoded, Decoding, Segment, decode};
 pub use marks::SubtaskScore;
 use rayon::prelude::*;
 pub use returns::{Returns, returns};
 pub use score::{AgentScore, score};
+pub use suggest::{Request, Strategy, Suggestions, suggest};
 
 use crate::error::Result;
 use crate::inference::{Corpus, Decoder, Stretch};

@@ -6,7 +6,7 @@ use super::each_step;
 use super::marks::{Confusion, Segments, SubtaskScore, share};
 use crate::demos::Demonstrations;
 use crate::error::Result;
-use crate::inference::{Decoder, Filtering, Forward, SubtaskInference, Viterbi};
+use crate::inference::{Decoder, Filtering, Forward, Viterbi};
 use crate::model::{Cast, Team, View};
 use crate::numeric::argmax;
 
@@ -66,9 +66,13 @@ pub fn score(team: &Team, demos: &Demonstrations) -> Result<Vec<AgentScore>> {
 
 fn answer(decoder: &Decoder<'_>) -> Result<Vec<Vec<Answer>>> {
     let (corpus, plain) = (&decoder.excerpt, decoder.plain());
-    let (whole, past) = (decoder.weighed(&plain, View::Whole)?, decoder.weighed(&plain, View::Past)?);
+    let (mut whole, mut past) = (decoder.weighed(&plain, View::Whole)?, decoder.weighed(&plain, View::Past)?);
     let of_stretch = |index: usize| {
-        let paths = [Viterbi.solve(&whole[index])?, Filtering.solve(&past[index])?, Viterbi.solve(&plain[index])?];
+        let paths = [
+            corpus.solve(&mut whole[index], index, &Viterbi)?,
+            corpus.solve(&mut past[index], index, &Filtering)?,
+            corpus.solve(&mut plain[index].clone(), index, &Viterbi)?,
+        ];
         let mut answers = Vec::new();
         Forward::run(&plain[index], |predicted, _, log_likelihood| {
             let step = answers.len();
@@ -124,7 +128,7 @@ fn summarise(cast: &Cast, agent: usize, answers: &[Vec<Answer>]) -> AgentScore {
         segment_f1: segments.f1(),
         live_subtask_accuracy: share(right[1], confusion.steps()),
         policy_subtask_accuracy: share(right[2], confusion.steps()),
-        subtasks: (0..confusion.side()).map(|subtask| confusion.subtask(subtask, name(subtask))).collect(),
+        subtasks: (0..confusion.side()).filter(|&subtask| layout.merged_into(subtask) == subtask).map(|subtask| confusion.subtask(subtask, name(subtask))).collect(),
         confusion: confusion.0,
     }
 }

@@ -5,7 +5,8 @@ use std::str::FromStr;
 use burn::tensor::Device;
 use serde::{Deserialize, Serialize};
 
-use crate::demos::Demonstrations;
+use crate::demos::{Concern, Demonstrations};
+use crate::env::{Environment, follows_its_seed};
 use crate::error::{Error, Result};
 use crate::learn::{Bc, Btil, Builder, Dtil, DtilPaper, Gail, Hbc, Learner, Settings, Sharing};
 use crate::model::Team;
@@ -56,6 +57,24 @@ impl Algorithm {
     /// Whether it has one subtask, and so ignores labels.
     pub fn is_flat(self) -> bool {
         matches!(self, Self::Bc | Self::Iiql | Self::MaGail)
+    }
+
+    /// What in the demonstrations will hurt this learner.
+    pub fn warnings(self, demos: &Demonstrations) -> Vec<String> {
+        demos.warnings(|concern| match concern {
+            Concern::All => true,
+            Concern::Labels => !self.is_flat(),
+            Concern::RawValues => !matches!(self, Self::Dtil | Self::Hbc | Self::Btil),
+            Concern::Transitions => matches!(self, Self::DtilPaper | Self::Iiql),
+        })
+    }
+
+    /// What in an environment will hurt this learner: that it ignores its seed, if the learner plays in it.
+    pub fn warning_about(self, environment: &mut dyn Environment) -> Result<Option<String>> {
+        let plays = !matches!(self, Self::Hbc | Self::Bc | Self::Btil);
+        let warning = "the environment ignores its seed, so this run will not repeat, and resuming it will start a new \
+                       episode; draw all of its randomness from the seed that `reset` is given";
+        Ok((plays && !follows_its_seed(environment)?).then(|| warning.into()))
     }
 
     /// Builds the learner. With no subtask counts, it takes those of the data.

@@ -3,12 +3,14 @@
 mod algorithm;
 mod grid;
 mod inputs;
+mod likeness;
 mod recipe;
 mod sweep;
 mod tables;
 
 pub use algorithm::Algorithm;
 pub use grid::Grid;
+pub use likeness::distinguishability;
 pub use recipe::{Recipe, Subtasks};
 pub use sweep::{Record, Status, Sweep};
 pub use tables::Tables;

@@ -96,6 +96,8 @@ pub(crate) struct Corpus {
     pub trajectories: Vec<Range<usize>>,
     pub sources: Vec<Source>,
     actions: Vec<f32>,
+    /// As [`Layout::merges`] gives them.
+    merges: Vec<usize>,
     row_width: usize,
     action_width: usize,
 }
@@ -112,6 +114,9 @@ impl Corpus {
             let (own, given) = (layout.space(), trajectory.space());
             ensure!(own.matches(given), Error::Mismatch, "the model has {own}, but the trajectory has {given}");
             (corpus.row_width, corpus.action_width) = (layout.row_width(), own.actions.width());
+            if corpus.trajectories.is_empty() {
+                corpus.merges = layout.merges();
+            }
             corpus.push(layout, &trajectory, |row| {
                 let (print, next) = (fingerprint(row), (rows.len() / row.len()) as u32);
                 let number = numbers.get(&print).copied().unwrap_or(next);
@@ -166,7 +171,7 @@ impl Corpus {
     /// A corpus with each stretch as a trajectory, and with their rows alone. It is for inference, and does not
     /// say what follows a step.
     pub fn excerpt(&self, stretches: &[Stretch]) -> Self {
-        let mut excerpt = Self { row_width: self.row_width, action_width: self.action_width, ..Self::default() };
+        let mut excerpt = Self { merges: self.merges.clone(), row_width: self.row_width, action_width: self.action_width, ..Self::default() };
         let (mut rows, mut numbers) = (Vec::new(), HashMap::new());
         for Stretch { trajectory, entries } in stretches {
             let first = excerpt.entries.len();
@@ -216,10 +221,16 @@ impl Corpus {
         trajectory: usize,
         inference: &I,
     ) -> Result<Inference> {
-        potentials.constrain(self.labels(self.trajectories[trajectory].clone()));
-        let answer = inference.solve(potentials).map_err(|error| self.locate(error, trajectory))?;
+        self.constrain(potentials, self.trajectories[trajectory].clone());
+        let mut answer = inference.solve(potentials).map_err(|error| self.locate(error, trajectory))?;
         ensure!(answer.fits(potentials), Error::Mismatch, "the inference answered for a table of another size");
+        answer.merge(&self.merges);
         Ok(answer)
+    }
+
+    /// Holds the table of some entries to their labels.
+    pub fn constrain(&self, potentials: &mut Potentials, entries: Range<usize>) {
+        potentials.constrain(self.labels(entries), &self.merges);
     }
 
     fn locate(&self, mut error: Error, trajectory: usize) -> Error {
@@ -229,6 +240,6 @@ impl Corpus {
             let entry = place.step.and_then(|step| entries.get(step as usize));
             place.step = entry.zip(start.step).map(|(entry, first)| first.saturating_add(entry.step.into()));
         }
-        error.within(Place { step: None, ..start })
+        error.within(Place { step: None, line: None, ..start })
     }
 }

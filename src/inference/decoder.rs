@@ -137,7 +137,7 @@ pub(super) fn infer<I: SubtaskInference + ?Sized>(
         return corpus.solve(&mut plain[0], 0, inference);
     }
     let mut answer = corpus.solve(&mut decoder.weighed(&plain, view)?[0], 0, inference)?;
-    plain[0].constrain(corpus.labels(whole[0].entries.clone()));
+    corpus.constrain(&mut plain[0], whole[0].entries.clone());
     answer.log_likelihood =
         if answer.is_path { plain[0].log_joint(answer.subtasks()) } else { Forward::run(&plain[0], |_, _, _| ())? };
     Ok(answer)

@@ -161,7 +161,7 @@ mod tests {
             let mut draw = |size: usize| random::normals(size, rng).iter().map(|value| 4.0 * value).collect();
             let factored = Factored { start: draw(count), table: draw(count * count), terms: draw(steps * 3 * count) };
             let mut compact = Potentials::factored(factored.clone(), draw(steps * count));
-            compact.constrain((0..steps).map(|step| (step % 5 == 2).then_some(step % count)));
+            compact.constrain((0..steps).map(|step| (step % 5 == 2).then_some(step % count)), &[]);
             let transitions = (0..steps).flat_map(|step| factored.spelt_out(step)).collect();
             let dense = Potentials::new(count, transitions, compact.emissions.clone()).unwrap();
             for solver in [&Viterbi as &dyn SubtaskInference, &ForwardBackward, &Filtering] {

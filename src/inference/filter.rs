@@ -7,7 +7,7 @@ use super::potentials::no_path;
 use super::{Inference, Potentials, Scores, SubtaskInference};
 use crate::env::Observation;
 use crate::error::{Error, Result};
-use crate::model::{AgentModel, Cues, View};
+use crate::model::{AgentModel, Cues, Held, View};
 use crate::numeric::log_sum_exp;
 use crate::space::Action;
 
@@ -110,10 +110,8 @@ impl Watch {
         if !observation.is_present() {
             return Ok(&self.belief);
         }
-        let (layout, space) = (model.layout(), model.layout().space());
-        let values = action.to_values(&space.actions);
-        observation.check(space, true).map_err(Error::Mismatch)?;
-        space.actions.check_recorded(&values, observation.mask.as_deref()).map_err(Error::Mismatch)?;
+        let layout = model.layout();
+        let values = action.to_values(&layout.space().actions);
         let (previous_row, previous_action) = self.recent.back().map_or((&[][..], &[][..]), |(row, action)| (row, action));
         let row = layout.row(observation.into(), previous_row, previous_action);
         let action = layout.encode_action(&values);
@@ -135,6 +133,7 @@ impl Watch {
             None => &self.plain,
         };
         self.belief = deciding.log_belief.iter().map(|belief| belief.exp() as f32).collect();
+        super::merge_shares(&mut self.belief, &layout.merges());
         self.recent.push_back((row, action));
         if self.recent.len() > Cues::PAST + Cues::WARM_UP {
             self.recent.pop_front();
@@ -144,27 +143,54 @@ impl Watch {
 }
 
 /// Watches a live agent, and tells its subtask after each step, in constant time and memory.
+#[derive(Clone)]
 pub struct Filter<'a> {
-    model: &'a dyn AgentModel,
+    model: Held<'a>,
     watch: Watch,
 }
 
 impl<'a> Filter<'a> {
     /// A filter at the start of an episode.
     pub fn new(model: &'a dyn AgentModel) -> Self {
-        Self { model, watch: Watch::new(model) }
+        Self { model: Held::Borrowed(model), watch: Watch::new(model) }
+    }
+
+    /// The same filter with a model of its own, so that it can live in a struct or move to another thread. Its
+    /// clones share the model.
+    pub fn into_owned(self) -> Filter<'static> {
+        Filter { model: self.model.into_owned(), watch: self.watch }
     }
 
     /// Starts a new episode.
     pub fn reset(&mut self) {
-        self.watch = Watch::new(self.model);
+        self.watch = Watch::new(&*self.model);
+    }
+
+    /// The model that it watches by.
+    pub fn model(&self) -> &dyn AgentModel {
+        &*self.model
+    }
+
+    /// The probability of each subtask after the latest step. They are even before the first.
+    pub fn probabilities(&self) -> &[f32] {
+        &self.watch.belief
+    }
+
+    pub(super) fn check(&self, observation: &Observation, action: &Action) -> Result<(), String> {
+        if !observation.is_present() {
+            return Ok(());
+        }
+        let space = self.model.layout().space();
+        observation.check(space, true)?;
+        space.actions.check_recorded(&action.to_values(&space.actions), observation.mask.as_deref())
     }
 
     /// Takes in what the agent saw and then did, and returns the probability of each subtask. An observation value
     /// may be NaN, and the action [`Action::Unknown`]. A step that is refused, or from which the agent is absent,
     /// changes nothing.
     pub fn step(&mut self, observation: &Observation, action: &Action) -> Result<&[f32]> {
-        self.watch.step(self.model, observation, action)
+        self.check(observation, action).map_err(Error::Mismatch)?;
+        self.watch.step(&*self.model, observation, action)
     }
 
     /// The log probability of the episode's actions so far.

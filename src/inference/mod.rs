@@ -7,6 +7,7 @@ mod filter;
 mod forward_backward;
 mod potentials;
 mod scores;
+mod team_filter;
 mod viterbi;
 
 pub(crate) use corpus::{Corpus, Next, Stretch};
@@ -16,6 +17,7 @@ pub use filter::{Filter, Filtering};
 pub use forward_backward::ForwardBackward;
 pub use potentials::Potentials;
 pub(crate) use scores::Scores;
+pub use team_filter::TeamFilter;
 pub use viterbi::Viterbi;
 
 use crate::demos::Trajectory;
@@ -113,6 +115,18 @@ impl Inference {
         self.log_likelihood
     }
 
+    /// Moves all that is said of each subtask to the one that it was merged into.
+    fn merge(&mut self, merges: &[usize]) {
+        if merges.is_empty() {
+            return;
+        }
+        self.probabilities.chunks_mut(self.width).for_each(|shares| merge_shares(shares, merges));
+        self.subtasks = match self.is_path {
+            true => self.subtasks.iter().map(|&subtask| merges[subtask]).collect(),
+            false => self.probabilities.chunks(self.width).map(argmax).collect(),
+        };
+    }
+
     pub(crate) fn fits(&self, potentials: &Potentials) -> bool {
         (self.subtasks.len(), self.width) == (potentials.steps(), potentials.subtasks())
     }
@@ -131,5 +145,11 @@ impl Inference {
         } else {
             self.probabilities(entry - 1).to_vec()
         }
+    }
+}
+
+fn merge_shares(shares: &mut [f32], merges: &[usize]) {
+    for (subtask, &into) in merges.iter().enumerate().filter(|(subtask, into)| subtask != *into) {
+        shares[into] = (shares[into] + std::mem::take(&mut shares[subtask])).min(1.0);
     }
 }

@@ -110,13 +110,15 @@ impl Potentials {
         path.iter().enumerate().map(term).sum()
     }
 
-    /// Rules out every subtask but the label, at each step that has one.
-    pub(crate) fn constrain(&mut self, labels: impl Iterator<Item = Option<usize>>) {
+    /// Rules out every subtask but the label and those merged into it, at each step that has one.
+    pub(super) fn constrain(&mut self, labels: impl Iterator<Item = Option<usize>>, merges: &[usize]) {
         for (emissions, label) in self.emissions.chunks_mut(self.subtasks).zip(labels) {
             let Some(label) = label else { continue };
-            let kept = emissions[label];
-            emissions.fill(f32::NEG_INFINITY);
-            emissions[label] = kept;
+            for (subtask, emission) in emissions.iter_mut().enumerate() {
+                if subtask != label && merges.get(subtask) != Some(&label) {
+                    *emission = f32::NEG_INFINITY;
+                }
+            }
         }
     }
 

@@ -263,7 +263,7 @@ impl Plan<'_> {
             let state = state(&mut role);
             all.push((role, state));
         }
-        Ok(Roles { all, agents, provenance: self.provenance.clone() })
+        Ok(Roles { all, agents, provenance: self.provenance.clone(), columns: self.demos.columns().cloned() })
     }
 
     fn checked(&self, mut model: Box<dyn AgentModel>, layout: &Layout) -> Result<Box<dyn AgentModel>> {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{AgentModel, Layout, Level, Team, check_finite};
+use super::{AgentModel, Held, Layout, Level, Team, check_finite};
 use crate::device::{self, matrix};
 use crate::env::{Decision, Observation, TeamPolicy};
 use crate::error::{Error, Result, ensure};
@@ -68,8 +68,9 @@ impl AgentState {
 }
 
 /// Plays one agent. Subtasks and discrete actions are drawn as learned, and a continuous action is π's mean.
+#[derive(Clone)]
 pub struct Actor<'a> {
-    model: &'a dyn AgentModel,
+    model: Held<'a>,
     state: AgentState,
     pinned: Option<usize>,
     temperature: f32,
@@ -80,7 +81,7 @@ impl<'a> Actor<'a> {
     /// An actor at the start of an episode.
     pub fn new(model: &'a dyn AgentModel, seed: u64) -> Self {
         Self {
-            model,
+            model: Held::Borrowed(model),
             state: AgentState::default(),
             pinned: None,
             temperature: 1.0,
@@ -90,7 +91,15 @@ impl<'a> Actor<'a> {
 
     /// Starts a new episode. The temperature and any pin stay.
     pub fn reset(&mut self, seed: u64) {
-        *self = Self { pinned: self.pinned, temperature: self.temperature, ..Self::new(self.model, seed) };
+        self.state = AgentState::default();
+        self.rng = random::generator(seed, Stream::Policy, 0);
+    }
+
+    /// The same actor with a model of its own, so that it can live in a struct or move to another thread. Its
+    /// clones share the model.
+    pub fn into_owned(self) -> Actor<'static> {
+        let Self { model, state, pinned, temperature, rng } = self;
+        Actor { model: model.into_owned(), state, pinned, temperature, rng }
     }
 
     /// Below 1 sharpens the choice of discrete actions, and 0 takes the likeliest. Subtasks are drawn as before.
@@ -125,13 +134,14 @@ impl<'a> Actor<'a> {
         }
         let layout = self.model.layout();
         observation.check(layout.space(), true).map_err(Error::Mismatch)?;
-        self.state.perceive(self.model, layout, observation, self.pinned, &mut self.rng)?;
-        let action = self.state.choose(self.model, self.temperature, false, &mut self.rng)?;
-        Ok(Decision::new(layout.decode_action(&action)).pursuing(self.state.subtask))
+        self.state.perceive(&*self.model, layout, observation, self.pinned, &mut self.rng)?;
+        let action = self.state.choose(&*self.model, self.temperature, false, &mut self.rng)?;
+        Ok(Decision::new(layout.decode_action(&action)).pursuing(layout.merged_into(self.state.subtask)))
     }
 }
 
 /// Plays a whole [`Team`], with one [`Actor`] for each agent.
+#[derive(Clone)]
 pub struct TeamActor<'a> {
     actors: Vec<Actor<'a>>,
 }
@@ -139,6 +149,11 @@ pub struct TeamActor<'a> {
 impl<'a> TeamActor<'a> {
     pub(super) fn new(team: &'a Team) -> Self {
         Self { actors: team.agents().zip(0..).map(|(model, seed)| Actor::new(model, seed)).collect() }
+    }
+
+    /// The same with models of its own, as [`Actor::into_owned`] gives.
+    pub fn into_owned(self) -> TeamActor<'static> {
+        TeamActor { actors: self.actors.into_iter().map(Actor::into_owned).collect() }
     }
 
     /// Sets every agent's temperature, as [`Actor::set_temperature`] does.

@@ -214,6 +214,18 @@ impl Layout {
         (0..labels).map(subtask).collect()
     }
 
+    /// The subtask that stands for this one in every answer: itself, unless it was merged into an earlier one.
+    pub fn merged_into(&self, subtask: usize) -> usize {
+        let name = self.subtask_names.get(subtask);
+        self.subtask_names.iter().position(|other| Some(other) == name).unwrap_or(subtask)
+    }
+
+    /// That for each subtask. Empty if none was merged.
+    pub(crate) fn merges(&self) -> Vec<usize> {
+        let all: Vec<usize> = (0..self.subtasks()).map(|subtask| self.merged_into(subtask)).collect();
+        if all.iter().copied().eq(0..self.subtasks()) { Vec::new() } else { all }
+    }
+
     /// Empty where the subtasks are only numbered.
     pub(crate) fn subtask_names(&self) -> &[String] {
         &self.subtask_names
@@ -271,7 +283,32 @@ impl Layout {
         self.space.actions.choices().unwrap_or(2 * self.space.actions.width())
     }
 
-    pub(crate) fn inputs(&self, level: Level) -> usize {
+    /// The width of a level's outputs under every subtask, side by side.
+    pub fn outputs(&self, level: Level) -> usize {
+        match level {
+            Level::Subtask => (self.subtasks() + 1) * self.subtasks(),
+            Level::Action => self.subtasks() * self.action_outputs(),
+        }
+    }
+
+    /// Encodes a step of your own play as ζ's input, which starts with π's. `before` is what this gave for the
+    /// agent's last step, with the action that it then took.
+    pub fn encode(&self, observation: &crate::Observation, before: Option<(&[f32], &Action)>) -> Result<Vec<f32>> {
+        observation.check(&self.space, false).map_err(Error::Mismatch)?;
+        let (mut inputs, mut action) = (&[][..], Vec::new());
+        if let Some((earlier, taken)) = before {
+            let (width, values) = (self.subtask_inputs(), taken.to_values(&self.space.actions));
+            ensure!(earlier.len() == width, Error::Mismatch, "the earlier inputs have {} values; expected {width}", earlier.len());
+            self.space.actions.check_recorded(&values, None).map_err(Error::Mismatch)?;
+            (inputs, action) = (earlier, self.encode_action(&values));
+        }
+        let mut row = self.row(observation.into(), inputs, &action);
+        row.truncate(self.subtask_inputs());
+        Ok(row)
+    }
+
+    /// The width of a level's input.
+    pub fn inputs(&self, level: Level) -> usize {
         match level {
             Level::Subtask => self.subtask_inputs(),
             Level::Action => self.action_inputs(),

@@ -10,6 +10,7 @@ use safetensors::tensor::{Dtype, SafeTensors, TensorView};
 use serde::{Deserialize, Serialize};
 
 use super::{AgentModel, Architecture, Design, Layout, Level, Network, Recogniser, RoleInfo, Tabular, Team, model_for};
+use crate::demos::Columns;
 use crate::device::{self, matrix};
 use crate::error::{Error, Result, ensure};
 use crate::files::{self, damaged};
@@ -29,6 +30,7 @@ struct Manifest {
     weights_sha256: String,
     agents: Vec<StoredAgent>,
     roles: Vec<StoredRole>,
+    columns: Option<Columns>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -80,7 +82,7 @@ impl Manifest {
             (own, StoredRole { info, model, layout, recogniser: None })
         };
         let (agents, roles) = agents.into_iter().enumerate().map(migrate).unzip();
-        Ok(Self { version: 1, weights_sha256, agents, roles })
+        Ok(Self { version: 1, weights_sha256, agents, roles, columns: None })
     }
 
     /// The stored name of each of one level's tensors.
@@ -167,7 +169,7 @@ impl Team {
         };
         let bytes = pack::to_bytes(&tensors).map_err(|cause| Error::stored(place, cause.to_string()))?;
         let (weights_sha256, agents) = (files::digest([&bytes[..]]), self.agents().map(agent).collect());
-        Ok((Manifest { version: VERSION, weights_sha256, agents, roles }, bytes))
+        Ok((Manifest { version: VERSION, weights_sha256, agents, roles, columns: self.columns.clone() }, bytes))
     }
 
     pub(crate) fn digest(&self) -> Result<String> {
@@ -214,6 +216,35 @@ impl Team {
         let manifest = Manifest::parse(&path, &files::read(&path)?)?;
         let weights = folder.join(weights_name(&manifest.weights_sha256));
         Self::unpack(manifest, &path, (&weights, &files::read(&weights)?), device, &mut build)
+    }
+
+    /// The contents of the two files that [`save`](Self::save) writes: `model.json`, and the weights.
+    pub fn to_bytes(&self) -> Result<[Vec<u8>; 2]> {
+        let (manifest, weights) = self.packed(Path::new(MANIFEST))?;
+        let json = serde_json::to_vec(&manifest).map_err(|cause| Error::stored(Path::new(MANIFEST), cause.to_string()))?;
+        Ok([json, weights])
+    }
+
+    /// Reads a team from the contents of its `model.json` and its weights, such as `include_bytes!` gives.
+    pub fn from_bytes(manifest: &[u8], weights: &[u8], device: &Device) -> Result<Self> {
+        Self::from_bytes_with(manifest, weights, device, refuse_custom(Path::new(MANIFEST)))
+    }
+
+    /// The same for a team that has your own models in it, with `build` as in [`load_with`](Self::load_with).
+    pub fn from_bytes_with(
+        manifest: &[u8],
+        weights: &[u8],
+        device: &Device,
+        mut build: impl FnMut(usize, Layout) -> Result<Box<dyn AgentModel>>,
+    ) -> Result<Self> {
+        let path = Path::new(MANIFEST);
+        Self::unpack(Manifest::parse(path, manifest)?, path, (Path::new("the weights"), weights), device, &mut build)
+    }
+
+    /// A copy on another device. A model of your own must be on the device that its parameters are on.
+    pub fn to_device(&self, device: &Device) -> Result<Self> {
+        let [manifest, weights] = self.to_bytes()?;
+        Self::from_bytes_with(&manifest, &weights, device, |agent, _| Ok(self.models[agent].clone()))
     }
 
     fn unpack(
@@ -286,7 +317,7 @@ impl Team {
         if let Some(name) = tensors.keys().next() {
             return Err(damaged(path, format!("no agent has a place for the stored weights `{name}`")));
         }
-        Self::of_checked(roles, models.into_values().collect()).checked()
+        Self::of_checked(roles, models.into_values().collect()).with_columns(manifest.columns).checked()
     }
 }
 

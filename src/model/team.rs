@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::{AgentModel, Cast, Level, RoleInfo, TeamActor, check_shapes};
-use crate::demos::Demonstrations;
+use crate::demos::{Columns, Demonstrations};
 use crate::device;
 use crate::error::{Error, Result};
 use crate::space::{self, AgentSpace};
@@ -14,6 +14,7 @@ use crate::text;
 pub struct Team {
     pub(super) models: Vec<Box<dyn AgentModel>>,
     pub(super) roles: Vec<RoleInfo>,
+    pub(super) columns: Option<Columns>,
 }
 
 impl Team {
@@ -30,7 +31,17 @@ impl Team {
     }
 
     pub(crate) fn of_checked(roles: Vec<RoleInfo>, models: Vec<Box<dyn AgentModel>>) -> Self {
-        Self { models, roles }
+        Self { models, roles, columns: None }
+    }
+
+    pub(crate) fn with_columns(self, columns: Option<Columns>) -> Self {
+        Self { columns: columns.map(|columns| Columns { is_remembered: true, ..columns }), ..self }
+    }
+
+    /// The columns of the table that it learned from, with which [`Demonstrations::load_with`] reads another of
+    /// the same kind.
+    pub fn columns(&self) -> Columns {
+        self.columns.clone().unwrap_or_default()
     }
 
     /// Which agents share a model, and how well each model decoded held-out labels.

@@ -11,27 +11,38 @@ use crate::experiment::Tables;
 pub(super) const MOST_SUBTASKS: usize = 16;
 const MOST_POINTS: usize = 300;
 
-/// One axis of a heat map: what it is, and its entries' names.
-pub(super) type Axis<'a> = (&'a str, &'a [String]);
+/// One side of a figure: what it is, and the number and the name of each entry that is shown.
+pub(super) struct Axis {
+    title: String,
+    numbers: Vec<usize>,
+    names: Vec<String>,
+}
+
+impl Axis {
+    pub fn new(mut title: String, entries: impl Iterator<Item = (usize, String)>) -> Self {
+        let (mut numbers, mut names): (Vec<_>, Vec<_>) = entries.unzip();
+        if names.len() > MOST_SUBTASKS {
+            title = format!("first {MOST_SUBTASKS} of {}, {title}", names.len());
+        }
+        numbers.truncate(MOST_SUBTASKS);
+        names.truncate(MOST_SUBTASKS);
+        Self { title, numbers, names }
+    }
+}
 
 fn margin_for(names: &[String]) -> usize {
     16 + 7 * names.iter().map(|name| name.chars().count().min(16)).max().unwrap_or(0)
 }
 
 /// Counts as shares of their row.
-pub(super) fn heat_map(
-    counts: &[Vec<usize>],
-    (down, rows): Axis<'_>,
-    (across, columns): Axis<'_>,
-) -> Result<Figure> {
-    let (rows, columns) =
-        (&rows[..rows.len().min(MOST_SUBTASKS)], &columns[..columns.len().min(MOST_SUBTASKS)]);
+pub(super) fn heat_map(counts: &[Vec<usize>], down: &Axis, across: &Axis) -> Result<Figure> {
+    let (rows, columns) = (&down.names, &across.names);
     let (left, top, tall) = (margin_for(rows) as i32 + 10, 62, 28);
     let wide = (margin_for(columns) - 8).clamp(46, (800 / columns.len()).max(46)) as i32;
     let width = (left + wide * columns.len() as i32 + 4).max(260);
     Figure::draw(width as usize, (top + tall * rows.len() as i32 + 6) as usize, |area| {
-        area.draw(&Text::new(format!("rows: {}", short(down, 28)), (0, 10), font(HPos::Left)))?;
-        area.draw(&Text::new(format!("columns: {}", short(across, 28)), (0, 28), font(HPos::Left)))?;
+        area.draw(&Text::new(format!("rows: {}", short(&down.title, 34)), (0, 10), font(HPos::Left)))?;
+        area.draw(&Text::new(format!("columns: {}", short(&across.title, 32)), (0, 28), font(HPos::Left)))?;
         for (column, name) in (0..).zip(columns) {
             area.draw(&Text::new(
                 short(name, wide as usize / 7),
@@ -39,10 +50,10 @@ pub(super) fn heat_map(
                 font(HPos::Center),
             ))?;
         }
-        for ((row, name), counts) in (0..).zip(rows).zip(counts) {
+        for ((row, name), counts) in (0..).zip(rows).zip(down.numbers.iter().map(|&row| &counts[row])) {
             let (y, total) = (top + tall * row, counts.iter().sum::<usize>());
             area.draw(&Text::new(short(name, 16), (left - 8, y + tall / 2), font(HPos::Right)))?;
-            for (column, &count) in (0..columns.len() as i32).zip(counts) {
+            for (column, &count) in (0..).zip(across.numbers.iter().map(|&column| &counts[column])) {
                 let (x, share) = (left + wide * column, count as f64 / total.max(1) as f64);
                 area.draw(&Rectangle::new(
                     [(x, y), (x + wide - 2, y + tall - 2)],
@@ -63,9 +74,10 @@ pub(super) fn heat_map(
 }
 
 /// For each subtask, the 5th to 95th percentile of its sorted durations, with the middle half and the median.
-pub(super) fn durations(sorted: &[Vec<usize>], names: &[String]) -> Result<Figure> {
+pub(super) fn durations(sorted: &[Vec<usize>], axis: &Axis, colour_of: impl Fn(usize) -> usize) -> Result<Figure> {
     let percentile = |values: &[usize], percent: usize| values[(values.len() - 1) * percent / 100];
-    let shown = || (0..).zip(sorted.iter().zip(names)).take(MOST_SUBTASKS);
+    let names = &axis.names;
+    let shown = || (0..).zip(axis.numbers.iter().map(|&subtask| &sorted[subtask]).zip(names));
     let longest = shown()
         .filter(|(_, (values, _))| !values.is_empty())
         .map(|(_, (values, _))| percentile(values, 95))
@@ -80,7 +92,7 @@ pub(super) fn durations(sorted: &[Vec<usize>], names: &[String]) -> Result<Figur
             font(HPos::Left),
         ))?;
         for (row, (values, name)) in shown() {
-            let y = 76 + 28 * row;
+            let (y, own) = (76 + 28 * row, colour(colour_of(axis.numbers[row as usize])));
             area.draw(&Text::new(short(name, 16), (left - 8, y), font(HPos::Right)))?;
             if values.is_empty() {
                 area.draw(&Text::new("never held", (left, y), font(HPos::Left)))?;
@@ -88,10 +100,10 @@ pub(super) fn durations(sorted: &[Vec<usize>], names: &[String]) -> Result<Figur
             }
             let [low, lower, median, upper, high] = [5, 25, 50, 75, 95]
                 .map(|percent| left + (250 * percentile(values, percent) / longest) as i32);
-            area.draw(&Rectangle::new([(low, y - 1), (high, y + 1)], colour(row as usize).filled()))?;
+            area.draw(&Rectangle::new([(low, y - 1), (high, y + 1)], own.filled()))?;
             area.draw(&Rectangle::new(
                 [(lower - 3, y - 8), (upper + 3, y + 8)],
-                colour(row as usize).filled(),
+                own.filled(),
             ))?;
             area.draw(&Rectangle::new([(median - 1, y - 8), (median + 1, y + 8)], WHITE.filled()))?;
             area.draw(&Text::new(

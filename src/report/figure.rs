@@ -22,8 +22,18 @@ const PALETTE: [u32; 12] = [
 ];
 
 pub(super) fn colour(index: usize) -> RGBColor {
-    let [_, red, green, blue] = PALETTE[index % PALETTE.len()].to_be_bytes();
+    let Some(known) = PALETTE.get(index) else {
+        // Steps of the golden angle keep neighbours far apart in hue.
+        let (red, green, blue) = HSLColor((index as f64 * 0.381_966).fract(), 0.6, [0.35, 0.55, 0.72][index % 3]).rgb();
+        return RGBColor(red, green, blue);
+    };
+    let [_, red, green, blue] = known.to_be_bytes();
     RGBColor(red, green, blue)
+}
+
+pub(super) fn hex(index: usize) -> String {
+    let RGBColor(red, green, blue) = colour(index);
+    format!("#{red:02x}{green:02x}{blue:02x}")
 }
 
 pub(super) fn font(align: HPos) -> TextStyle<'static> {
@@ -57,7 +67,7 @@ pub(super) fn legend(area: &Area<'_>, entries: impl Iterator<Item = (usize, Stri
 
 /// A drawing, as SVG.
 #[derive(Clone, Debug)]
-pub struct Figure(String);
+pub struct Figure(pub(super) String);
 
 impl Figure {
     pub(super) fn draw(width: usize, height: usize, paint: impl FnOnce(&Area<'_>) -> Drawn) -> Result<Self> {

@@ -1,10 +1,21 @@
 //! One self-contained HTML page that shows a team, and the figures that it is made of.
 
+mod budgets;
+mod canvas;
 mod charts;
+mod checks;
+mod coordination;
+mod dynamics;
 mod figure;
+mod html;
 mod maps;
-mod sections;
-mod structure;
+mod marks;
+mod overview;
+mod places;
+mod play;
+mod portraits;
+mod study;
+mod teamwork;
 mod timeline;
 
 use std::path::Path;
@@ -12,11 +23,11 @@ use std::path::Path;
 pub use charts::learning_curves;
 pub use figure::Figure;
 pub use maps::{Paths, Track};
+use study::Study;
 
 use crate::demos::Demonstrations;
 use crate::env::{Environment, TeamPolicy};
 use crate::error::Result;
-use crate::eval::{self, Decoding};
 use crate::files;
 use crate::model::Team;
 use crate::train::Progress;
@@ -44,7 +55,8 @@ impl<'a> Report<'a> {
         Self { history, ..self }
     }
 
-    /// Adds the team's paths, beside any expert's, if the environment gives [`Environment::positions`].
+    /// Adds the team's paths, beside any expert's, if the environment gives [`Environment::positions`], and takes
+    /// its titles for numbered agents and subtasks.
     pub fn environment(
         self,
         environment: impl Environment + 'a,
@@ -55,24 +67,22 @@ impl<'a> Report<'a> {
 
     /// The page. It has no scripts, and loads nothing.
     pub fn html(mut self) -> Result<String> {
-        let cast = crate::model::Cast::new(self.team, self.demos.clone())?;
-        let demos = &cast.demos;
-        // Labels are hidden from the decoder, so that the page shows where the model disagrees with them.
-        let study =
-            Study { team: &cast.team, demos, decoding: Decoding::new(&cast.team, demos, false)? };
-        let scores = eval::score(&cast.team, demos)?;
+        let study = Study::new(self.team, self.demos, self.environment.as_deref())?;
         let mut sections = vec![
-            ("Overview", sections::overview(&study, &scores)),
-            ("Timelines", sections::timelines(&study)?),
-            ("How subtasks follow and last", sections::dynamics(&study)?),
-            ("What teammates hold together", sections::together(&study)?),
-            ("Labels against decoding", sections::confusion(&study, &scores)?),
-            ("Worth labelling or reviewing", sections::surprises(&study)),
-            ("Learning curves", sections::curves(&self.history)?),
+            ("How far to trust it", overview::overview(&study)),
+            ("What each subtask is", portraits::portraits(&study)),
+            ("Timelines", timeline::timelines(&study)),
+            ("Maps", places::places(&study)),
+            ("How time is spent", budgets::budgets(&study)),
+            ("How subtasks follow and last", dynamics::dynamics(&study)?),
+            ("Teamwork", teamwork::teamwork(&study)?),
+            ("Labels against decoding", checks::confusion(&study)?),
+            ("Surprises", checks::surprises(&study)),
+            ("Learning curves", checks::curves(&self.history)?),
         ];
         if let Some(environment) = &mut self.environment {
             let expert = self.expert.as_mut().map(|expert| &mut **expert as &mut dyn TeamPolicy);
-            sections.push(("Paths", sections::paths(self.team, &mut **environment, expert)?));
+            sections.push(("Paths", play::paths(self.team, &study, &mut **environment, expert)?));
         }
         sections.retain(|(_, body)| !body.is_empty());
         let links: String = sections
@@ -98,31 +108,4 @@ impl<'a> Report<'a> {
     pub fn save(self, path: impl AsRef<Path>) -> Result<()> {
         files::write(path.as_ref(), self.html()?.as_bytes())
     }
-}
-
-/// What the sections draw from.
-struct Study<'a> {
-    team: &'a Team,
-    demos: &'a Demonstrations,
-    decoding: Decoding<'a>,
-}
-
-impl Study<'_> {
-    fn agents(&self) -> std::ops::Range<usize> {
-        0..self.demos.agent_count()
-    }
-
-    fn subtask_names(&self, agent: usize) -> Vec<String> {
-        let layout = self.team.agent(agent).layout();
-        (0..layout.subtasks()).map(|subtask| layout.subtask_name(subtask)).collect()
-    }
-}
-
-/// Text as it must stand in HTML to stay text.
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
-        .replace('"', "&quot;")
-        .replace('\'', "&#39;")
 }

@@ -1,55 +1,130 @@
-//! One episode's subtasks, agent above agent.
+//! Episodes' subtasks along time, agent above agent.
 
-use plotters::prelude::*;
-use plotters::style::text_anchor::HPos;
+use std::collections::BTreeSet;
+use std::ops::Range;
 
-use super::Study;
-use super::figure::{Figure, colour, font, short};
-use crate::error::Result;
+use super::canvas::Canvas;
+use super::figure::short;
+use super::html::{counted, introduced};
+use super::study::Study;
+use crate::demos::Episode;
+use crate::numeric::argmax;
 
-pub(super) const MOST_AGENTS: usize = 12;
-const LEFT: i32 = 110;
+const LEFT: usize = 110;
 const WIDTH: usize = 840;
-const BAND: i32 = 18;
-const STRIP: i32 = 4;
-/// A longer episode is sampled, since more marks than this could not be seen.
-const MOST_MARKS: usize = 280;
+const MOST_AGENTS: usize = 60;
+const MOST_EPISODES: usize = 60;
+const MOST_BYTES: usize = 1_000_000;
+/// An episode wraps until its usual spell is this many pixels wide, or it has this many bands in all.
+const WRAPPING: (usize, usize) = (8, 90);
+const MOST_LINES: usize = 20;
+pub(super) const UNLIKELY: usize = 10;
 
-/// A band's colour is the subtask and its height the confidence. A strip below it has any labels. `scale` is the
-/// number of steps that fills the width.
-pub(super) fn timeline(study: &Study<'_>, index: usize, scale: usize) -> Result<Figure> {
-    let (episode, agents) = (study.demos.episode(index), study.agents().take(MOST_AGENTS));
-    let (pitch, stride) = (BAND + STRIP + 10, scale.div_ceil(MOST_MARKS));
-    let x = |step: usize| LEFT + (step.min(episode.len()) * WIDTH / scale) as i32;
-    Figure::draw(LEFT as usize + WIDTH + 10, 26 + pitch as usize * agents.len(), |area| {
-        let title = format!("episode {}, {} steps", short(&episode.name(), 80), episode.len());
-        area.draw(&Text::new(title, (LEFT, 12), font(HPos::Left)))?;
-        for agent in agents {
-            let (base, trajectory) = (22 + pitch * agent as i32 + BAND, episode.agent(agent));
-            let name = trajectory
-                .space()
-                .name
-                .clone()
-                .unwrap_or_else(|| format!("agent {}", study.team.agent_name(agent)));
-            area.draw(&Text::new(short(&name, 14), (LEFT - 8, base - BAND / 2), font(HPos::Right)))?;
-            let sampled =
-                study.decoding.trajectory(index, agent).iter().filter(|decoded| decoded.step % stride == 0);
-            let height = |probability: f32| ((probability * 6.0).round() as i32).max(1) * BAND / 6;
-            let bands = sampled
-                .clone()
-                .map(|decoded| (decoded.step, decoded.subtask, [base - height(decoded.probability), base]));
-            let labels = sampled.filter_map(|decoded| {
-                Some((decoded.step, trajectory.subtask(decoded.step)?, [base + 2, base + 2 + STRIP]))
-            });
-            let marks: Vec<(usize, usize, [i32; 2])> = bands.chain(labels).collect();
-            for run in marks.chunk_by(|left, right| (left.0 + stride, left.1, left.2) == *right) {
-                let (first, subtask, [top, bottom]) = run[0];
-                area.draw(&Rectangle::new(
-                    [(x(first), top), (x(first + stride * run.len()), bottom)],
-                    colour(subtask).filled(),
-                ))?;
+pub(super) fn timelines(study: &Study<'_>) -> String {
+    // If not all fit, the least likely come first, since the page points the reader to them.
+    let unlikely = study.episodes_by_likelihood().into_iter().take(UNLIKELY).map(|(episode, _)| episode);
+    let mut seen = BTreeSet::new();
+    let wanted: Vec<usize> = unlikely.chain(study.episodes()).filter(|&episode| seen.insert(episode)).take(MOST_EPISODES).collect();
+    let longest = wanted.iter().map(|&episode| study.demos().episode(episode).len()).max().unwrap_or(1);
+    let (mut figures, mut bytes) = (Vec::new(), 0);
+    for episode in wanted {
+        let figure = timeline(study, episode, longest);
+        bytes += figure.len();
+        figures.push((episode, figure));
+        if bytes > MOST_BYTES {
+            break;
+        }
+    }
+    figures.sort();
+    let mut introduction = "Colour is the subtask, and a band is lower where the model is less sure. A thin strip below it shows \
+                            any labels. Times are the file's own, and a long episode goes on in the next line."
+        .to_owned();
+    if figures.len() < study.episodes().len() {
+        let (shown, total) = (figures.len(), study.episodes().len());
+        introduction += &format!(" These are {shown} of the {total} episodes: the least likely, and the first. <code>dtil decode</code> gives them all.");
+    }
+    let class = if figures.len() > 1 { "scroll" } else { "" };
+    let figures: String = figures.into_iter().map(|(_, figure)| figure).collect();
+    introduced(&introduction, format!("{}<div class=\"{class}\">{figures}</div>", study.key()))
+}
+
+/// Episodes that fit in one line share the scale of the `longest`, unless that would make them very short.
+fn timeline(study: &Study<'_>, index: usize, longest: usize) -> String {
+    let episode = study.demos().episode(index);
+    let present: Vec<usize> = study.agents().filter(|&agent| !study.decoding.trajectory(index, agent).is_empty()).collect();
+    let agents = &present[..present.len().min(MOST_AGENTS)];
+    let spells = agents.iter().map(|&agent| study.decoding.segments(index, agent).len()).sum::<usize>() / agents.len().max(1);
+    let lines = (spells * WRAPPING.0).div_ceil(WIDTH).min(WRAPPING.1 / agents.len().max(1)).clamp(1, MOST_LINES);
+    let scale = if lines > 1 { episode.len().div_ceil(lines) } else { longest.min(3 * episode.len()) };
+    let has_labels = agents.iter().any(|&agent| episode.agent(agent).steps().any(|step| episode.agent(agent).subtask(step).is_some()));
+    let band = if agents.len() > 8 { 12 } else { 18 };
+    let pitch = band + if has_labels { 11 } else { 3 };
+
+    let (mut canvas, mut top) = (Canvas::default(), 26);
+    let cut = if agents.len() < present.len() { format!(", the first {MOST_AGENTS} agents") } else { String::new() };
+    canvas.text(&format!("episode {}, {}{cut}", short(&episode.name(), 80), counted(episode.len(), "step")), [LEFT, 13], "start");
+    for first in (0..episode.len()).step_by(scale) {
+        let line = Line { steps: first..episode.len().min(first + scale), scale };
+        for &agent in agents {
+            canvas.text(&short(&study.agent_title(agent), 15), [LEFT - 8, top + band / 2], "end");
+            let steps = study.decoding.trajectory(index, agent);
+            let steps = &steps[steps.partition_point(|decoded| decoded.step < first)..steps.partition_point(|decoded| decoded.step < line.steps.end)];
+            let decoded = steps.iter().map(|decoded| (decoded.step, study.colour(agent, decoded.subtask), decoded.probability));
+            line.band(&mut canvas, decoded, top, band);
+            let labelled = steps.iter().filter_map(|decoded| Some((decoded.step, study.colour(agent, episode.agent(agent).subtask(decoded.step)?), 1.0)));
+            line.band(&mut canvas, labelled, top + band + 2, 4);
+            top += pitch;
+        }
+        line.axis(&mut canvas, episode, top);
+        top += 28;
+    }
+    canvas.figure(LEFT + WIDTH + 20, top).svg().into()
+}
+
+/// Some steps of an episode, of which `scale` would fill the width.
+struct Line {
+    steps: Range<usize>,
+    scale: usize,
+}
+
+impl Line {
+    fn x(&self, step: usize) -> usize {
+        LEFT + (step - self.steps.start) * WIDTH / self.scale
+    }
+
+    /// Draws steps, each with its colour and its probability. Where several share a pixel, the commonest wins.
+    fn band(&self, canvas: &mut Canvas, steps: impl Iterator<Item = (usize, usize, f32)>, top: usize, height: usize) {
+        let (steps, mut blocks): (Vec<_>, Vec<(Range<usize>, usize, usize)>) = (steps.collect(), Vec::new());
+        for pixel in steps.chunk_by(|left, right| self.x(left.0) == self.x(right.0)) {
+            let mut votes = vec![0; pixel.iter().map(|step| step.1 + 1).max().unwrap_or(1)];
+            pixel.iter().for_each(|step| votes[step.1] += 1);
+            let sure = pixel.iter().map(|step| step.2).sum::<f32>() / pixel.len() as f32;
+            let (colour, tall) = (argmax(&votes), ((sure * 4.0).round() as usize).clamp(1, 4) * height / 4);
+            let (start, end) = (self.x(pixel[0].0), self.x(pixel[pixel.len() - 1].0 + 1));
+            match blocks.last_mut() {
+                Some(last) if (last.0.end, last.1, last.2) == (start, colour, tall) => last.0.end = end.max(start + 1),
+                _ => blocks.push((start..end.max(start + 1), colour, tall)),
             }
         }
-        Ok(())
-    })
+        for (pixels, colour, tall) in blocks {
+            canvas.block(colour, [pixels.start, top + height - tall], [pixels.len(), tall]);
+        }
+    }
+
+    fn axis(&self, canvas: &mut Canvas, episode: Episode<'_>, top: usize) {
+        let label = |step: usize| {
+            let time = episode.time(step);
+            time.parse::<f64>().map_or(time, |seconds| ((seconds * 1e3).round() / 1e3).to_string())
+        };
+        let room = (7 * label(self.steps.end - 1).chars().count() + 30).max(80);
+        let round_gaps = (0..10).flat_map(|power| [1, 2, 5].map(|factor| factor * 10_usize.pow(power)));
+        let gap = round_gaps.into_iter().find(|gap| gap * WIDTH >= room * self.scale).unwrap_or(self.scale);
+        canvas.line(None, [[LEFT, top], [self.x(self.steps.end), top]]);
+        for step in (self.steps.start.next_multiple_of(gap)..self.steps.end).step_by(gap) {
+            canvas.line(None, [[self.x(step), top], [self.x(step), top + 5]]);
+            if self.x(step) + room / 2 < LEFT + WIDTH + 35 {
+                canvas.text(&label(step), [self.x(step), top + 12], "middle");
+            }
+        }
+    }
 }

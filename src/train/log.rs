@@ -40,55 +40,59 @@ pub fn history(folder: impl AsRef<Path>) -> Result<Vec<Progress>> {
 }
 
 pub(super) struct Logs {
-    files: [(PathBuf, File); 2],
+    folder: PathBuf,
+    metrics: File,
+    /// TensorBoard expects files that only grow, so each start gets a new one, once it has something to log.
+    events: Option<File>,
+    /// The first update that no earlier file of events speaks for.
+    first_update: usize,
 }
 
 impl Logs {
     pub fn open(folder: &Path) -> Result<Self> {
-        let open = |name| {
-            let path = folder.join(name);
-            let file = File::options()
-                .create(true)
-                .write(true)
-                .truncate(false)
-                .open(&path)
-                .map_err(Error::io(&path))?;
-            Ok((path, file))
-        };
-        Ok(Self { files: [open(METRICS)?, open(EVENTS)?] })
+        let path = folder.join(METRICS);
+        let metrics = File::options().create(true).write(true).truncate(false).open(&path).map_err(Error::io(&path))?;
+        Ok(Self { folder: folder.into(), metrics, events: None, first_update: 0 })
     }
 
-    /// Cuts the logs back to where a checkpoint was made, so that no iteration is logged twice.
-    pub fn rewind(&mut self, lengths: [u64; 2]) -> Result<()> {
-        let starts = [Vec::new(), tensorboard::header()];
-        self.each(|index, file| {
-            let length = lengths[index].min(file.metadata()?.len());
+    /// Goes back to where a checkpoint was made, so that no iteration is logged twice.
+    pub fn rewind(&mut self, length: u64, progress: &Progress) -> Result<()> {
+        self.first_update = if progress.iteration == 0 { 0 } else { progress.updates + 1 };
+        let file = &mut self.metrics;
+        let mut cut = || {
+            let length = length.min(file.metadata()?.len());
             file.set_len(length)?;
-            file.seek(SeekFrom::Start(length))?;
-            if length == 0 { file.write_all(&starts[index]) } else { Ok(()) }
-        })
+            file.seek(SeekFrom::Start(length)).map(drop)
+        };
+        cut().map_err(Error::io(&self.folder.join(METRICS)))
     }
 
     pub fn append(&mut self, progress: &Progress) -> Result<()> {
-        self.each(|index, file| match index {
-            0 => file.write_all((serde_json::to_string(progress)? + "\n").as_bytes()),
-            _ => file.write_all(&tensorboard::scalars(progress)),
-        })
+        let mut write = || {
+            self.metrics.write_all((serde_json::to_string(progress)? + "\n").as_bytes())?;
+            let events = self.events.take().map_or_else(|| self.new_events(), Ok)?;
+            self.events.insert(events).write_all(&tensorboard::scalars(progress))
+        };
+        write().map_err(Error::io(&self.folder))
     }
 
-    /// Flushes the logs to the disk, and returns their lengths.
-    pub fn sync(&mut self) -> Result<[u64; 2]> {
-        let mut lengths = [0; 2];
-        self.each(|index, file| {
-            file.sync_data().and_then(|()| file.stream_position()).map(|length| lengths[index] = length)
-        })?;
-        Ok(lengths)
+    /// Flushes the metrics to the disk, and returns their length.
+    pub fn sync(&mut self) -> Result<u64> {
+        let length = self.metrics.sync_data().and_then(|()| self.metrics.stream_position());
+        length.map_err(Error::io(&self.folder.join(METRICS)))
     }
 
-    fn each(&mut self, mut work: impl FnMut(usize, &mut File) -> io::Result<()>) -> Result<()> {
-        self.files
-            .iter_mut()
-            .enumerate()
-            .try_for_each(|(index, (path, file))| work(index, file).map_err(Error::io(path)))
+    /// TensorBoard reads a folder's files in the order of their names.
+    fn new_events(&self) -> io::Result<File> {
+        let mut name = EVENTS.to_owned();
+        for start in 1.. {
+            if !self.folder.join(&name).exists() {
+                break;
+            }
+            name = format!("{EVENTS}.{start:06}");
+        }
+        let mut file = File::create_new(self.folder.join(name))?;
+        file.write_all(&tensorboard::header(self.first_update))?;
+        Ok(file)
     }
 }

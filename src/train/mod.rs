@@ -186,12 +186,12 @@ struct Run<'a> {
 
 impl Run<'_> {
     fn open(&mut self, mut folder: Folder) -> Result<()> {
-        let mut log_lengths = [0; 2];
+        let mut log_length = 0;
         if let Some(mut archive) = folder.checkpoint()? {
-            self.archive(&mut archive, &mut log_lengths)?;
+            self.archive(&mut archive, &mut log_length)?;
             self.team = self.learner.team();
         }
-        folder.logs.rewind(log_lengths)?;
+        folder.logs.rewind(log_length, &self.progress)?;
         self.folder = Some(folder);
         Ok(())
     }
@@ -222,9 +222,9 @@ impl Run<'_> {
 
     fn save(&mut self) -> Result<()> {
         let Some(folder) = &mut self.folder else { return Ok(()) };
-        let (path, mut log_lengths) = (folder.checkpoint_path(), folder.logs.sync()?);
+        let (path, mut log_length) = (folder.checkpoint_path(), folder.logs.sync()?);
         self.team.save(&folder.path)?;
-        Archive::write(&path, |archive| self.archive(archive, &mut log_lengths))
+        Archive::write(&path, |archive| self.archive(archive, &mut log_length))
     }
 
     /// Saves the last good team after a failure. The checkpoint stays, since the learner stopped halfway.
@@ -242,9 +242,12 @@ impl Run<'_> {
         ))
     }
 
-    fn archive(&mut self, archive: &mut Archive, log_lengths: &mut [u64; 2]) -> Result<()> {
+    fn archive(&mut self, archive: &mut Archive, log_length: &mut u64) -> Result<()> {
         archive.value("progress", &mut self.progress)?;
-        archive.value("log_lengths", log_lengths)?;
+        // The format has room for a second length, which nothing reads.
+        let mut lengths = [*log_length, 0];
+        archive.value("log_lengths", &mut lengths)?;
+        *log_length = lengths[0];
         self.practice.archive(archive)?;
         archive.within("learner", |archive| self.learner.archive(archive))
     }

@@ -1,10 +1,19 @@
 //! The little of TensorBoard's format that scalars need. A crate for it would bring a protobuf compiler.
-//! Events carry no wall time, so that a run's folder repeats byte for byte.
+
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::Progress;
 
-pub(super) fn header() -> Vec<u8> {
-    record(&field(3, b"brain.Event:2"))
+/// What opens a file: its version, and word that a session starts, at which TensorBoard forgets what it has read
+/// from `step` on.
+pub(super) fn header(step: usize) -> Vec<u8> {
+    const START: [u8; 2] = [1 << 3, 1];
+    [event(0, &field(3, b"brain.Event:2")), event(step, &field(7, &START))].concat()
+}
+
+fn event(step: usize, content: &[u8]) -> Vec<u8> {
+    let wall_time = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
+    record(&[&[1 << 3 | 1][..], &wall_time.to_le_bytes(), &[2 << 3], &varint(step), content].concat())
 }
 
 /// One event with the iteration's figures, at the step `progress.updates`.
@@ -15,7 +24,7 @@ pub(super) fn scalars(progress: &Progress) -> Vec<u8> {
     let figures = progress.metrics.iter().map(|(name, &value)| (&name[..], value));
     let summary: Vec<u8> =
         figures.chain([("environment_steps", progress.steps as f64)]).flat_map(value).collect();
-    record(&[vec![2 << 3], varint(progress.updates), field(5, &summary)].concat())
+    event(progress.updates, &field(5, &summary))
 }
 
 /// A protobuf field that has a length.

@@ -3,11 +3,15 @@ use std::io::{Read, Seek, SeekFrom};
 use zip::ZipArchive;
 
 use super::VERSION;
-use crate::demos::npy::Array;
+use crate::demos::clock::Timeline;
+use crate::demos::derived::needs_remainders;
+use crate::demos::npy::{self, Array};
 use crate::demos::track::{Track, UNKNOWN};
 use crate::demos::{Demonstrations, Header};
 use crate::error::{Error, Place, Result, ensure};
 use crate::limits;
+use crate::numeric::remainder;
+use crate::space::ActionSpace;
 
 /// Deflate cannot shrink data by more than this, so an entry that claims more is lying.
 const BEST_COMPRESSION: u64 = 1032;
@@ -36,12 +40,14 @@ pub(in crate::demos) fn read(mut file: impl Read + Seek) -> Result<Demonstration
     let headers = arrays.headers()?;
     let agents = arrays.agent_count()?;
     let names = arrays.names("agent_names", Some(agents))?;
+    let roles = arrays.names("agent_roles", Some(agents))?;
     let mut tracks = Vec::new();
     for agent in 0..agents {
         let name = names.as_ref().map(|names| names[agent].clone()).filter(|name| *name != agent.to_string());
         let place = Place { agent: name.clone().or_else(|| Some(agent.to_string())), ..Place::default() };
         let mut track = arrays.track(agent, &headers).map_err(|error| error.within(place))?;
         track.space.name = name;
+        track.space.role = roles.as_ref().map(|roles| roles[agent].clone());
         tracks.push(track);
     }
     Demonstrations::infer(headers, tracks)
@@ -50,6 +56,10 @@ pub(in crate::demos) fn read(mut file: impl Read + Seek) -> Result<Demonstration
 impl<R: Read + Seek> Arrays<R> {
     /// Runs `read` on the named array, if there is one, and puts the name in any error.
     fn with<T>(&mut self, name: &str, read: impl FnOnce(Entry<'_>) -> Result<T>) -> Result<Option<T>> {
+        self.with_bytes(name, |bytes, size| read(Array::open(bytes, size)?))
+    }
+
+    fn with_bytes<T>(&mut self, name: &str, read: impl for<'a> FnOnce(Box<dyn Read + 'a>, u64) -> Result<T>) -> Result<Option<T>> {
         let Some(index) = self.archive.index_for_name(&format!("{name}.npy")) else { return Ok(None) };
         let attempt = || {
             let entry = self
@@ -61,7 +71,7 @@ impl<R: Read + Seek> Arrays<R> {
                 if entry.compression() == zip::CompressionMethod::Stored { 1 } else { BEST_COMPRESSION };
             let possible = packed <= self.file_bytes && size <= packed.saturating_mul(ratio);
             ensure!(possible, Error::data, "it claims {size} bytes, which is more than the file holds");
-            read(Array::open(Box::new(entry) as Box<dyn Read>, size)?)
+            read(Box::new(entry), size)
         };
         attempt().map(Some).map_err(|error| match error {
             Error::Data { place, cause } => place.fault(format!("array `{name}`: {cause}")),
@@ -92,16 +102,20 @@ impl<R: Read + Seek> Arrays<R> {
     }
 
     fn names(&mut self, name: &str, expected: Option<usize>) -> Result<Option<Vec<String>>> {
-        self.with(name, |array| {
-            let count = array.count();
-            match expected {
-                Some(expected) => {
-                    ensure!(count == expected, Error::data, "it has {count} names; expected {expected}");
-                }
-                None => limits::check("subtasks", count, limits::SUBTASKS)?,
-            }
-            array.texts()
+        self.with_bytes(name, |bytes, size| {
+            let names = npy::names(bytes, size, expected.unwrap_or(limits::WIDTH))?;
+            let (count, expected) = (names.len(), expected.unwrap_or(names.len()));
+            ensure!(count == expected, Error::data, "it has {count} names; expected {expected}");
+            Ok(names)
         })
+    }
+
+    /// The range of each part of an action, if the file gives them.
+    fn parts(&mut self, agent: usize, width: usize) -> Result<Option<ActionSpace>> {
+        let starts = self.column(&format!("action_starts_{agent}"), width, whole)?.unwrap_or(vec![0; width]);
+        let counts = self.column(&format!("action_counts_{agent}"), width, whole)?;
+        let part = |(start, count): (i64, i64)| (start, count.clamp(0, limits::WIDTH as i64 + 1) as usize);
+        Ok(counts.map(|counts| ActionSpace::of_parts(starts.into_iter().zip(counts).map(part).collect())))
     }
 
     fn agent_count(&self) -> Result<usize> {
@@ -139,7 +153,14 @@ impl<R: Read + Seek> Arrays<R> {
         let episodes = lengths.len();
         let terminated = self.column("terminated", episodes, flag)?;
         let won = self.column("won", episodes, flag)?;
-        let first_steps = self.column("first_steps", episodes, whole)?;
+        let exact = |text: String| text.parse::<i64>().map_err(|_| Error::data(format!("array `first_steps`: {text} must be a whole number")));
+        let first_steps = self.names("first_steps", Some(episodes))?;
+        let first_steps = first_steps.map(|steps| steps.into_iter().map(exact).collect::<Result<Vec<_>>>()).transpose()?;
+        let times = lengths.iter().sum::<usize>() + episodes;
+        let texts = self.names("times", Some(times))?.unwrap_or_default();
+        let values = self.column("time_values", times, |_, value| Ok(value))?.unwrap_or_default();
+        ensure!(texts.len() == values.len(), Error::data, "`times` and `time_values` go together");
+        let mut times = texts.into_iter().map(Box::<str>::from).zip(values);
         let names = self.names("episode_names", Some(episodes))?;
         let mut end = 0;
         let header = |(episode, length): (usize, usize)| {
@@ -153,6 +174,11 @@ impl<R: Read + Seek> Arrays<R> {
                 first_step: first_steps.as_ref().map_or(0, |steps| steps[episode]),
                 terminated: terminated.as_ref().is_some_and(|flags| flags[episode]),
                 won: won.as_ref().map(|flags| flags[episode]),
+                timeline: {
+                    let (texts, values) = times.by_ref().take(length + 1).filter(|(text, _)| !text.is_empty()).unzip();
+                    Some(Timeline { texts, values }).filter(|timeline| timeline.values.len() == length + 1).unwrap_or_default()
+                },
+                ..Header::default()
             }
         };
         Ok(lengths.into_iter().enumerate().map(header).collect())
@@ -182,12 +208,7 @@ impl<R: Read + Seek> Arrays<R> {
         let (action_width, floats, flat) = self.required(&name("actions"), |array| {
             Ok((row_width(&array)?, array.dtype.is_float(), array.shape.len() == 1))
         })?;
-        ensure!(
-            floats || action_width == 1,
-            Error::data,
-            "`{}` has {action_width} whole numbers a step; store one discrete action a step, or floats for continuous actions",
-            name("actions")
-        );
+        let parts = self.parts(agent, action_width)?;
         let choices = self.with(&name("action_masks"), |array| row_width(&array))?;
         let mut track = Track::unsettled(width, action_width, choices)?;
 
@@ -202,25 +223,58 @@ impl<R: Read + Seek> Arrays<R> {
         };
         track.present = self.column(&name("present"), steps, flag)?.unwrap_or_default();
         track.actions = self.required(&name("actions"), |array| array.values(float))?;
+        let masked = parts.as_ref().and_then(ActionSpace::choices).or(choices.filter(|_| action_width == 1));
         ensure!(
-            action_width == 1 || choices.is_none(),
+            choices.is_none() || choices == masked,
             Error::data,
-            "`{}` needs discrete actions",
-            name("action_masks")
+            "`{}` needs discrete actions, and with several parts, `{}` that add up to its width",
+            name("action_masks"),
+            name("action_counts")
         );
         let all_whole = || {
             track
                 .present_rows()
                 .all(|row| !track.actions[row].is_finite() || track.actions[row].fract() == 0.0)
         };
-        if choices.is_none() && (!floats || flat && all_whole()) {
-            track.space.actions = crate::space::ActionSpace::discrete(0);
+        if let Some(parts) = parts.clone().filter(|_| choices.is_some() && action_width > 1) {
+            track.space.actions = parts;
+        } else if choices.is_none() && (!floats || parts.is_some() || flat && all_whole()) {
+            track.space.actions = ActionSpace::of_parts(vec![(0, 0); action_width]);
+        }
+        track.waiting = self.column(&name("waiting"), steps, flag)?.unwrap_or_default();
+        if track.present.is_empty() {
+            track.present = track.waiting.iter().map(|waits| !waits).collect();
+        }
+        let positions = self.with(&name("positions"), |array| {
+            ensure!(row_width(&array)? == 2, Error::data, "it must have two values a step");
+            array.values(|_, value| Ok(value))
+        })?;
+        track.positions = positions.unwrap_or_default().as_chunks().0.to_vec();
+        track.space.names.observations = self.names(&name("observation_names"), Some(width))?.unwrap_or_default();
+        track.space.names.actions = self.names(&name("action_names"), Some(action_width))?.unwrap_or_default();
+        let choice_names = (0..track.space.actions.parts().count()).map(|part| self.names(&format!("choice_names_{agent}_{part}"), None));
+        let choice_names: Vec<Option<Vec<String>>> = choice_names.collect::<Result<_>>()?;
+        if choice_names.iter().any(Option::is_some) {
+            track.space.names.choices = choice_names.into_iter().map(Option::unwrap_or_default).collect();
         }
         track.subtasks = self.column(&name("subtasks"), steps, label)?.unwrap_or_default();
         track.rewards = self.column(&name("rewards"), steps, float)?.unwrap_or_default();
         track.masks = self.with(&name("action_masks"), |array| array.values(flag))?.unwrap_or_default();
         track.subtask_names = self.names(&name("subtask_names"), None)?.unwrap_or_default();
         track.observations = self.required(&name("observations"), |array| array.values(float))?;
+        limits::check("subtasks", track.subtask_names.len(), limits::SUBTASKS)?;
+        // Only doubles far from 0 can have lost anything that matters, so only they are read twice.
+        let is_wide = self.required(&name("observations"), |array| Ok(array.dtype.size >= 8 || !array.dtype.is_float()))?;
+        if is_wide && has_large_offset(&track.observations, width) {
+            track.remainders = self.required(&name("observations"), |array| array.values(|_, value| Ok(remainder(value))))?;
+            let exact = |column: usize| {
+                let pairs = track.observations.iter().zip(&track.remainders).skip(column).step_by(width);
+                pairs.map(|(&value, &rest)| f64::from(value) + f64::from(rest))
+            };
+            if !(0..width).any(|column| needs_remainders(exact(column), rows)) {
+                track.remainders = Vec::new();
+            }
+        }
         track.finals = vec![None; episodes];
         if rows > steps {
             let recorded = self.column(&name("has_final_observation"), episodes, flag)?;
@@ -239,8 +293,23 @@ fn split_off_finals(track: &mut Track, headers: &[Header], recorded: Option<&[bo
             track.finals[episode] = Some(track.observations[end..end + width].into());
         }
         track.observations.copy_within(start..end, rows.start * width);
+        if !track.remainders.is_empty() {
+            track.remainders.copy_within(start..end, rows.start * width);
+        }
     }
     track.observations.truncate(track.len() * width);
+    track.remainders.truncate(track.len() * width);
+}
+
+/// Whether the middle half of some column lies within a hundredth of its own size.
+fn has_large_offset(values: &[f32], width: usize) -> bool {
+    (0..width).any(|column| {
+        let sample = values.iter().skip(column).step_by(width * (values.len() / width).div_ceil(64).max(1));
+        let mut sample: Vec<f32> = sample.copied().filter(|value| value.is_finite() && *value != 0.0).collect();
+        sample.sort_by(f32::total_cmp);
+        let quartile = |which: usize| sample.get(sample.len() * which / 4).copied().unwrap_or(0.0);
+        quartile(1).abs() > 1.0 && quartile(3) - quartile(1) <= 0.01 * quartile(1).abs()
+    })
 }
 
 fn place_of(row: usize, headers: &[Header]) -> Place {

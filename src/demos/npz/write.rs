@@ -12,7 +12,19 @@ struct Arrays<W: Write + Seek>(ZipWriter<W>);
 pub(in crate::demos) fn write(demos: &Demonstrations, out: impl Write + Seek) -> io::Result<()> {
     let mut arrays = Arrays(ZipWriter::new(out));
     let (headers, episodes) = (&demos.headers, &[demos.episode_count()]);
-    arrays.integers("dtil_format_version", &[1], [VERSION].into_iter())?;
+    // A file that needs nothing new says so, and the first release can then read it.
+    let has_times = headers.iter().any(|header| !header.timeline.values.is_empty());
+    let version = if has_times || demos.tracks.iter().any(needs_second_version) { VERSION } else { 1 };
+    arrays.integers("dtil_format_version", &[1], [version].into_iter())?;
+    if has_times {
+        let steps = headers.iter().flat_map(|header| (0..=header.rows.len()).map(move |step| (&header.timeline, step)));
+        let texts: Vec<String> = steps.clone().map(|(timeline, step)| timeline.texts.get(step).map_or(String::new(), |text| text.to_string())).collect();
+        arrays.names("times", &texts)?;
+        arrays.doubles("time_values", &[texts.len()], steps.map(|(timeline, step)| timeline.values.get(step).copied().unwrap_or(0.0)))?;
+    }
+    if demos.tracks.iter().any(|track| track.space.role.is_some()) {
+        arrays.names("agent_roles", &demos.tracks.iter().map(|track| track.space.role.clone().unwrap_or_default()).collect::<Vec<_>>())?;
+    }
     arrays.integers("episode_lengths", episodes, headers.iter().map(|header| header.rows.len() as i64))?;
     arrays.flags("terminated", episodes, headers.iter().map(|header| header.terminated))?;
     if headers.iter().any(|header| header.won.is_some()) {
@@ -35,6 +47,16 @@ pub(in crate::demos) fn write(demos: &Demonstrations, out: impl Write + Seek) ->
     Ok(())
 }
 
+fn needs_second_version(track: &Track) -> bool {
+    let values = track.observations.iter().chain(&track.actions).chain(track.finals.iter().flatten().flatten());
+    values.copied().any(f32::is_nan)
+        || track.space.actions.parts().count() > 1
+        || !track.waiting.is_empty()
+        || !track.positions.is_empty()
+        || !track.space.names.is_empty()
+        || track.space.role.is_some()
+}
+
 impl<W: Write + Seek> Arrays<W> {
     fn track(&mut self, agent: usize, track: &Track, headers: &[Header]) -> io::Result<()> {
         let name = |kind: &str| format!("{kind}_{agent}");
@@ -43,13 +65,15 @@ impl<W: Write + Seek> Arrays<W> {
         let observations = headers.iter().zip(&track.finals).flat_map(|(Header { rows, .. }, last)| {
             let last =
                 if with_finals { last.as_deref().unwrap_or(track.observation(rows.end - 1)) } else { &[] };
-            track.observations[rows.start * width..rows.end * width].iter().chain(last).copied()
+            let steps = rows.clone().flat_map(move |row| (0..width).map(move |column| track.exact(row, column)));
+            steps.chain(last.iter().map(|&value| value.into()))
         });
-        self.floats(
-            &name("observations"),
-            &[steps + usize::from(with_finals) * headers.len(), width],
-            observations,
-        )?;
+        let shape = [steps + usize::from(with_finals) * headers.len(), width];
+        if track.remainders.is_empty() {
+            self.floats(&name("observations"), &shape, observations.map(|value| value as f32))?;
+        } else {
+            self.doubles(&name("observations"), &shape, observations)?;
+        }
         if with_finals && track.finals.contains(&None) {
             self.flags(
                 &name("has_final_observation"),
@@ -57,15 +81,16 @@ impl<W: Write + Seek> Arrays<W> {
                 track.finals.iter().map(Option::is_some),
             )?;
         }
-        match track.space.actions.choices() {
-            Some(_) => {
-                self.integers(&name("actions"), &[steps], track.actions.iter().map(|&action| action as i64))?
-            }
-            None => self.floats(
-                &name("actions"),
-                &[steps, track.space.actions.width()],
-                track.actions.iter().copied(),
-            )?,
+        let (actions, parts) = (track.actions.iter().copied(), track.space.actions.parts());
+        let shape = &[steps, track.space.actions.width()][..if parts.clone().count() == 1 { 1 } else { 2 }];
+        if track.choices() == 0 || actions.clone().any(f32::is_nan) {
+            self.floats(&name("actions"), shape, actions)?;
+        } else {
+            self.integers(&name("actions"), shape, actions.map(|action| action as i64))?;
+        }
+        if parts.clone().count() > 1 {
+            self.integers(&name("action_starts"), &shape[1..], parts.clone().map(|part| part.start))?;
+            self.integers(&name("action_counts"), &shape[1..], parts.map(|part| part.count as i64))?;
         }
         if !track.subtasks.is_empty() {
             self.integers(&name("subtasks"), &[steps], track.subtasks.iter().map(|&label| label.into()))?;
@@ -79,6 +104,19 @@ impl<W: Write + Seek> Arrays<W> {
         if !track.rewards.is_empty() {
             self.floats(&name("rewards"), &[steps], track.rewards.iter().copied())?;
         }
+        if !track.waiting.is_empty() {
+            self.flags(&name("waiting"), &[steps], track.waiting.iter().copied())?;
+        }
+        if !track.positions.is_empty() {
+            self.doubles(&name("positions"), &[steps, 2], track.positions.iter().flatten().copied())?;
+        }
+        let names = &track.space.names;
+        let choices = names.choices.iter().enumerate().map(|(part, names)| (format!("choice_names_{agent}_{part}"), names));
+        for (name, names) in [(name("observation_names"), &names.observations), (name("action_names"), &names.actions)].into_iter().chain(choices) {
+            if !names.is_empty() {
+                self.names(&name, names)?;
+            }
+        }
         if !track.present.is_empty() {
             self.flags(&name("present"), &[steps], track.present.iter().copied())?;
         }
@@ -87,6 +125,10 @@ impl<W: Write + Seek> Arrays<W> {
 
     fn floats(&mut self, name: &str, shape: &[usize], values: impl Iterator<Item = f32>) -> io::Result<()> {
         self.array(name, "<f4", shape, values.map(f32::to_le_bytes))
+    }
+
+    fn doubles(&mut self, name: &str, shape: &[usize], values: impl Iterator<Item = f64>) -> io::Result<()> {
+        self.array(name, "<f8", shape, values.map(f64::to_le_bytes))
     }
 
     fn integers(&mut self, name: &str, shape: &[usize], values: impl Iterator<Item = i64>) -> io::Result<()> {

@@ -105,6 +105,14 @@ impl Environment for Flood {
         Some(self.positions.map(on_map).to_vec())
     }
 
+    fn agent_titles(&self) -> Vec<String> {
+        vec!["police".into(), "fire".into()]
+    }
+
+    fn subtask_titles(&self) -> Vec<String> {
+        SITES.map(|place| PLACES[place].0.into()).into()
+    }
+
     fn landmarks(&self) -> Vec<(String, [f32; 2])> {
         (0..POSITIONS)
             .map(|position| (PLACES.get(position).map_or("", |place| place.0).into(), on_map(position)))

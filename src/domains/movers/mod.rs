@@ -124,6 +124,14 @@ impl Environment for Movers {
         Some(self.cells.map(on_map).to_vec())
     }
 
+    fn agent_titles(&self) -> Vec<String> {
+        vec!["mover 0".into(), "mover 1".into()]
+    }
+
+    fn subtask_titles(&self) -> Vec<String> {
+        self.landmarks().into_iter().map(|(name, _)| name).filter(|name| !name.is_empty()).collect()
+    }
+
     fn landmarks(&self) -> Vec<(String, [f32; 2])> {
         let boxes = HOMES.iter().enumerate().map(|(index, &home)| (format!("box {index}"), on_map(home)));
         boxes

@@ -150,6 +150,14 @@ impl Environment for MultiJobs {
         Some(self.positions.to_vec())
     }
 
+    fn agent_titles(&self) -> Vec<String> {
+        vec!["worker 0".into(), "worker 1".into()]
+    }
+
+    fn subtask_titles(&self) -> Vec<String> {
+        self.landmarks().into_iter().map(|(name, _)| name).collect()
+    }
+
     fn landmarks(&self) -> Vec<(String, [f32; 2])> {
         self.stations
             .iter()

@@ -20,8 +20,8 @@ const SWEEPS: usize = 10;
 /// The chance of keeping a state, beside drawing any afresh.
 const STAYING: f32 = 0.97;
 /// How much each step's density counts.
-const WEIGHT: f32 = 0.15;
-const POOLING: f64 = 0.2;
+const WEIGHT: f32 = 0.09;
+const POOLING: f64 = 0.1;
 /// k-means starts from means over this many steps on each side.
 const BLUR: usize = 4;
 

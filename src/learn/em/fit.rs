@@ -365,7 +365,7 @@ impl Fit {
     fn judge(&mut self, role: &mut Role) -> Result<()> {
         let (checked, mut scores) = (&self.split.checked, Vec::new());
         for (stretch, mut table) in checked.iter().zip(Decoder::new(&*role.model, &role.corpus, checked)?.plain()) {
-            table.constrain(role.corpus.labels(stretch.entries.clone()));
+            role.corpus.constrain(&mut table, stretch.entries.clone());
             scores.push(Forward::run(&table, |_, _, _| ())? / step_count(checked) as f64);
         }
         let (state, score) = (&mut self.state, scores.iter().sum::<f64>());

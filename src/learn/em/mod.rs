@@ -162,7 +162,7 @@ fn inherited(team: &Team, plan: &Plan<'_>, grouping: &Grouping<'_>) -> Result<Ve
         let earlier = network.layout();
         // Labels that use only names which the model has, or none, leave its subtasks as they are.
         let is_fixed = members.iter().any(|&agent| plan.fixed_counts[agent]);
-        let all_known = names.iter().all(|name| earlier.subtask_named(name).is_some());
+        let all_known = earlier.merges().is_empty() && names.iter().all(|name| earlier.subtask_named(name).is_some());
         if all_known && (count == earlier.subtasks() || !is_fixed && count < earlier.subtasks()) {
             count = earlier.subtasks();
             names = (0..count).map(|subtask| earlier.subtask_name(subtask)).collect();

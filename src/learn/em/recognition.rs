@@ -30,7 +30,7 @@ const LABEL_SMOOTHING: f32 = 0.05;
 const PAST_WEIGHT: f32 = 0.5;
 /// Each window's real values get their own gain and offset, as another subject or rig would have.
 const GAIN: f32 = 0.2;
-const OFFSET: f32 = 0.4;
+const OFFSET: f32 = 0.6;
 const DISTORTIONS: [f32; FOLDS] = [0.0, -1.0, 1.0];
 const NOISE: f32 = 0.2;
 /// Once checked, each network learns from all labels, for this share of its updates and at this share of its rate.

@@ -1,6 +1,6 @@
 //! The machinery that the learners share.
 
-pub(super) mod adam;
+pub(crate) mod adam;
 pub(super) mod distribution;
 pub(super) mod dropout;
 pub(super) mod replay;

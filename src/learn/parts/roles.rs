@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::table::Table;
 use super::tally::Tally;
-use crate::demos::Demonstrations;
+use crate::demos::{Columns, Demonstrations};
 use crate::error::{Error, Result, ensure};
 use crate::inference::{Corpus, Inference, Scores, SubtaskInference};
 use crate::learn::{Archive, Metrics, Provenance};
@@ -127,6 +127,7 @@ pub(crate) struct Roles<S> {
     pub all: Vec<(Role, S)>,
     pub agents: Vec<Agent>,
     pub provenance: Provenance,
+    pub columns: Option<Columns>,
 }
 
 impl<S: Send> Roles<S> {
@@ -138,7 +139,7 @@ impl<S: Send> Roles<S> {
             own
         };
         let roles = self.all.iter().map(|(role, _)| role.info.clone()).collect();
-        Team::of_checked(roles, self.agents.iter().map(model).collect())
+        Team::of_checked(roles, self.agents.iter().map(model).collect()).with_columns(self.columns.clone())
     }
 
     /// Runs `work` for every role, in parallel. The error of the first that fails is returned.

@@ -9,7 +9,7 @@ use crate::model::Layout;
 const WINDOW: usize = 9;
 const CLIP: f32 = 6.0;
 /// The share of an episode's mean that is put down to its subject or its rig, and not to its subtasks.
-const BASELINE: f32 = 0.6;
+const BASELINE: f32 = 0.75;
 /// These bring the two averages to about unit scale.
 const DRIFT_GAIN: f32 = 1.5;
 const VIGOUR_GAIN: f32 = 1.2;

@@ -1,0 +1,121 @@
+//! The commands that do not train.
+
+use std::io::{Write, stdout};
+
+use crate::eval::Request;
+use crate::experiment::World;
+use crate::report::Report;
+use crate::{Columns, Demonstrations, Device, Error, Team};
+use serde_json::json;
+
+use super::input::is_about_columns;
+use super::terminal::{tell, warn};
+use super::{Outcome, arguments};
+
+pub fn needs_policy() -> Error {
+    Error::Settings("a Python environment has no expert of its own; give `--policy MODULE:FACTORY`".into())
+}
+
+pub fn demos(arguments: arguments::Demos) -> Outcome {
+    let mut world = World::open(&arguments.env, arguments.policy.as_deref(), &arguments.bridge.python())?;
+    let mut policy = world.policy.ok_or_else(needs_policy)?;
+    let demos =
+        Demonstrations::record(&mut *world.environment, &mut *policy, arguments.episodes, arguments.seed)?;
+    save(&demos, &arguments.out)
+}
+
+pub fn convert(arguments: arguments::Convert) -> Outcome {
+    let demos = arguments.reading.load(&arguments.input, None)?;
+    let is_npz = arguments.out.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("npz"));
+    if !is_npz && demos.spaces().iter().any(|space| space.observation_name(0) != "obs_0") {
+        tell("warning: our CSV layout numbers its columns, and has no `position`; NPZ keeps both");
+    }
+    save(&demos, &arguments.out)
+}
+
+fn save(demos: &Demonstrations, path: &std::path::Path) -> Outcome {
+    demos.save(path)?;
+    tell(format!(
+        "wrote {} episodes, {} steps, to {}",
+        demos.episode_count(),
+        demos.step_count(),
+        path.display()
+    ));
+    Ok(())
+}
+
+pub fn decode(arguments: arguments::Decode) -> Outcome {
+    let (team, demos) = arguments.subject.load()?;
+    let (decoding, out) = (crate::eval::decode(&team, &demos)?, stdout().lock());
+    warn(decoding.warnings());
+    Ok(match (arguments.segments, arguments.probabilities) {
+        (true, _) => decoding.write_segments(out),
+        (_, true) => decoding.write_csv_with_probabilities(out),
+        _ => decoding.write_csv(out),
+    }?)
+}
+
+pub fn suggest(arguments: arguments::Suggest) -> Outcome {
+    let (team, demos) = arguments.subject.load()?;
+    let mut request = Request::new(arguments.count, arguments.length);
+    request.strategy = arguments.by;
+    request.seed = arguments.seed;
+    let (suggestions, out) = (crate::eval::suggest(&team, &demos, request)?, stdout().lock());
+    warn(suggestions.decoding().warnings());
+    if suggestions.stretches().len() < request.count {
+        tell(format!("warning: only {} unlabelled stretches are left", suggestions.stretches().len()));
+    }
+    Ok(if arguments.segments { suggestions.write_segments(out) } else { suggestions.write_csv(out) }?)
+}
+
+pub fn rename(arguments: arguments::Rename) -> Outcome {
+    let team = Team::load(&arguments.model, &Device::flex())?.renamed(arguments.agent.as_deref(), &arguments.changes)?;
+    let out = arguments.out.as_ref().unwrap_or(&arguments.model);
+    if out.join("model.json").exists() && out.canonicalize().ok() != arguments.model.canonicalize().ok() {
+        return Err(Error::Run(format!("{} already holds a model; choose another folder", out.display())).into());
+    }
+    team.save(out)?;
+    tell(format!("the subtasks in {} are now {}", out.display(), team.subtask_names().join(", ")));
+    Ok(())
+}
+
+pub fn inspect(arguments: arguments::Inspect) -> Outcome {
+    let read = arguments.reading.read(&arguments.file, None);
+    if read.as_ref().is_err_and(|error| arguments.reading.columns.is_none() && is_about_columns(error))
+        && let Ok((guess, names)) = Columns::guess(&arguments.file)
+    {
+        let names: Vec<String> = names.iter().filter(|name| !name.is_empty()).map(|name| name.replace(char::is_control, " ")).collect();
+        if arguments.json {
+            writeln!(stdout(), "{}", json!({ "columns": names, "columns_file": guess.to_toml() }))?;
+        } else {
+            writeln!(stdout(), "# A guess. Save it, correct it, and give it as --columns. The table has: {}", names.join(", "))?;
+            write!(stdout(), "{}", guess.to_toml())?;
+        }
+    }
+    let summary = read?.summary();
+    Ok(writeln!(stdout(), "{}", if arguments.json { json!(summary).to_string() } else { summary.to_string() })?)
+}
+
+pub fn check(arguments: arguments::Check) -> Outcome {
+    let mut world = World::open(&arguments.env, None, &arguments.bridge.python())?;
+    let report = crate::env::check(&mut *world.environment)?;
+    for (agent, space) in world.environment.spaces().iter().enumerate() {
+        writeln!(stdout(), "agent {}: {space}", space.name.clone().unwrap_or_else(|| agent.to_string()))?;
+    }
+    report.warnings.iter().try_for_each(|warning| writeln!(stdout(), "warning: {warning}"))?;
+    Ok(writeln!(stdout(), "passed, on random episodes of {:?} steps", report.episode_lengths)?)
+}
+
+pub fn report(arguments: arguments::Report) -> Outcome {
+    let (team, demos) = arguments.subject.load()?;
+    let model = &arguments.subject.model;
+    warn(&team.cast(&demos)?.1);
+    let mut report = Report::new(&team, &demos).history(crate::train::history(model)?);
+    if let Some(name) = &arguments.env {
+        let world = World::open(name, None, &arguments.bridge.python())?;
+        report = report.environment(world.environment, world.policy);
+    }
+    report.save(&arguments.out)?;
+    tell(format!("wrote {}", arguments.out.display()));
+    Ok(())
+}

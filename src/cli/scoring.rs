@@ -1,0 +1,95 @@
+//! `dtil eval`.
+
+use std::io::{Write, stdout};
+
+use crate::eval::AgentScore;
+use crate::experiment::{World, distinguishability};
+use crate::{Error, Team, TeamPolicy};
+use serde_json::{Map, Value, json};
+
+use super::commands::needs_policy;
+use super::terminal;
+use super::{Outcome, arguments};
+
+/// A figure's key in JSON, its heading in the table, and where a score has it.
+type Figure = (&'static str, &'static str, fn(&AgentScore) -> Option<f64>);
+
+const FIGURES: [Figure; 9] = [
+    ("log_likelihood", "log-likelihood", |score| Some(score.log_likelihood)),
+    ("action_accuracy", "actions", |score| score.action_accuracy),
+    ("subtask_accuracy", "subtasks", |score| score.subtask_accuracy),
+    ("commonest_label_accuracy", "commonest", |score| score.commonest_label_accuracy),
+    ("matched_subtask_accuracy", "renamed", |score| score.matched_subtask_accuracy),
+    ("macro_f1", "macro-F1", |score| score.macro_f1),
+    ("segment_f1", "segment-F1", |score| score.segment_f1),
+    ("live_subtask_accuracy", "live", |score| score.live_subtask_accuracy),
+    ("policy_subtask_accuracy", "ζ and π", |score| score.policy_subtask_accuracy),
+];
+
+pub fn eval(arguments: arguments::Eval) -> Outcome {
+    let device = arguments.compute.start()?;
+    let team = arguments.model.map(|folder| Team::load(folder, &device)).transpose()?;
+    let actor = team.as_ref().map(|team| team.actor().with_temperature(arguments.temperature)).transpose()?;
+    let mut scores = Vec::new();
+    let demos = arguments.demos.map(|path| arguments.reading.load(&path, team.as_ref())).transpose()?;
+    if let (Some(team), Some(demos)) = (&team, &demos) {
+        terminal::warn(&team.cast(demos)?.1);
+        scores = crate::eval::score(team, demos)?;
+    }
+    let mut play = Map::new();
+    if let Some(name) = &arguments.env {
+        let mut world = World::open(name, arguments.policy.as_deref(), &arguments.bridge.python())?;
+        let mut policy = actor
+            .map(|actor| Box::new(actor) as Box<dyn TeamPolicy>)
+            .or(world.policy)
+            .ok_or_else(needs_policy)?;
+        let returns =
+            crate::eval::returns(&mut *world.environment, &mut *policy, arguments.episodes, arguments.seed)?;
+        play.extend(json!(returns).as_object().cloned().unwrap_or_default());
+        match demos.as_ref().map(|demos| distinguishability(&mut *world.environment, &mut *policy, demos, arguments.seed)) {
+            Some(Ok(accuracy)) => drop(play.insert("distinguishability".into(), accuracy.into())),
+            Some(Err(error @ Error::Environment(_))) => return Err(error.into()),
+            Some(Err(error)) => terminal::tell(format!("warning: the play is not compared with the recordings: {error}")),
+            None => {}
+        }
+    }
+    let text = if arguments.json { as_json(&scores, play) } else { as_text(&scores, &play) };
+    Ok(writeln!(stdout(), "{text}")?)
+}
+
+fn figures_of(scores: &[AgentScore]) -> impl Iterator<Item = Figure> + Clone {
+    FIGURES.into_iter().filter(|(.., figure)| scores.iter().any(|score| figure(score).is_some()))
+}
+
+fn as_json(scores: &[AgentScore], mut all: Map<String, Value>) -> String {
+    if !scores.is_empty() {
+        all.insert("agents".into(), scores.iter().map(|score| score.agent.clone()).collect());
+    }
+    for (key, _, figure) in figures_of(scores) {
+        all.insert(key.into(), scores.iter().map(figure).collect());
+    }
+    if scores.iter().any(|score| !score.subtasks.is_empty()) {
+        all.insert("subtasks".into(), scores.iter().map(|score| json!(score.subtasks)).collect());
+    }
+    Value::Object(all).to_string()
+}
+
+fn as_text(scores: &[AgentScore], play: &Map<String, Value>) -> String {
+    let number = |value: Option<f64>| value.map_or("-".into(), |value| format!("{value:.3}"));
+    let headings = ["agent"].into_iter().chain(figures_of(scores).map(|(_, heading, _)| heading));
+    let mut agents = vec![headings.map(String::from).collect()];
+    let mut subtasks = vec![["agent", "subtask", "steps", "precision", "recall"].map(String::from).to_vec()];
+    for score in scores {
+        let figures = figures_of(scores).map(|(.., figure)| number(figure(score)));
+        agents.push([score.agent.clone()].into_iter().chain(figures).collect());
+        subtasks.extend(score.subtasks.iter().map(|own| {
+            vec![score.agent.clone(), own.name.clone(), own.steps.to_string(), number(own.precision), number(own.recall)]
+        }));
+    }
+    let line = |(name, value): (&String, &Value)| {
+        vec![name.replace('_', " "), if value.is_f64() { number(value.as_f64()) } else { value.to_string() }]
+    };
+    let tables = [(agents, 1), (subtasks, 2), (play.iter().map(line).collect(), 1)];
+    let shown = tables.iter().filter(|(rows, _)| rows.len() > 1);
+    shown.map(|(rows, text_columns)| terminal::table(rows, *text_columns)).collect::<Vec<_>>().join("\n\n")
+}

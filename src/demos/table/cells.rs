@@ -1,0 +1,106 @@
+//! One cell, as spreadsheets, pandas and R spell it.
+
+/// Whether a cell is one of the ways of writing "no value".
+pub(in crate::demos) fn is_missing(cell: &str) -> bool {
+    ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "nan", "NaN", "NULL", "null"].contains(&cell)
+}
+
+/// The mark for an action that was taken, but is not known. An empty cell could also mean that none was taken.
+pub(super) const UNKNOWN_ACTION: &str = "?";
+
+/// What a cell looks like, before anything is known of its column.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Kind {
+    Missing,
+    /// Digits and punctuation, which dates are too.
+    Number,
+    /// A word that could be a flag, or a category.
+    Either,
+    Text,
+}
+
+pub(super) fn kind(cell: &str) -> Kind {
+    let bare = cell.trim_start_matches(['-', '+', '−', '.', ',']);
+    let is_numeral = |letter: char| letter.is_ascii_digit() || "+-.,:/eETZ' ’\u{a0}\u{202f}".contains(letter);
+    if bare.starts_with(|letter: char| letter.is_ascii_digit()) && bare.chars().all(is_numeral) {
+        Kind::Number
+    } else if is_missing(cell) || cell == UNKNOWN_ACTION {
+        Kind::Missing
+    } else if number(cell, None).is_ok() {
+        Kind::Either
+    } else {
+        Kind::Text
+    }
+}
+
+/// An episode's, agent's or subtask's name, without the `.0` that a column of floats gives a number.
+pub(in crate::demos) fn identifier(cell: &str) -> &str {
+    let is_zeros = |tail: &str| !tail.is_empty() && tail.bytes().all(|digit| digit == b'0');
+    match cell.split_once(['.', ',']) {
+        Some((head, tail))
+            if is_zeros(tail) && as_whole(head).is_some() && (tail.len() != 3 || head == "0") =>
+        {
+            head
+        }
+        _ => crate::text::unguard_cell(cell),
+    }
+}
+
+/// The number, if the name is exactly how it prints. So `007` stays a name.
+pub(super) fn as_whole(name: &str) -> Option<i64> {
+    name.parse().ok().filter(|number: &i64| number.to_string() == name)
+}
+
+/// The decimal mark that a number cell proves the file to use, if it proves one.
+pub(in crate::demos) fn decimal_mark(cell: &str) -> Option<char> {
+    let position = cell.rfind(['.', ','])?;
+    let mark = if cell[position..].starts_with('.') { '.' } else { ',' };
+    let proves = ungrouped(cell, mark).is_none() && number(cell, Some(mark)).is_ok();
+    proves.then_some(mark)
+}
+
+/// The cell without `separator`, if that stands only between groups of three digits.
+fn ungrouped(cell: &str, separator: char) -> Option<String> {
+    let mut groups = cell.trim_start_matches(['-', '+', '−']).split(separator);
+    let digits = |group: &str| group.bytes().all(|digit| digit.is_ascii_digit());
+    let first = groups
+        .next()
+        .filter(|first| (1..=3).contains(&first.len()) && digits(first) && !first.starts_with('0'));
+    (first.is_some() && groups.all(|group| group.len() == 3 && digits(group)))
+        .then(|| cell.replace(separator, ""))
+}
+
+/// A number or a flag, and NaN for a missing one. `mark` is the file's decimal mark, where it has shown one.
+pub(in crate::demos) fn number(cell: &str, mark: Option<char>) -> Result<f64, String> {
+    if mark != Some(',')
+        && let Ok(number) = cell.parse()
+    {
+        return Ok(number);
+    }
+    match &cell.to_lowercase()[..] {
+        "true" | "t" | "yes" | "y" | "wahr" | "vrai" | "verdadero" => return Ok(1.0),
+        "false" | "f" | "no" | "n" | "falsch" | "faux" | "falso" => return Ok(0.0),
+        word if word == "none" || word == UNKNOWN_ACTION || is_missing(cell) => return Ok(f64::NAN),
+        _ => {}
+    }
+    let invalid = || format!("`{cell}` is not a number");
+    if mark.is_none() && cell.contains(',') && ungrouped(cell, ',').is_some() {
+        return Err(format!(
+            "`{cell}` is ambiguous: its comma may mark decimals or thousands; save numbers with a decimal point and no grouping"
+        ));
+    }
+    let plain = cell.replace('−', "-");
+    let (whole, fraction) = plain.split_once(mark.unwrap_or('.')).unwrap_or((&plain, ""));
+    let separator = whole.chars().find(|&letter| ".,' ’\u{a0}\u{202f}".contains(letter));
+    let whole =
+        separator.map_or(Some(whole.into()), |separator| ungrouped(whole, separator)).ok_or_else(|| {
+            match separator {
+                Some('.' | ',') if whole.replace(',', ".").parse::<f64>().is_ok() => {
+                    format!("`{cell}` has another decimal mark than the rest of the file; use one throughout")
+                }
+                _ => invalid(),
+            }
+        })?;
+    if fraction.is_empty() { whole.parse() } else { format!("{whole}.{fraction}").parse() }
+        .map_err(|_| invalid())
+}

@@ -1,0 +1,109 @@
+//! From rows in any order to episodes and their steps.
+
+use super::placing::Part;
+use super::sheet::{Row, Sheet};
+use crate::demos::clock::{Spacing, Timeline};
+use crate::error::Result;
+
+/// An episode with fewer gaps between its times than this takes the spacing of the whole table.
+const FEW_GAPS: usize = 4;
+
+/// An unbroken run of steps.
+pub(super) struct Chain<'a> {
+    /// Each row with its step, in order.
+    pub rows: Vec<(usize, &'a Row)>,
+    /// The time between steps.
+    pub spacing: f64,
+}
+
+/// Each name's place: by value if all are numbers, or else by first appearance.
+pub(super) fn ranks(names: &[String]) -> Vec<usize> {
+    let (mut order, mut ranks): (Vec<usize>, _) = ((0..names.len()).collect(), vec![0; names.len()]);
+    if let Some(numbers) = names.iter().map(|name| name.parse().ok()).collect::<Option<Vec<i64>>>() {
+        order.sort_by_key(|&index| numbers[index]);
+    }
+    order.into_iter().enumerate().for_each(|(rank, index)| ranks[index] = rank);
+    ranks
+}
+
+/// Sorts the rows by episode, time and agent, and refuses any that repeats another's.
+pub(super) fn sort(sheet: &mut Sheet) -> Result<()> {
+    let (episodes, agents) = (ranks(&sheet.episodes.list), ranks(&sheet.agents.list));
+    sheet.rows.sort_by(|left, right| {
+        let by_episode = episodes[left.episode].cmp(&episodes[right.episode]);
+        by_episode.then((left.time + 0.0).total_cmp(&(right.time + 0.0))).then(agents[left.agent].cmp(&agents[right.agent]))
+    });
+    let key = |row: &Row| (row.episode, row.time, row.agent);
+    match sheet.rows.array_windows().find(|[first, second]| key(first) == key(second)) {
+        Some([first, second]) => Err(sheet.place(second).fault(format!(
+            "this row repeats the episode, step and agent of line {}; if another column tells them apart, name it as `episode` or `agent` in a columns file",
+            first.line
+        ))),
+        None => Ok(()),
+    }
+}
+
+/// The chains of sorted rows. A long gap in an episode starts a new one.
+pub(super) fn chains(sheet: &Sheet) -> Vec<Chain<'_>> {
+    let episodes: Vec<&[Row]> = sheet.rows.chunk_by(|first, second| first.episode == second.episode).collect();
+    let gaps = |rows: &[Row]| -> Vec<f64> {
+        rows.array_windows().map(|[first, second]| second.time - first.time).filter(|&gap| gap > 0.0).collect()
+    };
+    let overall = Spacing::of(episodes.iter().flat_map(|rows| gaps(rows)).collect());
+    let mut chains: Vec<Chain<'_>> = Vec::new();
+    for rows in episodes {
+        let own = gaps(rows);
+        let spacing = if own.len() < FEW_GAPS { overall } else { Spacing::of(own) };
+        let mut latest: Option<(usize, f64)> = None;
+        for row in rows {
+            let next = |(step, time): (usize, f64)| if row.time == time { Some(step) } else { Some(step + spacing.steps(row.time - time)?) };
+            let step = latest.and_then(next);
+            match chains.last_mut().zip(step) {
+                Some((chain, step)) => chain.rows.push((step, row)),
+                None => chains.push(Chain { rows: vec![(0, row)], spacing: spacing.usual }),
+            }
+            latest = Some((step.unwrap_or(0), row.time));
+        }
+    }
+    chains
+}
+
+impl Sheet {
+    pub fn has_action(&self, row: &Row) -> bool {
+        row.acted_unseen || [Part::Discrete, Part::Continuous].into_iter().any(|part| !self.part(row, part).is_empty())
+    }
+
+    /// Whether a row has any value. In a wide table, those that all agents share do not count.
+    pub fn has_values(&self, row: &Row) -> bool {
+        let is_value = |part: Part| (Part::Observation..=Part::Position).contains(&part);
+        let mut cells = self.fields.iter().zip(self.values(row));
+        row.acted_unseen || cells.any(|(field, value)| is_value(field.part) && !field.is_shared && !value.is_nan())
+    }
+
+    pub fn flag(&self, row: &Row, part: Part) -> Option<bool> {
+        self.part(row, part).first().map(|&value| value == 1.0)
+    }
+}
+
+impl Chain<'_> {
+    /// The times of so many steps and one more. It is empty if they count up by one, however they are written.
+    pub fn timeline(&self, steps: usize) -> Timeline {
+        let first = self.rows[0].1.time;
+        let counts_up = |&(step, row): &(usize, &Row)| {
+            let is_plain = row.time_text.as_deref().is_none_or(|text| super::cells::number(text, None).is_ok() || !text.contains(['-', ':', '/']));
+            is_plain && row.time == first + step as f64
+        };
+        let mut timeline = Timeline::default();
+        if first.fract() == 0.0 && first.abs() < 1e15 && self.rows.iter().all(counts_up) {
+            return timeline;
+        }
+        let mut rows = self.rows.iter().peekable();
+        for step in 0..=steps {
+            let own = std::iter::from_fn(|| rows.next_if(|(own, _)| *own == step)).last().map(|(_, row)| *row);
+            let value = own.map_or_else(|| timeline.values[step - 1] + self.spacing, |row| row.time);
+            timeline.texts.push(own.and_then(|row| row.time_text.clone()).unwrap_or_else(|| value.to_string().into()));
+            timeline.values.push(value);
+        }
+        timeline
+    }
+}

@@ -1,0 +1,70 @@
+//! The paper's E-step, for a learner of your own.
+
+use super::parts::replay::{Ending, Transitions};
+use crate::demos::Demonstrations;
+use crate::error::{Error, Result, ensure};
+use crate::inference::{Corpus, Decoder, Stretch, SubtaskInference};
+use crate::model::{AgentModel, Level};
+
+/// One demonstrated step with its inferred subtasks, encoded for a model.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Transition {
+    /// ζ's input. π's is its first [`Layout::action_inputs`](crate::model::Layout::action_inputs) values.
+    pub inputs: Vec<f32>,
+    /// Which discrete choices were open, as 1 and 0. Empty for a continuous action.
+    pub mask: Vec<f32>,
+    /// The subtask of the step before, or the number of subtasks at an episode's start.
+    pub previous_subtask: usize,
+    /// The subtask.
+    pub subtask: usize,
+    /// The action in the model's units: each choice's position among π's logits, or the scaled values.
+    pub action: Vec<f32>,
+    /// The input at the next step.
+    pub next_inputs: Vec<f32>,
+    /// The mask at the next step.
+    pub next_mask: Vec<f32>,
+    /// The subtask at the next step. After a final observation, it is this step's.
+    pub next_subtask: usize,
+    /// False where the task terminated. A time limit does not end it.
+    pub continues: bool,
+}
+
+impl Transition {
+    /// The subtasks that a level is given at this step and the next, for [`AgentModel::outputs_given`].
+    pub fn given(&self, level: Level) -> [usize; 2] {
+        match level {
+            Level::Subtask => [self.previous_subtask, self.subtask],
+            Level::Action => [self.subtask, self.next_subtask],
+        }
+    }
+}
+
+/// Infers one agent's subtasks under a model's ζ and π, keeping any labels, and returns its transitions along them.
+/// A step is left out if its action, or what followed it, was not recorded.
+pub fn e_step(model: &dyn AgentModel, demos: &Demonstrations, agent: usize, inference: &dyn SubtaskInference) -> Result<Vec<Transition>> {
+    ensure!(agent < demos.agent_count(), Error::Settings, "there is no agent {agent} among {}", demos.agent_count());
+    let present = demos.episodes().map(|episode| episode.agent(agent)).filter(|trajectory| trajectory.steps().next().is_some());
+    let (layout, corpus) = (model.layout(), Corpus::new(model.layout(), present)?);
+    let stretches: Vec<Stretch> = corpus.stretches().collect();
+    let tables = Decoder::new(model, &corpus, &stretches)?.plain().into_iter().enumerate();
+    let paths = tables.map(|(index, mut table)| corpus.solve(&mut table, index, inference)).collect::<Result<Vec<_>>>()?;
+    let all = Transitions::along(&corpus, &stretches, &paths, |_, subtask| subtask)?;
+    let split = |row: usize| corpus.rows[row * layout.row_width()..][..layout.row_width()].split_at(layout.subtask_inputs());
+    let transition = |index: usize| {
+        let link = all.links[index];
+        let ((inputs, mask), (next_inputs, next_mask)) = (split(link.row), split(link.next_row));
+        Transition {
+            inputs: inputs.to_vec(),
+            mask: mask.to_vec(),
+            previous_subtask: link.previous,
+            subtask: link.subtask,
+            action: all.action(index).to_vec(),
+            next_inputs: next_inputs.to_vec(),
+            next_mask: next_mask.to_vec(),
+            next_subtask: link.next_subtask,
+            continues: link.ending != Ending::Terminal,
+        }
+    };
+    Ok((0..all.len()).map(transition).collect())
+}

@@ -1,0 +1,31 @@
+"""Learn how a team works from recordings of it.
+
+>>> demos = dtil.load(frame, step="frame", agent="player", movement=["x", "y"])
+>>> team = dtil.train(demos, subtasks=4)
+>>> team.decode(demos)
+"""
+
+from ._native import VERSION as __version__
+from .demos import Demonstrations, load, record
+from .errors import DtilWarning, Error, FileError, InputError, MissingFileError, RunError
+from .live import Actor, Filter
+from .team import Report, Team
+from .training import train
+
+__all__ = [
+    "Actor",
+    "Demonstrations",
+    "DtilWarning",
+    "Error",
+    "FileError",
+    "Filter",
+    "InputError",
+    "MissingFileError",
+    "Report",
+    "RunError",
+    "Team",
+    "__version__",
+    "load",
+    "record",
+    "train",
+]

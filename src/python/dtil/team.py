@@ -1,0 +1,145 @@
+"""A learned team."""
+
+from __future__ import annotations
+
+import html
+import json
+import pathlib
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from . import _native
+from ._values import Path, identifier, restore
+from ._worlds import hosting, name_of
+from .demos import IDS, Demonstrations, Source, load
+from .errors import InputError, warn
+from .live import Actor, Filter
+
+INTERVAL = ("episode", "agent", "start", "end", "subtask")
+
+
+class Report:
+    """One HTML page, which a notebook shows. It has no scripts, and loads nothing."""
+
+    def __init__(self, page: str) -> None:
+        self.html = page
+
+    def save(self, path: Path) -> None:
+        """Writes the page."""
+        pathlib.Path(path).write_text(self.html, encoding="utf-8")
+
+    def _repr_html_(self) -> str:
+        # In a frame, its styles stay out of the notebook. Its links need to be told that they are the frame's own.
+        page = html.escape(self.html.replace('<a href="#', '<a href="about:srcdoc#'))
+        return f'<iframe sandbox srcdoc="{page}" style="width:100%;height:50em;border:0"></iframe>'
+
+
+class Team:
+    """A model of each agent. Get one from `train` or `Team.load`.
+
+    Wherever a method takes demonstrations, it also takes a path or a DataFrame of the kind that the team learned from.
+    """
+
+    def __init__(self, native: _native.Team) -> None:
+        self._native = native
+        self._description = json.loads(native.describe())
+
+    @classmethod
+    def load(cls, folder: Path) -> Team:
+        """Reads a team that `save` or the command wrote."""
+        return cls(_native.Team.load(folder))
+
+    def save(self, folder: Path) -> None:
+        """Writes the team into a folder, which the command and Rust read too."""
+        self._native.save(folder)
+
+    @property
+    def agents(self) -> list[str]:
+        """Each agent's name, or else its number."""
+        return list(self.subtasks)
+
+    @property
+    def subtasks(self) -> dict[str, list[str]]:
+        """The names of each agent's subtasks."""
+        return {agent["name"]: list(dict.fromkeys(agent["subtasks"])) for agent in self._description["agents"]}
+
+    @property
+    def roles(self) -> pd.DataFrame:
+        """Which agents share a model, with its accuracy on held-out labels beside that of the commonest label."""
+        rows = [
+            {"role": role["name"], "agents": [self.agents[agent] for agent in role["members"]]}
+            | (role["validation"] or {})
+            for role in self._description["roles"]
+        ]
+        return pd.DataFrame(rows, columns=["role", "agents", "accuracy", "commonest_label_accuracy", "steps"])
+
+    def _read(self, demos: Demonstrations | Source) -> Demonstrations:
+        return demos if isinstance(demos, Demonstrations) else load(demos, like=self)
+
+    def decode(
+        self, demos: Demonstrations | Source, *, segments: bool = False, probabilities: bool = False
+    ) -> pd.DataFrame:
+        """Each agent's subtask at each step: `episode, step, agent, subtask, probability`. Labels are kept.
+
+        `probabilities` adds a column `p_NAME` for each subtask. `segments` gives intervals instead of steps.
+        """
+        if segments and probabilities:
+            raise InputError("`probabilities` are those of steps, and cannot go with `segments`")
+        demos = self._read(demos)
+        if segments:
+            return demos._table(self._native.segments(demos._native), INTERVAL, ["probability"])
+        table = self._native.decode(demos._native, probabilities)
+        return demos._table(table, IDS, ["probability"] + [f"p_{name}" for name in table["subtask_names"]] * probabilities)
+
+    def score(self, demos: Demonstrations | Source) -> pd.DataFrame:
+        """A row for each agent with the figures of `dtil eval`. Labels only mark the answers."""
+        demos = self._read(demos)
+        scores, warnings = self._native.score(demos._native)
+        warn(warnings)
+        frame = pd.DataFrame(json.loads(scores)).drop(columns=["confusion", "subtasks"])
+        agents = restore(frame.pop("agent").tolist(), demos._ids.get("agent"))
+        return pd.concat([agents.rename("agent"), frame.astype(float)], axis=1)
+
+    def suggest(
+        self, demos: Demonstrations | Source, count: int = 8, length: int = 40, *, by: str = "doubt", seed: int = 0
+    ) -> pd.DataFrame:
+        """The stretches most worth labelling next. Correct their `subtask`, and give them to `with_labels`."""
+        demos = self._read(demos)
+        return demos._table(self._native.suggest(demos._native, count, length, by, seed), INTERVAL, ["probability"])
+
+    def report(self, demos: Demonstrations | Source, path: Path | None = None, *, env: str | None = None) -> Report:
+        """The page that says what each subtask is. `path` also saves it, and `env` names a built-in world."""
+        report = Report(self._native.report(self._read(demos)._native, env))
+        if path is not None:
+            report.save(path)
+        return report
+
+    def rename(self, names: Mapping[Any, str], agent: Any = None) -> Team:
+        """A copy with new names for subtasks, for one agent's role or for all. Two that get one name are merged."""
+        changes = [(identifier(old), identifier(new)) for old, new in names.items()]
+        return Team(self._native.renamed(None if agent is None else identifier(agent), changes))
+
+    def play(self, env: Any, episodes: int = 100, seed: int = 0, temperature: float = 1.0) -> dict[str, Any]:
+        """Plays in a live environment or a built-in world, and returns `team_return` and `team_return_std`."""
+        with hosting(env) as host:
+            return dict(json.loads(self._native.play(host, name_of(env), episodes, seed, temperature)))
+
+    def actor(self, env: Any = None, seed: int = 0, temperature: float = 1.0) -> Actor:
+        """A policy that plays this team. With `env`, it takes that world's own observations and gives its actions."""
+        return Actor(self._native, self._description, env, seed, temperature)
+
+    def filter(self, env: Any = None) -> Filter:
+        """A watcher that tells each agent's subtask live, from the past alone."""
+        return Filter(self._native, self._description, env)
+
+    def __repr__(self) -> str:
+        return "\n".join([f"Team of {', '.join(self.agents)}", *self._native.findings()])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, self._native.to_bytes()
+
+
+def _unpickle(manifest: bytes, weights: bytes) -> Team:
+    return Team(_native.Team.from_bytes(manifest, weights))

@@ -1,0 +1,85 @@
+//! Training and recording, in worlds that may be live Python objects.
+
+use std::path::PathBuf;
+
+use dtil::bridge::{PettingZoo, Python as Interpreter};
+use dtil::env::RandomPolicy;
+use dtil::experiment::{Recipe, World};
+use dtil::train::{Existing, Stop};
+use dtil::{Demonstrations, Device, Environment, Error, TeamPolicy};
+use pyo3::prelude::*;
+use serde_json::json;
+
+use crate::demos::Demos;
+use crate::job::{Job, Link};
+use crate::team::Team;
+
+type Opened = (Box<dyn Environment>, Option<Box<dyn TeamPolicy>>);
+
+/// The world of this name, or with none, the live one that Python's side holds.
+pub fn open_world(name: Option<String>, policy: Option<&str>, link: Link) -> dtil::Result<Opened> {
+    if let Some(name) = name {
+        return World::open(&name, policy, &Interpreter::default()).map(|world| (world.environment, world.policy));
+    }
+    let (world, own) = PettingZoo::behind(link)?;
+    let policy: Box<dyn TeamPolicy> = if policy == Some("random") { Box::new(RandomPolicy::new(world.spaces())) } else { Box::new(own) };
+    Ok((Box::new(world), Some(policy)))
+}
+
+#[pyfunction]
+pub fn record(py: Python<'_>, host: Py<PyAny>, env: Option<String>, policy: Option<String>, episodes: usize, seed: u64) -> PyResult<Demos> {
+    Job { host: Some(host), ..Job::default() }.run(py, move |link| {
+        let (mut world, policy) = open_world(env, policy.as_deref(), link)?;
+        let mut policy = policy.ok_or_else(|| Error::Settings("this world has no expert of its own; give a policy".into()))?;
+        Demonstrations::record(&mut *world, &mut *policy, episodes, seed).map(Demos)
+    })
+}
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub struct Order {
+    config_file: Option<PathBuf>,
+    /// TOML texts, each of which overrides those before.
+    overrides: Vec<String>,
+    is_online: bool,
+    env: Option<String>,
+    out: Option<PathBuf>,
+    resume: bool,
+    overwrite: bool,
+    threads: usize,
+}
+
+#[pyfunction]
+pub fn train(py: Python<'_>, demos: &Demos, host: Py<PyAny>, order: Order) -> PyResult<Team> {
+    let demos = demos.0.clone();
+    Job { host: Some(host), threads: order.threads, saves: order.out.is_some() }.run(py, move |link| {
+        let recipe = order.config_file.map(Recipe::load).transpose()?.unwrap_or_default();
+        let mut recipe = order.overrides.iter().try_fold(recipe, |recipe, toml| recipe.with_toml(toml))?;
+        if let Some(out) = order.out.as_ref().filter(|_| order.resume) {
+            recipe = recipe.resuming(out)?;
+        }
+        let mut world = order.is_online.then(|| open_world(order.env.clone(), None, link.clone())).transpose()?.map(|opened| opened.0);
+        let mut warnings = recipe.algo.warnings(&demos);
+        if let Some(world) = &mut world {
+            warnings.extend(recipe.algo.warning_about(&mut **world)?);
+        }
+        link.ask(json!(["warn", warnings]).to_string());
+
+        let (mut trainer, evidence) = recipe.trainer(demos, world, &Device::flex())?;
+        link.ask(json!(["tell", evidence.iter().map(ToString::to_string).collect::<Vec<_>>()]).to_string());
+        if let Some(out) = order.out {
+            let existing = match (order.resume, order.overwrite) {
+                (true, _) => Existing::Resume,
+                (_, true) => Existing::Overwrite,
+                _ => Existing::Refuse,
+            };
+            trainer = trainer.folder(out, existing);
+        }
+        if let Some(name) = order.env {
+            trainer = trainer.label(name);
+        }
+        let trainer = trainer.interrupt_on(link.interrupt.clone());
+        let outcome = trainer.observe(move |progress| drop(link.ask(json!(["progress", progress]).to_string()))).run_to_outcome()?;
+        if let Stop::Failed(error) = outcome.stop { Err(error) } else { Ok(Team(outcome.team)) }
+    })
+}
