@@ -127,6 +127,11 @@ impl fmt::Display for Place {
     }
 }
 
+/// All results, or the first error in their order, whichever thread met one first.
+pub(crate) fn in_order<T: Send>(results: impl rayon::iter::IndexedParallelIterator<Item = Result<T>>) -> Result<Vec<T>> {
+    results.collect::<Vec<_>>().into_iter().collect()
+}
+
 /// Returns `$kind(message)` from the enclosing function unless the condition holds.
 macro_rules! ensure {
     ($condition:expr, $kind:expr, $($message:tt)+) => {

@@ -1,12 +1,12 @@
-//! Every parser that this crate wrote. The first byte picks one.
+//! Every parser that this crate wrote. An input's first letter says which one reads the rest, and `|||` divides files.
 #![no_main]
 
 use std::io::{Cursor, Write};
 
 use dtil::demos::Format;
-use dtil::{Demonstrations, Settings};
+use dtil::{Columns, Demonstrations, Settings};
 
-const ARRAYS: [&str; 9] = [
+const ARRAYS: [&str; 14] = [
     "episode_lengths",
     "observations_0",
     "actions_0",
@@ -16,6 +16,11 @@ const ARRAYS: [&str; 9] = [
     "terminated",
     "episode_names",
     "subtask_names_0",
+    "times",
+    "waiting_0",
+    "observation_names_0",
+    "action_starts_0",
+    "action_counts_0",
 ];
 
 /// Packs the parts between `|||` as arrays, since an archive's checksums would stop nearly every mutation.
@@ -34,9 +39,19 @@ fn archive(mut bytes: &[u8]) -> Vec<u8> {
     archive.finish().unwrap().into_inner()
 }
 
+/// A columns file, a table, and then any files of labels.
+fn described(bytes: &[u8]) -> dtil::Result<Demonstrations> {
+    let text = String::from_utf8_lossy(bytes);
+    let mut files = text.split("|||");
+    let columns = Columns::from_toml(files.next().unwrap_or_default())?;
+    let demos = Demonstrations::from_bytes_with(files.next().unwrap_or_default().as_bytes(), Format::Csv, &columns)?;
+    demos.with_label_bytes(files.map(str::as_bytes))
+}
+
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let demos = match bytes {
         [b'c', rest @ ..] => Demonstrations::from_bytes(rest, Format::Csv),
+        [b'd', rest @ ..] => described(rest),
         [b'p', rest @ ..] => Demonstrations::from_bytes(rest, Format::Pickle),
         [b'n', rest @ ..] => Demonstrations::from_bytes(&archive(rest), Format::Npz),
         [b't', rest @ ..] => return drop(Settings::default().with_toml(&String::from_utf8_lossy(rest))),

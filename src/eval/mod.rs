@@ -13,7 +13,7 @@ pub use returns::{Returns, returns};
 pub use score::{AgentScore, score};
 pub use suggest::{Request, Strategy, Suggestions, suggest};
 
-use crate::error::Result;
+use crate::error::{Result, in_order};
 use crate::inference::{Corpus, Decoder, Stretch};
 use crate::model::Cast;
 
@@ -65,9 +65,4 @@ fn each_step<T: Send>(
         Ok(in_order(groups.par_windows(2).map(|episodes| of_group(agent, episodes)))?.into_iter().flatten().collect())
     };
     in_order((0..demos.agent_count()).into_par_iter().map(of_agent))
-}
-
-/// All results, or the first error in their order, whichever thread met one first.
-fn in_order<T: Send>(results: impl IndexedParallelIterator<Item = Result<T>>) -> Result<Vec<T>> {
-    results.collect::<Vec<_>>().into_iter().collect()
 }

@@ -11,13 +11,17 @@ use crate::error::{Error, Result, ensure};
 use crate::inference::{Corpus, Stretch, push_cues};
 use crate::model::{Cues, RoleInfo, Team};
 use crate::numeric::{argmax, squared_distance};
-use crate::random::{self, Stream, knob};
+use crate::random::{self, Stream};
 use crate::text;
 
 /// A window is described by the mean of its cues in so many parts.
 const PARTS: usize = 2;
 /// A window that the model is sure of still has this much doubt, since a model is often surest where it is lost.
 const LEAST_DOUBT: f32 = 0.1;
+/// A subtask that is half as common is worth 2 to this power times as much.
+const RARITY: f32 = 0.25;
+/// How much the model's guess counts in a window's description, beside all of its cues.
+const GUESS_WEIGHT: f32 = 0.7;
 /// More windows than this are thinned.
 const MOST_WINDOWS: usize = 3000;
 
@@ -158,7 +162,7 @@ fn windows_of(decoding: &Decoding<'_>, number: usize, role: &RoleInfo, request: 
                     Strategy::Surprise => mean(&|step| -step.log_likelihood),
                     // Without labels, the model's probabilities are unchecked, and its subtasks have no names yet.
                     _ if role.validation.is_none() => mean(&|step| rarities[step.subtask]),
-                    _ => (knob("DOUBT", LEAST_DOUBT) + mean(&|step| 1.0 - step.probability)) * mean(&|step| rarities[step.subtask]),
+                    _ => (LEAST_DOUBT + mean(&|step| 1.0 - step.probability)) * mean(&|step| rarities[step.subtask]),
                 };
                 windows.push(Window {
                     role: number,
@@ -174,14 +178,14 @@ fn windows_of(decoding: &Decoding<'_>, number: usize, role: &RoleInfo, request: 
     Ok(windows)
 }
 
-/// For each subtask, how scarce its labels are beside the steps that it seems to have. It is 1 on average.
+/// For each subtask, how rare it seems to be. One of the usual size has 1.
 fn rarities(decoding: &Decoding<'_>, role: &RoleInfo) -> Vec<f32> {
     let mut steps = vec![1.0_f32; decoding.team().agent(role.members[0]).layout().subtasks()];
     for (&agent, episode) in role.members.iter().flat_map(|agent| (0..decoding.demonstrations().episode_count()).map(move |episode| (agent, episode))) {
         decoding.trajectory(episode, agent).iter().for_each(|decoded| steps[decoded.subtask] += 1.0);
     }
     let usual = steps.iter().sum::<f32>() / steps.len() as f32;
-    steps.iter().map(|own| (usual / own).powf(knob("RARE", 0.25)).min(3.0)).collect()
+    steps.iter().map(|own| (usual / own).powf(RARITY).min(3.0)).collect()
 }
 
 fn commonest(steps: &[Decoded], episode: usize, agent: usize, subtasks: usize) -> Segment {
@@ -194,7 +198,7 @@ fn commonest(steps: &[Decoded], episode: usize, agent: usize, subtasks: usize) -
 /// The window's mean cues, part by part, and the share of it that each subtask takes.
 fn describe(rows: &[f32], width: usize, steps: &[Decoded], subtasks: usize) -> Vec<f32> {
     let mut description = vec![0.0; PARTS * width + subtasks];
-    let (length, guess_weight) = (steps.len() as f32, knob("GUESS", 0.7) * (width as f32).sqrt());
+    let (length, guess_weight) = (steps.len() as f32, GUESS_WEIGHT * (width as f32).sqrt());
     for (index, (row, step)) in rows.chunks(width).zip(steps).enumerate() {
         let part = &mut description[index * PARTS / steps.len() * width..];
         part.iter_mut().zip(row).for_each(|(mean, value)| *mean += value * (PARTS as f32).sqrt() / length);
@@ -224,7 +228,7 @@ fn choose(windows: &[Window], request: Request) -> Vec<Segment> {
         };
         let gain = |index: usize| {
             let nearer = distances[index].iter().zip(&nearest).zip(&witnesses).map(|((own, nearest), witness)| (nearest - own).max(0.0) * witness.worth);
-            let gain = if is_spread { nearer.sum::<f32>() * open[index].worth.powf(knob("OWN", 0.5)) } else { open[index].worth };
+            let gain = if is_spread { nearer.sum::<f32>() * open[index].worth.sqrt() } else { open[index].worth };
             ((open[index].segment.end - open[index].segment.start + 1).min(request.length), gain)
         };
         let scored = (0..open.len()).filter(is_free).map(|index| (index, gain(index)));

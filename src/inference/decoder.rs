@@ -1,7 +1,11 @@
 //! From a model and trajectories to the tables that inference solves, with the recogniser's evidence weighed in.
 
+use std::ops::Range;
+
+use rayon::prelude::*;
+
 use super::{Corpus, Forward, Inference, Potentials, Scores, Stretch, SubtaskInference};
-use crate::error::Result;
+use crate::error::{Result, in_order};
 use crate::model::{AgentModel, Cues, Design, Evidence, Layout, Network, Recogniser, View, Weights};
 
 /// Steps whose evidence is computed in one go, which keeps the layers in a processor's cache.
@@ -34,18 +38,25 @@ pub(crate) fn evidence(
     view: View,
 ) -> Result<Vec<Evidence>> {
     let (cues, count) = (Cues::new(layout), layout.subtasks());
-    let pieces = stretches.iter().enumerate();
-    let mut pieces = pieces.flat_map(|(owner, one)| one.pieces(STRIP_STEPS).map(move |piece| (owner, piece))).peekable();
-    let mut all = vec![Evidence::default(); stretches.len()];
-    while pieces.peek().is_some() {
+    // Short pieces share a strip, with a gap between them.
+    let (mut strips, mut rows): (Vec<Vec<(usize, Stretch)>>, usize) = (Vec::new(), usize::MAX);
+    for (owner, piece) in stretches.iter().enumerate().flat_map(|(owner, one)| one.pieces(STRIP_STEPS).map(move |piece| (owner, piece))) {
+        if rows >= STRIP_STEPS / 2 {
+            strips.push(Vec::new());
+            rows = 0;
+        }
+        rows += piece.len() + Cues::PAST;
+        strips.last_mut().into_iter().for_each(|strip| strip.push((owner, piece.clone())));
+    }
+    let of_strip = |pieces: &Vec<(usize, Stretch)>| {
         let (mut strip, mut described, mut wanted) = (Vec::new(), Vec::new(), Vec::new());
-        while let Some((owner, piece)) = pieces.next_if(|_| strip.len() < STRIP_STEPS / 2 * cues.width()) {
+        for (_, piece) in pieces {
             if !strip.is_empty() {
                 strip.resize(strip.len() + Cues::PAST * cues.width(), 0.0);
             }
-            let context = with_context(corpus, &piece);
+            let context = with_context(corpus, piece);
             let first = strip.len() / cues.width() + piece.entries.start - context.entries.start;
-            wanted.push((owner, first * count..(first + piece.len()) * count));
+            wanted.push(first * count..(first + piece.len()) * count);
             push_cues(corpus, &cues, &context, &mut strip);
             let (chosen, mean) = (&recogniser.design.profile_cues, &corpus.sources[piece.trajectory].mean);
             let rows = cues.for_profiles(&strip[first * cues.width()..], chosen, view, mean);
@@ -53,10 +64,13 @@ pub(crate) fn evidence(
         }
         let networks = recogniser.log_shares(&cues, &strip, view)?;
         let mut profiles = recogniser.profiles[view as usize].log_shares(&described)?.into_iter();
-        for (owner, values) in wanted {
-            all[owner].profiles.extend(profiles.by_ref().take(values.len()));
-            all[owner].networks.extend_from_slice(&networks[values]);
-        }
+        let own = |values: Range<usize>| Evidence { profiles: profiles.by_ref().take(values.len()).collect(), networks: networks[values].to_vec() };
+        Ok(wanted.into_iter().map(own).collect::<Vec<_>>())
+    };
+    let mut all = vec![Evidence::default(); stretches.len()];
+    for ((owner, _), piece) in strips.iter().flatten().zip(in_order(strips.par_iter().map(of_strip))?.into_iter().flatten()) {
+        all[*owner].networks.extend(piece.networks);
+        all[*owner].profiles.extend(piece.profiles);
     }
     Ok(all)
 }
@@ -111,7 +125,7 @@ impl<'a> Decoder<'a> {
 
     /// The tables of ζ and π alone.
     pub fn plain(&self) -> Vec<Potentials> {
-        (0..self.stretches.len()).map(|index| self.scores.potentials(&self.excerpt, index)).collect()
+        (0..self.stretches.len()).into_par_iter().map(|index| self.scores.potentials(&self.excerpt, index)).collect()
     }
 
     /// The tables that decoding solves, from those of ζ and π.

@@ -1,14 +1,18 @@
 //! A model's ζ and π on a set of rows, computed in batches on the device and kept on the host.
 
+use rayon::prelude::*;
+
 use super::factored::Factored;
 use super::{Corpus, Potentials};
 use crate::device::{self, matrix};
-use crate::error::Result;
+use crate::error::{Result, in_order};
 use crate::model::{AgentModel, Head, Network, check_finite};
 use crate::numeric::log_normalise;
 
 /// Rows in one batch. More would only push the hidden layers out of a processor's cache.
 const BATCH: usize = 512;
+/// Batches that threads work on at once, before their results are gathered.
+const WAVE: usize = 32;
 /// A factored ζ's terms are held within this, so that their exponentials stay in range.
 const REACH: f32 = 60.0;
 
@@ -31,29 +35,36 @@ impl Scores {
         let (width, subtasks, outputs) = (layout.row_width(), layout.subtasks(), layout.action_outputs());
         let factored = Network::of(model).and_then(|network| Some((network, network.switches()?)));
         let switches = factored.map(|(_, switches)| device::read(switches.clone())).transpose()?;
-        let (mut transitions, mut policies) = (Vec::new(), Vec::new());
-        for batch in rows.chunks(BATCH * width) {
+        let score = |batch: &[f32]| {
             let inputs = |columns: usize| {
                 let mut values = Vec::with_capacity(batch.len());
                 batch.chunks(width).for_each(|row| values.extend_from_slice(&row[..columns]));
                 matrix(values, columns, &device)
             };
-            transitions.extend(device::read(match factored {
+            let mut transitions = device::read(match factored {
                 Some((network, _)) => network.subtask_terms(inputs(layout.subtask_inputs())),
                 None => model.subtask_logits(inputs(layout.subtask_inputs())),
-            })?);
-            policies.extend(device::read(model.action_outputs(inputs(layout.action_inputs())))?);
-        }
-        check_finite(&transitions).and_then(|()| check_finite(&policies))?;
-        match &switches {
-            Some(switches) => transitions = normalised_terms(switches, &transitions, subtasks),
-            None => transitions.chunks_mut(subtasks).for_each(log_normalise),
-        }
-        if layout.is_discrete() {
-            for (policies, row) in policies.chunks_mut(subtasks * outputs).zip(rows.chunks(width)) {
-                for policy in policies.chunks_mut(outputs) {
-                    Head::normalise(&layout.space().actions, policy, layout.mask_of(row));
+            })?;
+            let mut policies = device::read(model.action_outputs(inputs(layout.action_inputs())))?;
+            check_finite(&transitions).and_then(|()| check_finite(&policies))?;
+            match &switches {
+                Some(switches) => transitions = normalised_terms(switches, &transitions, subtasks),
+                None => transitions.chunks_mut(subtasks).for_each(log_normalise),
+            }
+            if layout.is_discrete() {
+                for (policies, row) in policies.chunks_mut(subtasks * outputs).zip(batch.chunks(width)) {
+                    for policy in policies.chunks_mut(outputs) {
+                        Head::normalise(&layout.space().actions, policy, layout.mask_of(row));
+                    }
                 }
+            }
+            Ok((transitions, policies))
+        };
+        let (mut transitions, mut policies) = (Vec::new(), Vec::new());
+        for wave in rows.chunks(WAVE * BATCH * width) {
+            for (own_transitions, own_policies) in in_order(wave.par_chunks(BATCH * width).map(score))? {
+                transitions.extend(own_transitions);
+                policies.extend(own_policies);
             }
         }
         Ok(Self { head: layout.head().clone(), subtasks, switches, transitions, policies, outputs })

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use burn::tensor::Device;
 
 use super::parts::roles::{Membership, Role, Roles, agents_of};
-use super::{Provenance, Settings, Sharing};
+use super::{Provenance, Settings, Sharing, footprint};
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
 use crate::inference::SubtaskInference;
@@ -245,8 +245,15 @@ impl Plan<'_> {
         let inference = self.choices.inference.clone().unwrap_or_else(|| Arc::new(inference));
         let mut agents = agents_of(memberships, self.demos);
         let mut all = Vec::new();
-        for (number, membership) in memberships.iter().enumerate() {
-            let (corpus, members) = (membership.corpus(self.demos)?, &membership.info.members);
+        let (mut corpora, mut bytes) = (Vec::new(), 0.0);
+        for membership in memberships {
+            let corpus = membership.corpus(self.demos)?;
+            bytes += footprint::of_role(self.choices.algorithm, &self.settings, &membership.layout, &corpus, spare_rows);
+            footprint::check(bytes)?;
+            corpora.push(corpus);
+        }
+        for (number, (membership, corpus)) in memberships.iter().zip(corpora).enumerate() {
+            let members = &membership.info.members;
             let mut rng = random::generator(self.choices.seed, Stream::Agent, members[0]);
             let model = match &self.choices.models {
                 Some(make) => {

@@ -5,6 +5,7 @@ mod builder;
 mod count;
 mod em;
 mod expectation;
+mod footprint;
 mod iq;
 mod methods;
 pub(crate) mod parts;

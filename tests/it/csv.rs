@@ -85,7 +85,7 @@ fn names_that_look_alike_get_a_warning() {
 fn a_fault_is_named_with_its_place() {
     let cases: [(&str, &str, &[&str]); 7] = [
         ("1500.5", "oops", &["line 4", "episode monday", "step 2", "agent médic", "obs_0", "oops"]),
-        ("1500.5", "", &["line 4", "obs_0", "empty"]),
+        ("1500.5", "inf", &["line 4", "finite"]),
         ("1500.5", "\"1,5\"", &["line 4", "decimal mark"]),
         ("1500.5", "1500,5", &["line 4", "10 cells"]),
         ("monday,2", "monday,1", &["repeats", "line 2"]),

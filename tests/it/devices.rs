@@ -1,7 +1,9 @@
 use dtil::experiment::Algorithm;
 use dtil::train::Existing;
-use dtil::{Device, Team, Trainer, eval};
+use dtil::learn::Builder;
+use dtil::{Device, Hbc, Learner, Team, Trainer, eval};
 
+use crate::patrol::{Table, quick};
 use crate::support::*;
 
 fn assert_close(ours: f64, cpu: f64, what: &str) {
@@ -12,7 +14,7 @@ fn assert_close(ours: f64, cpu: f64, what: &str) {
 fn agrees_with_the_cpu(name: &str) {
     let (device, cpu) = (dtil::device::named(name).unwrap(), Device::flex());
     let few = "
-        hbc = { warm_updates = 2, round_updates = 2, max_updates = 3, polish = 0 }
+        hbc = { warm_updates = 2, round_updates = 2, max_updates = 3, polish = 0, recogniser_updates = 3 }
         dtil = { steps = 20, warm_steps = 10, e_step_every = 10 }
         paper = { steps = 12, warm_steps = 4, e_step_every = 4 }
         gail = { steps = 32, round_steps = 16, passes = 1, discriminator_steps = 2 }
@@ -55,16 +57,30 @@ fn agrees_with_the_cpu(name: &str) {
     }
 }
 
+/// A role's shared model and a Burn module, moved from the CPU.
+fn takes_moved_teams(name: &str) {
+    let (device, demos) = (dtil::device::named(name).unwrap(), Table::new(3, &["ann", "bob"], 0).read());
+    let untrained = |builder: Builder<Hbc>| builder.roles("a,a".parse().unwrap()).build(&demos, &Device::flex()).unwrap().team();
+    for team in [untrained(quick()), untrained(quick().models(crate::embedding::layered(&Device::flex())))] {
+        let moved = team.to_device(&device).unwrap();
+        assert_eq!(moved.agent(1).device(), device);
+        let [ours, cpu] = [moved, team].map(|team| eval::score(&team, &demos).unwrap()[1].log_likelihood);
+        assert_close(ours, cpu, "a moved team");
+    }
+}
+
 #[test]
 #[ignore = "needs the wgpu feature and Vulkan"]
 fn wgpu_agrees_with_the_cpu() {
     agrees_with_the_cpu("wgpu");
+    takes_moved_teams("wgpu");
 }
 
 #[test]
 #[ignore = "needs the ndarray feature"]
 fn ndarray_agrees_with_the_cpu() {
     agrees_with_the_cpu("ndarray");
+    takes_moved_teams("ndarray");
 }
 
 #[test]

@@ -1,6 +1,5 @@
 //! The suite that every learner passes.
 
-use std::iter::once;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -195,23 +194,15 @@ fn a_learner_says_what_it_cannot_take() {
 }
 
 #[test]
-fn sparse_data_leaves_only_its_flags_in_memory() {
-    let memory_width = |reals: usize| {
-        let mut rng = Pcg32::seed_from_u64(0);
-        let mut recorder = Recorder::new(vec![AgentSpace::new(1 + reals, ActionSpace::discrete(2))]).unwrap();
-        for step in 0..200 {
-            let values: Vec<f32> = once((step % 2) as f32).chain((0..reals).map(|_| rng.random())).collect();
-            let outcome = Step::new(Vec::new()).truncated(step % 10 == 9);
-            recorder
-                .step(&[Observation::new(values)], &[Decision::new(Action::Discrete(step % 2))], &outcome)
-                .unwrap();
-        }
-        let team =
-            Hbc::builder().subtasks(2).build(&recorder.finish().unwrap(), &Device::flex()).unwrap().team();
-        team.agent(0).layout().subtask_inputs() - team.agent(0).layout().action_inputs()
-    };
-    // 200 points fill a line, and are far apart in 20 dimensions.
-    assert_eq!((memory_width(1), memory_width(20)), (3, 1));
+fn memory_holds_flags_and_no_real_values() {
+    let mut rng = Pcg32::seed_from_u64(0);
+    let mut recorder = Recorder::new(vec![AgentSpace::new(3, ActionSpace::discrete(2))]).unwrap();
+    for step in 0..200 {
+        let seen = Observation::new([(step % 2) as f32, rng.random(), rng.random()]);
+        recorder.step(&[seen], &[Decision::new(Action::Discrete(step % 2))], &Step::new(Vec::new()).truncated(step % 10 == 9)).unwrap();
+    }
+    let team = Hbc::builder().subtasks(2).build(&recorder.finish().unwrap(), &Device::flex()).unwrap().team();
+    assert_eq!(team.agent(0).layout().subtask_inputs() - team.agent(0).layout().action_inputs(), 1);
 }
 
 /// Action 1 ends the episode.

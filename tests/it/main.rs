@@ -4,15 +4,22 @@
 mod cli;
 mod csv;
 mod devices;
+mod dirty;
+mod embedding;
 mod environments;
 mod files;
 mod inference;
+mod labels;
 mod learners;
+mod patrol;
 mod pitfalls;
+mod recognition;
 #[cfg(feature = "report")]
 mod report;
+mod roles;
 mod runs;
 mod stored;
 mod support;
 mod sweeps;
 mod synthetic;
+mod tables;

@@ -4,7 +4,7 @@
 use dtil::demos::Format;
 use dtil::experiment::Algorithm;
 use dtil::{
-    Action, ActionSpace, Decision, Demonstrations, Device, Environment, Hbc, Learner, Observation, Recorder,
+    Action, ActionSpace, Decision, Demonstrations, Device, Environment, Hbc, Observation, Recorder,
     Step, Trainer, eval,
 };
 
@@ -131,10 +131,8 @@ fn a_subtask_with_no_rows_is_harmless_and_a_label_too_high_is_an_error() {
         let team = Trainer::new(learner).environment(world.clone()).steps(300).run().unwrap();
         assert!(eval::score(&team, &demos).unwrap()[0].log_likelihood.is_finite());
     }
-    assert_fails(
-        eval::decode(&Hbc::builder().subtasks(1).build(&demos, &device).unwrap().team(), &demos),
-        &["episode", "step 0", "subtask 1"],
-    );
+    let three = crate::patrol::Table::test().read();
+    assert_fails(Hbc::builder().subtasks(2).build(&three, &device), &["episode", "step", "rest"]);
 }
 
 #[test]

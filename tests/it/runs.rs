@@ -64,7 +64,7 @@ fn damaged_and_newer_files_get_a_clear_error() {
     }
     let manifest = fs::read_to_string(folder.path().join("model.json")).unwrap();
     for (old, new, word) in
-        [("\"version\": 1", "\"version\": 99", "newer"), ("16\n", "4000000000\n", "does not fit")]
+        [("\"version\": 2", "\"version\": 99", "newer"), ("16\n", "4000000000\n", "does not fit")]
     {
         fs::write(folder.path().join("model.json"), manifest.replace(old, new)).unwrap();
         assert_fails(load(), &[word]);
@@ -150,4 +150,12 @@ fn the_manual_lists_every_setting() {
             );
         }
     }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_run_that_cannot_fit_in_memory_is_refused_with_its_size() {
+    let demos = Cue::discrete().demos(2, 0);
+    let settings = small(&demos).with_toml("paper.hidden = [4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096]").unwrap();
+    assert_fails(Algorithm::DtilPaper.build(&demos, Some(&[256]), &settings, 0, &Device::flex()), &["needs at least 1030.", "GB"]);
 }

@@ -146,7 +146,7 @@ impl<F: FnMut(Step, usize) -> Result<Step>> Environment for Tampered<F> {
 }
 
 pub const SMALL: &str = "
-hbc = { hidden = [16], batch = 64, learning_rate = 0.01, warm_updates = 50, max_updates = 200, restarts = 2 }
+hbc = { hidden = [16], batch = 64, learning_rate = 0.01, warm_updates = 50, max_updates = 200, restarts = 2, recogniser_width = 8, recogniser_updates = 30 }
 dtil = { steps = 600, warm_steps = 100, e_step_every = 150, batch = 32, replay = 250, offline_updates = 20 }
 bc = { hidden = [16], batch = 64, learning_rate = 0.01, updates = 300 }
 [paper]
@@ -181,9 +181,10 @@ pub fn train(algorithm: Algorithm, world: &Cue, demos: &Demonstrations) -> Team 
     Trainer::new(learner(algorithm, demos, 0)).environment(world.clone()).run().unwrap()
 }
 
-/// Every file in a folder.
+/// Every file in a folder but TensorBoard's, which have clock times.
 pub fn contents(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let files = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    let files = files.filter(|path| !path.to_string_lossy().contains("tfevents"));
     files.map(|path| (path.file_name().unwrap().into(), std::fs::read(path).unwrap())).collect()
 }
 

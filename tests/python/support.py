@@ -15,7 +15,7 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
     str(ROOT / path) for path in ("tests/python", "tests/python/stand_in", "examples/python")
 )
 SMALL = """
-hbc = { hidden = [16], batch = 64, learning_rate = 0.01, max_updates = 200, restarts = 1 }
+hbc = { hidden = [16], batch = 64, learning_rate = 0.01, max_updates = 200, restarts = 1, recogniser_updates = 30 }
 dtil = { steps = 300, warm_steps = 50, e_step_every = 50, batch = 32 }
 """
 

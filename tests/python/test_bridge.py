@@ -34,9 +34,9 @@ class Contract(Case):
 
     def test_what_cannot_work_is_refused_by_name(self) -> None:
         self.refused("check --env python:worlds:wordy", "agent late", "Text")
-        self.refused("check --env python:worlds:many_handed", "agent late", "MultiDiscrete")
+        self.refused("check --env python:worlds:talkative", "agent late", "action space Text")
         self.refused("check --env python:nowhere:make", "ModuleNotFoundError")
-        self.refused("check --env python:mpe2.simple_speaker_listener_v4:env", "parallel")
+        self.refused("check --env python:builtins:dict", "neither a PettingZoo")
 
     def assert_nothing_is_left(self) -> None:
         pids = (self.folder / "pids").read_text().split()
@@ -107,6 +107,7 @@ class Packages(Case):
             self.dtil(f"demos {env} --policy random --episodes 4 --out d.npz")
             demos = np.load(self.folder / "d.npz")
             self.assertEqual([demos[name].tolist() for name in ("terminated", "won")], [[0, 1, 0, 1]] * 2)
+            self.assertTrue((demos["observations_0"][:, 0] == 1).all(), "an unseen enemy hid the one in sight")
             self.dtil(f"train {env} --demos d.npz --algo dtil-paper --config {config} --steps 1020 --out {race}")
             figures = self.figures(f"eval {env} --model {race} --episodes 10")
             self.assertEqual((figures["win_rate"], round(figures["team_return"], 3)), (0.5, 3))

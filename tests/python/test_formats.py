@@ -1,8 +1,10 @@
 """Files that NumPy, pandas and pickle really wrote, and ours as NumPy and TensorBoard read them."""
 
 import datetime
+import itertools
 import json
 import pickle
+import warnings
 from typing import Any
 
 import numpy as np
@@ -44,8 +46,8 @@ class Formats(Case):
     def test_faults_name_their_place(self) -> None:
         faults: list[tuple[dict[str, Any], tuple[str, ...]]] = [
             (
-                {"observations_0": np.where(SEEN == 25, np.nan, SEEN)},
-                ("in.npz", "episode 1", "step 1", "agent 0", "NaN"),
+                {"observations_0": np.where(SEEN == 25, np.inf, SEEN)},
+                ("in.npz", "episode 1", "step 1", "agent 0", "finite"),
             ),
             ({"observations_0": SEEN[:6]}, ("observations_0", "6 rows")),
             ({"observations_0": SEEN.astype(object)}, ("Python objects",)),
@@ -56,6 +58,44 @@ class Formats(Case):
         for change, words in faults:
             np.savez(self.folder / "in.npz", **(ARRAYS | change))
             self.refused("inspect in.npz", *words)
+
+    def test_names_as_numpy_and_pandas_hold_them(self) -> None:
+        cases: list[tuple[Any, list[str]]] = [
+            (np.array([2**63 - 2, 2**63 - 1]), ["9223372036854775806", "9223372036854775807"]),
+            (np.array([2**64 - 2, 2**64 - 1], np.uint64), ["18446744073709551614", "18446744073709551615"]),
+            (pd.Series(["a", "é"]).to_numpy(), ["a", "é"]),
+            (np.array(["a", "é"], np.dtypes.StringDType()), ["a", "é"]),
+            (np.array(["2024-02-29", "1969-12-31"], "datetime64[D]"), ["2024-02-29", "1969-12-31"]),
+        ]
+        for names, expected in cases:
+            with self.subTest(names.dtype), warnings.catch_warnings(action="ignore"):
+                np.savez(self.folder / "in.npz", episode_names=names, **ARRAYS)
+                self.assert_reads_as_the_arrays("in.npz")
+                self.assertEqual(np.load(self.folder / "out.npz")["episode_names"].tolist(), expected)
+
+    def test_a_long_double_from_arm_is_never_misread(self) -> None:
+        # IEEE's quadruple precision, in which 1 is the exponent 0x3fff above 112 zero bits.
+        ones = np.frombuffer((bytes(14) + b"\xff\x3f") * 7, "<f16").reshape(7, 1)
+        np.savez(self.folder / "in.npz", **(ARRAYS | {"observations_0": ones}))
+        self.refused("inspect in.npz", "observations_0", "float64")
+
+    def test_pickled_arrays_with_swapped_axes(self) -> None:
+        for axes in itertools.permutations(range(3)):
+            states = np.arange(24.0).reshape(2, 3, 4).transpose(axes)
+            layout = {"states": [[states]], "actions": [[np.arange(len(states))]]}
+            (self.folder / "in.pkl").write_bytes(pickle.dumps(layout, 5))
+            self.dtil("convert in.pkl out.npz")
+            np.testing.assert_array_equal(np.load(self.folder / "out.npz")["observations_0"].ravel(), states.ravel())
+
+    def test_parquet_reads_as_its_csv(self) -> None:
+        table = pd.DataFrame({"time": pd.date_range("2024-05-01", periods=3, freq="s"), "x": [0.5, None, 2]})
+        table = table.assign(zone=pd.Categorical(["a,b", "c", "c"]), action=[1, 0, 1], label=["run", None, "sit"])
+        table.to_csv(self.folder / "in.csv", index=False)
+        self.dtil("convert in.csv expected.csv")
+        for compression in ("snappy", "zstd", "gzip", None):
+            table.to_parquet(self.folder / "in.parquet", compression=compression)
+            self.dtil("convert in.parquet found.csv")
+            self.assertEqual(*((self.folder / name).read_text() for name in ("expected.csv", "found.csv")))
 
     def test_what_pandas_writes(self) -> None:
         np.savez(self.folder / "in.npz", **ARRAYS)
@@ -91,11 +131,16 @@ class Formats(Case):
 
     def test_tensorboard_reads_what_the_log_says(self) -> None:
         self.dtil("demos --env flood --episodes 5 --out d.npz")
-        self.dtil("train --demos d.npz --env flood --config small.toml --out run")
+        self.dtil("train --demos d.npz --env flood --config small.toml --seed 1 --out run")
+        watcher, first = EventAccumulator(str(self.folder / "run")).Reload(), self.folder / "run/events.out.tfevents.dtil"
+        before = first.read_bytes()
+        self.dtil("train --demos d.npz --env flood --config small.toml --overwrite --out run")
         lines = [json.loads(line) for line in (self.folder / "run/metrics.jsonl").read_text().splitlines()]
         expected = [
             (line["updates"], line["metrics"]["action_loss"]) for line in lines if "action_loss" in line["metrics"]
         ]
-        events = EventAccumulator(str(self.folder / "run")).Reload().Scalars("action_loss")
+        events = watcher.Reload().Scalars("action_loss")
         self.assertGreater(len(events), 5)
         np.testing.assert_allclose([(event.step, event.value) for event in events], expected, rtol=1e-6)
+        self.assertEqual(first.read_bytes(), before)
+        self.assertGreater(events[0].wall_time, (self.folder / "d.npz").stat().st_mtime - 1)

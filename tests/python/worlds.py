@@ -1,5 +1,6 @@
 """PettingZoo environments that use every corner of the contract, or break it."""
 
+import atexit
 import os
 import subprocess
 import sys
@@ -8,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
+from gymnasium import Env, spaces
 from pettingzoo import ParallelEnv
 
 ByAgent = dict[str, Any]
@@ -90,7 +91,60 @@ def wordy() -> Motley:
     return world
 
 
-def many_handed() -> Motley:
+def talkative() -> Motley:
     world = Motley()
-    world.action_spaces["late"] = spaces.MultiDiscrete([2, 2])
+    world.action_spaces["late"] = spaces.Text(5)
     return world
+
+
+def balancer() -> Any:
+    return lambda observations: {name: int(seen[2] + seen[3] > 0) for name, seen in observations.items()}
+
+
+def wrapped_tic_tac_toe() -> Any:
+    from pettingzoo.classic import tictactoe_v3
+    from pettingzoo.utils.conversions import turn_based_aec_to_parallel
+
+    return turn_based_aec_to_parallel(tictactoe_v3.env())
+
+
+class Switchboard(Env[Any, Any]):
+    """Ten steps for two agents whose actions have several parts, each with a mask in Gymnasium's form."""
+
+    def __init__(self) -> None:
+        self.observation_space = spaces.Tuple([spaces.Box(0, 1, (1,))] * 2)
+        self.action_space = spaces.Tuple([spaces.MultiDiscrete([3, 2], start=[1, -1]), spaces.MultiBinary(2)])
+        self.info = {"action_mask": ((np.array([1, 0, 1]), np.array([1, 1])), np.array([2, 1]))}
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, ByAgent]:
+        super().reset(seed=seed)
+        self.time = 0
+        return self.np_random.random((2, 1)), self.info
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, ByAgent]:
+        assert self.action_space.contains(action)
+        self.time += 1
+        return self.np_random.random((2, 1)), 1.0, False, self.time == 10, self.info
+
+
+class Unseeded(Switchboard):
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, ByAgent]:
+        return super().reset()
+
+
+class Slow(Switchboard):
+    """It takes three seconds to launch and as long to close, and never flushes its log."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.log = Path("log").open("w")  # noqa: SIM115
+        self.log.write("opened")
+        atexit.register(self.log.write, " exited")
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, ByAgent]:
+        time.sleep(3)
+        return super().reset(seed=seed)
+
+    def close(self) -> None:
+        time.sleep(3)
+        self.log.write(" closed")

@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 
 use super::holdout::{step_count, thinned};
-use super::recognition::{best_columns, columns_of, describable_cues, profile_rows};
+use super::examples::{best_columns, columns_of, describable_cues, profile_rows};
 use super::weighing::USUAL;
 use crate::error::Result;
 use crate::inference::{ForwardBackward, Potentials, Stretch, SubtaskInference};
@@ -11,7 +11,7 @@ use crate::kmeans;
 use crate::learn::parts::roles::Role;
 use crate::model::{Design, Profiles, Recogniser, View, Weights};
 use crate::numeric::{mean_and_deviation, one_hot};
-use crate::random::{self, Generator, knob};
+use crate::random::{self, Generator};
 
 /// The steps that are read, and how many of them the fit uses. Neighbours say much the same.
 const SAMPLE_STEPS: usize = 40_000;
@@ -50,16 +50,14 @@ pub(super) fn cluster(role: &mut Role, stretches: &[Stretch], starts: usize) -> 
         first = own.end;
     }
 
-    let weight = knob("CW", WEIGHT);
-    let pooling = knob("CPOOL", POOLING as f32) as f64;
     let switches = sticky_switches(count, STAYING.powi(stride as i32));
     let run = |mut rng: Generator| {
         let clusters = kmeans::cluster(&blurred, count, 1, &mut rng);
         let mut shares: Vec<f32> = clusters.into_iter().flat_map(|cluster| one_hot(cluster, count)).collect();
         let mut log_likelihood = 0.0;
         for _ in 0..SWEEPS {
-            let densities = Profiles::fit(&rows[0], width, &shares, count, pooling, &device).log_densities(&rows[0])?;
-            let mut densities = densities.into_iter().map(|density| density * weight * stride as f32);
+            let densities = Profiles::fit(&rows[0], width, &shares, count, POOLING, &device).log_densities(&rows[0])?;
+            let mut densities = densities.into_iter().map(|density| density * WEIGHT * stride as f32);
             shares.clear();
             log_likelihood = 0.0;
             for &length in &lengths {
@@ -79,9 +77,9 @@ pub(super) fn cluster(role: &mut Role, stretches: &[Stretch], starts: usize) -> 
         profile_cues: chosen.iter().map(|&column| candidates[column]).collect(),
         known: vec![true; count],
         switches: sticky_switches(count, STAYING),
-        weights: [Weights { networks: 0.0, profiles: weight, ..USUAL }; 2],
+        weights: [Weights { networks: 0.0, profiles: WEIGHT, ..USUAL }; 2],
     };
-    let profiles = rows.map(|rows| Profiles::fit(&rows, width, &shares, count, pooling, &device));
+    let profiles = rows.map(|rows| Profiles::fit(&rows, width, &shares, count, POOLING, &device));
     Ok(Recogniser { design, networks: Vec::new(), profiles })
 }
 

@@ -19,7 +19,7 @@ use crate::learn::HbcSettings;
 use crate::learn::parts::roles::Role;
 use crate::model::{Layout, Recogniser};
 use crate::numeric::best_matching;
-use crate::random::{self, Generator, knob};
+use crate::random::{self, Generator};
 
 const SCOUT_STEPS: usize = 10_000;
 /// This many scouts go ahead, to see whether the rest are worth sending.
@@ -50,7 +50,7 @@ struct Finding {
 pub(super) fn quick(settings: &HbcSettings) -> HbcSettings {
     HbcSettings {
         hidden: vec![32],
-        dropout: knob("SDROP", 0.0),
+        dropout: 0.0,
         learning_rate: 1e-2,
         warm_updates: 120,
         round_updates: 40,
@@ -82,9 +82,6 @@ pub(super) fn discover(role: &mut Role, split: &Split, settings: &HbcSettings, m
     if let Some(rng) = flat_rng.filter(|_| may_cluster && !has_labels && !layout.is_discrete()) {
         let flat = scout(role, layout.with_subtasks(1, Vec::new()), &corpus, Guess::Random(10.0), rng, settings)?;
         let bar = (flat.residuals.error / 2.0).min(flat.residuals.error_given_last);
-        if knob("LOG", 0.0) > 0.0 {
-            findings.iter().for_each(|f| eprintln!("DISC left {:.3} last {:.3}", f.residuals.error / flat.residuals.error, flat.residuals.error_given_last / flat.residuals.error));
-        }
         if findings.iter().all(|found| found.residuals.error > bar) {
             return Ok(Discovery::States(Box::new(clustering::cluster(role, &split.all, settings.restarts)?)));
         }

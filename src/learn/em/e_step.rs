@@ -4,9 +4,10 @@ use std::collections::HashMap;
 
 use rand::RngExt;
 use rand::seq::SliceRandom;
+use rayon::prelude::*;
 
 use super::holdout::step_count;
-use crate::error::Result;
+use crate::error::{Result, in_order};
 use crate::inference::{Corpus, Decoder, Forward, Inference, Potentials, Stretch, evidence, weigh};
 use crate::learn::parts::roles::Role;
 use crate::model::{Evidence, Recogniser, View, Weights};
@@ -49,8 +50,8 @@ impl Posterior {
         let (stretches, multiples) = sample(&role.corpus, pool, &mut role.rng);
         let decoder = Decoder::new(&*role.model, &role.corpus, &stretches)?;
         let mut tables = decoder.plain();
-        let likelihoods = tables.iter().map(|table| Forward::run(table, |_, _, _| ()));
-        role.tally.note("log_likelihood", likelihoods.sum::<Result<f64>>()? / step_count(&stretches) as f64);
+        let likelihoods = in_order(tables.par_iter().map(|table| Forward::run(table, |_, _, _| ())))?;
+        role.tally.note("log_likelihood", likelihoods.iter().sum::<f64>() / step_count(&stretches) as f64);
 
         if let Some(recogniser) = recogniser {
             let has_gaps = |stretch: &&Stretch| role.corpus.labels(stretch.entries.clone()).any(|label| label.is_none());
@@ -66,17 +67,16 @@ impl Posterior {
             }
         }
         let solve = |(index, table): (usize, &mut Potentials)| decoder.excerpt.solve(table, index, &*role.inference);
-        let answers = tables.iter_mut().enumerate().map(solve).collect::<Result<_>>()?;
+        let answers = in_order(tables.par_iter_mut().enumerate().map(solve))?;
         Ok(Self { stretches, tables, answers, multiples })
     }
 
     /// Draws steps, each with its subtask and the one before. An unlabelled step counts `unlabelled_weight` times.
     pub fn draws(&self, corpus: &Corpus, count: usize, unlabelled_weight: f64, rng: &mut Generator) -> Vec<Draw> {
-        let labelled_weight = crate::random::knob("LW", LABELLED_WEIGHT as f32) as f64;
         let (mut steps, mut total) = (Vec::new(), 0.0);
         for (index, (stretch, multiple)) in self.stretches.iter().zip(&self.multiples).enumerate() {
             for (step, label) in corpus.labels(stretch.entries.clone()).enumerate() {
-                total += multiple * if label.is_some() { labelled_weight } else { unlabelled_weight };
+                total += multiple * if label.is_some() { LABELLED_WEIGHT } else { unlabelled_weight };
                 steps.push((total, index, step));
             }
         }

@@ -1,22 +1,22 @@
 //! The course of EM for one role.
 
 use rand::seq::IndexedRandom;
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::discovery::{self, Discovery, Guesses};
 use super::e_step::{Draw, EvidenceCache, Posterior, labelled_steps};
 use super::holdout::{Split, step_count};
 use super::m_step::Optimiser;
-use super::recognition;
+use super::recognition::{self, Lesson, Teaching};
 use super::weighing::{HeldOut, USUAL};
-use crate::error::Result;
-use crate::inference::{Decoder, Forward};
+use crate::error::{Result, in_order};
+use crate::inference::{Decoder, Forward, Potentials, Stretch};
 use crate::learn::parts::adam::archive_pair;
 use crate::learn::parts::roles::{Role, archive_model};
 use crate::learn::{Archive, HbcSettings};
 use crate::model::{AgentModel, Design, Level, Network, Recogniser, View, Weights, copy_parameters};
 use crate::numeric::z_score;
-use crate::random::knob;
 
 /// With nothing held out, EM runs for this many rounds.
 const BLIND_ROUNDS: usize = 4;
@@ -36,6 +36,7 @@ pub(crate) struct Fit {
     recogniser: Option<Recogniser>,
     /// During the search, the part of it that has never seen the first fold.
     blind: Option<Recogniser>,
+    teaching: Teaching,
     evidence: EvidenceCache,
     /// The weights with the best held-out likelihood, and those from the labels alone.
     best: Box<dyn AgentModel>,
@@ -108,6 +109,7 @@ impl Fit {
             split,
             recogniser: None,
             blind: None,
+            teaching: Teaching::default(),
             evidence: EvidenceCache::default(),
             best: role.model.clone(),
             supervised: role.model.clone(),
@@ -117,11 +119,6 @@ impl Fit {
 
     pub fn is_done(&self) -> bool {
         self.state.stage == Stage::Done
-    }
-
-    /// How many updates the held-out steps gained from.
-    pub fn useful_updates(&self) -> usize {
-        self.state.best_updates
     }
 
     /// A guess, since nobody knows when the search will stop.
@@ -138,7 +135,6 @@ impl Fit {
     /// Does the next piece of work, and returns the number of updates that it gave ζ and π.
     pub fn round(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<usize> {
         let before = self.state.updates;
-        let (started, stage) = (std::time::Instant::now(), serde_json::to_string(&self.state.stage).unwrap());
         match self.state.stage {
             Stage::Recognise => self.recognise(role, settings)?,
             Stage::Warm => self.start(role, settings)?,
@@ -151,15 +147,14 @@ impl Fit {
                 self.state.stage = if updates == left { Stage::Refine } else { Stage::Polish { left: left - updates, total } };
             }
             Stage::Refine => {
-                if let Some(recogniser) = self.recogniser.as_mut().filter(|_| self.split.has_labels()) {
-                    recognition::refine(recogniser, role, &self.split, settings);
+                let recogniser = self.recogniser.as_mut().filter(|_| self.split.has_labels());
+                if recogniser.is_none_or(|recogniser| self.teaching.round(Lesson::AllLabels, recogniser, role, &self.split, settings)) {
                     self.evidence = EvidenceCache::default();
+                    self.state.stage = Stage::Done;
                 }
-                self.state.stage = Stage::Done;
             }
             Stage::Done => {}
         }
-        if knob("LOG", 0.0) > 1.0 && settings.recogniser { eprintln!("STAGE {stage} {:.2}s {:?}", started.elapsed().as_secs_f32(), self.state.best_scores.as_ref().map(|s| s.iter().sum::<f64>())); }
         self.publish(role);
         Ok(self.state.updates - before)
     }
@@ -194,11 +189,13 @@ impl Fit {
 
     fn recognise(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<()> {
         if takes_recogniser(role, settings) && self.split.has_labels() {
-            let mut recogniser = recognition::learn(role, &self.split, settings, USUAL);
-            let weights = HeldOut::new(role, &self.split, Some(&recogniser), View::Whole, false)?.recognition_weights();
+            let recogniser = self.recogniser.get_or_insert_with(|| recognition::untrained(role, &self.split, settings));
+            if !self.teaching.round(Lesson::OtherFolds, recogniser, role, &self.split, settings) {
+                return Ok(());
+            }
+            let weights = HeldOut::new(role, &self.split, Some(recogniser), View::Whole, false)?.recognition_weights();
             recogniser.design.weights = [weights; 2];
             self.state.recognition = Some(weights);
-            self.recogniser = Some(recogniser);
         }
         self.state.stage = Stage::Warm;
         Ok(())
@@ -299,7 +296,7 @@ impl Fit {
     fn start_again(&mut self, role: &mut Role, settings: &HbcSettings) {
         self.go_back_to(self.supervised.clone(), role);
         let steps = labelled_steps(role, &self.split.all, |entry| role.corpus.entries[entry].label());
-        let updates = (self.state.warm_updates as f32 * knob("AGAIN", 1.0)) as usize;
+        let updates = self.state.warm_updates;
         let draws = sample(&steps, updates * settings.batch, role);
         self.optimiser.descend(role, &draws, 0);
         self.state.updates += updates;
@@ -319,7 +316,6 @@ impl Fit {
         let losses = held_out.first_losses(self.weights())?;
         let changes: Vec<f64> = losses.iter().zip(&self.state.supervised_losses).map(|(now, before)| now - before).collect();
         let is_worse = z_score(&changes) > 2.0 && changes.iter().sum::<f64>() > 0.02 * changes.len() as f64;
-        if knob("LOG", 0.0) > 0.0 { eprintln!("UNL z {:.1} before {:.3} after {:.3} updates {}", z_score(&changes), self.state.supervised_losses.iter().sum::<f64>() / changes.len() as f64, losses.iter().sum::<f64>() / changes.len() as f64, self.state.best_updates); }
         if is_worse && has_unlabelled(role) && self.state.unlabelled + 1 < UNLABELLED_WEIGHTS.len() {
             return Ok(false);
         }
@@ -337,7 +333,6 @@ impl Fit {
         if let Some((recogniser, recognition)) = self.recogniser.as_mut().zip(self.state.recognition) {
             let weights = &mut recogniser.design.weights[view as usize];
             *weights = held_out.calibrated(recognition, *weights)?;
-            if knob("LOG", 0.0) > 0.0 { eprintln!("FINAL {view:?} {:.3?}", weights); }
         }
         Ok(())
     }
@@ -363,11 +358,12 @@ impl Fit {
 
     /// Keeps the model if its held-out likelihood is the best so far. With nothing held out, the latest is the best.
     fn judge(&mut self, role: &mut Role) -> Result<()> {
-        let (checked, mut scores) = (&self.split.checked, Vec::new());
-        for (stretch, mut table) in checked.iter().zip(Decoder::new(&*role.model, &role.corpus, checked)?.plain()) {
-            role.corpus.constrain(&mut table, stretch.entries.clone());
-            scores.push(Forward::run(&table, |_, _, _| ())? / step_count(checked) as f64);
-        }
+        let (checked, corpus) = (&self.split.checked, &role.corpus);
+        let score = |(stretch, mut table): (&Stretch, Potentials)| {
+            corpus.constrain(&mut table, stretch.entries.clone());
+            Ok(Forward::run(&table, |_, _, _| ())? / step_count(checked) as f64)
+        };
+        let scores = in_order(checked.par_iter().zip(Decoder::new(&*role.model, corpus, checked)?.plain()).map(score))?;
         let (state, score) = (&mut self.state, scores.iter().sum::<f64>());
         let gain = state.best_scores.as_ref().map_or(f64::INFINITY, |best| score - best.iter().sum::<f64>());
         if !scores.is_empty() {
@@ -415,6 +411,7 @@ impl Fit {
         }
         let tensors = self.recogniser.iter_mut().flat_map(Recogniser::named_tensors);
         archive.tensors("recogniser", tensors.map(|(_, tensor)| tensor))?;
+        self.teaching.archive(self.recogniser.as_mut(), archive)?;
         self.publish(role);
         Ok(())
     }

@@ -10,7 +10,6 @@ use crate::learn::builder::Plan;
 use crate::learn::parts::roles::Membership;
 use crate::learn::{HbcSettings, Sharing};
 use crate::model::{Head, Layout, Memory, RoleInfo};
-use crate::random::knob;
 use crate::space::AgentSpace;
 
 /// An agent leaves a role that it loses by, by this many standard errors, even if the others gain.
@@ -150,7 +149,7 @@ impl<'a> Grouping<'a> {
         space.role = info.name.clone();
         let (count, names) = self.subtasks(members)?;
         let layout = Layout::new(space, count)?.with_subtask_names(names).scaled(self.demos, members, memory);
-        let layout = layout.standardised(self.demos, members, if knob("GAUSS", 0.0) > 0.0 { Head::Gaussian } else { Head::Student }).muting(muted.to_vec());
+        let layout = layout.standardised(self.demos, members, Head::Student).muting(muted.to_vec());
         Ok(Membership { flags: vec![None; members.len()], info, layout })
     }
 
@@ -200,7 +199,6 @@ impl<'a> Grouping<'a> {
         let (pooled, alone) = (pooled?, alone?);
         let is_hurt = |marks: &Marks| pooled.advantage([marks]) < -CLEARLY;
         let helps = pooled.advantage(alone.iter().flatten().filter(|marks| !is_hurt(marks))) > 0.0;
-        if knob("LOG", 0.0) > 0.0 { eprintln!("SHARE {:.1?}", alone.iter().flatten().map(|m| pooled.advantage([m])).collect::<Vec<_>>()); }
         let (mut shared, mut roles) = (Vec::new(), Vec::new());
         for (&agent, marks) in group.members.iter().zip(&alone) {
             match marks {

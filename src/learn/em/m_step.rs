@@ -17,7 +17,7 @@ use crate::learn::parts::table::CLOSED;
 use crate::learn::{Archive, HbcSettings};
 use crate::model::{AgentModel, Head, Layout, Level, Network, copy_parameters};
 use crate::numeric::one_hot;
-use crate::random::{self, Generator, knob};
+use crate::random::{self, Generator};
 
 /// The noise on flags, which stay sharp enough to act on.
 const FLAG_NOISE: f32 = 0.12;
@@ -34,6 +34,8 @@ const SMOOTHING: f32 = 0.003;
 const TYPICAL_LOG_SPREAD: f32 = -2.0;
 /// The weights join their average after every so many updates, with this share once it has settled.
 const AVERAGING: (usize, f32) = (10, 0.1);
+/// For so many updates, the average is just the latest weights.
+const AVERAGING_START: f32 = 40.0;
 
 /// The likelihood loss, with what keeps the networks from learning the demonstrations by heart.
 pub(crate) struct Likelihood {
@@ -57,10 +59,10 @@ impl Optimiser {
         let (layout, corpus) = (role.model.layout(), &role.corpus);
         let rows = corpus.rows.chunks(layout.row_width()).step_by(corpus.entries.len().div_ceil(5000) | 1);
         let spread = |column: usize| match column {
-            _ if column >= layout.action_inputs() => knob("MEMN", MEMORY_NOISE),
+            _ if column >= layout.action_inputs() => MEMORY_NOISE,
             _ if layout.member_flags().contains(&column) || layout.muted().contains(&column) => 0.0,
-            _ if rows.clone().all(|row| row[column] == 0.0 || row[column] == 1.0) => knob("FLAGN", FLAG_NOISE),
-            _ => knob("REALN", 0.0),
+            _ if rows.clone().all(|row| row[column] == 0.0 || row[column] == 1.0) => FLAG_NOISE,
+            _ => 0.0,
         };
         let hidden = Network::of(&*role.model).map_or(&[][..], |network| &network.architecture.hidden);
         let widest = hidden.iter().copied().max().unwrap_or(0);
@@ -89,7 +91,7 @@ impl Optimiser {
                 let updates = done + index + 1;
                 if updates.is_multiple_of(AVERAGING.0) || (index + 1) * self.batch >= draws.len() {
                     // The first weights are worth nothing, so the average starts short.
-                    let share = (knob("AVGK", 4.0) * AVERAGING.0 as f32 / updates as f32).clamp(knob("AVG", AVERAGING.1), 1.0);
+                    let share = (AVERAGING_START / updates as f32).clamp(AVERAGING.1, 1.0);
                     for (mean, weights) in average.parameters(level).into_iter().zip(model.parameters(level)) {
                         mean.inplace(|mean| mean * (1.0 - share) + weights.clone() * share);
                     }
@@ -115,7 +117,7 @@ impl Likelihood {
     pub fn loss(&self, model: &dyn AgentModel, corpus: &Corpus, batch: &[Draw], level: Level, rng: &mut Generator) -> Tensor<1> {
         let (layout, device, count) = (model.layout(), model.device(), model.layout().subtasks());
         let mut condition = |draw: &Draw| match level {
-            Level::Subtask if rng.random_bool(knob("BACK", BACK_OFF as f32) as f64) => rng.random_range(0..=count),
+            Level::Subtask if rng.random_bool(BACK_OFF) => rng.random_range(0..=count),
             Level::Subtask => draw.previous.unwrap_or(count),
             Level::Action => draw.subtask,
         };
@@ -154,12 +156,11 @@ impl Likelihood {
 fn discrete(layout: &Layout, corpus: &Corpus, batch: &[Draw], mut logits: Tensor<2>) -> Tensor<2> {
     let (actions, width, device) = (&layout.space().actions, layout.action_outputs(), logits.device().without_autodiff());
     let (mut counts, mut closed) = (vec![0.0; batch.len() * width], Vec::with_capacity(batch.len() * width));
-    let smoothing = knob("SMOOTH", SMOOTHING);
     for (draw, counts) in batch.iter().zip(counts.chunks_mut(width)) {
         let mask = layout.mask_of(corpus.row(draw.entry));
         closed.extend(mask.iter().map(|open| (1.0 - open) * CLOSED));
         for (part, &choice) in actions.parts().zip(corpus.action(draw.entry)).filter(|(_, choice)| !choice.is_nan()) {
-            let each = smoothing / mask[part.positions()].iter().sum::<f32>();
+            let each = SMOOTHING / mask[part.positions()].iter().sum::<f32>();
             part.positions().for_each(|position| counts[position] = each * mask[position]);
             counts[choice as usize] += 1.0;
         }
@@ -177,7 +178,7 @@ fn continuous(layout: &Layout, corpus: &Corpus, batch: &[Draw], outputs: Tensor<
     let actions = matrix(values.map(|&value| if value.is_nan() { 0.0 } else { value }).collect(), width, &device);
     let policy = Gaussian::new(layout.head(), outputs);
     // The plain likelihood neglects the means wherever the spread is wide, which is where they are hardest.
-    let emphasis = ((policy.log_spreads.clone().without_autodiff() - TYPICAL_LOG_SPREAD) * knob("EMPH", 1.0)).exp() * known;
+    let emphasis = (policy.log_spreads.clone().without_autodiff() - TYPICAL_LOG_SPREAD).exp() * known;
     match layout.head() {
         Head::Student(_) => policy.student_log_densities(actions) * emphasis,
         _ => policy.log_densities(actions) * emphasis,

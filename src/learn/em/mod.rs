@@ -3,6 +3,7 @@
 mod clustering;
 mod discovery;
 mod e_step;
+mod examples;
 mod fit;
 mod grouping;
 mod guesses;
@@ -14,6 +15,7 @@ mod recognition;
 mod residuals;
 mod screening;
 mod weighing;
+mod windows;
 
 use burn::tensor::Device;
 pub(crate) use e_step::Draw;

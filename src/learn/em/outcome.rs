@@ -1,7 +1,6 @@
 //! What a decoding of held-out labels comes to.
 
 use crate::model::Validation;
-use crate::random::knob;
 
 /// The chance that a label is wrong, which bounds what one step can cost.
 const MISLABELLED: f64 = 0.02;
@@ -54,7 +53,7 @@ impl Outcome {
     pub fn fragmentation(&self) -> f64 {
         let (labelled, decoded) = (self.spells(|mark| mark.label).count(), self.spells(|mark| mark.decoded).count());
         let excess = ((decoded as f64 / labelled as f64).ln().abs() - SWITCH_SLACK.ln()).max(0.0);
-        labelled as f64 * knob("FRAG", 0.5) as f64 * excess * excess
+        labelled as f64 * 0.5 * excess * excess
     }
 
     pub fn validation(&self, whole_episodes: bool) -> Validation {

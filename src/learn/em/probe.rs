@@ -3,7 +3,7 @@
 use burn::tensor::Device;
 
 use super::holdout::{Split, in_pieces, thinned};
-use super::recognition::Examples;
+use super::examples::Examples;
 use super::weighing::USUAL;
 use super::{Fit, discovery, network};
 use crate::demos::Demonstrations;

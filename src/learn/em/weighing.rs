@@ -9,7 +9,6 @@ use crate::error::Result;
 use crate::inference::{Decoder, Filtering, ForwardBackward, Potentials, SubtaskInference, Viterbi, evidence, weigh};
 use crate::learn::parts::roles::Role;
 use crate::model::{Design, Evidence, Recogniser, Validation, View, Weights};
-use crate::random::knob;
 
 /// What the recogniser's sources count for until held-out labels say otherwise. Its steps are far from
 /// independent, so each counts for much less than 1.
@@ -20,6 +19,10 @@ const FOLD_SIZE: (usize, usize) = (40_000, 4000);
 /// On stretches of episodes that they have learned from, ζ and π look better than they are. They must then beat
 /// the recogniser by this loss to take the lead.
 const HANDICAP: f64 = 2.0;
+/// How far the log of each weight is expected to move: those of the networks, the profiles, the switches and all
+/// three, and then those of the recogniser, ζ, π and all.
+const RECOGNITION_SPREADS: [f64; 4] = [0.4, 0.4, 0.4, 1.0];
+const POLICY_SPREADS: [f64; 4] = [0.35, 0.7, 0.7, 0.5];
 /// Calibration shrinks the weights by this factor at a time, and no further than the second.
 const SOFTENING: (f32, f32) = (0.9, 0.2);
 /// The costs that are tried for subtasks without labels, from the most welcoming.
@@ -107,18 +110,17 @@ impl HeldOut {
     /// The weights of the recogniser's own sources, from every fold.
     pub fn recognition_weights(&self) -> Weights {
         let weights = |[networks, profiles, switches, all]: [f32; 4]| {
-            Weights { networks: networks * knob("WN", USUAL.networks), profiles: profiles * knob("WP", USUAL.profiles), switches, ..USUAL }.times(all)
+            Weights { networks: networks * USUAL.networks, profiles: profiles * USUAL.profiles, switches, ..USUAL }.times(all)
         };
-        let s = knob("SA", 0.4) as f64;
-        weights(self.search(&self.cases(false), [s, s, s, 1.0], weights).1)
+        weights(self.search(&self.cases(false), RECOGNITION_SPREADS, weights).1)
     }
 
     /// Those with ζ and π added, from the first fold. The search starts twice: with the recogniser in the lead,
     /// and with ζ and π as they are. 
     pub fn weights(&self, recognition: Weights) -> Weights {
         let starts = [
-            (0.0, Weights { zeta: knob("Z0", 0.1), pi: knob("P0", 0.02), ..recognition }),
-            (if self.whole_episodes { 0.0 } else { HANDICAP }, Weights { zeta: 0.9, pi: 0.9, switches: 0.1, ..recognition.times(knob("R1", 0.2)) }),
+            (0.0, Weights { zeta: 0.1, pi: 0.02, ..recognition }),
+            (if self.whole_episodes { 0.0 } else { HANDICAP }, Weights { zeta: 0.9, pi: 0.9, switches: 0.1, ..recognition.times(0.2) }),
         ];
         let from = |(handicap, start): (f64, Weights)| {
             let weights = |[recognised, zeta, pi, all]: [f32; 4]| {
@@ -126,9 +128,7 @@ impl HeldOut {
                 let weights = Weights { networks, profiles, zeta: zeta * start.zeta, pi: pi * start.pi, ..start };
                 Weights { unlabelled_cost: USUAL.unlabelled_cost, ..weights.times(all) }
             };
-            let s = knob("SB", 0.7) as f64;
-            let (cost, factors) = self.search(&self.cases(true), [0.5 * s, s, s, 0.5], weights);
-            if knob("LOG", 0.0) > 0.0 { eprintln!("COST {cost:.1}"); }
+            let (cost, factors) = self.search(&self.cases(true), POLICY_SPREADS, weights);
             (cost + handicap, weights(factors))
         };
         let [recogniser_led, policy_led] = starts.map(from);

@@ -8,7 +8,6 @@ use crate::learn::iq::{Critic, Factored, Schedule, loss_name};
 use crate::learn::parts::replay::{Replay, Transitions};
 use crate::learn::parts::roles::{Role, Roles};
 use crate::learn::{Archive, Builder, DtilSettings, Iteration, Learner, Practice, Settings, delegate_to_roles, share};
-use crate::random::knob;
 
 /// The part of the progress bar that the first stage fills, with an environment and without.
 const CLONING_SHARE: [f64; 2] = [0.4, 0.95];
@@ -76,7 +75,6 @@ fn m_step(role: &mut Role, state: &mut State, rate: f32, settings: &DtilSettings
     let draws = state.draws.split_off(state.draws.len() - settings.batch);
     // The more demonstrations there are, the more the likelihood knows, and the less IQ-Learn should move it.
     let weight = settings.iq_steps / role.corpus.entries.len() as f32 / settings.loss.temperature;
-    let rate = rate * (state.fit.useful_updates() as f32 / knob("BOLD", 1.0)).min(1.0);
     let optimiser = &mut state.fit.optimiser;
     for &level in role.levels() {
         let objective = state.iq.objective(role, level, &batch, &settings.loss);

@@ -74,7 +74,7 @@ impl<'a> Cues<'a> {
     pub fn for_profiles(&self, strip: &[f32], chosen: &[usize], view: View, mean: &[f32]) -> Vec<f32> {
         let (width, averages) = (self.width(), self.averages());
         let lead = if view == View::Whole { WINDOW / 2 } else { 0 };
-        let baseline = |&cue: &usize| mean.get(cue).filter(|_| view == View::Whole).map_or(0.0, |mean| crate::random::knob("CEN", BASELINE) * mean);
+        let baseline = |&cue: &usize| mean.get(cue).filter(|_| view == View::Whole).map_or(0.0, |mean| BASELINE * mean);
         let baselines: Vec<f32> = chosen.iter().map(baseline).collect();
         let mut values = Vec::with_capacity(strip.len() / width * chosen.len());
         for (index, now) in strip.chunks(width).enumerate() {

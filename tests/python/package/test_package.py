@@ -1,0 +1,132 @@
+"""The installed wheel. Run it outside the checkout, with the wheel, Gymnasium, PettingZoo and joblib installed."""
+
+import filecmp
+import io
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import unittest
+import warnings
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+import joblib
+import numpy as np
+import pandas as pd
+
+import dtil
+
+QUICK = {"hbc": {"hidden": [32], "max_updates": 200, "recogniser_width": 16, "recogniser_updates": 60}}
+COLUMNS: dict[str, Any] = {"episode": "match", "step": "when", "agent": "shirt", "movement": ["x", "y"], "subtask": "gait"}
+
+
+def matches(seed: int) -> pd.DataFrame:
+    """Two players who stand or run, by turns."""
+    rng, tracks = np.random.default_rng(seed), []
+    for match, shirt in np.ndindex(6, 2):
+        runs = np.cumsum(rng.random(80) < 0.06) % 2
+        steps = rng.normal(size=(80, 2)) * (0.1 + 2 * runs[:, None])
+        x, y = (np.cumsum(steps, axis=0) - steps).T
+        when = pd.date_range("2024-05-01", periods=80, freq="500ms", tz="Europe/Paris")
+        ids = {"match": f"={match}", "when": when, "shirt": np.int16(7 + shirt)}
+        tracks.append(pd.DataFrame(ids | {"x": x, "y": y, "gait": np.where(runs, "run", "stand")}))
+    return pd.concat(tracks, ignore_index=True).astype({"match": "category"})
+
+
+class Package(unittest.TestCase):
+    team: dtil.Team
+
+    @classmethod
+    def setUpClass(cls) -> None:
+        with warnings.catch_warnings(action="ignore"):
+            cls.team = dtil.train(dtil.load(matches(0), **COLUMNS), config=QUICK, progress=False)
+
+    def setUp(self) -> None:
+        self.enterContext(warnings.catch_warnings(action="ignore", category=dtil.DtilWarning))
+        self.folder = Path(self.enterContext(tempfile.TemporaryDirectory()))
+
+    def command(self, *words: object) -> str:
+        return subprocess.check_output([Path(sys.executable).with_name("dtil"), *map(str, words)], text=True)
+
+    def test_a_decoding_joins_its_frame_by_ids_of_the_same_dtypes(self) -> None:
+        frame = matches(1)
+        decoded = self.team.decode(frame.drop(columns="gait"), probabilities=True)
+        self.assertEqual(decoded.dtypes[:3].tolist(), frame.dtypes[:3].tolist())
+        joined = frame.merge(decoded, left_on=["match", "when", "shirt"], right_on=["episode", "step", "agent"])
+        self.assertGreater(len(joined), 0.98 * len(frame))
+        self.assertGreater((joined["gait"] == joined["subtask"]).mean(), 0.9)
+        np.testing.assert_allclose(decoded["p_run"] + decoded["p_stand"], 1, atol=1e-3)
+        self.assertEqual(self.team.score(frame)["agent"].tolist(), [7, 8])
+
+    def test_suggestions_come_back_as_labels(self) -> None:
+        demos = dtil.load(matches(1).drop(columns="gait"), like=self.team)
+        stretches = self.team.suggest(demos, count=5, length=10)
+        self.assertEqual(demos.with_labels(stretches).summary()["labelled_steps"], 50)
+        renamed = self.team.rename({"run": "<b>"})
+        self.assertEqual(set(renamed.decode(demos, segments=True)["subtask"]), {"<b>", "stand"})
+        report = renamed.report(demos, self.folder / "report.html")
+        self.assertTrue("&lt;b&gt;" in report.html and report._repr_html_().startswith("<iframe"))
+
+    def test_the_command_gives_the_same_model_and_decoding(self) -> None:
+        demos = self.folder / "flood.npz"
+        dtil.record("flood", episodes=6).save(demos)
+        self.command("train", "--demos", demos, "--env", "flood", "--steps", 1200, "--seed", 3, "--out", self.folder / "a")
+        seen: list[Any] = []
+        team = dtil.train(dict(np.load(demos)), "flood", seed=3, steps=1200, progress=seen.append)
+        team.save(self.folder / "b")
+        self.assertTrue(filecmp.cmp(self.folder / "a/model.json", self.folder / "b/model.json", shallow=False))
+        self.assertEqual(seen[-1]["share"], 1)
+        printed = pd.read_csv(io.StringIO(self.command("decode", "--model", self.folder / "a", "--demos", demos)))
+        pd.testing.assert_frame_equal(dtil.Team.load(self.folder / "a").decode(demos), printed, atol=1e-5)
+
+    def test_a_team_and_demonstrations_pickle_into_other_processes(self) -> None:
+        sets = [dtil.load(matches(seed), **COLUMNS) for seed in (1, 2)]
+        found = joblib.Parallel(2)(joblib.delayed(self.team.decode)(demos) for demos in sets)
+        pd.testing.assert_frame_equal(found[1], pickle.loads(pickle.dumps(self.team)).decode(sets[1]))
+
+    def test_the_filter_and_the_actor_take_rows(self) -> None:
+        frame, watcher = matches(1).query("match == '=0'"), self.team.filter()
+        beliefs = pd.concat([watcher.step(rows) for _, rows in frame.groupby("when")])
+        # Each answer is about the step before.
+        said, truth = beliefs.query("agent == 7")["subtask"][1:], frame.query("shirt == 7")["gait"][:-1]
+        self.assertGreater((said.to_numpy() == truth.to_numpy()).mean(), 0.8)
+        actor = self.team.actor()
+        actor.pin(8, "run")
+        self.assertEqual((actor.act({8: {"x": 0.0, "y": 1.0}})[8].shape, actor.subtasks), ((2,), {8: "run"}))
+
+    def test_a_live_environment_is_learned_and_played(self) -> None:
+        env, before = gymnasium.make("CartPole-v1"), np.random.get_state()[1].tolist()  # type: ignore[index,union-attr]
+        demos = dtil.record(env, lambda seen: {name: int(own[2] + own[3] > 0) for name, own in seen.items()}, episodes=5)
+        team = dtil.train(demos, env, subtasks=1, steps=1200, config=QUICK, progress=False)
+        self.assertGreater(team.play(env, episodes=5)["team_return"], 150)
+        self.assertEqual(np.random.get_state()[1].tolist(), before)  # type: ignore[index,union-attr]
+        seen = {"agent_0": np.float32([0, 0, 0.1, 1])}  # type: ignore[arg-type]
+        self.assertEqual(team.actor(env, temperature=0).act(seen), {"agent_0": 1})
+        self.assertEqual(team.filter().step(seen, {"agent_0": 1})["probability"].tolist(), [1])
+
+    def test_ctrl_c_from_another_thread_stops_training_and_saves_it(self) -> None:
+        def interrupt() -> None:
+            while not (self.folder / "run.json").exists():
+                time.sleep(0.01)
+            os.kill(os.getpid(), signal.SIGINT)
+
+        threading.Thread(target=interrupt, daemon=True).start()
+        with self.assertRaises(KeyboardInterrupt):
+            dtil.train(dtil.record("flood", episodes=6), "flood", steps=10**8, out=self.folder, progress=False)
+        self.assertTrue((self.folder / "checkpoint.bin").exists())
+
+    def test_errors_and_warnings_have_our_messages(self) -> None:
+        with self.assertRaisesRegex(ValueError, "did you mean `movement`"):
+            dtil.load(matches(0), movment=["x"])
+        with self.assertRaisesRegex(FileNotFoundError, "nowhere"):
+            dtil.load("nowhere.csv")
+        with self.assertRaisesRegex(dtil.InputError, "`y`"):
+            self.team.decode(matches(0).drop(columns="y"))
+        with self.assertWarnsRegex(dtil.DtilWarning, "ignored `note`"):
+            dtil.load(matches(0).assign(note=1), observations=["x"], **COLUMNS)
