@@ -51,7 +51,10 @@ impl Environment for Orchard {
         self.fruit.take_if(|fruit| *fruit == self.walker);
         self.steps += 1;
         let is_home = self.fruit.is_none() && self.walker == [0, 0];
-        Ok(Step::new(self.picture()).shared_reward(f32::from(is_home)).terminated(is_home).truncated(!is_home && self.steps == 20))
+        Ok(Step::new(self.picture())
+            .shared_reward(f32::from(is_home))
+            .terminated(is_home)
+            .truncated(!is_home && self.steps == 20))
     }
 }
 

@@ -128,7 +128,9 @@ impl fmt::Display for Place {
 }
 
 /// All results, or the first error in their order, whichever thread met one first.
-pub(crate) fn in_order<T: Send>(results: impl rayon::iter::IndexedParallelIterator<Item = Result<T>>) -> Result<Vec<T>> {
+pub(crate) fn in_order<T: Send>(
+    results: impl rayon::iter::IndexedParallelIterator<Item = Result<T>>,
+) -> Result<Vec<T>> {
     results.collect::<Vec<_>>().into_iter().collect()
 }
 

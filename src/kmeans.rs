@@ -22,10 +22,12 @@ pub(crate) fn cluster(points: &[Vec<f32>], count: usize, tries: usize, rng: &mut
                 means.for_each(|(mean, value)| *mean += (value - *mean) / sizes[cluster]);
             }
         }
-        let error: f32 = sample.iter().map(|point| squared_distance(point, &centres[nearest(point, &centres)])).sum();
+        let error: f32 =
+            sample.iter().map(|point| squared_distance(point, &centres[nearest(point, &centres)])).sum();
         (error, centres)
     };
-    let (_, centres) = (0..tries).map(attempt).min_by(|left, right| left.0.total_cmp(&right.0)).unwrap_or_default();
+    let (_, centres) =
+        (0..tries).map(attempt).min_by(|left, right| left.0.total_cmp(&right.0)).unwrap_or_default();
     points.iter().map(|point| nearest(point, &centres)).collect()
 }
 

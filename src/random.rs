@@ -60,9 +60,3 @@ pub(crate) fn weighted_draw(weights: &[f32], rng: &mut Generator) -> usize {
 pub(crate) fn split(count: usize, rng: &mut Generator) -> Vec<Generator> {
     (0..count).map(|_| Generator::from_rng(rng)).collect()
 }
-
-pub(crate) fn knob(name: &str, default: f32) -> f32 {
-    static ALL: std::sync::OnceLock<std::collections::HashMap<String, f32>> = std::sync::OnceLock::new();
-    let all = ALL.get_or_init(|| std::env::vars().filter_map(|(k, v)| Some((k.strip_prefix("K_")?.to_owned(), v.parse().ok()?))).collect());
-    all.get(name).copied().unwrap_or(default)
-}

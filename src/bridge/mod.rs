@@ -59,7 +59,8 @@ impl Python {
     /// Starts the environment that `MODULE:FACTORY` makes. Modules are also looked for in the current folder.
     pub fn environment(&self, factory: &str) -> Result<PettingZoo> {
         check_factory(factory)?;
-        let line = Line { channel: Arc::new(Mutex::new(Process::start(&self.interpreter)?)), timeout: self.timeout };
+        let line =
+            Line { channel: Arc::new(Mutex::new(Process::start(&self.interpreter)?)), timeout: self.timeout };
         line.patient().call::<()>("install", MODULES)?;
         PettingZoo::open(line, Some(factory))
     }
@@ -86,9 +87,11 @@ struct Line {
 impl Line {
     fn call<T: serde::de::DeserializeOwned>(&self, name: &str, argument: impl serde::Serialize) -> Result<T> {
         let line = serde_json::to_string(&(name, argument)).map_err(Error::environment)?;
-        let reply = self.channel.lock().unwrap_or_else(PoisonError::into_inner).call(name, &line, self.timeout)?;
-        let reply: Result<T, String> = serde_json::from_str(&reply)
-            .map_err(|cause| Error::environment(format!("Python's reply to `{name}` cannot be used: {cause}")))?;
+        let reply =
+            self.channel.lock().unwrap_or_else(PoisonError::into_inner).call(name, &line, self.timeout)?;
+        let reply: Result<T, String> = serde_json::from_str(&reply).map_err(|cause| {
+            Error::environment(format!("Python's reply to `{name}` cannot be used: {cause}"))
+        })?;
         reply.map_err(Error::Environment)
     }
 

@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{ArgGroup, Args, Parser, Subcommand};
 use crate::bridge::Python;
 use crate::eval::Strategy;
 use crate::experiment::{Algorithm, Subtasks};
 use crate::learn::Sharing;
 use crate::{Device, Error, Result};
+use clap::{ArgGroup, Args, Parser, Subcommand};
 
 /// Learn how a team works from recordings of it.
 #[derive(Parser)]
@@ -275,7 +275,9 @@ pub struct Rename {
 }
 
 fn change(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(old, new)| (old.trim().into(), new.into())).ok_or("expected OLD=NEW, such as 2=grooming")
+    text.split_once('=')
+        .map(|(old, new)| (old.trim().into(), new.into()))
+        .ok_or("expected OLD=NEW, such as 2=grooming")
 }
 
 #[derive(Args)]

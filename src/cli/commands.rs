@@ -69,10 +69,13 @@ pub fn suggest(arguments: arguments::Suggest) -> Outcome {
 }
 
 pub fn rename(arguments: arguments::Rename) -> Outcome {
-    let team = Team::load(&arguments.model, &Device::flex())?.renamed(arguments.agent.as_deref(), &arguments.changes)?;
+    let team = Team::load(&arguments.model, &Device::flex())?
+        .renamed(arguments.agent.as_deref(), &arguments.changes)?;
     let out = arguments.out.as_ref().unwrap_or(&arguments.model);
     if out.join("model.json").exists() && out.canonicalize().ok() != arguments.model.canonicalize().ok() {
-        return Err(Error::Run(format!("{} already holds a model; choose another folder", out.display())).into());
+        return Err(
+            Error::Run(format!("{} already holds a model; choose another folder", out.display())).into()
+        );
     }
     team.save(out)?;
     tell(format!("the subtasks in {} are now {}", out.display(), team.subtask_names().join(", ")));
@@ -84,16 +87,28 @@ pub fn inspect(arguments: arguments::Inspect) -> Outcome {
     if read.as_ref().is_err_and(|error| arguments.reading.columns.is_none() && is_about_columns(error))
         && let Ok((guess, names)) = Columns::guess(&arguments.file)
     {
-        let names: Vec<String> = names.iter().filter(|name| !name.is_empty()).map(|name| name.replace(char::is_control, " ")).collect();
+        let names: Vec<String> = names
+            .iter()
+            .filter(|name| !name.is_empty())
+            .map(|name| name.replace(char::is_control, " "))
+            .collect();
         if arguments.json {
             writeln!(stdout(), "{}", json!({ "columns": names, "columns_file": guess.to_toml() }))?;
         } else {
-            writeln!(stdout(), "# A guess. Save it, correct it, and give it as --columns. The table has: {}", names.join(", "))?;
+            writeln!(
+                stdout(),
+                "# A guess. Save it, correct it, and give it as --columns. The table has: {}",
+                names.join(", ")
+            )?;
             write!(stdout(), "{}", guess.to_toml())?;
         }
     }
     let summary = read?.summary();
-    Ok(writeln!(stdout(), "{}", if arguments.json { json!(summary).to_string() } else { summary.to_string() })?)
+    Ok(writeln!(
+        stdout(),
+        "{}",
+        if arguments.json { json!(summary).to_string() } else { summary.to_string() }
+    )?)
 }
 
 pub fn check(arguments: arguments::Check) -> Outcome {

@@ -11,7 +11,8 @@ impl Reading {
     /// The demonstrations with any labels. Without a columns file, a team's remembered columns serve.
     pub fn read(&self, path: &Path, team: Option<&Team>) -> Result<Demonstrations> {
         let columns = self.columns.as_ref().map(Columns::load).transpose()?;
-        Demonstrations::load_with(path, &columns.or(team.map(Team::columns)).unwrap_or_default())?.with_labels(&self.labels)
+        Demonstrations::load_with(path, &columns.or(team.map(Team::columns)).unwrap_or_default())?
+            .with_labels(&self.labels)
     }
 
     /// The same, and it passes on what the reader had to assume.

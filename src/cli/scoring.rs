@@ -46,10 +46,15 @@ pub fn eval(arguments: arguments::Eval) -> Outcome {
         let returns =
             crate::eval::returns(&mut *world.environment, &mut *policy, arguments.episodes, arguments.seed)?;
         play.extend(json!(returns).as_object().cloned().unwrap_or_default());
-        match demos.as_ref().map(|demos| distinguishability(&mut *world.environment, &mut *policy, demos, arguments.seed)) {
+        match demos
+            .as_ref()
+            .map(|demos| distinguishability(&mut *world.environment, &mut *policy, demos, arguments.seed))
+        {
             Some(Ok(accuracy)) => drop(play.insert("distinguishability".into(), accuracy.into())),
             Some(Err(error @ Error::Environment(_))) => return Err(error.into()),
-            Some(Err(error)) => terminal::tell(format!("warning: the play is not compared with the recordings: {error}")),
+            Some(Err(error)) => {
+                terminal::tell(format!("warning: the play is not compared with the recordings: {error}"))
+            }
             None => {}
         }
     }
@@ -83,7 +88,13 @@ fn as_text(scores: &[AgentScore], play: &Map<String, Value>) -> String {
         let figures = figures_of(scores).map(|(.., figure)| number(figure(score)));
         agents.push([score.agent.clone()].into_iter().chain(figures).collect());
         subtasks.extend(score.subtasks.iter().map(|own| {
-            vec![score.agent.clone(), own.name.clone(), own.steps.to_string(), number(own.precision), number(own.recall)]
+            vec![
+                score.agent.clone(),
+                own.name.clone(),
+                own.steps.to_string(),
+                number(own.precision),
+                number(own.recall),
+            ]
         }));
     }
     let line = |(name, value): (&String, &Value)| {

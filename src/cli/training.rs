@@ -4,9 +4,9 @@ use std::io::{Write, stdout};
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
-use crate::{Error, Team};
 use crate::experiment::{Grid, Recipe, Status, Sweep, World};
 use crate::train::{Existing, Stop};
+use crate::{Error, Team};
 
 use super::terminal::{self, tell};
 use super::{Failure, Outcome, arguments};

@@ -4,8 +4,8 @@ use super::Demonstrations;
 use super::track::{Track, UNKNOWN};
 use crate::env::Environment;
 use crate::error::{Error, Result, ensure};
-use crate::space::{self, AgentSpace};
 use crate::limits;
+use crate::space::{self, AgentSpace};
 
 impl Demonstrations {
     /// Keeps the first `count` episodes.
@@ -95,10 +95,15 @@ impl Demonstrations {
     /// Keeps the labels' numbers as they are, if these counts, one for all agents or one for each, have room for them.
     pub(crate) fn with_room_for(mut self, counts: &[usize]) -> Self {
         let counts: Vec<usize> = counts.iter().copied().cycle().take(self.agent_count()).collect();
-        let fit = |(agent, count): (usize, &usize)| (self.labelled_subtasks(agent).max(1)..=limits::SUBTASKS).contains(count);
+        let fit = |(agent, count): (usize, &usize)| {
+            (self.labelled_subtasks(agent).max(1)..=limits::SUBTASKS).contains(count)
+        };
         let has_unused = (0..self.agent_count()).any(|agent| self.shown_subtasks(agent).contains(&false));
         if has_unused && counts.iter().enumerate().all(fit) {
-            self.tracks_mut().iter_mut().zip(counts).for_each(|(track, count)| track.space.subtasks = Some(count));
+            self.tracks_mut()
+                .iter_mut()
+                .zip(counts)
+                .for_each(|(track, count)| track.space.subtasks = Some(count));
         }
         self
     }
@@ -106,10 +111,13 @@ impl Demonstrations {
     /// Fails at an agent's first label that a model with so many subtasks does not have.
     pub(crate) fn check_labels_below(&self, agent: usize, count: usize) -> Result<()> {
         for trajectory in self.episodes().map(|episode| episode.agent(agent)) {
-            let too_high = |step: usize| Some((step, trajectory.subtask(step).filter(|&label| label >= count)?));
+            let too_high =
+                |step: usize| Some((step, trajectory.subtask(step).filter(|&label| label >= count)?));
             if let Some((step, label)) = trajectory.steps().find_map(too_high) {
                 let name = self.subtask_names(agent).get(label).cloned().unwrap_or_else(|| label.to_string());
-                return Err(trajectory.place(step).fault(format!("the label is subtask {name}, but the model has only {count}")));
+                return Err(trajectory
+                    .place(step)
+                    .fault(format!("the label is subtask {name}, but the model has only {count}")));
             }
         }
         Ok(())

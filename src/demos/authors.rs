@@ -166,7 +166,7 @@ pub(super) fn read(bytes: &[u8]) -> Result<Demonstrations> {
                         subtask,
                         mask,
                         reward: reward.first().copied(),
-..Entry::default()
+                        ..Entry::default()
                     }))?;
                     if step + 1 == steps {
                         let (last, done) = (read(5)?.0, read(6)?.0);

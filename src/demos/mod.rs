@@ -25,8 +25,8 @@ pub use summary::{AgentSummary, Summary};
 pub use table::Columns;
 pub(crate) use table::derived;
 use track::Track;
-pub(crate) use warnings::Concern;
 pub use view::{Episode, Trajectory};
+pub(crate) use warnings::Concern;
 
 use crate::env::check_values;
 use crate::error::{Error, Place, Result, ensure};
@@ -65,7 +65,9 @@ impl Format {
             [] => Err(Error::data("the file is empty")),
             [b'P', b'K', 3 | 5, ..] => Ok(Self::Npz),
             [b'P', b'A', b'R', b'1', ..] => Ok(Self::Parquet),
-            [0x89, b'H', b'D', b'F', ..] => Err(Error::data("this is an HDF5 file; save the table as CSV or Parquet")),
+            [0x89, b'H', b'D', b'F', ..] => {
+                Err(Error::data("this is an HDF5 file; save the table as CSV or Parquet"))
+            }
             [0x80, 2..=5, ..] => Ok(Self::Pickle),
             [0x93, b'N', ..] => {
                 Err(Error::data("this is a single NumPy array; write the arrays with `numpy.savez`"))
@@ -134,11 +136,14 @@ impl Demonstrations {
         let path = path.as_ref();
         let read = || match if path.is_dir() { Format::Csv } else { Format::of_content(path)? } {
             Format::Csv | Format::Parquet => table::load(path, columns),
-            Format::Npz => npz::read(BufReader::new(File::open(path).map_err(Error::io(path))?))?.told(columns),
+            Format::Npz => {
+                npz::read(BufReader::new(File::open(path).map_err(Error::io(path))?))?.told(columns)
+            }
             format => Self::from_bytes_with(&files::read(path)?, format, columns),
         };
         let source = Some(path.to_owned());
-        let demos = read().map_err(|error| error.within(Place { file: source.clone(), ..Place::default() }))?;
+        let demos =
+            read().map_err(|error| error.within(Place { file: source.clone(), ..Place::default() }))?;
         Ok(Self { source, ..demos })
     }
 
@@ -159,11 +164,14 @@ impl Demonstrations {
     /// Of the keys for a table, only those about labels apply to arrays.
     fn told(mut self, columns: &Columns) -> Result<Self> {
         columns.check()?;
-        let for_labels = Columns { rate: columns.rate, unmarked: columns.unmarked.clone(), ..Columns::default() };
+        let for_labels =
+            Columns { rate: columns.rate, unmarked: columns.unmarked.clone(), ..Columns::default() };
         if !columns.is_remembered && *columns != for_labels {
-            self.notes.push("this is not a table, so only `rate` and `unmarked` of the columns file apply".into());
+            self.notes
+                .push("this is not a table, so only `rate` and `unmarked` of the columns file apply".into());
         }
-        let columns = (for_labels != Columns::default()).then_some(Columns { is_remembered: true, ..for_labels });
+        let columns =
+            (for_labels != Columns::default()).then_some(Columns { is_remembered: true, ..for_labels });
         Ok(Self { columns, ..self })
     }
 
@@ -174,7 +182,10 @@ impl Demonstrations {
 
     /// The same data, which a team will remember to have come from a table with these columns. NPZ does not keep them.
     pub fn described_by(self, columns: Columns) -> Self {
-        Self { columns: (columns != Columns::default()).then_some(Columns { is_remembered: true, ..columns }), ..self }
+        Self {
+            columns: (columns != Columns::default()).then_some(Columns { is_remembered: true, ..columns }),
+            ..self
+        }
     }
 
     /// The table's columns for the episode, the step, the agent and the subtask, whether told or guessed.
@@ -306,7 +317,14 @@ impl Demonstrations {
                 last.take_if(|_| track.present.get(header.rows.end.wrapping_sub(1)) == Some(&false));
             }
         }
-        let demos = Self { headers, tracks: Arc::new(tracks), source: None, notes: Vec::new(), columns: None, id_columns: Default::default() };
+        let demos = Self {
+            headers,
+            tracks: Arc::new(tracks),
+            source: None,
+            notes: Vec::new(),
+            columns: None,
+            id_columns: Default::default(),
+        };
         demos.validate()?;
         Ok(demos)
     }

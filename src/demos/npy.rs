@@ -40,7 +40,8 @@ impl Dtype {
             Error::data,
             "it holds Python objects, which are never loaded; save plain numeric arrays"
         );
-        let date_unit = DATE_UNITS.iter().position(|(unit, _)| code == format!("M8[{unit}]")).map(|unit| unit as u8);
+        let date_unit =
+            DATE_UNITS.iter().position(|(unit, _)| code == format!("M8[{unit}]")).map(|unit| unit as u8);
         let size = match (kind, code.get(1..).and_then(|size| size.parse::<usize>().ok())) {
             (b'b', Some(1)) => 1,
             (b'i' | b'u', Some(size @ (1 | 2 | 4 | 8))) | (b'f', Some(size @ (2 | 4 | 8 | 16))) => size,
@@ -88,7 +89,11 @@ impl Dtype {
     /// The value of one element of a type of whole numbers, with all its digits.
     fn integer(self, bytes: &[u8]) -> i128 {
         let spare = 128 - 8 * self.size as u32;
-        if matches!(self.kind, b'i' | b'M') { (self.bits(bytes) as i128) << spare >> spare } else { self.bits(bytes) as i128 }
+        if matches!(self.kind, b'i' | b'M') {
+            (self.bits(bytes) as i128) << spare >> spare
+        } else {
+            self.bits(bytes) as i128
+        }
     }
 
     /// Refuses a 16-byte float that is not x87's. A file does not say which kind it has, and ARM's differs.
@@ -192,10 +197,7 @@ impl<R: Read> Array<R> {
         let array = Self { reader, dtype: Dtype::parse(&descr)?, shape, column_major };
         let count = array.shape.iter().fold(1, |count: usize, &length| count.saturating_mul(length.max(1)));
         limits::check("values", count, limits::VALUES)?;
-        let (claimed, held) = (
-            (array.count() * array.dtype.size) as u64,
-            size.saturating_sub(bytes as u64),
-        );
+        let (claimed, held) = ((array.count() * array.dtype.size) as u64, size.saturating_sub(bytes as u64));
         ensure!(
             claimed <= held,
             Error::data,
@@ -222,7 +224,9 @@ impl<R: Read> Array<R> {
     pub fn values<T: Clone + Default>(self, convert: impl Fn(usize, f64) -> Result<T>) -> Result<Vec<T>> {
         let dtype = self.dtype;
         ensure!(!dtype.is_text(), Error::data, "it holds text where numbers are expected");
-        self.elements(|position, bytes| dtype.check(bytes).and_then(|()| convert(position, dtype.number(bytes))))
+        self.elements(|position, bytes| {
+            dtype.check(bytes).and_then(|()| convert(position, dtype.number(bytes)))
+        })
     }
 
     pub fn texts(self) -> Result<Vec<String>> {

@@ -60,7 +60,9 @@ impl Global {
             ("numpy", "ndarray") | ("numpy.core.multiarray", "_reconstruct") => Self::EmptyArray,
             ("numpy.core.numeric", "_frombuffer") => Self::ArrayFromBuffer,
             ("numpy.core.multiarray", "scalar") => Self::Scalar,
-            ("numpy.core._internal", "_convert_to_stringdtype_kwargs") | ("numpy.dtypes", "StringDType") => Self::StringDtype,
+            ("numpy.core._internal", "_convert_to_stringdtype_kwargs") | ("numpy.dtypes", "StringDType") => {
+                Self::StringDtype
+            }
             ("_codecs", "encode") => Self::Latin1,
             _ => {
                 return Err(Error::data(format!(
@@ -95,7 +97,9 @@ pub(super) fn names(bytes: &[u8]) -> Result<Vec<String>> {
             Value::Bytes(bytes) => String::from_utf8_lossy(bytes).into(),
             Value::Long(number) => number.to_string(),
             Value::Number { value, .. } if value.is_finite() => value.to_string(),
-            Value::Array(Array { values, .. }) if values.len() == 1 && values[0].abs() < 1e7 => values[0].to_string(),
+            Value::Array(Array { values, .. }) if values.len() == 1 && values[0].abs() < 1e7 => {
+                values[0].to_string()
+            }
             _ => return Err(Error::data(format!("name {position} is neither text nor a number"))),
         };
         allowance = allowance.checked_sub(name.len()).ok_or_else(damaged)?;
@@ -143,9 +147,16 @@ impl<'a> Pickle<'a> {
             b'K' => whole(self.unsigned(1)? as f64),
             b'M' => whole(self.unsigned(2)? as f64),
             b'J' => whole((self.unsigned(4)? as i32).into()),
-            0x8a => Value::Long(self.counted(1)?.iter().rev().enumerate().fold(0, |total: i128, (place, &byte)| {
-                total.saturating_mul(256).saturating_add(if place == 0 { (byte as i8).into() } else { byte.into() })
-            })),
+            0x8a => Value::Long(self.counted(1)?.iter().rev().enumerate().fold(
+                0,
+                |total: i128, (place, &byte)| {
+                    total.saturating_mul(256).saturating_add(if place == 0 {
+                        (byte as i8).into()
+                    } else {
+                        byte.into()
+                    })
+                },
+            )),
             b'G' => Value::Number { value: Dtype::parse(">f8")?.number(self.take(8)?), float: true },
             0x8c | b'X' | 0x8d => {
                 Value::Text(String::from_utf8_lossy(self.counted(length_size([0x8c, b'X', 0x8d]))?))
@@ -214,24 +225,35 @@ impl<'a> Pickle<'a> {
             }
             (Value::Global(Global::EmptyArray), _) => Value::Array(Array::default()),
             (Value::Global(Global::StringDtype), _) => Value::Dtype(OBJECTS.into()),
-            (Value::Global(Global::Dtype), [Value::Text(code), ..]) if code.starts_with('O') => Value::Dtype(OBJECTS.into()),
+            (Value::Global(Global::Dtype), [Value::Text(code), ..]) if code.starts_with('O') => {
+                Value::Dtype(OBJECTS.into())
+            }
             (Value::Global(Global::Dtype), [Value::Text(code), ..]) if code.len() < 16 => {
                 Dtype::parse(code).map(|_| Value::Dtype(code.to_string()))?
             }
             (Value::Global(Global::Latin1), [Value::Text(text), ..]) => {
                 Value::Bytes(text.chars().map(|letter| letter as u8).collect())
             }
-            (Value::Global(Global::Scalar), [Value::Dtype(code), Value::Bytes(bytes)]) if Dtype::parse(code)?.is_text() => {
+            (Value::Global(Global::Scalar), [Value::Dtype(code), Value::Bytes(bytes)])
+                if Dtype::parse(code)?.is_text() =>
+            {
                 let dtype = Dtype::parse(code)?;
                 Value::Text(dtype.text(bytes.get(..dtype.size).ok_or_else(damaged)?).into())
             }
             (Value::Global(Global::Scalar), [dtype, bytes]) => {
                 Value::Array(self.array(&Value::List(Vec::new()), dtype, false, bytes)?)
             }
-            (Value::Global(Global::ArrayFromBuffer), [bytes, dtype, shape, Value::Text(order), Value::List(axes)]) if order == "K" => {
+            (
+                Value::Global(Global::ArrayFromBuffer),
+                [bytes, dtype, shape, Value::Text(order), Value::List(axes)],
+            ) if order == "K" => {
                 Value::Array(self.transposed(self.array(shape, dtype, false, bytes)?, axes)?)
             }
-            (Value::Global(Global::ArrayFromBuffer), [bytes, dtype, shape, Value::Text(order)] | [bytes, dtype, shape, Value::Text(order), Value::None]) if order == "C" || order == "F" => {
+            (
+                Value::Global(Global::ArrayFromBuffer),
+                [bytes, dtype, shape, Value::Text(order)]
+                | [bytes, dtype, shape, Value::Text(order), Value::None],
+            ) if order == "C" || order == "F" => {
                 Value::Array(self.array(shape, dtype, order == "F", bytes)?)
             }
             _ => return Err(damaged()),
@@ -244,7 +266,9 @@ impl<'a> Pickle<'a> {
         let (state, target) = (self.pop()?, self.top()?);
         let value = match (&self.values[target], &self.items(state)?[..]) {
             (Value::Dtype(code), _) if code == OBJECTS => return Ok(()),
-            (Value::Array(_), [_, _, Value::Dtype(code), _, Value::List(items)]) if code == OBJECTS => Value::Objects(items.clone()),
+            (Value::Array(_), [_, _, Value::Dtype(code), _, Value::List(items)]) if code == OBJECTS => {
+                Value::Objects(items.clone())
+            }
             (Value::Dtype(code), [_, Value::Text(order), ..]) if order.len() == 1 && code.len() < 16 => {
                 Value::Dtype(format!("{order}{code}"))
             }
@@ -310,7 +334,9 @@ impl<'a> Pickle<'a> {
 
     /// The array whose axis `i` is this one's axis `axes[i]`, as NumPy's `transpose` makes it.
     fn transposed(&self, stored: Array, axes: &[Id]) -> Result<Array> {
-        let axis = |&id: &Id| if let Value::Number { value, .. } = self.values[id] { value as usize } else { usize::MAX };
+        let axis = |&id: &Id| {
+            if let Value::Number { value, .. } = self.values[id] { value as usize } else { usize::MAX }
+        };
         let axes: Vec<usize> = axes.iter().map(axis).collect();
         if axes.len() != stored.shape.len() || !(0..axes.len()).all(|axis| axes.contains(&axis)) {
             return Err(damaged());
@@ -325,7 +351,11 @@ impl<'a> Pickle<'a> {
             stored.values[source]
         };
         let values = (0..stored.values.len()).map(value).collect();
-        Ok(Array { shape: axes.iter().map(|&axis| stored.shape[axis]).collect(), values, float: stored.float })
+        Ok(Array {
+            shape: axes.iter().map(|&axis| stored.shape[axis]).collect(),
+            values,
+            float: stored.float,
+        })
     }
 
     /// The arguments of a call, of which none that we know has many.

@@ -67,7 +67,8 @@ impl Recorder {
                 subtask: decisions[agent].subtask,
                 mask: observations[agent].mask.as_deref(),
                 reward: outcome.rewards.get(agent).copied(),
-                remainders: Some(&observations[agent].remainders[..]).filter(|remainders| !remainders.is_empty()),
+                remainders: Some(&observations[agent].remainders[..])
+                    .filter(|remainders| !remainders.is_empty()),
                 ..Entry::default()
             })
         };

@@ -92,8 +92,13 @@ impl fmt::Display for Summary {
             if let Some(role) = &agent.space.role {
                 write!(f, ", role `{role}`")?;
             }
-            if let Some(labels) = listed(agent.labels.iter().filter(|(_, count)| *count > 0).map(|(name, count)| format!("{name} ({count})")))
-            {
+            if let Some(labels) = listed(
+                agent
+                    .labels
+                    .iter()
+                    .filter(|(_, count)| *count > 0)
+                    .map(|(name, count)| format!("{name} ({count})")),
+            ) {
                 write!(f, "\n  subtasks (steps): {labels}")?;
             }
         }

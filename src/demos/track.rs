@@ -40,7 +40,8 @@ impl PartialEq for Track {
         let same_final = |(own, other): (&Option<Box<[f32]>>, &Option<Box<[f32]>>)| {
             same(own.as_deref().unwrap_or_default(), other.as_deref().unwrap_or_default())
         };
-        (&self.space, &self.subtasks, &self.subtask_names) == (&other.space, &other.subtasks, &other.subtask_names)
+        (&self.space, &self.subtasks, &self.subtask_names)
+            == (&other.space, &other.subtasks, &other.subtask_names)
             && (&self.masks, &self.present, &self.waiting) == (&other.masks, &other.present, &other.waiting)
             && same(&self.observations, &other.observations)
             && same(&self.remainders, &other.remainders)
@@ -197,7 +198,13 @@ impl Track {
         push_optional(&mut self.actions, row, self.space.actions.width(), Some(entry.action), 0.0);
         push_optional(&mut self.subtasks, row, 1, subtask.as_ref().map(|subtask| &subtask[..]), UNKNOWN);
         push_optional(&mut self.remainders, row, self.space.observation_width, entry.remainders, 0.0);
-        push_optional(&mut self.positions, row, 1, entry.position.as_ref().map(std::slice::from_ref), [f64::NAN; 2]);
+        push_optional(
+            &mut self.positions,
+            row,
+            1,
+            entry.position.as_ref().map(std::slice::from_ref),
+            [f64::NAN; 2],
+        );
         push_optional(&mut self.lines, row, 1, entry.line.as_ref().map(std::slice::from_ref), 0);
         push_optional(&mut self.masks, row, choices, entry.mask, true);
         push_optional(&mut self.rewards, row, 1, entry.reward.as_ref().map(std::slice::from_ref), 0.0);
@@ -267,7 +274,9 @@ impl Track {
         let (low, high) = seen(0);
         let faults = |start: &i64| {
             let space = ActionSpace::discrete_from(*start, masked);
-            self.present_rows().filter(|&row| space.check_recorded(self.action(row), self.mask(row)).is_err()).count()
+            self.present_rows()
+                .filter(|&row| space.check_recorded(self.action(row), self.mask(row)).is_err())
+                .count()
         };
         let others = (high + 1 - masked as i64..=low).rev().take(64);
         let start =

@@ -41,7 +41,11 @@ impl<'a> Episode<'a> {
 
     /// A step's number or time, as the file wrote it.
     pub fn time(&self, step: usize) -> String {
-        self.header().timeline.texts.get(step).map_or_else(|| self.step_number(step).to_string(), |text| text.to_string())
+        self.header()
+            .timeline
+            .texts
+            .get(step)
+            .map_or_else(|| self.step_number(step).to_string(), |text| text.to_string())
     }
 
     /// The same as a number. A date is its seconds since 1970.
@@ -142,7 +146,11 @@ impl<'a> Trajectory<'a> {
 
     /// What it did. A missing value of a continuous action is NaN.
     pub fn action(&self, step: usize) -> Action {
-        if self.is_present(step) { self.space().actions.action_of(self.action_values(step)) } else { Action::Absent }
+        if self.is_present(step) {
+            self.space().actions.action_of(self.action_values(step))
+        } else {
+            Action::Absent
+        }
     }
 
     pub(crate) fn action_values(&self, step: usize) -> &'a [f32] {
@@ -161,7 +169,11 @@ impl<'a> Trajectory<'a> {
 
     /// Where it is on a map, if a table's `position` columns say so.
     pub fn position(&self, step: usize) -> Option<[f64; 2]> {
-        self.track.positions.get(self.row(step)).copied().filter(|position| position.iter().all(|axis| axis.is_finite()))
+        self.track
+            .positions
+            .get(self.row(step))
+            .copied()
+            .filter(|position| position.iter().all(|axis| axis.is_finite()))
     }
 
     /// Its reward, if that was recorded.
@@ -177,7 +189,10 @@ impl<'a> Trajectory<'a> {
     pub(crate) fn place(&self, step: usize) -> Place {
         Place {
             file: self.episode.header().file.0.clone().or_else(|| self.episode.demos.source.clone()),
-            line: (step < self.episode.len()).then(|| self.track.lines.get(self.row(step)).copied()).flatten().filter(|&line| line > 0),
+            line: (step < self.episode.len())
+                .then(|| self.track.lines.get(self.row(step)).copied())
+                .flatten()
+                .filter(|&line| line > 0),
             episode: Some(self.episode.name()),
             step: Some(self.episode.step_number(step)),
             agent: Some(self.space().name_or(self.agent)),

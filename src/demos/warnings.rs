@@ -31,7 +31,9 @@ type Warning = (Concern, Option<String>);
 impl Demonstrations {
     /// The warnings of the wanted kinds. Agents with the same one share a line.
     pub(crate) fn warnings(&self, is_wanted: impl Fn(Concern) -> bool) -> Vec<String> {
-        let wanted = |warnings: Vec<Warning>| warnings.into_iter().filter(|(concern, _)| is_wanted(*concern)).filter_map(|(_, text)| text);
+        let wanted = |warnings: Vec<Warning>| {
+            warnings.into_iter().filter(|(concern, _)| is_wanted(*concern)).filter_map(|(_, text)| text)
+        };
         let mut by_agent: Vec<(String, Vec<String>)> = Vec::new();
         for agent in 0..self.agent_count() {
             let name = self.space(agent).name_or(agent);
@@ -43,37 +45,93 @@ impl Demonstrations {
             }
         }
         let line = |(text, names): (String, Vec<String>)| {
-            format!("{} {}: {text}", if names.len() > 1 { "agents" } else { "agent" }, listed(names.iter()).unwrap_or_default())
+            format!(
+                "{} {}: {text}",
+                if names.len() > 1 { "agents" } else { "agent" },
+                listed(names.iter()).unwrap_or_default()
+            )
         };
         wanted(self.team_warnings()).chain(by_agent.into_iter().map(line)).collect()
     }
 
     fn team_warnings(&self) -> Vec<Warning> {
         let episodes = self.episode_count();
-        let deserted = (0..self.step_count()).filter(|&row| !self.tracks.iter().any(|track| track.is_present(row))).count();
+        let deserted = (0..self.step_count())
+            .filter(|&row| !self.tracks.iter().any(|track| track.is_present(row)))
+            .count();
         let print = |Header { rows, .. }: &Header| -> Vec<u64> {
-            let part = |values: &[f32], width: usize| fingerprint(&values[rows.start * width..rows.end * width]);
-            let of_track = |track: &super::Track| [part(&track.observations, track.space.observation_width), part(&track.actions, track.space.actions.width())];
+            let part =
+                |values: &[f32], width: usize| fingerprint(&values[rows.start * width..rows.end * width]);
+            let of_track = |track: &super::Track| {
+                [
+                    part(&track.observations, track.space.observation_width),
+                    part(&track.actions, track.space.actions.width()),
+                ]
+            };
             self.tracks.iter().flat_map(of_track).collect()
         };
         let repeats = episodes - self.headers.iter().map(print).collect::<HashSet<_>>().len();
         let is_unlabelled = (0..self.agent_count()).all(|agent| self.labelled_subtasks(agent) == 0);
         let (mut observations, mut actions) = (0, 0);
-        for trajectory in self.episodes().flat_map(|episode| (0..self.agent_count()).map(move |agent| episode.agent(agent))) {
-            observations += trajectory.steps().flat_map(|step| trajectory.observation(step)).filter(|value| value.is_nan()).count();
+        for trajectory in
+            self.episodes().flat_map(|episode| (0..self.agent_count()).map(move |agent| episode.agent(agent)))
+        {
+            observations += trajectory
+                .steps()
+                .flat_map(|step| trajectory.observation(step))
+                .filter(|value| value.is_nan())
+                .count();
             // No movement is known after the last position, which is no fault in the data.
-            let last = trajectory.steps().last().filter(|_| self.columns.as_ref().is_some_and(|columns| !columns.movement.is_empty()));
-            let is_missing = |step: &usize| Some(*step) != last && trajectory.action_values(*step).iter().any(|value| value.is_nan());
+            let last = trajectory
+                .steps()
+                .last()
+                .filter(|_| self.columns.as_ref().is_some_and(|columns| !columns.movement.is_empty()));
+            let is_missing = |step: &usize| {
+                Some(*step) != last && trajectory.action_values(*step).iter().any(|value| value.is_nan())
+            };
             actions += trajectory.steps().filter(is_missing).count();
         }
-        let counted = |count: usize, what: &str| (count > 0).then(|| format!("{count} {what}{}", if count == 1 { " is" } else { "s are" }));
+        let counted = |count: usize, what: &str| {
+            (count > 0).then(|| format!("{count} {what}{}", if count == 1 { " is" } else { "s are" }))
+        };
         vec![
-            (Concern::All, (episodes < FEW_EPISODES).then(|| format!("{} all that there is, so a model may not carry over to new ones", counted(episodes, "episode").unwrap_or_default()))),
-            (Concern::Labels, is_unlabelled.then(|| "no step has a subtask label; labelling even a few stretches helps a great deal".into())),
-            (Concern::All, (deserted > 0).then(|| format!("no agent is present at {deserted} steps; are rows missing?"))),
-            (Concern::All, (repeats > 0).then(|| format!("{repeats} episodes repeat an earlier one exactly, which flatters held-out scores"))),
-            (Concern::All, counted(observations, "observation value").map(|count| format!("{count} missing; the last value seen fills each gap"))),
-            (Concern::All, counted(actions, "action").map(|count| format!("{count} missing; such steps are still decoded"))),
+            (
+                Concern::All,
+                (episodes < FEW_EPISODES).then(|| {
+                    format!(
+                        "{} all that there is, so a model may not carry over to new ones",
+                        counted(episodes, "episode").unwrap_or_default()
+                    )
+                }),
+            ),
+            (
+                Concern::Labels,
+                is_unlabelled.then(|| {
+                    "no step has a subtask label; labelling even a few stretches helps a great deal".into()
+                }),
+            ),
+            (
+                Concern::All,
+                (deserted > 0).then(|| format!("no agent is present at {deserted} steps; are rows missing?")),
+            ),
+            (
+                Concern::All,
+                (repeats > 0).then(|| {
+                    format!(
+                        "{repeats} episodes repeat an earlier one exactly, which flatters held-out scores"
+                    )
+                }),
+            ),
+            (
+                Concern::All,
+                counted(observations, "observation value")
+                    .map(|count| format!("{count} missing; the last value seen fills each gap")),
+            ),
+            (
+                Concern::All,
+                counted(actions, "action")
+                    .map(|count| format!("{count} missing; such steps are still decoded")),
+            ),
         ]
     }
 
@@ -82,23 +140,38 @@ impl Demonstrations {
         if summary.steps == 0 {
             return vec![(Concern::All, Some("it is absent from every step, and cannot be learned".into()))];
         }
-        let (space, mut ranges) = (&track.space, vec![range(std::iter::empty()); track.space.observation_width]);
+        let (space, mut ranges) =
+            (&track.space, vec![range(std::iter::empty()); track.space.observation_width]);
         for observation in self.observed(agent) {
-            ranges.iter_mut().zip(observation).for_each(|((low, high), &value)| (*low, *high) = (low.min(value), high.max(value)));
+            ranges
+                .iter_mut()
+                .zip(observation)
+                .for_each(|((low, high), &value)| (*low, *high) = (low.min(value), high.max(value)));
         }
         let columns = |test: &dyn Fn(f32, f32) -> bool| {
-            let names = (0..ranges.len()).filter(|&column| test(ranges[column].0, ranges[column].1)).map(|column| space.observation_name(column));
+            let names = (0..ranges.len())
+                .filter(|&column| test(ranges[column].0, ranges[column].1))
+                .map(|column| space.observation_name(column));
             listed(names.filter(|name| category_of(name).is_none()))
         };
         let mut taken = vec![0; track.choices()];
         for action in self.taken(agent) {
-            space.actions.parts().zip(action).filter_map(|(part, &value)| part.position_of(value)).for_each(|position| taken[position] += 1);
+            space
+                .actions
+                .parts()
+                .zip(action)
+                .filter_map(|(part, &value)| part.position_of(value))
+                .for_each(|position| taken[position] += 1);
         }
         let names = space.choice_names();
-        let actions = |test: &dyn Fn(usize) -> bool| listed(names.iter().zip(&taken).filter(|&(_, &count)| test(count)).map(|(name, _)| name));
+        let actions = |test: &dyn Fn(usize) -> bool| {
+            listed(names.iter().zip(&taken).filter(|&(_, &count)| test(count)).map(|(name, _)| name))
+        };
         let is_measured = matches!(space.actions, ActionSpace::Discrete { count, .. } if count > MANY_CHOICES && track.masks.is_empty() && space.names.choices.is_empty());
         let shown: Vec<&(String, usize)> = summary.labels.iter().filter(|(_, count)| *count > 0).collect();
-        let has_ending = |episode: super::Episode<'_>| episode.terminated() || episode.agent(agent).final_observation().is_some();
+        let has_ending = |episode: super::Episode<'_>| {
+            episode.terminated() || episode.agent(agent).final_observation().is_some()
+        };
         vec![
             (Concern::All, columns(&|low, high| low >= high && track.remainders.is_empty()).map(|list| format!("{list} never change, so nothing is learned about them"))),
             (Concern::RawValues, columns(&|low, high| low < high && low.abs().max(high.abs()) > 1e3).map(|list| format!("{list} are large; `dtil` and `hbc` rescale them, and the other learners need `normalise = true`"))),
@@ -124,16 +197,39 @@ impl Demonstrations {
         let track = &self.tracks[agent];
         let (observed, steps) = (track.space.observation_width, track.present_rows().count());
         let continuous = if track.choices() == 0 { track.space.actions.width() } else { 0 };
-        let value = |row: usize, column: usize| if column < observed { track.exact(row, column) } else { track.action(row)[column - observed].into() };
-        let known = |column: usize| track.present_rows().map(move |row| value(row, column)).filter(|value| !value.is_nan());
+        let value = |row: usize, column: usize| {
+            if column < observed {
+                track.exact(row, column)
+            } else {
+                track.action(row)[column - observed].into()
+            }
+        };
+        let known = |column: usize| {
+            track.present_rows().map(move |row| value(row, column)).filter(|value| !value.is_nan())
+        };
         let fences: Vec<_> = (0..observed + continuous).map(|column| fence(known(column), steps)).collect();
         let cells = track.present_rows().flat_map(|row| (0..fences.len()).map(move |column| (row, column)));
-        let mut wild = cells.filter(|&(row, column)| !value(row, column).is_nan() && !fences[column].contains(&value(row, column)));
+        let mut wild = cells.filter(|&(row, column)| {
+            !value(row, column).is_nan() && !fences[column].contains(&value(row, column))
+        });
         let (row, column) = wild.next()?;
         let episode = self.episode(self.headers.partition_point(|header| header.rows.end <= row));
-        let place = crate::Place { file: None, agent: None, ..episode.agent(agent).place(row - episode.header().rows.start) };
-        let name = if column < observed { track.space.observation_name(column) } else { track.space.action_name(column - observed) };
-        let more = Some(wild.count()).filter(|&more| more > 0).map_or(String::new(), |more| format!(", as are {more} more values"));
-        Some(format!("{place}`{name}` is {}, which is far outside the usual range{more}; scaling ignores such values, and if they stand for missing ones, leave the cells empty", value(row, column) as f32))
+        let place = crate::Place {
+            file: None,
+            agent: None,
+            ..episode.agent(agent).place(row - episode.header().rows.start)
+        };
+        let name = if column < observed {
+            track.space.observation_name(column)
+        } else {
+            track.space.action_name(column - observed)
+        };
+        let more = Some(wild.count())
+            .filter(|&more| more > 0)
+            .map_or(String::new(), |more| format!(", as are {more} more values"));
+        Some(format!(
+            "{place}`{name}` is {}, which is far outside the usual range{more}; scaling ignores such values, and if they stand for missing ones, leave the cells empty",
+            value(row, column) as f32
+        ))
     }
 }

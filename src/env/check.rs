@@ -80,7 +80,8 @@ pub fn follows_its_seed(environment: &mut dyn Environment) -> Result<bool> {
         policy.reset(0)?;
         let mut seen = vec![session.reset(0)?];
         for step in 0..OPENING {
-            let actions: Vec<_> = policy.act(&seen[step])?.into_iter().map(|decision| decision.action).collect();
+            let actions: Vec<_> =
+                policy.act(&seen[step])?.into_iter().map(|decision| decision.action).collect();
             let outcome = session.step(&actions)?;
             let is_last = outcome.is_last();
             seen.push(outcome.observations);

@@ -77,7 +77,8 @@ impl TeamPolicy for RandomPolicy {
                 let open =
                     |index| observation.mask.as_ref().is_none_or(|mask| mask.get(index) == Some(&true));
                 let choose = |part: Part| {
-                    let logits: Vec<f32> = part.positions().map(|index| f32::from(open(index)).ln()).collect();
+                    let logits: Vec<f32> =
+                        part.positions().map(|index| f32::from(open(index)).ln()).collect();
                     (part.start + random::softmax_draw(&logits, 1.0, &mut self.rng) as i64) as f32
                 };
                 space.actions.action_of(&space.actions.parts().map(choose).collect::<Vec<_>>())

@@ -153,7 +153,8 @@ impl<'a> Session<'a> {
                     .and_then(|()| observation.check(space, must_act))
                     .map_err(|cause| self.blame(own, &cause))?;
                 observation.mask = space.actions.translate_mask(observation.mask.as_deref(), &wanted.actions);
-                if must_act && observation.mask.as_ref().is_some_and(|mask| !wanted.actions.is_playable(mask)) {
+                if must_act && observation.mask.as_ref().is_some_and(|mask| !wanted.actions.is_playable(mask))
+                {
                     return Err(
                         self.blame(own, &format!("none of the team's {} is available", wanted.actions))
                     );

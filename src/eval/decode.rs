@@ -60,7 +60,12 @@ pub fn decode<'a>(team: &'a Team, demos: &'a Demonstrations) -> Result<Decoding<
 impl<'a> Decoding<'a> {
     pub(crate) fn new(team: &'a Team, demos: &'a Demonstrations, keeps_labels: bool) -> Result<Self> {
         let cast = Cast::new(team, demos.clone())?;
-        Ok(Self { steps: each_step(&cast, keeps_labels, decode_stretches)?, cast, keeps_labels, sources: PhantomData })
+        Ok(Self {
+            steps: each_step(&cast, keeps_labels, decode_stretches)?,
+            cast,
+            keeps_labels,
+            sources: PhantomData,
+        })
     }
 
     /// The model of each agent that was decoded, as [`Team::cast`] gives them.
@@ -96,7 +101,8 @@ impl<'a> Decoding<'a> {
     pub fn in_order(&self) -> impl Iterator<Item = (usize, usize, usize)> {
         self.cast.demos.episodes().enumerate().flat_map(move |(episode, steps)| {
             let mut next = vec![0; self.steps.len()];
-            let places = (0..steps.len()).flat_map(move |step| (0..self.steps.len()).map(move |agent| (step, agent)));
+            let places =
+                (0..steps.len()).flat_map(move |step| (0..self.steps.len()).map(move |agent| (step, agent)));
             places.filter_map(move |(step, agent)| {
                 self.trajectory(episode, agent).get(next[agent]).filter(|decoded| decoded.step == step)?;
                 next[agent] += 1;
@@ -108,7 +114,8 @@ impl<'a> Decoding<'a> {
     /// Every trajectory's segments, by episode and then agent.
     pub fn all_segments(&self) -> impl Iterator<Item = Segment> {
         let agents = 0..self.steps.len();
-        (0..self.cast.demos.episode_count()).flat_map(move |episode| agents.clone().flat_map(move |agent| self.segments(episode, agent)))
+        (0..self.cast.demos.episode_count())
+            .flat_map(move |episode| agents.clone().flat_map(move |agent| self.segments(episode, agent)))
     }
 
     /// One trajectory's segments. A step from which the agent is absent ends one.
@@ -119,10 +126,16 @@ impl<'a> Decoding<'a> {
         self.segments_within(episode, agent, 0..usize::MAX)
     }
 
-    pub(super) fn segments_within(&self, episode: usize, agent: usize, steps: std::ops::Range<usize>) -> Vec<Segment> {
+    pub(super) fn segments_within(
+        &self,
+        episode: usize,
+        agent: usize,
+        steps: std::ops::Range<usize>,
+    ) -> Vec<Segment> {
         let trajectory = self.cast.demos.episode(episode).agent(agent);
         let continues = |before: &Decoded, after: &Decoded| {
-            before.subtask == after.subtask && (before.step + 1..after.step).all(|step| trajectory.is_waiting(step))
+            before.subtask == after.subtask
+                && (before.step + 1..after.step).all(|step| trajectory.is_waiting(step))
         };
         let segment = |run: &[Decoded]| Segment {
             episode,
@@ -130,10 +143,12 @@ impl<'a> Decoding<'a> {
             start: run[0].step,
             end: run[run.len() - 1].step,
             subtask: run[0].subtask,
-            probability: (run.iter().map(|decoded| f64::from(decoded.probability)).sum::<f64>() / run.len() as f64) as f32,
+            probability: (run.iter().map(|decoded| f64::from(decoded.probability)).sum::<f64>()
+                / run.len() as f64) as f32,
         };
         let all = self.trajectory(episode, agent);
-        let [first, end] = [steps.start, steps.end].map(|step| all.partition_point(|decoded| decoded.step < step));
+        let [first, end] =
+            [steps.start, steps.end].map(|step| all.partition_point(|decoded| decoded.step < step));
         all[first..end].chunk_by(continues).map(segment).collect()
     }
 
@@ -157,7 +172,9 @@ impl<'a> Decoding<'a> {
     /// Writes the same with a column `p_NAME` for each subtask. An agent's cell is empty if it lacks that subtask.
     pub fn write_csv_with_probabilities(&self, out: impl Write) -> io::Result<()> {
         let (all, names) = (self.probabilities().map_err(io::Error::other)?, self.team().subtask_names());
-        let subtasks_of = |model: &dyn crate::AgentModel| names.iter().map(|name| model.layout().subtask_named(name)).collect();
+        let subtasks_of = |model: &dyn crate::AgentModel| {
+            names.iter().map(|name| model.layout().subtask_named(name)).collect()
+        };
         let subtasks: Vec<Vec<Option<usize>>> = self.team().agents().map(subtasks_of).collect();
         let columns: Vec<String> = names.iter().map(|name| format!("p_{name}")).collect();
         self.write_steps(out, &columns, |agent, episode, entry| {
@@ -167,19 +184,34 @@ impl<'a> Decoding<'a> {
     }
 
     /// `more` gives the further cells of an agent, an episode and an entry of that trajectory.
-    fn write_steps(&self, out: impl Write, columns: &[String], more: impl Fn(usize, usize, usize) -> Vec<String>) -> io::Result<()> {
+    fn write_steps(
+        &self,
+        out: impl Write,
+        columns: &[String],
+        more: impl Fn(usize, usize, usize) -> Vec<String>,
+    ) -> io::Result<()> {
         let mut out = CsvWriter::new(out);
-        out.row(["episode", "step", "agent", "subtask", "probability"].into_iter().chain(columns.iter().map(String::as_str)))?;
-        let agents: Vec<String> = (0..self.steps.len()).map(|agent| guard_cell(&self.cast.agent_name(agent)).into()).collect();
+        out.row(
+            ["episode", "step", "agent", "subtask", "probability"]
+                .into_iter()
+                .chain(columns.iter().map(String::as_str)),
+        )?;
+        let agents: Vec<String> =
+            (0..self.steps.len()).map(|agent| guard_cell(&self.cast.agent_name(agent)).into()).collect();
         let names = |model: &dyn crate::AgentModel| {
-            (0..model.layout().subtasks()).map(|subtask| guard_cell(&model.layout().subtask_name(subtask)).into()).collect()
+            (0..model.layout().subtasks())
+                .map(|subtask| guard_cell(&model.layout().subtask_name(subtask)).into())
+                .collect()
         };
         let subtasks: Vec<Vec<String>> = self.team().agents().map(names).collect();
-        let episodes: Vec<String> = self.cast.demos.episodes().map(|episode| guard_cell(&episode.name()).into()).collect();
+        let episodes: Vec<String> =
+            self.cast.demos.episodes().map(|episode| guard_cell(&episode.name()).into()).collect();
         for (episode, agent, entry) in self.in_order() {
             let (decoded, more) = (self.trajectory(episode, agent)[entry], more(agent, episode, entry));
-            let (time, probability) = (self.cast.demos.episode(episode).time(decoded.step), format!("{:.6}", decoded.probability));
-            let cells = [&episodes[episode], &time, &agents[agent], &subtasks[agent][decoded.subtask], &probability];
+            let (time, probability) =
+                (self.cast.demos.episode(episode).time(decoded.step), format!("{:.6}", decoded.probability));
+            let cells =
+                [&episodes[episode], &time, &agents[agent], &subtasks[agent][decoded.subtask], &probability];
             out.row(cells.into_iter().chain(&more))?;
         }
         out.finish()
@@ -190,13 +222,26 @@ impl<'a> Decoding<'a> {
         self.write_intervals(self.all_segments(), out)
     }
 
-    pub(super) fn write_intervals(&self, segments: impl Iterator<Item = Segment>, out: impl Write) -> io::Result<()> {
+    pub(super) fn write_intervals(
+        &self,
+        segments: impl Iterator<Item = Segment>,
+        out: impl Write,
+    ) -> io::Result<()> {
         let mut out = CsvWriter::new(out);
         out.row(["episode", "agent", "start", "end", "subtask", "probability"])?;
         for Segment { episode, agent, start, end, subtask, probability } in segments {
-            let (episode, subtask) = (self.cast.demos.episode(episode), self.team().agent(agent).layout().subtask_name(subtask));
-            let [name, agent, subtask] = [episode.name(), self.cast.agent_name(agent), subtask].map(|text| guard_cell(&text).into_owned());
-            out.row([name, agent, episode.time(start), episode.time(end), subtask, format!("{probability:.6}")])?;
+            let (episode, subtask) =
+                (self.cast.demos.episode(episode), self.team().agent(agent).layout().subtask_name(subtask));
+            let [name, agent, subtask] = [episode.name(), self.cast.agent_name(agent), subtask]
+                .map(|text| guard_cell(&text).into_owned());
+            out.row([
+                name,
+                agent,
+                episode.time(start),
+                episode.time(end),
+                subtask,
+                format!("{probability:.6}"),
+            ])?;
         }
         out.finish()
     }
@@ -207,7 +252,8 @@ fn decode_stretches(decoder: &Decoder<'_>) -> Result<Vec<Vec<Decoded>>> {
     let weighed = decoder.weighed(&plain, View::Whole)?;
     let mut all = Vec::new();
     for (index, (mut plain, mut table)) in plain.into_iter().zip(weighed).enumerate() {
-        let (path, posterior) = (corpus.solve(&mut table, index, &Viterbi)?, corpus.solve(&mut table, index, &ForwardBackward)?);
+        let (path, posterior) =
+            (corpus.solve(&mut table, index, &Viterbi)?, corpus.solve(&mut table, index, &ForwardBackward)?);
         let (entries, mut steps) = (corpus.trajectories[index].clone(), Vec::with_capacity(table.steps()));
         corpus.constrain(&mut plain, entries.clone());
         Forward::run(&plain, |_, _, log_likelihood| {

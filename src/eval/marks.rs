@@ -52,8 +52,12 @@ impl Confusion {
     }
 
     pub fn matched_accuracy(&self) -> Option<f64> {
-        let renaming = (self.steps() > 0).then(|| best_matching(self.side(), |label, decoded| self.count(label, decoded)))?;
-        share(renaming.into_iter().enumerate().map(|(label, decoded)| self.count(label, decoded)).sum(), self.steps())
+        let renaming = (self.steps() > 0)
+            .then(|| best_matching(self.side(), |label, decoded| self.count(label, decoded)))?;
+        share(
+            renaming.into_iter().enumerate().map(|(label, decoded)| self.count(label, decoded)).sum(),
+            self.steps(),
+        )
     }
 
     pub fn commonest_accuracy(&self) -> Option<f64> {
@@ -63,14 +67,22 @@ impl Confusion {
     /// The mean F1 of the subtasks that the labels show.
     pub fn macro_f1(&self) -> Option<f64> {
         let shown = (0..self.side()).filter(|&label| self.labelled(label) > 0);
-        let scores: Vec<f64> =
-            shown.filter_map(|label| share(2 * self.count(label, label), self.labelled(label) + self.decoded(label))).collect();
+        let scores: Vec<f64> = shown
+            .filter_map(|label| {
+                share(2 * self.count(label, label), self.labelled(label) + self.decoded(label))
+            })
+            .collect();
         (!scores.is_empty()).then(|| scores.iter().sum::<f64>() / scores.len() as f64)
     }
 
     pub fn subtask(&self, subtask: usize, name: String) -> SubtaskScore {
         let (right, steps) = (self.count(subtask, subtask), self.labelled(subtask));
-        SubtaskScore { name, steps, precision: share(right, self.decoded(subtask)), recall: share(right, steps) }
+        SubtaskScore {
+            name,
+            steps,
+            precision: share(right, self.decoded(subtask)),
+            recall: share(right, steps),
+        }
     }
 }
 
@@ -122,7 +134,10 @@ mod tests {
         // Of three labelled segments and four decoded ones, only the first two overlap by half.
         assert_eq!(segments.f1(), Some(2.0 / 7.0));
         let confusion = Confusion(vec![vec![3, 3], vec![1, 3]]);
-        assert_eq!((confusion.accuracy(), confusion.commonest_accuracy(), confusion.macro_f1()), (Some(0.6), Some(0.6), Some(0.6)));
+        assert_eq!(
+            (confusion.accuracy(), confusion.commonest_accuracy(), confusion.macro_f1()),
+            (Some(0.6), Some(0.6), Some(0.6))
+        );
         let first = confusion.subtask(0, String::new());
         assert_eq!((first.precision, first.recall), (Some(0.75), Some(0.5)));
     }

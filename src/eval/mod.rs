@@ -41,16 +41,23 @@ fn each_step<T: Send>(
     let of_group = |agent: usize, episodes: &[usize]| {
         let model = cast.team.agent(agent);
         let trajectories = (episodes[0]..episodes[1]).map(|episode| demos.episode(episode).agent(agent));
-        let corpus = Corpus::new(model.layout(), trajectories.map(|one| if keep_labels { one } else { one.without_labels() }))?;
+        let corpus = Corpus::new(
+            model.layout(),
+            trajectories.map(|one| if keep_labels { one } else { one.without_labels() }),
+        )?;
         let mut results: Vec<Vec<T>> = corpus.trajectories.iter().map(|_| Vec::new()).collect();
-        let (short, long): (Vec<Stretch>, Vec<Stretch>) = corpus.stretches().partition(|stretch| stretch.len() <= PIECE_STEPS.0);
+        let (short, long): (Vec<Stretch>, Vec<Stretch>) =
+            corpus.stretches().partition(|stretch| stretch.len() <= PIECE_STEPS.0);
         for (stretch, steps) in short.iter().zip(study(&Decoder::new(model, &corpus, &short)?)?) {
             results[stretch.trajectory] = steps;
         }
         for whole in long {
             let of_piece = |piece: Stretch| {
                 let start = piece.entries.start.saturating_sub(PIECE_STEPS.1).max(whole.entries.start);
-                let wider = [Stretch { entries: start..whole.entries.end.min(piece.entries.end + PIECE_STEPS.1), ..piece }];
+                let wider = [Stretch {
+                    entries: start..whole.entries.end.min(piece.entries.end + PIECE_STEPS.1),
+                    ..piece
+                }];
                 let steps = study(&Decoder::new(model, &corpus, &wider)?)?.into_iter().flatten();
                 Ok(steps.skip(piece.entries.start - start).take(piece.len()).collect::<Vec<T>>())
             };
@@ -62,7 +69,10 @@ fn each_step<T: Send>(
         Ok(results)
     };
     let of_agent = |agent: usize| {
-        Ok(in_order(groups.par_windows(2).map(|episodes| of_group(agent, episodes)))?.into_iter().flatten().collect())
+        Ok(in_order(groups.par_windows(2).map(|episodes| of_group(agent, episodes)))?
+            .into_iter()
+            .flatten()
+            .collect())
     };
     in_order((0..demos.agent_count()).into_par_iter().map(of_agent))
 }

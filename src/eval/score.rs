@@ -77,7 +77,11 @@ fn answer(decoder: &Decoder<'_>) -> Result<Vec<Vec<Answer>>> {
         Forward::run(&plain[index], |predicted, _, log_likelihood| {
             let step = answers.len();
             let is_predicted = is_predicted(decoder, corpus.trajectories[index].start + step, predicted);
-            answers.push(Answer { log_likelihood, is_predicted, subtasks: paths.each_ref().map(|path| path.subtasks()[step] as u8) });
+            answers.push(Answer {
+                log_likelihood,
+                is_predicted,
+                subtasks: paths.each_ref().map(|path| path.subtasks()[step] as u8),
+            });
         })?;
         Ok(answers)
     };
@@ -91,7 +95,12 @@ fn is_predicted(decoder: &Decoder<'_>, entry: usize, shares: &[f64]) -> Option<b
     for (share, policy) in shares.iter().zip(decoder.scores.policies(corpus.entries[entry].row())) {
         mixture.iter_mut().zip(policy).for_each(|(total, &log_pi)| *total += share * f64::from(log_pi).exp());
     }
-    Some(actions.parts().zip(corpus.action(entry)).all(|(part, &taken)| part.offset + argmax(&mixture[part.positions()]) == taken as usize))
+    Some(
+        actions
+            .parts()
+            .zip(corpus.action(entry))
+            .all(|(part, &taken)| part.offset + argmax(&mixture[part.positions()]) == taken as usize),
+    )
 }
 
 fn summarise(cast: &Cast, agent: usize, answers: &[Vec<Answer>]) -> AgentScore {
@@ -107,20 +116,26 @@ fn summarise(cast: &Cast, agent: usize, answers: &[Vec<Answer>]) -> AgentScore {
                 continue;
             };
             confusion.0[label][usize::from(answer.subtasks[0])] += 1;
-            right.iter_mut().zip(answer.subtasks).for_each(|(right, subtask)| *right += usize::from(label == usize::from(subtask)));
+            right
+                .iter_mut()
+                .zip(answer.subtasks)
+                .for_each(|(right, subtask)| *right += usize::from(label == usize::from(subtask)));
             run.push((label, answer.subtasks[0].into()));
         }
         segments.add(&run);
     }
     let steps = answers.iter().flatten();
     let predictions = steps.clone().filter_map(|answer| answer.is_predicted);
-    let name = |subtask: usize| demos.subtask_names(agent).get(subtask).cloned().unwrap_or_else(|| layout.subtask_name(subtask));
+    let name = |subtask: usize| {
+        demos.subtask_names(agent).get(subtask).cloned().unwrap_or_else(|| layout.subtask_name(subtask))
+    };
     AgentScore {
         agent: cast.agent_name(agent),
-        log_likelihood: steps.clone().map(|answer| answer.log_likelihood).sum::<f64>() / steps.count().max(1) as f64,
-        action_accuracy: layout
-            .is_discrete()
-            .then(|| share(predictions.clone().filter(|&right| right).count(), predictions.count()).unwrap_or(0.0)),
+        log_likelihood: steps.clone().map(|answer| answer.log_likelihood).sum::<f64>()
+            / steps.count().max(1) as f64,
+        action_accuracy: layout.is_discrete().then(|| {
+            share(predictions.clone().filter(|&right| right).count(), predictions.count()).unwrap_or(0.0)
+        }),
         subtask_accuracy: confusion.accuracy(),
         matched_subtask_accuracy: confusion.matched_accuracy(),
         commonest_label_accuracy: confusion.commonest_accuracy(),
@@ -128,7 +143,10 @@ fn summarise(cast: &Cast, agent: usize, answers: &[Vec<Answer>]) -> AgentScore {
         segment_f1: segments.f1(),
         live_subtask_accuracy: share(right[1], confusion.steps()),
         policy_subtask_accuracy: share(right[2], confusion.steps()),
-        subtasks: (0..confusion.side()).filter(|&subtask| layout.merged_into(subtask) == subtask).map(|subtask| confusion.subtask(subtask, name(subtask))).collect(),
+        subtasks: (0..confusion.side())
+            .filter(|&subtask| layout.merged_into(subtask) == subtask)
+            .map(|subtask| confusion.subtask(subtask, name(subtask)))
+            .collect(),
         confusion: confusion.0,
     }
 }

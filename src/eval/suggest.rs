@@ -124,14 +124,22 @@ struct Window {
 
 /// Picks unlabelled stretches. No two overlap.
 pub fn suggest<'a>(team: &'a Team, demos: &'a Demonstrations, request: Request) -> Result<Suggestions<'a>> {
-    ensure!(request.count > 0 && request.length > 0, Error::Settings, "the count and the length must be 1 or more");
+    ensure!(
+        request.count > 0 && request.length > 0,
+        Error::Settings,
+        "the count and the length must be 1 or more"
+    );
     let (decoding, mut windows) = (super::decode(team, demos)?, Vec::new());
     let steps = decoding.demonstrations().step_count() * decoding.demonstrations().agent_count();
     let stride = (request.length / 2).max(steps / MOST_WINDOWS.max(request.count.saturating_mul(4))).max(1);
     for (number, role) in decoding.team().roles().iter().enumerate() {
         windows.extend(windows_of(&decoding, number, role, request, stride)?);
     }
-    let mut rng = random::generator(request.seed, Stream::Episodes, windows.iter().filter(|window| window.is_labelled).count());
+    let mut rng = random::generator(
+        request.seed,
+        Stream::Episodes,
+        windows.iter().filter(|window| window.is_labelled).count(),
+    );
     if request.strategy == Strategy::Random {
         windows.iter_mut().for_each(|window| window.worth = rng.random());
     }
@@ -139,16 +147,28 @@ pub fn suggest<'a>(team: &'a Team, demos: &'a Demonstrations, request: Request) 
     Ok(Suggestions { decoding, stretches })
 }
 
-fn windows_of(decoding: &Decoding<'_>, number: usize, role: &RoleInfo, request: Request, stride: usize) -> Result<Vec<Window>> {
+fn windows_of(
+    decoding: &Decoding<'_>,
+    number: usize,
+    role: &RoleInfo,
+    request: Request,
+    stride: usize,
+) -> Result<Vec<Window>> {
     let (demos, mut windows) = (decoding.demonstrations(), Vec::new());
     let rarities = rarities(decoding, role);
-    for (&agent, (episode, steps)) in role.members.iter().flat_map(|agent| demos.episodes().enumerate().map(move |episode| (agent, episode))) {
-        let (layout, trajectory, decoded) = (decoding.team().agent(agent).layout(), steps.agent(agent), decoding.trajectory(episode, agent));
+    for (&agent, (episode, steps)) in role
+        .members
+        .iter()
+        .flat_map(|agent| demos.episodes().enumerate().map(move |episode| (agent, episode)))
+    {
+        let (layout, trajectory, decoded) =
+            (decoding.team().agent(agent).layout(), steps.agent(agent), decoding.trajectory(episode, agent));
         let (corpus, cues, mut strip) = (Corpus::new(layout, [trajectory])?, Cues::new(layout), Vec::new());
         push_cues(&corpus, &cues, &Stretch { trajectory: 0, entries: 0..decoded.len() }, &mut strip);
         let is_labelled = |step: &Decoded| trajectory.subtask(step.step).is_some();
         let joins = |before: &Decoded, after: &Decoded| {
-            is_labelled(before) == is_labelled(after) && (before.step + 1..after.step).all(|step| trajectory.is_waiting(step))
+            is_labelled(before) == is_labelled(after)
+                && (before.step + 1..after.step).all(|step| trajectory.is_waiting(step))
         };
         let mut first = 0;
         for run in decoded.chunk_by(joins) {
@@ -156,13 +176,19 @@ fn windows_of(decoding: &Decoding<'_>, number: usize, role: &RoleInfo, request: 
             let mut starts: Vec<usize> = (0..run.len() - length).step_by(stride).collect();
             starts.push(run.len() - length);
             for start in starts {
-                let (own, rows) = (&run[start..start + length], &strip[(first + start) * cues.width()..][..length * cues.width()]);
+                let (own, rows) = (
+                    &run[start..start + length],
+                    &strip[(first + start) * cues.width()..][..length * cues.width()],
+                );
                 let mean = |of: &dyn Fn(&Decoded) -> f32| own.iter().map(of).sum::<f32>() / length as f32;
                 let worth = match request.strategy {
                     Strategy::Surprise => mean(&|step| -step.log_likelihood),
                     // Without labels, the model's probabilities are unchecked, and its subtasks have no names yet.
                     _ if role.validation.is_none() => mean(&|step| rarities[step.subtask]),
-                    _ => (LEAST_DOUBT + mean(&|step| 1.0 - step.probability)) * mean(&|step| rarities[step.subtask]),
+                    _ => {
+                        (LEAST_DOUBT + mean(&|step| 1.0 - step.probability))
+                            * mean(&|step| rarities[step.subtask])
+                    }
                 };
                 windows.push(Window {
                     role: number,
@@ -181,7 +207,11 @@ fn windows_of(decoding: &Decoding<'_>, number: usize, role: &RoleInfo, request: 
 /// For each subtask, how rare it seems to be. One of the usual size has 1.
 fn rarities(decoding: &Decoding<'_>, role: &RoleInfo) -> Vec<f32> {
     let mut steps = vec![1.0_f32; decoding.team().agent(role.members[0]).layout().subtasks()];
-    for (&agent, episode) in role.members.iter().flat_map(|agent| (0..decoding.demonstrations().episode_count()).map(move |episode| (agent, episode))) {
+    for (&agent, episode) in role
+        .members
+        .iter()
+        .flat_map(|agent| (0..decoding.demonstrations().episode_count()).map(move |episode| (agent, episode)))
+    {
         decoding.trajectory(episode, agent).iter().for_each(|decoded| steps[decoded.subtask] += 1.0);
     }
     let usual = steps.iter().sum::<f32>() / steps.len() as f32;
@@ -192,7 +222,14 @@ fn commonest(steps: &[Decoded], episode: usize, agent: usize, subtasks: usize) -
     let mut shares = vec![0.0; subtasks];
     steps.iter().for_each(|step| shares[step.subtask] += step.probability / steps.len() as f32);
     let subtask = argmax(&shares);
-    Segment { episode, agent, start: steps[0].step, end: steps[steps.len() - 1].step, subtask, probability: shares[subtask] }
+    Segment {
+        episode,
+        agent,
+        start: steps[0].step,
+        end: steps[steps.len() - 1].step,
+        subtask,
+        probability: shares[subtask],
+    }
 }
 
 /// The window's mean cues, part by part, and the share of it that each subtask takes.
@@ -211,28 +248,53 @@ fn describe(rows: &[f32], width: usize, steps: &[Decoded], subtasks: usize) -> V
 fn choose(windows: &[Window], request: Request) -> Vec<Segment> {
     let open: Vec<&Window> = windows.iter().filter(|window| !window.is_labelled).collect();
     let distance = |own: &Window, other: &Window| {
-        if own.role == other.role { squared_distance(&own.description, &other.description).sqrt() } else { f32::INFINITY }
+        if own.role == other.role {
+            squared_distance(&own.description, &other.description).sqrt()
+        } else {
+            f32::INFINITY
+        }
     };
     let is_spread = request.strategy == Strategy::Doubt;
     let witnesses = if is_spread { crate::numeric::evenly(&open, MOST_WINDOWS / 3) } else { Vec::new() };
-    let distances: Vec<Vec<f32>> = open.iter().map(|own| witnesses.iter().map(|other| distance(own, other)).collect()).collect();
-    let farthest = distances.iter().flatten().copied().filter(|distance| distance.is_finite()).fold(0.0, f32::max);
-    let to_label = |own: &&Window| windows.iter().filter(|other| other.is_labelled).map(|other| distance(own, other)).fold(farthest, f32::min);
+    let distances: Vec<Vec<f32>> =
+        open.iter().map(|own| witnesses.iter().map(|other| distance(own, other)).collect()).collect();
+    let farthest =
+        distances.iter().flatten().copied().filter(|distance| distance.is_finite()).fold(0.0, f32::max);
+    let to_label = |own: &&Window| {
+        windows
+            .iter()
+            .filter(|other| other.is_labelled)
+            .map(|other| distance(own, other))
+            .fold(farthest, f32::min)
+    };
     let mut nearest: Vec<f32> = witnesses.iter().map(to_label).collect();
 
     let mut chosen: Vec<Segment> = Vec::new();
     while chosen.len() < request.count {
         let is_free = |index: &usize| {
             let own = open[*index].segment;
-            chosen.iter().all(|other| (own.episode, own.agent) != (other.episode, other.agent) || own.end < other.start || other.end < own.start)
+            chosen.iter().all(|other| {
+                (own.episode, own.agent) != (other.episode, other.agent)
+                    || own.end < other.start
+                    || other.end < own.start
+            })
         };
         let gain = |index: usize| {
-            let nearer = distances[index].iter().zip(&nearest).zip(&witnesses).map(|((own, nearest), witness)| (nearest - own).max(0.0) * witness.worth);
-            let gain = if is_spread { nearer.sum::<f32>() * open[index].worth.sqrt() } else { open[index].worth };
+            let nearer = distances[index]
+                .iter()
+                .zip(&nearest)
+                .zip(&witnesses)
+                .map(|((own, nearest), witness)| (nearest - own).max(0.0) * witness.worth);
+            let gain =
+                if is_spread { nearer.sum::<f32>() * open[index].worth.sqrt() } else { open[index].worth };
             ((open[index].segment.end - open[index].segment.start + 1).min(request.length), gain)
         };
         let scored = (0..open.len()).filter(is_free).map(|index| (index, gain(index)));
-        let Some((best, _)) = scored.max_by(|(_, left), (_, right)| left.0.cmp(&right.0).then(left.1.total_cmp(&right.1))) else { break };
+        let Some((best, _)) =
+            scored.max_by(|(_, left), (_, right)| left.0.cmp(&right.0).then(left.1.total_cmp(&right.1)))
+        else {
+            break;
+        };
         nearest.iter_mut().zip(&distances[best]).for_each(|(nearest, own)| *nearest = nearest.min(*own));
         chosen.push(open[best].segment);
     }

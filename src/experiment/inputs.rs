@@ -19,7 +19,12 @@ pub(super) struct Inputs<'a> {
 }
 
 impl<'a> Inputs<'a> {
-    pub fn new(recipe: &'a Recipe, train: &Demonstrations, environment: Option<&'a str>, test_episodes: usize) -> Self {
+    pub fn new(
+        recipe: &'a Recipe,
+        train: &Demonstrations,
+        environment: Option<&'a str>,
+        test_episodes: usize,
+    ) -> Self {
         let defaults = Settings::for_spaces(&train.spaces());
         Self { recipe, defaults, data_sha256: train.digest(), environment, test_episodes }
     }
@@ -35,13 +40,16 @@ impl<'a> Inputs<'a> {
 
     /// It covers the settings that the method reads, where they differ from the defaults.
     pub fn digest(&self) -> Result<String> {
-        let [asked, defaults] = [&self.recipe.settings(self.defaults.clone())?, &self.defaults].map(|settings| {
-            let mut leaves = Vec::new();
-            crate::learn::overlay::flatten("", json!(settings), &mut leaves);
-            leaves
-        });
-        let is_own = |(path, _): &(String, Value)| path.split_once('.').is_some_and(|(group, _)| self.is_read(group));
-        let changed: Vec<_> = asked.into_iter().filter(|leaf| is_own(leaf) && !defaults.contains(leaf)).collect();
+        let [asked, defaults] =
+            [&self.recipe.settings(self.defaults.clone())?, &self.defaults].map(|settings| {
+                let mut leaves = Vec::new();
+                crate::learn::overlay::flatten("", json!(settings), &mut leaves);
+                leaves
+            });
+        let is_own =
+            |(path, _): &(String, Value)| path.split_once('.').is_some_and(|(group, _)| self.is_read(group));
+        let changed: Vec<_> =
+            asked.into_iter().filter(|leaf| is_own(leaf) && !defaults.contains(leaf)).collect();
         let mut recipe = json!(self.recipe);
         if !self.is_read("hbc") {
             recipe["roles"].take();
@@ -53,12 +61,14 @@ impl<'a> Inputs<'a> {
     /// with any of the other methods' groups left out, or without a `reward_first` that names its default.
     pub fn first_release_digests(&self) -> Vec<String> {
         let mut recipe = json!(self.recipe);
-        let is_unchanged = self.recipe.from.is_none() && (!self.is_read("hbc") || self.recipe.roles == Default::default());
+        let is_unchanged =
+            self.recipe.from.is_none() && (!self.is_read("hbc") || self.recipe.roles == Default::default());
         if let Some(fields) = recipe.as_object_mut().filter(|_| is_unchanged) {
             fields.retain(|name, _| name != "roles" && name != "from");
         }
         let overrides = self.recipe.overrides();
-        let mut variants = vec![overrides.to_vec(), overrides.iter().cloned().map(without_old_reward_order).collect()];
+        let mut variants =
+            vec![overrides.to_vec(), overrides.iter().cloned().map(without_old_reward_order).collect()];
         let others = overrides.iter().flat_map(Table::keys).filter(|group| !self.is_read(group));
         for other in others.collect::<std::collections::BTreeSet<_>>() {
             let mut fewer = variants.clone();

@@ -37,19 +37,30 @@ pub fn distinguishability(
     seed: u64,
 ) -> Result<f64> {
     let episodes = demos.episode_count().min(MOST_EPISODES);
-    ensure!(episodes >= 4, Error::Unsupported, "telling play from the recordings needs four episodes or more");
+    ensure!(
+        episodes >= 4,
+        Error::Unsupported,
+        "telling play from the recordings needs four episodes or more"
+    );
     let recorded = demos.clone().first_episodes(episodes)?.fitted_to(environment)?;
     // Episodes of their own, since those of the recordings could have come from the same seed.
-    let played = Demonstrations::record(environment, policy, episodes, random::derive(seed, Stream::Probe, 0))?.fitted_to(environment)?;
+    let played =
+        Demonstrations::record(environment, policy, episodes, random::derive(seed, Stream::Probe, 0))?
+            .fitted_to(environment)?;
     let marks = |job: usize| {
         let (agent, half) = (job / 2, job % 2);
         let layout = Layout::fitted(&recorded, agent, 1, false)?;
         let kinds = [steps_of(&layout, &recorded, agent)?, steps_of(&layout, &played, agent)?];
         judge(&kinds, half, random::derive(seed, Stream::Agent, job))
     };
-    let all: Vec<Option<f64>> = (0..2 * recorded.agent_count()).into_par_iter().map(marks).collect::<Result<_>>()?;
+    let all: Vec<Option<f64>> =
+        (0..2 * recorded.agent_count()).into_par_iter().map(marks).collect::<Result<_>>()?;
     let judged = all.iter().flatten().count();
-    ensure!(judged > 0, Error::Unsupported, "no agent takes part in enough episodes to tell play from the recordings");
+    ensure!(
+        judged > 0,
+        Error::Unsupported,
+        "no agent takes part in enough episodes to tell play from the recordings"
+    );
     Ok(all.iter().flatten().sum::<f64>() / judged as f64)
 }
 
@@ -59,7 +70,10 @@ fn steps_of(layout: &Layout, demos: &Demonstrations, agent: usize) -> Result<Epi
         let step = |entry: usize| {
             let mut values = corpus.observation(layout, entry).to_vec();
             layout.push_action_features(corpus.action(entry), &mut values);
-            layout.push_action_features(if entry > entries.start { corpus.action(entry - 1) } else { &[] }, &mut values);
+            layout.push_action_features(
+                if entry > entries.start { corpus.action(entry - 1) } else { &[] },
+                &mut values,
+            );
             values
         };
         entries.clone().map(step).collect()
@@ -69,13 +83,16 @@ fn steps_of(layout: &Layout, demos: &Demonstrations, agent: usize) -> Result<Epi
 
 /// The balanced accuracy on one half of the episodes, after learning from the other.
 fn judge(kinds: &[Episodes; 2], half: usize, seed: u64) -> Result<Option<f64>> {
-    let training: [Vec<&Vec<f32>>; 2] = kinds.each_ref().map(|episodes| episodes.iter().skip(1 - half).step_by(2).flatten().collect());
-    let tested: [Vec<&[Vec<f32>]>; 2] =
-        kinds.each_ref().map(|episodes| episodes.iter().skip(half).step_by(2).flat_map(|steps| steps.chunks(RUN)).collect());
+    let training: [Vec<&Vec<f32>>; 2] =
+        kinds.each_ref().map(|episodes| episodes.iter().skip(1 - half).step_by(2).flatten().collect());
+    let tested: [Vec<&[Vec<f32>]>; 2] = kinds
+        .each_ref()
+        .map(|episodes| episodes.iter().skip(half).step_by(2).flat_map(|steps| steps.chunks(RUN)).collect());
     if training.iter().any(Vec::is_empty) || tested.iter().any(Vec::is_empty) {
         return Ok(None);
     }
-    let (device, mut rng, width) = (Device::flex(), random::generator(seed, Stream::Probe, 0), training[0][0].len());
+    let (device, mut rng, width) =
+        (Device::flex(), random::generator(seed, Stream::Probe, 0), training[0][0].len());
     let shape = MultiHeadShape { inputs: width, hidden: &HIDDEN, options: 1, outputs: 1, separate: false };
     let mut network = MultiHead::new(shape, 0.1, &mut rng, &device);
     let mut adam = Adam::new(network.parameters(), 3e-3, Decay::Decoupled(0.1));
@@ -91,8 +108,10 @@ fn judge(kinds: &[Episodes; 2], half: usize, seed: u64) -> Result<Option<f64>> {
     }
     let mut accuracy = 0.0;
     for (runs, sign) in tested.iter().zip([1.0, -1.0]) {
-        let mut logits = device::read(network.all(matrix(runs.concat().concat(), width, &device)))?.into_iter();
-        let right = runs.iter().filter(|run| sign * logits.by_ref().take(run.len()).sum::<f32>() > 0.0).count();
+        let mut logits =
+            device::read(network.all(matrix(runs.concat().concat(), width, &device)))?.into_iter();
+        let right =
+            runs.iter().filter(|run| sign * logits.by_ref().take(run.len()).sum::<f32>() > 0.0).count();
         accuracy += right as f64 / runs.len() as f64 / 2.0;
     }
     Ok(Some(accuracy))

@@ -178,7 +178,8 @@ impl Recipe {
         if let Some(count) = self.episodes {
             demos = demos.first_episodes(count)?;
         }
-        let resumed_counts = self.resumed.as_ref().map(|run| run.subtasks.clone()).filter(|_| !self.algo.is_flat());
+        let resumed_counts =
+            self.resumed.as_ref().map(|run| run.subtasks.clone()).filter(|_| !self.algo.is_flat());
         let asked = match &self.subtasks {
             Some(Subtasks::Counts(counts)) => Some(counts.clone()),
             _ => resumed_counts,
@@ -189,7 +190,10 @@ impl Recipe {
         if let Some(share) = self.labelled {
             demos = demos.labelled_share(share)?;
         }
-        let defaults = self.resumed.as_ref().map_or_else(|| Settings::for_spaces(&demos.spaces()), |run| run.settings.clone());
+        let defaults = self
+            .resumed
+            .as_ref()
+            .map_or_else(|| Settings::for_spaces(&demos.spaces()), |run| run.settings.clone());
         let settings = self.settings(defaults)?;
         let (mut counts, mut evidence) = (asked, Vec::new());
         if counts.is_none() && self.subtasks == Some(Subtasks::Auto) && !self.algo.is_flat() {

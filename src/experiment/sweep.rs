@@ -234,7 +234,7 @@ impl Sweep {
             let path = self.record_path(cell);
             ensure!(
                 stored.inputs_sha256 == record.inputs_sha256
-|| stored.version == 1 && inputs.first_release_digests().contains(&stored.inputs_sha256),
+                    || stored.version == 1 && inputs.first_release_digests().contains(&stored.inputs_sha256),
                 Error::Run,
                 "{} comes from other data or settings; sweep into another folder",
                 path.display()

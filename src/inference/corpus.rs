@@ -108,11 +108,17 @@ impl Corpus {
     }
 
     /// The trajectories of a role's members, each encoded by its own layout.
-    pub fn pooled<'a, 'b>(trajectories: impl IntoIterator<Item = (&'b Layout, Trajectory<'a>)>) -> Result<Self> {
+    pub fn pooled<'a, 'b>(
+        trajectories: impl IntoIterator<Item = (&'b Layout, Trajectory<'a>)>,
+    ) -> Result<Self> {
         let (mut corpus, mut rows, mut numbers) = (Self::default(), Vec::new(), HashMap::new());
         for (layout, trajectory) in trajectories {
             let (own, given) = (layout.space(), trajectory.space());
-            ensure!(own.matches(given), Error::Mismatch, "the model has {own}, but the trajectory has {given}");
+            ensure!(
+                own.matches(given),
+                Error::Mismatch,
+                "the model has {own}, but the trajectory has {given}"
+            );
             (corpus.row_width, corpus.action_width) = (layout.row_width(), own.actions.width());
             if corpus.trajectories.is_empty() {
                 corpus.merges = layout.merges();
@@ -137,7 +143,9 @@ impl Corpus {
         let mut sums = vec![0.0; layout.space().observation_width];
         for step in trajectory.steps() {
             let actions = &trajectory.space().actions;
-            let mask = trajectory.mask(step).and_then(|mask| actions.translate_mask(Some(mask), &layout.space().actions));
+            let mask = trajectory
+                .mask(step)
+                .and_then(|mask| actions.translate_mask(Some(mask), &layout.space().actions));
             let (observation, remainders) = (trajectory.observation(step), trajectory.remainder(step));
             row = layout.row(Seen { observation, remainders, mask: mask.as_deref() }, &row, &action);
             sums.iter_mut().zip(&row).for_each(|(sum, &value)| *sum += f64::from(value));
@@ -164,14 +172,20 @@ impl Corpus {
 
     /// Each trajectory that has any entries, whole.
     pub fn stretches(&self) -> impl Iterator<Item = Stretch> + Clone {
-        let whole = |(trajectory, entries): (usize, &Range<usize>)| Stretch { trajectory, entries: entries.clone() };
+        let whole =
+            |(trajectory, entries): (usize, &Range<usize>)| Stretch { trajectory, entries: entries.clone() };
         self.trajectories.iter().enumerate().map(whole).filter(|stretch| stretch.len() > 0)
     }
 
     /// A corpus with each stretch as a trajectory, and with their rows alone. It is for inference, and does not
     /// say what follows a step.
     pub fn excerpt(&self, stretches: &[Stretch]) -> Self {
-        let mut excerpt = Self { merges: self.merges.clone(), row_width: self.row_width, action_width: self.action_width, ..Self::default() };
+        let mut excerpt = Self {
+            merges: self.merges.clone(),
+            row_width: self.row_width,
+            action_width: self.action_width,
+            ..Self::default()
+        };
         let (mut rows, mut numbers) = (Vec::new(), HashMap::new());
         for Stretch { trajectory, entries } in stretches {
             let first = excerpt.entries.len();
@@ -223,7 +237,11 @@ impl Corpus {
     ) -> Result<Inference> {
         self.constrain(potentials, self.trajectories[trajectory].clone());
         let mut answer = inference.solve(potentials).map_err(|error| self.locate(error, trajectory))?;
-        ensure!(answer.fits(potentials), Error::Mismatch, "the inference answered for a table of another size");
+        ensure!(
+            answer.fits(potentials),
+            Error::Mismatch,
+            "the inference answered for a table of another size"
+        );
         answer.merge(&self.merges);
         Ok(answer)
     }

@@ -17,7 +17,11 @@ pub(crate) fn recogniser_of(model: &dyn AgentModel) -> Option<&Recogniser> {
 
 /// Adds the cues of some of a trajectory's entries, as they are when the whole trajectory is read.
 pub(crate) fn push_cues(corpus: &Corpus, cues: &Cues<'_>, stretch: &Stretch, out: &mut Vec<f32>) {
-    let first = stretch.entries.start.saturating_sub(Cues::WARM_UP).max(corpus.trajectories[stretch.trajectory].start);
+    let first = stretch
+        .entries
+        .start
+        .saturating_sub(Cues::WARM_UP)
+        .max(corpus.trajectories[stretch.trajectory].start);
     let steps = (first..stretch.entries.end).map(|entry| (corpus.row(entry), corpus.action(entry)));
     cues.push(steps, stretch.entries.start - first, out);
 }
@@ -25,7 +29,8 @@ pub(crate) fn push_cues(corpus: &Corpus, cues: &Cues<'_>, stretch: &Stretch, out
 /// The stretch with as much of the steps that its evidence depends on as its trajectory has.
 pub(crate) fn with_context(corpus: &Corpus, stretch: &Stretch) -> Stretch {
     let (whole, own) = (&corpus.trajectories[stretch.trajectory], &stretch.entries);
-    let entries = own.start.saturating_sub(Cues::PAST).max(whole.start)..(own.end + Cues::FUTURE).min(whole.end);
+    let entries =
+        own.start.saturating_sub(Cues::PAST).max(whole.start)..(own.end + Cues::FUTURE).min(whole.end);
     Stretch { entries, ..*stretch }
 }
 
@@ -40,7 +45,11 @@ pub(crate) fn evidence(
     let (cues, count) = (Cues::new(layout), layout.subtasks());
     // Short pieces share a strip, with a gap between them.
     let (mut strips, mut rows): (Vec<Vec<(usize, Stretch)>>, usize) = (Vec::new(), usize::MAX);
-    for (owner, piece) in stretches.iter().enumerate().flat_map(|(owner, one)| one.pieces(STRIP_STEPS).map(move |piece| (owner, piece))) {
+    for (owner, piece) in stretches
+        .iter()
+        .enumerate()
+        .flat_map(|(owner, one)| one.pieces(STRIP_STEPS).map(move |piece| (owner, piece)))
+    {
         if rows >= STRIP_STEPS / 2 {
             strips.push(Vec::new());
             rows = 0;
@@ -64,11 +73,16 @@ pub(crate) fn evidence(
         }
         let networks = recogniser.log_shares(&cues, &strip, view)?;
         let mut profiles = recogniser.profiles[view as usize].log_shares(&described)?.into_iter();
-        let own = |values: Range<usize>| Evidence { profiles: profiles.by_ref().take(values.len()).collect(), networks: networks[values].to_vec() };
+        let own = |values: Range<usize>| Evidence {
+            profiles: profiles.by_ref().take(values.len()).collect(),
+            networks: networks[values].to_vec(),
+        };
         Ok(wanted.into_iter().map(own).collect::<Vec<_>>())
     };
     let mut all = vec![Evidence::default(); stretches.len()];
-    for ((owner, _), piece) in strips.iter().flatten().zip(in_order(strips.par_iter().map(of_strip))?.into_iter().flatten()) {
+    for ((owner, _), piece) in
+        strips.iter().flatten().zip(in_order(strips.par_iter().map(of_strip))?.into_iter().flatten())
+    {
         all[*owner].networks.extend(piece.networks);
         all[*owner].profiles.extend(piece.profiles);
     }
@@ -125,7 +139,10 @@ impl<'a> Decoder<'a> {
 
     /// The tables of ζ and π alone.
     pub fn plain(&self) -> Vec<Potentials> {
-        (0..self.stretches.len()).into_par_iter().map(|index| self.scores.potentials(&self.excerpt, index)).collect()
+        (0..self.stretches.len())
+            .into_par_iter()
+            .map(|index| self.scores.potentials(&self.excerpt, index))
+            .collect()
     }
 
     /// The tables that decoding solves, from those of ζ and π.
@@ -134,7 +151,9 @@ impl<'a> Decoder<'a> {
         let all = evidence(recogniser, self.model.layout(), self.corpus, self.stretches, view)?;
         let (design, weights) = (&recogniser.design, &recogniser.design.weights[view as usize]);
         let tables = all.iter().zip(plain).zip(&self.excerpt.sources);
-        Ok(tables.map(|((evidence, plain), source)| weigh(design, weights, evidence, source.is_start, Some(plain))).collect())
+        Ok(tables
+            .map(|((evidence, plain), source)| weigh(design, weights, evidence, source.is_start, Some(plain)))
+            .collect())
     }
 }
 
@@ -146,13 +165,17 @@ pub(super) fn infer<I: SubtaskInference + ?Sized>(
 ) -> Result<Inference> {
     let whole = [Stretch { trajectory: 0, entries: corpus.trajectories[0].clone() }];
     let decoder = Decoder::new(model, corpus, &whole)?;
-    let (mut plain, view) = (decoder.plain(), if inference.sees_the_future() { View::Whole } else { View::Past });
+    let (mut plain, view) =
+        (decoder.plain(), if inference.sees_the_future() { View::Whole } else { View::Past });
     if recogniser_of(model).is_none() {
         return corpus.solve(&mut plain[0], 0, inference);
     }
     let mut answer = corpus.solve(&mut decoder.weighed(&plain, view)?[0], 0, inference)?;
     corpus.constrain(&mut plain[0], whole[0].entries.clone());
-    answer.log_likelihood =
-        if answer.is_path { plain[0].log_joint(answer.subtasks()) } else { Forward::run(&plain[0], |_, _, _| ())? };
+    answer.log_likelihood = if answer.is_path {
+        plain[0].log_joint(answer.subtasks())
+    } else {
+        Forward::run(&plain[0], |_, _, _| ())?
+    };
     Ok(answer)
 }

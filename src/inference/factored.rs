@@ -99,7 +99,9 @@ impl Factored {
         let (mut step, mut gains) = (Step::new(self), vec![0.0; count]);
         for index in (1..potentials.steps()).rev() {
             let (before, now) = beliefs[(index - 1) * count..].split_at_mut(count);
-            for ((gain, posterior), predicted) in gains.iter_mut().zip(&*now).zip(&predictions[index * count..]) {
+            for ((gain, posterior), predicted) in
+                gains.iter_mut().zip(&*now).zip(&predictions[index * count..])
+            {
                 *gain = posterior / predicted.max(f64::MIN_POSITIVE);
             }
             step.move_to(self, index);
@@ -141,7 +143,8 @@ impl Step {
     /// Turns the belief before this step into its posterior. `gains` is this step's posterior over its prediction.
     fn backward(&self, gains: &[f64], belief: &mut [f64]) {
         for (index, row) in self.switching.chunks(gains.len()).enumerate() {
-            let leaving: f64 = row.iter().zip(gains).zip(&self.to).map(|((cell, gain), to)| cell * gain * to).sum();
+            let leaving: f64 =
+                row.iter().zip(gains).zip(&self.to).map(|((cell, gain), to)| cell * gain * to).sum();
             belief[index] *= self.from[index] * leaving + self.staying[index] * gains[index];
         }
     }
@@ -159,7 +162,8 @@ mod tests {
         let rng = &mut random::generator(0, Stream::Agent, 0);
         for (count, steps) in [(1, 3), (2, 1), (3, 40), (7, 25)] {
             let mut draw = |size: usize| random::normals(size, rng).iter().map(|value| 4.0 * value).collect();
-            let factored = Factored { start: draw(count), table: draw(count * count), terms: draw(steps * 3 * count) };
+            let factored =
+                Factored { start: draw(count), table: draw(count * count), terms: draw(steps * 3 * count) };
             let mut compact = Potentials::factored(factored.clone(), draw(steps * count));
             compact.constrain((0..steps).map(|step| (step % 5 == 2).then_some(step % count)), &[]);
             let transitions = (0..steps).flat_map(|step| factored.spelt_out(step)).collect();
@@ -167,7 +171,8 @@ mod tests {
             for solver in [&Viterbi as &dyn SubtaskInference, &ForwardBackward, &Filtering] {
                 let [found, expected] = [&compact, &dense].map(|table| solver.solve(table).unwrap());
                 assert!((found.log_likelihood() - expected.log_likelihood()).abs() < 1e-3);
-                let pairs = (0..steps).flat_map(|step| found.probabilities(step).iter().zip(expected.probabilities(step)));
+                let pairs = (0..steps)
+                    .flat_map(|step| found.probabilities(step).iter().zip(expected.probabilities(step)));
                 assert!(pairs.into_iter().all(|(found, expected)| (found - expected).abs() < 1e-4));
             }
         }

@@ -27,7 +27,8 @@ impl Forward {
         if let Some(factored) = &potentials.factored {
             return factored.filter(potentials, visit);
         }
-        let (mut forward, exp) = (Self::default(), |logs: &[f64]| logs.iter().map(|log| log.exp()).collect::<Vec<_>>());
+        let (mut forward, exp) =
+            (Self::default(), |logs: &[f64]| logs.iter().map(|log| log.exp()).collect::<Vec<_>>());
         for step in 0..potentials.steps() {
             let predicted = forward.predict(&potentials.all_transitions(step), potentials.subtasks());
             let evidence = forward.update(predicted.clone(), potentials.emissions(step))?;
@@ -77,8 +78,9 @@ pub struct Filtering;
 impl SubtaskInference for Filtering {
     fn solve(&self, potentials: &Potentials) -> Result<Inference> {
         let mut probabilities = Vec::with_capacity(potentials.emissions.len());
-        let log_likelihood =
-            Forward::run(potentials, |_, belief, _| probabilities.extend(belief.iter().map(|&share| share as f32)))?;
+        let log_likelihood = Forward::run(potentials, |_, belief, _| {
+            probabilities.extend(belief.iter().map(|&share| share as f32))
+        })?;
         Inference::from_probabilities(potentials, probabilities, log_likelihood)
     }
 
@@ -112,7 +114,8 @@ impl Watch {
         }
         let layout = model.layout();
         let values = action.to_values(&layout.space().actions);
-        let (previous_row, previous_action) = self.recent.back().map_or((&[][..], &[][..]), |(row, action)| (row, action));
+        let (previous_row, previous_action) =
+            self.recent.back().map_or((&[][..], &[][..]), |(row, action)| (row, action));
         let row = layout.row(observation.into(), previous_row, previous_action);
         let action = layout.encode_action(&values);
 
@@ -121,7 +124,11 @@ impl Watch {
         if let Some(recogniser) = recogniser_of(model) {
             let (cues, mut strip) = (Cues::new(layout), Vec::new());
             let steps = self.recent.iter().map(|(row, action)| (&row[..], &action[..]));
-            cues.push(steps.chain([(&row[..], &action[..])]), self.recent.len().saturating_sub(Cues::PAST), &mut strip);
+            cues.push(
+                steps.chain([(&row[..], &action[..])]),
+                self.recent.len().saturating_sub(Cues::PAST),
+                &mut strip,
+            );
             let evidence = recogniser.latest_evidence(&cues, &strip)?;
             let weights = &recogniser.design.weights[View::Past as usize];
             weighed = Some(weigh(&recogniser.design, weights, &evidence, true, Some(&plain)));

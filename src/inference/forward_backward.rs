@@ -12,7 +12,10 @@ impl SubtaskInference for ForwardBackward {
     fn solve(&self, potentials: &Potentials) -> Result<Inference> {
         if let Some(factored) = &potentials.factored {
             let Smoothed { posterior, filtered, log_likelihood } = factored.smooth(potentials)?;
-            return Ok(Inference { filtered, ..Inference::from_probabilities(potentials, posterior, log_likelihood)? });
+            return Ok(Inference {
+                filtered,
+                ..Inference::from_probabilities(potentials, posterior, log_likelihood)?
+            });
         }
         let (steps, count) = (potentials.steps(), potentials.subtasks());
         let (mut forward, mut filtered, mut evidence) = (Forward::default(), Vec::new(), Vec::new());

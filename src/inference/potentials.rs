@@ -44,7 +44,12 @@ impl Potentials {
     }
 
     pub(super) fn factored(transitions: Factored, emissions: Vec<f32>) -> Self {
-        Self { subtasks: transitions.start.len(), emissions, factored: Some(transitions), dense: OnceLock::new() }
+        Self {
+            subtasks: transitions.start.len(),
+            emissions,
+            factored: Some(transitions),
+            dense: OnceLock::new(),
+        }
     }
 
     /// A table whose transitions are the same at every step. `switches` is laid out as ζ's logits are.
@@ -72,7 +77,9 @@ impl Potentials {
         let count = self.subtasks;
         let all = self.dense.get_or_init(|| {
             let factored = self.factored.iter();
-            factored.flat_map(|factored| (0..self.steps()).flat_map(|step| factored.spelt_out(step))).collect()
+            factored
+                .flat_map(|factored| (0..self.steps()).flat_map(|step| factored.spelt_out(step)))
+                .collect()
         });
         &all[(step * (count + 1) + previous.unwrap_or(count)) * count..][..count]
     }

@@ -105,11 +105,14 @@ impl Scores {
         for (row, action) in steps {
             transitions.extend_from_slice(self.stored(row));
             let log_volume = self.head.log_volume(action);
-            emissions.extend(self.policies(row).map(|policy| self.head.log_probability(policy, action) - log_volume));
+            emissions.extend(
+                self.policies(row).map(|policy| self.head.log_probability(policy, action) - log_volume),
+            );
         }
         let uniform = vec![-(count as f32).ln(); count];
         let Some(switches) = &self.switches else {
-            if let Some(start) = transitions.get_mut(count * count..(count + 1) * count).filter(|_| !is_start) {
+            if let Some(start) = transitions.get_mut(count * count..(count + 1) * count).filter(|_| !is_start)
+            {
                 start.copy_from_slice(&uniform);
             }
             return Potentials::dense(count, transitions, emissions);
@@ -125,7 +128,8 @@ impl Scores {
 
 /// Puts before each row's terms for entering and keeping a subtask the one that makes ζ sum to 1.
 fn normalised_terms(switches: &[f32], terms: &[f32], count: usize) -> Vec<f32> {
-    let mut switching: Vec<f64> = switches[..count * count].iter().map(|&cell| f64::from(cell).exp()).collect();
+    let mut switching: Vec<f64> =
+        switches[..count * count].iter().map(|&cell| f64::from(cell).exp()).collect();
     let staying: Vec<f64> = switching.iter_mut().step_by(count + 1).map(std::mem::take).collect();
     let (mut all, mut entering) = (Vec::with_capacity(terms.len() / 2 * 3), vec![0.0; count]);
     for row in terms.chunks(2 * count) {
@@ -133,7 +137,8 @@ fn normalised_terms(switches: &[f32], terms: &[f32], count: usize) -> Vec<f32> {
         entering.iter_mut().zip(row).for_each(|(weight, term)| *weight = held(term).exp().into());
         for (previous, cells) in switching.chunks(count).enumerate() {
             let leaving: f64 = cells.iter().zip(&entering).map(|(cell, weight)| cell * weight).sum();
-            let keeping = staying[previous] * entering[previous] * f64::from(held(&row[count + previous]).exp());
+            let keeping =
+                staying[previous] * entering[previous] * f64::from(held(&row[count + previous]).exp());
             all.push(-(leaving + keeping).ln() as f32);
         }
         all.extend(row.iter().map(held));

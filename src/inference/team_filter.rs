@@ -27,9 +27,15 @@ impl TeamFilter {
     /// is refused for one agent changes nothing for any.
     pub fn step(&mut self, observations: &[Observation], actions: &[Action]) -> Result<Vec<&[f32]>> {
         let (agents, seen, done) = (self.filters.len(), observations.len(), actions.len());
-        ensure!(seen == agents && done == agents, Error::Mismatch, "there are {seen} observations and {done} actions for {agents} agents");
+        ensure!(
+            seen == agents && done == agents,
+            Error::Mismatch,
+            "there are {seen} observations and {done} actions for {agents} agents"
+        );
         for (agent, filter) in self.filters.iter().enumerate() {
-            let blame = |cause| Error::Mismatch(format!("agent {}: {cause}", filter.model().layout().space().name_or(agent)));
+            let blame = |cause| {
+                Error::Mismatch(format!("agent {}: {cause}", filter.model().layout().space().name_or(agent)))
+            };
             filter.check(&observations[agent], &actions[agent]).map_err(blame)?;
         }
         let steps = self.filters.iter_mut().zip(observations).zip(actions);

@@ -140,6 +140,13 @@ impl Archive {
         let index = files::parse_versioned(path, sections.next().unwrap_or_default(), VERSION)?;
         let tensors =
             pack::from_bytes(sections.next().unwrap_or_default()).map_err(|cause| damaged(path, cause))?;
-        Ok(Self { path: path.into(), restoring: true, prefix: String::new(), index, tensors, original_settings: None })
+        Ok(Self {
+            path: path.into(),
+            restoring: true,
+            prefix: String::new(),
+            index,
+            tensors,
+            original_settings: None,
+        })
     }
 }

@@ -131,7 +131,8 @@ impl<L> Builder<L> {
         if let Some(team) = &self.choices.start {
             demos = team.with_own_columns(demos)?;
         }
-        let fixed_counts = demos.spaces().iter().map(|space| asked.is_some() || space.subtasks.is_some()).collect();
+        let fixed_counts =
+            demos.spaces().iter().map(|space| asked.is_some() || space.subtasks.is_some()).collect();
         let subtasks = if self.choices.flat {
             vec![1; demos.agent_count()]
         } else {
@@ -145,11 +146,23 @@ impl<L> Builder<L> {
             ..provenance
         };
         let device = device.clone().without_autodiff();
-        (self.make)(&Plan { demos: &demos, device, settings, subtasks, fixed_counts, provenance, choices: self.choices })
+        (self.make)(&Plan {
+            demos: &demos,
+            device,
+            settings,
+            subtasks,
+            fixed_counts,
+            provenance,
+            choices: self.choices,
+        })
     }
 }
 
-fn subtask_counts(asked: Option<Vec<usize>>, demos: &Demonstrations, start: Option<&Team>) -> Result<Vec<usize>> {
+fn subtask_counts(
+    asked: Option<Vec<usize>>,
+    demos: &Demonstrations,
+    start: Option<&Team>,
+) -> Result<Vec<usize>> {
     let (agents, spaces) = (demos.agent_count(), demos.spaces());
     if let Some(given) = asked.as_ref().map(Vec::len) {
         ensure!(
@@ -167,9 +180,14 @@ fn subtask_counts(asked: Option<Vec<usize>>, demos: &Demonstrations, start: Opti
     let earlier = start.map(|team| team.cast(demos)).transpose()?.map(|(team, _)| team);
     let count = |agent: usize| {
         let name = spaces[agent].name_or(agent);
-        let of_role = (0..agents).filter(|&other| spaces[other].role == spaces[agent].role).filter_map(|other| own[other]);
+        let of_role = (0..agents)
+            .filter(|&other| spaces[other].role == spaces[agent].role)
+            .filter_map(|other| own[other]);
         let count = (own[agent].or(of_role.max()).or(own.iter().flatten().copied().max()))
-            .or(earlier.as_ref().and_then(|team| team.agent_named(&name)).map(|model| model.layout().subtasks()))
+            .or(earlier
+                .as_ref()
+                .and_then(|team| team.agent_named(&name))
+                .map(|model| model.layout().subtasks()))
             .ok_or_else(|| {
                 Error::Settings(format!(
                     "agent {name} has no subtask labels to count; set `--subtasks` to a number, or to `auto`"
@@ -248,7 +266,13 @@ impl Plan<'_> {
         let (mut corpora, mut bytes) = (Vec::new(), 0.0);
         for membership in memberships {
             let corpus = membership.corpus(self.demos)?;
-            bytes += footprint::of_role(self.choices.algorithm, &self.settings, &membership.layout, &corpus, spare_rows);
+            bytes += footprint::of_role(
+                self.choices.algorithm,
+                &self.settings,
+                &membership.layout,
+                &corpus,
+                spare_rows,
+            );
             footprint::check(bytes)?;
             corpora.push(corpus);
         }
@@ -257,7 +281,8 @@ impl Plan<'_> {
             let mut rng = random::generator(self.choices.seed, Stream::Agent, members[0]);
             let model = match &self.choices.models {
                 Some(make) => {
-                    let build = |agent: usize, layout: &Layout| self.checked(make(agent, layout.clone())?, layout);
+                    let build =
+                        |agent: usize, layout: &Layout| self.checked(make(agent, layout.clone())?, layout);
                     for &member in &members[1..] {
                         agents[member].custom = Some(build(member, &agents[member].layout)?);
                     }

@@ -5,9 +5,9 @@ use std::fmt;
 use burn::tensor::Device;
 use serde::Serialize;
 
-use crate::learn::{Hbc, Settings};
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
+use crate::learn::{Hbc, Settings};
 use crate::numeric::{argmax, paired_error};
 use crate::space::AgentSpace;
 

@@ -42,15 +42,32 @@ impl Transition {
 
 /// Infers one agent's subtasks under a model's ζ and π, keeping any labels, and returns its transitions along them.
 /// A step is left out if its action, or what followed it, was not recorded.
-pub fn e_step(model: &dyn AgentModel, demos: &Demonstrations, agent: usize, inference: &dyn SubtaskInference) -> Result<Vec<Transition>> {
-    ensure!(agent < demos.agent_count(), Error::Settings, "there is no agent {agent} among {}", demos.agent_count());
-    let present = demos.episodes().map(|episode| episode.agent(agent)).filter(|trajectory| trajectory.steps().next().is_some());
+pub fn e_step(
+    model: &dyn AgentModel,
+    demos: &Demonstrations,
+    agent: usize,
+    inference: &dyn SubtaskInference,
+) -> Result<Vec<Transition>> {
+    ensure!(
+        agent < demos.agent_count(),
+        Error::Settings,
+        "there is no agent {agent} among {}",
+        demos.agent_count()
+    );
+    let present = demos
+        .episodes()
+        .map(|episode| episode.agent(agent))
+        .filter(|trajectory| trajectory.steps().next().is_some());
     let (layout, corpus) = (model.layout(), Corpus::new(model.layout(), present)?);
     let stretches: Vec<Stretch> = corpus.stretches().collect();
     let tables = Decoder::new(model, &corpus, &stretches)?.plain().into_iter().enumerate();
-    let paths = tables.map(|(index, mut table)| corpus.solve(&mut table, index, inference)).collect::<Result<Vec<_>>>()?;
+    let paths = tables
+        .map(|(index, mut table)| corpus.solve(&mut table, index, inference))
+        .collect::<Result<Vec<_>>>()?;
     let all = Transitions::along(&corpus, &stretches, &paths, |_, subtask| subtask)?;
-    let split = |row: usize| corpus.rows[row * layout.row_width()..][..layout.row_width()].split_at(layout.subtask_inputs());
+    let split = |row: usize| {
+        corpus.rows[row * layout.row_width()..][..layout.row_width()].split_at(layout.subtask_inputs())
+    };
     let transition = |index: usize| {
         let link = all.links[index];
         let ((inputs, mask), (next_inputs, next_mask)) = (split(link.row), split(link.next_row));

@@ -6,7 +6,13 @@ use crate::inference::Corpus;
 use crate::model::{Layout, Level};
 
 /// The bytes that one role is sure to hold at once.
-pub(super) fn of_role(algorithm: &str, settings: &Settings, layout: &Layout, corpus: &Corpus, spare_rows: usize) -> f64 {
+pub(super) fn of_role(
+    algorithm: &str,
+    settings: &Settings,
+    layout: &Layout,
+    corpus: &Corpus,
+    spare_rows: usize,
+) -> f64 {
     let (count, rows) = (layout.subtasks() as f64, (corpus.rows.len() / layout.row_width()) as f64);
     // The paper's methods have a network for each subtask, and score every row under each pair of them.
     let (hidden, networks, scores) = match algorithm {
@@ -14,7 +20,8 @@ pub(super) fn of_role(algorithm: &str, settings: &Settings, layout: &Layout, cor
         "bc" => (&settings.bc.hidden[..], 1.0, 0.0),
         "btil" => (&[][..], 0.0, (layout.outputs(Level::Subtask) + layout.outputs(Level::Action)) as f64),
         other => {
-            let hidden = if other.starts_with("ma-") { &settings.gail.hidden } else { &settings.paper.hidden };
+            let hidden =
+                if other.starts_with("ma-") { &settings.gail.hidden } else { &settings.paper.hidden };
             (&hidden[..], count, (layout.outputs(Level::Subtask) + layout.outputs(Level::Action)) as f64)
         }
     };
@@ -45,7 +52,8 @@ fn memory_limit() -> Option<f64> {
     };
     let machine = read("/proc/meminfo");
     let limits = [
-        field(&machine, "MemTotal:").map(|total| 1024.0 * (total + field(&machine, "SwapTotal:").unwrap_or(0.0))),
+        field(&machine, "MemTotal:")
+            .map(|total| 1024.0 * (total + field(&machine, "SwapTotal:").unwrap_or(0.0))),
         field(&read("/sys/fs/cgroup/memory.max"), ""),
         field(&read("/sys/fs/cgroup/memory/memory.limit_in_bytes"), ""),
         field(&read("/proc/self/limits"), "Max address space"),

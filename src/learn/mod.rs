@@ -25,7 +25,6 @@ pub use methods::dtil::Dtil;
 pub use methods::gail::Gail;
 pub use methods::hbc::Hbc;
 pub use methods::paper::DtilPaper;
-pub use sharing::Sharing;
 pub use practice::Practice;
 use serde::{Deserialize, Serialize};
 pub(crate) use settings::overlay;
@@ -33,6 +32,7 @@ pub use settings::{
     BcSettings, BtilSettings, Divergence, DtilSettings, GailSettings, HbcSettings, IqLoss, PaperSettings,
     Sampling, Settings,
 };
+pub use sharing::Sharing;
 
 use crate::demos::Demonstrations;
 use crate::error::Result;

@@ -73,13 +73,19 @@ impl TableFilter {
         for (row, observation) in rows.iter().zip(self.team.observe(rows)?) {
             let mut watched = match self.agents.get(&row.agent) {
                 Some(watched) => watched.clone(),
-                None => Watched { filter: Filter::new(&*self.team.model_of(row)?).into_owned(), pending: None },
+                None => {
+                    Watched { filter: Filter::new(&*self.team.model_of(row)?).into_owned(), pending: None }
+                }
             };
             watched.step(row, observation, self.team.moves()).map_err(|error| row.blame(error))?;
             let (layout, shares) = (watched.filter.model().layout(), watched.filter.probabilities());
             let own = (0..shares.len()).filter(|&subtask| layout.merged_into(subtask) == subtask);
             let probabilities = own.map(|subtask| (layout.subtask_name(subtask), shares[subtask])).collect();
-            beliefs.push(Belief { agent: row.agent.clone(), subtask: layout.subtask_name(argmax(shares)), probabilities });
+            beliefs.push(Belief {
+                agent: row.agent.clone(),
+                subtask: layout.subtask_name(argmax(shares)),
+                probabilities,
+            });
             changed.insert(row.agent.clone(), watched);
         }
         for (_, absent) in self.agents.iter_mut().filter(|(name, _)| !changed.contains_key(*name)) {
@@ -104,7 +110,9 @@ impl Watched {
 
     /// Where an agent went from its last row before an absence is unknown.
     fn leave(&mut self) -> Result<()> {
-        self.pending.take().map_or(Ok(()), |(seen, _)| self.filter.step(&seen, &crate::Action::Unknown).map(drop))
+        self.pending
+            .take()
+            .map_or(Ok(()), |(seen, _)| self.filter.step(&seen, &crate::Action::Unknown).map(drop))
     }
 }
 
@@ -113,9 +121,19 @@ impl Team {
     /// [`Actor`](crate::model::Actor) of [`model_of`](Self::model_of) that row can act on it.
     pub fn observe(&self, rows: &[Row]) -> Result<Vec<Observation>> {
         let observe = |(index, row): (usize, &Row)| {
-            ensure!(rows[..index].iter().all(|other| other.agent != row.agent), Error::Mismatch, "agent {} has two rows", row.agent);
+            ensure!(
+                rows[..index].iter().all(|other| other.agent != row.agent),
+                Error::Mismatch,
+                "agent {} has two rows",
+                row.agent
+            );
             let others = rows.iter().filter(|other| other.agent != row.agent);
-            row.observation(self.agent(self.stand_in(row)?).layout().space(), others, self.columns().teammates).map_err(|error| row.blame(error))
+            row.observation(
+                self.agent(self.stand_in(row)?).layout().space(),
+                others,
+                self.columns().teammates,
+            )
+            .map_err(|error| row.blame(error))
         };
         rows.iter().enumerate().map(observe).collect()
     }
@@ -134,14 +152,20 @@ impl Team {
             return Ok(own);
         }
         let named = row.role(self.columns().role.as_deref());
-        let role = self.roles().iter().find(|role| self.roles().len() == 1 || named.is_some() && role.name == named);
+        let role =
+            self.roles().iter().find(|role| self.roles().len() == 1 || named.is_some() && role.name == named);
         role.map(|role| role.members[0]).ok_or_else(|| {
-            let known = crate::text::listed((0..self.agents().len()).map(|agent| self.agent_name(agent))).unwrap_or_default();
-            Error::Mismatch(format!("the model has never met agent {}, and the row names none of its roles; it knows {known}", row.agent))
+            let known = crate::text::listed((0..self.agents().len()).map(|agent| self.agent_name(agent)))
+                .unwrap_or_default();
+            Error::Mismatch(format!(
+                "the model has never met agent {}, and the row names none of its roles; it knows {known}",
+                row.agent
+            ))
         })
     }
 
     fn moves(&self) -> bool {
-        self.agents().all(|model| model.layout().space().action_name(0).starts_with(crate::demos::derived::CHANGE_IN))
+        self.agents()
+            .all(|model| model.layout().space().action_name(0).starts_with(crate::demos::derived::CHANGE_IN))
     }
 }

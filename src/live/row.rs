@@ -65,15 +65,22 @@ impl Row {
     }
 
     fn cell(&self, column: &str) -> Result<&Cell> {
-        self.cells.get(column).ok_or_else(|| Error::Mismatch(format!("the model learned from the column `{column}`, which the row lacks")))
+        self.cells.get(column).ok_or_else(|| {
+            Error::Mismatch(format!("the model learned from the column `{column}`, which the row lacks"))
+        })
     }
 
     fn value(&self, column: &str) -> Result<f64> {
         match self.cell(column)? {
-            Cell::Number(number) if number.is_infinite() => Err(Error::Mismatch(format!("`{column}` is {number}, and must be finite"))),
+            Cell::Number(number) if number.is_infinite() => {
+                Err(Error::Mismatch(format!("`{column}` is {number}, and must be finite")))
+            }
             Cell::Number(number) => Ok(*number),
             Cell::Missing => Ok(f64::NAN),
-            Cell::Text(text) => text.trim().parse().map_err(|_| Error::Mismatch(format!("`{column}` is `{text}`, and must be a number"))),
+            Cell::Text(text) => text
+                .trim()
+                .parse()
+                .map_err(|_| Error::Mismatch(format!("`{column}` is `{text}`, and must be a number"))),
         }
     }
 
@@ -81,8 +88,14 @@ impl Row {
         self.cells.get(column.unwrap_or("role")).map(|cell| cell.text().unwrap_or_default())
     }
 
-    pub(super) fn observation<'a>(&self, space: &AgentSpace, others: impl Iterator<Item = &'a Self>, teammates: usize) -> Result<Observation> {
-        let names: Vec<String> = (0..space.observation_width).map(|index| space.observation_name(index)).collect();
+    pub(super) fn observation<'a>(
+        &self,
+        space: &AgentSpace,
+        others: impl Iterator<Item = &'a Self>,
+        teammates: usize,
+    ) -> Result<Observation> {
+        let names: Vec<String> =
+            (0..space.observation_width).map(|index| space.observation_name(index)).collect();
         let axes = derived::teammate_axes(&names, teammates);
         let own = &names[..names.len() - teammates * axes.len()];
         let mut values: Vec<f64> = own.iter().map(|name| self.observed(name)).collect::<Result<_>>()?;
@@ -95,7 +108,9 @@ impl Row {
     /// A column's value, or the flag for `COLUMN=CATEGORY`.
     fn observed(&self, name: &str) -> Result<f64> {
         match name.split_once('=').filter(|_| !self.cells.contains_key(name)) {
-            Some((column, category)) => Ok(self.cell(column)?.text().map_or(f64::NAN, |text| f64::from(text == category))),
+            Some((column, category)) => {
+                Ok(self.cell(column)?.text().map_or(f64::NAN, |text| f64::from(text == category)))
+            }
             None => self.value(name),
         }
     }
@@ -108,11 +123,18 @@ impl Row {
             let value = match space.names.choices.get(index).filter(|names| !names.is_empty()) {
                 Some(names) => {
                     let chosen = self.cell(&column)?.text();
-                    names.iter().position(|name| Some(name) == chosen.as_ref()).map_or(f32::NAN, |choice| choice as f32)
+                    names
+                        .iter()
+                        .position(|name| Some(name) == chosen.as_ref())
+                        .map_or(f32::NAN, |choice| choice as f32)
                 }
                 None => self.value(&column)? as f32,
             };
-            Ok(if parts.get(index).is_some_and(|part| part.position_of(value).is_none()) { f32::NAN } else { value })
+            Ok(if parts.get(index).is_some_and(|part| part.position_of(value).is_none()) {
+                f32::NAN
+            } else {
+                value
+            })
         };
         Ok(space.actions.action_of(&(0..space.actions.width()).map(value).collect::<Result<Vec<f32>>>()?))
     }

@@ -31,10 +31,12 @@ impl Cast {
         let parts = assign(team, &given, &mut warnings)?;
         let mut order: Vec<usize> = (0..given.len()).collect();
         order.sort_by_key(|&agent| parts[agent]);
-        let is_same_team = order.iter().map(|&agent| parts[agent]).eq((0..team.models.len()).map(Part::Agent));
+        let is_same_team =
+            order.iter().map(|&agent| parts[agent]).eq((0..team.models.len()).map(Part::Agent));
 
         let mut demos = demos.in_order(&order);
-        let mut roles: Vec<RoleInfo> = team.roles.iter().map(|role| RoleInfo { members: Vec::new(), ..role.clone() }).collect();
+        let mut roles: Vec<RoleInfo> =
+            team.roles.iter().map(|role| RoleInfo { members: Vec::new(), ..role.clone() }).collect();
         let mut models: Vec<Box<dyn AgentModel>> = Vec::new();
         for (position, &agent) in order.iter().enumerate() {
             let (role, model, member) = match parts[agent] {
@@ -60,7 +62,8 @@ impl Cast {
             }
             let shown = demos.shown_subtasks(position);
             let new_labels = (layout.subtasks()..shown.len()).filter(|&label| shown[label]);
-            let label_name = |label: usize| demos.subtask_names(position).get(label).cloned().unwrap_or(label.to_string());
+            let label_name =
+                |label: usize| demos.subtask_names(position).get(label).cloned().unwrap_or(label.to_string());
             found.extend(listed(new_labels.map(label_name)).map(|labels| {
                 format!("the model has no subtask {labels}, so steps with that label are decoded like unlabelled ones")
             }));
@@ -104,8 +107,11 @@ fn assign(team: &Team, given: &[AgentSpace], warnings: &mut Vec<String>) -> Resu
     let own = team.spaces();
     let is_unnamed = |spaces: &[AgentSpace]| spaces.iter().all(|space| space.name.is_none());
     let names: Vec<String> = own.iter().enumerate().map(|(agent, space)| space.name_or(agent)).collect();
-    let known: Vec<Option<usize>> =
-        given.iter().enumerate().map(|(agent, space)| names.iter().position(|name| *name == space.name_or(agent))).collect();
+    let known: Vec<Option<usize>> = given
+        .iter()
+        .enumerate()
+        .map(|(agent, space)| names.iter().position(|name| *name == space.name_or(agent)))
+        .collect();
     let same_size = own.len() == given.len();
     if same_size && (is_unnamed(&own) || is_unnamed(given)) && known.iter().all(Option::is_none) {
         return Ok((0..own.len()).map(Part::Agent).collect());
@@ -131,7 +137,9 @@ fn assign(team: &Team, given: &[AgentSpace], warnings: &mut Vec<String>) -> Resu
             (Some(own), _) if team.roles[team.role_of(own)].members.len() == 1 => {
                 (Part::Agent(own), format!("agent {}", names[own]))
             }
-            (Some(own), _) => (Part::Role(team.role_of(own)), team.role_title(&team.roles[team.role_of(own)])),
+            (Some(own), _) => {
+                (Part::Role(team.role_of(own)), team.role_title(&team.roles[team.role_of(own)]))
+            }
             (None, Some(role)) => (Part::Role(role), team.role_title(&team.roles[role])),
             (None, None) => {
                 return Err(Error::Mismatch(format!(

@@ -80,7 +80,8 @@ impl Head {
             let distance = (value - means[axis]) * (-log_spreads[axis]).exp();
             let standard = match self {
                 Self::Student(_) => {
-                    Self::LOG_PEAK - (Self::FREEDOM + 1.0) / 2.0 * (1.0 + distance * distance / Self::FREEDOM).ln()
+                    Self::LOG_PEAK
+                        - (Self::FREEDOM + 1.0) / 2.0 * (1.0 + distance * distance / Self::FREEDOM).ln()
                 }
                 _ => -0.5 * distance * distance - Self::LOG_ROOT_TAU,
             };

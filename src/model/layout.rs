@@ -43,7 +43,11 @@ pub(crate) struct Seen<'a> {
 
 impl<'a> From<&'a crate::env::Observation> for Seen<'a> {
     fn from(observation: &'a crate::env::Observation) -> Self {
-        Self { observation: &observation.values, remainders: &observation.remainders, mask: observation.mask.as_deref() }
+        Self {
+            observation: &observation.values,
+            remainders: &observation.remainders,
+            mask: observation.mask.as_deref(),
+        }
     }
 }
 
@@ -99,7 +103,8 @@ impl Layout {
             self.encoder.scaling.push([offset as f32, unit]);
             self.encoder.offset_remainders.extend(is_fine.then(|| crate::numeric::remainder(offset)));
             self.encoder.gaps.extend((values.count() < steps).then_some(index));
-            let is_remembered = memory == Memory::All || memory == Memory::FewValued && column.has_few_values();
+            let is_remembered =
+                memory == Memory::All || memory == Memory::FewValued && column.has_few_values();
             if is_remembered && self.subtasks() > 1 {
                 self.encoder.memory.extend(column.traces(index));
             }
@@ -115,7 +120,8 @@ impl Layout {
         head: fn(Vec<[f32; 2]>) -> Head,
     ) -> Self {
         let scaling = |axis: usize| {
-            let taken = agents.iter().flat_map(|&agent| demos.taken(agent)).map(|action| f64::from(action[axis]));
+            let taken =
+                agents.iter().flat_map(|&agent| demos.taken(agent)).map(|action| f64::from(action[axis]));
             let column = Column::of(taken.clone().filter(|value| !value.is_nan()), taken.count());
             [column.mean as f32, usable_unit(column.deviation as f32)]
         };
@@ -293,12 +299,21 @@ impl Layout {
 
     /// Encodes a step of your own play as ζ's input, which starts with π's. `before` is what this gave for the
     /// agent's last step, with the action that it then took.
-    pub fn encode(&self, observation: &crate::Observation, before: Option<(&[f32], &Action)>) -> Result<Vec<f32>> {
+    pub fn encode(
+        &self,
+        observation: &crate::Observation,
+        before: Option<(&[f32], &Action)>,
+    ) -> Result<Vec<f32>> {
         observation.check(&self.space, false).map_err(Error::Mismatch)?;
         let (mut inputs, mut action) = (&[][..], Vec::new());
         if let Some((earlier, taken)) = before {
             let (width, values) = (self.subtask_inputs(), taken.to_values(&self.space.actions));
-            ensure!(earlier.len() == width, Error::Mismatch, "the earlier inputs have {} values; expected {width}", earlier.len());
+            ensure!(
+                earlier.len() == width,
+                Error::Mismatch,
+                "the earlier inputs have {} values; expected {width}",
+                earlier.len()
+            );
             self.space.actions.check_recorded(&values, None).map_err(Error::Mismatch)?;
             (inputs, action) = (earlier, self.encode_action(&values));
         }
@@ -338,7 +353,9 @@ impl Layout {
                 row.push(row[column] - before);
             }
             self.push_action_features(action, &mut row);
-            row.extend_from_slice(&previous[self.member_flags().end..self.action_inputs() - self.history_step()]);
+            row.extend_from_slice(
+                &previous[self.member_flags().end..self.action_inputs() - self.history_step()],
+            );
         }
         row.resize(self.action_inputs(), 0.0);
         for trace in &self.encoder.memory {
@@ -368,7 +385,8 @@ impl Layout {
     pub(crate) fn decode_action(&self, scaled: &[f32]) -> Action {
         if self.is_discrete() {
             let parts = self.space.actions.parts().zip(scaled);
-            let values: Vec<f32> = parts.map(|(part, &position)| part.value_at(position as usize) as f32).collect();
+            let values: Vec<f32> =
+                parts.map(|(part, &position)| part.value_at(position as usize) as f32).collect();
             return self.space.actions.action_of(&values);
         }
         let mut values: Vec<f32> = scaled

@@ -120,7 +120,8 @@ impl MultiHead {
     pub fn parameter_names(&self) -> Vec<String> {
         let of_network = |(option, network): (usize, &Mlp)| {
             let owner = if self.networks.len() > 1 { format!("network{option}.") } else { String::new() };
-            (0..network.0.len()).flat_map(move |depth| ["weight", "bias"].map(|kind| format!("{owner}layer{depth}.{kind}")))
+            (0..network.0.len())
+                .flat_map(move |depth| ["weight", "bias"].map(|kind| format!("{owner}layer{depth}.{kind}")))
         };
         self.networks.iter().enumerate().flat_map(of_network).collect()
     }

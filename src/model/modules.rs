@@ -33,7 +33,10 @@ struct Slot {
 
 impl Net {
     /// Wraps a module, as in `Net::new(linear, Linear::forward)`.
-    pub fn new<M: Module + Sync + 'static>(module: M, forward: impl Fn(&M, Tensor<2>) -> Tensor<2> + Send + Sync + 'static) -> Self {
+    pub fn new<M: Module + Sync + 'static>(
+        module: M,
+        forward: impl Fn(&M, Tensor<2>) -> Tensor<2> + Send + Sync + 'static,
+    ) -> Self {
         let mut found = Collector::default();
         // Only in training does a module show which of its tensors are parameters that are not frozen.
         let module = module.train();
@@ -41,7 +44,10 @@ impl Net {
         let (module, slots): (M, Arc<[Slot]>) = (module.valid().freeze(), found.slots.into());
         let own_slots = slots.clone();
         let forward = move |tensors: &[Tensor<2>], inputs: Tensor<2>| {
-            let mut filler = Filler { tensors: tensors.iter().zip(own_slots.iter()), device: inputs.device().without_autodiff() };
+            let mut filler = Filler {
+                tensors: tensors.iter().zip(own_slots.iter()),
+                device: inputs.device().without_autodiff(),
+            };
             // `valid` copies running statistics, which clones would share.
             forward(&module.valid().map(&mut filler), inputs)
         };
@@ -49,7 +55,9 @@ impl Net {
     }
 
     fn redraw(&mut self, rng: &mut Generator) -> Result<()> {
-        for (tensor, slot) in self.tensors.iter_mut().zip(self.slots.iter()).filter(|(_, slot)| slot.is_trained) {
+        for (tensor, slot) in
+            self.tensors.iter_mut().zip(self.slots.iter()).filter(|(_, slot)| slot.is_trained)
+        {
             let (values, [rows, columns]) = (device::read(tensor.clone())?, tensor.dims());
             // A linear layer's inputs are its rows, and a convolution's are all but its first axis.
             let reach = match slot.shape.len() {
@@ -98,7 +106,10 @@ impl<'a, I: Iterator<Item = (&'a Tensor<2>, &'a Slot)>> ModuleMapper for Filler<
     fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
         let Some((tensor, slot)) = self.tensors.next() else { return param };
         let tensor = if slot.is_trained { tensor.clone() } else { tensor.clone().without_autodiff() };
-        Param::initialized(param.id, tensor.reshape(std::array::from_fn::<usize, D, _>(|axis| slot.shape[axis])))
+        Param::initialized(
+            param.id,
+            tensor.reshape(std::array::from_fn::<usize, D, _>(|axis| slot.shape[axis])),
+        )
     }
 
     fn map_int<const D: usize>(&mut self, param: Param<Tensor<D, Int>>) -> Param<Tensor<D, Int>> {
@@ -134,10 +145,19 @@ impl ModuleModel {
     pub fn new(layout: Layout, zeta: Net, pi: Net) -> Result<Self> {
         let model = Self { layout, nets: [zeta, pi] };
         for (level, name) in [(Level::Subtask, "ζ"), (Level::Action, "π")] {
-            ensure!(!model.nets[level as usize].tensors.is_empty(), Error::Mismatch, "{name}'s module has no parameters");
-            let found = model.forward(level, Tensor::zeros([1, model.layout.inputs(level)], &model.device())).dims();
+            ensure!(
+                !model.nets[level as usize].tensors.is_empty(),
+                Error::Mismatch,
+                "{name}'s module has no parameters"
+            );
+            let found =
+                model.forward(level, Tensor::zeros([1, model.layout.inputs(level)], &model.device())).dims();
             let wanted = [1, model.layout.outputs(level)];
-            ensure!(found == wanted, Error::Mismatch, "for one row, {name}'s module gives {found:?}; the layout calls for {wanted:?}");
+            ensure!(
+                found == wanted,
+                Error::Mismatch,
+                "for one row, {name}'s module gives {found:?}; the layout calls for {wanted:?}"
+            );
         }
         Ok(model)
     }
@@ -172,7 +192,11 @@ impl AgentModel for ModuleModel {
 
     fn action_outputs(&self, inputs: Tensor<2>) -> Tensor<3> {
         let rows = inputs.dims()[0];
-        self.forward(Level::Action, inputs).reshape([rows, self.layout.subtasks(), self.layout.action_outputs()])
+        self.forward(Level::Action, inputs).reshape([
+            rows,
+            self.layout.subtasks(),
+            self.layout.action_outputs(),
+        ])
     }
 
     fn parameters(&mut self, level: Level) -> Vec<&mut Tensor<2>> {

@@ -5,7 +5,7 @@ use std::any::Any;
 use burn::tensor::{Device, Tensor};
 use serde::{Deserialize, Serialize};
 
-use super::{AgentModel, MultiHead, MultiHeadShape, Layout, Level, Recogniser, pick};
+use super::{AgentModel, Layout, Level, MultiHead, MultiHeadShape, Recogniser, pick};
 use crate::device::{matrix, take_rows};
 use crate::numeric::one_hot;
 use crate::random::Generator;
@@ -81,12 +81,22 @@ impl Network {
         rng: &mut Generator,
         device: &Device,
     ) -> Self {
-        let [zeta, pi] = architecture.shapes(&layout).map(|shape| MultiHead::new(shape, last_gain, rng, device));
+        let [zeta, pi] =
+            architecture.shapes(&layout).map(|shape| MultiHead::new(shape, last_gain, rng, device));
         let spread_shape = [layout.subtasks(), layout.action_outputs() / 2];
         let free_spread = architecture.has_free_spread(&layout).then(|| Tensor::zeros(spread_shape, device));
         let count = layout.subtasks();
         let switches = architecture.factored.then(|| Tensor::zeros([count + 1, count], device));
-        Self { layout, architecture, zeta, pi, switches, recogniser: None, free_spread, device: device.clone() }
+        Self {
+            layout,
+            architecture,
+            zeta,
+            pi,
+            switches,
+            recogniser: None,
+            free_spread,
+            device: device.clone(),
+        }
     }
 
     /// The model as the built-in network, if it is one.
@@ -142,7 +152,8 @@ impl Network {
         let outputs = self.zeta.all_with(inputs, dropout);
         let Some(switches) = &self.switches else { return self.logits(pick(outputs, given)) };
         let (rows, count) = (given.len(), self.layout.subtasks());
-        let counted = given.iter().flat_map(|&previous| (0..count).map(|_| 1.0).chain(one_hot(previous, count)));
+        let counted =
+            given.iter().flat_map(|&previous| (0..count).map(|_| 1.0).chain(one_hot(previous, count)));
         let terms = outputs.reshape([rows, 2 * count]) * matrix(counted.collect(), 2 * count, &self.device);
         terms.clone().narrow(1, 0, count)
             + terms.narrow(1, KEEP * count, count)
@@ -202,7 +213,9 @@ impl AgentModel for Network {
 
     fn outputs_given(&self, level: Level, inputs: Tensor<2>, given: &[usize]) -> Tensor<2> {
         match level {
-            Level::Subtask if self.switches.is_some() => self.outputs_with(level, inputs, given, |hidden| hidden),
+            Level::Subtask if self.switches.is_some() => {
+                self.outputs_with(level, inputs, given, |hidden| hidden)
+            }
             Level::Subtask => self.logits(self.zeta.given(inputs, given)),
             Level::Action => self.policy(self.pi.given(inputs, given), given.iter().copied()),
         }

@@ -9,7 +9,9 @@ use burn::tensor::{Device, Tensor};
 use safetensors::tensor::{Dtype, SafeTensors, TensorView};
 use serde::{Deserialize, Serialize};
 
-use super::{AgentModel, Architecture, Design, Layout, Level, Network, Recogniser, RoleInfo, Tabular, Team, model_for};
+use super::{
+    AgentModel, Architecture, Design, Layout, Level, Network, Recogniser, RoleInfo, Tabular, Team, model_for,
+};
 use crate::demos::Columns;
 use crate::device::{self, matrix};
 use crate::error::{Error, Result, ensure};
@@ -86,7 +88,12 @@ impl Manifest {
     }
 
     /// The stored name of each of one level's tensors.
-    fn tensor_names(version: u64, role: usize, model: &mut dyn AgentModel, (level, word): (Level, &str)) -> Vec<String> {
+    fn tensor_names(
+        version: u64,
+        role: usize,
+        model: &mut dyn AgentModel,
+        (level, word): (Level, &str),
+    ) -> Vec<String> {
         let (count, mut names) = (model.parameters(level).len(), model.parameter_names(level));
         let distinct: BTreeSet<&String> = names.iter().collect();
         if version == 1 || distinct.len() != count || names.len() != count {
@@ -169,7 +176,10 @@ impl Team {
         };
         let bytes = pack::to_bytes(&tensors).map_err(|cause| Error::stored(place, cause.to_string()))?;
         let (weights_sha256, agents) = (files::digest([&bytes[..]]), self.agents().map(agent).collect());
-        Ok((Manifest { version: VERSION, weights_sha256, agents, roles, columns: self.columns.clone() }, bytes))
+        Ok((
+            Manifest { version: VERSION, weights_sha256, agents, roles, columns: self.columns.clone() },
+            bytes,
+        ))
     }
 
     pub(crate) fn digest(&self) -> Result<String> {
@@ -221,7 +231,8 @@ impl Team {
     /// The contents of the two files that [`save`](Self::save) writes: `model.json`, and the weights.
     pub fn to_bytes(&self) -> Result<[Vec<u8>; 2]> {
         let (manifest, weights) = self.packed(Path::new(MANIFEST))?;
-        let json = serde_json::to_vec(&manifest).map_err(|cause| Error::stored(Path::new(MANIFEST), cause.to_string()))?;
+        let json = serde_json::to_vec(&manifest)
+            .map_err(|cause| Error::stored(Path::new(MANIFEST), cause.to_string()))?;
         Ok([json, weights])
     }
 
@@ -238,7 +249,13 @@ impl Team {
         mut build: impl FnMut(usize, Layout) -> Result<Box<dyn AgentModel>>,
     ) -> Result<Self> {
         let path = Path::new(MANIFEST);
-        Self::unpack(Manifest::parse(path, manifest)?, path, (Path::new("the weights"), weights), device, &mut build)
+        Self::unpack(
+            Manifest::parse(path, manifest)?,
+            path,
+            (Path::new("the weights"), weights),
+            device,
+            &mut build,
+        )
     }
 
     /// A copy on another device. A model of your own must be on the device that its parameters are on.
@@ -255,18 +272,26 @@ impl Team {
         build: &mut Build<'_>,
     ) -> Result<Self> {
         let device = &device.clone().without_autodiff();
-        ensure!(files::digest([bytes]) == manifest.weights_sha256, |cause| damaged(weights, cause), "its checksum is wrong");
+        ensure!(
+            files::digest([bytes]) == manifest.weights_sha256,
+            |cause| damaged(weights, cause),
+            "its checksum is wrong"
+        );
         let mut tensors = pack::from_bytes(bytes).map_err(|cause| damaged(weights, cause))?;
-        let mut members: Vec<usize> = manifest.roles.iter().flat_map(|role| &role.info.members).copied().collect();
+        let mut members: Vec<usize> =
+            manifest.roles.iter().flat_map(|role| &role.info.members).copied().collect();
         members.sort_unstable();
         ensure!(
-            members.into_iter().eq(0..manifest.agents.len()) && manifest.roles.iter().all(|role| !role.info.members.is_empty()),
+            members.into_iter().eq(0..manifest.agents.len())
+                && manifest.roles.iter().all(|role| !role.info.members.is_empty()),
             |cause| damaged(path, cause),
             "each agent must have one role, and each role an agent"
         );
 
         let (mut models, mut roles) = (BTreeMap::new(), Vec::new());
-        for (role, StoredRole { info, model: kind, layout, recogniser }) in manifest.roles.into_iter().enumerate() {
+        for (role, StoredRole { info, model: kind, layout, recogniser }) in
+            manifest.roles.into_iter().enumerate()
+        {
             let first = info.members[0];
             let misfit = || damaged(path, format!("agent {first} does not fit the stored weights"));
             layout.check().map_err(|cause| damaged(path, cause))?;
@@ -283,7 +308,8 @@ impl Team {
                 Kind::Tabular => {
                     let width = layout.action_inputs();
                     let stored = tensors.remove(&format!("{role}.observations"));
-                    let (_, observations) = stored.filter(|(shape, _)| shape[1] == width).ok_or_else(misfit)?;
+                    let (_, observations) =
+                        stored.filter(|(shape, _)| shape[1] == width).ok_or_else(misfit)?;
                     Box::new(Tabular::new(layout_of(first), observations.chunks(width), device))
                 }
                 Kind::Custom => build(first, layout_of(first))?,
@@ -294,7 +320,10 @@ impl Team {
             };
             for level in LEVELS {
                 let names = Manifest::tensor_names(manifest.version, role, &mut *model, level);
-                names.into_iter().zip(model.parameters(level.0)).try_for_each(|(name, tensor)| fill(name, tensor))?;
+                names
+                    .into_iter()
+                    .zip(model.parameters(level.0))
+                    .try_for_each(|(name, tensor)| fill(name, tensor))?;
             }
             if let Some(design) = recogniser {
                 let mut recogniser = Recogniser::blank(design, &layout, device).ok_or_else(misfit)?;
@@ -326,20 +355,27 @@ pub(crate) fn stored_networks(folder: &Path) -> Result<Vec<(Layout, Option<Archi
     let path = folder.join(MANIFEST);
     let describe = |role: StoredRole| {
         role.layout.check().map_err(|cause| damaged(&path, cause))?;
-        Ok((role.layout, if let Kind::Network(architecture) = role.model { Some(architecture) } else { None }))
+        Ok((
+            role.layout,
+            if let Kind::Network(architecture) = role.model { Some(architecture) } else { None },
+        ))
     };
     Manifest::parse(&path, &files::read(&path)?)?.roles.into_iter().map(describe).collect()
 }
 
 fn refuse_custom(path: &Path) -> impl FnMut(usize, Layout) -> Result<Box<dyn AgentModel>> {
     move |agent, _| {
-        Err(Error::stored(path, format!("agent {agent} is a custom `AgentModel`; read it with `Team::load_with`")))
+        Err(Error::stored(
+            path,
+            format!("agent {agent} is a custom `AgentModel`; read it with `Team::load_with`"),
+        ))
     }
 }
 
 /// Whether the stored weights have the architecture's shapes, so that a damaged manifest cannot make us allocate.
 fn fits(architecture: &Architecture, layout: &Layout, tensors: &Tensors) -> bool {
-    let needed: Vec<[usize; 2]> = architecture.shapes(layout).into_iter().flat_map(|shape| shape.layers().concat()).collect();
+    let needed: Vec<[usize; 2]> =
+        architecture.shapes(layout).into_iter().flat_map(|shape| shape.layers().concat()).collect();
     let stored: BTreeSet<[usize; 2]> = tensors.values().map(|(shape, _)| *shape).collect();
     needed.len() <= tensors.len() && needed.iter().all(|shape| stored.contains(shape))
 }

@@ -51,7 +51,8 @@ impl Team {
 
     /// The names of a role's agents, for a message.
     pub(crate) fn role_title(&self, role: &RoleInfo) -> String {
-        let agents = text::listed(role.members.iter().map(|&agent| self.agent_name(agent))).unwrap_or_default();
+        let agents =
+            text::listed(role.members.iter().map(|&agent| self.agent_name(agent))).unwrap_or_default();
         match (role.name.as_deref(), role.members.len()) {
             (Some(name), _) if !name.is_empty() => format!("role {name} ({agents})"),
             (_, 1) => format!("agent {agents}"),
@@ -68,8 +69,12 @@ impl Team {
             if role.members.len() > 1 {
                 lines.push(format!("{title}: one shared model"));
             }
-            if let Some(columns) = text::listed(layout.muted().iter().map(|&column| layout.space().observation_name(column))) {
-                lines.push(format!("{title}: {columns} are left out, since held-out steps are predicted better so"));
+            if let Some(columns) =
+                text::listed(layout.muted().iter().map(|&column| layout.space().observation_name(column)))
+            {
+                lines.push(format!(
+                    "{title}: {columns} are left out, since held-out steps are predicted better so"
+                ));
             }
             match role.validation {
                 Some(validation) if validation.beats_guessing() => lines.push(format!("{title}: {validation}")),

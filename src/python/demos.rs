@@ -26,13 +26,25 @@ fn columns(toml: &str, file: Option<PathBuf>, like: Option<&Team>) -> PyResult<C
 #[pymethods]
 impl Demos {
     #[staticmethod]
-    fn load(py: Python<'_>, path: PathBuf, toml: &str, file: Option<PathBuf>, like: Option<&Team>) -> PyResult<Self> {
+    fn load(
+        py: Python<'_>,
+        path: PathBuf,
+        toml: &str,
+        file: Option<PathBuf>,
+        like: Option<&Team>,
+    ) -> PyResult<Self> {
         let columns = columns(toml, file, like)?;
         Job::default().run(py, move |_| Demonstrations::load_with(path, &columns)).map(Self)
     }
 
     #[staticmethod]
-    fn from_bytes(py: Python<'_>, bytes: &[u8], toml: &str, file: Option<PathBuf>, like: Option<&Team>) -> PyResult<Self> {
+    fn from_bytes(
+        py: Python<'_>,
+        bytes: &[u8],
+        toml: &str,
+        file: Option<PathBuf>,
+        like: Option<&Team>,
+    ) -> PyResult<Self> {
         let (columns, bytes) = (columns(toml, file, like)?, bytes.to_vec());
         let format = if bytes.starts_with(b"PK\x03\x04") { Format::Npz } else { Format::Csv };
         Job::default().run(py, move |_| Demonstrations::from_bytes_with(&bytes, format, &columns)).map(Self)

@@ -48,9 +48,16 @@ pub struct Job {
 }
 
 impl Job {
-    pub fn run<T: Send + 'static>(self, py: Python<'_>, work: impl FnOnce(Link) -> dtil::Result<T> + Send + 'static) -> PyResult<T> {
+    pub fn run<T: Send + 'static>(
+        self,
+        py: Python<'_>,
+        work: impl FnOnce(Link) -> dtil::Result<T> + Send + 'static,
+    ) -> PyResult<T> {
         // A pool of its own, since a forked process has lost the threads of a shared one.
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(self.threads).build().map_err(|cause| PyRuntimeError::new_err(cause.to_string()))?;
+        let pool = rayon::ThreadPoolBuilder::new()
+            .num_threads(self.threads)
+            .build()
+            .map_err(|cause| PyRuntimeError::new_err(cause.to_string()))?;
         let ((messages, mut inbox), interrupt) = (mpsc::channel(), Arc::new(AtomicBool::new(false)));
         let link = Link { messages: messages.clone(), interrupt: interrupt.clone() };
         let worker = std::thread::spawn(move || {
@@ -73,7 +80,9 @@ impl Job {
             let waiting = &mut *inbox;
             match (py.detach(move || waiting.recv_timeout(POLL)), &self.host) {
                 (Ok(None) | Err(RecvTimeoutError::Disconnected), _) => return Ok(()),
-                (Ok(Some((line, reply))), Some(host)) => drop(reply.send(host.bind(py).call1((line,))?.extract()?)),
+                (Ok(Some((line, reply))), Some(host)) => {
+                    drop(reply.send(host.bind(py).call1((line,))?.extract()?))
+                }
                 _ => {}
             }
             py.check_signals()?;

@@ -15,12 +15,17 @@ fn raise(error: dtil::Error) -> PyErr {
     let class = match &error {
         dtil::Error::Io { source, .. } if source.kind() == std::io::ErrorKind::NotFound => "MissingFileError",
         dtil::Error::Io { .. } => "FileError",
-        dtil::Error::Environment(_) | dtil::Error::Diverged(_) | dtil::Error::Device(_) | dtil::Error::Run(_) => "RunError",
+        dtil::Error::Environment(_)
+        | dtil::Error::Diverged(_)
+        | dtil::Error::Device(_)
+        | dtil::Error::Run(_) => "RunError",
         _ => "InputError",
     };
-    Python::attach(|py| match py.import("dtil.errors").and_then(|errors| errors.call_method1(class, (error.to_string(),))) {
-        Ok(exception) => PyErr::from_value(exception),
-        Err(cause) => cause,
+    Python::attach(|py| {
+        match py.import("dtil.errors").and_then(|errors| errors.call_method1(class, (error.to_string(),))) {
+            Ok(exception) => PyErr::from_value(exception),
+            Err(cause) => cause,
+        }
     })
 }
 

@@ -16,7 +16,9 @@ use crate::team::Team;
 type Seen = Option<(Vec<f64>, Option<Vec<bool>>)>;
 
 fn observations(all: Vec<Seen>) -> Vec<Observation> {
-    let present = |(values, mask): (Vec<f64>, Option<Vec<bool>>)| mask.into_iter().fold(Observation::exact(&values), Observation::with_mask);
+    let present = |(values, mask): (Vec<f64>, Option<Vec<bool>>)| {
+        mask.into_iter().fold(Observation::exact(&values), Observation::with_mask)
+    };
     all.into_iter().map(|seen| seen.map_or_else(Observation::absent, present)).collect()
 }
 
@@ -46,7 +48,10 @@ pub struct Actor {
 impl Actor {
     #[new]
     fn new(team: &Team, temperature: f32) -> PyResult<Self> {
-        Ok(Self { team: team.0.clone(), actor: team.0.actor().with_temperature(temperature).map_err(raise)?.into_owned() })
+        Ok(Self {
+            team: team.0.clone(),
+            actor: team.0.actor().with_temperature(temperature).map_err(raise)?.into_owned(),
+        })
     }
 
     fn reset(&mut self, seed: u64) -> PyResult<()> {
@@ -66,7 +71,8 @@ impl Actor {
     fn act_on_rows(&mut self, agents: Vec<usize>, cells: Cells) -> PyResult<String> {
         let mut all = vec![Observation::absent(); self.team.agents().len()];
         for (agent, observation) in agents.into_iter().zip(self.team.observe(&rows(cells)).map_err(raise)?) {
-            *all.get_mut(agent).ok_or_else(|| raise(Error::Settings(format!("there is no agent {agent}"))))? = observation;
+            *all.get_mut(agent)
+                .ok_or_else(|| raise(Error::Settings(format!("there is no agent {agent}"))))? = observation;
         }
         Ok(json!(self.actor.act(&all).map_err(raise)?).to_string())
     }
@@ -91,12 +97,25 @@ impl Filter {
     }
 
     fn step(&mut self, seen: Vec<Seen>, actions: Vec<Option<Vec<f32>>>) -> PyResult<Vec<Vec<f32>>> {
-        let actions: Vec<Action> = actions.into_iter().map(|values| values.map_or(Action::Unknown, Action::Continuous)).collect();
-        Ok(self.arrays.step(&observations(seen), &actions).map_err(raise)?.into_iter().map(<[f32]>::to_vec).collect())
+        let actions: Vec<Action> =
+            actions.into_iter().map(|values| values.map_or(Action::Unknown, Action::Continuous)).collect();
+        Ok(self
+            .arrays
+            .step(&observations(seen), &actions)
+            .map_err(raise)?
+            .into_iter()
+            .map(<[f32]>::to_vec)
+            .collect())
     }
 
     /// For each row, the name and the probability of each subtask.
     fn step_rows(&mut self, cells: Cells) -> PyResult<Vec<Vec<(String, f32)>>> {
-        Ok(self.table.step(&rows(cells)).map_err(raise)?.into_iter().map(|belief| belief.probabilities).collect())
+        Ok(self
+            .table
+            .step(&rows(cells))
+            .map_err(raise)?
+            .into_iter()
+            .map(|belief| belief.probabilities)
+            .collect())
     }
 }

@@ -27,7 +27,11 @@ struct Table {
 
 impl Table {
     fn new(decoding: &Decoding<'_>) -> Self {
-        Self { warnings: decoding.warnings().to_vec(), subtask_names: decoding.team().subtask_names(), ..Self::default() }
+        Self {
+            warnings: decoding.warnings().to_vec(),
+            subtask_names: decoding.team().subtask_names(),
+            ..Self::default()
+        }
     }
 
     fn push<const N: usize>(&mut self, texts: [String; N], numbers: Vec<f32>) {
@@ -44,11 +48,21 @@ impl Table {
             let (decoded, layout) = (decoding.trajectory(episode, agent)[entry], team.agent(agent).layout());
             let mut numbers = vec![decoded.probability];
             if let Some(all) = &all {
-                let of = |name: &String| layout.subtask_named(name).map_or(f32::NAN, |subtask| all[agent][episode][entry][subtask]);
+                let of = |name: &String| {
+                    layout.subtask_named(name).map_or(f32::NAN, |subtask| all[agent][episode][entry][subtask])
+                };
                 numbers.extend(table.subtask_names.iter().map(of));
             }
             let episode = decoding.demonstrations().episode(episode);
-            table.push([episode.name(), episode.time(decoded.step), decoding.agent_name(agent), layout.subtask_name(decoded.subtask)], numbers);
+            table.push(
+                [
+                    episode.name(),
+                    episode.time(decoded.step),
+                    decoding.agent_name(agent),
+                    layout.subtask_name(decoded.subtask),
+                ],
+                numbers,
+            );
         }
         Ok(table)
     }
@@ -58,7 +72,13 @@ impl Table {
         for segment in segments {
             let episode = decoding.demonstrations().episode(segment.episode);
             let subtask = decoding.team().agent(segment.agent).layout().subtask_name(segment.subtask);
-            let texts = [episode.name(), decoding.agent_name(segment.agent), episode.time(segment.start), episode.time(segment.end), subtask];
+            let texts = [
+                episode.name(),
+                decoding.agent_name(segment.agent),
+                episode.time(segment.start),
+                episode.time(segment.end),
+                subtask,
+            ];
             table.push(texts, vec![segment.probability]);
         }
         table
@@ -104,7 +124,8 @@ impl Team {
     /// JSON: each agent's name, space and subtasks, the roles, and the columns.
     fn describe(&self) -> String {
         let agent = |(agent, model): (usize, &dyn dtil::AgentModel)| {
-            let subtasks: Vec<String> = (0..model.layout().subtasks()).map(|subtask| model.layout().subtask_name(subtask)).collect();
+            let subtasks: Vec<String> =
+                (0..model.layout().subtasks()).map(|subtask| model.layout().subtask_name(subtask)).collect();
             json!({ "name": self.0.agent_name(agent), "space": model.layout().space(), "subtasks": subtasks })
         };
         json!({ "agents": self.0.agents().enumerate().map(agent).collect::<Vec<_>>(), "roles": self.0.roles(), "columns": self.0.columns() }).to_string()
@@ -119,32 +140,60 @@ impl Team {
     }
 
     fn segments(&self, py: Python<'_>, demos: &Demos) -> PyResult<Table> {
-        self.study(py, demos, |team, demos| eval::decode(team, demos).map(|decoding| Table::of_segments(&decoding, decoding.all_segments())))
+        self.study(py, demos, |team, demos| {
+            eval::decode(team, demos).map(|decoding| Table::of_segments(&decoding, decoding.all_segments()))
+        })
     }
 
-    fn suggest(&self, py: Python<'_>, demos: &Demos, count: usize, length: usize, by: &str, seed: u64) -> PyResult<Table> {
+    fn suggest(
+        &self,
+        py: Python<'_>,
+        demos: &Demos,
+        count: usize,
+        length: usize,
+        by: &str,
+        seed: u64,
+    ) -> PyResult<Table> {
         let mut request = Request::new(count, length);
         request.strategy = by.parse().map_err(raise)?;
         request.seed = seed;
         self.study(py, demos, move |team, demos| {
-            eval::suggest(team, demos, request).map(|found| Table::of_segments(found.decoding(), found.stretches().to_vec()))
+            eval::suggest(team, demos, request)
+                .map(|found| Table::of_segments(found.decoding(), found.stretches().to_vec()))
         })
     }
 
     /// JSON, and the warnings.
     fn score(&self, py: Python<'_>, demos: &Demos) -> PyResult<(String, Vec<String>)> {
-        self.study(py, demos, |team, demos| Ok((json!(eval::score(team, demos)?).to_string(), team.cast(demos)?.1)))
+        self.study(py, demos, |team, demos| {
+            Ok((json!(eval::score(team, demos)?).to_string(), team.cast(demos)?.1))
+        })
     }
 
     fn report(&self, py: Python<'_>, demos: &Demos, env: Option<String>) -> PyResult<String> {
         self.study(py, demos, move |team, demos| {
-            let world = env.map(|name| dtil::experiment::World::open(&name, None, &Default::default())).transpose()?;
-            world.into_iter().fold(Report::new(team, demos), |report, world| report.environment(world.environment, world.policy)).html()
+            let world = env
+                .map(|name| dtil::experiment::World::open(&name, None, &Default::default()))
+                .transpose()?;
+            world
+                .into_iter()
+                .fold(Report::new(team, demos), |report, world| {
+                    report.environment(world.environment, world.policy)
+                })
+                .html()
         })
     }
 
     /// JSON.
-    fn play(&self, py: Python<'_>, host: Py<PyAny>, env: Option<String>, episodes: usize, seed: u64, temperature: f32) -> PyResult<String> {
+    fn play(
+        &self,
+        py: Python<'_>,
+        host: Py<PyAny>,
+        env: Option<String>,
+        episodes: usize,
+        seed: u64,
+        temperature: f32,
+    ) -> PyResult<String> {
         let team = self.0.clone();
         Job { host: Some(host), ..Job::default() }.run(py, move |link| {
             let mut actor = team.actor().with_temperature(temperature)?;

@@ -19,18 +19,28 @@ type Opened = (Box<dyn Environment>, Option<Box<dyn TeamPolicy>>);
 /// The world of this name, or with none, the live one that Python's side holds.
 pub fn open_world(name: Option<String>, policy: Option<&str>, link: Link) -> dtil::Result<Opened> {
     if let Some(name) = name {
-        return World::open(&name, policy, &Interpreter::default()).map(|world| (world.environment, world.policy));
+        return World::open(&name, policy, &Interpreter::default())
+            .map(|world| (world.environment, world.policy));
     }
     let (world, own) = PettingZoo::behind(link)?;
-    let policy: Box<dyn TeamPolicy> = if policy == Some("random") { Box::new(RandomPolicy::new(world.spaces())) } else { Box::new(own) };
+    let policy: Box<dyn TeamPolicy> =
+        if policy == Some("random") { Box::new(RandomPolicy::new(world.spaces())) } else { Box::new(own) };
     Ok((Box::new(world), Some(policy)))
 }
 
 #[pyfunction]
-pub fn record(py: Python<'_>, host: Py<PyAny>, env: Option<String>, policy: Option<String>, episodes: usize, seed: u64) -> PyResult<Demos> {
+pub fn record(
+    py: Python<'_>,
+    host: Py<PyAny>,
+    env: Option<String>,
+    policy: Option<String>,
+    episodes: usize,
+    seed: u64,
+) -> PyResult<Demos> {
     Job { host: Some(host), ..Job::default() }.run(py, move |link| {
         let (mut world, policy) = open_world(env, policy.as_deref(), link)?;
-        let mut policy = policy.ok_or_else(|| Error::Settings("this world has no expert of its own; give a policy".into()))?;
+        let mut policy = policy
+            .ok_or_else(|| Error::Settings("this world has no expert of its own; give a policy".into()))?;
         Demonstrations::record(&mut *world, &mut *policy, episodes, seed).map(Demos)
     })
 }
@@ -58,7 +68,11 @@ pub fn train(py: Python<'_>, demos: &Demos, host: Py<PyAny>, order: Order) -> Py
         if let Some(out) = order.out.as_ref().filter(|_| order.resume) {
             recipe = recipe.resuming(out)?;
         }
-        let mut world = order.is_online.then(|| open_world(order.env.clone(), None, link.clone())).transpose()?.map(|opened| opened.0);
+        let mut world = order
+            .is_online
+            .then(|| open_world(order.env.clone(), None, link.clone()))
+            .transpose()?
+            .map(|opened| opened.0);
         let mut warnings = recipe.algo.warnings(&demos);
         if let Some(world) = &mut world {
             warnings.extend(recipe.algo.warning_about(&mut **world)?);
@@ -79,7 +93,9 @@ pub fn train(py: Python<'_>, demos: &Demos, host: Py<PyAny>, order: Order) -> Py
             trainer = trainer.label(name);
         }
         let trainer = trainer.interrupt_on(link.interrupt.clone());
-        let outcome = trainer.observe(move |progress| drop(link.ask(json!(["progress", progress]).to_string()))).run_to_outcome()?;
+        let outcome = trainer
+            .observe(move |progress| drop(link.ask(json!(["progress", progress]).to_string())))
+            .run_to_outcome()?;
         if let Stop::Failed(error) = outcome.stop { Err(error) } else { Ok(Team(outcome.team)) }
     })
 }

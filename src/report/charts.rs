@@ -74,7 +74,11 @@ pub(super) fn heat_map(counts: &[Vec<usize>], down: &Axis, across: &Axis) -> Res
 }
 
 /// For each subtask, the 5th to 95th percentile of its sorted durations, with the middle half and the median.
-pub(super) fn durations(sorted: &[Vec<usize>], axis: &Axis, colour_of: impl Fn(usize) -> usize) -> Result<Figure> {
+pub(super) fn durations(
+    sorted: &[Vec<usize>],
+    axis: &Axis,
+    colour_of: impl Fn(usize) -> usize,
+) -> Result<Figure> {
     let percentile = |values: &[usize], percent: usize| values[(values.len() - 1) * percent / 100];
     let names = &axis.names;
     let shown = || (0..).zip(axis.numbers.iter().map(|&subtask| &sorted[subtask]).zip(names));
@@ -101,10 +105,7 @@ pub(super) fn durations(sorted: &[Vec<usize>], axis: &Axis, colour_of: impl Fn(u
             let [low, lower, median, upper, high] = [5, 25, 50, 75, 95]
                 .map(|percent| left + (250 * percentile(values, percent) / longest) as i32);
             area.draw(&Rectangle::new([(low, y - 1), (high, y + 1)], own.filled()))?;
-            area.draw(&Rectangle::new(
-                [(lower - 3, y - 8), (upper + 3, y + 8)],
-                own.filled(),
-            ))?;
+            area.draw(&Rectangle::new([(lower - 3, y - 8), (upper + 3, y + 8)], own.filled()))?;
             area.draw(&Rectangle::new([(median - 1, y - 8), (median + 1, y + 8)], WHITE.filled()))?;
             area.draw(&Text::new(
                 format!("median {}, of {} spells", percentile(values, 50), values.len()),

@@ -18,31 +18,50 @@ pub(super) fn confusion(study: &Study<'_>) -> Result<String> {
         let count = study.subtask_names[first].len();
         for own in role.members.iter().map(|&agent| &study.scores[agent].confusion) {
             counts.resize(counts.len().max(own.len()), vec![0; count]);
-            counts.iter_mut().zip(own).flat_map(|(all, own)| all.iter_mut().zip(own)).for_each(|(all, own)| *all += own);
+            counts
+                .iter_mut()
+                .zip(own)
+                .flat_map(|(all, own)| all.iter_mut().zip(own))
+                .for_each(|(all, own)| *all += own);
         }
         let name = |label: usize| {
-            let name = study.demos().subtask_names(first).get(label).or(study.subtask_names[first].get(label));
+            let name =
+                study.demos().subtask_names(first).get(label).or(study.subtask_names[first].get(label));
             (label, name.cloned().unwrap_or(label.to_string()))
         };
-        let labels = (0..counts.len()).filter(|&label| counts[label].iter().any(|&steps| steps > 0)).map(name);
+        let labels =
+            (0..counts.len()).filter(|&label| counts[label].iter().any(|&steps| steps > 0)).map(name);
         let labels = Axis::new(format!("labels of {}", study.role_title(role)), labels);
         (!counts.is_empty()).then(|| charts::heat_map(&counts, &labels, &study.axis(first, "decoded")))
     };
-    Ok(introduced("The confusion matrix: what the steps with each label are decoded as.", row(study.roles().into_iter().filter_map(figure))?))
+    Ok(introduced(
+        "The confusion matrix: what the steps with each label are decoded as.",
+        row(study.roles().into_iter().filter_map(figure))?,
+    ))
 }
 
 pub(super) fn surprises(study: &Study<'_>) -> String {
     let episodes = study.episodes_by_likelihood().into_iter().take(UNLIKELY);
-    let episodes = episodes.map(|(episode, mean)| vec![study.demos().episode(episode).name(), format!("{mean:.2}")]);
+    let episodes =
+        episodes.map(|(episode, mean)| vec![study.demos().episode(episode).name(), format!("{mean:.2}")]);
 
     let order = |left: &&Decoded, right: &&Decoded| left.log_likelihood.total_cmp(&right.log_likelihood);
     let trajectories = study.episodes().flat_map(|episode| study.agents().map(move |agent| (episode, agent)));
-    let worst = |(episode, agent)| Some((episode, agent, study.decoding.trajectory(episode, agent).iter().min_by(order)?));
+    let worst = |(episode, agent)| {
+        Some((episode, agent, study.decoding.trajectory(episode, agent).iter().min_by(order)?))
+    };
     let mut moments: Vec<_> = trajectories.filter_map(worst).collect();
     moments.sort_by(|left, right| order(&left.2, &right.2));
     let moments = moments.into_iter().take(UNLIKELY).map(|(episode, agent, decoded)| {
-        let (episode, subtask) = (study.demos().episode(episode), study.subtask_names[agent][decoded.subtask].clone());
-        vec![episode.name(), episode.time(decoded.step), study.agent_names[agent].clone(), subtask, format!("{:.1}", decoded.log_likelihood)]
+        let (episode, subtask) =
+            (study.demos().episode(episode), study.subtask_names[agent][decoded.subtask].clone());
+        vec![
+            episode.name(),
+            episode.time(decoded.step),
+            study.agent_names[agent].clone(),
+            subtask,
+            format!("{:.1}", decoded.log_likelihood),
+        ]
     });
     let tables = [
         ("Least likely episodes", table(&["episode", "log-likelihood a step"], episodes)),

@@ -28,9 +28,11 @@ impl Agreement {
     pub fn of(pair: &Pair<'_>, side: usize, same: Option<&[Option<usize>]>) -> Option<Self> {
         let share = |shift: usize| {
             let counts = held_together(pair, side, shift, MOST_STEPS);
-            let best = || best_matching(side, |first, second| counts[first][second]).into_iter().map(Some).collect();
+            let best =
+                || best_matching(side, |first, second| counts[first][second]).into_iter().map(Some).collect();
             let partners: Vec<Option<usize>> = same.map_or_else(best, <[_]>::to_vec);
-            let agreed: usize = counts.iter().zip(partners).filter_map(|(row, partner)| Some(row[partner?])).sum();
+            let agreed: usize =
+                counts.iter().zip(partners).filter_map(|(row, partner)| Some(row[partner?])).sum();
             let total: usize = counts.iter().flatten().sum();
             (total > 0).then(|| agreed as f64 / total as f64)
         };
@@ -49,17 +51,28 @@ impl Agreement {
 }
 
 /// At how many steps the two hold each pair of subtasks. `shift` 0 leaves the second agent's time as it is.
-pub(super) fn held_together(pair: &Pair<'_>, side: usize, shift: usize, most_steps: usize) -> Vec<Vec<usize>> {
-    let (mut counts, total) = (vec![vec![0; side]; side], pair.iter().map(|[own, _]| own.len()).sum::<usize>());
+pub(super) fn held_together(
+    pair: &Pair<'_>,
+    side: usize,
+    shift: usize,
+    most_steps: usize,
+) -> Vec<Vec<usize>> {
+    let (mut counts, total) =
+        (vec![vec![0; side]; side], pair.iter().map(|[own, _]| own.len()).sum::<usize>());
     let (stride, mut skipped) = (total.div_ceil(most_steps).max(1), 0);
     for (episode, [own, other]) in pair.iter().enumerate() {
         // Each episode turns by another amount, and never by little, which would leave the two in step.
-        let turn = if shift == 0 { 0.0 } else { 0.1 + 0.8 * ((shift * (2 * episode + 1)) as f64 * 0.618_033_988_75).fract() };
+        let turn = if shift == 0 {
+            0.0
+        } else {
+            0.1 + 0.8 * ((shift * (2 * episode + 1)) as f64 * 0.618_033_988_75).fract()
+        };
         for decoded in own.iter().skip(skipped).step_by(stride) {
             // Agents that take turns are never there at once, so the other's next step counts too.
             let entry = other.partition_point(|other| other.step < decoded.step);
             if other.get(entry).is_some_and(|other| other.step <= decoded.step + 1) {
-                counts[decoded.subtask][other[(entry + (turn * other.len() as f64) as usize) % other.len()].subtask] += 1;
+                counts[decoded.subtask]
+                    [other[(entry + (turn * other.len() as f64) as usize) % other.len()].subtask] += 1;
             }
         }
         skipped = (skipped + stride - own.len() % stride) % stride;
@@ -83,7 +96,11 @@ impl Lead {
         let mut leads = [Vec::new(), Vec::new()];
         for both in pair {
             let [own, other] = both.map(|steps| {
-                steps.array_windows().filter(|[before, after]| before.subtask != after.subtask).map(|[_, after]| after.step).collect::<Vec<_>>()
+                steps
+                    .array_windows()
+                    .filter(|[before, after]| before.subtask != after.subtask)
+                    .map(|[_, after]| after.step)
+                    .collect::<Vec<_>>()
             });
             let reach = both[0].len().max(both[1].len()) / (1 + own.len().max(other.len())) / 2;
             for &step in &own {
@@ -94,10 +111,16 @@ impl Lead {
                 }
             }
         }
-        let (leader, switches) = (usize::from(leads[1].len() > leads[0].len()), leads[0].len() + leads[1].len());
+        let (leader, switches) =
+            (usize::from(leads[1].len() > leads[0].len()), leads[0].len() + leads[1].len());
         let first = leads[leader].len();
         leads[leader].sort_unstable();
-        ((2 * first - switches) as f64 > CLEAR * (switches as f64).sqrt()).then(|| Self { leader, first, switches, steps: leads[leader][first / 2] })
+        ((2 * first - switches) as f64 > CLEAR * (switches as f64).sqrt()).then(|| Self {
+            leader,
+            first,
+            switches,
+            steps: leads[leader][first / 2],
+        })
     }
 }
 

@@ -20,17 +20,25 @@ pub(super) fn dynamics(study: &Study<'_>) -> Result<String> {
         let count = study.subtask_names[first].len();
         let (mut switches, mut lengths) = (vec![vec![0; count]; count], vec![Vec::new(); count]);
         for [before, after] in segments.array_windows() {
-            let is_switch = (before.episode, before.agent) == (after.episode, after.agent) && before.subtask != after.subtask;
+            let is_switch = (before.episode, before.agent) == (after.episode, after.agent)
+                && before.subtask != after.subtask;
             switches[before.subtask][after.subtask] += usize::from(is_switch);
         }
         segments.iter().for_each(|segment| lengths[segment.subtask].push(segment.end - segment.start + 1));
         lengths.iter_mut().for_each(|lengths| lengths.sort_unstable());
         let figures = [
-            charts::heat_map(&switches, &study.axis(first, "subtask that ends"), &study.axis(first, "the next")),
+            charts::heat_map(
+                &switches,
+                &study.axis(first, "subtask that ends"),
+                &study.axis(first, "the next"),
+            ),
             charts::durations(&lengths, &study.axis(first, ""), |subtask| study.colour(first, subtask)),
         ];
         Ok(heading(&study.role_title(role)) + &row(figures)?)
     };
     let roles = study.roles().into_iter().filter(|role| study.subtasks(role.members[0]).len() > 1);
-    Ok(introduced("Where each subtask leads when it ends, and how long it lasts.", roles.map(of_role).collect::<Result<_>>()?))
+    Ok(introduced(
+        "Where each subtask leads when it ends, and how long it lasts.",
+        roles.map(of_role).collect::<Result<_>>()?,
+    ))
 }

@@ -24,7 +24,8 @@ const PALETTE: [u32; 12] = [
 pub(super) fn colour(index: usize) -> RGBColor {
     let Some(known) = PALETTE.get(index) else {
         // Steps of the golden angle keep neighbours far apart in hue.
-        let (red, green, blue) = HSLColor((index as f64 * 0.381_966).fract(), 0.6, [0.35, 0.55, 0.72][index % 3]).rgb();
+        let (red, green, blue) =
+            HSLColor((index as f64 * 0.381_966).fract(), 0.6, [0.35, 0.55, 0.72][index % 3]).rgb();
         return RGBColor(red, green, blue);
     };
     let [_, red, green, blue] = known.to_be_bytes();

@@ -6,18 +6,29 @@ use crate::error::Result;
 /// Text as it must stand in HTML to stay text.
 pub(super) fn escape(text: &str) -> String {
     let plain = text.replace(|letter: char| letter.is_control(), " ");
-    plain.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;").replace('\'', "&#39;")
+    plain
+        .replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        .replace('"', "&quot;")
+        .replace('\'', "&#39;")
 }
 
 pub(super) fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let header: String = header.iter().map(|cell| format!("<th>{}</th>", escape(cell))).collect();
-    let line = |row: Vec<String>| format!("<tr>{}</tr>\n", row.iter().map(|cell| format!("<td>{}</td>", escape(cell))).collect::<String>());
+    let line = |row: Vec<String>| {
+        format!(
+            "<tr>{}</tr>\n",
+            row.iter().map(|cell| format!("<td>{}</td>", escape(cell))).collect::<String>()
+        )
+    };
     format!("<table><tr>{header}</tr>\n{}</table>", rows.into_iter().map(line).collect::<String>())
 }
 
 /// Figures side by side, as far as they fit.
 pub(super) fn row(figures: impl IntoIterator<Item = Result<Figure>>) -> Result<String> {
-    let figures: String = figures.into_iter().map(|figure| Ok(figure?.svg().to_owned())).collect::<Result<_>>()?;
+    let figures: String =
+        figures.into_iter().map(|figure| Ok(figure?.svg().to_owned())).collect::<Result<_>>()?;
     Ok(if figures.is_empty() { figures } else { format!("<div class=\"row\">{figures}</div>") })
 }
 

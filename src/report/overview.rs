@@ -14,12 +14,25 @@ pub(super) fn overview(study: &Study<'_>) -> String {
     let mut verdicts: Vec<(&str, String)> = verdicts.map(|role| verdict(study, role)).collect();
     verdicts.sort_by_key(|(class, _)| *class != "warning");
     verdicts.truncate(MOST_ROLES);
-    verdicts.extend(study.decoding.warnings().iter().take(MOST_ROLES).map(|warning| ("caution", format!("Note: {warning}."))));
-    let verdicts: String = verdicts.iter().map(|(class, text)| format!("<p class=\"{class}\">{}</p>", escape(text))).collect();
+    verdicts.extend(
+        study
+            .decoding
+            .warnings()
+            .iter()
+            .take(MOST_ROLES)
+            .map(|warning| ("caution", format!("Note: {warning}."))),
+    );
+    let verdicts: String =
+        verdicts.iter().map(|(class, text)| format!("<p class=\"{class}\">{}</p>", escape(text))).collect();
 
     let demos = study.demos();
-    let sizes = [(demos.episode_count(), "episode"), (demos.step_count(), "step"), (demos.agent_count(), "agent")];
-    let cut = if study.team().roles().len() > MOST_ROLES { format!(" Sections by role show the {MOST_ROLES} largest.") } else { String::new() };
+    let sizes =
+        [(demos.episode_count(), "episode"), (demos.step_count(), "step"), (demos.agent_count(), "agent")];
+    let cut = if study.team().roles().len() > MOST_ROLES {
+        format!(" Sections by role show the {MOST_ROLES} largest.")
+    } else {
+        String::new()
+    };
     format!(
         "{verdicts}<p>{}. Subtasks are decoded without the labels, so that the two can be compared. Scores on this file \
          flatter a model that learned from it.{cut}</p>{}",
@@ -36,12 +49,19 @@ fn verdict(study: &Study<'_>, role: &RoleInfo) -> (&'static str, String) {
                     Label the stretches that dtil suggest picks, and train again.";
         return ("caution", format!("Unchecked, for {title}: {text}"));
     };
-    let here: Vec<f64> = role.members.iter().filter_map(|&agent| study.scores[agent].subtask_accuracy).collect();
+    let here: Vec<f64> =
+        role.members.iter().filter_map(|&agent| study.scores[agent].subtask_accuracy).collect();
     let here = here.iter().sum::<f64>() / here.len() as f64;
     if !validation.beats_guessing() {
-        ("warning", format!("Warning: do not trust the decoding of {title}. It is no better than guessing: {validation}."))
+        (
+            "warning",
+            format!(
+                "Warning: do not trust the decoding of {title}. It is no better than guessing: {validation}."
+            ),
+        )
     } else if here < validation.accuracy - SURPRISING_LOSS {
-        let text = format!("Its accuracy on this file's labels is {here:.2}, although training found {validation}.");
+        let text =
+            format!("Its accuracy on this file's labels is {here:.2}, although training found {validation}.");
         ("warning", format!("Warning: do not trust the decoding of {title} here. {text}"))
     } else {
         ("checked", format!("For {title}: {validation}."))
@@ -58,15 +78,25 @@ fn scores(study: &Study<'_>) -> String {
         ("under the best renaming", |score| score.matched_subtask_accuracy),
         ("macro-F1", |score| score.macro_f1),
     ];
-    let shown: Vec<Column> = columns.into_iter().filter(|(_, of)| study.scores.iter().any(|score| of(score).is_some())).collect();
+    let shown: Vec<Column> =
+        columns.into_iter().filter(|(_, of)| study.scores.iter().any(|score| of(score).is_some())).collect();
     let line = |agent: usize| {
-        let figures = shown.iter().map(|(_, of)| of(&study.scores[agent]).map_or("–".into(), |value| format!("{value:.3}")));
-        [study.agent_names[agent].clone(), study.subtasks(agent).len().to_string()].into_iter().chain(figures).collect()
+        let figures = shown
+            .iter()
+            .map(|(_, of)| of(&study.scores[agent]).map_or("–".into(), |value| format!("{value:.3}")));
+        [study.agent_names[agent].clone(), study.subtasks(agent).len().to_string()]
+            .into_iter()
+            .chain(figures)
+            .collect()
     };
-    let header: Vec<&str> = ["agent", "subtasks"].into_iter().chain(shown.iter().map(|(name, _)| *name)).collect();
+    let header: Vec<&str> =
+        ["agent", "subtasks"].into_iter().chain(shown.iter().map(|(name, _)| *name)).collect();
     let body = table(&header, study.agents().take(MOST_ROWS).map(line));
     match study.agents().len() {
         ..=6 => body,
-        count => format!("<details><summary>Scores of {} of the {count} agents</summary>{body}</details>", count.min(MOST_ROWS)),
+        count => format!(
+            "<details><summary>Scores of {} of the {count} agents</summary>{body}</details>",
+            count.min(MOST_ROWS)
+        ),
     }
 }

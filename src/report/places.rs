@@ -44,14 +44,20 @@ impl Bounds {
     }
 
     fn pixel(&self, point: [f64; 2], side: usize) -> Option<[usize; 2]> {
-        let [x, y] = [0, 1].map(|axis| Some(point[axis] - self.low[axis]).filter(|offset| (0.0..=self.size[axis]).contains(offset)));
-        Some([MARGIN + (x? * self.scale(side)) as usize, TITLE + MARGIN + ((self.size[1] - y?) * self.scale(side)) as usize])
+        let [x, y] = [0, 1].map(|axis| {
+            Some(point[axis] - self.low[axis]).filter(|offset| (0.0..=self.size[axis]).contains(offset))
+        });
+        Some([
+            MARGIN + (x? * self.scale(side)) as usize,
+            TITLE + MARGIN + ((self.size[1] - y?) * self.scale(side)) as usize,
+        ])
     }
 
     fn map(&self, title: &str, side: usize, draw: impl FnOnce(&mut Canvas)) -> String {
         let (mut canvas, height) = (Canvas::default(), self.height(side));
+        let right = 2 * MARGIN + (self.size[0] * self.scale(side)) as usize - 1;
         canvas.text(&short(title, side / 7), [0, 11], "start");
-        canvas.line(None, [[1, TITLE], [side - 1, TITLE], [side - 1, height - 1], [1, height - 1], [1, TITLE]]);
+        canvas.line(None, [[1, TITLE], [right, TITLE], [right, height - 1], [1, height - 1], [1, TITLE]]);
         draw(&mut canvas);
         canvas.figure(side, height).svg().into()
     }
@@ -60,34 +66,59 @@ impl Bounds {
 pub(super) fn places(study: &Study<'_>) -> String {
     let placed = |agents: &[usize]| -> Vec<([f64; 2], usize)> {
         let position = |episode, agent, step| study.demos().episode(episode).agent(agent).position(step);
-        study.steps(agents).filter_map(|(episode, agent, decoded)| Some((position(episode, agent, decoded.step)?, decoded.subtask))).collect()
+        study
+            .steps(agents)
+            .filter_map(|(episode, agent, decoded)| {
+                Some((position(episode, agent, decoded.step)?, decoded.subtask))
+            })
+            .collect()
     };
-    let everywhere: Vec<[f64; 2]> = placed(&study.agents().collect::<Vec<_>>()).into_iter().map(|(point, _)| point).collect();
+    let everywhere: Vec<[f64; 2]> =
+        placed(&study.agents().collect::<Vec<_>>()).into_iter().map(|(point, _)| point).collect();
     let Some(bounds) = Bounds::of(&everywhere) else { return String::new() };
     let paths: String = study.episodes().take(2).map(|episode| paths(study, episode, &bounds)).collect();
     let mut body = format!("{}<div class=\"maps\">{paths}</div>", study.key());
     for role in study.roles() {
         let (first, steps) = (role.members[0], placed(&role.members));
         let dots = |subtask: Option<usize>| {
-            let points: Vec<[f64; 2]> = steps.iter().filter(|step| subtask.is_none_or(|subtask| step.1 == subtask)).map(|step| step.0).collect();
-            evenly(&points, MOST_DOTS).into_iter().filter_map(|point| bounds.pixel(point, SMALL)).collect::<BTreeSet<_>>()
+            let points: Vec<[f64; 2]> = steps
+                .iter()
+                .filter(|step| subtask.is_none_or(|subtask| step.1 == subtask))
+                .map(|step| step.0)
+                .collect();
+            evenly(&points, MOST_DOTS)
+                .into_iter()
+                .filter_map(|point| bounds.pixel(point, SMALL))
+                .collect::<BTreeSet<_>>()
         };
         let (all, shown) = (dots(None), study.subtasks(first).into_iter().take(MOST_SUBTASKS));
         let map = |subtask: usize| {
             bounds.map(&study.subtask_title(first, subtask), SMALL, |canvas| {
                 all.iter().for_each(|&pixel| canvas.dot(None, pixel));
-                dots(Some(subtask)).into_iter().for_each(|pixel| canvas.dot(Some(study.colour(first, subtask)), pixel));
+                dots(Some(subtask))
+                    .into_iter()
+                    .for_each(|pixel| canvas.dot(Some(study.colour(first, subtask)), pixel));
             })
         };
-        body += &format!("{}<div class=\"maps\">{}</div>", heading(&study.role_title(role)), shown.map(map).collect::<String>());
+        body += &format!(
+            "{}<div class=\"maps\">{}</div>",
+            heading(&study.role_title(role)),
+            shown.map(map).collect::<String>()
+        );
     }
     let columns = study.demos().columns().cloned().unwrap_or_default();
     let [across, up] = [0, 1].map(|axis| {
         let name = columns.position_or_movement().get(axis).map_or(["x", "y"][axis], String::as_str);
-        let [low, high] = [0.0, bounds.size[axis]].map(|offset| number(bounds.low[axis] + offset, bounds.size[axis] / 10.0));
+        let [low, high] = [0.0, bounds.size[axis]]
+            .map(|offset| number(bounds.low[axis] + offset, bounds.size[axis] / 10.0));
         format!("{} from {low} to {high}", escape(name))
     });
-    introduced(&format!("The paths of the first episodes, and then where each subtask happens, over all places in grey. Across is {across}, and up is {up}."), body)
+    introduced(
+        &format!(
+            "The paths of the first episodes, and then where each subtask happens, over all places in grey. Across is {across}, and up is {up}."
+        ),
+        body,
+    )
 }
 
 fn paths(study: &Study<'_>, index: usize, bounds: &Bounds) -> String {
@@ -97,7 +128,9 @@ fn paths(study: &Study<'_>, index: usize, bounds: &Bounds) -> String {
         for agent in study.agents() {
             let steps = study.decoding.trajectory(index, agent).iter().step_by(stride);
             let pixel = |step: usize| bounds.pixel(episode.agent(agent).position(step)?, LARGE);
-            for (from, to) in steps.clone().zip(steps.skip(1)).filter(|(from, to)| to.step - from.step <= 2 * stride) {
+            for (from, to) in
+                steps.clone().zip(steps.skip(1)).filter(|(from, to)| to.step - from.step <= 2 * stride)
+            {
                 if let Some(ends) = pixel(from.step).zip(pixel(to.step)) {
                     canvas.line(Some(study.colour(agent, from.subtask)), <[_; 2]>::from(ends));
                 }

@@ -25,10 +25,13 @@ pub(super) fn paths(
     let scores = if study.team().spaces() == team.spaces() { &study.scores[..] } else { &[] };
     let (agents, subtasks) = titles(team, scores, Some(environment));
     let names = |agent: usize| subtasks[agent][..subtasks[agent].len().min(MOST_SUBTASKS)].to_vec();
-    let title = |kind: &str, name: &str| if name.parse::<usize>().is_ok() { format!("{kind} {name}") } else { name.into() };
+    let title = |kind: &str, name: &str| {
+        if name.parse::<usize>().is_ok() { format!("{kind} {name}") } else { name.into() }
+    };
     let mut pinned = Paths::new(environment, names(0).len().min(5), Vec::new());
     for (agent, agent_name) in agents.iter().enumerate().take(4) {
-        let is_own = |(subtask, _): &(usize, &String)| team.agent(agent).layout().merged_into(*subtask) == *subtask;
+        let is_own =
+            |(subtask, _): &(usize, &String)| team.agent(agent).layout().merged_into(*subtask) == *subtask;
         for (subtask, name) in names(agent).iter().enumerate().filter(is_own) {
             let mut actor = team.actor();
             actor.pin(agent, Some(subtask))?;

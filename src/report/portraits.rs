@@ -25,16 +25,22 @@ fn of_role(study: &Study<'_>, role: &RoleInfo) -> String {
     let mut held = vec![0; count];
     all.clone().for_each(|(.., decoded)| held[decoded.subtask] += 1);
     let sample = all.step_by(total.div_ceil(MOST_STEPS) | 1);
-    let (steps, subtasks): (Vec<_>, Vec<usize>) =
-        sample.map(|(episode, agent, decoded)| ((study.demos().episode(episode).agent(agent), decoded.step), decoded.subtask)).unzip();
+    let (steps, subtasks): (Vec<_>, Vec<usize>) = sample
+        .map(|(episode, agent, decoded)| {
+            ((study.demos().episode(episode).agent(agent), decoded.step), decoded.subtask)
+        })
+        .unzip();
     let marks = marks::marks(marks::measures(study.demos().space(first), &steps), &subtasks, count);
     let segments = study.segments(&role.members);
 
     let card = |subtask: usize| {
-        let own: Vec<Segment> = segments.iter().filter(|segment| segment.subtask == subtask).copied().collect();
+        let own: Vec<Segment> =
+            segments.iter().filter(|segment| segment.subtask == subtask).copied().collect();
         let title = key(study.colour(first, subtask), &study.subtask_title(first, subtask));
         if own.is_empty() {
-            return format!("<div class=\"card\"><h4>{title}<small>never decoded in this file</small></h4></div>");
+            return format!(
+                "<div class=\"card\"><h4>{title}<small>never decoded in this file</small></h4></div>"
+            );
         }
         let share = percent(held[subtask] as f64 / total as f64).replace('<', "&lt;");
         format!(
@@ -49,9 +55,18 @@ fn of_role(study: &Study<'_>, role: &RoleInfo) -> String {
 
 fn marks_table(marks: &[Mark]) -> String {
     let line = |mark: &Mark| {
-        let show = |value: f64| if mark.is_flag { percent(value) } else { number(value, mark.inside - mark.outside) };
-        let direction = [["lower", "higher"], ["rarer", "commoner"]][usize::from(mark.is_flag)][usize::from(mark.separation > 0.0)];
-        vec![mark.name.clone(), direction.into(), show(mark.inside), show(mark.outside), format!("{:.2}", mark.separation.abs())]
+        let show = |value: f64| {
+            if mark.is_flag { percent(value) } else { number(value, mark.inside - mark.outside) }
+        };
+        let direction = [["lower", "higher"], ["rarer", "commoner"]][usize::from(mark.is_flag)]
+            [usize::from(mark.separation > 0.0)];
+        vec![
+            mark.name.clone(),
+            direction.into(),
+            show(mark.inside),
+            show(mark.outside),
+            format!("{:.2}", mark.separation.abs()),
+        ]
     };
     match marks {
         [] => "<p>No single value sets it apart.</p>".into(),
@@ -67,12 +82,19 @@ fn examples_table(study: &Study<'_>, mut segments: Vec<Segment>) -> String {
     segments.sort_by(|left, right| clarity(right).total_cmp(&clarity(left)));
     let (mut chosen, best): (Vec<Segment>, f32) = (Vec::new(), clarity(&segments[0]));
     while chosen.len() < EXAMPLES && !segments.is_empty() {
-        let is_new = |segment: &Segment| clarity(segment) > 0.95 * best && chosen.iter().all(|other| other.episode != segment.episode);
+        let is_new = |segment: &Segment| {
+            clarity(segment) > 0.95 * best && chosen.iter().all(|other| other.episode != segment.episode)
+        };
         chosen.push(segments.remove(segments.iter().position(is_new).unwrap_or(0)));
     }
     let line = |segment: Segment| {
         let episode = study.demos().episode(segment.episode);
-        vec![episode.name(), study.agent_names[segment.agent].clone(), episode.time(segment.start), episode.time(segment.end)]
+        vec![
+            episode.name(),
+            study.agent_names[segment.agent].clone(),
+            episode.time(segment.start),
+            episode.time(segment.end),
+        ]
     };
     table(&["example: episode", "agent", "from", "to"], chosen.into_iter().map(line))
 }

@@ -92,25 +92,48 @@ impl<'a> Study<'a> {
     }
 
     pub fn key(&self) -> String {
-        format!("<p>Subtasks: {}</p>", self.palette.iter().enumerate().map(|(colour, name)| key(colour, name)).collect::<String>())
+        let found_alone = self
+            .team()
+            .roles()
+            .iter()
+            .filter(|role| role.validation.is_none() && self.subtasks(role.members[0]).len() > 1);
+        let caveat = if found_alone.count() > 1 {
+            "(each model numbers its own, so one colour may stand for several things)"
+        } else {
+            ""
+        };
+        format!(
+            "<p>Subtasks: {}{caveat}</p>",
+            self.palette.iter().enumerate().map(|(colour, name)| key(colour, name)).collect::<String>()
+        )
     }
 
     /// Every step of some agents, with its episode and its agent.
-    pub fn steps<'b>(&'b self, agents: &'b [usize]) -> impl Iterator<Item = (usize, usize, &'b Decoded)> + Clone {
+    pub fn steps<'b>(
+        &'b self,
+        agents: &'b [usize],
+    ) -> impl Iterator<Item = (usize, usize, &'b Decoded)> + Clone {
         self.episodes().flat_map(move |episode| {
-            agents.iter().flat_map(move |&agent| self.decoding.trajectory(episode, agent).iter().map(move |step| (episode, agent, step)))
+            agents.iter().flat_map(move |&agent| {
+                self.decoding.trajectory(episode, agent).iter().map(move |step| (episode, agent, step))
+            })
         })
     }
 
     pub fn segments(&self, agents: &[usize]) -> Vec<Segment> {
-        self.episodes().flat_map(|episode| agents.iter().flat_map(move |&agent| self.decoding.segments(episode, agent))).collect()
+        self.episodes()
+            .flat_map(|episode| agents.iter().flat_map(move |&agent| self.decoding.segments(episode, agent)))
+            .collect()
     }
 
     /// Every episode with its log-likelihood a step, the least likely first.
     pub fn episodes_by_likelihood(&self) -> Vec<(usize, f64)> {
         let mean = |episode: usize| {
             let steps = self.agents().flat_map(|agent| self.decoding.trajectory(episode, agent));
-            (episode, crate::numeric::mean_and_deviation(steps.map(|decoded| decoded.log_likelihood.into())).0)
+            (
+                episode,
+                crate::numeric::mean_and_deviation(steps.map(|decoded| decoded.log_likelihood.into())).0,
+            )
         };
         let mut episodes: Vec<_> = self.episodes().map(mean).collect();
         episodes.sort_by(|left, right| left.1.total_cmp(&right.1));
@@ -120,15 +143,25 @@ impl<'a> Study<'a> {
 
 /// Each agent's name and its subtasks'. A world's titles stand in for numbers, but for subtasks only where the model
 /// numbers them as the world's labels do, which one that learned without labels need not.
-pub(super) fn titles(team: &Team, scores: &[AgentScore], world: Option<&dyn Environment>) -> (Vec<String>, Vec<Vec<String>>) {
-    let (agents, subtasks) = world.map(|world| (world.agent_titles(), world.subtask_titles())).unwrap_or_default();
+pub(super) fn titles(
+    team: &Team,
+    scores: &[AgentScore],
+    world: Option<&dyn Environment>,
+) -> (Vec<String>, Vec<Vec<String>>) {
+    let (agents, subtasks) =
+        world.map(|world| (world.agent_titles(), world.subtask_titles())).unwrap_or_default();
     let of_agent = |agent: usize| {
         let (name, layout) = (team.agent_name(agent), team.agent(agent).layout());
         let has_met_labels = team.roles()[team.role_of(agent)].validation.is_some();
-        let agrees = scores.get(agent).and_then(|score| Some(score.subtask_accuracy? + 0.01 >= score.matched_subtask_accuracy?));
+        let agrees = scores
+            .get(agent)
+            .and_then(|score| Some(score.subtask_accuracy? + 0.01 >= score.matched_subtask_accuracy?));
         let follows_world = layout.subtasks() == subtasks.len() && (has_met_labels || agrees == Some(true));
-        let title = |name: String, titles: &[String]| name.parse().ok().and_then(|number: usize| titles.get(number)).cloned().unwrap_or(name);
-        let subtask = |subtask| title(layout.subtask_name(subtask), if follows_world { &subtasks } else { &[] });
+        let title = |name: String, titles: &[String]| {
+            name.parse().ok().and_then(|number: usize| titles.get(number)).cloned().unwrap_or(name)
+        };
+        let subtask =
+            |subtask| title(layout.subtask_name(subtask), if follows_world { &subtasks } else { &[] });
         (title(name, &agents), (0..layout.subtasks()).map(subtask).collect())
     };
     (0..team.agents().len()).map(of_agent).unzip()

@@ -28,12 +28,15 @@ fn side(study: &Study<'_>, agents: [usize; 2]) -> usize {
 
 fn finding(study: &Study<'_>, agents: [usize; 2]) -> Option<Finding> {
     let (team, [own, other]) = (study.team(), agents.map(|agent| &study.subtask_names[agent]));
-    let same: Vec<Option<usize>> = own.iter().map(|name| other.iter().position(|other| other == name)).collect();
+    let same: Vec<Option<usize>> =
+        own.iter().map(|name| other.iter().position(|other| other == name)).collect();
     // The numbers of subtasks that two models found by themselves have nothing to do with each other.
     let has_meaning = |agent: usize| {
-        team.roles()[team.role_of(agent)].validation.is_some() || study.subtask_names[agent].iter().any(|name| name.parse::<usize>().is_err())
+        team.roles()[team.role_of(agent)].validation.is_some()
+            || study.subtask_names[agent].iter().any(|name| name.parse::<usize>().is_err())
     };
-    let by_name = team.role_of(agents[0]) == team.role_of(agents[1]) || agents.into_iter().all(has_meaning) && same.iter().any(Option::is_some);
+    let by_name = team.role_of(agents[0]) == team.role_of(agents[1])
+        || agents.into_iter().all(has_meaning) && same.iter().any(Option::is_some);
     let pair = pair(study, agents);
     let agreement = Agreement::of(&pair, side(study, agents), by_name.then_some(&same))?;
     Some(Finding { agents, agreement, lead: Lead::of(&pair), by_name })
@@ -41,19 +44,40 @@ fn finding(study: &Study<'_>, agents: [usize; 2]) -> Option<Finding> {
 
 pub(super) fn teamwork(study: &Study<'_>) -> Result<String> {
     let deciders = || study.agents().filter(|&agent| study.subtasks(agent).len() > 1);
-    let pairs = deciders().flat_map(|second| deciders().take_while(move |&first| first < second).map(move |first| [first, second]));
-    let mut findings: Vec<Finding> = pairs.filter_map(|agents| finding(study, agents)).take(MOST_PAIRS).collect();
+    let pairs = deciders().flat_map(|second| {
+        deciders().take_while(move |&first| first < second).map(move |first| [first, second])
+    });
+    let mut findings: Vec<Finding> =
+        pairs.filter_map(|agents| finding(study, agents)).take(MOST_PAIRS).collect();
     if findings.is_empty() {
         return Ok(String::new());
     }
-    findings.sort_by(|left, right| right.lead.is_some().cmp(&left.lead.is_some()).then(right.agreement.excess.abs().total_cmp(&left.agreement.excess.abs())));
+    findings.sort_by(|left, right| {
+        right
+            .lead
+            .is_some()
+            .cmp(&left.lead.is_some())
+            .then(right.agreement.excess.abs().total_cmp(&left.agreement.excess.abs()))
+    });
     let line = |Finding { agents, agreement, lead, by_name }: &Finding| {
         let leader = lead.as_ref().map_or("neither, clearly".into(), |lead| {
             let name = study.agent_title(agents[lead.leader]);
-            format!("{name} leads by {} ({} of {} times)", counted(lead.steps, "step"), lead.first, lead.switches)
+            format!(
+                "{name} leads by {} ({} of {} times)",
+                counted(lead.steps, "step"),
+                lead.first,
+                lead.switches
+            )
         });
-        let names = agents.map(|agent| study.agent_names[agent].clone()).join(" and ") + if *by_name { "" } else { " *" };
-        vec![names, percent(agreement.found), percent(agreement.by_chance), agreement.verdict().into(), leader]
+        let names = agents.map(|agent| study.agent_names[agent].clone()).join(" and ")
+            + if *by_name { "" } else { " *" };
+        vec![
+            names,
+            percent(agreement.found),
+            percent(agreement.by_chance),
+            agreement.verdict().into(),
+            leader,
+        ]
     };
     let figure = |finding: &Finding| {
         let counts = held_together(&pair(study, finding.agents), side(study, finding.agents), 0, usize::MAX);
@@ -65,12 +89,19 @@ pub(super) fn teamwork(study: &Study<'_>) -> Result<String> {
                             the two make close together."
         .to_owned();
     if findings.len() > MOST_ROWS {
-        introduction += &format!(" These are the clearest {MOST_ROWS} of {} pairs. Among so many, one may be clear by luck.", findings.len());
+        introduction += &format!(
+            " These are the clearest {MOST_ROWS} of {} pairs. Among so many, one may be clear by luck.",
+            findings.len()
+        );
     }
     if findings.iter().take(MOST_ROWS).any(|finding| !finding.by_name) {
-        introduction += " A star marks two whose subtasks have no names in common, and are paired as they fit best.";
+        introduction +=
+            " A star marks two whose subtasks have no names in common, and are paired as they fit best.";
     }
     let header = ["pair", "same subtask", "by chance", "that is", "who switches first"];
-    let maps = introduced("While one agent holds a row's subtask, what the other holds.", row(findings.iter().take(MOST_FIGURES).map(figure))?);
+    let maps = introduced(
+        "While one agent holds a row's subtask, what the other holds.",
+        row(findings.iter().take(MOST_FIGURES).map(figure))?,
+    );
     Ok(introduced(&introduction, table(&header, findings.iter().take(MOST_ROWS).map(line)) + &maps))
 }

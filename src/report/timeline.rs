@@ -24,7 +24,11 @@ pub(super) fn timelines(study: &Study<'_>) -> String {
     // If not all fit, the least likely come first, since the page points the reader to them.
     let unlikely = study.episodes_by_likelihood().into_iter().take(UNLIKELY).map(|(episode, _)| episode);
     let mut seen = BTreeSet::new();
-    let wanted: Vec<usize> = unlikely.chain(study.episodes()).filter(|&episode| seen.insert(episode)).take(MOST_EPISODES).collect();
+    let wanted: Vec<usize> = unlikely
+        .chain(study.episodes())
+        .filter(|&episode| seen.insert(episode))
+        .take(MOST_EPISODES)
+        .collect();
     let longest = wanted.iter().map(|&episode| study.demos().episode(episode).len()).max().unwrap_or(1);
     let (mut figures, mut bytes) = (Vec::new(), 0);
     for episode in wanted {
@@ -41,7 +45,9 @@ pub(super) fn timelines(study: &Study<'_>) -> String {
         .to_owned();
     if figures.len() < study.episodes().len() {
         let (shown, total) = (figures.len(), study.episodes().len());
-        introduction += &format!(" These are {shown} of the {total} episodes: the least likely, and the first. <code>dtil decode</code> gives them all.");
+        introduction += &format!(
+            " These are {shown} of the {total} episodes: the least likely, and the first. <code>dtil decode</code> gives them all."
+        );
     }
     let class = if figures.len() > 1 { "scroll" } else { "" };
     let figures: String = figures.into_iter().map(|(_, figure)| figure).collect();
@@ -51,27 +57,46 @@ pub(super) fn timelines(study: &Study<'_>) -> String {
 /// Episodes that fit in one line share the scale of the `longest`, unless that would make them very short.
 fn timeline(study: &Study<'_>, index: usize, longest: usize) -> String {
     let episode = study.demos().episode(index);
-    let present: Vec<usize> = study.agents().filter(|&agent| !study.decoding.trajectory(index, agent).is_empty()).collect();
+    let by_role = study.team().roles().iter().flat_map(|role| &role.members).copied();
+    let present: Vec<usize> =
+        by_role.filter(|&agent| !study.decoding.trajectory(index, agent).is_empty()).collect();
     let agents = &present[..present.len().min(MOST_AGENTS)];
-    let spells = agents.iter().map(|&agent| study.decoding.segments(index, agent).len()).sum::<usize>() / agents.len().max(1);
-    let lines = (spells * WRAPPING.0).div_ceil(WIDTH).min(WRAPPING.1 / agents.len().max(1)).clamp(1, MOST_LINES);
+    let spells = agents.iter().map(|&agent| study.decoding.segments(index, agent).len()).sum::<usize>()
+        / agents.len().max(1);
+    let lines =
+        (spells * WRAPPING.0).div_ceil(WIDTH).min(WRAPPING.1 / agents.len().max(1)).clamp(1, MOST_LINES);
     let scale = if lines > 1 { episode.len().div_ceil(lines) } else { longest.min(3 * episode.len()) };
-    let has_labels = agents.iter().any(|&agent| episode.agent(agent).steps().any(|step| episode.agent(agent).subtask(step).is_some()));
+    let has_labels = agents
+        .iter()
+        .any(|&agent| episode.agent(agent).steps().any(|step| episode.agent(agent).subtask(step).is_some()));
     let band = if agents.len() > 8 { 12 } else { 18 };
     let pitch = band + if has_labels { 11 } else { 3 };
 
     let (mut canvas, mut top) = (Canvas::default(), 26);
-    let cut = if agents.len() < present.len() { format!(", the first {MOST_AGENTS} agents") } else { String::new() };
-    canvas.text(&format!("episode {}, {}{cut}", short(&episode.name(), 80), counted(episode.len(), "step")), [LEFT, 13], "start");
+    let cut = if agents.len() < present.len() {
+        format!(", the first {MOST_AGENTS} agents")
+    } else {
+        String::new()
+    };
+    canvas.text(
+        &format!("episode {}, {}{cut}", short(&episode.name(), 80), counted(episode.len(), "step")),
+        [LEFT, 13],
+        "start",
+    );
     for first in (0..episode.len()).step_by(scale) {
         let line = Line { steps: first..episode.len().min(first + scale), scale };
         for &agent in agents {
             canvas.text(&short(&study.agent_title(agent), 15), [LEFT - 8, top + band / 2], "end");
             let steps = study.decoding.trajectory(index, agent);
-            let steps = &steps[steps.partition_point(|decoded| decoded.step < first)..steps.partition_point(|decoded| decoded.step < line.steps.end)];
-            let decoded = steps.iter().map(|decoded| (decoded.step, study.colour(agent, decoded.subtask), decoded.probability));
+            let steps = &steps[steps.partition_point(|decoded| decoded.step < first)
+                ..steps.partition_point(|decoded| decoded.step < line.steps.end)];
+            let decoded = steps
+                .iter()
+                .map(|decoded| (decoded.step, study.colour(agent, decoded.subtask), decoded.probability));
             line.band(&mut canvas, decoded, top, band);
-            let labelled = steps.iter().filter_map(|decoded| Some((decoded.step, study.colour(agent, episode.agent(agent).subtask(decoded.step)?), 1.0)));
+            let labelled = steps.iter().filter_map(|decoded| {
+                Some((decoded.step, study.colour(agent, episode.agent(agent).subtask(decoded.step)?), 1.0))
+            });
             line.band(&mut canvas, labelled, top + band + 2, 4);
             top += pitch;
         }
@@ -93,7 +118,13 @@ impl Line {
     }
 
     /// Draws steps, each with its colour and its probability. Where several share a pixel, the commonest wins.
-    fn band(&self, canvas: &mut Canvas, steps: impl Iterator<Item = (usize, usize, f32)>, top: usize, height: usize) {
+    fn band(
+        &self,
+        canvas: &mut Canvas,
+        steps: impl Iterator<Item = (usize, usize, f32)>,
+        top: usize,
+        height: usize,
+    ) {
         let (steps, mut blocks): (Vec<_>, Vec<(Range<usize>, usize, usize)>) = (steps.collect(), Vec::new());
         for pixel in steps.chunk_by(|left, right| self.x(left.0) == self.x(right.0)) {
             let mut votes = vec![0; pixel.iter().map(|step| step.1 + 1).max().unwrap_or(1)];
@@ -102,7 +133,9 @@ impl Line {
             let (colour, tall) = (argmax(&votes), ((sure * 4.0).round() as usize).clamp(1, 4) * height / 4);
             let (start, end) = (self.x(pixel[0].0), self.x(pixel[pixel.len() - 1].0 + 1));
             match blocks.last_mut() {
-                Some(last) if (last.0.end, last.1, last.2) == (start, colour, tall) => last.0.end = end.max(start + 1),
+                Some(last) if (last.0.end, last.1, last.2) == (start, colour, tall) => {
+                    last.0.end = end.max(start + 1)
+                }
                 _ => blocks.push((start..end.max(start + 1), colour, tall)),
             }
         }

@@ -234,7 +234,11 @@ impl ActionSpace {
 
     /// Says why values are no action that a world can take. Bounds are not checked, since worlds clip.
     pub(crate) fn check_action(&self, values: &[f32], mask: Option<&[bool]>) -> Result<(), String> {
-        ensure!(!values.iter().any(|value| value.is_nan()), String::from, "the action {values:?} is not finite");
+        ensure!(
+            !values.iter().any(|value| value.is_nan()),
+            String::from,
+            "the action {values:?} is not finite"
+        );
         self.check_recorded(values, mask)
     }
 
@@ -295,4 +299,3 @@ impl fmt::Display for ActionSpace {
         }
     }
 }
-

@@ -50,7 +50,14 @@ impl ValueNames {
 impl AgentSpace {
     /// An agent with no name and an unknown number of subtasks.
     pub fn new(observation_width: usize, actions: ActionSpace) -> Self {
-        Self { observation_width, actions, subtasks: None, name: None, role: None, names: ValueNames::default() }
+        Self {
+            observation_width,
+            actions,
+            subtasks: None,
+            name: None,
+            role: None,
+            names: ValueNames::default(),
+        }
     }
 
     /// Sets the number of subtasks, which learners then take as their default.
@@ -133,7 +140,11 @@ impl AgentSpace {
             ("action", self.names.actions.len(), self.actions.width()),
         ];
         for (what, names, width) in named {
-            ensure!(names == 0 || names == width, String::from, "there are {names} {what} names for {width} values");
+            ensure!(
+                names == 0 || names == width,
+                String::from,
+                "there are {names} {what} names for {width} values"
+            );
         }
         Ok(())
     }

@@ -90,10 +90,12 @@ impl Folder {
         let mut original_settings = None;
         match existing {
             Existing::Resume if has(IDENTITY) => {
-                let stored: Identity = files::parse_versioned(&identity_path, &files::read(&identity_path)?, VERSION)?;
+                let stored: Identity =
+                    files::parse_versioned(&identity_path, &files::read(&identity_path)?, VERSION)?;
                 let mut now = identity.clone();
                 if stored.version == 1 {
-                    now.provenance.settings = now.provenance.settings.with_defaults_of(&stored.provenance.settings);
+                    now.provenance.settings =
+                        now.provenance.settings.with_defaults_of(&stored.provenance.settings);
                     original_settings = Some(now.provenance.settings.clone());
                 }
                 let differences = now.differences(&stored).join("; ");
@@ -132,7 +134,8 @@ impl Folder {
     }
 
     pub fn checkpoint(&self) -> Result<Option<Archive>> {
-        let mut archive = self.checkpoint_path().exists().then(|| Archive::read(&self.checkpoint_path())).transpose()?;
+        let mut archive =
+            self.checkpoint_path().exists().then(|| Archive::read(&self.checkpoint_path())).transpose()?;
         archive.iter_mut().for_each(|archive| archive.original_settings = self.original_settings.clone());
         Ok(archive)
     }
@@ -142,5 +145,10 @@ impl Folder {
 pub(crate) fn first_release_run(folder: &Path) -> Result<Option<Provenance>> {
     let path = folder.join(IDENTITY);
     let read = || files::parse_versioned::<Identity>(&path, &files::read(&path)?, VERSION);
-    Ok(path.exists().then(read).transpose()?.filter(|stored| stored.version == 1).map(|stored| stored.provenance))
+    Ok(path
+        .exists()
+        .then(read)
+        .transpose()?
+        .filter(|stored| stored.version == 1)
+        .map(|stored| stored.provenance))
 }

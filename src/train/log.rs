@@ -51,7 +51,8 @@ pub(super) struct Logs {
 impl Logs {
     pub fn open(folder: &Path) -> Result<Self> {
         let path = folder.join(METRICS);
-        let metrics = File::options().create(true).write(true).truncate(false).open(&path).map_err(Error::io(&path))?;
+        let metrics =
+            File::options().create(true).write(true).truncate(false).open(&path).map_err(Error::io(&path))?;
         Ok(Self { folder: folder.into(), metrics, events: None, first_update: 0 })
     }
 

@@ -94,7 +94,6 @@ fn a_fault_is_named_with_its_place() {
     ];
     cases.into_iter().for_each(|(old, new, words)| assert_fails(read(CLEAN.replace(old, new)), words));
     assert_fails(read("episode;step;agent;obs_0;action\n0;0;0;1,234;1\n"), &["ambiguous"]);
-    assert_fails(read("episode,step,agent,obs_0,action\n0,0,0,1,1\n0,99999999999,0,1,1\n"), &["most steps"]);
     assert_fails(
         read("episode,step,agent,obs_0,action,mask_0,mask_1\n0,0,0,1,0,1,1\n0,1,0,1,1,1,0\n"),
         &["step 1", "unavailable"],

@@ -1,6 +1,6 @@
 use dtil::experiment::Algorithm;
-use dtil::train::Existing;
 use dtil::learn::Builder;
+use dtil::train::Existing;
 use dtil::{Device, Hbc, Learner, Team, Trainer, eval};
 
 use crate::patrol::{Table, quick};
@@ -60,7 +60,9 @@ fn agrees_with_the_cpu(name: &str) {
 /// A role's shared model and a Burn module, moved from the CPU.
 fn takes_moved_teams(name: &str) {
     let (device, demos) = (dtil::device::named(name).unwrap(), Table::new(3, &["ann", "bob"], 0).read());
-    let untrained = |builder: Builder<Hbc>| builder.roles("a,a".parse().unwrap()).build(&demos, &Device::flex()).unwrap().team();
+    let untrained = |builder: Builder<Hbc>| {
+        builder.roles("a,a".parse().unwrap()).build(&demos, &Device::flex()).unwrap().team()
+    };
     for team in [untrained(quick()), untrained(quick().models(crate::embedding::layered(&Device::flex())))] {
         let moved = team.to_device(&device).unwrap();
         assert_eq!(moved.agent(1).device(), device);

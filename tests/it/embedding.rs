@@ -9,15 +9,22 @@ use dtil::learn::e_step;
 use dtil::live::{Row, TableFilter};
 use dtil::model::{Actor, Layout, Level, ModuleModel, Net};
 use dtil::train::Existing;
-use dtil::{Action, AgentModel, Device, Dtil, Filter, Observation, Result, SubtaskInference, Team, TeamFilter, Trainer, Viterbi, eval};
+use dtil::{
+    Action, AgentModel, Device, Dtil, Filter, Observation, Result, SubtaskInference, Team, TeamFilter,
+    Trainer, Viterbi, eval,
+};
 
 use crate::patrol::*;
 use crate::support::*;
 
 #[test]
 fn owned_forms_outlive_their_team_cross_threads_and_answer_as_borrowed_ones() {
-    let (team, seen, done) = (learn(&Table::training().read()), Observation::new([0.5, 0.5]), Action::Discrete(2));
-    let expected = (Actor::new(team.agent(1), 3).act(&seen).unwrap(), Filter::new(team.agent(1)).step(&seen, &done).unwrap().to_vec());
+    let (team, seen, done) =
+        (learn(&Table::training().read()), Observation::new([0.5, 0.5]), Action::Discrete(2));
+    let expected = (
+        Actor::new(team.agent(1), 3).act(&seen).unwrap(),
+        Filter::new(team.agent(1)).step(&seen, &done).unwrap().to_vec(),
+    );
     let [manifest, weights] = team.to_bytes().unwrap();
     assert_fails(Team::from_bytes(&manifest, &weights[1..], &Device::flex()), &["damaged"]);
     let team = Team::from_bytes(&manifest, &weights, &Device::flex()).unwrap();
@@ -25,7 +32,10 @@ fn owned_forms_outlive_their_team_cross_threads_and_answer_as_borrowed_ones() {
     drop(team);
     let found = std::thread::spawn(move || {
         let both = [done.clone(), done];
-        assert_fails(watcher.step(&[seen.clone(), Observation::new([0.0])], &both), &["agent bob", "1 values"]);
+        assert_fails(
+            watcher.step(&[seen.clone(), Observation::new([0.0])], &both),
+            &["agent bob", "1 values"],
+        );
         (actor.clone().act(&seen).unwrap(), watcher.step(&[seen.clone(), seen], &both).unwrap()[1].to_vec())
     });
     assert_eq!(found.join().unwrap(), expected);
@@ -36,10 +46,15 @@ fn live_rows_give_what_their_table_does() {
     let zoned = |table: Table| table.set("zone", |number, _| ["left", "right", ""][number % 3].into());
     for (action, lag) in [("action = 'action'", 0), ("movement = ['x', 'y']", 1)] {
         let columns = format!("observations = ['x', 'zone']\nposition = ['x', 'y']\nteammates = 1\n{action}");
-        let (team, table) = (learn(&zoned(Table::training()).read_with(&columns).unwrap()), zoned(Table::test()));
-        let expected = Filtering.infer(team.agent(1), &table.read_with(&columns).unwrap().episode(0).agent(1).without_labels()).unwrap();
+        let (team, table) =
+            (learn(&zoned(Table::training()).read_with(&columns).unwrap()), zoned(Table::test()));
+        let expected = Filtering
+            .infer(team.agent(1), &table.read_with(&columns).unwrap().episode(0).agent(1).without_labels())
+            .unwrap();
         let row = |cells: &Vec<String>| {
-            let row = [3, 4, 5].into_iter().fold(Row::new(&cells[2]), |row, column| row.number(&table.0[0][column], cells[column].parse().unwrap()));
+            let row = [3, 4, 5].into_iter().fold(Row::new(&cells[2]), |row, column| {
+                row.number(&table.0[0][column], cells[column].parse().unwrap())
+            });
             if cells[7].is_empty() { row.missing("zone") } else { row.text("zone", &cells[7]) }
         };
         let mut filter = TableFilter::new(&team);
@@ -72,7 +87,9 @@ pub fn layered(device: &Device) -> impl Fn(usize, Layout) -> Result<Box<dyn Agen
                 frozen: LayerNormConfig::new(16).init(&device).no_grad(),
                 last: LinearConfig::new(16, layout.outputs(level)).init(&device),
             };
-            Net::new(layers, |own: &Layers, inputs: Tensor<2>| own.last.forward(own.frozen.forward(relu(own.batch_norm.forward(own.first.forward(inputs))))))
+            Net::new(layers, |own: &Layers, inputs: Tensor<2>| {
+                own.last.forward(own.frozen.forward(relu(own.batch_norm.forward(own.first.forward(inputs)))))
+            })
         });
         Ok(Box::new(ModuleModel::new(layout, zeta, pi)?.seeded(agent as u64)?))
     }
@@ -84,9 +101,18 @@ fn a_burn_module_learns_resumes_to_the_same_bytes_and_keeps_what_is_frozen() {
     let (demos, [whole, broken]) = (world.demos(30, 0), [(); 2].map(|()| tempfile::tempdir().unwrap()));
     let run = |folder: &tempfile::TempDir, stops: bool| {
         let flag = std::sync::Arc::new(std::sync::atomic::AtomicBool::new(false));
-        let learner = Dtil::builder().models(layered(&device)).settings(small(&demos)).build(&demos, &device).unwrap();
-        let trainer = Trainer::new(learner).environment(world.clone()).folder(folder.path(), Existing::Resume).interrupt_on(flag.clone());
-        trainer.observe(|progress| flag.store(stops && progress.iteration == 4, std::sync::atomic::Ordering::Relaxed)).run().unwrap()
+        let learner =
+            Dtil::builder().models(layered(&device)).settings(small(&demos)).build(&demos, &device).unwrap();
+        let trainer = Trainer::new(learner)
+            .environment(world.clone())
+            .folder(folder.path(), Existing::Resume)
+            .interrupt_on(flag.clone());
+        trainer
+            .observe(|progress| {
+                flag.store(stops && progress.iteration == 4, std::sync::atomic::Ordering::Relaxed)
+            })
+            .run()
+            .unwrap()
     };
     let (team, _, _) = (run(&whole, false), run(&broken, true), run(&broken, false));
     assert!(world.score(&team) > 0.9 && contents(whole.path()) == contents(broken.path()));
@@ -99,7 +125,10 @@ fn a_burn_module_learns_resumes_to_the_same_bytes_and_keeps_what_is_frozen() {
     let ones: Vec<String> = tensors.filter(|(_, tensor)| is_ones(tensor)).map(|(name, _)| name).collect();
     assert_eq!(ones, ["batch_norm.running_var", "frozen.gamma"]);
     let narrow = || Net::new(LinearConfig::new(2, 1).init(&device), Linear::forward);
-    assert_fails(ModuleModel::new(Layout::fitted(&demos, 0, 2, false).unwrap(), narrow(), narrow()), &["[1, 1]", "[1, 6]"]);
+    assert_fails(
+        ModuleModel::new(Layout::fitted(&demos, 0, 2, false).unwrap(), narrow(), narrow()),
+        &["[1, 1]", "[1, 6]"],
+    );
 }
 
 #[test]
@@ -107,7 +136,13 @@ fn the_public_e_step_keeps_labels_and_encodes_as_play_does() {
     let demos = Cue::discrete().demos(3, 0);
     let model = layered(&Device::flex())(0, Layout::fitted(&demos, 0, 2, true).unwrap()).unwrap();
     let (steps, first) = (e_step(&*model, &demos, 0, &Viterbi).unwrap(), demos.episode(0).agent(0));
-    assert_eq!((steps.len(), steps[0].previous_subtask, Some(steps[3].subtask)), (3 * LENGTH, 2, first.subtask(3)));
-    let second = model.layout().encode(&Observation::new(first.observation(1)), Some((&steps[0].inputs, &first.action(0)))).unwrap();
+    assert_eq!(
+        (steps.len(), steps[0].previous_subtask, Some(steps[3].subtask)),
+        (3 * LENGTH, 2, first.subtask(3))
+    );
+    let second = model
+        .layout()
+        .encode(&Observation::new(first.observation(1)), Some((&steps[0].inputs, &first.action(0))))
+        .unwrap();
     assert!(second == steps[0].next_inputs && second == steps[1].inputs && steps[0].mask == [1.0, 1.0, 0.0]);
 }

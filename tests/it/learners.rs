@@ -199,7 +199,13 @@ fn memory_holds_flags_and_no_real_values() {
     let mut recorder = Recorder::new(vec![AgentSpace::new(3, ActionSpace::discrete(2))]).unwrap();
     for step in 0..200 {
         let seen = Observation::new([(step % 2) as f32, rng.random(), rng.random()]);
-        recorder.step(&[seen], &[Decision::new(Action::Discrete(step % 2))], &Step::new(Vec::new()).truncated(step % 10 == 9)).unwrap();
+        recorder
+            .step(
+                &[seen],
+                &[Decision::new(Action::Discrete(step % 2))],
+                &Step::new(Vec::new()).truncated(step % 10 == 9),
+            )
+            .unwrap();
     }
     let team = Hbc::builder().subtasks(2).build(&recorder.finish().unwrap(), &Device::flex()).unwrap().team();
     assert_eq!(team.agent(0).layout().subtask_inputs() - team.agent(0).layout().action_inputs(), 1);

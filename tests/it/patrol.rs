@@ -20,7 +20,9 @@ impl Table {
     pub fn new(episodes: usize, agents: &[&str], seed: u64) -> Self {
         let mut rng = Pcg32::seed_from_u64(seed);
         let mut rows = vec!["episode step agent x y action subtask".split(' ').map(String::from).collect()];
-        for (episode, agent) in (0..episodes).flat_map(|episode| agents.iter().map(move |agent| (episode, agent))) {
+        for (episode, agent) in
+            (0..episodes).flat_map(|episode| agents.iter().map(move |agent| (episode, agent)))
+        {
             let mut held = 0;
             for step in 0..STEPS {
                 if step == 0 || rng.random_bool(0.08) {
@@ -106,5 +108,8 @@ pub fn decoded(team: &Team, demos: &Demonstrations) -> String {
 
 #[track_caller]
 pub fn assert_says(lines: &[String], words: &[&str]) {
-    assert!(lines.iter().any(|line| words.iter().all(|word| line.contains(word))), "expected {words:?} in {lines:#?}");
+    assert!(
+        lines.iter().any(|line| words.iter().all(|word| line.contains(word))),
+        "expected {words:?} in {lines:#?}"
+    );
 }

@@ -4,8 +4,8 @@
 use dtil::demos::Format;
 use dtil::experiment::Algorithm;
 use dtil::{
-    Action, ActionSpace, Decision, Demonstrations, Device, Environment, Hbc, Observation, Recorder,
-    Step, Trainer, eval,
+    Action, ActionSpace, Decision, Demonstrations, Device, Environment, Hbc, Observation, Recorder, Step,
+    Trainer, eval,
 };
 
 use crate::support::*;

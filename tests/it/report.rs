@@ -64,13 +64,29 @@ fn page(table: &Table, columns: &str) -> String {
 
 #[test]
 fn the_true_marks_are_named_and_independent_agents_have_no_leader() {
-    let table = Table::training().set("heat", |number, row| (20 + number % 3 + 10 * usize::from(row[6] == "rest")).to_string());
+    let table = Table::training()
+        .set("heat", |number, row| (20 + number % 3 + 10 * usize::from(row[6] == "rest")).to_string());
     let page = page(&table, "position = ['x', 'y']");
-    let card = |name: &str| page.split("<div class=\"card\">").find(|card| card.contains(&format!("</i>{name}</span><small>"))).unwrap();
+    let card = |name: &str| {
+        page.split("<div class=\"card\">")
+            .find(|card| card.contains(&format!("</i>{name}</span><small>")))
+            .unwrap()
+    };
     let first_mark = |name: &str| card(name).split("<tr><td>").nth(1).unwrap();
-    assert!(first_mark("rest").starts_with("heat</td><td>higher</td><td>31</td><td>21</td>"), "{}", first_mark("rest"));
-    assert!(first_mark("fetch").starts_with("action = 0</td><td>commoner") && card("guard").contains("<td>x</td><td>higher"));
-    assert!(!page.contains("<td>y</td>") && page.contains("Across is x from") && page.contains("held-out accuracy 0.9"));
+    assert!(
+        first_mark("rest").starts_with("heat</td><td>higher</td><td>31</td><td>21</td>"),
+        "{}",
+        first_mark("rest")
+    );
+    assert!(
+        first_mark("fetch").starts_with("action = 0</td><td>commoner")
+            && card("guard").contains("<td>x</td><td>higher")
+    );
+    assert!(
+        !page.contains("<td>y</td>")
+            && page.contains("Across is x from")
+            && page.contains("held-out accuracy 0.9")
+    );
     assert!(page.contains("no clear difference") && !page.contains("leads by"));
 }
 
@@ -78,14 +94,25 @@ fn the_true_marks_are_named_and_independent_agents_have_no_leader() {
 fn the_true_leader_is_named() {
     let table = Table::new(20, &["ann", "bob"], 0);
     // Ann takes up Bob's subtask two steps after him.
-    let followed = |number: usize| &table.0[1 + number - number % STEPS + STEPS + (number % STEPS).saturating_sub(2)][6];
-    let led = table.clone().set("subtask", |number, row| if row[2] == "ann" { followed(number) } else { &row[6] }.clone());
-    let page = page(&led.set("action", |_, row| SUBTASKS.iter().position(|name| *name == row[6]).unwrap().to_string()), "");
+    let followed =
+        |number: usize| &table.0[1 + number - number % STEPS + STEPS + (number % STEPS).saturating_sub(2)][6];
+    let led = table
+        .clone()
+        .set("subtask", |number, row| if row[2] == "ann" { followed(number) } else { &row[6] }.clone());
+    let page = page(
+        &led.set("action", |_, row| SUBTASKS.iter().position(|name| *name == row[6]).unwrap().to_string()),
+        "",
+    );
     assert!(page.contains("more than chance") && page.contains("bob leads by 2 steps"));
 }
 
 #[test]
 fn a_model_that_is_no_better_than_guessing_is_not_to_be_trusted() {
-    let page = page(&Table::training().set("subtask", |number, _| ["a", "a", "a", "b"][number * number / 7 % 4].into()).set("action", |_, _| "0".into()), "");
+    let page = page(
+        &Table::training()
+            .set("subtask", |number, _| ["a", "a", "a", "b"][number * number / 7 % 4].into())
+            .set("action", |_, _| "0".into()),
+        "",
+    );
     assert!(page.contains("Warning: do not trust"));
 }

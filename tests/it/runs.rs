@@ -157,5 +157,8 @@ fn the_manual_lists_every_setting() {
 fn a_run_that_cannot_fit_in_memory_is_refused_with_its_size() {
     let demos = Cue::discrete().demos(2, 0);
     let settings = small(&demos).with_toml("paper.hidden = [4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096, 4096]").unwrap();
-    assert_fails(Algorithm::DtilPaper.build(&demos, Some(&[256]), &settings, 0, &Device::flex()), &["needs at least 1030.", "GB"]);
+    assert_fails(
+        Algorithm::DtilPaper.build(&demos, Some(&[256]), &settings, 0, &Device::flex()),
+        &["needs at least 1030.", "GB"],
+    );
 }

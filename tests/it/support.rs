@@ -162,7 +162,7 @@ actor_rate = 0.003
 [gail]
 hidden = [16]
 discriminator_hidden = [16]
-steps = 30000
+steps = 36000
 round_steps = 250
 batch = 125
 passes = 4

@@ -40,9 +40,16 @@ impl Interval {
 }
 
 /// A file's intervals, and notes on what it passed over. `day_first` is the order of the table's own dates.
-pub(super) fn read(bytes: &[u8], file: Option<&Path>, day_first: Option<bool>) -> Result<(Vec<Interval>, Vec<String>)> {
-    let table = Table::find(bytes, &[EPISODE, AGENT, SUBTASK, START, END, TIME, STATUS].concat(), 3).map_err(|_| no_header())?;
-    let column = |names: &[&str]| names.iter().find_map(|known| table.names.iter().position(|name| plain(name) == *known));
+pub(super) fn read(
+    bytes: &[u8],
+    file: Option<&Path>,
+    day_first: Option<bool>,
+) -> Result<(Vec<Interval>, Vec<String>)> {
+    let table = Table::find(bytes, &[EPISODE, AGENT, SUBTASK, START, END, TIME, STATUS].concat(), 3)
+        .map_err(|_| no_header())?;
+    let column = |names: &[&str]| {
+        names.iter().find_map(|known| table.names.iter().position(|name| plain(name) == *known))
+    };
     let subtask = column(SUBTASK).ok_or_else(no_header)?;
     let (status, times) = match (column(START).zip(column(END)), column(TIME).zip(column(STATUS))) {
         (Some((start, end)), _) => (None, [start, end]),
@@ -58,7 +65,8 @@ pub(super) fn read(bytes: &[u8], file: Option<&Path>, day_first: Option<bool>) -
         }
         Ok(())
     })?;
-    let titled = table.preamble().into_iter().find(|cells| cells.len() > 1 && plain(&cells[0]) == "observationid");
+    let titled =
+        table.preamble().into_iter().find(|cells| cells.len() > 1 && plain(&cells[0]) == "observationid");
     let stem = file.and_then(Path::file_stem).map(|stem| stem.to_string_lossy().into_owned());
     let whole_file = titled.map(|mut cells| cells.swap_remove(1)).or(stem).unwrap_or_default();
 
@@ -69,7 +77,11 @@ pub(super) fn read(bytes: &[u8], file: Option<&Path>, day_first: Option<bool>) -
         if cells::is_missing(name(subtask)) {
             return Ok(());
         }
-        let time = |position: usize| clock.read(cell(position)).map_err(|cause| Error::data(format!("column `{}`: {cause}", table.names[position])));
+        let time = |position: usize| {
+            clock
+                .read(cell(position))
+                .map_err(|cause| Error::data(format!("column `{}`: {cause}", table.names[position])))
+        };
         let is_someone = |name: &&str| !cells::is_missing(name) && *name != "No focal subject";
         let interval = Interval {
             file: file.map(Path::to_owned),
@@ -80,7 +92,9 @@ pub(super) fn read(bytes: &[u8], file: Option<&Path>, day_first: Option<bool>) -
             start: time(times[0])?,
             end: time(times[1])?,
             in_seconds,
-            rate: column(RATE).and_then(|position| cells::number(cell(position), clock.mark).ok()).filter(|rate| rate.is_normal() && *rate > 0.0),
+            rate: column(RATE)
+                .and_then(|position| cells::number(cell(position), clock.mark).ok())
+                .filter(|rate| rate.is_normal() && *rate > 0.0),
         };
         let key = (interval.episode.clone(), interval.agent.clone(), interval.subtask.clone());
         let interval = match status.map(|position| cell(position).to_uppercase()).as_deref() {
@@ -91,22 +105,42 @@ pub(super) fn read(bytes: &[u8], file: Option<&Path>, day_first: Option<bool>) -
             }
             Some("START") => {
                 let earlier = open.insert(key, interval);
-                return earlier.map_or(Ok(()), |earlier| Err(Error::data(format!("`{}` starts again, and has not stopped since line {}", earlier.subtask, earlier.line))));
+                return earlier.map_or(Ok(()), |earlier| {
+                    Err(Error::data(format!(
+                        "`{}` starts again, and has not stopped since line {}",
+                        earlier.subtask, earlier.line
+                    )))
+                });
             }
             Some("STOP") => {
-                let started = open.remove(&key).ok_or_else(|| Error::data(format!("`{}` stops, but never started", interval.subtask)))?;
+                let started = open
+                    .remove(&key)
+                    .ok_or_else(|| Error::data(format!("`{}` stops, but never started", interval.subtask)))?;
                 Interval { end: interval.end, ..started }
             }
-            Some(other) => return Err(Error::data(format!("the status `{other}` is not START, STOP or POINT"))),
+            Some(other) => {
+                return Err(Error::data(format!("the status `{other}` is not START, STOP or POINT")));
+            }
         };
-        ensure!(interval.start <= interval.end, Error::data, "the interval ends at {}, before it starts", cell(times[1]));
+        ensure!(
+            interval.start <= interval.end,
+            Error::data,
+            "the interval ends at {}, before it starts",
+            cell(times[1])
+        );
         intervals.push(interval);
         Ok(())
     })?;
     if let Some(unfinished) = open.into_values().min_by_key(|interval| interval.line) {
         return Err(unfinished.place().fault(format!("`{}` starts, and never stops", unfinished.subtask)));
     }
-    Ok((intervals, (points > 0).then(|| format!("ignored {points} POINT events, since a subtask lasts")).into_iter().collect()))
+    Ok((
+        intervals,
+        (points > 0)
+            .then(|| format!("ignored {points} POINT events, since a subtask lasts"))
+            .into_iter()
+            .collect(),
+    ))
 }
 
 fn no_header() -> Error {

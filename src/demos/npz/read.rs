@@ -59,7 +59,11 @@ impl<R: Read + Seek> Arrays<R> {
         self.with_bytes(name, |bytes, size| read(Array::open(bytes, size)?))
     }
 
-    fn with_bytes<T>(&mut self, name: &str, read: impl for<'a> FnOnce(Box<dyn Read + 'a>, u64) -> Result<T>) -> Result<Option<T>> {
+    fn with_bytes<T>(
+        &mut self,
+        name: &str,
+        read: impl for<'a> FnOnce(Box<dyn Read + 'a>, u64) -> Result<T>,
+    ) -> Result<Option<T>> {
         let Some(index) = self.archive.index_for_name(&format!("{name}.npy")) else { return Ok(None) };
         let attempt = || {
             let entry = self
@@ -153,9 +157,13 @@ impl<R: Read + Seek> Arrays<R> {
         let episodes = lengths.len();
         let terminated = self.column("terminated", episodes, flag)?;
         let won = self.column("won", episodes, flag)?;
-        let exact = |text: String| text.parse::<i64>().map_err(|_| Error::data(format!("array `first_steps`: {text} must be a whole number")));
+        let exact = |text: String| {
+            text.parse::<i64>()
+                .map_err(|_| Error::data(format!("array `first_steps`: {text} must be a whole number")))
+        };
         let first_steps = self.names("first_steps", Some(episodes))?;
-        let first_steps = first_steps.map(|steps| steps.into_iter().map(exact).collect::<Result<Vec<_>>>()).transpose()?;
+        let first_steps =
+            first_steps.map(|steps| steps.into_iter().map(exact).collect::<Result<Vec<_>>>()).transpose()?;
         let times = lengths.iter().sum::<usize>() + episodes;
         let texts = self.names("times", Some(times))?.unwrap_or_default();
         let values = self.column("time_values", times, |_, value| Ok(value))?.unwrap_or_default();
@@ -175,8 +183,11 @@ impl<R: Read + Seek> Arrays<R> {
                 terminated: terminated.as_ref().is_some_and(|flags| flags[episode]),
                 won: won.as_ref().map(|flags| flags[episode]),
                 timeline: {
-                    let (texts, values) = times.by_ref().take(length + 1).filter(|(text, _)| !text.is_empty()).unzip();
-                    Some(Timeline { texts, values }).filter(|timeline| timeline.values.len() == length + 1).unwrap_or_default()
+                    let (texts, values) =
+                        times.by_ref().take(length + 1).filter(|(text, _)| !text.is_empty()).unzip();
+                    Some(Timeline { texts, values })
+                        .filter(|timeline| timeline.values.len() == length + 1)
+                        .unwrap_or_default()
                 },
                 ..Header::default()
             }
@@ -250,9 +261,12 @@ impl<R: Read + Seek> Arrays<R> {
             array.values(|_, value| Ok(value))
         })?;
         track.positions = positions.unwrap_or_default().as_chunks().0.to_vec();
-        track.space.names.observations = self.names(&name("observation_names"), Some(width))?.unwrap_or_default();
-        track.space.names.actions = self.names(&name("action_names"), Some(action_width))?.unwrap_or_default();
-        let choice_names = (0..track.space.actions.parts().count()).map(|part| self.names(&format!("choice_names_{agent}_{part}"), None));
+        track.space.names.observations =
+            self.names(&name("observation_names"), Some(width))?.unwrap_or_default();
+        track.space.names.actions =
+            self.names(&name("action_names"), Some(action_width))?.unwrap_or_default();
+        let choice_names = (0..track.space.actions.parts().count())
+            .map(|part| self.names(&format!("choice_names_{agent}_{part}"), None));
         let choice_names: Vec<Option<Vec<String>>> = choice_names.collect::<Result<_>>()?;
         if choice_names.iter().any(Option::is_some) {
             track.space.names.choices = choice_names.into_iter().map(Option::unwrap_or_default).collect();
@@ -264,9 +278,11 @@ impl<R: Read + Seek> Arrays<R> {
         track.observations = self.required(&name("observations"), |array| array.values(float))?;
         limits::check("subtasks", track.subtask_names.len(), limits::SUBTASKS)?;
         // Only doubles far from 0 can have lost anything that matters, so only they are read twice.
-        let is_wide = self.required(&name("observations"), |array| Ok(array.dtype.size >= 8 || !array.dtype.is_float()))?;
+        let is_wide = self
+            .required(&name("observations"), |array| Ok(array.dtype.size >= 8 || !array.dtype.is_float()))?;
         if is_wide && has_large_offset(&track.observations, width) {
-            track.remainders = self.required(&name("observations"), |array| array.values(|_, value| Ok(remainder(value))))?;
+            track.remainders =
+                self.required(&name("observations"), |array| array.values(|_, value| Ok(remainder(value))))?;
             let exact = |column: usize| {
                 let pairs = track.observations.iter().zip(&track.remainders).skip(column).step_by(width);
                 pairs.map(|(&value, &rest)| f64::from(value) + f64::from(rest))
@@ -305,7 +321,8 @@ fn split_off_finals(track: &mut Track, headers: &[Header], recorded: Option<&[bo
 fn has_large_offset(values: &[f32], width: usize) -> bool {
     (0..width).any(|column| {
         let sample = values.iter().skip(column).step_by(width * (values.len() / width).div_ceil(64).max(1));
-        let mut sample: Vec<f32> = sample.copied().filter(|value| value.is_finite() && *value != 0.0).collect();
+        let mut sample: Vec<f32> =
+            sample.copied().filter(|value| value.is_finite() && *value != 0.0).collect();
         sample.sort_by(f32::total_cmp);
         let quartile = |which: usize| sample.get(sample.len() * which / 4).copied().unwrap_or(0.0);
         quartile(1).abs() > 1.0 && quartile(3) - quartile(1) <= 0.01 * quartile(1).abs()

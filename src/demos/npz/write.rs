@@ -17,13 +17,29 @@ pub(in crate::demos) fn write(demos: &Demonstrations, out: impl Write + Seek) ->
     let version = if has_times || demos.tracks.iter().any(needs_second_version) { VERSION } else { 1 };
     arrays.integers("dtil_format_version", &[1], [version].into_iter())?;
     if has_times {
-        let steps = headers.iter().flat_map(|header| (0..=header.rows.len()).map(move |step| (&header.timeline, step)));
-        let texts: Vec<String> = steps.clone().map(|(timeline, step)| timeline.texts.get(step).map_or(String::new(), |text| text.to_string())).collect();
+        let steps = headers
+            .iter()
+            .flat_map(|header| (0..=header.rows.len()).map(move |step| (&header.timeline, step)));
+        let texts: Vec<String> = steps
+            .clone()
+            .map(|(timeline, step)| timeline.texts.get(step).map_or(String::new(), |text| text.to_string()))
+            .collect();
         arrays.names("times", &texts)?;
-        arrays.doubles("time_values", &[texts.len()], steps.map(|(timeline, step)| timeline.values.get(step).copied().unwrap_or(0.0)))?;
+        arrays.doubles(
+            "time_values",
+            &[texts.len()],
+            steps.map(|(timeline, step)| timeline.values.get(step).copied().unwrap_or(0.0)),
+        )?;
     }
     if demos.tracks.iter().any(|track| track.space.role.is_some()) {
-        arrays.names("agent_roles", &demos.tracks.iter().map(|track| track.space.role.clone().unwrap_or_default()).collect::<Vec<_>>())?;
+        arrays.names(
+            "agent_roles",
+            &demos
+                .tracks
+                .iter()
+                .map(|track| track.space.role.clone().unwrap_or_default())
+                .collect::<Vec<_>>(),
+        )?;
     }
     arrays.integers("episode_lengths", episodes, headers.iter().map(|header| header.rows.len() as i64))?;
     arrays.flags("terminated", episodes, headers.iter().map(|header| header.terminated))?;
@@ -48,7 +64,8 @@ pub(in crate::demos) fn write(demos: &Demonstrations, out: impl Write + Seek) ->
 }
 
 fn needs_second_version(track: &Track) -> bool {
-    let values = track.observations.iter().chain(&track.actions).chain(track.finals.iter().flatten().flatten());
+    let values =
+        track.observations.iter().chain(&track.actions).chain(track.finals.iter().flatten().flatten());
     values.copied().any(f32::is_nan)
         || track.space.actions.parts().count() > 1
         || !track.waiting.is_empty()
@@ -65,7 +82,8 @@ impl<W: Write + Seek> Arrays<W> {
         let observations = headers.iter().zip(&track.finals).flat_map(|(Header { rows, .. }, last)| {
             let last =
                 if with_finals { last.as_deref().unwrap_or(track.observation(rows.end - 1)) } else { &[] };
-            let steps = rows.clone().flat_map(move |row| (0..width).map(move |column| track.exact(row, column)));
+            let steps =
+                rows.clone().flat_map(move |row| (0..width).map(move |column| track.exact(row, column)));
             steps.chain(last.iter().map(|&value| value.into()))
         });
         let shape = [steps + usize::from(with_finals) * headers.len(), width];
@@ -111,8 +129,16 @@ impl<W: Write + Seek> Arrays<W> {
             self.doubles(&name("positions"), &[steps, 2], track.positions.iter().flatten().copied())?;
         }
         let names = &track.space.names;
-        let choices = names.choices.iter().enumerate().map(|(part, names)| (format!("choice_names_{agent}_{part}"), names));
-        for (name, names) in [(name("observation_names"), &names.observations), (name("action_names"), &names.actions)].into_iter().chain(choices) {
+        let choices = names
+            .choices
+            .iter()
+            .enumerate()
+            .map(|(part, names)| (format!("choice_names_{agent}_{part}"), names));
+        for (name, names) in
+            [(name("observation_names"), &names.observations), (name("action_names"), &names.actions)]
+                .into_iter()
+                .chain(choices)
+        {
             if !names.is_empty() {
                 self.names(&name, names)?;
             }

@@ -21,9 +21,18 @@ pub(super) fn assemble(mut sheet: Sheet, columns: &Columns) -> Result<Demonstrat
     let (sheet, mut notes) = (&sheet, sheet.notes.clone());
     let ranks = ranks(&sheet.agents.list);
     let mut by_agent = vec![Vec::new(); ranks.len()];
-    sheet.rows.iter().filter(|row| sheet.has_values(row)).for_each(|row| by_agent[ranks[row.agent]].push(row));
-    let never_there = (0..ranks.len()).filter(|&agent| by_agent[ranks[agent]].is_empty()).map(|agent| &sheet.agents.list[agent]);
-    notes.extend(listed(never_there).map(|agents| format!("left out agents {agents}, which have no values in any row")));
+    sheet
+        .rows
+        .iter()
+        .filter(|row| sheet.has_values(row))
+        .for_each(|row| by_agent[ranks[row.agent]].push(row));
+    let never_there = (0..ranks.len())
+        .filter(|&agent| by_agent[ranks[agent]].is_empty())
+        .map(|agent| &sheet.agents.list[agent]);
+    notes.extend(
+        listed(never_there)
+            .map(|agents| format!("left out agents {agents}, which have no values in any row")),
+    );
     by_agent.retain(|rows| !rows.is_empty());
     ensure!(!by_agent.is_empty(), Error::data, "no row has any values");
     limits::check("agents", by_agent.len(), limits::AGENTS)?;
@@ -40,16 +49,30 @@ pub(super) fn assemble(mut sheet: Sheet, columns: &Columns) -> Result<Demonstrat
     for (index, chain) in chains.iter().enumerate() {
         let first = chain.rows[0].1;
         let is_broken = index > 0 && chains[index - 1].rows[0].1.episode == first.episode;
-        let is_step = |row: &Row| if sheet.is_native && columns.movement.is_empty() { sheet.has_action(row) } else { sheet.has_values(row) };
+        let is_step = |row: &Row| {
+            if sheet.is_native && columns.movement.is_empty() {
+                sheet.has_action(row)
+            } else {
+                sheet.has_values(row)
+            }
+        };
         let Some(&(last_step, last)) = chain.rows.iter().rfind(|(_, row)| is_step(row)) else {
-            let is_whole = !is_broken && chains.get(index + 1).is_none_or(|next| next.rows[0].1.episode != first.episode);
-            ensure!(!is_whole || !sheet.is_native, |cause| sheet.place(first).fault(cause), "the episode has no row with an action");
-            unused.extend(chain.rows.iter().filter(|(_, row)| sheet.has_values(row)).map(|(_, row)| row.line));
+            let is_whole = !is_broken
+                && chains.get(index + 1).is_none_or(|next| next.rows[0].1.episode != first.episode);
+            ensure!(
+                !is_whole || !sheet.is_native,
+                |cause| sheet.place(first).fault(cause),
+                "the episode has no row with an action"
+            );
+            unused
+                .extend(chain.rows.iter().filter(|(_, row)| sheet.has_values(row)).map(|(_, row)| row.line));
             continue;
         };
         // Of several rows without an action at the end, only the last is a final observation.
-        let last_with_values = chain.rows.iter().rfind(|(_, row)| sheet.has_values(row)).map_or(0, |(step, _)| *step);
-        let (start, length) = (headers.last().map_or(0, |header| header.rows.end), (last_step + 1).max(last_with_values));
+        let last_with_values =
+            chain.rows.iter().rfind(|(_, row)| sheet.has_values(row)).map_or(0, |(step, _)| *step);
+        let (start, length) =
+            (headers.last().map_or(0, |header| header.rows.end), (last_step + 1).max(last_with_values));
         ensure!(
             start.saturating_add(length) <= most_steps,
             |cause| sheet.place(last).fault(cause),
@@ -87,7 +110,9 @@ fn header(sheet: &Sheet, chain: &Chain<'_>, rows: std::ops::Range<usize>, number
     // One agent may terminate before its team does, so only the end counts.
     let ending = || chain.rows.iter().filter(|(step, _)| step + 1 >= rows.len());
     let at_end = |part: Part| ending().any(|(_, row)| sheet.flag(row, part) == Some(true));
-    let is_done = sheet.fields[sheet.range(Part::Terminated)].iter().any(|field| super::header::plain(&field.name) != "terminated");
+    let is_done = sheet.fields[sheet.range(Part::Terminated)]
+        .iter()
+        .any(|field| super::header::plain(&field.name) != "terminated");
     let timeline = chain.timeline(rows.len());
     Header {
         name: Some(sheet.episodes.list[first.episode].clone()).filter(|name| *name != number.to_string()),
@@ -113,17 +138,28 @@ struct Episode<'a> {
 
 impl Episode<'_> {
     /// Adds an agent's steps, and returns the line of a last row that is neither a step nor a final observation.
-    fn fill(&self, agent: usize, filling: &mut Filling, is_step: &dyn Fn(&Row) -> bool) -> Result<Option<u64>> {
+    fn fill(
+        &self,
+        agent: usize,
+        filling: &mut Filling,
+        is_step: &dyn Fn(&Row) -> bool,
+    ) -> Result<Option<u64>> {
         let sheet = self.sheet;
-        let mut present: Vec<(usize, &Row)> = self.own_rows[agent].iter().copied().filter(|(_, row)| sheet.has_values(row)).collect();
+        let mut present: Vec<(usize, &Row)> =
+            self.own_rows[agent].iter().copied().filter(|(_, row)| sheet.has_values(row)).collect();
         let last = present.pop_if(|(_, row)| !is_step(row));
         let mut present = present.into_iter().peekable();
-        let mut waits = self.own_rows[agent].iter().filter(|(_, row)| sheet.flag(row, Part::Waiting) == Some(true)).peekable();
+        let mut waits = self.own_rows[agent]
+            .iter()
+            .filter(|(_, row)| sheet.flag(row, Part::Waiting) == Some(true))
+            .peekable();
         for step in 0..self.length {
             let is_waiting = waits.next_if(|(own, _)| *own == step).is_some();
             match present.next_if(|(own, _)| *own == step) {
                 Some((_, row)) => {
-                    let next = present.peek().filter(|(later, next)| *later == step + 1 || next.time - row.time <= self.reaches[agent]);
+                    let next = present.peek().filter(|(later, next)| {
+                        *later == step + 1 || next.time - row.time <= self.reaches[agent]
+                    });
                     filling.push(sheet, row, next.map(|(_, next)| *next), &self.teammates_of(agent, row))?;
                 }
                 None => {
@@ -134,8 +170,15 @@ impl Episode<'_> {
                 }
             }
         }
-        let observation = |row: &Row| filling.observation(sheet, row, &self.teammates_of(agent, row)).into_iter().map(|value| value as f32).collect();
-        let final_observation = last.filter(|(step, _)| *step == self.length).map(|(_, row)| observation(row));
+        let observation = |row: &Row| {
+            filling
+                .observation(sheet, row, &self.teammates_of(agent, row))
+                .into_iter()
+                .map(|value| value as f32)
+                .collect()
+        };
+        let final_observation =
+            last.filter(|(step, _)| *step == self.length).map(|(_, row)| observation(row));
         filling.track.finals.push(final_observation);
         Ok(last.filter(|(step, row)| *step < self.length && row.subtask.is_some()).map(|(_, row)| row.line))
     }
@@ -151,6 +194,10 @@ impl Episode<'_> {
             let (_, latest) = rows[..rows.partition_point(|(_, own)| own.time <= row.time)].last()?;
             (row.time - latest.time < 0.99 * self.reaches[other] / NEXT_WITHIN).then(|| position(latest))
         };
-        derived::teammates(position(row), (0..self.own_rows.len()).filter(|&other| other != agent).filter_map(latest), self.teammates)
+        derived::teammates(
+            position(row),
+            (0..self.own_rows.len()).filter(|&other| other != agent).filter_map(latest),
+            self.teammates,
+        )
     }
 }

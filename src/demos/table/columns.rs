@@ -69,7 +69,9 @@ fn one_or_more<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>
     let name = |value: Value| match value {
         Value::String(name) => Ok(name),
         Value::Number(number) => Ok(number.to_string()),
-        other => Err(serde::de::Error::custom(format!("expected a name or a list of names, and found {other}"))),
+        other => {
+            Err(serde::de::Error::custom(format!("expected a name or a list of names, and found {other}")))
+        }
     };
     match Value::deserialize(deserializer)? {
         Value::Array(names) => names.into_iter().map(name).collect(),
@@ -93,11 +95,19 @@ impl Columns {
         let keys: Vec<String> = all.keys().cloned().collect();
         for (key, value) in table {
             let slot = all.get_mut(&text::plain_name(&key));
-            let unknown = || Error::Settings(text::unknown("key", &key, &keys.iter().map(String::as_str).collect::<Vec<_>>()));
+            let unknown = || {
+                Error::Settings(text::unknown(
+                    "key",
+                    &key,
+                    &keys.iter().map(String::as_str).collect::<Vec<_>>(),
+                ))
+            };
             *slot.ok_or_else(unknown)? = value;
-            Self::deserialize(Value::Object(all.clone())).map_err(|cause| Error::Settings(format!("key `{key}`: {cause}")))?;
+            Self::deserialize(Value::Object(all.clone()))
+                .map_err(|cause| Error::Settings(format!("key `{key}`: {cause}")))?;
         }
-        let columns = Self::deserialize(Value::Object(all)).map_err(|cause| Error::Settings(cause.to_string()))?;
+        let columns =
+            Self::deserialize(Value::Object(all)).map_err(|cause| Error::Settings(cause.to_string()))?;
         columns.check().map(|()| columns)
     }
 
@@ -114,27 +124,41 @@ impl Columns {
     }
 
     pub(crate) fn check(&self) -> Result<()> {
-        let kinds = [&self.action, &self.actions, &self.movement].iter().filter(|list| !list.is_empty()).count();
+        let kinds =
+            [&self.action, &self.actions, &self.movement].iter().filter(|list| !list.is_empty()).count();
         ensure!(kinds <= 1, Error::Settings, "give only one of `action`, `actions` and `movement`");
         ensure!(
             self.agent.is_none() || self.agents.is_empty(),
             Error::Settings,
             "give `agent` for a table with a row for each agent, or `agents` for one whose rows hold them all, and not both"
         );
-        ensure!(self.fields.is_empty() || !self.agents.is_empty(), Error::Settings, "`fields` needs `agents`");
+        ensure!(
+            self.fields.is_empty() || !self.agents.is_empty(),
+            Error::Settings,
+            "`fields` needs `agents`"
+        );
         ensure!(
             self.teammates == 0 || !self.position.is_empty() || !self.movement.is_empty(),
             Error::Settings,
             "`teammates` needs `position`, the columns that say where an agent is"
         );
-        ensure!(self.teammates <= MOST_TEAMMATES, Error::Settings, "`teammates` must be at most {MOST_TEAMMATES}");
-        ensure!(self.rate.is_none_or(|rate| rate > 0.0 && rate.is_finite()), Error::Settings, "`rate` must be above 0");
+        ensure!(
+            self.teammates <= MOST_TEAMMATES,
+            Error::Settings,
+            "`teammates` must be at most {MOST_TEAMMATES}"
+        );
+        ensure!(
+            self.rate.is_none_or(|rate| rate > 0.0 && rate.is_finite()),
+            Error::Settings,
+            "`rate` must be above 0"
+        );
         Ok(())
     }
 
     /// The columns that say where an agent is. Two or three of movement serve too.
     pub(crate) fn position_or_movement(&self) -> &[String] {
-        let serves = self.teammates > 0 || (2..=3).contains(&self.movement.len()) && !self.movement.concat().contains('*');
+        let serves = self.teammates > 0
+            || (2..=3).contains(&self.movement.len()) && !self.movement.concat().contains('*');
         if self.position.is_empty() && serves { &self.movement } else { &self.position }
     }
 }

@@ -29,12 +29,16 @@ impl Filling {
         let at_first_row = |error: Error| error.within(sheet.place(rows[0]));
         let own = sheet.own_fields.get(&rows[0].agent);
         let fields = |part: Part| -> Vec<usize> {
-            let mut fields: Vec<usize> = sheet.range(part).filter(|&field| own.is_none_or(|own| own[field])).collect();
+            let mut fields: Vec<usize> =
+                sheet.range(part).filter(|&field| own.is_none_or(|own| own[field])).collect();
             let is_filled = |field: &usize| rows.iter().any(|row| !sheet.values(row)[*field].is_nan());
             // In our own layout, an agent with fewer values than another leaves the rest empty.
             if sheet.is_native && part == Part::Observation {
                 fields.truncate(fields.iter().rposition(is_filled).map_or(0, |last| last + 1));
-            } else if sheet.is_native && fields.iter().any(is_filled) || part == Part::Mask || !fields.iter().any(is_filled) {
+            } else if sheet.is_native && fields.iter().any(is_filled)
+                || part == Part::Mask
+                || !fields.iter().any(is_filled)
+            {
                 fields.retain(is_filled);
             }
             fields
@@ -50,23 +54,38 @@ impl Filling {
         let mut names = ValueNames::default();
         for field in observed.iter().map(|&field| &sheet.fields[field]) {
             names.observations.extend(field.categories.is_empty().then(|| field.name.clone()));
-            names.observations.extend(field.categories.iter().map(|category| format!("{}={category}", field.name)));
+            names
+                .observations
+                .extend(field.categories.iter().map(|category| format!("{}={category}", field.name)));
         }
         let axes: Vec<String> = sheet.range(Part::Position).map(|field| name(&field)).collect();
         names.observations.extend(derived::teammate_names(&axes, teammates));
         let (is_discrete, moves) = (!discrete.is_empty(), !sheet.range(Part::Movement).is_empty());
-        let acted = if moves && movement.is_empty() { sheet.range(Part::Movement).collect() } else { [discrete, continuous, movement].concat() };
-        names.actions = acted.iter().map(|field| if moves { [derived::CHANGE_IN, &name(field)].concat() } else { name(field) }).collect();
+        let acted = if moves && movement.is_empty() {
+            sheet.range(Part::Movement).collect()
+        } else {
+            [discrete, continuous, movement].concat()
+        };
+        names.actions = acted
+            .iter()
+            .map(|field| if moves { [derived::CHANGE_IN, &name(field)].concat() } else { name(field) })
+            .collect();
         if acted.iter().any(|&field| !sheet.fields[field].categories.is_empty()) {
             names.choices = acted.iter().map(|&field| sheet.fields[field].categories.clone()).collect();
         }
 
-        let mut track = Track::unsettled(names.observations.len(), acted.len(), is_discrete.then_some(masks.len())).map_err(at_first_row)?;
+        let mut track =
+            Track::unsettled(names.observations.len(), acted.len(), is_discrete.then_some(masks.len()))
+                .map_err(at_first_row)?;
         if acted.len() > 1 && is_discrete && !masks.is_empty() {
-            track.space.actions = masked_parts(masks.iter().map(|&field| &sheet.fields[field].name[..]), acted.len()).map_err(at_first_row)?;
+            track.space.actions =
+                masked_parts(masks.iter().map(|&field| &sheet.fields[field].name[..]), acted.len())
+                    .map_err(at_first_row)?;
         }
         let is_numbered = |names: &[String], stems: &[&str]| {
-            let is_own = |(index, name): (usize, &String)| stems.iter().any(|stem| *name == format!("{stem}_{index}") || *name == "action");
+            let is_own = |(index, name): (usize, &String)| {
+                stems.iter().any(|stem| *name == format!("{stem}_{index}") || *name == "action")
+            };
             names.iter().enumerate().all(is_own)
         };
         if is_numbered(&names.observations, &["obs"]) {
@@ -76,12 +95,14 @@ impl Filling {
             names.actions.clear();
         }
         track.space.names = names;
-        track.space.name = Some(sheet.agents.list[rows[0].agent].clone()).filter(|name| *name != rank.to_string());
+        track.space.name =
+            Some(sheet.agents.list[rows[0].agent].clone()).filter(|name| *name != rank.to_string());
         track.space.role = role_of(sheet, rows)?;
         let (labels, subtask_names) = labels_of(sheet, rows).map_err(at_first_row)?;
         track.subtask_names = subtask_names;
         let column = |field: usize| rows.iter().map(move |row| sheet.values(row)[field]);
-        let keeps_remainders = observed.iter().any(|&field| derived::needs_remainders(column(field), rows.len()));
+        let keeps_remainders =
+            observed.iter().any(|&field| derived::needs_remainders(column(field), rows.len()));
         Ok(Self { track, observed, acted, moves, keeps_remainders, labels })
     }
 
@@ -104,14 +125,20 @@ impl Filling {
     pub fn push(&mut self, sheet: &Sheet, row: &Row, next: Option<&Row>, teammates: &[f64]) -> Result<()> {
         let (exact, values) = (self.observation(sheet, row, teammates), sheet.values(row));
         let observation: Vec<f32> = exact.iter().map(|&value| value as f32).collect();
-        let remainders: Vec<f32> = exact.iter().filter(|_| self.keeps_remainders).map(|&value| remainder(value)).collect();
+        let remainders: Vec<f32> =
+            exact.iter().filter(|_| self.keeps_remainders).map(|&value| remainder(value)).collect();
         let action = |&field: &usize| match next {
             _ if !self.moves => values[field] as f32,
             Some(next) => (sheet.values(next)[field] - values[field]) as f32,
             None => f32::NAN,
         };
         let action: Vec<f32> = self.acted.iter().map(action).collect();
-        let mask: Vec<bool> = sheet.part(row, Part::Mask).iter().filter(|open| !open.is_nan()).map(|&open| open == 1.0).collect();
+        let mask: Vec<bool> = sheet
+            .part(row, Part::Mask)
+            .iter()
+            .filter(|open| !open.is_nan())
+            .map(|&open| open == 1.0)
+            .collect();
         let position = &values[sheet.range(Part::Position)];
         let entry = Entry {
             observation: &observation,
@@ -134,17 +161,33 @@ fn masked_parts<'a>(names: impl Iterator<Item = &'a str>, parts: usize) -> Resul
         let count = ranges.len();
         match (masked_choice(name), ranges.last_mut()) {
             (Some((part, action)), _) if part == count => ranges.push((action, 1)),
-            (Some((part, action)), Some((start, length))) if part + 1 == count && action.checked_sub(*start) == Some(*length as i64) => *length += 1,
-            _ => return Err(Error::data(format!("for an action of several parts, masks are `mask_PART_ACTION`, in order; `{name}` is not the next"))),
+            (Some((part, action)), Some((start, length)))
+                if part + 1 == count && action.checked_sub(*start) == Some(*length as i64) =>
+            {
+                *length += 1
+            }
+            _ => {
+                return Err(Error::data(format!(
+                    "for an action of several parts, masks are `mask_PART_ACTION`, in order; `{name}` is not the next"
+                )));
+            }
         }
     }
-    ensure!(ranges.len() == parts, Error::data, "there are masks for {} of the action's {parts} parts", ranges.len());
+    ensure!(
+        ranges.len() == parts,
+        Error::data,
+        "there are masks for {} of the action's {parts} parts",
+        ranges.len()
+    );
     Ok(ActionSpace::of_parts(ranges))
 }
 
 /// An agent's one role. Rows that leave it empty do not count, unless all do.
 fn role_of(sheet: &Sheet, rows: &[&Row]) -> Result<Option<String>> {
-    let mut named = rows.iter().filter_map(|&row| Some((&sheet.roles.list[row.role?], row))).filter(|(role, _)| !role.is_empty());
+    let mut named = rows
+        .iter()
+        .filter_map(|&row| Some((&sheet.roles.list[row.role?], row)))
+        .filter(|(role, _)| !role.is_empty());
     let Some((role, first)) = named.next() else { return Ok(rows[0].role.map(|_| String::new())) };
     match named.find(|(other, _)| *other != role) {
         Some((other, row)) => Err(sheet.place(row).fault(format!(
@@ -161,14 +204,23 @@ fn labels_of(sheet: &Sheet, rows: &[&Row]) -> Result<(HashMap<usize, usize>, Vec
     for (name, &row) in rows.iter().filter_map(|row| Some((row.subtask?, row))) {
         used.entry(&sheet.subtasks.list[name]).or_insert((name, row));
     }
-    let is_number = |name: &&str| name.parse::<f64>().is_ok_and(f64::is_finite) && (as_whole(name).is_some() || name.contains('.'));
+    let is_number = |name: &&str| {
+        name.parse::<f64>().is_ok_and(f64::is_finite) && (as_whole(name).is_some() || name.contains('.'))
+    };
     let is_small = |name: &&str| name.parse::<usize>().is_ok_and(|number| number < limits::SUBTASKS);
     if used.keys().all(is_small) && used.keys().all(is_number) {
-        return Ok((used.into_iter().map(|(text, (name, _))| (name, text.parse().unwrap_or_default())).collect(), Vec::new()));
+        return Ok((
+            used.into_iter().map(|(text, (name, _))| (name, text.parse().unwrap_or_default())).collect(),
+            Vec::new(),
+        ));
     }
     let is_code = |name: &&str| as_whole(name).is_some_and(|number| number >= 0);
-    if let Some((text, (_, row))) = used.iter().find(|(name, _)| !is_code(name)).filter(|_| used.keys().all(is_number)) {
-        return Err(sheet.place(row).fault(format!("subtask {text} must be a name, or a whole number from 0")));
+    if let Some((text, (_, row))) =
+        used.iter().find(|(name, _)| !is_code(name)).filter(|_| used.keys().all(is_number))
+    {
+        return Err(sheet
+            .place(row)
+            .fault(format!("subtask {text} must be a name, or a whole number from 0")));
     }
     limits::check("subtasks", used.len(), limits::SUBTASKS)?;
     let names = used.keys().map(|&name| name.into()).collect();

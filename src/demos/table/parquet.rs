@@ -10,7 +10,8 @@ use crate::limits;
 use crate::text::CsvWriter;
 
 pub(super) fn to_csv(bytes: &[u8]) -> Result<Vec<u8>> {
-    let unreadable = |cause: &dyn std::fmt::Display| Error::data(format!("the Parquet file cannot be read ({cause})"));
+    let unreadable =
+        |cause: &dyn std::fmt::Display| Error::data(format!("the Parquet file cannot be read ({cause})"));
     let convert = || -> Result<Vec<u8>, Box<dyn std::error::Error>> {
         let reader = SerializedFileReader::new(bytes::Bytes::copy_from_slice(bytes))?;
         let (mut text, mut size) = (Vec::new(), 0);
@@ -26,7 +27,8 @@ pub(super) fn to_csv(bytes: &[u8]) -> Result<Vec<u8>> {
         Ok(text)
     };
     // The reader panics on some damaged files.
-    catch_unwind(|| convert().map_err(|cause| unreadable(&cause))).unwrap_or_else(|_| Err(unreadable(&"it is damaged")))
+    catch_unwind(|| convert().map_err(|cause| unreadable(&cause)))
+        .unwrap_or_else(|_| Err(unreadable(&"it is damaged")))
 }
 
 fn cell(field: &Field) -> String {
@@ -38,7 +40,10 @@ fn cell(field: &Field) -> String {
         Field::TimestampMillis(_) | Field::TimestampMicros(_) => {
             let text = field.to_string();
             let text = text.trim_end_matches(" +00:00");
-            text.split_once('.').filter(|(_, fraction)| fraction.bytes().all(|digit| digit == b'0')).map_or(text, |(whole, _)| whole).into()
+            text.split_once('.')
+                .filter(|(_, fraction)| fraction.bytes().all(|digit| digit == b'0'))
+                .map_or(text, |(whole, _)| whole)
+                .into()
         }
         other => other.to_string(),
     }

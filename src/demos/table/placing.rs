@@ -4,8 +4,8 @@ use super::columns::{Columns, fits};
 use super::header::{Table, plain};
 use super::survey::Contents;
 use crate::error::{Error, Result, ensure};
-use crate::text::{self, listed};
 use crate::limits;
+use crate::text::{self, listed};
 
 /// A column of text that nobody asked for is left out if it has more categories than this.
 const MOST_UNASKED_CATEGORIES: usize = 32;
@@ -33,8 +33,37 @@ pub(super) enum Part {
 
 /// The names by which a column is known without being told. The first is our own, and the others are guesses.
 const KNOWN: [(Part, &[&str]); 10] = [
-    (Part::Episode, &["episode", "episodeid", "ep", "trial", "trialid", "session", "sessionid", "recording", "video", "sequence"]),
-    (Part::Step, &["step", "frame", "frameid", "frameidx", "timestep", "tick", "time", "times", "timestamp", "datetime", "t"]),
+    (
+        Part::Episode,
+        &[
+            "episode",
+            "episodeid",
+            "ep",
+            "trial",
+            "trialid",
+            "session",
+            "sessionid",
+            "recording",
+            "video",
+            "sequence",
+        ],
+    ),
+    (
+        Part::Step,
+        &[
+            "step",
+            "frame",
+            "frameid",
+            "frameidx",
+            "timestep",
+            "tick",
+            "time",
+            "times",
+            "timestamp",
+            "datetime",
+            "t",
+        ],
+    ),
     (Part::Agent, &["agent", "agentid", "player", "playerid", "individual", "animal", "track", "trackid"]),
     (Part::Role, &["role"]),
     (Part::Subtask, &["subtask", "label", "labels", "behaviour", "behavior", "activity"]),
@@ -80,20 +109,26 @@ struct Placer<'a> {
 }
 
 /// The table's views, and notes on what was guessed or ignored.
-pub(super) fn place(table: &Table, contents: &[Contents], columns: &Columns) -> Result<(Vec<View>, Vec<String>)> {
+pub(super) fn place(
+    table: &Table,
+    contents: &[Contents],
+    columns: &Columns,
+) -> Result<(Vec<View>, Vec<String>)> {
     let (mut views, mut missing, mut guesses) = (Vec::new(), Vec::new(), Vec::new());
     let (agents, absent) = agents_columns(table, columns)?;
     missing.extend(absent);
     for (agent, visible) in agents {
         let view = View { agent, ..View::default() };
-        let mut placer = Placer { table, contents, columns, visible, view, missing: Vec::new(), guesses: Vec::new() };
+        let mut placer =
+            Placer { table, contents, columns, visible, view, missing: Vec::new(), guesses: Vec::new() };
         placer.place()?;
         for (all, own) in [(&mut missing, placer.missing), (&mut guesses, placer.guesses)] {
             all.extend(own.into_iter().filter(|line| !all.contains(line)).collect::<Vec<_>>());
         }
         views.push(placer.view);
     }
-    let is_used = |position: usize| views.iter().any(|view| view.used.iter().any(|(.., used)| *used == position));
+    let is_used =
+        |position: usize| views.iter().any(|view| view.used.iter().any(|(.., used)| *used == position));
     let quoted = |position: usize| match &table.names[position][..] {
         "" => format!("the unnamed column {}", position + 1),
         name => format!("`{name}`"),
@@ -106,7 +141,9 @@ pub(super) fn place(table: &Table, contents: &[Contents], columns: &Columns) -> 
     notes.extend((!guesses.is_empty()).then(|| format!("guessed that {}", guesses.join(", "))));
     let unused = (0..table.names.len()).filter(|&position| !is_used(position));
     let worth_naming = |&position: &usize| contents[position].filled > 0 || !table.names[position].is_empty();
-    notes.extend(text::listed_up_to(40, unused.filter(worth_naming).map(quoted)).map(|list| format!("ignored {list}")));
+    notes.extend(
+        text::listed_up_to(40, unused.filter(worth_naming).map(quoted)).map(|list| format!("ignored {list}")),
+    );
     Ok((views, notes))
 }
 
@@ -116,7 +153,11 @@ fn agents_columns(table: &Table, columns: &Columns) -> Result<(Vec<(Option<Strin
     let mut agents: Vec<(String, Visible)> = Vec::new();
     let (mut latest, mut matched) = (None, vec![false; columns.agents.len()]);
     for (position, name) in table.names.iter().enumerate() {
-        let found = columns.agents.iter().enumerate().filter_map(|(index, pattern)| Some((index, split_off_agent(pattern, name)?)));
+        let found = columns
+            .agents
+            .iter()
+            .enumerate()
+            .filter_map(|(index, pattern)| Some((index, split_off_agent(pattern, name)?)));
         let owner = match found.max_by_key(|(_, (agent, _))| agent.len()) {
             Some((pattern, (agent, rest))) => {
                 matched[pattern] = true;
@@ -124,7 +165,9 @@ fn agents_columns(table: &Table, columns: &Columns) -> Result<(Vec<(Option<Strin
                 agents.extend((number == agents.len()).then(|| (agent, Vec::new())));
                 Some((number, rest))
             }
-            None => latest.filter(|_| name.is_empty() && !columns.fields.is_empty()).map(|number| (number, String::new())),
+            None => latest
+                .filter(|_| name.is_empty() && !columns.fields.is_empty())
+                .map(|number| (number, String::new())),
         };
         latest = owner.as_ref().map(|(number, _)| *number);
         match owner {
@@ -133,20 +176,36 @@ fn agents_columns(table: &Table, columns: &Columns) -> Result<(Vec<(Option<Strin
         }
     }
     limits::check("agents", agents.len(), limits::AGENTS)?;
-    let unmatched = columns.agents.iter().zip(matched).filter(|(_, matched)| !matched && (!columns.is_remembered || agents.is_empty()));
-    let missing = unmatched.map(|(pattern, _)| format!("no column has the agent `{pattern}` in its name")).collect();
+    let unmatched = columns
+        .agents
+        .iter()
+        .zip(matched)
+        .filter(|(_, matched)| !matched && (!columns.is_remembered || agents.is_empty()));
+    let missing =
+        unmatched.map(|(pattern, _)| format!("no column has the agent `{pattern}` in its name")).collect();
     if columns.agents.is_empty() {
         return Ok((vec![(None, shared)], missing));
     }
     let view = |(agent, mut own): (String, Visible)| {
         if !columns.fields.is_empty() {
             // A separator at the end of each line makes one more blank column.
-            own.truncate(own.len() - usize::from(own.len() == columns.fields.len() + 1 && own[own.len() - 1].1 + 1 == table.names.len()));
+            own.truncate(
+                own.len()
+                    - usize::from(
+                        own.len() == columns.fields.len() + 1
+                            && own[own.len() - 1].1 + 1 == table.names.len(),
+                    ),
+            );
             let (found, wanted) = (own.len(), columns.fields.len());
-            ensure!(found == wanted, Error::data, "agent {agent} has {found} columns, but `fields` names {wanted}");
+            ensure!(
+                found == wanted,
+                Error::data,
+                "agent {agent} has {found} columns, but `fields` names {wanted}"
+            );
             own.iter_mut().zip(&columns.fields).for_each(|((name, _), field)| name.clone_from(field));
         }
-        let others: Visible = shared.iter().filter(|(name, _)| own.iter().all(|(own, _)| own != name)).cloned().collect();
+        let others: Visible =
+            shared.iter().filter(|(name, _)| own.iter().all(|(own, _)| own != name)).cloned().collect();
         Ok((Some(agent), [own, others].concat()))
     };
     Ok((agents.into_iter().map(view).collect::<Result<_>>()?, missing))
@@ -164,9 +223,16 @@ pub(super) fn split_off_agent(pattern: &str, name: &str) -> Option<(String, Stri
         }
     }
     let length = pattern.split(is_break).filter(|word| !word.is_empty()).count().max(1);
-    let span = words.windows(length).map(|run| run[0].start..run[length - 1].end).find(|span| fits(pattern, &name[span.clone()]))?;
-    let sides = [name[..span.start].trim_end_matches(is_break), name[span.end..].trim_start_matches(is_break)];
-    Some((name[span].to_owned(), sides.iter().filter(|side| !side.is_empty()).copied().collect::<Vec<_>>().join("_")))
+    let span = words
+        .windows(length)
+        .map(|run| run[0].start..run[length - 1].end)
+        .find(|span| fits(pattern, &name[span.clone()]))?;
+    let sides =
+        [name[..span.start].trim_end_matches(is_break), name[span.end..].trim_start_matches(is_break)];
+    Some((
+        name[span].to_owned(),
+        sides.iter().filter(|side| !side.is_empty()).copied().collect::<Vec<_>>().join("_"),
+    ))
 }
 
 /// A series' stem and number, such as those of `obs_3`.
@@ -194,10 +260,12 @@ pub(super) fn known_as(part: Part, visible: &Visible) -> Option<&(String, usize)
 pub(super) fn is_observable(name: &str, contents: &Contents) -> bool {
     let bare = plain(name);
     let is_key = KNOWN[..2].iter().any(|(_, names)| names.contains(&&bare[..]));
-    let is_index = bare.is_empty() || bare.starts_with("unnamed") || bare == "index" || bare.ends_with("bodypartscoords");
+    let is_index = bare.is_empty() || bare.starts_with("unnamed") || bare == "index";
     let is_readable = match contents.is_text() {
         true => contents.values.len() <= MOST_UNASKED_CATEGORIES,
-        false => contents.values.iter().all(|value| !value.contains([':', '/']) && value.matches('-').count() < 2 || value.contains(['e', 'E'])),
+        false => contents.values.iter().all(|value| {
+            !value.contains([':', '/']) && value.matches('-').count() < 2 || value.contains(['e', 'E'])
+        }),
     };
     !is_key && !is_index && is_readable && contents.filled > 0
 }
@@ -213,7 +281,8 @@ impl Placer<'_> {
             (Part::Subtask, "subtask", &columns.subtask),
         ];
         for (part, key, name) in singles {
-            let is_optional = columns.is_remembered && matches!(part, Part::Episode | Part::Role | Part::Subtask);
+            let is_optional =
+                columns.is_remembered && matches!(part, Part::Episode | Part::Role | Part::Subtask);
             self.take_named(part, key, name.as_slice(), is_optional)?;
         }
         self.take_named(Part::Discrete, "action", &columns.action, false)?;
@@ -222,14 +291,18 @@ impl Placer<'_> {
         if !columns.position.is_empty() || self.view.position(Part::Movement).is_some() {
             self.take_named(Part::Position, "position", columns.position_or_movement(), false)?;
         }
-        let (patterns, exact): (Vec<&String>, Vec<&String>) = columns.observations.iter().partition(|name| name.contains('*'));
-        let reserved: Vec<usize> = exact.iter().flat_map(|name| self.matches(name)).map(|(_, position)| position).collect();
+        let (patterns, exact): (Vec<&String>, Vec<&String>) =
+            columns.observations.iter().partition(|name| name.contains('*'));
+        let reserved: Vec<usize> =
+            exact.iter().flat_map(|name| self.matches(name)).map(|(_, position)| position).collect();
         self.guess_keys(&reserved)?;
         if columns.action.is_empty() && columns.actions.is_empty() && columns.movement.is_empty() {
             self.guess_actions(&reserved)?;
         }
         self.take_series(Part::Mask, "mask", &reserved)?;
-        for (name, position) in self.free(&reserved).into_iter().filter(|(name, _)| masked_choice(name).is_some()) {
+        for (name, position) in
+            self.free(&reserved).into_iter().filter(|(name, _)| masked_choice(name).is_some())
+        {
             self.view.used.push((Part::Mask, name, position));
         }
         if patterns.is_empty() && exact.is_empty() {
@@ -247,13 +320,17 @@ impl Placer<'_> {
         let by = |test: &dyn Fn(&str, usize) -> bool| -> Visible {
             self.visible.iter().filter(|(name, position)| test(name, *position)).cloned().collect()
         };
-        let in_a_row = |position: usize| self.table.header_rows.iter().any(|row| row.get(position).is_some_and(|cell| cell == pattern));
+        let in_a_row = |position: usize| {
+            self.table.header_rows.iter().any(|row| row.get(position).is_some_and(|cell| cell == pattern))
+        };
         let mut found = by(&|name, _| fits(pattern, name));
         if found.is_empty() && !pattern.contains('*') {
             found = by(&|name, _| !name.is_empty() && plain(name) == plain(pattern));
         }
         if found.is_empty() {
-            found = Some(by(&|_, position| in_a_row(position))).filter(|found| found.len() == 1).unwrap_or_default();
+            found = Some(by(&|_, position| in_a_row(position)))
+                .filter(|found| found.len() == 1)
+                .unwrap_or_default();
         }
         found
     }
@@ -265,13 +342,23 @@ impl Placer<'_> {
                 let free = self.free(&[]);
                 found.retain(|column| free.contains(column) && !column.0.is_empty());
             }
-            let twice = found.iter().enumerate().find(|(index, (name, _))| found[..*index].iter().any(|(other, _)| plain(other) == plain(name)));
+            let twice = found.iter().enumerate().find(|(index, (name, _))| {
+                found[..*index].iter().any(|(other, _)| plain(other) == plain(name))
+            });
             if let Some((_, (name, _))) = twice {
                 return Err(Error::data(format!("the column `{name}` appears twice")));
             }
             if found.is_empty() && !is_optional {
-                let whose = self.view.agent.as_ref().filter(|_| self.columns.fields.is_empty()).map_or(String::new(), |agent| format!(" for agent {agent}"));
-                self.missing.push(format!("the column `{pattern}`, which `{key}` names, is missing{whose}{}", self.hint(pattern)));
+                let whose = self
+                    .view
+                    .agent
+                    .as_ref()
+                    .filter(|_| self.columns.fields.is_empty())
+                    .map_or(String::new(), |agent| format!(" for agent {agent}"));
+                self.missing.push(format!(
+                    "the column `{pattern}`, which `{key}` names, is missing{whose}{}",
+                    self.hint(pattern)
+                ));
             }
             // A name that was asked for stands as it was asked for, so that every file's is the same.
             let name_of = |name: String| if pattern.contains('*') { name } else { pattern.clone() };
@@ -288,13 +375,18 @@ impl Placer<'_> {
     fn near(&self, wanted: &str) -> Option<String> {
         let free = self.free(&[]);
         let nearest = text::nearest(wanted, free.iter().map(|(name, _)| &name[..]));
-        nearest.filter(|other| strsim::damerau_levenshtein(&plain(other), &plain(wanted)) <= (wanted.len() / 3).min(2)).map(String::from)
+        nearest
+            .filter(|other| {
+                strsim::damerau_levenshtein(&plain(other), &plain(wanted)) <= (wanted.len() / 3).min(2)
+            })
+            .map(String::from)
     }
 
     /// The columns that have no meaning yet, but perhaps as a place, which may be observed too.
     fn free(&self, reserved: &[usize]) -> Visible {
         let mut taken = vec![false; self.table.names.len()];
-        let meant = self.view.used.iter().filter(|(part, ..)| !matches!(part, Part::Movement | Part::Position));
+        let meant =
+            self.view.used.iter().filter(|(part, ..)| !matches!(part, Part::Movement | Part::Position));
         meant.map(|(.., position)| position).chain(reserved).for_each(|&position| taken[position] = true);
         self.visible.iter().filter(|(_, position)| !taken[*position]).cloned().collect()
     }
@@ -329,31 +421,44 @@ impl Placer<'_> {
         let number = |(name, position): (String, usize)| {
             numbered(&name).filter(|(own, _)| own == stem).map(|(_, number)| (number, name, position))
         };
-        let mut members: Vec<(usize, String, usize)> = self.free(reserved).into_iter().filter_map(number).collect();
+        let mut members: Vec<(usize, String, usize)> =
+            self.free(reserved).into_iter().filter_map(number).collect();
         members.sort();
         limits::check(&format!("`{stem}` columns"), members.len(), limits::WIDTH)?;
         if let Some([_, (_, name, _)]) = members.array_windows().find(|[first, second]| first.0 == second.0) {
             return Err(Error::data(format!("the column `{name}` appears twice")));
         }
         let highest = members.last().map_or(0, |(number, ..)| (*number).min(members.len() + 8));
-        let lacking = (0..highest).filter(|number| members.binary_search_by_key(number, |(own, ..)| *own).is_err());
-        let lines: Vec<String> = lacking.map(|number| format!("{stem}_{number}")).map(|name| format!("the column `{name}` is missing{}", self.hint(&name))).collect();
+        let lacking =
+            (0..highest).filter(|number| members.binary_search_by_key(number, |(own, ..)| *own).is_err());
+        let lines: Vec<String> = lacking
+            .map(|number| format!("{stem}_{number}"))
+            .map(|name| format!("the column `{name}` is missing{}", self.hint(&name)))
+            .collect();
         self.missing.extend(lines);
         let found = !members.is_empty();
-        self.view.used.extend(members.into_iter().map(|(number, _, position)| (part, format!("{stem}_{number}"), position)));
+        self.view.used.extend(
+            members.into_iter().map(|(number, _, position)| (part, format!("{stem}_{number}"), position)),
+        );
         Ok(found)
     }
 
     fn guess_actions(&mut self, reserved: &[usize]) -> Result<()> {
         let is_native = self.visible.iter().any(|(name, _)| plain(name) == "obs0");
-        let single: Visible = self.free(reserved).into_iter().filter(|(name, _)| plain(name) == "action").collect();
+        let single: Visible =
+            self.free(reserved).into_iter().filter(|(name, _)| plain(name) == "action").collect();
         ensure!(single.len() <= 1, Error::data, "the column `action` appears twice");
         for (_, position) in &single {
             let is_continuous = !is_native && self.contents[*position].has_fractions;
             self.guesses.extend(is_continuous.then(|| "`action` is continuous".to_owned()));
-            self.view.used.push((if is_continuous { Part::Continuous } else { Part::Discrete }, "action".into(), *position));
+            self.view.used.push((
+                if is_continuous { Part::Continuous } else { Part::Discrete },
+                "action".into(),
+                *position,
+            ));
         }
-        let has_series = self.take_series(Part::Discrete, "choice", reserved)? | self.take_series(Part::Continuous, "action", reserved)?;
+        let has_series = self.take_series(Part::Discrete, "choice", reserved)?
+            | self.take_series(Part::Continuous, "action", reserved)?;
         if single.is_empty() && !has_series {
             self.missing.push(format!(
                 "the column `action` is missing{}; name the actions in a `--columns` file, or there give the columns whose `movement` stands for them",
@@ -368,12 +473,20 @@ impl Placer<'_> {
         if self.view.is_native {
             return Ok(());
         }
-        let usable: Visible = self.free(&[]).into_iter().filter(|(name, position)| {
-            let is_placed = self.view.used.iter().any(|(.., used)| used == position);
-            is_placed || is_observable(name, &self.contents[*position])
-        }).collect();
+        let usable: Visible = self
+            .free(&[])
+            .into_iter()
+            .filter(|(name, position)| {
+                let is_placed = self.view.used.iter().any(|(.., used)| used == position);
+                is_placed || is_observable(name, &self.contents[*position])
+            })
+            .collect();
         for (index, (name, _)) in usable.iter().enumerate() {
-            ensure!(usable[..index].iter().all(|(other, _)| other != name), Error::data, "the column `{name}` appears twice");
+            ensure!(
+                usable[..index].iter().all(|(other, _)| other != name),
+                Error::data,
+                "the column `{name}` appears twice"
+            );
         }
         match listed(usable.iter().map(|(name, _)| format!("`{name}`"))) {
             Some(list) => self.guesses.push(format!("the observations are {list}")),
@@ -388,7 +501,8 @@ impl Placer<'_> {
         for (part, names) in KNOWN.iter().filter(|(part, _)| self.view.position(*part).is_none()) {
             let Some(other) = self.near(names[0]) else { continue };
             if *part <= Part::Agent {
-                self.missing.push(format!("the column `{}` is missing; is `{other}` meant for it?", names[0]));
+                self.missing
+                    .push(format!("the column `{}` is missing; is `{other}` meant for it?", names[0]));
             } else {
                 self.guesses.push(format!("`{other}` is not meant for `{}`", names[0]));
             }

@@ -85,13 +85,18 @@ fn in_file(file: &Option<PathBuf>) -> impl Fn(Error) -> Error {
 
 impl Sheet {
     pub fn read(sources: &[Source], columns: &Columns) -> Result<Self> {
-        let mut sheet = Self { files: sources.iter().map(|(file, _)| file.clone()).collect(), ..Self::default() };
+        let mut sheet =
+            Self { files: sources.iter().map(|(file, _)| file.clone()).collect(), ..Self::default() };
         let mut placed = Vec::new();
         for (file, table) in sources {
             let contents = survey(table).map_err(in_file(file))?;
-            let at_header = |error: Error| in_file(file)(error.within(Place { line: Some(table.line), ..Place::default() }));
+            let at_header = |error: Error| {
+                in_file(file)(error.within(Place { line: Some(table.line), ..Place::default() }))
+            };
             let (views, notes) = place(table, &contents, columns).map_err(at_header)?;
-            sheet.notes.extend(notes.into_iter().filter(|note| !sheet.notes.contains(note)).collect::<Vec<_>>());
+            sheet
+                .notes
+                .extend(notes.into_iter().filter(|note| !sheet.notes.contains(note)).collect::<Vec<_>>());
             placed.push((views, contents));
         }
         sheet.is_native = placed.iter().flat_map(|(views, _)| views).all(|view| view.is_native);
@@ -99,7 +104,11 @@ impl Sheet {
         for (file, ((name, table), (views, contents))) in sources.iter().zip(&placed).enumerate() {
             let before = sheet.rows.len();
             sheet.add(file, table, views, contents).map_err(in_file(name))?;
-            ensure!(sheet.rows.len() > before, |cause| in_file(name)(Error::data(cause)), "there are no rows below the header");
+            ensure!(
+                sheet.rows.len() > before,
+                |cause| in_file(name)(Error::data(cause)),
+                "there are no rows below the header"
+            );
         }
         sheet.separate_files();
         Ok(sheet)
@@ -107,23 +116,32 @@ impl Sheet {
 
     fn add(&mut self, file: usize, table: &Table, views: &[View], contents: &[Contents]) -> Result<()> {
         let used = || views.iter().flat_map(|view| &view.used);
-        let numeric = used().filter(|(part, ..)| *part >= Part::Observation).chain(used().filter(|(part, ..)| *part == Part::Step));
+        let numeric = used()
+            .filter(|(part, ..)| *part >= Part::Observation)
+            .chain(used().filter(|(part, ..)| *part == Part::Step));
         let mark = numeric.clone().find_map(|(.., position)| contents[*position].mark);
         let needed = used().map(|(.., position)| position + 1).max().unwrap_or(0);
         let is_telling = |part: Part| matches!(part, Part::Discrete | Part::Continuous | Part::Movement);
-        let telling: Vec<usize> = used().filter(|(part, ..)| is_telling(*part)).map(|(.., position)| *position).collect();
+        let telling: Vec<usize> =
+            used().filter(|(part, ..)| is_telling(*part)).map(|(.., position)| *position).collect();
         let clock = clock_of(table, views[0].position(Part::Step), mark, &mut self.notes)?;
         let positions: Vec<Vec<Option<usize>>> = views.iter().map(|view| self.positions_in(view)).collect();
         let keys: Vec<[Option<usize>; 5]> = (views.iter())
-            .map(|view| [Part::Episode, Part::Step, Part::Agent, Part::Role, Part::Subtask].map(|part| view.position(part)))
+            .map(|view| {
+                [Part::Episode, Part::Step, Part::Agent, Part::Role, Part::Subtask]
+                    .map(|part| view.position(part))
+            })
             .collect();
         let stem = self.files[file].as_ref().and_then(|path| path.file_stem());
         let stem = stem.map_or("0".into(), |stem| stem.to_string_lossy().into_owned());
-        self.id_columns = [Part::Episode, Part::Step, Part::Agent, Part::Subtask].map(|part| Some(table.names[views[0].position(part)?].clone()));
+        self.id_columns = [Part::Episode, Part::Step, Part::Agent, Part::Subtask]
+            .map(|part| Some(table.names[views[0].position(part)?].clone()));
         let first_row = self.rows.len();
         let mut rows_so_far: HashMap<(usize, usize), f64> = HashMap::new();
         table.each_row(needed, &telling, |line, cell| {
-            for ((view, positions), &[episode, step, agent, role, subtask]) in views.iter().zip(&positions).zip(&keys) {
+            for ((view, positions), &[episode, step, agent, role, subtask]) in
+                views.iter().zip(&positions).zip(&keys)
+            {
                 for key in [episode, step, agent].into_iter().flatten() {
                     ensure!(!cell(key).is_empty(), Error::data, "column `{}` is empty", table.names[key]);
                 }
@@ -131,8 +149,12 @@ impl Sheet {
                 let episode = self.episodes.number(episode.map_or(&stem[..], name));
                 let agent = self.agents.number(view.agent.as_deref().or(agent.map(name)).unwrap_or("0"));
                 let time = match step {
-                    Some(step) => clock.read(cell(step)).map_err(|cause| Error::data(format!("column `{}`: {cause}", table.names[step])))?,
-                    None => *rows_so_far.entry((episode, agent)).and_modify(|rows| *rows += 1.0).or_insert(0.0),
+                    Some(step) => clock
+                        .read(cell(step))
+                        .map_err(|cause| Error::data(format!("column `{}`: {cause}", table.names[step])))?,
+                    None => {
+                        *rows_so_far.entry((episode, agent)).and_modify(|rows| *rows += 1.0).or_insert(0.0)
+                    }
                 };
                 let is_label = |name: &&str| !cells::is_missing(name) && *name != "-1";
                 let row = Row {
@@ -141,25 +163,37 @@ impl Sheet {
                     episode,
                     agent,
                     time,
-                    time_text: step.map(cell).filter(|text| text.len() > 15 || cells::as_whole(text).is_none()).map(Box::from),
-                    role: role.map(|role| self.roles.number(if cells::is_missing(name(role)) { "" } else { name(role) })),
+                    time_text: step
+                        .map(cell)
+                        .filter(|text| text.len() > 15 || cells::as_whole(text).is_none())
+                        .map(Box::from),
+                    role: role.map(|role| {
+                        self.roles.number(if cells::is_missing(name(role)) { "" } else { name(role) })
+                    }),
                     subtask: subtask.map(name).filter(is_label).map(|name| self.subtasks.number(name)),
                     acted_unseen: telling.iter().any(|&position| cell(position) == UNKNOWN_ACTION),
                     offset: self.numbers.len(),
                 };
                 for (field, position) in self.fields.iter().zip(positions) {
                     let value = position.map_or(Ok(f64::NAN), |position| field.read(cell(position), mark));
-                    let value = value.map_err(|cause| self.place(&row).fault(format!("column `{}`: {cause}", field.name)))?;
+                    let value = value.map_err(|cause| {
+                        self.place(&row).fault(format!("column `{}`: {cause}", field.name))
+                    })?;
                     self.numbers.push(value);
                 }
                 self.rows.push(row);
             }
-            ensure!(self.numbers.len() <= crate::limits::VALUES, Error::data, "the table has too many values");
+            ensure!(
+                self.numbers.len() <= crate::limits::VALUES,
+                Error::data,
+                "the table has too many values"
+            );
             Ok(())
         })?;
         for (view, positions) in views.iter().zip(&positions) {
             if let Some(agent) = &view.agent {
-                self.own_fields.insert(self.agents.number(agent), positions.iter().map(Option::is_some).collect());
+                self.own_fields
+                    .insert(self.agents.number(agent), positions.iter().map(Option::is_some).collect());
             }
         }
         if keys[0][0].is_none() {
@@ -169,8 +203,15 @@ impl Sheet {
     }
 
     fn positions_in(&self, view: &View) -> Vec<Option<usize>> {
-        let used: HashMap<(u8, &str), usize> = view.used.iter().map(|(part, name, position)| ((*part as u8, key_of(*part, name)), *position)).collect();
-        self.fields.iter().map(|field| used.get(&(field.part as u8, key_of(field.part, &field.name))).copied()).collect()
+        let used: HashMap<(u8, &str), usize> = view
+            .used
+            .iter()
+            .map(|(part, name, position)| ((*part as u8, key_of(*part, name)), *position))
+            .collect();
+        self.fields
+            .iter()
+            .map(|field| used.get(&(field.part as u8, key_of(field.part, &field.name))).copied())
+            .collect()
     }
 
     /// Without a column of episodes, an agent's row that ends one starts the next.
@@ -179,10 +220,14 @@ impl Sheet {
         for row in &self.rows[first_row..] {
             let ended = endings.entry(row.agent).or_insert(0_usize);
             numbers.push(*ended);
-            *ended += usize::from([Part::Terminated, Part::Truncated].iter().any(|&part| self.part(row, part).contains(&1.0)));
+            *ended += usize::from(
+                [Part::Terminated, Part::Truncated].iter().any(|&part| self.part(row, part).contains(&1.0)),
+            );
         }
         if numbers.iter().any(|&number| number > 0) {
-            self.notes.push("there is no `episode` column, so a new episode starts after each row that ends one".into());
+            self.notes.push(
+                "there is no `episode` column, so a new episode starts after each row that ends one".into(),
+            );
             for (row, number) in self.rows[first_row..].iter_mut().zip(numbers) {
                 row.episode = self.episodes.number(&format!("{stem}/{number}"));
             }
@@ -192,18 +237,29 @@ impl Sheet {
     /// Files that each have the same agent in an episode of the same name hold different episodes.
     fn separate_files(&mut self) {
         let mut owners = HashMap::new();
-        if self.files.len() > 1 && self.rows.iter().any(|row| *owners.entry((row.episode, row.agent)).or_insert(row.file) != row.file) {
-            self.notes.push("several files have episodes of the same name, so each name starts with that of its file".into());
+        if self.files.len() > 1
+            && self
+                .rows
+                .iter()
+                .any(|row| *owners.entry((row.episode, row.agent)).or_insert(row.file) != row.file)
+        {
+            self.notes.push(
+                "several files have episodes of the same name, so each name starts with that of its file"
+                    .into(),
+            );
             let old = std::mem::take(&mut self.episodes);
             for row in &mut self.rows {
-                let file = self.files[row.file].as_ref().and_then(|path| path.file_name()).unwrap_or_default();
-                row.episode = self.episodes.number(&format!("{}/{}", file.to_string_lossy(), old.list[row.episode]));
+                let file =
+                    self.files[row.file].as_ref().and_then(|path| path.file_name()).unwrap_or_default();
+                row.episode =
+                    self.episodes.number(&format!("{}/{}", file.to_string_lossy(), old.list[row.episode]));
             }
         }
     }
 
     pub fn range(&self, part: Part) -> Range<usize> {
-        self.fields.partition_point(|field| field.part < part)..self.fields.partition_point(|field| field.part <= part)
+        self.fields.partition_point(|field| field.part < part)
+            ..self.fields.partition_point(|field| field.part <= part)
     }
 
     /// A row's value for every field.
@@ -236,13 +292,23 @@ fn key_of(part: Part, name: &str) -> &str {
 impl Field {
     fn read(&self, cell: &str, mark: Option<char>) -> Result<f64, String> {
         if !self.categories.is_empty() {
-            let position = self.categories.binary_search_by(|category| category[..].cmp(cells::identifier(cell)));
+            let position =
+                self.categories.binary_search_by(|category| category[..].cmp(cells::identifier(cell)));
             return Ok(position.map_or(f64::NAN, |position| position as f64));
         }
         let value = cells::number(cell, mark)?;
-        let is_flag = matches!(self.part, Part::Mask | Part::Terminated | Part::Truncated | Part::Won | Part::Waiting);
-        ensure!(!is_flag || value.is_nan() || value == 0.0 || value == 1.0, String::from, "it is {value}, and must be true or false");
-        ensure!(self.part == Part::Reward || !(value as f32).is_infinite(), String::from, "`{cell}` is infinite, and must be a finite number or empty");
+        let is_flag =
+            matches!(self.part, Part::Mask | Part::Terminated | Part::Truncated | Part::Won | Part::Waiting);
+        ensure!(
+            !is_flag || value.is_nan() || value == 0.0 || value == 1.0,
+            String::from,
+            "it is {value}, and must be true or false"
+        );
+        ensure!(
+            self.part == Part::Reward || !(value as f32).is_infinite(),
+            String::from,
+            "`{cell}` is infinite, and must be a finite number or empty"
+        );
         ensure!(
             self.part != Part::Discrete || value.is_nan() || value.fract() == 0.0,
             String::from,
@@ -255,7 +321,9 @@ impl Field {
 fn fields_of(placed: &[(Vec<View>, Vec<Contents>)]) -> Result<Vec<Field>> {
     let (mut all, mut numbers): (Vec<(Part, &String, Contents)>, _) = (Vec::new(), HashMap::new());
     for (views, contents) in placed {
-        for (part, name, position) in views.iter().flat_map(|view| &view.used).filter(|(part, ..)| *part >= Part::Observation) {
+        for (part, name, position) in
+            views.iter().flat_map(|view| &view.used).filter(|(part, ..)| *part >= Part::Observation)
+        {
             let number = *numbers.entry((*part as u8, key_of(*part, name))).or_insert(all.len());
             all.extend((number == all.len()).then(|| (*part, name, Contents::default())));
             all[number].2.absorb(&contents[*position]);
@@ -264,7 +332,8 @@ fn fields_of(placed: &[(Vec<View>, Vec<Contents>)]) -> Result<Vec<Field>> {
     all.sort_by_key(|(part, ..)| *part);
     let is_shared = |part: Part, name: &String| {
         let views = &placed[0].0;
-        let position = |view: &View| view.all(part).find(|(own, _)| *own == name).map(|(_, position)| position);
+        let position =
+            |view: &View| view.all(part).find(|(own, _)| *own == name).map(|(_, position)| position);
         views.len() > 1 && position(&views[0]).is_some() && position(&views[0]) == position(&views[1])
     };
     let field = |(part, name, contents): (Part, &String, Contents)| {
@@ -274,13 +343,23 @@ fn fields_of(placed: &[(Vec<View>, Vec<Contents>)]) -> Result<Vec<Field>> {
             Error::data,
             "column `{name}` holds text with over {MOST_CATEGORIES} different values, which are too many for categories"
         );
-        Ok(Field { part, name: name.clone(), is_shared: is_shared(part, name), categories: if is_text { contents.values.into_iter().collect() } else { Vec::new() } })
+        Ok(Field {
+            part,
+            name: name.clone(),
+            is_shared: is_shared(part, name),
+            categories: if is_text { contents.values.into_iter().collect() } else { Vec::new() },
+        })
     };
     all.into_iter().map(field).collect()
 }
 
 /// How to read the column of steps. Dates that could be read two ways are refused, unless all are of one day.
-fn clock_of(table: &Table, step: Option<usize>, mark: Option<char>, notes: &mut Vec<String>) -> Result<Clock> {
+fn clock_of(
+    table: &Table,
+    step: Option<usize>,
+    mark: Option<char>,
+    notes: &mut Vec<String>,
+) -> Result<Clock> {
     let (mut clock, mut doubtful) = (Clock { mark, day_first: None }, Vec::<(u64, String)>::new());
     let Some(step) = step else {
         notes.push("there is no `step` column, so the rows are taken in their order".into());
@@ -297,8 +376,9 @@ fn clock_of(table: &Table, step: Option<usize>, mark: Option<char>, notes: &mut 
         Ok(())
     })?;
     match doubtful.iter().find(|(_, cell)| doubtful.len() > 1 && clock.is_ambiguous(cell)) {
-        Some((line, cell)) => Err(Place { line: Some(*line), ..Place::default() }
-            .fault(format!("`{cell}` is ambiguous: it may start with the day or the month; write dates as 2024-05-01"))),
+        Some((line, cell)) => Err(Place { line: Some(*line), ..Place::default() }.fault(format!(
+            "`{cell}` is ambiguous: it may start with the day or the month; write dates as 2024-05-01"
+        ))),
         None => Ok(clock),
     }
 }

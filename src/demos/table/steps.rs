@@ -31,7 +31,9 @@ pub(super) fn sort(sheet: &mut Sheet) -> Result<()> {
     let (episodes, agents) = (ranks(&sheet.episodes.list), ranks(&sheet.agents.list));
     sheet.rows.sort_by(|left, right| {
         let by_episode = episodes[left.episode].cmp(&episodes[right.episode]);
-        by_episode.then((left.time + 0.0).total_cmp(&(right.time + 0.0))).then(agents[left.agent].cmp(&agents[right.agent]))
+        by_episode
+            .then((left.time + 0.0).total_cmp(&(right.time + 0.0)))
+            .then(agents[left.agent].cmp(&agents[right.agent]))
     });
     let key = |row: &Row| (row.episode, row.time, row.agent);
     match sheet.rows.array_windows().find(|[first, second]| key(first) == key(second)) {
@@ -45,9 +47,13 @@ pub(super) fn sort(sheet: &mut Sheet) -> Result<()> {
 
 /// The chains of sorted rows. A long gap in an episode starts a new one.
 pub(super) fn chains(sheet: &Sheet) -> Vec<Chain<'_>> {
-    let episodes: Vec<&[Row]> = sheet.rows.chunk_by(|first, second| first.episode == second.episode).collect();
+    let episodes: Vec<&[Row]> =
+        sheet.rows.chunk_by(|first, second| first.episode == second.episode).collect();
     let gaps = |rows: &[Row]| -> Vec<f64> {
-        rows.array_windows().map(|[first, second]| second.time - first.time).filter(|&gap| gap > 0.0).collect()
+        rows.array_windows()
+            .map(|[first, second]| second.time - first.time)
+            .filter(|&gap| gap > 0.0)
+            .collect()
     };
     let overall = Spacing::of(episodes.iter().flat_map(|rows| gaps(rows)).collect());
     let mut chains: Vec<Chain<'_>> = Vec::new();
@@ -56,7 +62,9 @@ pub(super) fn chains(sheet: &Sheet) -> Vec<Chain<'_>> {
         let spacing = if own.len() < FEW_GAPS { overall } else { Spacing::of(own) };
         let mut latest: Option<(usize, f64)> = None;
         for row in rows {
-            let next = |(step, time): (usize, f64)| if row.time == time { Some(step) } else { Some(step + spacing.steps(row.time - time)?) };
+            let next = |(step, time): (usize, f64)| {
+                if row.time == time { Some(step) } else { Some(step + spacing.steps(row.time - time)?) }
+            };
             let step = latest.and_then(next);
             match chains.last_mut().zip(step) {
                 Some((chain, step)) => chain.rows.push((step, row)),
@@ -70,14 +78,16 @@ pub(super) fn chains(sheet: &Sheet) -> Vec<Chain<'_>> {
 
 impl Sheet {
     pub fn has_action(&self, row: &Row) -> bool {
-        row.acted_unseen || [Part::Discrete, Part::Continuous].into_iter().any(|part| !self.part(row, part).is_empty())
+        row.acted_unseen
+            || [Part::Discrete, Part::Continuous].into_iter().any(|part| !self.part(row, part).is_empty())
     }
 
     /// Whether a row has any value. In a wide table, those that all agents share do not count.
     pub fn has_values(&self, row: &Row) -> bool {
         let is_value = |part: Part| (Part::Observation..=Part::Position).contains(&part);
         let mut cells = self.fields.iter().zip(self.values(row));
-        row.acted_unseen || cells.any(|(field, value)| is_value(field.part) && !field.is_shared && !value.is_nan())
+        row.acted_unseen
+            || cells.any(|(field, value)| is_value(field.part) && !field.is_shared && !value.is_nan())
     }
 
     pub fn flag(&self, row: &Row, part: Part) -> Option<bool> {
@@ -90,7 +100,9 @@ impl Chain<'_> {
     pub fn timeline(&self, steps: usize) -> Timeline {
         let first = self.rows[0].1.time;
         let counts_up = |&(step, row): &(usize, &Row)| {
-            let is_plain = row.time_text.as_deref().is_none_or(|text| super::cells::number(text, None).is_ok() || !text.contains(['-', ':', '/']));
+            let is_plain = row.time_text.as_deref().is_none_or(|text| {
+                super::cells::number(text, None).is_ok() || !text.contains(['-', ':', '/'])
+            });
             is_plain && row.time == first + step as f64
         };
         let mut timeline = Timeline::default();
@@ -99,9 +111,12 @@ impl Chain<'_> {
         }
         let mut rows = self.rows.iter().peekable();
         for step in 0..=steps {
-            let own = std::iter::from_fn(|| rows.next_if(|(own, _)| *own == step)).last().map(|(_, row)| *row);
+            let own =
+                std::iter::from_fn(|| rows.next_if(|(own, _)| *own == step)).last().map(|(_, row)| *row);
             let value = own.map_or_else(|| timeline.values[step - 1] + self.spacing, |row| row.time);
-            timeline.texts.push(own.and_then(|row| row.time_text.clone()).unwrap_or_else(|| value.to_string().into()));
+            timeline
+                .texts
+                .push(own.and_then(|row| row.time_text.clone()).unwrap_or_else(|| value.to_string().into()));
             timeline.values.push(value);
         }
         timeline

@@ -40,7 +40,11 @@ pub(super) fn survey(table: &Table) -> Result<Vec<Contents>> {
     let (mut columns, mut visited) = (vec![Contents::default(); table.names.len()], 0);
     table.each_row(0, &[], |_, cell| {
         visited += columns.len();
-        crate::error::ensure!(visited <= 64 * table.bytes(), crate::Error::data, "the rows are far shorter than the header");
+        crate::error::ensure!(
+            visited <= 64 * table.bytes(),
+            crate::Error::data,
+            "the rows are far shorter than the header"
+        );
         for (position, contents) in columns.iter_mut().enumerate() {
             let (cell, kind) = (cell(position), cells::kind(cell(position)));
             if kind == Kind::Missing {
@@ -49,12 +53,14 @@ pub(super) fn survey(table: &Table) -> Result<Vec<Contents>> {
             contents.filled += 1;
             contents.numbers += usize::from(kind == Kind::Number);
             contents.texts += usize::from(kind == Kind::Text);
-            if contents.values.len() <= MOST_CATEGORIES && !contents.values.contains(cells::identifier(cell)) {
+            if contents.values.len() <= MOST_CATEGORIES && !contents.values.contains(cells::identifier(cell))
+            {
                 contents.values.insert(cells::identifier(cell).to_owned());
             }
             if kind == Kind::Number {
                 contents.mark = contents.mark.or_else(|| cells::decimal_mark(cell));
-                contents.has_fractions = contents.has_fractions || cells::identifier(cell).contains(['.', ',']);
+                contents.has_fractions =
+                    contents.has_fractions || cells::identifier(cell).contains(['.', ',']);
             }
         }
         Ok(())

@@ -10,8 +10,19 @@ use crate::space::ActionSpace;
 use crate::text::{CsvWriter, guard_cell};
 
 /// The columns after the three keys, in order. Those that end in `_` are numbered.
-const GROUPS: [&str; 11] =
-    ["obs_", "action", "choice_", "action_", "subtask", "mask_", "reward", "terminated", "won", "role", "waiting"];
+const GROUPS: [&str; 11] = [
+    "obs_",
+    "action",
+    "choice_",
+    "action_",
+    "subtask",
+    "mask_",
+    "reward",
+    "terminated",
+    "won",
+    "role",
+    "waiting",
+];
 
 /// The names of the columns that one agent fills, by group.
 fn names_of(track: &Track, has_wins: bool) -> [Vec<String>; 11] {
@@ -31,11 +42,19 @@ fn names_of(track: &Track, has_wins: bool) -> [Vec<String>; 11] {
         track.waiting.len().min(1),
     ];
     let mut names: [Vec<String>; 11] = std::array::from_fn(|group| {
-        let name = |index: usize| if GROUPS[group].ends_with('_') { format!("{}{index}", GROUPS[group]) } else { GROUPS[group].into() };
+        let name = |index: usize| {
+            if GROUPS[group].ends_with('_') {
+                format!("{}{index}", GROUPS[group])
+            } else {
+                GROUPS[group].into()
+            }
+        };
         (0..widths[group]).map(name).collect()
     });
     if !is_single && !track.masks.is_empty() {
-        let of_part = |(index, part): (usize, crate::space::Part)| part.positions().map(move |at| format!("mask_{index}_{}", part.value_at(at)));
+        let of_part = |(index, part): (usize, crate::space::Part)| {
+            part.positions().map(move |at| format!("mask_{index}_{}", part.value_at(at)))
+        };
         names[5] = actions.parts().enumerate().flat_map(of_part).collect();
     }
     names
@@ -54,8 +73,10 @@ pub(in crate::demos) fn write(demos: &Demonstrations, out: impl Write) -> io::Re
             }
         }
     }
-    let positions: Vec<[Vec<usize>; 11]> =
-        own.iter().map(|groups| groups.each_ref().map(|names| names.iter().map(|name| numbers[name]).collect())).collect();
+    let positions: Vec<[Vec<usize>; 11]> = own
+        .iter()
+        .map(|groups| groups.each_ref().map(|names| names.iter().map(|name| numbers[name]).collect()))
+        .collect();
     let mut out = CsvWriter::new(out);
     out.row(&header)?;
     for episode in demos.episodes() {
@@ -63,10 +84,16 @@ pub(in crate::demos) fn write(demos: &Demonstrations, out: impl Write) -> io::Re
             for (agent, track) in demos.tracks.iter().enumerate() {
                 // Named agents are ordered by their first rows, so each gets one at the very start.
                 let placeholder = (episode.index, step) == (0, 0) && track.space.name.is_some();
-                let Some(groups) = cells(&episode.agent(agent), track, step).or_else(|| placeholder.then(Default::default)) else {
+                let Some(groups) =
+                    cells(&episode.agent(agent), track, step).or_else(|| placeholder.then(Default::default))
+                else {
                     continue;
                 };
-                let mut row = vec![guard_cell(&episode.name()).into(), episode.time(step), guard_cell(&track.space.name_or(agent)).into()];
+                let mut row = vec![
+                    guard_cell(&episode.name()).into(),
+                    episode.time(step),
+                    guard_cell(&track.space.name_or(agent)).into(),
+                ];
                 row.resize(header.len(), String::new());
                 for (cells, positions) in groups.into_iter().zip(&positions[agent]) {
                     cells.into_iter().zip(positions).for_each(|(cell, &position)| row[position] = cell);
@@ -102,7 +129,9 @@ fn cells(trajectory: &Trajectory<'_>, track: &Track, step: usize) -> Option<[Vec
         None => value.to_string(),
     };
     let action: Vec<String> = trajectory.action_values(step).iter().enumerate().map(taken).collect();
-    let name = |label: usize| track.subtask_names.get(label).map_or_else(|| label.to_string(), |name| guard_cell(name).into());
+    let name = |label: usize| {
+        track.subtask_names.get(label).map_or_else(|| label.to_string(), |name| guard_cell(name).into())
+    };
     let is_last = step + 1 == episode.len();
     Some([
         trajectory.observation(step).iter().enumerate().map(observed).collect(),

@@ -2,8 +2,8 @@
 
 use rayon::prelude::*;
 
-use super::holdout::{step_count, thinned};
 use super::examples::{best_columns, columns_of, describable_cues, profile_rows};
+use super::holdout::{step_count, thinned};
 use super::weighing::USUAL;
 use crate::error::Result;
 use crate::inference::{ForwardBackward, Potentials, Stretch, SubtaskInference};
@@ -31,7 +31,8 @@ pub(super) fn cluster(role: &mut Role, stretches: &[Stretch], starts: usize) -> 
     let (layout, device) = (role.model.layout(), role.device());
     let (count, sample) = (layout.subtasks(), thinned(stretches, SAMPLE_STEPS));
     let candidates = describable_cues(layout);
-    let all = [View::Whole, View::Past].map(|view| profile_rows(layout, &role.corpus, &sample, &candidates, view));
+    let all =
+        [View::Whole, View::Past].map(|view| profile_rows(layout, &role.corpus, &sample, &candidates, view));
     let chosen = best_columns(candidates.len(), |column| persistence(&all[0], candidates.len(), column));
     let (width, stride) = (chosen.len(), step_count(&sample).div_ceil(FITTED_STEPS));
     let all = all.map(|rows| columns_of(&rows, candidates.len(), &chosen));
@@ -41,9 +42,13 @@ pub(super) fn cluster(role: &mut Role, stretches: &[Stretch], starts: usize) -> 
     for stretch in &sample {
         let own = first..first + stretch.len();
         for step in own.clone().step_by(stride) {
-            rows.iter_mut().zip(&all).for_each(|(rows, all)| rows.extend_from_slice(&all[step * width..][..width]));
+            rows.iter_mut()
+                .zip(&all)
+                .for_each(|(rows, all)| rows.extend_from_slice(&all[step * width..][..width]));
             let near = step.saturating_sub(BLUR).max(own.start)..(step + BLUR + 1).min(own.end);
-            let mean = |column: usize| near.clone().map(|step| all[0][step * width + column]).sum::<f32>() / near.len() as f32;
+            let mean = |column: usize| {
+                near.clone().map(|step| all[0][step * width + column]).sum::<f32>() / near.len() as f32
+            };
             blurred.push((0..width).map(mean).collect());
         }
         lengths.push(stretch.len().div_ceil(stride));
@@ -56,12 +61,18 @@ pub(super) fn cluster(role: &mut Role, stretches: &[Stretch], starts: usize) -> 
         let mut shares: Vec<f32> = clusters.into_iter().flat_map(|cluster| one_hot(cluster, count)).collect();
         let mut log_likelihood = 0.0;
         for _ in 0..SWEEPS {
-            let densities = Profiles::fit(&rows[0], width, &shares, count, POOLING, &device).log_densities(&rows[0])?;
+            let densities =
+                Profiles::fit(&rows[0], width, &shares, count, POOLING, &device).log_densities(&rows[0])?;
             let mut densities = densities.into_iter().map(|density| density * WEIGHT * stride as f32);
             shares.clear();
             log_likelihood = 0.0;
             for &length in &lengths {
-                let table = Potentials::stationary(&switches, true, densities.by_ref().take(length * count).collect(), count);
+                let table = Potentials::stationary(
+                    &switches,
+                    true,
+                    densities.by_ref().take(length * count).collect(),
+                    count,
+                );
                 let answer = ForwardBackward.solve(&table)?;
                 log_likelihood += answer.log_likelihood();
                 shares.extend((0..length).flat_map(|step| answer.probabilities(step)));
@@ -95,6 +106,7 @@ fn sticky_switches(count: usize, staying: f32) -> Vec<f32> {
 fn persistence(rows: &[f32], width: usize, column: usize) -> Option<f64> {
     let values = rows.iter().skip(column).step_by(width).map(|&value| f64::from(value));
     let (_, spread) = mean_and_deviation(values.clone());
-    let (_, change) = mean_and_deviation(values.clone().zip(values.skip(1)).map(|(before, after)| after - before));
+    let (_, change) =
+        mean_and_deviation(values.clone().zip(values.skip(1)).map(|(before, after)| after - before));
     (spread > 1e-6).then(|| -change / spread)
 }

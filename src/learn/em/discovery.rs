@@ -65,30 +65,47 @@ pub(super) fn quick(settings: &HbcSettings) -> HbcSettings {
 /// Any set of subtasks explains some of a continuous action, by cutting it into fast and slow or left and right.
 /// They count as choices only if, on held-out steps, they explain more than they leave, and more than the last
 /// action does.
-pub(super) fn discover(role: &mut Role, split: &Split, settings: &HbcSettings, may_cluster: bool) -> Result<Discovery> {
+pub(super) fn discover(
+    role: &mut Role,
+    split: &Split,
+    settings: &HbcSettings,
+    may_cluster: bool,
+) -> Result<Discovery> {
     let mut sample = thinned(&split.all, SCOUT_STEPS);
     sample.sort_by_key(|stretch| stretch.entries.start);
     let mut rngs = random::split(settings.restarts + 1, &mut role.rng).into_iter();
     let (layout, corpus) = (role.model.layout(), blinded(role.model.layout(), role.corpus.excerpt(&sample)));
     let send = |scouts: Vec<(Guess, Generator)>| -> Result<Vec<Finding>> {
-        scouts.into_par_iter().map(|(guess, rng)| scout(role, layout.clone(), &corpus, guess, rng, settings)).collect()
+        scouts
+            .into_par_iter()
+            .map(|(guess, rng)| scout(role, layout.clone(), &corpus, guess, rng, settings))
+            .collect()
     };
     let flat_rng = rngs.next();
     let mut scouts = Guess::ALL.into_iter().cycle().zip(rngs);
     let mut findings = send(scouts.by_ref().take(FIRST_SCOUTS).collect())?;
-    let best = |findings: Vec<Finding>| findings.into_iter().max_by(|left, right| left.score.total_cmp(&right.score));
+    let best = |findings: Vec<Finding>| {
+        findings.into_iter().max_by(|left, right| left.score.total_cmp(&right.score))
+    };
 
     let has_labels = corpus.labels(0..corpus.entries.len()).any(|label| label.is_some());
     if let Some(rng) = flat_rng.filter(|_| may_cluster && !has_labels && !layout.is_discrete()) {
-        let flat = scout(role, layout.with_subtasks(1, Vec::new()), &corpus, Guess::Random(10.0), rng, settings)?;
+        let flat =
+            scout(role, layout.with_subtasks(1, Vec::new()), &corpus, Guess::Random(10.0), rng, settings)?;
         let bar = (flat.residuals.error / 2.0).min(flat.residuals.error_given_last);
         if findings.iter().all(|found| found.residuals.error > bar) {
-            return Ok(Discovery::States(Box::new(clustering::cluster(role, &split.all, settings.restarts)?)));
+            return Ok(Discovery::States(Box::new(clustering::cluster(
+                role,
+                &split.all,
+                settings.restarts,
+            )?)));
         }
     }
     findings.extend(send(scouts.collect())?);
     let entries = sample.into_iter().flat_map(|stretch| stretch.entries);
-    Ok(Discovery::Choices(entries.zip(best(findings).map(|found| found.subtasks).unwrap_or_default()).collect()))
+    Ok(Discovery::Choices(
+        entries.zip(best(findings).map(|found| found.subtasks).unwrap_or_default()).collect(),
+    ))
 }
 
 /// The corpus without the memory, the history, and any observation value that repeats the last action.
@@ -103,7 +120,14 @@ fn blinded(layout: &Layout, mut corpus: Corpus) -> Corpus {
 
 /// Runs EM from a guess. The score adds to the held-out likelihood that of Viterbi's paths, which favours subtasks
 /// that can be told apart.
-fn scout(role: &Role, layout: Layout, corpus: &Corpus, guess: Guess, mut rng: Generator, settings: &HbcSettings) -> Result<Finding> {
+fn scout(
+    role: &Role,
+    layout: Layout,
+    corpus: &Corpus,
+    guess: Guess,
+    mut rng: Generator,
+    settings: &HbcSettings,
+) -> Result<Finding> {
     let (settings, count) = (quick(settings), layout.subtasks());
     let guesses = agreeing(corpus, guess.labels(corpus, &layout, count, &mut rng), count);
     let model = network(layout, &settings, &mut rng, &role.device());
@@ -114,7 +138,11 @@ fn scout(role: &Role, layout: Layout, corpus: &Corpus, guess: Guess, mut rng: Ge
     let mut fit = Fit::with_split(&mut scout, split, &settings, settings.batch);
     fit.warm_up(&mut scout, &steps, &settings)?;
     let held_out: f64 = fit.search_to_end(&mut scout, &settings)?.iter().sum();
-    let residuals = if scout.model.layout().is_discrete() { Residuals::default() } else { Residuals::of(&scout, &checked)? };
+    let residuals = if scout.model.layout().is_discrete() {
+        Residuals::default()
+    } else {
+        Residuals::of(&scout, &checked)?
+    };
 
     let all: Vec<Stretch> = corpus.stretches().collect();
     let (mut subtasks, mut score) = (Vec::new(), 0.0);
@@ -130,7 +158,9 @@ fn scout(role: &Role, layout: Layout, corpus: &Corpus, guess: Guess, mut rng: Ge
 /// Guesses renumbered to agree best with any labels, which then replace them.
 fn agreeing(corpus: &Corpus, guesses: Vec<usize>, count: usize) -> Vec<usize> {
     let (labels, mut together) = (corpus.labels(0..guesses.len()), vec![0; count * count]);
-    for (guess, label) in guesses.iter().zip(labels.clone()).filter_map(|(guess, label)| Some((guess, label?))) {
+    for (guess, label) in
+        guesses.iter().zip(labels.clone()).filter_map(|(guess, label)| Some((guess, label?)))
+    {
         together[guess * count + label] += 1;
     }
     let numbers = best_matching(count, |guess, label| together[guess * count + label]);
@@ -149,10 +179,12 @@ pub(super) fn seed_unknown(role: &mut Role, split: &Split, known: &[bool]) -> Re
         let near = |step: usize| &own[step.saturating_sub(NEARBY)..own.len().min(step + NEARBY + 1)];
         fits.extend((0..own.len()).map(|step| near(step).iter().sum::<f64>() / near(step).len() as f64));
     }
-    let mut unlabelled: Vec<usize> = (0..fits.len()).filter(|&step| decoder.excerpt.entries[step].label().is_none()).collect();
+    let mut unlabelled: Vec<usize> =
+        (0..fits.len()).filter(|&step| decoder.excerpt.entries[step].label().is_none()).collect();
     unlabelled.sort_by(|&left, &right| fits[left].total_cmp(&fits[right]));
     unlabelled.truncate(fits.len() * unknown.len() / known.len() * 2 / 3);
-    let habits = Guess::Habit(2.0).labels(&decoder.excerpt, role.model.layout(), unknown.len(), &mut role.rng);
+    let habits =
+        Guess::Habit(2.0).labels(&decoder.excerpt, role.model.layout(), unknown.len(), &mut role.rng);
     let entries: Vec<usize> = sample.iter().flat_map(|stretch| stretch.entries.clone()).collect();
     Ok(unlabelled.into_iter().map(|step| (entries[step], unknown[habits[step]])).collect())
 }

@@ -54,25 +54,38 @@ impl Posterior {
         role.tally.note("log_likelihood", likelihoods.iter().sum::<f64>() / step_count(&stretches) as f64);
 
         if let Some(recogniser) = recogniser {
-            let has_gaps = |stretch: &&Stretch| role.corpus.labels(stretch.entries.clone()).any(|label| label.is_none());
-            let new: Vec<Stretch> =
-                stretches.iter().filter(has_gaps).filter(|one| !cache.0.contains_key(&one.entries)).cloned().collect();
+            let has_gaps =
+                |stretch: &&Stretch| role.corpus.labels(stretch.entries.clone()).any(|label| label.is_none());
+            let new: Vec<Stretch> = stretches
+                .iter()
+                .filter(has_gaps)
+                .filter(|one| !cache.0.contains_key(&one.entries))
+                .cloned()
+                .collect();
             let found = evidence(recogniser, role.model.layout(), &role.corpus, &new, View::Whole)?;
             cache.0.extend(new.into_iter().map(|stretch| stretch.entries).zip(found));
             let weights = with_whole_transitions(recogniser.design.weights[View::Whole as usize]);
-            for ((table, stretch), source) in tables.iter_mut().zip(&stretches).zip(&decoder.excerpt.sources) {
+            for ((table, stretch), source) in tables.iter_mut().zip(&stretches).zip(&decoder.excerpt.sources)
+            {
                 if let Some(evidence) = cache.0.get(&stretch.entries) {
                     *table = weigh(&recogniser.design, &weights, evidence, source.is_start, Some(table));
                 }
             }
         }
-        let solve = |(index, table): (usize, &mut Potentials)| decoder.excerpt.solve(table, index, &*role.inference);
+        let solve =
+            |(index, table): (usize, &mut Potentials)| decoder.excerpt.solve(table, index, &*role.inference);
         let answers = in_order(tables.par_iter_mut().enumerate().map(solve))?;
         Ok(Self { stretches, tables, answers, multiples })
     }
 
     /// Draws steps, each with its subtask and the one before. An unlabelled step counts `unlabelled_weight` times.
-    pub fn draws(&self, corpus: &Corpus, count: usize, unlabelled_weight: f64, rng: &mut Generator) -> Vec<Draw> {
+    pub fn draws(
+        &self,
+        corpus: &Corpus,
+        count: usize,
+        unlabelled_weight: f64,
+        rng: &mut Generator,
+    ) -> Vec<Draw> {
         let (mut steps, mut total) = (Vec::new(), 0.0);
         for (index, (stretch, multiple)) in self.stretches.iter().zip(&self.multiples).enumerate() {
             for (step, label) in corpus.labels(stretch.entries.clone()).enumerate() {
@@ -82,11 +95,14 @@ impl Posterior {
         }
         let draw = |_| {
             let point = rng.random::<f64>() * total;
-            let (_, index, step) = steps[steps.partition_point(|(end, ..)| *end < point).min(steps.len() - 1)];
-            let (stretch, answer, table) = (&self.stretches[index], &self.answers[index], &self.tables[index]);
+            let (_, index, step) =
+                steps[steps.partition_point(|(end, ..)| *end < point).min(steps.len() - 1)];
+            let (stretch, answer, table) =
+                (&self.stretches[index], &self.answers[index], &self.tables[index]);
             let subtask = random::weighted_draw(answer.probabilities(step), rng);
             let previous = match step {
-                0 => (stretch.entries.start == corpus.trajectories[stretch.trajectory].start).then(|| table.subtasks()),
+                0 => (stretch.entries.start == corpus.trajectories[stretch.trajectory].start)
+                    .then(|| table.subtasks()),
                 _ => Some(random::weighted_draw(&answer.previous_shares(table, step, subtask), rng)),
             };
             Draw { entry: stretch.entries.start + step, previous, subtask }
@@ -116,7 +132,11 @@ fn sample(corpus: &Corpus, pool: &[Stretch], rng: &mut Generator) -> (Vec<Stretc
 }
 
 /// The steps of some stretches that have a label, true or guessed.
-pub(super) fn labelled_steps(role: &Role, stretches: &[Stretch], label: impl Fn(usize) -> Option<usize>) -> Vec<Draw> {
+pub(super) fn labelled_steps(
+    role: &Role,
+    stretches: &[Stretch],
+    label: impl Fn(usize) -> Option<usize>,
+) -> Vec<Draw> {
     let (mut steps, count) = (Vec::new(), role.model.layout().subtasks());
     for Stretch { trajectory, entries } in stretches {
         let mut previous = (entries.start == role.corpus.trajectories[*trajectory].start).then_some(count);

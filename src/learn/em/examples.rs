@@ -31,7 +31,10 @@ impl<'a> Examples<'a> {
         for Stretch { trajectory, entries } in stretches {
             let mut previous = (entries.start == corpus.trajectories[*trajectory].start).then_some(count);
             for label in corpus.labels(entries.clone()) {
-                previous.zip(label).into_iter().for_each(|(previous, label)| switches[previous * count + label] += 1.0);
+                previous
+                    .zip(label)
+                    .into_iter()
+                    .for_each(|(previous, label)| switches[previous * count + label] += 1.0);
                 previous = label;
             }
         }
@@ -39,20 +42,28 @@ impl<'a> Examples<'a> {
         let labels = sample.iter().flat_map(|stretch| corpus.labels(stretch.entries.clone()));
         let rows = [View::Whole, View::Past].map(|view| {
             let rows = profile_rows(layout, corpus, &sample, &candidates, view);
-            let labelled = rows.chunks(candidates.len()).zip(labels.clone()).filter(|(_, label)| label.is_some());
+            let labelled =
+                rows.chunks(candidates.len()).zip(labels.clone()).filter(|(_, label)| label.is_some());
             labelled.flat_map(|(row, _)| row).copied().collect()
         });
         Self { layout, candidates, rows, labels: labels.flatten().collect(), switches }
     }
 
-    pub fn recogniser(&self, networks: Vec<Convolutions>, width: usize, weights: Weights, device: &Device) -> Recogniser {
+    pub fn recogniser(
+        &self,
+        networks: Vec<Convolutions>,
+        width: usize,
+        weights: Weights,
+        device: &Device,
+    ) -> Recogniser {
         let (count, all) = (self.layout.subtasks(), self.candidates.len());
         let chosen = best_columns(all, |column| self.separation(column));
         let shares: Vec<f32> = self.labels.iter().flat_map(|&label| one_hot(label, count)).collect();
         let profiles = self.rows.each_ref().map(|rows| {
             Profiles::fit(&columns_of(rows, all, &chosen), chosen.len(), &shares, count, POOLING, device)
         });
-        let seen = |subtask: usize| self.switches.iter().skip(subtask).step_by(count).any(|&times| times > 0.0);
+        let seen =
+            |subtask: usize| self.switches.iter().skip(subtask).step_by(count).any(|&times| times > 0.0);
         let design = Design {
             networks: networks.len(),
             width,
@@ -66,7 +77,8 @@ impl<'a> Examples<'a> {
 
     /// The share of a cue's variance that lies between the subtasks, or `None` if it never varies.
     fn separation(&self, column: usize) -> Option<f64> {
-        let values = self.rows[0].iter().skip(column).step_by(self.candidates.len()).map(|&value| f64::from(value));
+        let values =
+            self.rows[0].iter().skip(column).step_by(self.candidates.len()).map(|&value| f64::from(value));
         let (mean, deviation) = mean_and_deviation(values.clone());
         let mut sums = vec![(0.0, 0.0_f64); self.layout.subtasks()];
         for (value, &label) in values.zip(&self.labels) {
@@ -83,8 +95,11 @@ impl<'a> Examples<'a> {
         let stays: f32 = pairs.iter().step_by(count + 1).sum();
         let usual_stays = (stays + 5.0) / (pairs.iter().sum::<f32>() - stays + 1.0);
         let row = |(previous, counts): (usize, &[f32])| {
-            let prior = |subtask: usize| SWITCH_PRIOR * if subtask == previous { usual_stays * (count - 1) as f32 } else { 1.0 };
-            let cells: Vec<f32> = counts.iter().enumerate().map(|(subtask, times)| times + prior(subtask)).collect();
+            let prior = |subtask: usize| {
+                SWITCH_PRIOR * if subtask == previous { usual_stays * (count - 1) as f32 } else { 1.0 }
+            };
+            let cells: Vec<f32> =
+                counts.iter().enumerate().map(|(subtask, times)| times + prior(subtask)).collect();
             let total: f32 = cells.iter().sum();
             cells.into_iter().map(move |cell| (cell / total).ln())
         };
@@ -100,9 +115,11 @@ pub(super) fn describable_cues(layout: &Layout) -> Vec<usize> {
 
 /// The columns that score highest, in order, as many as a profile can take. There is always one.
 pub(super) fn best_columns(columns: usize, score: impl Fn(usize) -> Option<f64>) -> Vec<usize> {
-    let mut scored: Vec<(usize, f64)> = (0..columns).filter_map(|column| Some((column, score(column)?))).collect();
+    let mut scored: Vec<(usize, f64)> =
+        (0..columns).filter_map(|column| Some((column, score(column)?))).collect();
     scored.sort_by(|left, right| right.1.total_cmp(&left.1));
-    let mut best: Vec<usize> = scored.into_iter().take(Profiles::MOST_CUES).map(|(column, _)| column).collect();
+    let mut best: Vec<usize> =
+        scored.into_iter().take(Profiles::MOST_CUES).map(|(column, _)| column).collect();
     best.sort_unstable();
     if best.is_empty() { vec![0] } else { best }
 }
@@ -112,13 +129,22 @@ pub(super) fn columns_of(rows: &[f32], width: usize, chosen: &[usize]) -> Vec<f3
 }
 
 /// The chosen cues at each step of the stretches, as a profile sees them.
-pub(super) fn profile_rows(layout: &Layout, corpus: &Corpus, stretches: &[Stretch], chosen: &[usize], view: View) -> Vec<f32> {
+pub(super) fn profile_rows(
+    layout: &Layout,
+    corpus: &Corpus,
+    stretches: &[Stretch],
+    chosen: &[usize],
+    view: View,
+) -> Vec<f32> {
     let (cues, mut rows) = (Cues::new(layout), Vec::new());
     for stretch in stretches {
         let entries = stretch.entries.start..with_context(corpus, stretch).entries.end;
         let mut strip = Vec::new();
         push_cues(corpus, &cues, &Stretch { entries, ..*stretch }, &mut strip);
-        rows.extend_from_slice(&cues.for_profiles(&strip, chosen, view, &corpus.sources[stretch.trajectory].mean)[..stretch.len() * chosen.len()]);
+        rows.extend_from_slice(
+            &cues.for_profiles(&strip, chosen, view, &corpus.sources[stretch.trajectory].mean)
+                [..stretch.len() * chosen.len()],
+        );
     }
     rows
 }

@@ -94,7 +94,8 @@ pub(super) enum Start {
 
 impl Fit {
     pub(super) fn new(role: &mut Role, settings: &HbcSettings, largest_batch: usize, start: Start) -> Self {
-        let mut fit = Self::with_split(role, Split::new(&role.corpus, settings.validation), settings, largest_batch);
+        let mut fit =
+            Self::with_split(role, Split::new(&role.corpus, settings.validation), settings, largest_batch);
         fit.state.start = start;
         // States that were found without labels stay what they were.
         if start == Start::Trained && !fit.split.has_labels() {
@@ -103,7 +104,12 @@ impl Fit {
         fit
     }
 
-    pub(super) fn with_split(role: &mut Role, split: Split, settings: &HbcSettings, largest_batch: usize) -> Self {
+    pub(super) fn with_split(
+        role: &mut Role,
+        split: Split,
+        settings: &HbcSettings,
+        largest_batch: usize,
+    ) -> Self {
         Self {
             optimiser: Optimiser::new(role, settings, largest_batch),
             split,
@@ -125,7 +131,9 @@ impl Fit {
     pub fn progress(&self) -> f64 {
         match self.state.stage {
             Stage::Recognise => 0.0,
-            Stage::Warm | Stage::Search => 0.2 + 0.5 * self.state.updates as f64 / (self.state.updates + 300) as f64,
+            Stage::Warm | Stage::Search => {
+                0.2 + 0.5 * self.state.updates as f64 / (self.state.updates + 300) as f64
+            }
             Stage::Polish { left, total } => 0.9 - 0.2 * left as f64 / total as f64,
             Stage::Refine => 0.9,
             Stage::Done => 1.0,
@@ -144,11 +152,17 @@ impl Fit {
                 let rate = settings.learning_rate * (left as f32 - updates as f32 / 2.0) / total as f32;
                 self.optimiser.adams.iter_mut().for_each(|adam| adam.rate = rate);
                 self.em_round(role, updates, settings)?;
-                self.state.stage = if updates == left { Stage::Refine } else { Stage::Polish { left: left - updates, total } };
+                self.state.stage = if updates == left {
+                    Stage::Refine
+                } else {
+                    Stage::Polish { left: left - updates, total }
+                };
             }
             Stage::Refine => {
                 let recogniser = self.recogniser.as_mut().filter(|_| self.split.has_labels());
-                if recogniser.is_none_or(|recogniser| self.teaching.round(Lesson::AllLabels, recogniser, role, &self.split, settings)) {
+                if recogniser.is_none_or(|recogniser| {
+                    self.teaching.round(Lesson::AllLabels, recogniser, role, &self.split, settings)
+                }) {
                     self.evidence = EvidenceCache::default();
                     self.state.stage = Stage::Done;
                 }
@@ -165,10 +179,17 @@ impl Fit {
             return Posterior::of(role, &self.split.all, self.recogniser.as_ref(), &mut self.evidence);
         }
         // What ζ and π learn from must not know the labels that they will be judged on.
-        if let Some(recogniser) = self.recogniser.as_ref().filter(|_| self.blind.is_none() && self.split.has_labels()) {
+        if let Some(recogniser) =
+            self.recogniser.as_ref().filter(|_| self.blind.is_none() && self.split.has_labels())
+        {
             self.blind = Some(recognition::blind_to(0, recogniser, role, &self.split));
         }
-        Posterior::of(role, &self.split.training, self.blind.as_ref().or(self.recogniser.as_ref()), &mut self.evidence)
+        Posterior::of(
+            role,
+            &self.split.training,
+            self.blind.as_ref().or(self.recogniser.as_ref()),
+            &mut self.evidence,
+        )
     }
 
     pub fn draws(&self, role: &mut Role, posterior: &Posterior, count: usize) -> Vec<Draw> {
@@ -189,11 +210,13 @@ impl Fit {
 
     fn recognise(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<()> {
         if takes_recogniser(role, settings) && self.split.has_labels() {
-            let recogniser = self.recogniser.get_or_insert_with(|| recognition::untrained(role, &self.split, settings));
+            let recogniser =
+                self.recogniser.get_or_insert_with(|| recognition::untrained(role, &self.split, settings));
             if !self.teaching.round(Lesson::OtherFolds, recogniser, role, &self.split, settings) {
                 return Ok(());
             }
-            let weights = HeldOut::new(role, &self.split, Some(recogniser), View::Whole, false)?.recognition_weights();
+            let weights =
+                HeldOut::new(role, &self.split, Some(recogniser), View::Whole, false)?.recognition_weights();
             recogniser.design.weights = [weights; 2];
             self.state.recognition = Some(weights);
         }
@@ -204,7 +227,10 @@ impl Fit {
     /// Gives ζ and π something for EM to start from.
     fn start(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<()> {
         let mut guesses = Guesses::new();
-        if role.model.layout().subtasks() > 1 && !self.split.has_labels() && self.state.start != Start::Trained {
+        if role.model.layout().subtasks() > 1
+            && !self.split.has_labels()
+            && self.state.start != Start::Trained
+        {
             match discovery::discover(role, &self.split, settings, takes_recogniser(role, settings))? {
                 Discovery::Choices(found) => guesses = found,
                 Discovery::States(recogniser) => self.recogniser = Some(*recogniser),
@@ -225,7 +251,9 @@ impl Fit {
     }
 
     fn known_steps(&self, role: &Role, guesses: &Guesses) -> Vec<Draw> {
-        labelled_steps(role, &self.split.training, |entry| role.corpus.entries[entry].label().or(guesses.get(&entry).copied()))
+        labelled_steps(role, &self.split.training, |entry| {
+            role.corpus.entries[entry].label().or(guesses.get(&entry).copied())
+        })
     }
 
     /// Which subtasks have labels, if some have none and could be hiding between the labels. Where every labelled
@@ -263,8 +291,11 @@ impl Fit {
         self.em_round(role, settings.round_updates, settings)?;
         self.judge(role)?;
         let patience = if self.split.checked.is_empty() { BLIND_ROUNDS } else { settings.patience };
-        let most_updates = settings.max_updates / if self.state.start == Start::Fresh { 1 } else { HEAD_START };
-        if self.state.stale_rounds < patience && self.state.updates < most_updates * (1 + self.state.unlabelled) {
+        let most_updates =
+            settings.max_updates / if self.state.start == Start::Fresh { 1 } else { HEAD_START };
+        if self.state.stale_rounds < patience
+            && self.state.updates < most_updates * (1 + self.state.unlabelled)
+        {
             return Ok(());
         }
         self.go_back_to(self.best.clone(), role);
@@ -280,7 +311,11 @@ impl Fit {
         let mut total = (self.state.best_updates.min(most_updates) as f32 * settings.polish) as usize;
         if !self.policies_lead() {
             total /= FOLLOWING;
-        } else if total > 0 && self.split.has_labels() && has_unlabelled(role) && self.state.start == Start::Fresh {
+        } else if total > 0
+            && self.split.has_labels()
+            && has_unlabelled(role)
+            && self.state.start == Start::Fresh
+        {
             self.start_again(role, settings);
         }
         self.state.stage = if total == 0 { Stage::Refine } else { Stage::Polish { left: total, total } };
@@ -314,7 +349,8 @@ impl Fit {
     fn settle_weights(&mut self, role: &mut Role) -> Result<bool> {
         let Some(held_out) = self.weigh(role, View::Whole)? else { return Ok(true) };
         let losses = held_out.first_losses(self.weights())?;
-        let changes: Vec<f64> = losses.iter().zip(&self.state.supervised_losses).map(|(now, before)| now - before).collect();
+        let changes: Vec<f64> =
+            losses.iter().zip(&self.state.supervised_losses).map(|(now, before)| now - before).collect();
         let is_worse = z_score(&changes) > 2.0 && changes.iter().sum::<f64>() > 0.02 * changes.len() as f64;
         if is_worse && has_unlabelled(role) && self.state.unlabelled + 1 < UNLABELLED_WEIGHTS.len() {
             return Ok(false);
@@ -347,7 +383,8 @@ impl Fit {
         let is_looking = self.subtasks_left_to_find(role).is_some();
         if let Some((recogniser, recognition)) = self.recogniser.as_mut().zip(self.state.recognition) {
             let weights = held_out.weights(recognition);
-            recogniser.design.weights[view as usize] = if is_looking && is_unseen { held_out.welcoming(weights)? } else { weights };
+            recogniser.design.weights[view as usize] =
+                if is_looking && is_unseen { held_out.welcoming(weights)? } else { weights };
         }
         Ok(Some(held_out))
     }
@@ -363,7 +400,9 @@ impl Fit {
             corpus.constrain(&mut table, stretch.entries.clone());
             Ok(Forward::run(&table, |_, _, _| ())? / step_count(checked) as f64)
         };
-        let scores = in_order(checked.par_iter().zip(Decoder::new(&*role.model, corpus, checked)?.plain()).map(score))?;
+        let scores = in_order(
+            checked.par_iter().zip(Decoder::new(&*role.model, corpus, checked)?.plain()).map(score),
+        )?;
         let (state, score) = (&mut self.state, scores.iter().sum::<f64>());
         let gain = state.best_scores.as_ref().map_or(f64::INFINITY, |best| score - best.iter().sum::<f64>());
         if !scores.is_empty() {

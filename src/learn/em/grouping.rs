@@ -46,7 +46,12 @@ impl<'a> Grouping<'a> {
             Sharing::None => vec![None; agents],
             Sharing::Named(names) => names.iter().cloned().map(Some).collect(),
         };
-        ensure!(names.len() == agents, Error::Settings, "there are {} roles for {agents} agents; give one for each", names.len());
+        ensure!(
+            names.len() == agents,
+            Error::Settings,
+            "there are {} roles for {agents} agents; give one for each",
+            names.len()
+        );
         let may_choose = *self.sharing == Sharing::Auto && !self.is_custom;
         let mut groups: Vec<RoleInfo> = Vec::new();
         for (agent, name) in names.into_iter().enumerate() {
@@ -60,7 +65,11 @@ impl<'a> Grouping<'a> {
         }
         let settle = |group: RoleInfo| {
             let muted = self.noise_columns(&group)?;
-            let roles = if group.name.is_none() && group.members.len() > 1 { self.divide(group, &muted)? } else { vec![group] };
+            let roles = if group.name.is_none() && group.members.len() > 1 {
+                self.divide(group, &muted)?
+            } else {
+                vec![group]
+            };
             roles.into_iter().map(|info| self.membership(info, &muted)).collect::<Result<Vec<_>>>()
         };
         let settled: Vec<Result<Vec<Membership>>> = groups.into_par_iter().map(settle).collect();
@@ -74,9 +83,11 @@ impl<'a> Grouping<'a> {
         let (own, first) = (self.demos.space(agent), members[0]);
         let together = [members, &[agent]].concat();
         let most = together.iter().map(|&member| self.subtasks[member]).max().unwrap_or(1);
-        let counts_agree = together.iter().all(|&member| !self.fixed_counts[member] || self.subtasks[member] == most);
+        let counts_agree =
+            together.iter().all(|&member| !self.fixed_counts[member] || self.subtasks[member] == most);
         // Agents that come and go may each show only some of their role's subtasks.
-        let names_fit = self.subtask_names(&together).len() <= most || !self.fixed_counts[agent] && self.names_overlap(members, agent);
+        let names_fit = self.subtask_names(&together).len() <= most
+            || !self.fixed_counts[agent] && self.names_overlap(members, agent);
         let ranges_agree = own.actions == self.demos.space(first).actions || own.actions.choices().is_some();
         have_one_shape(own, self.demos.space(first)) && ranges_agree && counts_agree && names_fit
     }
@@ -109,7 +120,8 @@ impl<'a> Grouping<'a> {
     /// How many subtasks the members have together, and their names.
     pub fn subtasks(&self, members: &[usize]) -> Result<(usize, Vec<String>)> {
         let names = self.subtask_names(members);
-        let fixed = members.iter().find(|&&agent| self.fixed_counts[agent]).map(|&agent| self.subtasks[agent]);
+        let fixed =
+            members.iter().find(|&&agent| self.fixed_counts[agent]).map(|&agent| self.subtasks[agent]);
         let labelled = members.iter().filter(|&&agent| self.demos.labelled_subtasks(agent) > 0);
         let shown = labelled.map(|&agent| self.subtasks[agent]).max().unwrap_or(self.subtasks[members[0]]);
         let count = fixed.unwrap_or(shown.max(names.len()));
@@ -161,7 +173,9 @@ impl<'a> Grouping<'a> {
         };
         let Membership { info, layout, mut flags } = self.plain(info, memory, muted)?;
         // The flag of an agent that is seen in one episode among many would only stand for that episode.
-        let episodes = |agent: usize| self.demos.episodes().filter(|episode| episode.agent(agent).steps().next().is_some()).count();
+        let episodes = |agent: usize| {
+            self.demos.episodes().filter(|episode| episode.agent(agent).steps().next().is_some()).count()
+        };
         let has_habits = |agent: usize| episodes(agent) >= self.demos.episode_count().min(2);
         let mut habits = 0;
         if info.members.len() > 1 && !self.is_custom {
@@ -170,7 +184,11 @@ impl<'a> Grouping<'a> {
                 habits += 1;
             }
         }
-        Ok(Membership { info, layout: layout.with_members(habits).with_history(self.settings.history), flags })
+        Ok(Membership {
+            info,
+            layout: layout.with_members(habits).with_history(self.settings.history),
+            flags,
+        })
     }
 
     fn probe(&self, group: &RoleInfo, muted: &[usize]) -> Result<Probe<'a>> {
@@ -178,7 +196,9 @@ impl<'a> Grouping<'a> {
     }
 
     fn noise_columns(&self, group: &RoleInfo) -> Result<Vec<usize>> {
-        if self.is_custom || !screening::could_have_noise(self.demos.space(group.members[0]).observation_width) {
+        if self.is_custom
+            || !screening::could_have_noise(self.demos.space(group.members[0]).observation_width)
+        {
             return Ok(Vec::new());
         }
         screening::noise_columns(self.probe(group, &[])?)

@@ -3,8 +3,8 @@
 use rand::RngExt;
 
 use crate::inference::Corpus;
-use crate::model::Layout;
 use crate::kmeans::cluster;
+use crate::model::Layout;
 use crate::numeric::{mean_and_deviation, squared_distance};
 use crate::random::Generator;
 
@@ -88,7 +88,8 @@ fn action(corpus: &Corpus, layout: &Layout, entry: usize) -> Vec<f32> {
 
 /// The observation values that only repeat the agent's previous action.
 pub(super) fn echoes(corpus: &Corpus, layout: &Layout) -> Vec<usize> {
-    let later_steps = corpus.trajectories.iter().flat_map(|entries| entries.clone().skip(1)).take(ECHO_SAMPLE);
+    let later_steps =
+        corpus.trajectories.iter().flat_map(|entries| entries.clone().skip(1)).take(ECHO_SAMPLE);
     let pairs: Vec<(&[f32], Vec<f32>)> = later_steps
         .map(|entry| (corpus.observation(layout, entry), action(corpus, layout, entry - 1)))
         .collect();
@@ -103,7 +104,9 @@ pub(super) fn echoes(corpus: &Corpus, layout: &Layout) -> Vec<usize> {
         spreads > 1e-12 && (mean(|seen, done| seen * done) - seen * done).abs() > ECHO * spreads.sqrt()
     };
     let axes = pairs.first().map_or(0, |(_, done)| done.len());
-    (0..layout.space().observation_width).filter(|&column| (0..axes).any(|axis| echoes(column, axis))).collect()
+    (0..layout.space().observation_width)
+        .filter(|&column| (0..axes).any(|axis| echoes(column, axis)))
+        .collect()
 }
 
 /// Each step's weighted mean of the values from there to the episode's end, fading over the horizon.

@@ -35,23 +35,29 @@ impl Split {
         let labelled = if classes.len() > 1 { labelled_stretches(corpus) } else { Vec::new() };
         let episode_of = |stretch: &Stretch| corpus.sources[stretch.trajectory].episode;
         let labelled_episodes = distinct(labelled.iter().map(episode_of));
-        let rank = |stretch: &Stretch| labelled_episodes.partition_point(|&episode| episode < episode_of(stretch));
+        let rank =
+            |stretch: &Stretch| labelled_episodes.partition_point(|&episode| episode < episode_of(stretch));
 
         let mut split = Self { whole_episodes: labelled_episodes.len() >= FOLDS, ..Self::default() };
         for own in labelled.chunk_by(|left, right| left.trajectory == right.trajectory) {
             let steps = step_count(own);
-            let block = if split.whole_episodes { steps } else { steps.div_ceil(BLOCKS / labelled_episodes.len()) };
+            let block =
+                if split.whole_episodes { steps } else { steps.div_ceil(BLOCKS / labelled_episodes.len()) };
             let mut before = 0;
             for piece in own.iter().flat_map(|stretch| stretch.pieces(block.min(PIECE))) {
-                let (fold, length) = (((before + piece.len() / 2) / block + rank(&piece)) % FOLDS, piece.len());
+                let (fold, length) =
+                    (((before + piece.len() / 2) / block + rank(&piece)) % FOLDS, piece.len());
                 split.folds[fold].push(piece);
                 before += length;
             }
         }
 
         let episodes = distinct(corpus.stretches().map(|stretch| episode_of(&stretch)));
-        let unlabelled: Vec<usize> =
-            episodes.iter().copied().filter(|episode| labelled_episodes.binary_search(episode).is_err()).collect();
+        let unlabelled: Vec<usize> = episodes
+            .iter()
+            .copied()
+            .filter(|episode| labelled_episodes.binary_search(episode).is_err())
+            .collect();
         let wanted = (unlabelled.len() as f32 * share).ceil() as usize;
         let chosen = evenly(&unlabelled, wanted.min(unlabelled.len().saturating_sub(1)));
         let mut held = split.folds[0].clone();
@@ -97,7 +103,8 @@ impl Split {
 
     /// The same split for only some of the stretches.
     pub fn restricted(&self, keep: impl Fn(&Stretch) -> bool) -> Self {
-        let kept = |stretches: &Vec<Stretch>| stretches.iter().filter(|stretch| keep(stretch)).cloned().collect();
+        let kept =
+            |stretches: &Vec<Stretch>| stretches.iter().filter(|stretch| keep(stretch)).cloned().collect();
         Self {
             folds: self.folds.each_ref().map(kept),
             whole_episodes: self.whole_episodes,

@@ -92,7 +92,8 @@ impl Optimiser {
                 if updates.is_multiple_of(AVERAGING.0) || (index + 1) * self.batch >= draws.len() {
                     // The first weights are worth nothing, so the average starts short.
                     let share = (AVERAGING_START / updates as f32).clamp(AVERAGING.1, 1.0);
-                    for (mean, weights) in average.parameters(level).into_iter().zip(model.parameters(level)) {
+                    for (mean, weights) in average.parameters(level).into_iter().zip(model.parameters(level))
+                    {
                         mean.inplace(|mean| mean * (1.0 - share) + weights.clone() * share);
                     }
                 }
@@ -114,7 +115,14 @@ impl Optimiser {
 
 impl Likelihood {
     /// One level's negative log-likelihood a step.
-    pub fn loss(&self, model: &dyn AgentModel, corpus: &Corpus, batch: &[Draw], level: Level, rng: &mut Generator) -> Tensor<1> {
+    pub fn loss(
+        &self,
+        model: &dyn AgentModel,
+        corpus: &Corpus,
+        batch: &[Draw],
+        level: Level,
+        rng: &mut Generator,
+    ) -> Tensor<1> {
         let (layout, device, count) = (model.layout(), model.device(), model.layout().subtasks());
         let mut condition = |draw: &Draw| match level {
             Level::Subtask if rng.random_bool(BACK_OFF) => rng.random_range(0..=count),
@@ -124,12 +132,16 @@ impl Likelihood {
         let given: Vec<usize> = batch.iter().map(&mut condition).collect();
         let inputs = matrix(self.inputs(layout, corpus, batch, level, rng), layout.inputs(level), &device);
         let outputs = match Network::of(model) {
-            Some(network) => network.outputs_with(level, inputs, &given, |layer| self.dropout.apply(layer, rng)),
+            Some(network) => {
+                network.outputs_with(level, inputs, &given, |layer| self.dropout.apply(layer, rng))
+            }
             None => model.outputs_given(level, inputs, &given),
         };
         let log_likelihoods = match level {
             Level::Subtask => {
-                let chosen = batch.iter().flat_map(|draw| one_hot(draw.previous.map_or(count, |_| draw.subtask), count));
+                let chosen = batch
+                    .iter()
+                    .flat_map(|draw| one_hot(draw.previous.map_or(count, |_| draw.subtask), count));
                 log_softmax(outputs) * matrix(chosen.collect(), count, &device)
             }
             Level::Action if layout.is_discrete() => discrete(layout, corpus, batch, outputs),
@@ -138,7 +150,14 @@ impl Likelihood {
         log_likelihoods.sum() / -(batch.len() as f32)
     }
 
-    fn inputs(&self, layout: &Layout, corpus: &Corpus, batch: &[Draw], level: Level, rng: &mut Generator) -> Vec<f32> {
+    fn inputs(
+        &self,
+        layout: &Layout,
+        corpus: &Corpus,
+        batch: &[Draw],
+        level: Level,
+        rng: &mut Generator,
+    ) -> Vec<f32> {
         let (width, members) = (layout.inputs(level), layout.member_flags());
         let mut inputs = Vec::with_capacity(batch.len() * width);
         for draw in batch {
@@ -154,12 +173,15 @@ impl Likelihood {
 }
 
 fn discrete(layout: &Layout, corpus: &Corpus, batch: &[Draw], mut logits: Tensor<2>) -> Tensor<2> {
-    let (actions, width, device) = (&layout.space().actions, layout.action_outputs(), logits.device().without_autodiff());
+    let (actions, width, device) =
+        (&layout.space().actions, layout.action_outputs(), logits.device().without_autodiff());
     let (mut counts, mut closed) = (vec![0.0; batch.len() * width], Vec::with_capacity(batch.len() * width));
     for (draw, counts) in batch.iter().zip(counts.chunks_mut(width)) {
         let mask = layout.mask_of(corpus.row(draw.entry));
         closed.extend(mask.iter().map(|open| (1.0 - open) * CLOSED));
-        for (part, &choice) in actions.parts().zip(corpus.action(draw.entry)).filter(|(_, choice)| !choice.is_nan()) {
+        for (part, &choice) in
+            actions.parts().zip(corpus.action(draw.entry)).filter(|(_, choice)| !choice.is_nan())
+        {
             let each = SMOOTHING / mask[part.positions()].iter().sum::<f32>();
             part.positions().for_each(|position| counts[position] = each * mask[position]);
             counts[choice as usize] += 1.0;
@@ -175,7 +197,8 @@ fn continuous(layout: &Layout, corpus: &Corpus, batch: &[Draw], outputs: Tensor<
     let (width, device) = (layout.space().actions.width(), outputs.device().without_autodiff());
     let values = batch.iter().flat_map(|draw| corpus.action(draw.entry));
     let known = matrix(values.clone().map(|value| f32::from(!value.is_nan())).collect(), width, &device);
-    let actions = matrix(values.map(|&value| if value.is_nan() { 0.0 } else { value }).collect(), width, &device);
+    let actions =
+        matrix(values.map(|&value| if value.is_nan() { 0.0 } else { value }).collect(), width, &device);
     let policy = Gaussian::new(layout.head(), outputs);
     // The plain likelihood neglects the means wherever the spread is wide, which is where they are hardest.
     let emphasis = (policy.log_spreads.clone().without_autodiff() - TYPICAL_LOG_SPREAD).exp() * known;

@@ -44,14 +44,18 @@ impl Outcome {
     pub fn losses(&self) -> Vec<f64> {
         let usual_length = self.steps() as f64 / self.spells(|mark| mark.label).count() as f64;
         let loss = |mark: &Mark| {
-            f64::from(mark.label != mark.decoded) - 0.5 * (MISLABELLED + (1.0 - MISLABELLED) * f64::from(mark.label_share)).ln()
+            f64::from(mark.label != mark.decoded)
+                - 0.5 * (MISLABELLED + (1.0 - MISLABELLED) * f64::from(mark.label_share)).ln()
         };
-        self.spells(|mark| mark.label).map(|spell| spell.iter().map(loss).sum::<f64>() / usual_length).collect()
+        self.spells(|mark| mark.label)
+            .map(|spell| spell.iter().map(loss).sum::<f64>() / usual_length)
+            .collect()
     }
 
     /// A loss for far more or far fewer spells than the labels have. Accuracy alone would drop every short one.
     pub fn fragmentation(&self) -> f64 {
-        let (labelled, decoded) = (self.spells(|mark| mark.label).count(), self.spells(|mark| mark.decoded).count());
+        let (labelled, decoded) =
+            (self.spells(|mark| mark.label).count(), self.spells(|mark| mark.decoded).count());
         let excess = ((decoded as f64 / labelled as f64).ln().abs() - SWITCH_SLACK.ln()).max(0.0);
         labelled as f64 * 0.5 * excess * excess
     }

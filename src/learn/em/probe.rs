@@ -2,8 +2,8 @@
 
 use burn::tensor::Device;
 
-use super::holdout::{Split, in_pieces, thinned};
 use super::examples::Examples;
+use super::holdout::{Split, in_pieces, thinned};
 use super::weighing::USUAL;
 use super::{Fit, discovery, network};
 use crate::demos::Demonstrations;
@@ -35,11 +35,18 @@ pub(super) struct Probe<'a> {
 pub(super) struct Marks(Vec<(usize, f64, Option<f64>)>);
 
 impl<'a> Probe<'a> {
-    pub fn new(demos: &Demonstrations, membership: &Membership, settings: &'a HbcSettings, seed: u64) -> Result<Self> {
+    pub fn new(
+        demos: &Demonstrations,
+        membership: &Membership,
+        settings: &'a HbcSettings,
+        seed: u64,
+    ) -> Result<Self> {
         let whole = membership.corpus(demos)?;
         let steps = (SAMPLE_STEPS.0 * membership.info.members.len()).min(SAMPLE_STEPS.1);
-        let has_label = |stretch: &Stretch| whole.labels(stretch.entries.clone()).any(|label| label.is_some());
-        let (labelled, rest): (Vec<_>, Vec<_>) = in_pieces(&whole.stretches().collect::<Vec<_>>()).into_iter().partition(has_label);
+        let has_label =
+            |stretch: &Stretch| whole.labels(stretch.entries.clone()).any(|label| label.is_some());
+        let (labelled, rest): (Vec<_>, Vec<_>) =
+            in_pieces(&whole.stretches().collect::<Vec<_>>()).into_iter().partition(has_label);
         let mut sample = [thinned(&labelled, steps / 2), thinned(&rest, steps / 2)].concat();
         sample.sort_by_key(|stretch| stretch.entries.start);
         let corpus = whole.excerpt(&sample);
@@ -56,7 +63,8 @@ impl<'a> Probe<'a> {
     /// processor, so that every device makes the same choices.
     pub fn trial(&self, split: Split) -> Result<Marks> {
         let (device, mut rng) = (Device::flex(), random::generator(self.seed, Stream::Probe, 0));
-        let settings = HbcSettings { hidden: vec![64], batch: 128, dropout: 0.1, ..discovery::quick(self.settings) };
+        let settings =
+            HbcSettings { hidden: vec![64], batch: 128, dropout: 0.1, ..discovery::quick(self.settings) };
         let (checked, examples) = (split.checked.clone(), split.labelled_except(Some(0)));
         let mut unlabelled = self.corpus.clone();
         unlabelled.entries.iter_mut().for_each(|entry| entry.set_label(None));
@@ -68,14 +76,22 @@ impl<'a> Probe<'a> {
 
         let mut profiles = Vec::new();
         if !examples.is_empty() {
-            let recogniser = Examples::new(&self.layout, &self.corpus, &examples).recogniser(Vec::new(), 1, USUAL, &device);
+            let recogniser = Examples::new(&self.layout, &self.corpus, &examples).recogniser(
+                Vec::new(),
+                1,
+                USUAL,
+                &device,
+            );
             profiles = evidence(&recogniser, &self.layout, &self.corpus, &checked, View::Whole)?;
         }
         let (mut marks, count) = (Marks::default(), self.layout.subtasks());
         for (index, (stretch, table)) in checked.iter().zip(tables).enumerate() {
             let label_mark = |step: usize| {
                 let label = self.corpus.entries[stretch.entries.start + step].label()?;
-                let mut shares: Vec<f32> = profiles.get(index)?.profiles[step * count..][..count].iter().map(|share| 0.3 * share).collect();
+                let mut shares: Vec<f32> = profiles.get(index)?.profiles[step * count..][..count]
+                    .iter()
+                    .map(|share| 0.3 * share)
+                    .collect();
                 log_normalise(&mut shares);
                 Some(f64::from(shares[label]))
             };
@@ -101,6 +117,7 @@ impl Marks {
                 labels.extend(own.2.zip(rival.2).map(|(own, rival)| own - rival));
             }
         }
-        (z_score(&actions) + z_score(&labels)) / if labels.is_empty() { 1.0 } else { std::f64::consts::SQRT_2 }
+        (z_score(&actions) + z_score(&labels))
+            / if labels.is_empty() { 1.0 } else { std::f64::consts::SQRT_2 }
     }
 }

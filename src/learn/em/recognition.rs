@@ -35,15 +35,19 @@ const TURN: usize = 5;
 pub(super) fn untrained(role: &mut Role, split: &Split, settings: &HbcSettings) -> Recogniser {
     let (layout, device) = (role.model.layout(), role.device());
     let (cues, width) = (Cues::new(layout).width(), settings.recogniser_width);
-    let networks = (0..FOLDS).map(|_| Convolutions::new(cues, width, layout.subtasks(), &mut role.rng, &device)).collect();
-    Examples::new(layout, &role.corpus, &split.labelled_except(None)).recogniser(networks, width, USUAL, &device)
+    let networks = (0..FOLDS)
+        .map(|_| Convolutions::new(cues, width, layout.subtasks(), &mut role.rng, &device))
+        .collect();
+    Examples::new(layout, &role.corpus, &split.labelled_except(None))
+        .recogniser(networks, width, USUAL, &device)
 }
 
 /// The part of a recogniser, not yet refined, that has never seen a fold.
 pub(super) fn blind_to(fold: usize, recogniser: &Recogniser, role: &Role, split: &Split) -> Recogniser {
     let examples = Examples::new(role.model.layout(), &role.corpus, &split.labelled_except(Some(fold)));
     let Design { width, weights, known, .. } = recogniser.design.clone();
-    let mut blind = examples.recogniser(vec![recogniser.networks[fold].clone()], width, weights[0], &role.device());
+    let mut blind =
+        examples.recogniser(vec![recogniser.networks[fold].clone()], width, weights[0], &role.device());
     blind.design.known = known;
     blind
 }
@@ -66,7 +70,14 @@ pub(super) struct Teaching {
 
 impl Teaching {
     /// Takes one round of updates, and says whether the lesson is over.
-    pub fn round(&mut self, lesson: Lesson, recogniser: &mut Recogniser, role: &mut Role, split: &Split, settings: &HbcSettings) -> bool {
+    pub fn round(
+        &mut self,
+        lesson: Lesson,
+        recogniser: &mut Recogniser,
+        role: &mut Role,
+        split: &Split,
+        settings: &HbcSettings,
+    ) -> bool {
         let plenty = (step_count(&split.labelled_except(None)) as f32 / PLENTY).sqrt().clamp(1.0, 2.0);
         let (length, pace) = if lesson == Lesson::AllLabels { REFINING } else { (1.0, 1.0) };
         let total = (settings.recogniser_updates as f32 * plenty * length) as usize;
@@ -81,11 +92,21 @@ impl Teaching {
 
         let (rngs, device) = (random::split(FOLDS, &mut role.rng), role.device());
         let mut pupils = Vec::new();
-        for (fold, ((network, adam), rng)) in recogniser.networks.iter_mut().zip(&mut self.adams).zip(rngs).enumerate() {
+        for (fold, ((network, adam), rng)) in
+            recogniser.networks.iter_mut().zip(&mut self.adams).zip(rngs).enumerate()
+        {
             let stretches = split.labelled_except((lesson == Lesson::OtherFolds).then_some(fold));
             let batches = Batches::new(role.model.layout(), &role.corpus, &stretches, &device);
             let dropout = Dropout::new(DROPOUT, batches.lanes * batches.length * network.width(), &device);
-            pupils.push(Pupil { network, adam, batches, dropout, distortion: DISTORTIONS[fold], rng, losses: Vec::new() });
+            pupils.push(Pupil {
+                network,
+                adam,
+                batches,
+                dropout,
+                distortion: DISTORTIONS[fold],
+                rng,
+                losses: Vec::new(),
+            });
         }
         rayon::scope_fifo(|scope| pupils.iter_mut().for_each(|pupil| pupil.take_turns(&rates, scope)));
         let losses: Vec<Tensor<1>> = pupils.into_iter().flat_map(|pupil| pupil.losses).collect();
@@ -103,12 +124,19 @@ impl Teaching {
         if archive.is_restoring() {
             self.adams = recogniser.filter(|_| self.done > 0).map(adams).unwrap_or_default();
         }
-        self.adams.iter_mut().enumerate().try_for_each(|(fold, adam)| adam.archive(&format!("recogniser_adam{fold}"), archive))
+        self.adams
+            .iter_mut()
+            .enumerate()
+            .try_for_each(|(fold, adam)| adam.archive(&format!("recogniser_adam{fold}"), archive))
     }
 }
 
 fn adams(recogniser: &mut Recogniser) -> Vec<Adam> {
-    recogniser.networks.iter_mut().map(|network| Adam::new(network.parameters(), RATE, Decay::Decoupled(WEIGHT_DECAY))).collect()
+    recogniser
+        .networks
+        .iter_mut()
+        .map(|network| Adam::new(network.parameters(), RATE, Decay::Decoupled(WEIGHT_DECAY)))
+        .collect()
 }
 
 /// One network, with all that its updates need.
@@ -135,11 +163,15 @@ impl Pupil<'_> {
     }
 
     fn update(&mut self, rate: f32) {
-        let ((cues, targets), lanes) = (self.batches.draw(self.distortion, &mut self.rng), self.batches.lanes);
+        let ((cues, targets), lanes) =
+            (self.batches.draw(self.distortion, &mut self.rng), self.batches.lanes);
         track(self.network.parameters());
         let hidden = self.network.hidden(cues, lanes, |layer| self.dropout.apply(layer, &mut self.rng));
-        let [whole, past] = [View::Whole, View::Past].map(|view| log_softmax(self.network.logits(&hidden, lanes, view)));
+        let [whole, past] =
+            [View::Whole, View::Past].map(|view| log_softmax(self.network.logits(&hidden, lanes, view)));
         self.adam.rate = rate;
-        self.losses.push(self.adam.step(self.network.parameters(), ((whole + past * PAST_WEIGHT) * targets).sum().neg()));
+        self.losses.push(
+            self.adam.step(self.network.parameters(), ((whole + past * PAST_WEIGHT) * targets).sum().neg()),
+        );
     }
 }

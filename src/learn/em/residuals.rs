@@ -24,9 +24,11 @@ impl Residuals {
         for (index, mut table) in decoder.plain().into_iter().enumerate() {
             let (path, mut before) = (corpus.solve(&mut table, index, &Viterbi)?, vec![0.0; width]);
             for (entry, &subtask) in corpus.trajectories[index].clone().zip(path.subtasks()) {
-                let means = decoder.scores.policies(corpus.entries[entry].row()).nth(subtask).unwrap_or_default();
+                let means =
+                    decoder.scores.policies(corpus.entries[entry].row()).nth(subtask).unwrap_or_default();
                 for (axis, (value, mean)) in corpus.action(entry).iter().zip(means).enumerate() {
-                    let residual = if value.is_nan() { 0.0 } else { f64::from((value - mean).clamp(-REACH, REACH)) };
+                    let residual =
+                        if value.is_nan() { 0.0 } else { f64::from((value - mean).clamp(-REACH, REACH)) };
                     products[axis] += residual * before[axis];
                     squares[axis] += residual * residual;
                     before[axis] = residual;
@@ -34,6 +36,9 @@ impl Residuals {
             }
         }
         let left = |(product, square): (&f64, &f64)| square - product * product / square.max(f64::EPSILON);
-        Ok(Self { error: squares.iter().sum(), error_given_last: products.iter().zip(&squares).map(left).sum() })
+        Ok(Self {
+            error: squares.iter().sum(),
+            error_given_last: products.iter().zip(&squares).map(left).sum(),
+        })
     }
 }

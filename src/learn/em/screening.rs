@@ -53,20 +53,28 @@ pub(super) fn noise_columns(mut probe: Probe<'_>) -> Result<Vec<usize>> {
         values
     };
     let outcomes: Vec<Vec<f32>> = entries.clone().map(outcome).collect();
-    let targets: Vec<Series> = (0..outcomes[0].len()).filter_map(|axis| Series::new(outcomes.iter().map(|row| row[axis]))).collect();
+    let targets: Vec<Series> =
+        (0..outcomes[0].len()).filter_map(|axis| Series::new(outcomes.iter().map(|row| row[axis]))).collect();
     let suspect = |column: usize| {
         let series = Series::new(entries.clone().map(|entry| corpus.row(entry)[column]))?;
         let is_flag = entries.clone().all(|entry| [0.0, 1.0].contains(&corpus.row(entry)[column]));
         // A rare flag has had no chance to show what it is for.
         let is_rare = is_flag && series.values.iter().any(|value| value.abs() > 3.0);
-        (!is_rare && !targets.iter().any(|target| series.is_related_to(target))).then_some((column, series.persistence))
+        (!is_rare && !targets.iter().any(|target| series.is_related_to(target)))
+            .then_some((column, series.persistence))
     };
     let suspects: Vec<(usize, f64)> = (0..width).filter_map(suspect).collect();
 
     let (mut muted, mut best) = (Vec::new(), None);
     for slowest in [FRESH, f64::INFINITY] {
-        let columns: Vec<usize> = suspects.iter().filter(|(_, persistence)| *persistence < slowest).map(|(column, _)| *column).collect();
-        if columns.len() - muted.len() <= HARMLESS.max((width - muted.len()) / 2) || probe.split.checked.is_empty() {
+        let columns: Vec<usize> = suspects
+            .iter()
+            .filter(|(_, persistence)| *persistence < slowest)
+            .map(|(column, _)| *column)
+            .collect();
+        if columns.len() - muted.len() <= HARMLESS.max((width - muted.len()) / 2)
+            || probe.split.checked.is_empty()
+        {
             continue;
         }
         let rival = best.take().map_or_else(|| probe.trial(probe.split.clone()), Ok)?;

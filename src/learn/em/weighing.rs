@@ -6,7 +6,9 @@ use super::holdout::{FOLDS, Split, thinned};
 use super::outcome::{Mark, Outcome};
 use super::recognition;
 use crate::error::Result;
-use crate::inference::{Decoder, Filtering, ForwardBackward, Potentials, SubtaskInference, Viterbi, evidence, weigh};
+use crate::inference::{
+    Decoder, Filtering, ForwardBackward, Potentials, SubtaskInference, Viterbi, evidence, weigh,
+};
 use crate::learn::parts::roles::Role;
 use crate::model::{Design, Evidence, Recogniser, Validation, View, Weights};
 
@@ -49,9 +51,16 @@ pub(super) struct HeldOut {
 
 impl HeldOut {
     /// `with_policies` says that ζ and π have never seen the first fold.
-    pub fn new(role: &Role, split: &Split, recogniser: Option<&Recogniser>, view: View, with_policies: bool) -> Result<Self> {
+    pub fn new(
+        role: &Role,
+        split: &Split,
+        recogniser: Option<&Recogniser>,
+        view: View,
+        with_policies: bool,
+    ) -> Result<Self> {
         let (layout, corpus) = (role.model.layout(), &role.corpus);
-        let mut held_out = Self { cases: Vec::new(), designs: Vec::new(), whole_episodes: split.whole_episodes, view };
+        let mut held_out =
+            Self { cases: Vec::new(), designs: Vec::new(), whole_episodes: split.whole_episodes, view };
         for fold in 0..if recogniser.is_some() { FOLDS } else { 1 } {
             let stretches = thinned(&split.folds[fold], (FOLD_SIZE.0 / layout.subtasks()).min(FOLD_SIZE.1));
             let mut all = vec![Evidence::default(); stretches.len()];
@@ -60,7 +69,9 @@ impl HeldOut {
                 all = evidence(&blind, layout, corpus, &stretches, view)?;
                 held_out.designs.push(blind.design);
             }
-            let decoder = (fold == 0 && with_policies).then(|| Decoder::new(&*role.model, corpus, &stretches)).transpose()?;
+            let decoder = (fold == 0 && with_policies)
+                .then(|| Decoder::new(&*role.model, corpus, &stretches))
+                .transpose()?;
             let mut tables = decoder.iter().flat_map(Decoder::plain);
             for (stretch, evidence) in stretches.iter().zip(all) {
                 held_out.cases.push(Case {
@@ -79,7 +90,13 @@ impl HeldOut {
         let policies = case.policies.as_ref();
         match (self.designs.get(case.fold), policies) {
             (None, Some(policies)) => policies.clone(),
-            _ => weigh(&self.designs[case.fold], weights, &case.evidence, case.is_start, policies.filter(|_| weights.pi > 0.0)),
+            _ => weigh(
+                &self.designs[case.fold],
+                weights,
+                &case.evidence,
+                case.is_start,
+                policies.filter(|_| weights.pi > 0.0),
+            ),
         }
     }
 
@@ -90,12 +107,21 @@ impl HeldOut {
     fn outcome(&self, cases: &[&Case], weights: impl Fn(&Case) -> Weights + Sync) -> Result<Outcome> {
         let of_case = |case: &&Case| {
             let table = self.table(case, &weights(case));
-            let answer = if self.view == View::Whole { ForwardBackward.solve(&table) } else { Filtering.solve(&table) }?;
+            let answer = if self.view == View::Whole {
+                ForwardBackward.solve(&table)
+            } else {
+                Filtering.solve(&table)
+            }?;
             let path = (self.view == View::Whole).then(|| Viterbi.solve(&table)).transpose()?;
             let steps = case.labels.iter().zip(path.as_ref().unwrap_or(&answer).subtasks()).enumerate();
             let mark = |(step, (label, &decoded)): (usize, (&Option<usize>, &usize))| {
                 let shares = answer.probabilities(step);
-                label.map(|label| Mark { label, decoded, label_share: shares[label], decoded_share: shares[decoded] })
+                label.map(|label| Mark {
+                    label,
+                    decoded,
+                    label_share: shares[label],
+                    decoded_share: shares[decoded],
+                })
             };
             Ok(steps.filter_map(mark).collect())
         };
@@ -110,22 +136,32 @@ impl HeldOut {
     /// The weights of the recogniser's own sources, from every fold.
     pub fn recognition_weights(&self) -> Weights {
         let weights = |[networks, profiles, switches, all]: [f32; 4]| {
-            Weights { networks: networks * USUAL.networks, profiles: profiles * USUAL.profiles, switches, ..USUAL }.times(all)
+            Weights {
+                networks: networks * USUAL.networks,
+                profiles: profiles * USUAL.profiles,
+                switches,
+                ..USUAL
+            }
+            .times(all)
         };
         weights(self.search(&self.cases(false), RECOGNITION_SPREADS, weights).1)
     }
 
     /// Those with ζ and π added, from the first fold. The search starts twice: with the recogniser in the lead,
-    /// and with ζ and π as they are. 
+    /// and with ζ and π as they are.
     pub fn weights(&self, recognition: Weights) -> Weights {
         let starts = [
             (0.0, Weights { zeta: 0.1, pi: 0.02, ..recognition }),
-            (if self.whole_episodes { 0.0 } else { HANDICAP }, Weights { zeta: 0.9, pi: 0.9, switches: 0.1, ..recognition.times(0.2) }),
+            (
+                if self.whole_episodes { 0.0 } else { HANDICAP },
+                Weights { zeta: 0.9, pi: 0.9, switches: 0.1, ..recognition.times(0.2) },
+            ),
         ];
         let from = |(handicap, start): (f64, Weights)| {
             let weights = |[recognised, zeta, pi, all]: [f32; 4]| {
                 let (networks, profiles) = (recognised * start.networks, recognised * start.profiles);
-                let weights = Weights { networks, profiles, zeta: zeta * start.zeta, pi: pi * start.pi, ..start };
+                let weights =
+                    Weights { networks, profiles, zeta: zeta * start.zeta, pi: pi * start.pi, ..start };
                 Weights { unlabelled_cost: USUAL.unlabelled_cost, ..weights.times(all) }
             };
             let (cost, factors) = self.search(&self.cases(true), POLICY_SPREADS, weights);
@@ -137,7 +173,9 @@ impl HeldOut {
 
     /// The lowest cost for subtasks without labels at which the labelled ones lose next to nothing.
     pub fn welcoming(&self, weights: Weights) -> Result<Weights> {
-        let right = |weights: &Weights| self.outcome(&self.cases(true), |_| *weights).map(|outcome| outcome.accuracy());
+        let right = |weights: &Weights| {
+            self.outcome(&self.cases(true), |_| *weights).map(|outcome| outcome.accuracy())
+        };
         let shut_out = right(&weights)?;
         for unlabelled_cost in UNLABELLED_COSTS {
             if right(&Weights { unlabelled_cost, ..weights })? >= shut_out - 0.02 {
@@ -149,12 +187,20 @@ impl HeldOut {
 
     /// The least loss, and the factors that give it, under a log-normal prior around 1 with these spreads. Few labels then
     /// leave the weights near where they start.
-    fn search<const N: usize>(&self, cases: &[&Case], spreads: [f64; N], weights: impl Fn([f32; N]) -> Weights) -> (f64, [f32; N]) {
+    fn search<const N: usize>(
+        &self,
+        cases: &[&Case],
+        spreads: [f64; N],
+        weights: impl Fn([f32; N]) -> Weights,
+    ) -> (f64, [f32; N]) {
         let factors = |logs: [f64; N]| logs.map(|log| log.exp() as f32);
         let cost = |logs: [f64; N]| {
             let prior: f64 = logs.iter().zip(spreads).map(|(log, spread)| 0.5 * (log / spread).powi(2)).sum();
             let weights = weights(factors(logs));
-            let loss = |outcome: Outcome| outcome.losses().iter().sum::<f64>() + if self.view == View::Whole { outcome.fragmentation() } else { 0.0 };
+            let loss = |outcome: Outcome| {
+                outcome.losses().iter().sum::<f64>()
+                    + if self.view == View::Whole { outcome.fragmentation() } else { 0.0 }
+            };
             prior + self.outcome(cases, |_| weights).map_or(f64::INFINITY, loss)
         };
         let (mut best, mut least) = ([0.0; N], cost([0.0; N]));

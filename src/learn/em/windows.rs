@@ -36,17 +36,24 @@ pub(super) struct Batches<'a> {
 
 impl<'a> Batches<'a> {
     pub fn new(layout: &'a Layout, corpus: &'a Corpus, stretches: &[Stretch], device: &'a Device) -> Self {
-        let entries = stretches.iter().flat_map(|stretch| stretch.entries.clone().map(|entry| (entry, stretch.trajectory)));
+        let entries = stretches
+            .iter()
+            .flat_map(|stretch| stretch.entries.clone().map(|entry| (entry, stretch.trajectory)));
         let labelled = entries.filter(|&(entry, _)| corpus.entries[entry].label().is_some()).collect();
         let longest = stretches.iter().map(|stretch| corpus.trajectories[stretch.trajectory].len()).max();
         let length = longest.unwrap_or(1).min(WINDOW);
         // A batch that is much larger than the labelled data only repeats it.
         let lanes = (BATCH_STEPS.min(2 * step_count(stretches)) / length).max(4);
         let describable = describable_cues(layout);
-        let sample = profile_rows(layout, corpus, &thinned(&in_pieces(stretches), 2000), &describable, View::Past);
+        let sample =
+            profile_rows(layout, corpus, &thinned(&in_pieces(stretches), 2000), &describable, View::Past);
         let mut kinds = vec![[0.0; 2]; Cues::new(layout).width()];
         for (column, &cue) in describable.iter().enumerate() {
-            let is_flag = sample.iter().skip(column).step_by(describable.len()).all(|&value| value == 0.0 || value == 1.0);
+            let is_flag = sample
+                .iter()
+                .skip(column)
+                .step_by(describable.len())
+                .all(|&value| value == 0.0 || value == 1.0);
             kinds[cue] = [f32::from(!is_flag), 1.0];
         }
         Self { layout, corpus, device, labelled, lanes, length, noise: Noise::new(kinds.len()), kinds }
@@ -72,8 +79,12 @@ impl<'a> Batches<'a> {
             for (step, clean) in strip.chunks(width).enumerate() {
                 let row = &mut inputs[(step * self.lanes + lane) * width..][..width];
                 let distortions = gains.iter().zip(offsets).zip(self.noise.draw(rng)).zip(&self.kinds);
-                for ((cell, value), (((gain, offset), noise), [real, noisy])) in row.iter_mut().zip(clean).zip(distortions) {
-                    *cell = value + real * (gain_size * gain * value + offset_size * offset) + noisy * NOISE * noise;
+                for ((cell, value), (((gain, offset), noise), [real, noisy])) in
+                    row.iter_mut().zip(clean).zip(distortions)
+                {
+                    *cell = value
+                        + real * (gain_size * gain * value + offset_size * offset)
+                        + noisy * NOISE * noise;
                 }
                 if is_anonymous {
                     row[self.layout.member_flags()].fill(0.0);

@@ -8,11 +8,11 @@ use super::Batch;
 use super::loss::Values;
 use crate::error::Result;
 use crate::learn::parts::adam::{Adam, Decay, track};
-use crate::learn::parts::roles::Role;
 use crate::learn::parts::distribution::Gaussian;
+use crate::learn::parts::roles::Role;
 use crate::learn::parts::table::{Grouped, Table};
 use crate::learn::{Archive, IqLoss};
-use crate::model::{MultiHead, MultiHeadShape, Level};
+use crate::model::{Level, MultiHead, MultiHeadShape};
 
 const POLYAK: f32 = 0.005;
 

@@ -36,7 +36,11 @@ impl Values {
         let total = |column: fn(&Self) -> &Tensor<2>| {
             Tensor::cat(parts.iter().map(|part| column(part).clone()).collect(), 1).sum_dim(1)
         };
-        Self { q: total(|part| &part.q), value: total(|part| &part.value), next_value: total(|part| &part.next_value) }
+        Self {
+            q: total(|part| &part.q),
+            value: total(|part| &part.value),
+            next_value: total(|part| &part.next_value),
+        }
     }
 }
 
@@ -44,11 +48,30 @@ impl IqLoss {
     /// The loss on a batch, for a learner of your own. Each tensor is a column with a row for each transition:
     /// Q(s, a), V(s) and V(s′). The first `demonstrated` rows are the demonstrations', and the rest the learner's.
     /// `continues` is false where the task terminated.
-    pub fn loss(&self, q: Tensor<2>, value: Tensor<2>, next_value: Tensor<2>, continues: &[bool], demonstrated: usize) -> Result<Tensor<1>> {
+    pub fn loss(
+        &self,
+        q: Tensor<2>,
+        value: Tensor<2>,
+        next_value: Tensor<2>,
+        continues: &[bool],
+        demonstrated: usize,
+    ) -> Result<Tensor<1>> {
         let (rows, shapes) = (continues.len(), [&q, &value, &next_value].map(Tensor::dims));
-        ensure!(shapes == [[rows, 1]; 3], Error::Mismatch, "Q, V and the next V have shapes {shapes:?}; each must be [{rows}, 1]");
-        ensure!((1..=rows).contains(&demonstrated), Error::Mismatch, "{demonstrated} of the {rows} rows cannot be demonstrated");
-        let continues = matrix(continues.iter().map(|&flag| f32::from(flag)).collect(), 1, &q.device().without_autodiff());
+        ensure!(
+            shapes == [[rows, 1]; 3],
+            Error::Mismatch,
+            "Q, V and the next V have shapes {shapes:?}; each must be [{rows}, 1]"
+        );
+        ensure!(
+            (1..=rows).contains(&demonstrated),
+            Error::Mismatch,
+            "{demonstrated} of the {rows} rows cannot be demonstrated"
+        );
+        let continues = matrix(
+            continues.iter().map(|&flag| f32::from(flag)).collect(),
+            1,
+            &q.device().without_autodiff(),
+        );
         Ok(self.of(Values { q, value, next_value }, continues, demonstrated))
     }
 

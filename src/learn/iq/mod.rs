@@ -9,12 +9,12 @@ use burn::tensor::{Device, Tensor};
 pub(crate) use critic::Critic;
 use loss::Values;
 
-use crate::learn::parts::adam::track;
-use crate::learn::parts::roles::{Role, Roles};
-use crate::learn::parts::replay::{Ending, Replay, Transitions};
-use crate::learn::{Archive, IqLoss, Practice};
 use crate::device::matrix;
 use crate::error::Result;
+use crate::learn::parts::adam::track;
+use crate::learn::parts::replay::{Ending, Replay, Transitions};
+use crate::learn::parts::roles::{Role, Roles};
+use crate::learn::{Archive, IqLoss, Practice};
 use crate::model::Level;
 use crate::space::Part;
 
@@ -36,7 +36,7 @@ impl Batch {
 
 /// What IQ-Learn keeps for one role.
 pub(crate) struct Factored {
-    replay: Replay,
+    pub replay: Replay,
     critic: Option<Critic>,
     /// The demonstrations under the latest E-step, with which every iteration starts.
     pub expert: Transitions,
@@ -63,13 +63,7 @@ impl Factored {
 
     /// Turns on one level's gradients, and returns what its parameters should minimise: the IQ loss of a discrete
     /// choice, or the actor's loss once the critic has taken its step.
-    pub fn objective(
-        &mut self,
-        role: &mut Role,
-        level: Level,
-        batch: &Batch,
-        loss: &IqLoss,
-    ) -> Tensor<1> {
+    pub fn objective(&mut self, role: &mut Role, level: Level, batch: &Batch, loss: &IqLoss) -> Tensor<1> {
         if let Some(critic) = self.critic.as_mut().filter(|_| level == Level::Action) {
             return critic.update(role, batch, loss);
         }
@@ -83,7 +77,8 @@ impl Factored {
         let values = if level == Level::Action && actions.width() > 1 {
             // Q is a sum over the parts of the action, and so then is V.
             let of_part = |(index, part): (usize, Part)| {
-                let choices = (0..links.len()).map(|link| batch.transitions.action(link)[index] as usize - part.offset);
+                let choices =
+                    (0..links.len()).map(|link| batch.transitions.action(link)[index] as usize - part.offset);
                 let logits = logits.clone().narrow(1, part.offset, part.count);
                 Values::soft(logits, loss.temperature, states, choices, next_states)
             };
@@ -112,8 +107,8 @@ impl Schedule {
     ) -> Result<usize> {
         let (online, mut updates) = (practice.is_online(), 0);
         for done in (0..self.steps).step_by(self.update_every) {
-            let rollout =
-                roles.roll_out(practice, if online { self.update_every.min(self.steps - done) } else { 0 })?;
+            let rollout = roles
+                .roll_out(practice, if online { self.update_every.min(self.steps - done) } else { 0 })?;
             let warm = !online || practice.steps_taken() >= self.warm_steps;
             roles.each(|role, state| {
                 let experiences = role.info.members.iter().flat_map(|&agent| rollout[agent].iter().flatten());

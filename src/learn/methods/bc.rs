@@ -3,14 +3,14 @@
 use burn::tensor::Tensor;
 use rand::RngExt;
 
-use crate::learn::parts::adam::{Adam, Decay, track};
-use crate::learn::builder::Plan;
-use crate::learn::parts::roles::{Role, Roles};
-use crate::learn::parts::distribution::{Gaussian, log_choices};
-use crate::learn::{Archive, Builder, Iteration, Learner, Practice, delegate_to_roles, share};
 use crate::device::{matrix, take_cells};
 use crate::error::{Error, Result, ensure};
 use crate::inference::Viterbi;
+use crate::learn::builder::Plan;
+use crate::learn::parts::adam::{Adam, Decay, track};
+use crate::learn::parts::distribution::{Gaussian, log_choices};
+use crate::learn::parts::roles::{Role, Roles};
+use crate::learn::{Archive, Builder, Iteration, Learner, Practice, delegate_to_roles, share};
 use crate::model::{Architecture, Head, Level, Network, Spread};
 
 const ITERATION_UPDATES: usize = 100;
@@ -43,9 +43,7 @@ impl Bc {
                 Ok(plan.plain_layout(agent, settings.normalise)?.bounded(plan.demos, agent, Head::Gaussian))
             },
             |_, layout, rng| Network::new(layout, architecture.clone(), 0.1, rng, &plan.device),
-            |role| {
-                Adam::new(role.model.parameters(Level::Action), settings.learning_rate, Decay::None)
-            },
+            |role| Adam::new(role.model.parameters(Level::Action), settings.learning_rate, Decay::None),
         )?;
         for (role, _) in &roles.all {
             ensure!(
@@ -62,7 +60,8 @@ impl Bc {
 fn loss(Role { model, corpus, table, rng, .. }: &mut Role, batch: usize) -> Tensor<1> {
     let drawn = std::iter::repeat_with(|| rng.random_range(0..corpus.entries.len()));
     let entries: Vec<usize> = drawn.filter(|&entry| corpus.has_whole_action(entry)).take(batch).collect();
-    let group = table.group(entries.iter().map(|&entry| (corpus.entries[entry].row(), 0)), Some(Level::Action));
+    let group =
+        table.group(entries.iter().map(|&entry| (corpus.entries[entry].row(), 0)), Some(Level::Action));
     let (outputs, layout) = (table.outputs(&group, &**model, Level::Action), model.layout());
     let actions: Vec<f32> = entries.iter().flat_map(|&entry| corpus.action(entry)).copied().collect();
     if layout.is_discrete() {
@@ -89,9 +88,7 @@ impl Learner for Bc {
             for _ in 0..updates {
                 track(role.model.parameters(Level::Action));
                 let loss = loss(role, settings.batch);
-                role
-                    .tally
-                    .add("action_loss", adam.step(role.model.parameters(Level::Action), loss));
+                role.tally.add("action_loss", adam.step(role.model.parameters(Level::Action), loss));
             }
             Ok(())
         })?;

@@ -6,12 +6,12 @@ use rand::RngExt;
 use serde::{Deserialize, Serialize};
 use special::Gamma;
 
-use crate::learn::builder::Plan;
-use crate::learn::parts::roles::{Role, Roles};
-use crate::learn::{Archive, BtilSettings, Builder, Iteration, Learner, Practice, delegate_to_roles, share};
 use crate::device::matrix;
 use crate::error::{Error, Result, ensure};
 use crate::inference::{Corpus, ForwardBackward, Scores};
+use crate::learn::builder::Plan;
+use crate::learn::parts::roles::{Role, Roles};
+use crate::learn::{Archive, BtilSettings, Builder, Iteration, Learner, Practice, delegate_to_roles, share};
 use crate::model::{Level, Tabular};
 
 /// BTIL, a tabular and offline baseline for discrete actions. It suits worlds with few distinct observations.
@@ -121,10 +121,12 @@ impl Posterior {
     ) {
         let (number, action) = (self.numbers[corpus.entries[entry].row()], corpus.action(entry)[0]);
         for (previous, share) in previous {
-            self.zeta.counts[number * self.zeta.stride + previous * self.zeta.width + subtask] += f64::from(weight * share);
+            self.zeta.counts[number * self.zeta.stride + previous * self.zeta.width + subtask] +=
+                f64::from(weight * share);
         }
         if !action.is_nan() {
-            self.pi.counts[number * self.pi.stride + subtask * self.pi.width + action as usize] += f64::from(weight);
+            self.pi.counts[number * self.pi.stride + subtask * self.pi.width + action as usize] +=
+                f64::from(weight);
         }
     }
 

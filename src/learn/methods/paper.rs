@@ -1,13 +1,13 @@
 //! DTIL exactly as the paper has it.
 
-use crate::learn::parts::adam::{Adam, Decay};
-use crate::learn::builder::Plan;
-use crate::learn::parts::roles::{Role, Roles};
-use crate::learn::iq::{Critic, Factored, Schedule, loss_name};
-use crate::learn::parts::replay::{Replay, Transitions};
-use crate::learn::{Archive, Builder, Iteration, Learner, PaperSettings, Practice, delegate_to_roles};
 use crate::error::{Error, Result, ensure};
 use crate::inference::Viterbi;
+use crate::learn::builder::Plan;
+use crate::learn::iq::{Critic, Factored, Schedule, loss_name};
+use crate::learn::parts::adam::{Adam, Decay};
+use crate::learn::parts::replay::{Replay, Transitions};
+use crate::learn::parts::roles::{Role, Roles};
+use crate::learn::{Archive, Builder, Iteration, Learner, PaperSettings, Practice, delegate_to_roles};
 use crate::model::{Architecture, Head, Level, Network, Spread};
 
 /// The paper's DTIL: a Viterbi E-step, rollouts, and two IQ-Learn updates for each agent.
@@ -65,8 +65,8 @@ impl DtilPaper {
                 let critic = Critic::new(role, &settings.hidden, true, settings.critic_rate);
                 let action_rate = if critic.is_some() { settings.actor_rate } else { settings.critic_rate };
                 let rates = [(Level::Subtask, settings.critic_rate), (Level::Action, action_rate)];
-                let adams = rates
-                    .map(|(level, rate)| Adam::new(role.model.parameters(level), rate, Decay::None));
+                let adams =
+                    rates.map(|(level, rate)| Adam::new(role.model.parameters(level), rate, Decay::None));
                 State { iq: Factored::new(settings.replay, critic), adams }
             },
         )?;
@@ -97,7 +97,8 @@ impl Learner for DtilPaper {
         let (settings, budget) = (self.roles.provenance.settings.paper.clone(), practice.step_budget());
         let steps = settings.e_step_every.min(budget.saturating_sub(self.clock));
         self.roles.each(|role, state| e_step(role, state))?;
-        let schedule = Schedule { steps, update_every: settings.update_every, warm_steps: settings.warm_steps };
+        let schedule =
+            Schedule { steps, update_every: settings.update_every, warm_steps: settings.warm_steps };
         let updates =
             schedule.run(&mut self.roles, practice, |role, state| m_step(role, state, &settings))?;
         self.clock += steps;

@@ -4,8 +4,8 @@ use std::ops::{Add, Div, Mul};
 
 use burn::tensor::{DType, Device, Tensor, TensorData};
 
-use crate::learn::Archive;
 use crate::error::Result;
+use crate::learn::Archive;
 
 const BETAS: [f32; 2] = [0.9, 0.999];
 const EPSILON: f32 = 1e-8;

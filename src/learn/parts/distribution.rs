@@ -20,7 +20,10 @@ pub(crate) fn log_choices(actions: &ActionSpace, logits: Tensor<2>) -> Tensor<2>
     if actions.width() == 1 {
         return log_softmax(logits);
     }
-    Tensor::cat(actions.parts().map(|part| log_softmax(logits.clone().narrow(1, part.offset, part.count))).collect(), 1)
+    Tensor::cat(
+        actions.parts().map(|part| log_softmax(logits.clone().narrow(1, part.offset, part.count))).collect(),
+        1,
+    )
 }
 
 /// A continuous π for a batch, in the model's units.
@@ -98,8 +101,14 @@ mod tests {
         let (head, outputs) = (Head::Student(vec![[0.0, 1.0]]), [0.3, -0.7]);
         let points: Vec<f32> = (-4000..4000).map(|point| point as f32 / 100.0).collect();
         let policy = Gaussian::new(&head, matrix(outputs.repeat(points.len()), 2, &Device::flex()));
-        let densities = read(policy.student_log_densities(matrix(points.clone(), 1, &Device::flex()))).unwrap();
-        assert!(points.iter().zip(&densities).all(|(&at, log)| (head.log_probability(&outputs, &[at]) - log).abs() < 1e-4));
+        let densities =
+            read(policy.student_log_densities(matrix(points.clone(), 1, &Device::flex()))).unwrap();
+        assert!(
+            points
+                .iter()
+                .zip(&densities)
+                .all(|(&at, log)| (head.log_probability(&outputs, &[at]) - log).abs() < 1e-4)
+        );
         assert!((densities.iter().map(|log| log.exp() / 100.0).sum::<f32>() - 1.0).abs() < 1e-3);
     }
 

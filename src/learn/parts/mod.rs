@@ -3,6 +3,7 @@
 pub(crate) mod adam;
 pub(super) mod distribution;
 pub(super) mod dropout;
+pub(super) mod matching;
 pub(super) mod replay;
 pub(super) mod roles;
 pub(super) mod rollout;

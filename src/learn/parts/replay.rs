@@ -3,10 +3,10 @@
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
-use crate::learn::Archive;
-use crate::learn::parts::table::Table;
 use crate::error::{Error, Result, ensure};
 use crate::inference::{Corpus, Inference, Next, Scores, Stretch};
+use crate::learn::Archive;
+use crate::learn::parts::table::Table;
 use crate::model::Level;
 use crate::random::{self, Generator};
 
@@ -59,7 +59,12 @@ pub(crate) struct Transitions {
 
 impl Transitions {
     /// The transitions of a whole corpus along inferred paths. After a final observation, ζ picks the subtask.
-    pub fn demonstrated(corpus: &Corpus, scores: &Scores, paths: &[Inference], rng: &mut Generator) -> Result<Self> {
+    pub fn demonstrated(
+        corpus: &Corpus,
+        scores: &Scores,
+        paths: &[Inference],
+        rng: &mut Generator,
+    ) -> Result<Self> {
         let stretches: Vec<Stretch> = corpus.stretches().collect();
         let after = |row, subtask| random::softmax_draw(&scores.next_subtasks(row, subtask), 1.0, rng);
         Self::along(corpus, &stretches, paths, after)
@@ -87,9 +92,13 @@ impl Transitions {
                     Next::Step | Next::Unknown => continue,
                 };
                 let is_start = entry == corpus.trajectories[stretch.trajectory].start;
-                let previous = if is_start { Some(count) } else { step.checked_sub(1).map(|before| path[before]) };
+                let previous =
+                    if is_start { Some(count) } else { step.checked_sub(1).map(|before| path[before]) };
                 if let Some(previous) = previous.filter(|_| corpus.has_whole_action(entry)) {
-                    all.push(Link { previous, row, subtask, next_row, next_subtask, ending }, corpus.action(entry));
+                    all.push(
+                        Link { previous, row, subtask, next_row, next_subtask, ending },
+                        corpus.action(entry),
+                    );
                 }
             }
         }
@@ -168,6 +177,13 @@ impl Replay {
             }
             table.write(table.first_spare + 2 * first, rows);
         }
+    }
+
+    /// The last `count` that were stored, in order.
+    pub fn latest(&self, count: usize) -> Transitions {
+        let (mut latest, first) = (Transitions::default(), self.stored - count.min(self.transitions.len()));
+        latest.extend_from(&self.transitions, (first..self.stored).map(|number| number % self.capacity));
+        latest
     }
 
     pub fn archive(&mut self, table: &mut Table, archive: &mut Archive) -> Result<()> {

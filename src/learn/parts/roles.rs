@@ -41,12 +41,15 @@ impl Membership {
     /// The members' trajectories, episode by episode.
     pub fn corpus(&self, demos: &Demonstrations) -> Result<Corpus> {
         let layouts = self.layouts(demos);
-        let all = demos.episodes().flat_map(|episode| layouts.iter().map(move |(agent, layout)| (layout, episode.agent(*agent))));
+        let all = demos
+            .episodes()
+            .flat_map(|episode| layouts.iter().map(move |(agent, layout)| (layout, episode.agent(*agent))));
         let present = all.filter(|(_, trajectory)| trajectory.steps().next().is_some());
         // With one subtask, labels can say nothing.
-        let corpus = Corpus::pooled(
-            present.map(|(layout, one)| (layout, if layout.subtasks() == 1 { one.without_labels() } else { one })),
-        )?;
+        let corpus =
+            Corpus::pooled(present.map(|(layout, one)| {
+                (layout, if layout.subtasks() == 1 { one.without_labels() } else { one })
+            }))?;
         let name = self.layout.space().name_or(self.info.members[0]);
         ensure!(
             !corpus.entries.is_empty(),
@@ -93,7 +96,8 @@ impl Role {
     /// The paper's E-step: the model's scores for the demonstrations, and what inference makes of each episode.
     pub fn expect(&mut self) -> Result<(Scores, Vec<Inference>)> {
         let (corpus, scores) = (&self.corpus, Scores::new(&*self.model, &self.corpus.rows)?);
-        let solve = |index: usize| corpus.solve(&mut scores.potentials(corpus, index), index, &*self.inference);
+        let solve =
+            |index: usize| corpus.solve(&mut scores.potentials(corpus, index), index, &*self.inference);
         let answers: Vec<Inference> = (0..corpus.trajectories.len()).map(solve).collect::<Result<_>>()?;
         let total: f64 = answers.iter().map(Inference::log_likelihood).sum();
         self.tally.note("log_likelihood", total / corpus.entries.len() as f64);
@@ -135,7 +139,9 @@ impl<S: Send> Roles<S> {
         let model = |agent: &Agent| {
             let shared = &*self.all[agent.role].0.model;
             let Some(mut own) = agent.custom.clone() else { return model_for(shared, agent.layout.clone()) };
-            [Level::Subtask, Level::Action].into_iter().for_each(|level| copy_parameters(shared, &mut *own, level));
+            [Level::Subtask, Level::Action]
+                .into_iter()
+                .for_each(|level| copy_parameters(shared, &mut *own, level));
             own
         };
         let roles = self.all.iter().map(|(role, _)| role.info.clone()).collect();
@@ -150,7 +156,8 @@ impl<S: Send> Roles<S> {
 
     /// Each figure tallied since the last call, as a mean over the roles that have it.
     pub fn metrics(&mut self) -> Result<Metrics> {
-        let all: Vec<Metrics> = self.all.iter_mut().map(|(role, _)| role.tally.take()).collect::<Result<_>>()?;
+        let all: Vec<Metrics> =
+            self.all.iter_mut().map(|(role, _)| role.tally.take()).collect::<Result<_>>()?;
         let mean = |name: &String| {
             let values = all.iter().filter_map(|metrics| metrics.get(name));
             (name.clone(), values.clone().sum::<f64>() / values.count() as f64)
@@ -186,7 +193,10 @@ pub(crate) fn agents_of(memberships: &[Membership], demos: &Demonstrations) -> V
     let mut agents = Vec::new();
     for (role, membership) in memberships.iter().enumerate() {
         for (number, layout) in membership.layouts(demos) {
-            agents.push((number, Agent { role, layout, custom: None, state: AgentState::default(), primed: false }));
+            agents.push((
+                number,
+                Agent { role, layout, custom: None, state: AgentState::default(), primed: false },
+            ));
         }
     }
     agents.sort_by_key(|(number, _)| *number);

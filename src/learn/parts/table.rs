@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use burn::tensor::{Bool, Device, Tensor};
 
-use crate::learn::Archive;
 use crate::device::{self, matrix, take_rows};
 use crate::error::{Error, Result, ensure};
+use crate::learn::Archive;
 use crate::limits;
 use crate::model::{AgentModel, Layout, Level};
 use crate::numeric::fingerprint;
@@ -38,7 +38,12 @@ pub(crate) struct Grouped {
 }
 
 impl Table {
-    pub fn new(layout: &Layout, demonstrated: Arc<Vec<f32>>, spare_rows: usize, device: &Device) -> Result<Self> {
+    pub fn new(
+        layout: &Layout,
+        demonstrated: Arc<Vec<f32>>,
+        spare_rows: usize,
+        device: &Device,
+    ) -> Result<Self> {
         let width = layout.row_width();
         let (first_spare, spare_values) = (demonstrated.len() / width, spare_rows.saturating_mul(width));
         let mut spare = Vec::new();

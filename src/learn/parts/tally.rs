@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use burn::tensor::Tensor;
 
-use crate::learn::Metrics;
 use crate::device;
 use crate::error::Result;
+use crate::learn::Metrics;
 
 #[derive(Default)]
 pub(crate) struct Tally {

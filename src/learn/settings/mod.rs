@@ -59,7 +59,8 @@ settings! {
         recogniser: bool = true,
         /// Channels in each layer of the recogniser's networks.
         recogniser_width: usize = 48,
-        /// Updates of each of those networks before it is checked. It then gets 40 % more, on all labels.
+        /// Updates of each of those networks before it is checked. It then gets 40 % more, on all labels. Many labels
+        /// make both up to twice as many.
         recogniser_updates: usize = 250,
         /// AdamW's learning rate.
         learning_rate: f32 = 2e-3,
@@ -111,6 +112,9 @@ settings! {
         offline_rate: f32 = 3e-4,
         /// The IQ loss counts as much as the likelihood of this many demonstrated steps.
         iq_steps: f32 = 60.0,
+        /// The weight, beside the likelihood, of the policy gradient that leads the team's play back to the
+        /// demonstrated states.
+        matching: f32 = 0.3,
         /// The loss of both levels.
         loss: IqLoss = IqLoss { temperature: 0.1, divergence: Divergence::None, regularize: true, ..IqLoss::default() },
     }

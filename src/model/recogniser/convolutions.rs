@@ -39,7 +39,12 @@ impl Convolutions {
         Self::build(cues, width, subtasks, |rows, columns, _| Tensor::zeros([rows, columns], device))
     }
 
-    fn build(cues: usize, width: usize, subtasks: usize, mut make: impl FnMut(usize, usize, f32) -> Tensor<2>) -> Self {
+    fn build(
+        cues: usize,
+        width: usize,
+        subtasks: usize,
+        mut make: impl FnMut(usize, usize, f32) -> Tensor<2>,
+    ) -> Self {
         Self {
             input: make(cues, width, 0.6),
             layers: DILATIONS.iter().map(|_| [make(width, width, 0.4), make(width, width, 0.4)]).collect(),
@@ -53,7 +58,9 @@ impl Convolutions {
         for (dilation, [now, earlier]) in DILATIONS.iter().zip(&mut self.layers) {
             all.extend([(format!("back{dilation}.now"), now), (format!("back{dilation}.earlier"), earlier)]);
         }
-        all.extend(LEADS.iter().zip(&mut self.whole).map(|(lead, tensor)| (format!("whole.ahead{lead}"), tensor)));
+        all.extend(
+            LEADS.iter().zip(&mut self.whole).map(|(lead, tensor)| (format!("whole.ahead{lead}"), tensor)),
+        );
         all.push(("past".to_owned(), &mut self.past));
         all
     }
@@ -67,7 +74,12 @@ impl Convolutions {
     }
 
     /// The last layer, for cues in order of time with `lanes` stretches side by side at each step.
-    pub fn hidden(&self, cues: Tensor<2>, lanes: usize, mut dropout: impl FnMut(Tensor<2>) -> Tensor<2>) -> Tensor<2> {
+    pub fn hidden(
+        &self,
+        cues: Tensor<2>,
+        lanes: usize,
+        mut dropout: impl FnMut(Tensor<2>) -> Tensor<2>,
+    ) -> Tensor<2> {
         let [rows, width] = cues.dims();
         let is_step = cues.clone().narrow(1, width - 1, 1);
         let mut hidden = relu(cues.matmul(self.input.clone()));

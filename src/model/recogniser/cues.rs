@@ -43,7 +43,12 @@ impl<'a> Cues<'a> {
     }
 
     /// Adds the cues of consecutive steps, each an encoded row and action. The first `skipped` only warm up.
-    pub fn push<'b>(&self, steps: impl Iterator<Item = (&'b [f32], &'b [f32])>, skipped: usize, out: &mut Vec<f32>) {
+    pub fn push<'b>(
+        &self,
+        steps: impl Iterator<Item = (&'b [f32], &'b [f32])>,
+        skipped: usize,
+        out: &mut Vec<f32>,
+    ) {
         let (mut actions, mut sums) = (Vec::new(), vec![0.0; 2 * self.actions]);
         for (step, (row, action)) in steps.enumerate() {
             self.layout.push_action_features(action, &mut actions);
@@ -74,13 +79,16 @@ impl<'a> Cues<'a> {
     pub fn for_profiles(&self, strip: &[f32], chosen: &[usize], view: View, mean: &[f32]) -> Vec<f32> {
         let (width, averages) = (self.width(), self.averages());
         let lead = if view == View::Whole { WINDOW / 2 } else { 0 };
-        let baseline = |&cue: &usize| mean.get(cue).filter(|_| view == View::Whole).map_or(0.0, |mean| BASELINE * mean);
+        let baseline =
+            |&cue: &usize| mean.get(cue).filter(|_| view == View::Whole).map_or(0.0, |mean| BASELINE * mean);
         let baselines: Vec<f32> = chosen.iter().map(baseline).collect();
         let mut values = Vec::with_capacity(strip.len() / width * chosen.len());
         for (index, now) in strip.chunks(width).enumerate() {
             let ahead = strip[index * width..].chunks(width).take(lead + 1);
             let later = ahead.take_while(|row| row[width - 1] != 0.0).last().unwrap_or(now);
-            let value = |(cue, baseline): (&usize, &f32)| if averages.contains(cue) { later[*cue] } else { now[*cue] - baseline };
+            let value = |(cue, baseline): (&usize, &f32)| {
+                if averages.contains(cue) { later[*cue] } else { now[*cue] - baseline }
+            };
             values.extend(chosen.iter().zip(&baselines).map(value));
         }
         values

@@ -127,7 +127,12 @@ impl Recogniser {
     /// The evidence for the last step of a strip, from the past alone.
     pub fn latest_evidence(&self, cues: &Cues<'_>, strip: &[f32]) -> Result<Evidence> {
         let mut networks = self.log_shares(cues, strip, View::Past)?;
-        let row = cues.for_profiles(&strip[strip.len() - cues.width()..], &self.design.profile_cues, View::Past, &[]);
+        let row = cues.for_profiles(
+            &strip[strip.len() - cues.width()..],
+            &self.design.profile_cues,
+            View::Past,
+            &[],
+        );
         Ok(Evidence {
             networks: networks.split_off(networks.len() - self.design.known.len()),
             profiles: self.profiles[View::Past as usize].log_shares(&row)?,

@@ -46,9 +46,17 @@ impl Profiles {
 
     /// Fits to rows of `width` cues, each with a weight for every subtask. A share `pooling` of each covariance is
     /// the mean of them all.
-    pub fn fit(rows: &[f32], width: usize, weights: &[f32], count: usize, pooling: f64, device: &Device) -> Self {
-        let all: Vec<Moments> =
-            (0..count).map(|subtask| Moments::of(rows, width, weights.iter().skip(subtask).step_by(count))).collect();
+    pub fn fit(
+        rows: &[f32],
+        width: usize,
+        weights: &[f32],
+        count: usize,
+        pooling: f64,
+        device: &Device,
+    ) -> Self {
+        let all: Vec<Moments> = (0..count)
+            .map(|subtask| Moments::of(rows, width, weights.iter().skip(subtask).step_by(count)))
+            .collect();
         let total = all.iter().map(|moments| moments.weight).sum::<f64>().max(1.0);
         let pooled: Vec<f64> = (0..width * width)
             .map(|cell| all.iter().map(|moments| moments.covariance[cell] * moments.weight / total).sum())
@@ -62,7 +70,9 @@ impl Profiles {
                 for (cue, &value) in row.iter().enumerate() {
                     whitening[(cue * count + subtask) * width + axis] = value as f32;
                 }
-                shift.push(-row.iter().zip(&moments.mean).map(|(value, mean)| value * mean).sum::<f64>() as f32);
+                shift.push(
+                    -row.iter().zip(&moments.mean).map(|(value, mean)| value * mean).sum::<f64>() as f32
+                );
             }
             let log_peak: f64 = inverse.iter().step_by(width + 1).map(|value| value.ln()).sum();
             log_peaks.push(if moments.weight < 1.0 { NEVER } else { log_peak as f32 });
@@ -84,10 +94,12 @@ impl Profiles {
         let (shift, log_peaks) = (device::read(self.shift.clone())?, device::read(self.log_peaks.clone())?);
         let mut densities = Vec::with_capacity(rows.len() / width * log_peaks.len());
         for batch in rows.chunks((100_000 / outputs).max(32) * width) {
-            let whitened = device::read(matrix(batch.to_vec(), width, &device).matmul(self.whitening.clone()))?;
+            let whitened =
+                device::read(matrix(batch.to_vec(), width, &device).matmul(self.whitening.clone()))?;
             let gaussians = shift.chunks(width).zip(&log_peaks).cycle();
             densities.extend(whitened.chunks(width).zip(gaussians).map(|(point, (shift, log_peak))| {
-                log_peak - 0.5 * point.iter().zip(shift).map(|(value, shift)| (value + shift).powi(2)).sum::<f32>()
+                log_peak
+                    - 0.5 * point.iter().zip(shift).map(|(value, shift)| (value + shift).powi(2)).sum::<f32>()
             }));
         }
         check_finite(&densities).map(|()| densities)
@@ -128,7 +140,8 @@ impl Moments {
 fn inverse_root(mut root: Vec<f64>, width: usize) -> Vec<f64> {
     for row in 0..width {
         for column in 0..=row {
-            let shared: f64 = (0..column).map(|inner| root[row * width + inner] * root[column * width + inner]).sum();
+            let shared: f64 =
+                (0..column).map(|inner| root[row * width + inner] * root[column * width + inner]).sum();
             let rest = root[row * width + column] - shared;
             root[row * width + column] =
                 if row == column { (rest + RIDGE).sqrt() } else { rest / root[column * width + column] };
@@ -137,7 +150,8 @@ fn inverse_root(mut root: Vec<f64>, width: usize) -> Vec<f64> {
     let mut inverse = vec![0.0; width * width];
     for row in 0..width {
         for column in 0..=row {
-            let known: f64 = (column..row).map(|inner| root[row * width + inner] * inverse[inner * width + column]).sum();
+            let known: f64 =
+                (column..row).map(|inner| root[row * width + inner] * inverse[inner * width + column]).sum();
             inverse[row * width + column] = (f64::from(row == column) - known) / root[row * width + row];
         }
     }

@@ -9,11 +9,11 @@ use super::action_features;
 use crate::device;
 use crate::error::Result;
 use crate::learn::parts::adam::{Adam, Decay, track};
-use crate::learn::parts::roles::Role;
 use crate::learn::parts::replay::{Link, Transitions};
+use crate::learn::parts::roles::Role;
 use crate::learn::parts::table::Grouped;
 use crate::learn::{Archive, GailSettings};
-use crate::model::{MultiHead, MultiHeadShape, Level};
+use crate::model::{Level, MultiHead, MultiHeadShape};
 
 /// One network on (o, a) for each (x⁻, x), or a single one with one subtask. Its logit is for "the learner's".
 pub(super) struct Discriminator {
@@ -31,15 +31,19 @@ struct Inputs {
 impl Discriminator {
     pub fn new(role: &mut Role, settings: &GailSettings) -> Self {
         let layout = role.model.layout();
-        let (count, inputs) =
-            (layout.subtasks(), layout.action_inputs() + layout.action_feature_width());
+        let (count, inputs) = (layout.subtasks(), layout.action_inputs() + layout.action_feature_width());
         let (options, rate) = if count == 1 {
             (1, settings.learning_rate)
         } else {
             ((count + 1) * count, settings.option_discriminator_rate)
         };
-        let shape =
-            MultiHeadShape { inputs, hidden: &settings.discriminator_hidden, options, outputs: 1, separate: true };
+        let shape = MultiHeadShape {
+            inputs,
+            hidden: &settings.discriminator_hidden,
+            options,
+            outputs: 1,
+            separate: true,
+        };
         let mut networks = MultiHead::new(shape, 1.0, &mut role.rng, &role.model.device());
         Self { adam: Adam::new(networks.parameters(), rate, Decay::Coupled(settings.weight_decay)), networks }
     }
@@ -107,10 +111,7 @@ impl Inputs {
         let actions: Vec<f32> =
             (0..batch.len()).flat_map(|index| action_features(layout, Some(batch.action(index)))).collect();
         let values = Tensor::cat(
-            vec![
-                table.inputs(&group, Level::Action),
-                group.arrange(&actions, layout.action_feature_width()),
-            ],
+            vec![table.inputs(&group, Level::Action), group.arrange(&actions, layout.action_feature_width())],
             1,
         );
         Self { options: group.options.iter().map(|key| key / choices.unwrap_or(1)).collect(), values, group }

@@ -9,13 +9,13 @@ use discriminator::Discriminator;
 use ppo::{Ppo, Round};
 use rand::seq::SliceRandom;
 
-use crate::learn::builder::Plan;
-use crate::learn::parts::roles::{Role, Roles};
-use crate::learn::parts::rollout::Rollout;
-use crate::learn::parts::replay::{Replay, Transitions};
-use crate::learn::{Archive, Builder, GailSettings, Iteration, Learner, Practice, delegate_to_roles, share};
 use crate::error::Result;
 use crate::inference::Viterbi;
+use crate::learn::builder::Plan;
+use crate::learn::parts::replay::{Replay, Transitions};
+use crate::learn::parts::roles::{Role, Roles};
+use crate::learn::parts::rollout::Rollout;
+use crate::learn::{Archive, Builder, GailSettings, Iteration, Learner, Practice, delegate_to_roles, share};
 use crate::model::{Architecture, Head, Layout, Network, Spread};
 use crate::numeric::one_hot;
 use crate::random::Generator;
@@ -67,7 +67,9 @@ impl Gail {
                 discriminator: Discriminator::new(role, settings),
                 ppo: Ppo::new(
                     role,
-                    others(&watched, role.info.members[0]).map(|(_, layout)| layout.action_feature_width()).sum(),
+                    others(&watched, role.info.members[0])
+                        .map(|(_, layout)| layout.action_feature_width())
+                        .sum(),
                     settings,
                 ),
             },
@@ -85,7 +87,9 @@ fn action_features(layout: &Layout, action: Option<&[f32]>) -> Vec<f32> {
     match (action, layout.space().actions.choices()) {
         (None, _) => vec![0.0; layout.action_feature_width()],
         (Some(action), Some(choices)) => one_hot(action[0] as usize, choices).collect(),
-        (Some(action), None) => layout.head().scale(&layout.decode_action(action).to_values(&layout.space().actions)),
+        (Some(action), None) => {
+            layout.head().scale(&layout.decode_action(action).to_values(&layout.space().actions))
+        }
     }
 }
 

@@ -6,13 +6,13 @@ use burn::tensor::activation::softmax;
 use super::shuffled_batches;
 use crate::device::{self, matrix, take_cells};
 use crate::error::Result;
-use crate::learn::parts::adam::{Adam, Decay, archive_pair, track};
-use crate::learn::parts::roles::Role;
-use crate::learn::parts::distribution::{Gaussian, log_softmax};
 use crate::learn::iq::loss_name;
+use crate::learn::parts::adam::{Adam, Decay, archive_pair, track};
+use crate::learn::parts::distribution::{Gaussian, log_softmax};
 use crate::learn::parts::replay::{Ending, Transitions};
+use crate::learn::parts::roles::Role;
 use crate::learn::{Archive, GailSettings};
-use crate::model::{MultiHead, MultiHeadShape, Level};
+use crate::model::{Level, MultiHead, MultiHeadShape};
 use crate::numeric::mean_and_deviation;
 
 pub(super) struct Ppo {
@@ -56,17 +56,10 @@ impl Ppo {
         Self { critic_adam: adam(critic.parameters()), critic, adams, extra_width }
     }
 
-    pub fn update(
-        &mut self,
-        role: &mut Role,
-        round: &Round<'_>,
-        settings: &GailSettings,
-    ) -> Result<()> {
+    pub fn update(&mut self, role: &mut Role, round: &Round<'_>, settings: &GailSettings) -> Result<()> {
         let (levels, device) = (role.levels(), role.model.device());
-        let baselines: Vec<Baseline> = levels
-            .iter()
-            .map(|&level| self.baseline(role, round, level, settings))
-            .collect::<Result<_>>()?;
+        let baselines: Vec<Baseline> =
+            levels.iter().map(|&level| self.baseline(role, round, level, settings)).collect::<Result<_>>()?;
         let spreads: Vec<(f64, f64)> = baselines
             .iter()
             .map(|baseline| mean_and_deviation(baseline.advantages.iter().map(|&value| value.into())))

@@ -62,10 +62,7 @@ fn ppo_alone_learns_to_repeat_what_it_sees() {
             means.push(rewards.iter().sum::<f32>() / 256.0);
             let (role, state) = &mut roles.all[0];
             let steps = stored(role, &play, 0);
-            state
-                .ppo
-                .update(role, &Round { steps: &steps, rewards: &rewards, extras: &[] }, &gail)
-                .unwrap();
+            state.ppo.update(role, &Round { steps: &steps, rewards: &rewards, extras: &[] }, &gail).unwrap();
         }
         assert!(means[0] < -0.6 && means[29] > -0.2, "{means:?}");
     }
