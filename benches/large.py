@@ -42,7 +42,9 @@ def measure(label: str, *words: object) -> None:
     started = time.perf_counter()
     command = ["/usr/bin/time", "-f", "%M", DTIL, *map(str, words)]
     result = subprocess.run(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, check=True)
-    print(f"{label:<52}{time.perf_counter() - started:7.1f} s{int(result.stderr.split()[-1]) / 1000:7.0f} MB", flush=True)
+    print(
+        f"{label:<52}{time.perf_counter() - started:7.1f} s{int(result.stderr.split()[-1]) / 1000:7.0f} MB", flush=True
+    )
 
 
 def train(steps: int, subtasks: int, threads: int = 2) -> str:
@@ -73,11 +75,14 @@ def decode() -> None:
 def stop() -> None:
     demos = write("train.npz", 100_000, 60)
     for wait in (1, 3, 6, 4):
-        with subprocess.Popen([DTIL, "train", "--demos", demos, "--out", "stopped", "--resume"], stderr=subprocess.DEVNULL) as run:
+        with subprocess.Popen(
+            [DTIL, "train", "--demos", demos, "--out", "stopped", "--resume"], stderr=subprocess.DEVNULL
+        ) as run:
             time.sleep(wait)
             asked = time.perf_counter()
             run.send_signal(signal.SIGINT)
-            print(f"stop with 60 subtasks, {wait} s further in: status {run.wait()} after {time.perf_counter() - asked:.1f} s")
+            status = run.wait()
+            print(f"stop with 60 subtasks, {wait} s further in: status {status}, {time.perf_counter() - asked:.1f} s")
 
 
 if __name__ == "__main__":

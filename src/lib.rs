@@ -69,7 +69,7 @@ pub use train::Trainer;
 /// Compiles the code in the manual.
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
-#[doc = include_str!("../docs/algorithms.md")]
+#[doc = include_str!("../docs/models.md")]
 #[doc = include_str!("../docs/data.md")]
 #[doc = include_str!("../docs/devices.md")]
 #[doc = include_str!("../docs/environments.md")]

@@ -54,7 +54,10 @@ class Agent:
         outputs = outputs.reshape(len(outputs), self.layout["space"]["subtasks"], -1)
         if self.layout["head"] == "categorical":
             return outputs
-        (offsets, units), (low, high) = np.array(self.layout["head"]["student"]).T, self.architecture["spread"]["predicted"]
+        (offsets, units), (low, high) = (
+            np.array(self.layout["head"]["student"]).T,
+            self.architecture["spread"]["predicted"],
+        )
         means, spreads = np.split(outputs, 2, axis=2)
         scales = np.exp((low + high) / 2 + (high - low) / 2 * np.tanh(spreads))
         return np.concatenate([offsets + units * means, units * scales], axis=2)

@@ -156,11 +156,15 @@ impl Sweep {
         Ok(records)
     }
 
-    /// The tables of the records that there are so far.
+    /// The tables of the records that there are so far. Any that has no file of its own may be a line of
+    /// `records.jsonl`, which is a compact way to keep a finished sweep.
     pub fn tables(&self) -> Result<Tables> {
-        let cells = self.grid.cells();
-        let records = cells.iter().map(|cell| self.stored(cell)).collect::<Result<Vec<_>>>()?;
-        Ok(Tables::new(&cells, records))
+        let (cells, path) = (self.grid.cells(), self.folder.join("records.jsonl"));
+        let bytes = if path.exists() { files::read(&path)? } else { Vec::new() };
+        let lines = bytes.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
+        let kept: Vec<Record> = lines.map(|line| files::parse_versioned(&path, line, VERSION)).collect::<Result<_>>()?;
+        let record = |cell: &Cell<'_>| Ok(self.stored(cell)?.or_else(|| kept.iter().find(|record| record.id == cell.id()).cloned()));
+        Ok(Tables::new(&cells, cells.iter().map(record).collect::<Result<_>>()?))
     }
 
     fn record_path(&self, cell: &Cell<'_>) -> PathBuf {

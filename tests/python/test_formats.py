@@ -132,7 +132,10 @@ class Formats(Case):
     def test_tensorboard_reads_what_the_log_says(self) -> None:
         self.dtil("demos --env flood --episodes 5 --out d.npz")
         self.dtil("train --demos d.npz --env flood --config small.toml --seed 1 --out run")
-        watcher, first = EventAccumulator(str(self.folder / "run")).Reload(), self.folder / "run/events.out.tfevents.dtil"
+        watcher, first = (
+            EventAccumulator(str(self.folder / "run")).Reload(),
+            self.folder / "run/events.out.tfevents.dtil",
+        )
         before = first.read_bytes()
         self.dtil("train --demos d.npz --env flood --config small.toml --overwrite --out run")
         lines = [json.loads(line) for line in (self.folder / "run/metrics.jsonl").read_text().splitlines()]

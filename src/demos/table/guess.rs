@@ -1,14 +1,17 @@
 //! A first draft of a columns file, for a table that cannot be read as it is.
 
+use std::collections::HashSet;
+
 use super::columns::Columns;
 use super::header::{Table, plain};
 use super::placing::{Part, Visible, is_observable, known_as, split_off_agent};
-use super::survey::survey;
+use super::survey::{Contents, survey};
 use crate::error::Result;
 
 /// The names of a column that may hold a role, and of a point that stands well for the whole body.
 const ROLES: [&str; 5] = ["role", "team", "side", "species", "group"];
 const CENTRES: [&str; 7] = ["", "centre", "center", "centroid", "body", "neck", "thorax"];
+const MOST_ID_COLUMNS: usize = 8;
 const AXES: [[&str; 2]; 3] = [["x", "y"], ["longitude", "latitude"], ["lon", "lat"]];
 
 pub(super) fn guess(table: &Table) -> Result<Columns> {
@@ -26,6 +29,7 @@ pub(super) fn guess(table: &Table) -> Result<Columns> {
     [Part::Reward, Part::Terminated, Part::Truncated, Part::Won]
         .into_iter()
         .for_each(|part| drop(take(part)));
+    find_ids(table, &contents, &mut visible, &mut columns)?;
     let is_team = columns.agent.is_some() || !columns.agents.is_empty();
     let role = visible.iter().position(|(name, _)| is_team && ROLES.contains(&&plain(name)[..]));
     columns.role = role.map(|index| visible.remove(index).0);
@@ -60,6 +64,41 @@ pub(super) fn guess(table: &Table) -> Result<Columns> {
             if columns.position.is_empty() { columns.observations.clone() } else { columns.position.clone() };
     }
     Ok(columns)
+}
+
+/// Where steps repeat, takes the first columns of names or whole numbers that tell the rows apart, as the episode and
+/// the agent. One such column alone is taken for the agent.
+fn find_ids(table: &Table, contents: &[Contents], visible: &mut Visible, columns: &mut Columns) -> Result<()> {
+    let position = |name: &Option<String>| table.names.iter().position(|own| Some(own) == name.as_ref());
+    let Some(step) = position(&columns.step) else { return Ok(()) };
+    let distinct = |keys: &[usize]| {
+        let mut seen = HashSet::new();
+        table.each_row(0, &[], |_, cell| {
+            seen.insert(keys.iter().map(|&key| cell(key).to_owned()).collect::<Vec<_>>());
+            Ok(())
+        })?;
+        Ok::<_, crate::Error>(seen.len())
+    };
+    let mut keys: Vec<usize> = [Some(step), position(&columns.episode), position(&columns.agent)].into_iter().flatten().collect();
+    let mut slots: Vec<&mut Option<String>> = vec![&mut columns.episode, &mut columns.agent];
+    slots.truncate(if columns.agents.is_empty() { 2 } else { 1 });
+    slots.retain(|slot| slot.is_none());
+    let (mut found, mut rows) = (Vec::new(), distinct(&keys)?);
+    let is_id = |(_, position): &&(String, usize)| !contents[*position].has_fractions && contents[*position].filled == contents[step].filled;
+    for (name, position) in visible.iter().filter(is_id).take(MOST_ID_COLUMNS) {
+        if rows == contents[step].filled || found.len() == slots.len() {
+            break;
+        }
+        let more = distinct(&[&keys[..], &[*position]].concat())?;
+        if more > rows {
+            keys.push(*position);
+            found.push(name.clone());
+            rows = more;
+        }
+    }
+    visible.retain(|(name, _)| !found.contains(name));
+    slots.into_iter().rev().zip(found.into_iter().rev()).for_each(|(slot, name)| *slot = Some(name));
+    Ok(())
 }
 
 /// Looks for agents side by side, and returns the columns that the first one sees.

@@ -19,6 +19,8 @@ const LABEL_SMOOTHING: f32 = 0.05;
 /// Each window's real values get their own gain and offset, as another subject or rig would have.
 const GAIN: f32 = 0.2;
 const OFFSET: f32 = 0.6;
+/// A pace has no direction and no origin, so it differs less between them.
+const PACE_DISTORTION: f32 = 0.5;
 const NOISE: f32 = 0.2;
 
 pub(super) struct Batches<'a> {
@@ -29,7 +31,7 @@ pub(super) struct Batches<'a> {
     labelled: Vec<(usize, usize)>,
     pub lanes: usize,
     pub length: usize,
-    /// For each cue, 1 if it is a real value, and 1 if it takes noise.
+    /// For each cue, how much it is distorted, and 1 if it takes noise.
     kinds: Vec<[f32; 2]>,
     noise: Noise,
 }
@@ -54,7 +56,8 @@ impl<'a> Batches<'a> {
                 .skip(column)
                 .step_by(describable.len())
                 .all(|&value| value == 0.0 || value == 1.0);
-            kinds[cue] = [f32::from(!is_flag), 1.0];
+            let strength = if cue == Cues::new(layout).pace() { PACE_DISTORTION } else { 1.0 };
+            kinds[cue] = [if is_flag { 0.0 } else { strength }, 1.0];
         }
         Self { layout, corpus, device, labelled, lanes, length, noise: Noise::new(kinds.len()), kinds }
     }

@@ -10,12 +10,14 @@ const WINDOW: usize = 9;
 const CLIP: f32 = 6.0;
 /// The share of an episode's mean that is put down to its subject or its rig, and not to its subtasks.
 const BASELINE: f32 = 0.75;
-/// These bring the two averages to about unit scale.
+/// These bring the averages to about unit scale.
 const DRIFT_GAIN: f32 = 1.5;
 const VIGOUR_GAIN: f32 = 1.2;
+const PACE_GAIN: f32 = 1.2;
 
 /// The shape of a step's cues: what the agent saw, the flags of the role's members, its action, the mean and the
-/// log mean size of its recent actions, and a 1. A row of zeros is no step at all.
+/// log mean size of its recent actions, the log length of that mean, which is the same in every direction, and a 1.
+/// A row of zeros is no step at all.
 pub(crate) struct Cues<'a> {
     layout: &'a Layout,
     seen: usize,
@@ -34,12 +36,16 @@ impl<'a> Cues<'a> {
     }
 
     pub fn width(&self) -> usize {
-        self.seen + 3 * self.actions + 1
+        self.seen + 3 * self.actions + 2
     }
 
     /// Where the averages of recent actions are.
     pub fn averages(&self) -> Range<usize> {
         self.seen + self.actions..self.width() - 1
+    }
+
+    pub fn pace(&self) -> usize {
+        self.width() - 2
     }
 
     /// Adds the cues of consecutive steps, each an encoded row and action. The first `skipped` only warm up.
@@ -70,6 +76,8 @@ impl<'a> Cues<'a> {
             out.extend_from_slice(&actions[step * self.actions..]);
             out.extend(drifts.iter().map(|drift| DRIFT_GAIN * drift / steps));
             out.extend(sizes.iter().map(|size| VIGOUR_GAIN * (0.1 + size / steps).ln() + 1.0));
+            let pace = (drifts.iter().map(|drift| drift * drift).sum::<f32>() / self.actions as f32).sqrt() / steps;
+            out.push(PACE_GAIN * (0.05 + pace).ln() + 1.5);
             out.push(1.0);
         }
     }

@@ -33,7 +33,7 @@ class Demonstrations:
         self._ids = dict(ids or {})
 
     def with_labels(self, labels: Labels) -> Demonstrations:
-        """A copy with intervals of `episode, agent, start, end, subtask` added: files, DataFrames, or BORIS's events."""
+        """A copy with more labels: files or DataFrames of `episode, agent, start, end, subtask`, or from BORIS."""
         with tempfile.TemporaryDirectory() as folder:
             paths: list[Path] = []
             for number, one in enumerate(labels if isinstance(labels, (list, tuple)) else [labels]):

@@ -50,7 +50,9 @@ class Members:
         return dict(zip(names, step.to_dict("records"), strict=False))
 
     def has_rows(self, step: Mapping[Any, Any]) -> bool:
-        return not self.world and all(isinstance(seen, (Mapping, pd.Series)) and MASK not in seen for seen in step.values())
+        return not self.world and all(
+            isinstance(seen, (Mapping, pd.Series)) and MASK not in seen for seen in step.values()
+        )
 
     def seen(self, step: Mapping[Any, Any], infos: Mapping[Any, Any] | None) -> list[Any]:
         seen: list[Any] = [None] * len(self.names)
@@ -73,7 +75,9 @@ def cells(step: Mapping[Any, Any]) -> list[tuple[str, dict[str, str | float]]]:
             return float(value)
         return np.nan if value is None or value is pd.NA else str(value).strip()
 
-    return [(identifier(name), {str(column): cell(value) for column, value in row.items()}) for name, row in step.items()]
+    return [
+        (identifier(name), {str(column): cell(value) for column, value in row.items()}) for name, row in step.items()
+    ]
 
 
 class Actor:
@@ -106,14 +110,18 @@ class Actor:
             decisions = json.loads(self._native.act_on_rows(list(numbers.values()), cells(step)))
         else:
             decisions = json.loads(self._native.act(members.seen(step, infos)))
-        self.subtasks = {name: members.agents[own]["subtasks"][decisions[own]["subtask"]] for name, own in numbers.items()}
+        self.subtasks = {
+            name: members.agents[own]["subtasks"][decisions[own]["subtask"]] for name, own in numbers.items()
+        }
         return {name: self._action(name, own, decisions[own]["action"]) for name, own in numbers.items()}
 
     def _action(self, name: Any, number: int, action: Any) -> Any:
         if name in self._members.world:
             return self._members.world[name].to_world(action)
         if choices := self._members.agents[number]["space"].get("names", {}).get("choices"):
-            named = [names[choice] if names else choice for names, choice in zip(choices, np.ravel(action), strict=True)]
+            named = [
+                names[choice] if names else choice for names, choice in zip(choices, np.ravel(action), strict=True)
+            ]
             return named if isinstance(action, list) else named[0]
         return np.array(action) if isinstance(action, list) else action
 

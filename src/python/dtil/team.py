@@ -91,7 +91,9 @@ class Team:
         if segments:
             return demos._table(self._native.segments(demos._native), INTERVAL, ["probability"])
         table = self._native.decode(demos._native, probabilities)
-        return demos._table(table, IDS, ["probability"] + [f"p_{name}" for name in table["subtask_names"]] * probabilities)
+        return demos._table(
+            table, IDS, ["probability"] + [f"p_{name}" for name in table["subtask_names"]] * probabilities
+        )
 
     def score(self, demos: Demonstrations | Source) -> pd.DataFrame:
         """A row for each agent with the figures of `dtil eval`. Labels only mark the answers."""

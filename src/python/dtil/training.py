@@ -47,7 +47,7 @@ def train(
     threads: int | None = None,
     progress: bool | Callable[[Mapping[str, Any]], object] = True,
 ) -> Team:
-    """Learns a team, as `dtil train` does with flags of the same names. The same seed, 0 by default, gives the same model.
+    """Learns a team, as `dtil train` does with flags of the same names. One seed, 0 by default, gives one model.
 
     `env` is a live PettingZoo or Gymnasium environment, or the name of a built-in world. Without one, it learns
     offline. `subtasks` is a count, one for each agent, or `"auto"`, and by default what the labels show. `start` is an

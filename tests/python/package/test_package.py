@@ -4,6 +4,8 @@ import filecmp
 import io
 import os
 import pickle
+import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -15,15 +17,20 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import dtil
 import gymnasium
 import joblib
 import numpy as np
 import pandas as pd
 
-import dtil
-
 QUICK = {"hbc": {"hidden": [32], "max_updates": 200, "recogniser_width": 16, "recogniser_updates": 60}}
-COLUMNS: dict[str, Any] = {"episode": "match", "step": "when", "agent": "shirt", "movement": ["x", "y"], "subtask": "gait"}
+COLUMNS: dict[str, Any] = {
+    "episode": "match",
+    "step": "when",
+    "agent": "shirt",
+    "movement": ["x", "y"],
+    "subtask": "gait",
+}
 
 
 def matches(seed: int) -> pd.DataFrame:
@@ -76,7 +83,9 @@ class Package(unittest.TestCase):
     def test_the_command_gives_the_same_model_and_decoding(self) -> None:
         demos = self.folder / "flood.npz"
         dtil.record("flood", episodes=6).save(demos)
-        self.command("train", "--demos", demos, "--env", "flood", "--steps", 1200, "--seed", 3, "--out", self.folder / "a")
+        self.command(
+            "train", "--demos", demos, "--env", "flood", "--steps", 1200, "--seed", 3, "--out", self.folder / "a"
+        )
         seen: list[Any] = []
         team = dtil.train(dict(np.load(demos)), "flood", seed=3, steps=1200, progress=seen.append)
         team.save(self.folder / "b")
@@ -102,7 +111,9 @@ class Package(unittest.TestCase):
 
     def test_a_live_environment_is_learned_and_played(self) -> None:
         env, before = gymnasium.make("CartPole-v1"), np.random.get_state()[1].tolist()  # type: ignore[index,union-attr]
-        demos = dtil.record(env, lambda seen: {name: int(own[2] + own[3] > 0) for name, own in seen.items()}, episodes=5)
+        demos = dtil.record(
+            env, lambda seen: {name: int(own[2] + own[3] > 0) for name, own in seen.items()}, episodes=5
+        )
         team = dtil.train(demos, env, subtasks=1, steps=1200, config=QUICK, progress=False)
         self.assertGreater(team.play(env, episodes=5)["team_return"], 150)
         self.assertEqual(np.random.get_state()[1].tolist(), before)  # type: ignore[index,union-attr]
@@ -130,3 +141,22 @@ class Package(unittest.TestCase):
             self.team.decode(matches(0).drop(columns="y"))
         with self.assertWarnsRegex(dtil.DtilWarning, "ignored `note`"):
             dtil.load(matches(0).assign(note=1), observations=["x"], **COLUMNS)
+
+
+class Guide(unittest.TestCase):
+    def test_its_commands_and_its_python_run_and_decode_well(self) -> None:
+        root, folder = Path(__file__).resolve().parents[3], self.enterContext(tempfile.TemporaryDirectory())
+        guide = (root / "docs/guide.md").read_text()
+        shell, python = ("".join(re.findall(f"```{kind}\n(.*?)```", guide, re.DOTALL)) for kind in ("sh", "python"))
+        shutil.copy(root / "examples/python/otters.py", folder)
+        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        subprocess.run(["bash", "-e", "-c", shell], cwd=folder, env=os.environ | {"PATH": path}, check=True)
+        columns = Path(folder, "columns.toml").read_text().partition("\n")[2]
+        self.assertIn(f"```toml\n{columns}```", guide)
+
+        check = """
+import otters
+truth = pd.DataFrame(otters.rows(0), columns=["episode", "agent", "step", "x", "y", "truth"]).merge(steps)
+assert (truth["truth"].replace("chase", "play") == truth["subtask"]).mean() > 0.9
+"""
+        subprocess.run([sys.executable, "-c", python + check], cwd=folder, check=True)
