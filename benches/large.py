@@ -40,7 +40,7 @@ def write(name: str, steps: int, subtasks: int, labelled: float = 0.2, episode: 
 
 def measure(label: str, *words: object) -> None:
     started = time.perf_counter()
-    command = ["/usr/bin/time", "-f", "%M", DTIL, *map(str, words)]
+    command = ["/usr/bin/time", "-f", "%M", str(DTIL), *map(str, words)]
     result = subprocess.run(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, check=True)
     print(
         f"{label:<52}{time.perf_counter() - started:7.1f} s{int(result.stderr.split()[-1]) / 1000:7.0f} MB", flush=True

@@ -108,7 +108,8 @@ fn model(agent: usize, layout: Layout) -> Result<Box<dyn AgentModel>> {
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let demos = Demonstrations::record(&mut Orchard::default(), &mut Picker, 150, 0)?;
-    let settings = Settings::default().with_toml("hbc = { batch = 64, max_updates = 600 }")?;
+    let settings =
+        Settings::default().with_toml("hbc = { batch = 64, learning_rate = 0.005, patience = 8 }")?;
     let learner = Hbc::builder().models(model).settings(settings).build(&demos, &Device::flex())?;
 
     let folder = tempfile::tempdir()?;

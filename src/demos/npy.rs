@@ -96,18 +96,21 @@ impl Dtype {
         }
     }
 
-    /// Refuses a 16-byte float that is not x87's. A file does not say which kind it has, and ARM's differs.
+    /// Refuses a run of 16-byte floats that are not x87's. A file does not say which kind it has, and ARM's differs.
     pub fn check(self, bytes: &[u8]) -> Result<()> {
         if (self.kind, self.size) != (b'f', 16) {
             return Ok(());
         }
-        let bits = self.bits(bytes);
-        let (mantissa, exponent) = (bits as u64, bits >> 64 & 0x7fff);
-        // x87 spells out its leading 1, and pads with six bytes where an IEEE quad has its exponent.
-        let looks_like_quad = (0x3f00..0x4100).contains(&(bits >> 112 & 0x7fff));
-        let is_x87 = if exponent == 0 { mantissa == 0 } else { mantissa >> 63 == 1 };
+        // x87 spells out its leading 1. Its last six bytes are padding, which may hold anything. An IEEE quad has
+        // its exponent there, and if it is a round number, x87 would read it as 0.
+        let all = bytes.chunks(16).map(|element| self.bits(element));
+        let is_zero = |bits: u128| bits << 49 == 0;
+        let is_x87 = all.clone().all(|bits| is_zero(bits) || bits >> 63 & 1 == 1 && bits >> 64 & 0x7fff != 0);
+        let has_quad_exponent = |bits: u128| (0x3f00..0x4100).contains(&(bits >> 112 & 0x7fff));
+        let is_plausible =
+            |bits: u128| (0x3f00..0x4100).contains(&(bits >> 64 & 0x7fff)) || bits >> 64 & 0x7fff == 0x7fff;
         ensure!(
-            is_x87 && !looks_like_quad,
+            is_x87 && (all.clone().any(is_plausible) || !all.clone().any(has_quad_exponent)),
             Error::data,
             "it holds 16-byte floats of another processor than x86; convert them with `astype(float)`"
         );
@@ -224,14 +227,12 @@ impl<R: Read> Array<R> {
     pub fn values<T: Clone + Default>(self, convert: impl Fn(usize, f64) -> Result<T>) -> Result<Vec<T>> {
         let dtype = self.dtype;
         ensure!(!dtype.is_text(), Error::data, "it holds text where numbers are expected");
-        self.elements(|position, bytes| {
-            dtype.check(bytes).and_then(|()| convert(position, dtype.number(bytes)))
-        })
+        self.elements(|position, bytes| convert(position, dtype.number(bytes)))
     }
 
     pub fn texts(self) -> Result<Vec<String>> {
         let dtype = self.dtype;
-        self.elements(|_, bytes| dtype.check(bytes).map(|()| dtype.text(bytes)))
+        self.elements(|_, bytes| Ok(dtype.text(bytes)))
     }
 
     fn elements<T: Clone + Default>(mut self, convert: impl Fn(usize, &[u8]) -> Result<T>) -> Result<Vec<T>> {
@@ -245,6 +246,7 @@ impl<R: Read> Array<R> {
         for first in (0..count).step_by(chunk) {
             let bytes = &mut buffer[..chunk.min(count - first) * size];
             self.reader.read_exact(bytes).map_err(unreadable)?;
+            self.dtype.check(bytes)?;
             for (stored, element) in (first..).zip(bytes.chunks_exact(size)) {
                 if self.column_major {
                     values.resize(count, T::default());

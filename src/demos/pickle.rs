@@ -323,9 +323,9 @@ impl<'a> Pickle<'a> {
             "an array of shape {shape:?} claims {claimed} bytes, but the file holds {}",
             bytes.len()
         );
+        dtype.check(bytes)?;
         let mut values = vec![0.0; claimed / dtype.size];
         for (stored, element) in bytes.chunks(dtype.size).enumerate() {
-            dtype.check(element)?;
             values[if column_major { row_major_position(stored, &shape) } else { stored }] =
                 dtype.number(element) as f32;
         }

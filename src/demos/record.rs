@@ -88,6 +88,11 @@ impl Recorder {
             track.push(entry(agent))?;
             if observations[agent].presence == Presence::Waiting {
                 track.mark_waiting();
+                // What an agent earns while it waits, such as a lost game, belongs to its last turn.
+                let turn = self.open.rows.clone().rfind(|&row| track.is_present(row));
+                if let Some(earned) = turn.and_then(|turn| track.rewards.get_mut(turn)) {
+                    *earned += outcome.rewards.get(agent).unwrap_or(&0.0);
+                }
             }
         }
         self.open.rows.end += 1;

@@ -37,7 +37,8 @@ impl PartialEq for Track {
             own.len() == other.len()
                 && own.iter().zip(other).all(|(own, other)| own == other || own.is_nan() && other.is_nan())
         };
-        let same_final = |(own, other): (&Option<Box<[f32]>>, &Option<Box<[f32]>>)| {
+        type Final = Option<Box<[f32]>>;
+        let same_final = |(own, other): (&Final, &Final)| {
             same(own.as_deref().unwrap_or_default(), other.as_deref().unwrap_or_default())
         };
         (&self.space, &self.subtasks, &self.subtask_names)

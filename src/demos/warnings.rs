@@ -99,8 +99,8 @@ impl Demonstrations {
                 Concern::All,
                 (episodes < FEW_EPISODES).then(|| {
                     format!(
-                        "{} all that there is, so a model may not carry over to new ones",
-                        counted(episodes, "episode").unwrap_or_default()
+                        "with only {episodes} episode{}, a model may not carry over to new ones",
+                        if episodes == 1 { "" } else { "s" }
                     )
                 }),
             ),

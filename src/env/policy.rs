@@ -8,7 +8,7 @@ use crate::random::{self, Generator, Stream};
 use crate::space::{Action, ActionSpace, AgentSpace, Part};
 
 /// What one agent does at one step, and why.
-#[derive(Clone, Debug, PartialEq, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Decision {
     /// The action.

@@ -10,6 +10,9 @@ use crate::inference::{Decoder, Forward, ForwardBackward, Viterbi};
 use crate::model::{Cast, Team, View};
 use crate::text::{CsvWriter, guard_cell};
 
+/// The probability of each subtask at one step.
+type Shares = Box<[f32]>;
+
 /// One agent at one step.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
@@ -154,7 +157,7 @@ impl<'a> Decoding<'a> {
 
     /// The posterior probability of every subtask, by agent, episode and step. It is worked out on each call,
     /// since it is K times the size of all else.
-    pub fn probabilities(&self) -> Result<Vec<Vec<Vec<Box<[f32]>>>>> {
+    pub fn probabilities(&self) -> Result<Vec<Vec<Vec<Shares>>>> {
         each_step(&self.cast, self.keeps_labels, |decoder| {
             let of_stretch = |(index, mut table): (usize, crate::inference::Potentials)| {
                 let posterior = decoder.excerpt.solve(&mut table, index, &ForwardBackward)?;

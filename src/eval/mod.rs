@@ -21,7 +21,7 @@ use crate::model::Cast;
 const GROUP_STEPS: usize = 8192;
 /// A longer trajectory is solved in pieces that overlap by the second number on each side. A chain of subtasks
 /// forgets its past long before that.
-const PIECE_STEPS: (usize, usize) = (32_768, 1024);
+const PIECE_STEPS: (usize, usize) = (16_384, 512);
 
 /// Runs `study` on every trajectory, side by side, and returns its results by agent and episode. It is given a
 /// decoder of some stretches, and returns one result for each step of each.

@@ -162,8 +162,11 @@ impl Sweep {
         let (cells, path) = (self.grid.cells(), self.folder.join("records.jsonl"));
         let bytes = if path.exists() { files::read(&path)? } else { Vec::new() };
         let lines = bytes.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
-        let kept: Vec<Record> = lines.map(|line| files::parse_versioned(&path, line, VERSION)).collect::<Result<_>>()?;
-        let record = |cell: &Cell<'_>| Ok(self.stored(cell)?.or_else(|| kept.iter().find(|record| record.id == cell.id()).cloned()));
+        let kept: Vec<Record> =
+            lines.map(|line| files::parse_versioned(&path, line, VERSION)).collect::<Result<_>>()?;
+        let record = |cell: &Cell<'_>| {
+            Ok(self.stored(cell)?.or_else(|| kept.iter().find(|record| record.id == cell.id()).cloned()))
+        };
         Ok(Tables::new(&cells, cells.iter().map(record).collect::<Result<_>>()?))
     }
 

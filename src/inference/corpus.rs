@@ -123,6 +123,11 @@ impl Corpus {
             if corpus.trajectories.is_empty() {
                 corpus.merges = layout.merges();
             }
+            // Growing by doubling would hold a long episode's rows twice for a moment.
+            let steps = trajectory.steps().count();
+            rows.reserve((steps + 1) * layout.row_width());
+            corpus.entries.reserve(steps);
+            corpus.actions.reserve(steps * corpus.action_width);
             corpus.push(layout, &trajectory, |row| {
                 let (print, next) = (fingerprint(row), (rows.len() / row.len()) as u32);
                 let number = numbers.get(&print).copied().unwrap_or(next);

@@ -125,7 +125,9 @@ impl Line {
         top: usize,
         height: usize,
     ) {
-        let (steps, mut blocks): (Vec<_>, Vec<(Range<usize>, usize, usize)>) = (steps.collect(), Vec::new());
+        let steps: Vec<_> = steps.collect();
+        // Each has its pixels, its colour and its height.
+        let mut blocks: Vec<(Range<usize>, usize, usize)> = Vec::new();
         for pixel in steps.chunk_by(|left, right| self.x(left.0) == self.x(right.0)) {
             let mut votes = vec![0; pixel.iter().map(|step| step.1 + 1).max().unwrap_or(1)];
             pixel.iter().for_each(|step| votes[step.1] += 1);

@@ -32,7 +32,8 @@ fn stored_demonstrations_open() {
 fn every_learners_stored_model_opens_and_its_checkpoint_resumes() {
     let second = [Algorithm::Dtil, Algorithm::Hbc, Algorithm::DtilPaper].map(|algorithm| (2, algorithm));
     for (version, algorithm) in Algorithm::ALL.iter().map(|&algorithm| (1, algorithm)).chain(second) {
-        let (stored, copy) = (path(&format!("v{version}/{}", algorithm.name())), tempfile::tempdir().unwrap());
+        let (stored, copy) =
+            (path(&format!("v{version}/{}", algorithm.name())), tempfile::tempdir().unwrap());
         let demos = Demonstrations::load(stored.join("demos.npz")).unwrap();
         let expected: f64 =
             fs::read_to_string(stored.join("log_likelihood.txt")).unwrap().trim().parse().unwrap();
@@ -69,30 +70,19 @@ fn every_learners_stored_model_opens_and_its_checkpoint_resumes() {
 #[test]
 fn a_stored_team_reads_and_decodes_its_table_as_it_did() {
     let team = Team::load(path("v2/table"), &Device::flex()).unwrap();
-    let found = crate::patrol::decoded(&team, &Demonstrations::load_with(path("v2/table/table.csv"), &team.columns()).unwrap());
+    let found = crate::patrol::decoded(
+        &team,
+        &Demonstrations::load_with(path("v2/table/table.csv"), &team.columns()).unwrap(),
+    );
     let expected = fs::read_to_string(path("v2/table/decoded.csv")).unwrap();
     assert_eq!(found.lines().count(), expected.lines().count());
     for (found, expected) in found.lines().zip(expected.lines()).skip(1) {
-        let [found, expected] = [found, expected].map(|line| line.rsplit_once(',').map(|(ids, share)| (ids, share.parse::<f32>().unwrap())).unwrap());
-        assert!(found.0 == expected.0 && (found.1 - expected.1).abs() < 1e-3, "{found:?} against {expected:?}");
-    }
-}
-
-#[test]
-#[ignore]
-fn zz_make_v2() {
-    use std::sync::atomic::{AtomicBool, Ordering};
-    for (algorithm, world, stop) in [(Algorithm::Dtil, Cue::new(vec![dtil::ActionSpace::continuous([-1.0], [1.0])]), 0), (Algorithm::Hbc, Cue::new(vec![dtil::ActionSpace::discrete(3)]), 1), (Algorithm::DtilPaper, Cue::new(vec![dtil::ActionSpace::discrete(3)]), 0)] {
-        let folder = path(&format!("v2/{}", algorithm.name()));
-        let _ = fs::remove_dir_all(&folder);
-        fs::create_dir_all(&folder).unwrap();
-        world.demos(6, 0).save(folder.join("demos.npz")).unwrap();
-        let demos = Demonstrations::load(folder.join("demos.npz")).unwrap();
-        let settings = small(&demos).with_toml("hbc = { hidden = [4], recogniser_width = 2, recogniser_updates = 120 }\ndtil = { replay = 20, steps = 60, warm_steps = 10, e_step_every = 20 }\npaper = { hidden = [4], replay = 20, steps = 60, warm_steps = 10, e_step_every = 20 }").unwrap();
-        let flag = std::sync::Arc::new(AtomicBool::new(false));
-        let team = Trainer::new(algorithm.build(&demos, None, &settings, 0, &Device::flex()).unwrap()).environment(world).folder(&folder, Existing::Refuse).interrupt_on(flag.clone())
-            .observe(|progress| flag.store(progress.iteration == stop || progress.steps >= 40, Ordering::Relaxed)).run().unwrap();
-        fs::write(folder.join("log_likelihood.txt"), format!("{}\n", eval::score(&team, &demos).unwrap()[0].log_likelihood)).unwrap();
-        fs::remove_file(folder.join(".lock")).unwrap();
+        let [found, expected] = [found, expected].map(|line| {
+            line.rsplit_once(',').map(|(ids, share)| (ids, share.parse::<f32>().unwrap())).unwrap()
+        });
+        assert!(
+            found.0 == expected.0 && (found.1 - expected.1).abs() < 1e-3,
+            "{found:?} against {expected:?}"
+        );
     }
 }

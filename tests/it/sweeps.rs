@@ -73,7 +73,10 @@ fn the_kept_records_redraw_the_kept_tables() {
         let (kept, out) = (root.join("benches/results").join(name), tempfile::tempdir().unwrap());
         let grid = Grid::load(root.join(format!("examples/grids/{name}.toml"))).unwrap();
         Sweep::new(grid, &kept, &Device::flex()).tables().unwrap().save(out.path()).unwrap();
-        assert!(fs::read(out.path().join("results.csv")).unwrap() == fs::read(kept.join("results.csv")).unwrap(), "{name}");
+        assert!(
+            fs::read(out.path().join("results.csv")).unwrap() == fs::read(kept.join("results.csv")).unwrap(),
+            "{name}"
+        );
     }
 }
 
@@ -82,7 +85,8 @@ fn only_the_settings_that_a_method_reads_outdate_its_record() {
     let folder = tempfile::tempdir().unwrap();
     let run = |text: &str| {
         fs::write(folder.path().join("grid.toml"), text).unwrap();
-        let sweep = Sweep::new(Grid::load(folder.path().join("grid.toml")).unwrap(), folder.path(), &Device::flex());
+        let sweep =
+            Sweep::new(Grid::load(folder.path().join("grid.toml")).unwrap(), folder.path(), &Device::flex());
         sweep.only(vec!["flood_bc_l0_s0".into()]).run(|_| ()).unwrap()
     };
     assert_eq!(run(GRID), run(&format!("{GRID}config.hbc.batch = 7")));

@@ -77,7 +77,7 @@ class Formats(Case):
         # IEEE's quadruple precision, in which 1 is the exponent 0x3fff above 112 zero bits.
         ones = np.frombuffer((bytes(14) + b"\xff\x3f") * 7, "<f16").reshape(7, 1)
         np.savez(self.folder / "in.npz", **(ARRAYS | {"observations_0": ones}))
-        self.refused("inspect in.npz", "observations_0", "float64")
+        self.refused("inspect in.npz", "observations_0", "astype(float)")
 
     def test_pickled_arrays_with_swapped_axes(self) -> None:
         for axes in itertools.permutations(range(3)):

@@ -27,7 +27,7 @@ class OtherWorlds(Case):
             demos = self.record_and_learn(world, episodes=20)
             np.testing.assert_array_equal(demos["present_0"], ~demos["present_1"])
             np.testing.assert_array_equal(demos["waiting_0"], demos["present_1"])
-            self.assertTrue(demos["terminated"].all() and (demos["rewards_0"] == -demos["rewards_1"]).all())
+            self.assertTrue(demos["terminated"].all() and demos["rewards_0"].sum() == -demos["rewards_1"].sum())
             self.assertEqual(set(demos["rewards_0"]), {-1, 0, 1})
 
     def test_actions_with_several_parts(self) -> None:

@@ -1,9 +1,13 @@
 """A stored model, run by NumPy from its documented tensors."""
 
+import sys
+
 import numpy as np
-from numpy_model import Agent, softmax
 from scipy.stats import t
-from support import Case
+from support import ROOT, Case
+
+sys.path.append(str(ROOT / "examples/python"))
+from numpy_model import Agent, softmax
 
 
 class NumPy(Case):

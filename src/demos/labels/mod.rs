@@ -18,6 +18,9 @@ use crate::{files, limits};
 /// Times that differ by less than this are equal, whatever rounding did to them.
 const SLACK: f64 = 1e-6;
 
+/// Some rows, and the number of the interval that labels them.
+type Claim = (Range<usize>, usize);
+
 impl Demonstrations {
     /// Adds the labels in files of intervals, or of BORIS's events. `docs/data.md` describes both. Labels that
     /// overlap are an error, and [`notes`](Self::notes) says which fell outside the recordings.
@@ -95,7 +98,7 @@ impl Demonstrations {
     }
 
     /// For each agent, the rows that each interval claims, in order.
-    fn claims(&mut self, intervals: &[Interval]) -> Result<Vec<Vec<(Range<usize>, usize)>>> {
+    fn claims(&mut self, intervals: &[Interval]) -> Result<Vec<Vec<Claim>>> {
         let mut episodes: HashMap<String, Vec<usize>> = HashMap::new();
         self.episodes()
             .enumerate()
@@ -187,12 +190,7 @@ impl Demonstrations {
         rows.start + steps_before(interval.start - SLACK)..rows.start + steps_before(after_end)
     }
 
-    fn label_agent(
-        &mut self,
-        agent: usize,
-        claims: &[(Range<usize>, usize)],
-        intervals: &[Interval],
-    ) -> Result<()> {
+    fn label_agent(&mut self, agent: usize, claims: &[Claim], intervals: &[Interval]) -> Result<()> {
         let unmarked = self.columns.as_ref().and_then(|columns| columns.unmarked.clone());
         let shown = self.shown_subtasks(agent);
         let mut names: Vec<String> = self.subtask_names(agent).to_vec();

@@ -68,7 +68,12 @@ pub(super) fn guess(table: &Table) -> Result<Columns> {
 
 /// Where steps repeat, takes the first columns of names or whole numbers that tell the rows apart, as the episode and
 /// the agent. One such column alone is taken for the agent.
-fn find_ids(table: &Table, contents: &[Contents], visible: &mut Visible, columns: &mut Columns) -> Result<()> {
+fn find_ids(
+    table: &Table,
+    contents: &[Contents],
+    visible: &mut Visible,
+    columns: &mut Columns,
+) -> Result<()> {
     let position = |name: &Option<String>| table.names.iter().position(|own| Some(own) == name.as_ref());
     let Some(step) = position(&columns.step) else { return Ok(()) };
     let distinct = |keys: &[usize]| {
@@ -79,12 +84,15 @@ fn find_ids(table: &Table, contents: &[Contents], visible: &mut Visible, columns
         })?;
         Ok::<_, crate::Error>(seen.len())
     };
-    let mut keys: Vec<usize> = [Some(step), position(&columns.episode), position(&columns.agent)].into_iter().flatten().collect();
+    let mut keys: Vec<usize> =
+        [Some(step), position(&columns.episode), position(&columns.agent)].into_iter().flatten().collect();
     let mut slots: Vec<&mut Option<String>> = vec![&mut columns.episode, &mut columns.agent];
     slots.truncate(if columns.agents.is_empty() { 2 } else { 1 });
     slots.retain(|slot| slot.is_none());
     let (mut found, mut rows) = (Vec::new(), distinct(&keys)?);
-    let is_id = |(_, position): &&(String, usize)| !contents[*position].has_fractions && contents[*position].filled == contents[step].filled;
+    let is_id = |(_, position): &&(String, usize)| {
+        !contents[*position].has_fractions && contents[*position].filled == contents[step].filled
+    };
     for (name, position) in visible.iter().filter(is_id).take(MOST_ID_COLUMNS) {
         if rows == contents[step].filled || found.len() == slots.len() {
             break;

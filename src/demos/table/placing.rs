@@ -98,6 +98,9 @@ impl View {
 /// The columns that one view can see, with the names that it sees them by.
 pub(super) type Visible = Vec<(String, usize)>;
 
+/// An agent of a wide table, or else every agent, with the columns that it sees.
+type Viewer = (Option<String>, Visible);
+
 struct Placer<'a> {
     table: &'a Table,
     contents: &'a [Contents],
@@ -148,7 +151,7 @@ pub(super) fn place(
 }
 
 /// Each agent of a wide table with the columns that it sees, and a line for each pattern that found no agent.
-fn agents_columns(table: &Table, columns: &Columns) -> Result<(Vec<(Option<String>, Visible)>, Vec<String>)> {
+fn agents_columns(table: &Table, columns: &Columns) -> Result<(Vec<Viewer>, Vec<String>)> {
     let mut shared: Visible = Vec::new();
     let mut agents: Vec<(String, Visible)> = Vec::new();
     let (mut latest, mut matched) = (None, vec![false; columns.agents.len()]);

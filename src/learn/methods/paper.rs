@@ -96,7 +96,7 @@ impl Learner for DtilPaper {
     fn iterate(&mut self, practice: &mut Practice<'_>) -> Result<Iteration> {
         let (settings, budget) = (self.roles.provenance.settings.paper.clone(), practice.step_budget());
         let steps = settings.e_step_every.min(budget.saturating_sub(self.clock));
-        self.roles.each(|role, state| e_step(role, state))?;
+        self.roles.each(e_step)?;
         let schedule =
             Schedule { steps, update_every: settings.update_every, warm_steps: settings.warm_steps };
         let updates =

@@ -76,7 +76,8 @@ impl<'a> Cues<'a> {
             out.extend_from_slice(&actions[step * self.actions..]);
             out.extend(drifts.iter().map(|drift| DRIFT_GAIN * drift / steps));
             out.extend(sizes.iter().map(|size| VIGOUR_GAIN * (0.1 + size / steps).ln() + 1.0));
-            let pace = (drifts.iter().map(|drift| drift * drift).sum::<f32>() / self.actions as f32).sqrt() / steps;
+            let pace =
+                (drifts.iter().map(|drift| drift * drift).sum::<f32>() / self.actions as f32).sqrt() / steps;
             out.push(PACE_GAIN * (0.05 + pace).ln() + 1.5);
             out.push(1.0);
         }

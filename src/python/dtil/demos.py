@@ -7,7 +7,7 @@ import json
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,8 @@ from .errors import InputError, warn
 if TYPE_CHECKING:
     from .team import Team
 
-Source = Path | pd.DataFrame | Mapping[str, Any]
-Labels = Path | pd.DataFrame | Sequence[Path | pd.DataFrame]
+Source: TypeAlias = Path | pd.DataFrame | Mapping[str, Any]
+Labels: TypeAlias = Path | pd.DataFrame | Sequence[Path | pd.DataFrame]
 IDS = ("episode", "step", "agent", "subtask")
 
 

@@ -7,7 +7,7 @@ step may be a DataFrame with a row for each agent.
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from ._values import identifier
 from ._worlds import module
 from .errors import InputError
 
-Step = Mapping[Any, Any] | pd.DataFrame
+Step: TypeAlias = Mapping[Any, Any] | pd.DataFrame
 MASK = "action_mask"
 
 
