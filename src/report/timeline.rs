@@ -16,7 +16,7 @@ const MOST_AGENTS: usize = 60;
 const MOST_EPISODES: usize = 60;
 const MOST_BYTES: usize = 1_000_000;
 /// An episode wraps until its usual spell is this many pixels wide, or it has this many bands in all.
-const WRAPPING: (usize, usize) = (8, 90);
+const WRAPPING: (usize, usize) = (14, 90);
 const MOST_LINES: usize = 20;
 pub(super) const UNLIKELY: usize = 10;
 
