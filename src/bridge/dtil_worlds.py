@@ -61,12 +61,9 @@ class Parallel:
         return moment
 
     def ongoing(self, observations: ByAgent, infos: ByAgent, live: set[Any]) -> Moment:
-        # PettingZoo's `turn_based_aec_to_parallel` says in each info whose turn it is.
-        said = {name: info for name, info in infos.items() if name in live and isinstance(info, Mapping)}
-        waiting = {name for name, info in said.items() if info.get("active_agent", name) != name}
-        for name in live - waiting - set(observations):
+        for name in live - set(observations):
             raise ContractError(f"agent {name} is in `agents`, but has no observation")
-        return Moment({name: observations[name] for name in live - waiting}, infos, waiting=waiting)
+        return Moment({name: observations[name] for name in live}, infos)
 
 
 class TurnBased:
@@ -156,6 +153,9 @@ class Gymnasium:
 
 
 def adapt(env: Any) -> Parallel | TurnBased | Gymnasium:
+    # This wrapper of PettingZoo's asks every agent for an action, and uses only one.
+    if type(env).__name__ == "turn_based_aec_to_parallel_wrapper":
+        return TurnBased(env.aec_env)
     if hasattr(env, "possible_agents"):
         return TurnBased(env) if hasattr(env, "agent_iter") else Parallel(env)
     if isinstance(getattr(env, "action_space", None), spaces.Space) and not hasattr(env, "single_action_space"):
