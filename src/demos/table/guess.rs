@@ -4,8 +4,9 @@ use std::collections::HashSet;
 
 use super::columns::Columns;
 use super::header::{Table, plain};
-use super::placing::{Part, Visible, is_observable, known_as, split_off_agent};
+use super::placing::{Part, Visible, is_observable, known_as};
 use super::survey::{Contents, survey};
+use super::wide::split_off_agent;
 use crate::error::Result;
 
 /// The names of a column that may hold a role, and of a point that stands well for the whole body.

@@ -13,6 +13,7 @@ mod placing;
 mod sheet;
 mod steps;
 mod survey;
+mod wide;
 mod write;
 
 use std::collections::HashMap;

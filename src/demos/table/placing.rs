@@ -3,6 +3,7 @@
 use super::columns::{Columns, fits};
 use super::header::{Table, plain};
 use super::survey::Contents;
+use super::wide::agents_columns;
 use crate::error::{Error, Result, ensure};
 use crate::limits;
 use crate::text::{self, listed};
@@ -98,9 +99,6 @@ impl View {
 /// The columns that one view can see, with the names that it sees them by.
 pub(super) type Visible = Vec<(String, usize)>;
 
-/// An agent of a wide table, or else every agent, with the columns that it sees.
-type Viewer = (Option<String>, Visible);
-
 struct Placer<'a> {
     table: &'a Table,
     contents: &'a [Contents],
@@ -148,94 +146,6 @@ pub(super) fn place(
         text::listed_up_to(40, unused.filter(worth_naming).map(quoted)).map(|list| format!("ignored {list}")),
     );
     Ok((views, notes))
-}
-
-/// Each agent of a wide table with the columns that it sees, and a line for each pattern that found no agent.
-fn agents_columns(table: &Table, columns: &Columns) -> Result<(Vec<Viewer>, Vec<String>)> {
-    let mut shared: Visible = Vec::new();
-    let mut agents: Vec<(String, Visible)> = Vec::new();
-    let (mut latest, mut matched) = (None, vec![false; columns.agents.len()]);
-    for (position, name) in table.names.iter().enumerate() {
-        let found = columns
-            .agents
-            .iter()
-            .enumerate()
-            .filter_map(|(index, pattern)| Some((index, split_off_agent(pattern, name)?)));
-        let owner = match found.max_by_key(|(_, (agent, _))| agent.len()) {
-            Some((pattern, (agent, rest))) => {
-                matched[pattern] = true;
-                let number = agents.iter().position(|(known, _)| *known == agent).unwrap_or(agents.len());
-                agents.extend((number == agents.len()).then(|| (agent, Vec::new())));
-                Some((number, rest))
-            }
-            None => latest
-                .filter(|_| name.is_empty() && !columns.fields.is_empty())
-                .map(|number| (number, String::new())),
-        };
-        latest = owner.as_ref().map(|(number, _)| *number);
-        match owner {
-            Some((number, rest)) => agents[number].1.push((rest, position)),
-            None => shared.push((name.clone(), position)),
-        }
-    }
-    limits::check("agents", agents.len(), limits::AGENTS)?;
-    let unmatched = columns
-        .agents
-        .iter()
-        .zip(matched)
-        .filter(|(_, matched)| !matched && (!columns.is_remembered || agents.is_empty()));
-    let missing =
-        unmatched.map(|(pattern, _)| format!("no column has the agent `{pattern}` in its name")).collect();
-    if columns.agents.is_empty() {
-        return Ok((vec![(None, shared)], missing));
-    }
-    let view = |(agent, mut own): (String, Visible)| {
-        if !columns.fields.is_empty() {
-            // A separator at the end of each line makes one more blank column.
-            own.truncate(
-                own.len()
-                    - usize::from(
-                        own.len() == columns.fields.len() + 1
-                            && own[own.len() - 1].1 + 1 == table.names.len(),
-                    ),
-            );
-            let (found, wanted) = (own.len(), columns.fields.len());
-            ensure!(
-                found == wanted,
-                Error::data,
-                "agent {agent} has {found} columns, but `fields` names {wanted}"
-            );
-            own.iter_mut().zip(&columns.fields).for_each(|((name, _), field)| name.clone_from(field));
-        }
-        let others: Visible =
-            shared.iter().filter(|(name, _)| own.iter().all(|(own, _)| own != name)).cloned().collect();
-        Ok((Some(agent), [own, others].concat()))
-    };
-    Ok((agents.into_iter().map(view).collect::<Result<_>>()?, missing))
-}
-
-/// The whole words of a name that fit an agent's pattern, and the rest of the name.
-pub(super) fn split_off_agent(pattern: &str, name: &str) -> Option<(String, String)> {
-    let is_break = |letter: char| !letter.is_alphanumeric() && letter != '*';
-    let (mut words, mut start) = (Vec::new(), None);
-    for (at, letter) in name.char_indices().chain([(name.len(), ' ')]) {
-        match (start, letter.is_alphanumeric()) {
-            (None, true) => start = Some(at),
-            (Some(first), false) => words.extend(start.take().map(|_| first..at)),
-            _ => {}
-        }
-    }
-    let length = pattern.split(is_break).filter(|word| !word.is_empty()).count().max(1);
-    let span = words
-        .windows(length)
-        .map(|run| run[0].start..run[length - 1].end)
-        .find(|span| fits(pattern, &name[span.clone()]))?;
-    let sides =
-        [name[..span.start].trim_end_matches(is_break), name[span.end..].trim_start_matches(is_break)];
-    Some((
-        name[span].to_owned(),
-        sides.iter().filter(|side| !side.is_empty()).copied().collect::<Vec<_>>().join("_"),
-    ))
 }
 
 /// A series' stem and number, such as those of `obs_3`.

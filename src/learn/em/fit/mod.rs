@@ -1,28 +1,24 @@
 //! The course of EM for one role.
 
+mod checking;
+mod checkpoint;
+
 use rand::seq::IndexedRandom;
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::discovery::{self, Discovery, Guesses};
 use super::e_step::{Draw, EvidenceCache, Posterior, labelled_steps};
-use super::holdout::{Split, step_count};
+use super::holdout::Split;
 use super::m_step::Optimiser;
 use super::recognition::{self, Lesson, Teaching};
-use super::weighing::{HeldOut, USUAL};
-use crate::error::{Result, in_order};
-use crate::inference::{Decoder, Forward, Potentials, Stretch};
-use crate::learn::parts::adam::archive_pair;
-use crate::learn::parts::roles::{Role, archive_model};
-use crate::learn::{Archive, HbcSettings};
-use crate::model::{AgentModel, Design, Level, Network, Recogniser, View, Weights, copy_parameters};
-use crate::numeric::z_score;
+use super::weighing::HeldOut;
+use crate::error::Result;
+use crate::learn::HbcSettings;
+use crate::learn::parts::roles::Role;
+use crate::model::{AgentModel, Level, Network, Recogniser, View, Weights, copy_parameters};
 
 /// With nothing held out, EM runs for this many rounds.
 const BLIND_ROUNDS: usize = 4;
-/// A smaller gain in held-out log-likelihood a step is no reason to go on. It is for each part of a discrete
-/// action, and for each value of a continuous one, whose density never quite stops gaining.
-const LEAST_GAIN: [f64; 2] = [0.001, 0.01];
 /// What an unlabelled step counts for. The next is tried if the held-out labels clearly lose by one.
 const UNLABELLED_WEIGHTS: [f64; 3] = [1.0, 0.2, 1e-6];
 /// Where ζ and π follow the recogniser, their targets hardly move, and the polish is this many times shorter.
@@ -345,80 +341,6 @@ impl Fit {
         Ok(self.state.best_scores.clone().unwrap_or_default())
     }
 
-    /// Fixes the weights for decoding, and checks the result. It says no if the unlabelled steps should count less.
-    fn settle_weights(&mut self, role: &mut Role) -> Result<bool> {
-        let Some(held_out) = self.weigh(role, View::Whole)? else { return Ok(true) };
-        let losses = held_out.first_losses(self.weights())?;
-        let changes: Vec<f64> =
-            losses.iter().zip(&self.state.supervised_losses).map(|(now, before)| now - before).collect();
-        let is_worse = z_score(&changes) > 2.0 && changes.iter().sum::<f64>() > 0.02 * changes.len() as f64;
-        if is_worse && has_unlabelled(role) && self.state.unlabelled + 1 < UNLABELLED_WEIGHTS.len() {
-            return Ok(false);
-        }
-        let validation = held_out.validation(self.state.recognition.unwrap_or(USUAL), self.weights())?;
-        role.info.validation = Some(validation);
-        role.tally.note("held_out_accuracy", validation.accuracy);
-        self.calibrate(&held_out, View::Whole)?;
-        if let Some(held_out) = self.weigh(role, View::Past)? {
-            self.calibrate(&held_out, View::Past)?;
-        }
-        Ok(true)
-    }
-
-    fn calibrate(&mut self, held_out: &HeldOut, view: View) -> Result<()> {
-        if let Some((recogniser, recognition)) = self.recogniser.as_mut().zip(self.state.recognition) {
-            let weights = &mut recogniser.design.weights[view as usize];
-            *weights = held_out.calibrated(recognition, *weights)?;
-        }
-        Ok(())
-    }
-
-    /// Lets the held-out labels set the recogniser's weights for one view, and returns them if there are any.
-    fn weigh(&mut self, role: &Role, view: View) -> Result<Option<HeldOut>> {
-        let is_unseen = self.state.start == Start::Fresh;
-        if !self.split.has_labels() || self.recogniser.is_none() && !is_unseen {
-            return Ok(None);
-        }
-        let held_out = HeldOut::new(role, &self.split, self.recogniser.as_ref(), view, is_unseen)?;
-        let is_looking = self.subtasks_left_to_find(role).is_some();
-        if let Some((recogniser, recognition)) = self.recogniser.as_mut().zip(self.state.recognition) {
-            let weights = held_out.weights(recognition);
-            recogniser.design.weights[view as usize] =
-                if is_looking && is_unseen { held_out.welcoming(weights)? } else { weights };
-        }
-        Ok(Some(held_out))
-    }
-
-    fn weights(&self) -> Weights {
-        self.recogniser.as_ref().map_or(USUAL, |recogniser| recogniser.design.weights[View::Whole as usize])
-    }
-
-    /// Keeps the model if its held-out likelihood is the best so far. With nothing held out, the latest is the best.
-    fn judge(&mut self, role: &mut Role) -> Result<()> {
-        let (checked, corpus) = (&self.split.checked, &role.corpus);
-        let score = |(stretch, mut table): (&Stretch, Potentials)| {
-            corpus.constrain(&mut table, stretch.entries.clone());
-            Ok(Forward::run(&table, |_, _, _| ())? / step_count(checked) as f64)
-        };
-        let scores = in_order(
-            checked.par_iter().zip(Decoder::new(&*role.model, corpus, checked)?.plain()).map(score),
-        )?;
-        let (state, score) = (&mut self.state, scores.iter().sum::<f64>());
-        let gain = state.best_scores.as_ref().map_or(f64::INFINITY, |best| score - best.iter().sum::<f64>());
-        if !scores.is_empty() {
-            role.tally.note("held_out_log_likelihood", score);
-        }
-        if gain >= 0.0 {
-            self.best = role.model.clone();
-            state.best_scores = Some(scores);
-            state.best_updates = state.updates;
-        }
-        let actions = &role.model.layout().space().actions;
-        let least_gain = LEAST_GAIN[usize::from(actions.choices().is_none())] * actions.width() as f64;
-        state.stale_rounds = if gain > least_gain { 0 } else { state.stale_rounds + 1 };
-        Ok(())
-    }
-
     fn go_back_to(&mut self, earlier: Box<dyn AgentModel>, role: &mut Role) {
         for level in [Level::Subtask, Level::Action] {
             copy_parameters(&*earlier, &mut *role.model, level);
@@ -430,40 +352,6 @@ impl Fit {
         if let Some(network) = Network::of_mut(&mut *role.model) {
             network.recogniser = self.recogniser.clone();
         }
-    }
-
-    pub fn archive(&mut self, role: &mut Role, archive: &mut Archive) -> Result<()> {
-        if archive.first_release_folder().is_some() {
-            return self.migrate(role, archive);
-        }
-        archive.value("state", &mut self.state)?;
-        archive.value("validation", &mut role.info.validation)?;
-        archive_model("best", &mut *self.best, archive)?;
-        archive_model("supervised", &mut *self.supervised, archive)?;
-        self.optimiser.archive(archive)?;
-        let mut design: Option<Design> = self.recogniser.as_ref().map(|recogniser| recogniser.design.clone());
-        archive.value("recogniser", &mut design)?;
-        if archive.is_restoring() {
-            let blank = |design| Recogniser::blank(design, role.model.layout(), &role.device());
-            let misfit = || archive.misfit("the recogniser does not fit the model");
-            self.recogniser = design.map(|design| blank(design).ok_or_else(misfit)).transpose()?;
-        }
-        let tensors = self.recogniser.iter_mut().flat_map(Recogniser::named_tensors);
-        archive.tensors("recogniser", tensors.map(|(_, tensor)| tensor))?;
-        self.teaching.archive(self.recogniser.as_mut(), archive)?;
-        self.publish(role);
-        Ok(())
-    }
-
-    /// Takes up a checkpoint of the first release. EM that was under way goes on from its weights.
-    fn migrate(&mut self, role: &mut Role, archive: &mut Archive) -> Result<()> {
-        let mut course = serde_json::Value::Null;
-        archive.value("course", &mut course)?;
-        self.state.best_updates = course["best_updates"].as_u64().unwrap_or(0) as usize;
-        self.state.start = if course["stage"] == "Warm" { Start::Fresh } else { Start::Trained };
-        self.state.stage = if course["stage"] == "Done" { Stage::Done } else { Stage::Recognise };
-        self.go_back_to(role.model.clone(), role);
-        archive_pair(&mut self.optimiser.adams, archive)
     }
 }
 
