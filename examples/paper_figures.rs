@@ -1,6 +1,6 @@
 //! The paper's two Multi-Jobs figures, for the expert and for any teams trained on Multi-Jobs-3.
 //!
-//!     cargo run --release --features report --example paper_figures -- OUT_FOLDER NAME=MODEL_FOLDER...
+//!     cargo run --release --features cli --example paper_figures -- OUT_FOLDER NAME=MODEL_FOLDER...
 
 use std::path::PathBuf;
 

@@ -44,7 +44,8 @@ fn described(bytes: &[u8]) -> dtil::Result<Demonstrations> {
     let text = String::from_utf8_lossy(bytes);
     let mut files = text.split("|||");
     let columns = Columns::from_toml(files.next().unwrap_or_default())?;
-    let demos = Demonstrations::from_bytes_with(files.next().unwrap_or_default().as_bytes(), Format::Csv, &columns)?;
+    let demos =
+        Demonstrations::from_bytes_with(files.next().unwrap_or_default().as_bytes(), Format::Csv, &columns)?;
     demos.with_label_bytes(files.map(str::as_bytes))
 }
 
