@@ -49,7 +49,28 @@ impl Process {
         Ok(Self { child, replies, stopped: false })
     }
 
-    fn exchange(&mut self, name: &str, line: &str, limit: Duration) -> Result<String> {
+    fn stop(&mut self, grace: Duration) {
+        if std::mem::replace(&mut self.stopped, true) {
+            return;
+        }
+        // The worker takes the end of its input as the call to close.
+        drop(self.child.stdin.take());
+        let deadline = Instant::now() + grace;
+        while Instant::now() < deadline && matches!(self.child.try_wait(), Ok(None)) {
+            std::thread::sleep(POLL / 4);
+        }
+        #[cfg(unix)]
+        let _ = rustix::process::kill_process_group(
+            rustix::process::Pid::from_child(&self.child),
+            rustix::process::Signal::KILL,
+        );
+        drop(self.child.kill());
+        drop(self.child.wait());
+    }
+}
+
+impl Channel for Process {
+    fn call(&mut self, name: &str, line: &str, limit: Duration) -> Result<String> {
         let calls = self
             .child
             .stdin
@@ -77,31 +98,6 @@ impl Process {
         };
         self.stop(Duration::ZERO);
         Err(Error::Environment(failure))
-    }
-
-    fn stop(&mut self, grace: Duration) {
-        if std::mem::replace(&mut self.stopped, true) {
-            return;
-        }
-        // The worker takes the end of its input as the call to close.
-        drop(self.child.stdin.take());
-        let deadline = Instant::now() + grace;
-        while Instant::now() < deadline && matches!(self.child.try_wait(), Ok(None)) {
-            std::thread::sleep(POLL / 4);
-        }
-        #[cfg(unix)]
-        let _ = rustix::process::kill_process_group(
-            rustix::process::Pid::from_child(&self.child),
-            rustix::process::Signal::KILL,
-        );
-        drop(self.child.kill());
-        drop(self.child.wait());
-    }
-}
-
-impl Channel for Process {
-    fn call(&mut self, name: &str, line: &str, limit: Duration) -> Result<String> {
-        self.exchange(name, line, limit)
     }
 }
 

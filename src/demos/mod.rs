@@ -164,15 +164,12 @@ impl Demonstrations {
     /// Of the keys for a table, only those about labels apply to arrays.
     fn told(mut self, columns: &Columns) -> Result<Self> {
         columns.check()?;
-        let for_labels =
-            Columns { rate: columns.rate, unmarked: columns.unmarked.clone(), ..Columns::default() };
+        let for_labels = columns.for_labels();
         if !columns.is_remembered && *columns != for_labels {
             self.notes
                 .push("this is not a table, so only `rate` and `unmarked` of the columns file apply".into());
         }
-        let columns =
-            (for_labels != Columns::default()).then_some(Columns { is_remembered: true, ..for_labels });
-        Ok(Self { columns, ..self })
+        Ok(self.described_by(for_labels))
     }
 
     /// What the reader was told about the table's columns. A team that learns from it remembers them.

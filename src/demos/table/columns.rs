@@ -155,6 +155,11 @@ impl Columns {
         Ok(())
     }
 
+    /// Only the keys that are about labels.
+    pub(crate) fn for_labels(&self) -> Self {
+        Self { rate: self.rate, unmarked: self.unmarked.clone(), ..Self::default() }
+    }
+
     /// The columns that say where an agent is. Two or three of movement serve too.
     pub(crate) fn position_or_movement(&self) -> &[String] {
         let serves = self.teammates > 0

@@ -91,7 +91,7 @@ pub(super) fn read(sources: Vec<Source>, columns: &Columns) -> Result<Demonstrat
             .iter()
             .all(|own| table.names.iter().any(|name| header::plain(name) == *own))
     };
-    let for_labels = Columns { rate: columns.rate, unmarked: columns.unmarked.clone(), ..Columns::default() };
+    let for_labels = columns.for_labels();
     let (columns, mut sheet) = match Sheet::read(&sources, columns) {
         Err(_) if columns.is_remembered && sources.iter().all(is_own) => {
             (&for_labels, Sheet::read(&sources, &for_labels)?)

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::table::Table;
 use super::tally::Tally;
 use crate::demos::{Columns, Demonstrations};
-use crate::error::{Error, Result, ensure};
+use crate::error::{Error, Result, ensure, in_order};
 use crate::inference::{Corpus, Inference, Scores, SubtaskInference};
 use crate::learn::{Archive, Metrics, Provenance};
 use crate::model::{AgentModel, AgentState, Layout, Level, RoleInfo, Team, copy_parameters, model_for};
@@ -150,8 +150,7 @@ impl<S: Send> Roles<S> {
 
     /// Runs `work` for every role, in parallel. The error of the first that fails is returned.
     pub fn each<T: Send>(&mut self, work: impl Fn(&mut Role, &mut S) -> Result<T> + Sync) -> Result<Vec<T>> {
-        let results = self.all.par_iter_mut().map(|(role, state)| work(role, state));
-        results.collect::<Vec<_>>().into_iter().collect()
+        in_order(self.all.par_iter_mut().map(|(role, state)| work(role, state)))
     }
 
     /// Each figure tallied since the last call, as a mean over the roles that have it.
