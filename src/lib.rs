@@ -41,6 +41,7 @@ pub mod eval;
 pub mod experiment;
 mod files;
 pub mod inference;
+mod kernel;
 mod kmeans;
 pub mod learn;
 pub mod limits;

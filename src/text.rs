@@ -86,6 +86,16 @@ pub(crate) fn unguard_cell(cell: &str) -> &str {
     cell.strip_prefix('\'').filter(|name| looks_like_formula(name)).unwrap_or(cell)
 }
 
+/// A probability as `{:.6}` writes it, many times faster.
+pub(crate) fn six_decimals(probability: f32) -> [u8; 8] {
+    let (mut text, mut rest) = (*b"0.000000", (f64::from(probability) * 1e6).round_ties_even() as u32);
+    for place in [7, 6, 5, 4, 3, 2, 0] {
+        text[place] += (rest % 10) as u8;
+        rest /= 10;
+    }
+    text
+}
+
 /// The first few items, or `None` if there are none.
 pub(crate) fn listed(items: impl Iterator<Item = impl ToString>) -> Option<String> {
     listed_up_to(8, items)
@@ -116,5 +126,19 @@ impl<W: Write> CsvWriter<W> {
 
     pub fn finish(mut self) -> io::Result<()> {
         self.0.flush()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn six_decimals_are_those_of_the_standard_library() {
+        let ties = (0..=128).map(|part| part as f32 / 128.0);
+        for probability in (0..10_000).map(|part| part as f32 / 9973.0).chain(ties).chain([1e-9, 0.999_999_6])
+        {
+            assert_eq!(six_decimals(probability), format!("{probability:.6}").as_bytes());
+        }
     }
 }

@@ -230,6 +230,16 @@ impl<R: Read> Array<R> {
         self.elements(|position, bytes| convert(position, dtype.number(bytes)))
     }
 
+    /// The same as `f32`, which most large arrays already are.
+    pub fn floats(self) -> Result<Vec<f32>> {
+        match (self.dtype.kind, self.dtype.big_endian, self.dtype.size) {
+            (b'f', false, 4) => {
+                self.elements(|_, bytes| Ok(f32::from_le_bytes(bytes.try_into().unwrap_or_default())))
+            }
+            _ => self.values(|_, value| Ok(value as f32)),
+        }
+    }
+
     pub fn texts(self) -> Result<Vec<String>> {
         let dtype = self.dtype;
         self.elements(|_, bytes| Ok(dtype.text(bytes)))

@@ -3,12 +3,18 @@
 use std::io::{self, Write};
 use std::marker::PhantomData;
 
+use rayon::prelude::*;
+
 use super::each_step;
 use crate::demos::Demonstrations;
 use crate::error::Result;
 use crate::inference::{Decoder, Forward, ForwardBackward, Viterbi};
 use crate::model::{Cast, Team, View};
-use crate::text::{CsvWriter, guard_cell};
+use crate::text::{CsvWriter, guard_cell, six_decimals};
+
+/// A thread writes out so many rows at a time, and so many such pieces are held at once.
+const ROWS: usize = 2048;
+const WAVE: usize = 16;
 
 /// The probability of each subtask at one step.
 type Shares = Box<[f32]>;
@@ -189,16 +195,14 @@ impl<'a> Decoding<'a> {
     /// `more` gives the further cells of an agent, an episode and an entry of that trajectory.
     fn write_steps(
         &self,
-        out: impl Write,
+        mut out: impl Write,
         columns: &[String],
-        more: impl Fn(usize, usize, usize) -> Vec<String>,
+        more: impl Fn(usize, usize, usize) -> Vec<String> + Sync,
     ) -> io::Result<()> {
-        let mut out = CsvWriter::new(out);
-        out.row(
-            ["episode", "step", "agent", "subtask", "probability"]
-                .into_iter()
-                .chain(columns.iter().map(String::as_str)),
-        )?;
+        let mut header = CsvWriter::new(&mut out);
+        let fixed = ["episode", "step", "agent", "subtask", "probability"];
+        header.row(fixed.into_iter().chain(columns.iter().map(String::as_str)))?;
+        header.finish()?;
         let agents: Vec<String> =
             (0..self.steps.len()).map(|agent| guard_cell(&self.cast.agent_name(agent)).into()).collect();
         let names = |model: &dyn crate::AgentModel| {
@@ -209,15 +213,26 @@ impl<'a> Decoding<'a> {
         let subtasks: Vec<Vec<String>> = self.team().agents().map(names).collect();
         let episodes: Vec<String> =
             self.cast.demos.episodes().map(|episode| guard_cell(&episode.name()).into()).collect();
-        for (episode, agent, entry) in self.in_order() {
-            let (decoded, more) = (self.trajectory(episode, agent)[entry], more(agent, episode, entry));
-            let (time, probability) =
-                (self.cast.demos.episode(episode).time(decoded.step), format!("{:.6}", decoded.probability));
-            let cells =
-                [&episodes[episode], &time, &agents[agent], &subtasks[agent][decoded.subtask], &probability];
-            out.row(cells.into_iter().chain(&more))?;
+        let text_of = |places: &[(usize, usize, usize)]| {
+            let mut text = Vec::new();
+            let mut out = CsvWriter::new(&mut text);
+            for &(episode, agent, entry) in places {
+                let (decoded, more) = (self.trajectory(episode, agent)[entry], more(agent, episode, entry));
+                let time = self.cast.demos.episode(episode).time(decoded.step);
+                let names = [&episodes[episode], &time, &agents[agent], &subtasks[agent][decoded.subtask]];
+                let probability = six_decimals(decoded.probability);
+                let cells = names.map(String::as_bytes).into_iter().chain([&probability[..]]);
+                out.row(cells.chain(more.iter().map(String::as_bytes)))?;
+            }
+            out.finish().map(|()| text)
+        };
+        let mut places = self.in_order().peekable();
+        while places.peek().is_some() {
+            let wave: Vec<_> = places.by_ref().take(WAVE * ROWS).collect();
+            let texts: Vec<Vec<u8>> = wave.par_chunks(ROWS).map(text_of).collect::<io::Result<_>>()?;
+            texts.iter().try_for_each(|text| out.write_all(text))?;
         }
-        out.finish()
+        out.flush()
     }
 
     /// Writes every segment as `episode,agent,start,end,subtask,probability`, which is also a file of labels.

@@ -14,11 +14,11 @@ pub use score::{AgentScore, score};
 pub use suggest::{Request, Strategy, Suggestions, suggest};
 
 use crate::error::{Result, in_order};
-use crate::inference::{Corpus, Decoder, Stretch};
+use crate::inference::{Corpus, Decoder, Passage, Stretch};
 use crate::model::Cast;
 
 /// Episodes are encoded in groups of about this many steps, which bounds the memory that a large file needs.
-const GROUP_STEPS: usize = 8192;
+const GROUP_STEPS: usize = 4096;
 /// A longer trajectory is solved in pieces that overlap by the second number on each side. A chain of subtasks
 /// forgets its past long before that.
 const PIECE_STEPS: (usize, usize) = (16_384, 512);
@@ -40,33 +40,22 @@ fn each_step<T: Send>(
     }
     let of_group = |agent: usize, episodes: &[usize]| {
         let model = cast.team.agent(agent);
-        let trajectories = (episodes[0]..episodes[1]).map(|episode| demos.episode(episode).agent(agent));
-        let corpus = Corpus::new(
-            model.layout(),
-            trajectories.map(|one| if keep_labels { one } else { one.without_labels() }),
-        )?;
-        let mut results: Vec<Vec<T>> = corpus.trajectories.iter().map(|_| Vec::new()).collect();
-        let (short, long): (Vec<Stretch>, Vec<Stretch>) =
-            corpus.stretches().partition(|stretch| stretch.len() <= PIECE_STEPS.0);
-        for (stretch, steps) in short.iter().zip(study(&Decoder::new(model, &corpus, &short)?)?) {
-            results[stretch.trajectory] = steps;
-        }
-        for whole in long {
-            let of_piece = |piece: Stretch| {
-                let start = piece.entries.start.saturating_sub(PIECE_STEPS.1).max(whole.entries.start);
-                let wider = [Stretch {
-                    entries: start..whole.entries.end.min(piece.entries.end + PIECE_STEPS.1),
-                    ..piece
-                }];
-                let steps = study(&Decoder::new(model, &corpus, &wider)?)?.into_iter().flatten();
-                Ok(steps.skip(piece.entries.start - start).take(piece.len()).collect::<Vec<T>>())
-            };
-            let pieces: Vec<Stretch> = whole.pieces(PIECE_STEPS.0).collect();
-            for steps in in_order(pieces.into_par_iter().map(of_piece))? {
-                results[whole.trajectory].extend(steps);
-            }
-        }
-        Ok(results)
+        let passage = |episode: usize| {
+            let trajectory = demos.episode(episode).agent(agent);
+            Passage::whole(model.layout(), if keep_labels { trajectory } else { trajectory.without_labels() })
+        };
+        let solve = |passages: Vec<Passage<'_>>| {
+            let corpus = Corpus::of_passages(passages);
+            study(&Decoder::new(model, &corpus, &corpus.stretches().collect::<Vec<_>>())?)
+        };
+        let passages: Vec<Passage<'_>> = (episodes[0]..episodes[1]).map(passage).collect::<Result<_>>()?;
+        let is_short = |passage: &Passage<'_>| (1..=PIECE_STEPS.0).contains(&passage.steps().count());
+        let mut short = solve(passages.iter().filter(|one| is_short(one)).cloned().collect())?.into_iter();
+        let results = passages.into_iter().map(|passage| match is_short(&passage) {
+            true => Ok(short.next().unwrap_or_default()),
+            false => in_pieces(passage, solve),
+        });
+        results.collect::<Result<Vec<Vec<T>>>>()
     };
     let of_agent = |agent: usize| {
         Ok(in_order(groups.par_windows(2).map(|episodes| of_group(agent, episodes)))?
@@ -75,4 +64,27 @@ fn each_step<T: Send>(
             .collect())
     };
     in_order((0..demos.agent_count()).into_par_iter().map(of_agent))
+}
+
+/// Solves a long trajectory a few pieces at a time, so that it is never encoded whole.
+fn in_pieces<'a, T: Send>(
+    whole: Passage<'a>,
+    solve: impl Fn(Vec<Passage<'a>>) -> Result<Vec<Vec<T>>> + Sync,
+) -> Result<Vec<T>> {
+    let (length, (longest, overlap)) = (whole.steps().count(), PIECE_STEPS);
+    let pieces: Vec<Stretch> = Stretch { trajectory: 0, entries: 0..length }.pieces(longest).collect();
+    let widened = |piece: &Stretch| {
+        piece.entries.start.saturating_sub(overlap)..length.min(piece.entries.end + overlap)
+    };
+    let parts = whole.parts(&pieces.iter().map(widened).collect::<Vec<_>>());
+    let of_piece = |(piece, part): &(Stretch, Passage<'a>)| {
+        let steps = solve(vec![part.clone()])?.into_iter().flatten();
+        Ok(steps.skip(piece.entries.start - widened(piece).start).take(piece.len()).collect::<Vec<T>>())
+    };
+    let (jobs, mut all): (Vec<_>, _) = (pieces.into_iter().zip(parts).collect(), Vec::with_capacity(length));
+    // A thread that waits within one piece starts another, so only a wave bounds how many are in memory.
+    for wave in jobs.chunks(2 * rayon::current_num_threads()) {
+        all.extend(in_order(wave.par_iter().map(of_piece))?.into_iter().flatten());
+    }
+    Ok(all)
 }

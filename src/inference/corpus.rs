@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Inference, Potentials, SubtaskInference};
+use super::{Inference, Passage, Potentials, SubtaskInference};
 use crate::demos::Trajectory;
 use crate::error::{Error, Place, Result, ensure};
 use crate::model::{Layout, Seen};
@@ -12,6 +12,9 @@ use crate::numeric::fingerprint;
 
 /// Data with more distinct rows than this hardly repeats any, so looking for repeats would only cost memory.
 const MOST_INTERNED: usize = 100_000;
+
+/// Each row's number, by its fingerprint or by its number in another corpus.
+type Numbers = HashMap<u64, u32, foldhash::fast::FixedState>;
 
 /// What follows a step.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -103,33 +106,41 @@ pub(crate) struct Corpus {
 }
 
 impl Corpus {
-    pub fn new<'a>(layout: &Layout, trajectories: impl IntoIterator<Item = Trajectory<'a>>) -> Result<Self> {
+    pub fn new<'a>(
+        layout: &'a Layout,
+        trajectories: impl IntoIterator<Item = Trajectory<'a>>,
+    ) -> Result<Self> {
         Self::pooled(trajectories.into_iter().map(|trajectory| (layout, trajectory)))
     }
 
     /// The trajectories of a role's members, each encoded by its own layout.
-    pub fn pooled<'a, 'b>(
-        trajectories: impl IntoIterator<Item = (&'b Layout, Trajectory<'a>)>,
-    ) -> Result<Self> {
-        let (mut corpus, mut rows, mut numbers) = (Self::default(), Vec::new(), HashMap::new());
-        for (layout, trajectory) in trajectories {
-            let (own, given) = (layout.space(), trajectory.space());
-            ensure!(
-                own.matches(given),
-                Error::Mismatch,
-                "the model has {own}, but the trajectory has {given}"
-            );
-            (corpus.row_width, corpus.action_width) = (layout.row_width(), own.actions.width());
-            if corpus.trajectories.is_empty() {
-                corpus.merges = layout.merges();
-            }
-            // Growing by doubling would hold a long episode's rows twice for a moment.
-            let steps = trajectory.steps().count();
-            rows.reserve((steps + 1) * layout.row_width());
-            corpus.entries.reserve(steps);
-            corpus.actions.reserve(steps * corpus.action_width);
-            corpus.push(layout, &trajectory, |row| {
-                let (print, next) = (fingerprint(row), (rows.len() / row.len()) as u32);
+    pub fn pooled<'a>(trajectories: impl IntoIterator<Item = (&'a Layout, Trajectory<'a>)>) -> Result<Self> {
+        let passages =
+            trajectories.into_iter().map(|(layout, trajectory)| Passage::whole(layout, trajectory));
+        passages.collect::<Result<_>>().map(Self::of_passages)
+    }
+
+    /// A corpus with each passage as a trajectory.
+    pub fn of_passages(passages: Vec<Passage<'_>>) -> Self {
+        let Some(layout) = passages.first().map(|passage| passage.reader.layout) else {
+            return Self::default();
+        };
+        // Growing by doubling would hold the rows twice for a moment.
+        let steps: usize = passages.iter().map(|passage| passage.steps().count()).sum();
+        let (row_width, action_width) = (layout.row_width(), layout.space().actions.width());
+        let mut corpus = Self {
+            entries: Vec::with_capacity(steps),
+            actions: Vec::with_capacity(steps * action_width),
+            merges: layout.merges(),
+            row_width,
+            action_width,
+            ..Self::default()
+        };
+        let (mut rows, mut numbers) = (Vec::new(), Numbers::default());
+        for passage in passages {
+            rows.reserve((passage.steps().count() + 1) * row_width);
+            corpus.push(passage, |row| {
+                let (print, next) = (fingerprint(row), (rows.len() / row_width) as u32);
                 let number = numbers.get(&print).copied().unwrap_or(next);
                 if number == next {
                     rows.extend_from_slice(row);
@@ -138,41 +149,33 @@ impl Corpus {
                 number
             });
         }
-        Ok(Self { rows: Arc::new(rows), ..corpus })
+        Self { rows: Arc::new(rows), ..corpus }
     }
 
-    fn push(&mut self, layout: &Layout, trajectory: &Trajectory<'_>, mut intern: impl FnMut(&[f32]) -> u32) {
-        let (episode, first) = (trajectory.episode(), self.entries.len());
-        let subtasks = layout.subtasks_of_labels(trajectory.subtask_names());
-        let (mut row, mut action) = (Vec::new(), Vec::new());
-        let mut sums = vec![0.0; layout.space().observation_width];
-        for step in trajectory.steps() {
-            let actions = &trajectory.space().actions;
-            let mask = trajectory
-                .mask(step)
-                .and_then(|mask| actions.translate_mask(Some(mask), &layout.space().actions));
-            let (observation, remainders) = (trajectory.observation(step), trajectory.remainder(step));
-            row = layout.row(Seen { observation, remainders, mask: mask.as_deref() }, &row, &action);
-            sums.iter_mut().zip(&row).for_each(|(sum, &value)| *sum += f64::from(value));
-            action = layout.encode_action(trajectory.action_values(step));
-            self.actions.extend_from_slice(&action);
+    fn push(&mut self, passage: Passage<'_>, mut intern: impl FnMut(&[f32]) -> u32) {
+        let (steps, Passage { mut reader, mean, .. }) = (passage.steps(), passage);
+        let (trajectory, first, is_start) = (reader.trajectory, self.entries.len(), reader.row.is_empty());
+        let episode = trajectory.episode();
+        let subtasks = reader.layout.subtasks_of_labels(trajectory.subtask_names());
+        for step in steps {
+            reader.read(step);
+            self.actions.extend_from_slice(&reader.action);
             let next_turn = (step + 1..episode.len()).find(|&later| !trajectory.is_waiting(later));
             let next = match (next_turn, trajectory.final_observation()) {
                 (Some(later), _) if trajectory.is_present(later) => Next::Step,
                 (Some(_), _) => Next::Terminal,
                 (None, _) if episode.terminated() => Next::Terminal,
                 (None, Some(observation)) => {
-                    Next::Final(intern(&layout.row(Seen { observation, ..Seen::default() }, &row, &action)))
+                    Next::Final(intern(&reader.next_row(Seen { observation, ..Seen::default() })))
                 }
                 (None, None) => Next::Unknown,
             };
             let label = trajectory.subtask(step).and_then(|label| subtasks[label]).map(|label| label as u8);
-            self.entries.push(Entry { row: intern(&row), step: step as u32, label, next });
+            self.entries.push(Entry { row: intern(&reader.row), step: step as u32, label, next });
         }
         self.trajectories.push(first..self.entries.len());
-        let mean = sums.iter().map(|sum| (sum / (self.entries.len() - first).max(1) as f64) as f32).collect();
-        let (episode, agent) = trajectory.numbers();
-        self.sources.push(Source { episode, agent, is_start: true, mean, place: trajectory.place(0) });
+        let ((episode, agent), mean) = (trajectory.numbers(), mean.unwrap_or_else(|| reader.mean()));
+        self.sources.push(Source { episode, agent, is_start, mean, place: trajectory.place(0) });
     }
 
     /// Each trajectory that has any entries, whole.
@@ -191,11 +194,11 @@ impl Corpus {
             action_width: self.action_width,
             ..Self::default()
         };
-        let (mut rows, mut numbers) = (Vec::new(), HashMap::new());
+        let (mut rows, mut numbers) = (Vec::new(), Numbers::default());
         for Stretch { trajectory, entries } in stretches {
             let first = excerpt.entries.len();
             for entry in entries.clone() {
-                let row = *numbers.entry(self.entries[entry].row).or_insert_with(|| {
+                let row = *numbers.entry(self.entries[entry].row.into()).or_insert_with(|| {
                     rows.extend_from_slice(self.row(entry));
                     (rows.len() / self.row_width - 1) as u32
                 });
@@ -227,6 +230,15 @@ impl Corpus {
 
     pub fn has_whole_action(&self, entry: usize) -> bool {
         !self.action(entry).iter().any(|value| value.is_nan())
+    }
+
+    pub fn has_unlabelled(&self) -> bool {
+        self.entries.iter().any(|entry| entry.label.is_none())
+    }
+
+    pub fn without_labels(&self) -> Self {
+        let entries = self.entries.iter().map(|&entry| Entry { label: None, ..entry }).collect();
+        Self { entries, ..self.clone() }
     }
 
     pub fn labels(&self, entries: Range<usize>) -> impl Iterator<Item = Option<usize>> + Clone {

@@ -1,5 +1,6 @@
 //! From a model and trajectories to the tables that inference solves, with the recogniser's evidence weighed in.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use rayon::prelude::*;
@@ -27,11 +28,32 @@ pub(crate) fn push_cues(corpus: &Corpus, cues: &Cues<'_>, stretch: &Stretch, out
 }
 
 /// The stretch with as much of the steps that its evidence depends on as its trajectory has.
-pub(crate) fn with_context(corpus: &Corpus, stretch: &Stretch) -> Stretch {
+fn with_context(corpus: &Corpus, stretch: &Stretch) -> Stretch {
     let (whole, own) = (&corpus.trajectories[stretch.trajectory], &stretch.entries);
     let entries =
         own.start.saturating_sub(Cues::PAST).max(whole.start)..(own.end + Cues::FUTURE).min(whole.end);
     Stretch { entries, ..*stretch }
+}
+
+/// The chosen cues at each step of the stretches, as a profile sees them.
+pub(crate) fn profile_rows(
+    layout: &Layout,
+    corpus: &Corpus,
+    stretches: &[Stretch],
+    chosen: &[usize],
+    view: View,
+) -> Vec<f32> {
+    let (cues, mut rows) = (Cues::new(layout), Vec::new());
+    for stretch in stretches {
+        let entries = stretch.entries.start..with_context(corpus, stretch).entries.end;
+        let mut strip = Vec::new();
+        push_cues(corpus, &cues, &Stretch { entries, ..*stretch }, &mut strip);
+        rows.extend_from_slice(
+            &cues.for_profiles(&strip, chosen, view, &corpus.sources[stretch.trajectory].mean)
+                [..stretch.len() * chosen.len()],
+        );
+    }
+    rows
 }
 
 /// The recogniser's evidence for each stretch, from the steps around it too.
@@ -123,13 +145,14 @@ pub(crate) struct Decoder<'a> {
     model: &'a dyn AgentModel,
     corpus: &'a Corpus,
     stretches: &'a [Stretch],
-    pub excerpt: Corpus,
+    pub excerpt: Cow<'a, Corpus>,
     pub scores: Scores,
 }
 
 impl<'a> Decoder<'a> {
     pub fn new(model: &'a dyn AgentModel, corpus: &'a Corpus, stretches: &'a [Stretch]) -> Result<Self> {
-        let excerpt = corpus.excerpt(stretches);
+        let is_all = stretches.iter().map(|stretch| &stretch.entries).eq(&corpus.trajectories);
+        let excerpt = if is_all { Cow::Borrowed(corpus) } else { Cow::Owned(corpus.excerpt(stretches)) };
         Ok(Self { scores: Scores::new(model, &excerpt.rows)?, model, corpus, stretches, excerpt })
     }
 
@@ -148,8 +171,13 @@ impl<'a> Decoder<'a> {
     /// The tables that decoding solves, from those of ζ and π.
     pub fn weighed(&self, plain: &[Potentials], view: View) -> Result<Vec<Potentials>> {
         let Some(recogniser) = recogniser_of(self.model) else { return Ok(plain.to_vec()) };
-        let all = evidence(recogniser, self.model.layout(), self.corpus, self.stretches, view)?;
         let (design, weights) = (&recogniser.design, &recogniser.design.weights[view as usize]);
+        let all = if *weights == weights.without_evidence() {
+            let zeros = |table: &Potentials| vec![0.0; table.emissions.len()];
+            plain.iter().map(|table| Evidence { networks: zeros(table), profiles: zeros(table) }).collect()
+        } else {
+            evidence(recogniser, self.model.layout(), self.corpus, self.stretches, view)?
+        };
         let tables = all.iter().zip(plain).zip(&self.excerpt.sources);
         Ok(tables
             .map(|((evidence, plain), source)| weigh(design, weights, evidence, source.is_start, Some(plain)))

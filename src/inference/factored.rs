@@ -15,13 +15,12 @@ pub(super) struct Factored {
     pub terms: Vec<f32>,
 }
 
-/// The exponentials of a [`Factored`] at one step.
-struct Step {
-    /// Zero on the diagonal.
+/// The exponentials of a [`Factored`].
+struct Chain {
+    /// `K × K`, with zeros on the diagonal.
     switching: Vec<f64>,
-    from: Vec<f64>,
-    to: Vec<f64>,
-    staying: Vec<f64>,
+    /// At one step: `from`, `to`, and the whole potential of staying, one after another.
+    varying: Vec<f64>,
 }
 
 /// What forward-backward finds: each step's probabilities given the whole trajectory and given its past alone.
@@ -39,8 +38,7 @@ fn exp(value: f32) -> f64 {
 impl Factored {
     fn terms(&self, step: usize) -> Option<[&[f32]; 3]> {
         let count = self.start.len();
-        let terms = self.terms.get(step * 3 * count..(step + 1) * 3 * count)?;
-        Some([0, 1, 2].map(|term| &terms[term * count..][..count]))
+        self.terms.get(step * 3 * count..(step + 1) * 3 * count).map(thirds)
     }
 
     pub fn log(&self, step: usize, previous: usize, subtask: usize) -> f32 {
@@ -52,25 +50,40 @@ impl Factored {
 
     /// One step's `(K + 1) × K` log potentials.
     pub fn spelt_out(&self, step: usize) -> Vec<f32> {
-        let mut all = [&self.table[..], &self.start].concat();
+        let mut all = Vec::new();
+        self.spell_out(step, &mut all);
+        all
+    }
+
+    /// The same, in place of what `all` holds.
+    pub fn spell_out(&self, step: usize, all: &mut Vec<f32>) {
+        all.clone_from(&self.table);
+        all.extend_from_slice(&self.start);
         if let Some([from, to, keep]) = self.terms(step) {
             for (previous, row) in all.chunks_mut(to.len()).take(to.len()).enumerate() {
                 row.iter_mut().zip(to).for_each(|(cell, to)| *cell += from[previous] + to);
                 row[previous] += keep[previous];
             }
         }
-        all
     }
 
     /// Runs the forward recursion, and shows `visit` each step's prediction before its action and belief after.
     pub fn filter(&self, potentials: &Potentials, mut visit: impl FnMut(&[f64], &[f64], f64)) -> Result<f64> {
-        let (mut step, mut log_likelihood) = (Step::new(self), 0.0);
+        self.run_forward(potentials, |_, predicted, belief, evidence| visit(predicted, belief, evidence))
+    }
+
+    fn run_forward(
+        &self,
+        potentials: &Potentials,
+        mut visit: impl FnMut(&Chain, &[f64], &[f64], f64),
+    ) -> Result<f64> {
+        let (mut chain, mut log_likelihood) = (Chain::new(self), 0.0);
         let mut predicted: Vec<f64> = self.start.iter().map(|&start| exp(start)).collect();
         let mut belief = predicted.clone();
         for (index, emissions) in potentials.emissions.chunks(belief.len()).enumerate() {
             if index > 0 {
-                step.move_to(self, index);
-                step.forward(&belief, &mut predicted);
+                chain.move_to(self, index);
+                chain.forward(&belief, &mut predicted);
             }
             let top = emissions.iter().copied().fold(f32::MIN, f32::max);
             for ((belief, predicted), emission) in belief.iter_mut().zip(&predicted).zip(emissions) {
@@ -83,7 +96,7 @@ impl Factored {
             belief.iter_mut().for_each(|belief| *belief /= total);
             let evidence = total.ln() + f64::from(top);
             log_likelihood += evidence;
-            visit(&predicted, &belief, evidence);
+            visit(&chain, &predicted, &belief, evidence);
         }
         Ok(log_likelihood)
     }
@@ -91,12 +104,16 @@ impl Factored {
     pub fn smooth(&self, potentials: &Potentials) -> Result<Smoothed> {
         let (count, size) = (self.start.len(), potentials.emissions.len());
         let (mut predictions, mut beliefs) = (Vec::with_capacity(size), Vec::with_capacity(size));
-        let log_likelihood = self.filter(potentials, |predicted, belief, _| {
+        let mut varying = Vec::with_capacity(self.terms.len());
+        let log_likelihood = self.run_forward(potentials, |chain, predicted, belief, _| {
             predictions.extend_from_slice(predicted);
             beliefs.extend_from_slice(belief);
+            if !self.terms.is_empty() {
+                varying.extend_from_slice(&chain.varying);
+            }
         })?;
         let filtered: Vec<f32> = beliefs.iter().map(|&belief| belief as f32).collect();
-        let (mut step, mut gains) = (Step::new(self), vec![0.0; count]);
+        let (mut chain, mut gains) = (Chain::new(self), vec![0.0; count]);
         for index in (1..potentials.steps()).rev() {
             let (before, now) = beliefs[(index - 1) * count..].split_at_mut(count);
             for ((gain, posterior), predicted) in
@@ -104,48 +121,61 @@ impl Factored {
             {
                 *gain = posterior / predicted.max(f64::MIN_POSITIVE);
             }
-            step.move_to(self, index);
-            step.backward(&gains, before);
+            if let Some(own) = varying.get(3 * index * count..3 * (index + 1) * count) {
+                chain.varying.copy_from_slice(own);
+            }
+            chain.backward(&gains, before);
         }
         let posterior = beliefs.iter().map(|&belief| belief.min(1.0) as f32).collect();
         Ok(Smoothed { posterior, filtered, log_likelihood })
     }
 }
 
-impl Step {
+/// `from`, `to` and the third term, from their one slice.
+fn thirds<T>(terms: &[T]) -> [&[T]; 3] {
+    let (from, rest) = terms.split_at(terms.len() / 3);
+    let (to, third) = rest.split_at(from.len());
+    [from, to, third]
+}
+
+impl Chain {
     fn new(factored: &Factored) -> Self {
         let count = factored.start.len();
         let mut switching: Vec<f64> = factored.table.iter().map(|&cell| exp(cell)).collect();
-        let staying = switching.iter_mut().step_by(count + 1).map(std::mem::take).collect();
-        Self { switching, from: vec![1.0; count], to: vec![1.0; count], staying }
+        let mut varying = vec![1.0; 2 * count];
+        varying.extend(switching.iter_mut().step_by(count + 1).map(std::mem::take));
+        Self { switching, varying }
     }
 
     fn move_to(&mut self, factored: &Factored, step: usize) {
         let Some([from, to, keep]) = factored.terms(step) else { return };
-        for (index, diagonal) in factored.table.iter().step_by(to.len() + 1).enumerate() {
-            self.from[index] = exp(from[index]);
-            self.to[index] = exp(to[index]);
-            self.staying[index] = exp(diagonal + from[index] + to[index] + keep[index]);
+        let count = from.len();
+        for index in 0..count {
+            let diagonal = factored.table[index * (count + 1)];
+            self.varying[index] = exp(from[index]);
+            self.varying[count + index] = exp(to[index]);
+            self.varying[2 * count + index] = exp(diagonal + from[index] + to[index] + keep[index]);
         }
     }
 
     fn forward(&self, belief: &[f64], predicted: &mut [f64]) {
+        let [from, to, staying] = thirds(&self.varying);
         predicted.fill(0.0);
-        for ((row, belief), from) in self.switching.chunks(belief.len()).zip(belief).zip(&self.from) {
+        for ((row, belief), from) in self.switching.chunks_exact(belief.len()).zip(belief).zip(from) {
             let leaving = belief * from;
             predicted.iter_mut().zip(row).for_each(|(sum, cell)| *sum += leaving * cell);
         }
-        for (index, sum) in predicted.iter_mut().enumerate() {
-            *sum = *sum * self.to[index] + belief[index] * self.staying[index];
+        for (((sum, to), belief), staying) in predicted.iter_mut().zip(to).zip(belief).zip(staying) {
+            *sum = *sum * to + belief * staying;
         }
     }
 
     /// Turns the belief before this step into its posterior. `gains` is this step's posterior over its prediction.
     fn backward(&self, gains: &[f64], belief: &mut [f64]) {
-        for (index, row) in self.switching.chunks(gains.len()).enumerate() {
-            let leaving: f64 =
-                row.iter().zip(gains).zip(&self.to).map(|((cell, gain), to)| cell * gain * to).sum();
-            belief[index] *= self.from[index] * leaving + self.staying[index] * gains[index];
+        let [from, to, staying] = thirds(&self.varying);
+        for (index, row) in self.switching.chunks_exact(gains.len()).enumerate() {
+            let leaving: f64 = row.iter().zip(gains).zip(to).map(|((cell, gain), to)| cell * gain * to).sum();
+            belief[index] *= from[index] * leaving + staying[index] * gains[index];
         }
     }
 }

@@ -30,7 +30,8 @@ impl Forward {
         let (mut forward, exp) =
             (Self::default(), |logs: &[f64]| logs.iter().map(|log| log.exp()).collect::<Vec<_>>());
         for step in 0..potentials.steps() {
-            let predicted = forward.predict(&potentials.all_transitions(step), potentials.subtasks());
+            let predicted =
+                forward.predict(potentials.all_transitions(step, &mut Vec::new()), potentials.subtasks());
             let evidence = forward.update(predicted.clone(), potentials.emissions(step))?;
             visit(&exp(&predicted), &exp(&forward.log_belief), evidence);
         }
@@ -51,7 +52,8 @@ impl Forward {
 
     /// Takes in one step of a table, and returns the log probability of its action given the past.
     pub(super) fn advance(&mut self, potentials: &Potentials, step: usize) -> Result<f64> {
-        let predicted = self.predict(&potentials.all_transitions(step), potentials.subtasks());
+        let predicted =
+            self.predict(potentials.all_transitions(step, &mut Vec::new()), potentials.subtasks());
         self.update(predicted, potentials.emissions(step))
     }
 

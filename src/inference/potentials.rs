@@ -1,6 +1,5 @@
 //! The table of log potentials that every kind of inference reads.
 
-use std::borrow::Cow;
 use std::sync::OnceLock;
 
 use super::factored::Factored;
@@ -92,12 +91,15 @@ impl Potentials {
         &self.emissions[step * self.subtasks..][..self.subtasks]
     }
 
-    /// One step's transitions, `(K + 1) × K`.
-    pub(super) fn all_transitions(&self, step: usize) -> Cow<'_, [f32]> {
+    /// One step's transitions, `(K + 1) × K`. If they have to be worked out, they go into `room`.
+    pub(super) fn all_transitions<'a>(&'a self, step: usize, room: &'a mut Vec<f32>) -> &'a [f32] {
         let size = (self.subtasks + 1) * self.subtasks;
         match (&self.factored, self.dense.get()) {
-            (Some(factored), None) => factored.spelt_out(step).into(),
-            (_, dense) => dense.map_or(&[][..], |dense| &dense[step * size..][..size]).into(),
+            (Some(factored), None) => {
+                factored.spell_out(step, room);
+                room
+            }
+            (_, dense) => dense.map_or(&[][..], |dense| &dense[step * size..][..size]),
         }
     }
 

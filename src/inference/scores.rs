@@ -102,6 +102,8 @@ impl Scores {
     /// may come first.
     pub fn table<'a>(&self, steps: impl Iterator<Item = (usize, &'a [f32])>, is_start: bool) -> Potentials {
         let (count, mut transitions, mut emissions) = (self.subtasks, Vec::new(), Vec::new());
+        transitions.reserve(steps.size_hint().0 * 3 * count);
+        emissions.reserve(steps.size_hint().0 * count);
         for (row, action) in steps {
             transitions.extend_from_slice(self.stored(row));
             let log_volume = self.head.log_volume(action);
@@ -139,7 +141,9 @@ fn normalised_terms(switches: &[f32], terms: &[f32], count: usize) -> Vec<f32> {
             let leaving: f64 = cells.iter().zip(&entering).map(|(cell, weight)| cell * weight).sum();
             let keeping =
                 staying[previous] * entering[previous] * f64::from(held(&row[count + previous]).exp());
-            all.push(-(leaving + keeping).ln() as f32);
+            // Most totals fit an `f32`, whose logarithm takes half the time.
+            let total = leaving + keeping;
+            all.push(if (total as f32).is_normal() { -(total as f32).ln() } else { -total.ln() as f32 });
         }
         all.extend(row.iter().map(held));
     }

@@ -13,17 +13,17 @@ impl SubtaskInference for Viterbi {
     fn solve(&self, potentials: &Potentials) -> Result<Inference> {
         let (steps, count) = (potentials.steps(), potentials.subtasks());
         let (mut best, mut next) = (vec![0.0_f64; count], vec![0.0; count]);
-        let mut came_from = vec![0; steps * count];
+        let (mut came_from, mut room) = (vec![0_u32; steps * count], Vec::new());
         for (step, came_from) in came_from.chunks_mut(count).enumerate() {
             next.fill(f64::NEG_INFINITY);
-            let all = potentials.all_transitions(step);
+            let all = potentials.all_transitions(step, &mut room);
             for (previous, so_far) in best.iter().enumerate() {
                 let transitions = &all[count * if step > 0 { previous } else { count }..][..count];
-                for (subtask, &transition) in transitions.iter().enumerate() {
+                for ((&transition, next), came_from) in transitions.iter().zip(&mut next).zip(&mut *came_from)
+                {
                     let score = so_far + f64::from(transition);
-                    if score > next[subtask] {
-                        (next[subtask], came_from[subtask]) = (score, previous);
-                    }
+                    *came_from = if score > *next { previous as u32 } else { *came_from };
+                    *next = if score > *next { score } else { *next };
                 }
             }
             next.iter_mut()
@@ -36,7 +36,7 @@ impl SubtaskInference for Viterbi {
         }
         let mut path = vec![argmax(&best); steps];
         for step in (1..steps).rev() {
-            path[step - 1] = came_from[step * count + path[step]];
+            path[step - 1] = came_from[step * count + path[step]] as usize;
         }
         Inference::from_path(potentials, path)
     }

@@ -8,6 +8,8 @@ use crate::numeric::fence;
 pub(super) const CLIP: f32 = 10.0;
 /// A column with no more distinct values than this is a flag, a cue or a count.
 const FEW_VALUES: usize = 12;
+/// A value that changes by more standard deviations a step than this is a speed or a noise, and not a position.
+const SMOOTH: f32 = 0.4;
 
 /// What the demonstrations show of one value, wild readings aside.
 pub(super) struct Column {
@@ -59,6 +61,15 @@ impl Column {
     }
 }
 
+/// The mean size of a scaled value's change from one step to the next, if it is a real value that moves smoothly.
+pub(super) fn usual_change(pairs: impl Iterator<Item = [f64; 2]>) -> Option<f32> {
+    let pairs: Vec<[f64; 2]> = pairs.filter(|[before, after]| !(after - before).is_nan()).collect();
+    let sizes = pairs.iter().map(|[before, after]| (after - before).abs().min(CLIP.into()));
+    let change = (sizes.sum::<f64>() / pairs.len() as f64) as f32;
+    let is_real = !Column::of(pairs.iter().map(|[before, _]| *before), pairs.len()).has_few_values();
+    (is_real && change.is_normal() && change < SMOOTH).then_some(change)
+}
+
 /// One value of memory: an extreme of one scaled observation value, over the episode so far.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -98,6 +109,8 @@ pub(super) struct Encoder {
     pub member: Option<usize>,
     /// How many earlier steps π sees.
     pub history: usize,
+    /// The real values whose movement a recogniser is shown, each with its usual change in one step, once scaled.
+    pub moving: Vec<(usize, f32)>,
 }
 
 impl Encoder {
@@ -122,6 +135,7 @@ impl Encoder {
         let remembered = self.memory.iter().map(|trace| trace.column());
         [self.scaling.len(), self.offset_remainders.len()].iter().all(|&given| given == 0 || given == width)
             && remembered.chain(self.gaps.iter().chain(&self.muted).copied()).all(|column| column < width)
+            && self.moving.iter().all(|&(column, change)| column < width && change > 0.0)
             && self.members <= crate::limits::AGENTS
             && self.history <= crate::limits::HISTORY
     }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::encoder::{CLIP, Column, Encoder};
+use super::encoder::{CLIP, Column, Encoder, usual_change};
 use super::{Head, Level};
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
@@ -22,6 +22,9 @@ pub struct Layout {
     encoder: Encoder,
     head: Head,
 }
+
+/// The pairs of steps that tell how observation values move.
+const MOVEMENT_SAMPLE: usize = 5000;
 
 /// Which observation values ζ remembers the extremes of.
 #[derive(Clone, Copy, PartialEq)]
@@ -127,6 +130,26 @@ impl Layout {
         };
         if !self.is_discrete() {
             self.head = head((0..self.space.actions.width()).map(scaling).collect());
+        }
+        self
+    }
+
+    /// Notes the values that move smoothly in these agents' demonstrations, for a recogniser's cues.
+    pub(crate) fn noting_movement(mut self, demos: &Demonstrations, agents: &[usize]) -> Self {
+        let trajectories =
+            demos.episodes().flat_map(|episode| agents.iter().map(move |&agent| episode.agent(agent)));
+        let mut pairs = Vec::new();
+        for trajectory in trajectories {
+            let steps = trajectory.steps();
+            let own = steps.clone().zip(steps.skip(1)).map(|(before, after)| (trajectory, before, after));
+            pairs.extend(own.step_by((demos.step_count() * agents.len()).div_ceil(MOVEMENT_SAMPLE)));
+        }
+        for (index, &[_, unit]) in self.encoder.scaling.iter().enumerate() {
+            let values = pairs.iter().map(|(trajectory, before, after)| {
+                [*before, *after].map(|step| trajectory.exact_observation(step, index) / f64::from(unit))
+            });
+            let change = usual_change(values).filter(|_| !self.encoder.muted.contains(&index));
+            self.encoder.moving.extend(change.map(|change| (index, change)));
         }
         self
     }
@@ -256,6 +279,10 @@ impl Layout {
     pub(crate) fn member_flags(&self) -> Range<usize> {
         let first = self.space.observation_width + self.encoder.gaps.len();
         first..first + self.encoder.members
+    }
+
+    pub(crate) fn moving(&self) -> &[(usize, f32)] {
+        &self.encoder.moving
     }
 
     pub(crate) fn muted(&self) -> &[usize] {

@@ -134,7 +134,7 @@ pub(crate) fn check_shapes(model: &dyn AgentModel) -> Result<()> {
 
 pub(crate) fn check_finite(outputs: &[f32]) -> Result<()> {
     ensure!(
-        outputs.iter().all(|output| output.is_finite()),
+        outputs.iter().fold(true, |all, output| all & output.is_finite()),
         Error::Diverged,
         "the model's outputs are not finite"
     );

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 
+use burn::tensor::activation::sigmoid;
 use burn::tensor::{Device, Tensor};
 use serde::{Deserialize, Serialize};
 
@@ -177,7 +178,8 @@ impl Network {
                 take_rows(free.clone() + (fixed.clone().clamp(low, high) - fixed), subtasks)
             }
             None => {
-                outputs.clone().narrow(1, width, width).tanh() * ((high - low) / 2.0) + low.midpoint(high)
+                // This is tanh between the bounds, in half the time.
+                sigmoid(outputs.clone().narrow(1, width, width) * 2.0) * (high - low) + low
             }
         };
         Tensor::cat(vec![outputs.narrow(1, 0, width), log_spreads], 1)

@@ -19,6 +19,18 @@ pub struct RoleInfo {
     pub validation: Option<Validation>,
 }
 
+impl RoleInfo {
+    /// Its name and its agents' names, for a message.
+    pub(crate) fn title(&self, agent_name: impl Fn(usize) -> String) -> String {
+        let agents = crate::text::listed(self.members.iter().copied().map(agent_name)).unwrap_or_default();
+        match (self.name.as_deref(), self.members.len()) {
+            (Some(name), _) if !name.is_empty() => format!("role {name} ({agents})"),
+            (_, 1) => format!("agent {agents}"),
+            _ => format!("agents {agents}"),
+        }
+    }
+}
+
 /// How a model decoded labelled steps that were held out of its training.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]

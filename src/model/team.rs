@@ -51,13 +51,7 @@ impl Team {
 
     /// The names of a role's agents, for a message.
     pub(crate) fn role_title(&self, role: &RoleInfo) -> String {
-        let agents =
-            text::listed(role.members.iter().map(|&agent| self.agent_name(agent))).unwrap_or_default();
-        match (role.name.as_deref(), role.members.len()) {
-            (Some(name), _) if !name.is_empty() => format!("role {name} ({agents})"),
-            (_, 1) => format!("agent {agents}"),
-            _ => format!("agents {agents}"),
-        }
+        role.title(|agent| self.agent_name(agent))
     }
 
     /// What training chose and how far the result can be trusted, in a line for each finding. A line that

@@ -8,7 +8,6 @@ use crate::env::Environment;
 use crate::error::Result;
 use crate::eval::{self, AgentScore, Decoded, Decoding, Segment};
 use crate::model::{RoleInfo, Team};
-use crate::text::listed;
 
 /// A section shows no more roles than this, the largest first.
 pub(super) const MOST_ROLES: usize = 8;
@@ -66,12 +65,7 @@ impl<'a> Study<'a> {
     }
 
     pub fn role_title(&self, role: &RoleInfo) -> String {
-        let members = listed(role.members.iter().map(|&agent| &self.agent_names[agent])).unwrap_or_default();
-        match (role.name.as_deref(), role.members.len()) {
-            (Some(name), _) if !name.is_empty() => format!("role {name} ({members})"),
-            (_, 1) => format!("agent {members}"),
-            _ => format!("agents {members}"),
-        }
+        role.title(|agent| self.agent_names[agent].clone())
     }
 
     /// An agent's subtasks, but for those that were merged into another.

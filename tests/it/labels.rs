@@ -88,6 +88,26 @@ fn rounds_of_suggestions_start_from_no_labels_and_never_offer_a_labelled_step() 
     assert!(fit(quick().starting_from(team), &corrected).subtask_names().contains(&"nap".into()));
 }
 
+/// Each new kind fills half an episode, since an offset of a whole one is put down to the rig.
+#[test]
+fn suggestions_go_to_each_kind_of_moment_that_no_label_is_near() {
+    let team = learn(&Table::new(12, &["ann"], 0).read());
+    let far_off = |column: usize| {
+        move |number: usize, row: &[String]| match (number / STEPS, number % STEPS) {
+            (25, ..20) => "4".to_owned(),
+            (31, ..20) => "-4".to_owned(),
+            _ => row[column].clone(),
+        }
+    };
+    let label =
+        |number: usize, row: &[String]| if number < 20 * STEPS { row[6].clone() } else { String::new() };
+    let table = Table::new(40, &["ann"], 1).set("x", far_off(3)).set("y", far_off(4));
+    let demos = table.set("subtask", label).read();
+    let suggestions = eval::suggest(&team, &demos, Request::new(5, 20)).unwrap();
+    let episodes: Vec<usize> = suggestions.stretches().iter().map(|stretch| stretch.episode).collect();
+    assert!(episodes.contains(&25) && episodes.contains(&31), "{episodes:?}");
+}
+
 #[test]
 fn merged_subtasks_add_their_probabilities_in_a_saved_model() {
     let (team, blind, folder) = (

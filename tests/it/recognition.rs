@@ -1,7 +1,11 @@
 //! Decoding by labels, and how far it says that it can be trusted.
 
-use dtil::inference::Filtering;
-use dtil::{Demonstrations, Device, Dtil, SubtaskInference, Trainer, Viterbi, eval};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use dtil::inference::{Filtering, ForwardBackward};
+use dtil::train::{Existing, Stop};
+use dtil::{Demonstrations, Device, Dtil, Settings, SubtaskInference, Trainer, Viterbi, eval};
 use rand::{RngExt, SeedableRng};
 
 use crate::patrol::*;
@@ -79,6 +83,69 @@ fn viterbi_gives_what_decode_does_and_the_past_never_depends_on_the_future() {
             assert!((own.log_likelihood - other.trajectory(episode, 0)[step].log_likelihood).abs() < 1e-5);
         }
     }
+}
+
+#[test]
+fn a_long_episode_in_pieces_is_decoded_as_it_is_whole() {
+    let marked = |table: Table| table.set("alarm", |number, _| u8::from(number % 9001 == 70).to_string());
+    let settings = Settings::default().with_toml(QUICK).unwrap().with_toml("hbc.history = 2").unwrap();
+    let team = fit(quick().settings(settings), &marked(Table::new(12, &["ann"], 0)).read());
+    let mut long = marked(Table::new(900, &["ann"], 1)).without("subtask");
+    long = long.set("episode", |_, _| "0".into()).set("step", |number, _| number.to_string());
+    long.0.retain(|row| !row[1].ends_with("77"));
+    let long = long.read();
+
+    let (model, trajectory) = (team.agent(0), long.episode(0).agent(0));
+    let decoding = eval::decode(&team, &long).unwrap();
+    let (steps, path) = (decoding.trajectory(0, 0), Viterbi.infer(model, &trajectory).unwrap());
+    assert!(steps.iter().map(|step| step.step).eq(trajectory.steps()));
+    assert!(steps.iter().map(|step| &step.subtask).eq(path.subtasks()));
+    let posterior = ForwardBackward.infer(model, &trajectory).unwrap();
+    for (entry, step) in steps.iter().enumerate() {
+        assert!((step.probability - posterior.probabilities(entry)[step.subtask]).abs() < 1e-4, "{entry}");
+    }
+    let total: f64 = steps.iter().map(|step| f64::from(step.log_likelihood)).sum();
+    assert!((total - posterior.log_likelihood()).abs() < 0.01);
+}
+
+/// The actions say nothing. `y` lies far apart between episodes, and trembles more under `guard`.
+fn trembling(episodes: usize, seed: u64) -> Table {
+    let (mut rng, mut y) = (rand_pcg::Pcg32::seed_from_u64(seed), 0.0);
+    let table = Table::new(episodes, &["ann"], seed).set("x", |_, _| "0".into());
+    let table = table.set("action", |_, _| rng.random_range(0..3).to_string());
+    let table = table.set("y", |number, row| {
+        let tremor = if row[6] == "guard" { 0.5 } else { 0.05 };
+        y += rng.random_range(-1.0..1.0) * if number % STEPS == 0 { 100.0 } else { tremor };
+        format!("{y:.3}")
+    });
+    table.set("subtask", |_, row| if row[6] == "guard" { "guard" } else { "other" }.into())
+}
+
+#[test]
+fn a_subtask_that_shows_only_in_small_movements_is_recognised() {
+    let found = accuracy(&learn(&trembling(30, 0).read()), &trembling(20, 1).read());
+    assert!(found > 0.85, "{found}");
+}
+
+#[test]
+fn a_run_that_stops_within_the_recognisers_lessons_resumes_exactly() {
+    let demos = trembling(12, 0).read().labelled_share(0.5).unwrap();
+    let settings = Settings::default().with_toml(QUICK).unwrap();
+    let settings = settings.with_toml("hbc = { recogniser_updates = 120, max_updates = 100 }").unwrap();
+    let finishes = |folder: &tempfile::TempDir, stops_early: bool| {
+        let learner = quick().settings(settings.clone()).build(&demos, &Device::flex()).unwrap();
+        let flag = Arc::new(AtomicBool::new(false));
+        let trainer =
+            Trainer::new(learner).folder(folder.path(), Existing::Resume).interrupt_on(flag.clone());
+        let outcome = trainer.observe(|_| flag.store(stops_early, Ordering::Relaxed)).run_to_outcome();
+        matches!(outcome.unwrap().stop, Stop::Finished)
+    };
+    let [whole, broken] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    assert!(finishes(&whole, false));
+    assert!((0..100).take_while(|_| !finishes(&broken, true)).count() > 4);
+    assert!(contents(whole.path()) == contents(broken.path()));
+    let model = std::fs::read_to_string(whole.path().join("model.json")).unwrap();
+    assert!(model.replace(' ', "").contains("\"networks\":2,"), "the last lesson was never given");
 }
 
 /// Three honey-bee dances, which Oh et al. labelled. The first alone is learned with its labels.

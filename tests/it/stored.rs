@@ -66,15 +66,18 @@ fn every_learners_stored_model_opens_and_its_checkpoint_resumes() {
     }
 }
 
-/// The team has a shared role with a recogniser, merged subtasks, and the columns of a table.
+/// The first team has a shared role with a recogniser, merged subtasks, and the columns of a table. The second's
+/// recogniser goes by the movements of the observation.
 #[test]
-fn a_stored_team_reads_and_decodes_its_table_as_it_did() {
-    let team = Team::load(path("v2/table"), &Device::flex()).unwrap();
-    let found = crate::patrol::decoded(
-        &team,
-        &Demonstrations::load_with(path("v2/table/table.csv"), &team.columns()).unwrap(),
-    );
-    let expected = fs::read_to_string(path("v2/table/decoded.csv")).unwrap();
+fn stored_teams_read_and_decode_their_tables_as_they_did() {
+    ["v2/table", "v2/movement"].into_iter().for_each(|folder| assert_decodes_as_it_did(&path(folder)));
+}
+
+fn assert_decodes_as_it_did(folder: &std::path::Path) {
+    let team = Team::load(folder, &Device::flex()).unwrap();
+    let demos = Demonstrations::load_with(folder.join("table.csv"), &team.columns()).unwrap();
+    let found = crate::patrol::decoded(&team, &demos);
+    let expected = fs::read_to_string(folder.join("decoded.csv")).unwrap();
     assert_eq!(found.lines().count(), expected.lines().count());
     for (found, expected) in found.lines().zip(expected.lines()).skip(1) {
         let [found, expected] = [found, expected].map(|line| {

@@ -233,7 +233,7 @@ impl<R: Read + Seek> Arrays<R> {
             ))),
         };
         track.present = self.column(&name("present"), steps, flag)?.unwrap_or_default();
-        track.actions = self.required(&name("actions"), |array| array.values(float))?;
+        track.actions = self.required(&name("actions"), |array| array.floats())?;
         let masked = parts.as_ref().and_then(ActionSpace::choices).or(choices.filter(|_| action_width == 1));
         ensure!(
             choices.is_none() || choices == masked,
@@ -275,7 +275,7 @@ impl<R: Read + Seek> Arrays<R> {
         track.rewards = self.column(&name("rewards"), steps, float)?.unwrap_or_default();
         track.masks = self.with(&name("action_masks"), |array| array.values(flag))?.unwrap_or_default();
         track.subtask_names = self.names(&name("subtask_names"), None)?.unwrap_or_default();
-        track.observations = self.required(&name("observations"), |array| array.values(float))?;
+        track.observations = self.required(&name("observations"), |array| array.floats())?;
         limits::check("subtasks", track.subtask_names.len(), limits::SUBTASKS)?;
         // Only doubles far from 0 can have lost anything that matters, so only they are read twice.
         let is_wide = self

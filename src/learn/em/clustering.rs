@@ -2,14 +2,14 @@
 
 use rayon::prelude::*;
 
-use super::examples::{best_columns, columns_of, describable_cues, profile_rows};
+use super::examples::{best_columns, columns_of};
 use super::holdout::{step_count, thinned};
 use super::weighing::USUAL;
 use crate::error::Result;
-use crate::inference::{ForwardBackward, Potentials, Stretch, SubtaskInference};
+use crate::inference::{ForwardBackward, Potentials, Stretch, SubtaskInference, profile_rows};
 use crate::kmeans;
 use crate::learn::parts::roles::Role;
-use crate::model::{Design, Profiles, Recogniser, View, Weights};
+use crate::model::{Cues, Design, Profiles, Recogniser, View, Weights};
 use crate::numeric::{mean_and_deviation, one_hot};
 use crate::random::{self, Generator};
 
@@ -30,7 +30,7 @@ pub(super) fn cluster(role: &mut Role, stretches: &[Stretch], starts: usize) -> 
     let rngs = random::split(starts, &mut role.rng);
     let (layout, device) = (role.model.layout(), role.device());
     let (count, sample) = (layout.subtasks(), thinned(stretches, SAMPLE_STEPS));
-    let candidates = describable_cues(layout);
+    let candidates = Cues::new(layout).profiled();
     let all =
         [View::Whole, View::Past].map(|view| profile_rows(layout, &role.corpus, &sample, &candidates, view));
     let chosen = best_columns(candidates.len(), |column| persistence(&all[0], candidates.len(), column));

@@ -1,4 +1,4 @@
-//! Finding subtasks that have no labels.
+//! Finding subtasks that have no labels, or too few.
 //!
 //! A large π can explain nearly everything alone, which leaves EM no reason to use subtasks well. So small scouts,
 //! blind to the agent's previous action, run EM from different guesses, and the best of them labels the data.
@@ -37,6 +37,8 @@ pub(super) enum Discovery {
     Choices(Guesses),
     /// Lasting states of the body.
     States(Box<Recogniser>),
+    /// Nothing that is better to start from than the labels.
+    Nothing,
 }
 
 /// What one scout found.
@@ -74,7 +76,15 @@ pub(super) fn discover(
     let mut sample = thinned(&split.all, SCOUT_STEPS);
     sample.sort_by_key(|stretch| stretch.entries.start);
     let mut rngs = random::split(settings.restarts + 1, &mut role.rng).into_iter();
-    let (layout, corpus) = (role.model.layout(), blinded(role.model.layout(), role.corpus.excerpt(&sample)));
+    let (layout, mut corpus) =
+        (role.model.layout(), blinded(role.model.layout(), role.corpus.excerpt(&sample)));
+    let entries = sample.into_iter().flat_map(|stretch| stretch.entries);
+    // The first fold will judge what comes of the guesses, so the scouts must not see its labels.
+    for (entry, own) in entries.clone().zip(&mut corpus.entries) {
+        if split.folds[0].iter().any(|stretch| stretch.entries.contains(&entry)) {
+            own.set_label(None);
+        }
+    }
     let send = |scouts: Vec<(Guess, Generator)>| -> Result<Vec<Finding>> {
         scouts
             .into_par_iter()
@@ -89,20 +99,20 @@ pub(super) fn discover(
     };
 
     let has_labels = corpus.labels(0..corpus.entries.len()).any(|label| label.is_some());
-    if let Some(rng) = flat_rng.filter(|_| may_cluster && !has_labels && !layout.is_discrete()) {
-        let flat =
-            scout(role, layout.with_subtasks(1, Vec::new()), &corpus, Guess::Random(10.0), rng, settings)?;
+    let has_other_start = split.has_labels() || may_cluster && !has_labels;
+    if let Some(rng) = flat_rng.filter(|_| has_other_start && !layout.is_discrete()) {
+        let flat_layout = layout.with_subtasks(1, Vec::new());
+        let flat = scout(role, flat_layout, &corpus.without_labels(), Guess::Random(10.0), rng, settings)?;
         let bar = (flat.residuals.error / 2.0).min(flat.residuals.error_given_last);
         if findings.iter().all(|found| found.residuals.error > bar) {
-            return Ok(Discovery::States(Box::new(clustering::cluster(
-                role,
-                &split.all,
-                settings.restarts,
-            )?)));
+            if split.has_labels() {
+                return Ok(Discovery::Nothing);
+            }
+            let states = clustering::cluster(role, &split.all, settings.restarts)?;
+            return Ok(Discovery::States(Box::new(states)));
         }
     }
     findings.extend(send(scouts.collect())?);
-    let entries = sample.into_iter().flat_map(|stretch| stretch.entries);
     Ok(Discovery::Choices(
         entries.zip(best(findings).map(|found| found.subtasks).unwrap_or_default()).collect(),
     ))

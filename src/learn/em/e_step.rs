@@ -15,8 +15,6 @@ use crate::random::{self, Generator};
 
 /// An E-step takes up to this many steps from the stretches with labels, and as many from those without.
 const SAMPLE_STEPS: usize = 6000;
-/// A labelled step counts this many times, which keeps EM from drifting away from the labels' meaning.
-const LABELLED_WEIGHT: f64 = 3.0;
 
 /// One step, with subtasks drawn from the posterior.
 #[derive(Clone, Copy)]
@@ -54,11 +52,9 @@ impl Posterior {
         role.tally.note("log_likelihood", likelihoods.iter().sum::<f64>() / step_count(&stretches) as f64);
 
         if let Some(recogniser) = recogniser {
-            let has_gaps =
-                |stretch: &&Stretch| role.corpus.labels(stretch.entries.clone()).any(|label| label.is_none());
             let new: Vec<Stretch> = stretches
                 .iter()
-                .filter(has_gaps)
+                .filter(|one| has_gaps(&role.corpus, one))
                 .filter(|one| !cache.0.contains_key(&one.entries))
                 .cloned()
                 .collect();
@@ -78,7 +74,14 @@ impl Posterior {
         Ok(Self { stretches, tables, answers, multiples })
     }
 
-    /// Draws steps, each with its subtask and the one before. An unlabelled step counts `unlabelled_weight` times.
+    /// Each stretch that has unlabelled steps, with the likeliest subtask at each of its steps.
+    pub(super) fn guesses(&self, corpus: &Corpus) -> Vec<(&Stretch, &[usize])> {
+        let all = self.stretches.iter().zip(self.answers.iter().map(Inference::subtasks));
+        all.filter(|(stretch, _)| has_gaps(corpus, stretch)).collect()
+    }
+
+    /// Draws steps, each with its subtask and the one before. An unlabelled step counts `unlabelled_weight`
+    /// times as much as a labelled one.
     pub fn draws(
         &self,
         corpus: &Corpus,
@@ -89,7 +92,7 @@ impl Posterior {
         let (mut steps, mut total) = (Vec::new(), 0.0);
         for (index, (stretch, multiple)) in self.stretches.iter().zip(&self.multiples).enumerate() {
             for (step, label) in corpus.labels(stretch.entries.clone()).enumerate() {
-                total += multiple * if label.is_some() { LABELLED_WEIGHT } else { unlabelled_weight };
+                total += multiple * if label.is_some() { 1.0 } else { unlabelled_weight };
                 steps.push((total, index, step));
             }
         }
@@ -115,6 +118,10 @@ impl Posterior {
 /// switch too often, so the E-step sharpens every weight until the transitions count in full.
 fn with_whole_transitions(weights: Weights) -> Weights {
     weights.times((1.0 / (weights.switches + weights.zeta)).max(1.0))
+}
+
+fn has_gaps(corpus: &Corpus, stretch: &Stretch) -> bool {
+    corpus.labels(stretch.entries.clone()).any(|label| label.is_none())
 }
 
 fn sample(corpus: &Corpus, pool: &[Stretch], rng: &mut Generator) -> (Vec<Stretch>, Vec<f64>) {

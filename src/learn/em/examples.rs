@@ -3,7 +3,7 @@
 use burn::tensor::Device;
 
 use super::holdout::{in_pieces, thinned};
-use crate::inference::{Corpus, Stretch, push_cues, with_context};
+use crate::inference::{Corpus, Stretch, profile_rows};
 use crate::model::{Convolutions, Cues, Design, Layout, Profiles, Recogniser, View, Weights};
 use crate::numeric::{mean_and_deviation, one_hot};
 
@@ -26,7 +26,7 @@ pub(super) struct Examples<'a> {
 
 impl<'a> Examples<'a> {
     pub fn new(layout: &'a Layout, corpus: &Corpus, stretches: &[Stretch]) -> Self {
-        let (count, candidates) = (layout.subtasks(), describable_cues(layout));
+        let (count, candidates) = (layout.subtasks(), Cues::new(layout).profiled());
         let mut switches = vec![0.0; (count + 1) * count];
         for Stretch { trajectory, entries } in stretches {
             let mut previous = (entries.start == corpus.trajectories[*trajectory].start).then_some(count);
@@ -107,12 +107,6 @@ impl<'a> Examples<'a> {
     }
 }
 
-/// Every cue but the members' flags, the muted values and the closing 1.
-pub(super) fn describable_cues(layout: &Layout) -> Vec<usize> {
-    let is_left_out = |cue: &usize| layout.member_flags().contains(cue) || layout.muted().contains(cue);
-    (0..Cues::new(layout).width() - 1).filter(|cue| !is_left_out(cue)).collect()
-}
-
 /// The columns that score highest, in order, as many as a profile can take. There is always one.
 pub(super) fn best_columns(columns: usize, score: impl Fn(usize) -> Option<f64>) -> Vec<usize> {
     let mut scored: Vec<(usize, f64)> =
@@ -126,25 +120,4 @@ pub(super) fn best_columns(columns: usize, score: impl Fn(usize) -> Option<f64>)
 
 pub(super) fn columns_of(rows: &[f32], width: usize, chosen: &[usize]) -> Vec<f32> {
     rows.chunks(width).flat_map(|row| chosen.iter().map(|&column| row[column])).collect()
-}
-
-/// The chosen cues at each step of the stretches, as a profile sees them.
-pub(super) fn profile_rows(
-    layout: &Layout,
-    corpus: &Corpus,
-    stretches: &[Stretch],
-    chosen: &[usize],
-    view: View,
-) -> Vec<f32> {
-    let (cues, mut rows) = (Cues::new(layout), Vec::new());
-    for stretch in stretches {
-        let entries = stretch.entries.start..with_context(corpus, stretch).entries.end;
-        let mut strip = Vec::new();
-        push_cues(corpus, &cues, &Stretch { entries, ..*stretch }, &mut strip);
-        rows.extend_from_slice(
-            &cues.for_profiles(&strip, chosen, view, &corpus.sources[stretch.trajectory].mean)
-                [..stretch.len() * chosen.len()],
-        );
-    }
-    rows
 }

@@ -12,8 +12,11 @@ use crate::learn::{HbcSettings, Sharing};
 use crate::model::{Head, Layout, Memory, RoleInfo};
 use crate::space::AgentSpace;
 
-/// An agent leaves a role that it loses by, by this many standard errors, even if the others gain.
+/// An agent leaves a role that it loses by, by this many standard errors.
 const CLEARLY: f64 = 2.5;
+/// What the pooled trial may lose at a step, on each action value and on a label. It is small, and has no flags for
+/// the members, so it undersells the model that they would share.
+const ALLOWANCES: [f64; 2] = [0.1, 0.25];
 
 /// What the grouping needs of a plan. Unlike the plan, threads can share it.
 pub(super) struct Grouping<'a> {
@@ -184,6 +187,7 @@ impl<'a> Grouping<'a> {
                 habits += 1;
             }
         }
+        let layout = layout.noting_movement(self.demos, &info.members);
         Ok(Membership {
             info,
             layout: layout.with_members(habits).with_history(self.settings.history),
@@ -204,7 +208,7 @@ impl<'a> Grouping<'a> {
         screening::noise_columns(self.probe(group, &[])?)
     }
 
-    /// Those of a group that gain by sharing, and each other agent alone. An agent that is missing from the
+    /// A group without those who lose by sharing, and each of them alone. An agent that is missing from the
     /// training steps or from the held-out ones has too little data to stand alone.
     fn divide(&self, group: RoleInfo, muted: &[usize]) -> Result<Vec<RoleInfo>> {
         let probe = self.probe(&group, muted)?;
@@ -216,13 +220,11 @@ impl<'a> Grouping<'a> {
             || probe.trial(probe.split.clone()),
             || group.members.par_iter().map(trial).collect::<Result<Vec<Option<Marks>>>>(),
         );
-        let (pooled, alone) = (pooled?, alone?);
-        let is_hurt = |marks: &Marks| pooled.advantage([marks]) < -CLEARLY;
-        let helps = pooled.advantage(alone.iter().flatten().filter(|marks| !is_hurt(marks))) > 0.0;
+        let (pooled, alone) = (pooled?.raised(ALLOWANCES), alone?);
         let (mut shared, mut roles) = (Vec::new(), Vec::new());
         for (&agent, marks) in group.members.iter().zip(&alone) {
             match marks {
-                Some(marks) if !helps || is_hurt(marks) => roles.push(vec![agent]),
+                Some(marks) if pooled.least_advantage(marks) < -CLEARLY => roles.push(vec![agent]),
                 _ => shared.push(agent),
             }
         }

@@ -15,6 +15,8 @@ const BRIDGED: usize = 32;
 const BLOCKS: usize = 6;
 /// More held-out steps than this would only take time.
 const MOST_CHECKED: usize = 8000;
+/// Labels are scarce with fewer spells than this for each subtask.
+const ENOUGH_SPELLS: usize = 5;
 
 #[derive(Clone, Default)]
 pub(super) struct Split {
@@ -83,6 +85,16 @@ impl Split {
 
     pub fn has_labels(&self) -> bool {
         self.folds.iter().all(|fold| !fold.is_empty())
+    }
+
+    /// Whether the labels show too little for EM to start from them alone.
+    pub fn has_scarce_labels(&self, corpus: &Corpus, subtasks: usize) -> bool {
+        let spells = |stretch: &Stretch| {
+            let labels: Vec<usize> = corpus.labels(stretch.entries.clone()).flatten().collect();
+            labels.chunk_by(usize::eq).count()
+        };
+        let spells: usize = self.labelled_except(None).iter().map(spells).sum();
+        !self.has_labels() || corpus.has_unlabelled() && spells < ENOUGH_SPELLS * subtasks
     }
 
     /// The labelled stretches outside a fold, or all of them.

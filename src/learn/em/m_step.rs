@@ -36,10 +36,14 @@ const TYPICAL_LOG_SPREAD: f32 = -2.0;
 const AVERAGING: (usize, f32) = (10, 0.1);
 /// For so many updates, the average is just the latest weights.
 const AVERAGING_START: f32 = 40.0;
+/// A continuous π acts by its mean, which dropout blurs. So it does without for this last share of a stage, when the
+/// rate is too low to learn much by heart.
+const SHARPENING: f64 = 0.33;
 
 /// The likelihood loss, with what keeps the networks from learning the demonstrations by heart.
 pub(crate) struct Likelihood {
     dropout: Dropout,
+    is_sharpening: bool,
     noise: Noise,
     /// The standard deviation of the noise on each of ζ's inputs.
     spreads: Vec<f32>,
@@ -68,6 +72,7 @@ impl Optimiser {
         let widest = hidden.iter().copied().max().unwrap_or(0);
         let likelihood = Likelihood {
             dropout: Dropout::new(settings.dropout, largest_batch * widest, &role.device()),
+            is_sharpening: false,
             noise: Noise::new(layout.subtask_inputs()),
             spreads: (0..layout.subtask_inputs()).map(spread).collect(),
         };
@@ -114,6 +119,11 @@ impl Optimiser {
 }
 
 impl Likelihood {
+    /// Says how much of a stage with a falling rate is still to come.
+    pub fn anneal(&mut self, share_left: f64) {
+        self.is_sharpening = share_left < SHARPENING;
+    }
+
     /// One level's negative log-likelihood a step.
     pub fn loss(
         &self,
@@ -131,11 +141,12 @@ impl Likelihood {
         };
         let given: Vec<usize> = batch.iter().map(&mut condition).collect();
         let inputs = matrix(self.inputs(layout, corpus, batch, level, rng), layout.inputs(level), &device);
+        let is_sharp = self.is_sharpening && level == Level::Action && !layout.is_discrete();
         let outputs = match Network::of(model) {
-            Some(network) => {
+            Some(network) if !is_sharp => {
                 network.outputs_with(level, inputs, &given, |layer| self.dropout.apply(layer, rng))
             }
-            None => model.outputs_given(level, inputs, &given),
+            _ => model.outputs_given(level, inputs, &given),
         };
         let log_likelihoods = match level {
             Level::Subtask => {

@@ -22,6 +22,7 @@ pub(crate) use e_step::Draw;
 pub(crate) use fit::Fit;
 use fit::Start;
 use grouping::Grouping;
+pub(crate) use m_step::Optimiser;
 
 use super::builder::Plan;
 use super::parts::roles::{Membership, Role, Roles, agents_of};

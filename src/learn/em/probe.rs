@@ -29,10 +29,18 @@ pub(super) struct Probe<'a> {
     seed: u64,
 }
 
-/// How well a trial predicted each run of held-out steps: the agent, and the log-likelihood of its actions and of
-/// any labels.
+/// How well a trial predicted each run of held-out steps.
 #[derive(Default)]
-pub(super) struct Marks(Vec<(usize, f64, Option<f64>)>);
+pub(super) struct Marks(Vec<Run>);
+
+/// The log-likelihood of some steps' actions, and that of their labels.
+struct Run {
+    agent: usize,
+    actions: f64,
+    action_values: usize,
+    labels: f64,
+    labelled_steps: usize,
+}
 
 impl<'a> Probe<'a> {
     pub fn new(
@@ -66,8 +74,7 @@ impl<'a> Probe<'a> {
         let settings =
             HbcSettings { hidden: vec![64], batch: 128, dropout: 0.1, ..discovery::quick(self.settings) };
         let (checked, examples) = (split.checked.clone(), split.labelled_except(Some(0)));
-        let mut unlabelled = self.corpus.clone();
-        unlabelled.entries.iter_mut().for_each(|entry| entry.set_label(None));
+        let unlabelled = self.corpus.without_labels();
         let model = network(self.layout.with_subtasks(1, Vec::new()), &settings, &mut rng, &device);
         let mut role = Role::new(Box::new(model), unlabelled, 0, rng, std::sync::Arc::new(ForwardBackward))?;
         let split = Split { folds: Default::default(), ..split };
@@ -97,9 +104,14 @@ impl<'a> Probe<'a> {
             };
             for first in (0..stretch.len()).step_by(RUN) {
                 let steps = first..stretch.len().min(first + RUN);
-                let actions = steps.clone().map(|step| f64::from(table.emissions(step)[0])).sum();
-                let labels = steps.filter_map(label_mark).reduce(|sum, mark| sum + mark);
-                marks.0.push((self.corpus.sources[stretch.trajectory].agent, actions, labels));
+                let labels: Vec<f64> = steps.clone().filter_map(label_mark).collect();
+                marks.0.push(Run {
+                    agent: self.corpus.sources[stretch.trajectory].agent,
+                    action_values: steps.len() * self.layout.space().actions.width(),
+                    actions: steps.map(|step| f64::from(table.emissions(step)[0])).sum(),
+                    labels: labels.iter().sum(),
+                    labelled_steps: labels.len(),
+                });
             }
         }
         Ok(marks)
@@ -107,17 +119,36 @@ impl<'a> Probe<'a> {
 }
 
 impl Marks {
-    /// By how many standard errors these beat the rivals on the rivals' own agents.
-    pub fn advantage<'a>(&self, rivals: impl IntoIterator<Item = &'a Self>) -> f64 {
+    /// The marks with so much added at each step: for each action value, and for a label.
+    pub fn raised(mut self, by: [f64; 2]) -> Self {
+        for run in &mut self.0 {
+            run.actions += by[0] * run.action_values as f64;
+            run.labels += by[1] * run.labelled_steps as f64;
+        }
+        self
+    }
+
+    /// By how many standard errors these beat a rival on the rival's own agents, over actions and labels together.
+    pub fn advantage(&self, rival: &Self) -> f64 {
+        let (actions, labels) = self.advantages(rival);
+        labels.map_or(actions, |labels| (actions + labels) / std::f64::consts::SQRT_2)
+    }
+
+    /// The same on whichever of the two they do worse.
+    pub fn least_advantage(&self, rival: &Self) -> f64 {
+        let (actions, labels) = self.advantages(rival);
+        labels.map_or(actions, |labels| actions.min(labels))
+    }
+
+    fn advantages(&self, rival: &Self) -> (f64, Option<f64>) {
         let (mut actions, mut labels) = (Vec::new(), Vec::new());
-        for Self(rival) in rivals {
-            let own = self.0.iter().filter(|(agent, ..)| rival.iter().any(|(other, ..)| other == agent));
-            for (own, rival) in own.zip(rival) {
-                actions.push(own.1 - rival.1);
-                labels.extend(own.2.zip(rival.2).map(|(own, rival)| own - rival));
+        let own = self.0.iter().filter(|own| rival.0.iter().any(|other| other.agent == own.agent));
+        for (own, rival) in own.zip(&rival.0) {
+            actions.push(own.actions - rival.actions);
+            if own.labelled_steps.min(rival.labelled_steps) > 0 {
+                labels.push(own.labels - rival.labels);
             }
         }
-        (z_score(&actions) + z_score(&labels))
-            / if labels.is_empty() { 1.0 } else { std::f64::consts::SQRT_2 }
+        (z_score(&actions), (!labels.is_empty()).then(|| z_score(&labels)))
     }
 }

@@ -1,7 +1,8 @@
-//! Teaching the recogniser's networks from labels, a short round at a time.
+//! Teaching the recogniser's networks from labels and guesses, a short round at a time.
 
 use burn::tensor::Tensor;
 
+use super::e_step::Posterior;
 use super::examples::Examples;
 use super::holdout::{FOLDS, Split, step_count};
 use super::weighing::USUAL;
@@ -23,9 +24,11 @@ const DROPOUT: f32 = 0.3;
 /// How much the answer from the past alone counts in the loss.
 const PAST_WEIGHT: f32 = 0.5;
 /// Each network's windows are distorted with its own strength, since nobody knows how much subjects will differ.
-const DISTORTIONS: [f32; FOLDS] = [1.0, 0.4, 1.6];
-/// Once checked, each network learns from all labels, for this share of its updates and at this share of its rate.
+const DISTORTIONS: [f32; FOLDS] = [1.0, 1.6, 0.4];
+/// A lesson on all labels has little that is new, so it takes this share of the updates, at this share of the rate.
 const REFINING: (f32, f32) = (0.4, 0.6);
+/// A lesson on guesses takes so many of the networks, which are the most distorted. The rest are dropped.
+const STUDENTS: usize = 2;
 /// A run can stop between rounds of this many updates.
 const ROUND: usize = 100;
 /// The networks take turns of this many updates, so that three of them keep two threads busy.
@@ -52,51 +55,61 @@ pub(super) fn blind_to(fold: usize, recogniser: &Recogniser, role: &Role, split:
     blind
 }
 
-/// Which labels the networks learn from.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Lesson {
-    /// Each leaves out the fold that it will be checked on.
+/// What the networks learn from.
+#[derive(Clone, Copy)]
+pub(super) enum Lesson<'a> {
+    /// The labels, but for the fold that each will be checked on.
     OtherFolds,
     AllLabels,
+    /// All labels, and what the checked model makes of the other steps. Giving those answers for distorted windows
+    /// too carries the labels over to subjects who have none.
+    Guesses(&'a Posterior),
 }
 
 /// A lesson under way.
 #[derive(Default)]
 pub(super) struct Teaching {
     done: usize,
-    /// One for each network. Empty between lessons.
+    /// The networks as they are so far, and an optimiser for each. Both are empty between lessons.
+    networks: Vec<Convolutions>,
     adams: Vec<Adam>,
 }
 
 impl Teaching {
-    /// Takes one round of updates, and says whether the lesson is over.
+    /// Takes one round of updates, and says whether the lesson is over. While the recogniser is making guesses, it
+    /// keeps its own networks.
     pub fn round(
         &mut self,
-        lesson: Lesson,
+        lesson: Lesson<'_>,
         recogniser: &mut Recogniser,
         role: &mut Role,
         split: &Split,
         settings: &HbcSettings,
     ) -> bool {
         let plenty = (step_count(&split.labelled_except(None)) as f32 / PLENTY).sqrt().clamp(1.0, 2.0);
-        let (length, pace) = if lesson == Lesson::AllLabels { REFINING } else { (1.0, 1.0) };
+        let (length, pace) = if matches!(lesson, Lesson::AllLabels) { REFINING } else { (1.0, 1.0) };
         let total = (settings.recogniser_updates as f32 * plenty * length) as usize;
         let rate = |update: usize| {
             let done = (update as f32 + 0.5) / total as f32;
             pace * RATE * (10.0 * done).min((1.0 + (std::f32::consts::PI * done).cos()) / 2.0)
         };
         let rates: Vec<f32> = (self.done..total.min(self.done + ROUND)).map(rate).collect();
-        if self.adams.is_empty() {
-            self.adams = adams(recogniser);
+        let (on_guesses, guesses) = match lesson {
+            Lesson::Guesses(posterior) => (true, posterior.guesses(&role.corpus)),
+            _ => (false, Vec::new()),
+        };
+        if self.networks.is_empty() {
+            self.enrol(recogniser, on_guesses);
         }
 
         let (rngs, device) = (random::split(FOLDS, &mut role.rng), role.device());
         let mut pupils = Vec::new();
         for (fold, ((network, adam), rng)) in
-            recogniser.networks.iter_mut().zip(&mut self.adams).zip(rngs).enumerate()
+            self.networks.iter_mut().zip(&mut self.adams).zip(rngs).enumerate()
         {
-            let stretches = split.labelled_except((lesson == Lesson::OtherFolds).then_some(fold));
-            let batches = Batches::new(role.model.layout(), &role.corpus, &stretches, &device);
+            let stretches = split.labelled_except(matches!(lesson, Lesson::OtherFolds).then_some(fold));
+            let batches =
+                Batches::new(role.model.layout(), &role.corpus, &stretches, &device).with_guesses(&guesses);
             let dropout = Dropout::new(DROPOUT, batches.lanes * batches.length * network.width(), &device);
             pupils.push(Pupil {
                 network,
@@ -113,30 +126,48 @@ impl Teaching {
         losses.into_iter().for_each(|loss| role.tally.add("recogniser_loss", loss));
 
         self.done += rates.len();
-        if self.done >= total {
+        let is_over = self.done >= total;
+        if is_over || !on_guesses {
+            recogniser.set_networks(self.networks.clone());
+        }
+        if is_over {
             *self = Self::default();
         }
-        self.adams.is_empty()
+        is_over
     }
 
-    pub fn archive(&mut self, recogniser: Option<&mut Recogniser>, archive: &mut Archive) -> Result<()> {
+    fn enrol(&mut self, recogniser: &Recogniser, on_guesses: bool) {
+        self.networks =
+            recogniser.networks.iter().take(if on_guesses { STUDENTS } else { FOLDS }).cloned().collect();
+        let adam = |network: &mut Convolutions| {
+            Adam::new(network.parameters(), RATE, Decay::Decoupled(WEIGHT_DECAY))
+        };
+        self.adams = self.networks.iter_mut().map(adam).collect();
+    }
+
+    /// `on_guesses` says whether a lesson under way would be [`Lesson::Guesses`].
+    pub fn archive(
+        &mut self,
+        recogniser: Option<&Recogniser>,
+        on_guesses: bool,
+        archive: &mut Archive,
+    ) -> Result<()> {
         archive.value("taught", &mut self.done)?;
         if archive.is_restoring() {
-            self.adams = recogniser.filter(|_| self.done > 0).map(adams).unwrap_or_default();
+            *self = Self { done: self.done, ..Self::default() };
+            recogniser
+                .filter(|_| self.done > 0)
+                .into_iter()
+                .for_each(|recogniser| self.enrol(recogniser, on_guesses));
+        }
+        if on_guesses {
+            archive.tensors("students", self.networks.iter_mut().flat_map(Convolutions::parameters))?;
         }
         self.adams
             .iter_mut()
             .enumerate()
             .try_for_each(|(fold, adam)| adam.archive(&format!("recogniser_adam{fold}"), archive))
     }
-}
-
-fn adams(recogniser: &mut Recogniser) -> Vec<Adam> {
-    recogniser
-        .networks
-        .iter_mut()
-        .map(|network| Adam::new(network.parameters(), RATE, Decay::Decoupled(WEIGHT_DECAY)))
-        .collect()
 }
 
 /// One network, with all that its updates need.

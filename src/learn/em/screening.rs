@@ -82,7 +82,7 @@ pub(super) fn noise_columns(mut probe: Probe<'_>) -> Result<Vec<usize>> {
             columns.iter().for_each(|&column| row[column] = 0.0);
         }
         let marks = probe.trial(probe.split.clone())?;
-        if marks.advantage([&rival]) > CLEARLY {
+        if marks.advantage(&rival) > CLEARLY {
             muted = columns;
             best = Some(marks);
         } else {

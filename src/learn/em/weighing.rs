@@ -19,7 +19,8 @@ pub(super) const USUAL: Weights =
 /// A fold is thinned to this many steps times subtasks, and to no more steps than the second.
 const FOLD_SIZE: (usize, usize) = (40_000, 4000);
 /// On stretches of episodes that they have learned from, ζ and π look better than they are. They must then beat
-/// the recogniser by this loss to take the lead.
+/// the recogniser by this loss to take the lead. Where labels are so scarce that scouts were sent, it is the
+/// recogniser that must, since it knows nothing else.
 const HANDICAP: f64 = 2.0;
 /// How far the log of each weight is expected to move: those of the networks, the profiles, the switches and all
 /// three, and then those of the recogniser, ζ, π and all.
@@ -149,13 +150,15 @@ impl HeldOut {
 
     /// Those with ζ and π added, from the first fold. The search starts twice: with the recogniser in the lead,
     /// and with ζ and π as they are.
-    pub fn weights(&self, recognition: Weights) -> Weights {
+    pub fn weights(&self, recognition: Weights, is_scouted: bool) -> Weights {
+        let handicap = match (is_scouted, self.whole_episodes) {
+            (true, _) => -HANDICAP,
+            (false, true) => 0.0,
+            (false, false) => HANDICAP,
+        };
         let starts = [
             (0.0, Weights { zeta: 0.1, pi: 0.02, ..recognition }),
-            (
-                if self.whole_episodes { 0.0 } else { HANDICAP },
-                Weights { zeta: 0.9, pi: 0.9, switches: 0.1, ..recognition.times(0.2) },
-            ),
+            (handicap, Weights { zeta: 0.9, pi: 0.9, switches: 0.1, ..recognition.times(0.2) }),
         ];
         let from = |(handicap, start): (f64, Weights)| {
             let weights = |[recognised, zeta, pi, all]: [f32; 4]| {

@@ -1,13 +1,13 @@
-//! The recogniser's batches: windows around labelled steps, distorted at random.
+//! The recogniser's batches: windows around labelled or guessed steps, distorted at random.
 
 use burn::tensor::{Device, Tensor};
 use rand::RngExt;
+use rand::seq::IndexedRandom;
 
-use super::examples::{describable_cues, profile_rows};
 use super::holdout::{in_pieces, step_count, thinned};
 use super::m_step::ANONYMOUS;
 use crate::device::matrix;
-use crate::inference::{Corpus, Stretch, push_cues};
+use crate::inference::{Corpus, Stretch, profile_rows, push_cues};
 use crate::learn::parts::dropout::Noise;
 use crate::model::{Cues, Layout, View};
 use crate::random::Generator;
@@ -19,7 +19,7 @@ const LABEL_SMOOTHING: f32 = 0.05;
 /// Each window's real values get their own gain and offset, as another subject or rig would have.
 const GAIN: f32 = 0.2;
 const OFFSET: f32 = 0.6;
-/// A pace has no direction and no origin, so it differs less between them.
+/// A pace or a movement has no direction and no origin, so it differs less between them.
 const PACE_DISTORTION: f32 = 0.5;
 const NOISE: f32 = 0.2;
 
@@ -29,6 +29,8 @@ pub(super) struct Batches<'a> {
     device: &'a Device,
     /// The entries whose labels may be learned, in order, each with its trajectory.
     labelled: Vec<(usize, usize)>,
+    /// Stretches with a guess at each step. If there are any, they fill half of the lanes.
+    guesses: &'a [(&'a Stretch, &'a [usize])],
     pub lanes: usize,
     pub length: usize,
     /// For each cue, how much it is distorted, and 1 if it takes noise.
@@ -46,20 +48,58 @@ impl<'a> Batches<'a> {
         let length = longest.unwrap_or(1).min(WINDOW);
         // A batch that is much larger than the labelled data only repeats it.
         let lanes = (BATCH_STEPS.min(2 * step_count(stretches)) / length).max(4);
-        let describable = describable_cues(layout);
+        let cues = Cues::new(layout);
+        let describable = cues.describable();
         let sample =
             profile_rows(layout, corpus, &thinned(&in_pieces(stretches), 2000), &describable, View::Past);
-        let mut kinds = vec![[0.0; 2]; Cues::new(layout).width()];
+        let mut kinds = vec![[0.0; 2]; cues.width()];
         for (column, &cue) in describable.iter().enumerate() {
             let is_flag = sample
                 .iter()
                 .skip(column)
                 .step_by(describable.len())
                 .all(|&value| value == 0.0 || value == 1.0);
-            let strength = if cue == Cues::new(layout).pace() { PACE_DISTORTION } else { 1.0 };
+            let strength =
+                if cue == cues.pace() || cues.movements().contains(&cue) { PACE_DISTORTION } else { 1.0 };
             kinds[cue] = [if is_flag { 0.0 } else { strength }, 1.0];
         }
-        Self { layout, corpus, device, labelled, lanes, length, noise: Noise::new(kinds.len()), kinds }
+        Self {
+            layout,
+            corpus,
+            device,
+            labelled,
+            guesses: &[],
+            lanes,
+            length,
+            noise: Noise::new(kinds.len()),
+            kinds,
+        }
+    }
+
+    pub fn with_guesses(self, guesses: &'a [(&'a Stretch, &'a [usize])]) -> Self {
+        Self { guesses, ..self }
+    }
+
+    /// A window for a lane, and those of its entries that have a subtask to learn, each with that subtask.
+    fn window(&self, lane: usize, rng: &mut Generator) -> (Stretch, Vec<(usize, usize)>) {
+        let around = |centre: usize, trajectory: usize| {
+            let whole = &self.corpus.trajectories[trajectory];
+            let end = ((centre + self.length.div_ceil(2)).max(whole.start + self.length)).min(whole.end);
+            Stretch { trajectory, entries: end.saturating_sub(self.length).max(whole.start)..end }
+        };
+        if let Some((stretch, subtasks)) = self.guesses.choose(rng).filter(|_| lane % 2 == 1) {
+            let window = around(rng.random_range(stretch.entries.clone()), stretch.trajectory);
+            let guesses = stretch.entries.clone().zip(subtasks.iter().copied());
+            let inside = guesses.filter(|(entry, _)| window.entries.contains(entry)).collect();
+            return (window, inside);
+        }
+        let (centre, trajectory) = self.labelled[rng.random_range(0..self.labelled.len())];
+        let window = around(centre, trajectory);
+        let first = self.labelled.partition_point(|&(entry, _)| entry < window.entries.start);
+        let entries = self.labelled[first..].iter().map(|&(entry, _)| entry);
+        let inside = entries.take_while(|entry| window.entries.contains(entry));
+        let labels = inside.filter_map(|entry| Some((entry, self.corpus.entries[entry].label()?))).collect();
+        (window, labels)
     }
 
     /// The cues of the windows side by side, step after step, and each step's weight on each subtask.
@@ -70,12 +110,9 @@ impl<'a> Batches<'a> {
         let (mut strip, mut examples) = (Vec::new(), 0.0);
         let (gain_size, offset_size) = (distortion * GAIN, distortion * OFFSET);
         for lane in 0..self.lanes {
-            let (centre, trajectory) = self.labelled[rng.random_range(0..self.labelled.len())];
-            let whole = &self.corpus.trajectories[trajectory];
-            let end = ((centre + self.length.div_ceil(2)).max(whole.start + self.length)).min(whole.end);
-            let entries = end.saturating_sub(self.length).max(whole.start)..end;
+            let (window, subtasks) = self.window(lane, rng);
             strip.clear();
-            push_cues(self.corpus, &cues, &Stretch { trajectory, entries: entries.clone() }, &mut strip);
+            push_cues(self.corpus, &cues, &window, &mut strip);
 
             let (gains, offsets) = (self.noise.draw(rng), self.noise.draw(rng));
             let is_anonymous = rng.random_bool(ANONYMOUS);
@@ -93,11 +130,11 @@ impl<'a> Batches<'a> {
                     row[self.layout.member_flags()].fill(0.0);
                 }
             }
-            let first = self.labelled.partition_point(|&(entry, _)| entry < entries.start);
-            for &(entry, _) in self.labelled[first..].iter().take_while(|&&(entry, _)| entry < entries.end) {
-                let row = &mut targets[((entry - entries.start) * self.lanes + lane) * count..][..count];
+            for (entry, subtask) in subtasks {
+                let row =
+                    &mut targets[((entry - window.entries.start) * self.lanes + lane) * count..][..count];
                 row.fill(LABEL_SMOOTHING / count as f32);
-                row[self.corpus.entries[entry].label().unwrap_or_default()] += 1.0 - LABEL_SMOOTHING;
+                row[subtask] += 1.0 - LABEL_SMOOTHING;
                 examples += 1.0;
             }
         }

@@ -4,15 +4,16 @@ use burn::tensor::Tensor;
 use rand::RngExt;
 use rand_distr::StandardNormal;
 
-use super::Batch;
 use super::loss::Values;
+use super::{Batch, Objective};
 use crate::error::Result;
 use crate::learn::parts::adam::{Adam, Decay, track};
 use crate::learn::parts::distribution::Gaussian;
 use crate::learn::parts::roles::Role;
 use crate::learn::parts::table::{Grouped, Table};
 use crate::learn::{Archive, IqLoss};
-use crate::model::{Level, MultiHead, MultiHeadShape};
+use crate::model::{AgentModel, Level, MultiHead, MultiHeadShape};
+use crate::random::Generator;
 
 const POLYAK: f32 = 0.005;
 
@@ -33,8 +34,14 @@ impl Critic {
     }
 
     /// Takes the critic's IQ-Learn step. Then it turns on π's gradients, and returns the actor's loss.
-    pub(super) fn update(&mut self, role: &mut Role, batch: &Batch, loss: &IqLoss) -> Tensor<1> {
-        let Role { model, table, rng, tally, .. } = role;
+    pub(super) fn update(
+        &mut self,
+        model: &mut dyn AgentModel,
+        table: &Table,
+        batch: &Batch,
+        loss: &IqLoss,
+        rng: &mut Generator,
+    ) -> Objective {
         let (links, head) = (&batch.transitions.links, model.layout().head().clone());
         let now = table.group(links.iter().map(|link| link.state(Level::Action)), None);
         let next = table.group(links.iter().map(|link| link.next_state(Level::Action)), None);
@@ -44,26 +51,23 @@ impl Critic {
             group.ungroup(q_of(critic, table, group, actions) - log_pi * loss.temperature)
         };
 
-        let next_value = soft_value(
-            &self.target,
-            &next,
-            Gaussian::new(&head, table.outputs(&next, &**model, Level::Action)),
-        );
+        let next_value =
+            soft_value(&self.target, &next, Gaussian::new(&head, table.outputs(&next, model, Level::Action)));
         // The actor is the same for both losses, so one pass serves them.
         track(model.parameters(Level::Action));
-        let policy = Gaussian::new(&head, table.outputs(&now, &**model, Level::Action));
+        let policy = Gaussian::new(&head, table.outputs(&now, model, Level::Action));
 
         track(self.q.parameters());
         let taken = now.arrange(&batch.transitions.actions, head.scaling().len());
         let q = now.ungroup(q_of(&self.q, table, &now, taken));
         let values = Values { q, value: soft_value(&self.q, &now, policy.frozen()), next_value };
         let total = loss.of(values, batch.continues(&model.device()), batch.demonstrated);
-        tally.add("critic_loss", self.adam.step(self.q.parameters(), total));
+        let critic_loss = Some(self.adam.step(self.q.parameters(), total));
         for (target, weights) in self.target.parameters().into_iter().zip(self.q.parameters()) {
             target.inplace(|target| target * (1.0 - POLYAK) + weights.clone() * POLYAK);
         }
 
-        soft_value(&self.q, &now, policy).mean().neg()
+        Objective { loss: soft_value(&self.q, &now, policy).mean().neg(), critic_loss }
     }
 
     pub(super) fn archive(&mut self, archive: &mut Archive) -> Result<()> {

@@ -14,8 +14,11 @@ use crate::error::Result;
 use crate::learn::parts::adam::track;
 use crate::learn::parts::replay::{Ending, Replay, Transitions};
 use crate::learn::parts::roles::{Role, Roles};
+use crate::learn::parts::table::Table;
+use crate::learn::parts::tally::Tally;
 use crate::learn::{Archive, IqLoss, Practice};
-use crate::model::Level;
+use crate::model::{AgentModel, Level};
+use crate::random::Generator;
 use crate::space::Part;
 
 /// Demonstration rows, then rollout rows.
@@ -24,7 +27,61 @@ pub(crate) struct Batch {
     demonstrated: usize,
 }
 
+/// One level's loss, and that of any critic which took a step on the way.
+pub(crate) struct Objective {
+    pub loss: Tensor<1>,
+    pub critic_loss: Option<Tensor<1>>,
+}
+
+impl Objective {
+    pub fn record(self, level: Level, tally: &mut Tally) {
+        tally.add(loss_name(level), self.loss);
+        self.critic_loss.into_iter().for_each(|loss| tally.add("critic_loss", loss));
+    }
+}
+
 impl Batch {
+    /// Turns on one level's gradients, and returns what its parameters should minimise: the IQ loss of a discrete
+    /// choice, or the actor's loss once the critic has taken its step.
+    pub fn objective(
+        &self,
+        model: &mut dyn AgentModel,
+        critic: Option<&mut Critic>,
+        table: &Table,
+        level: Level,
+        loss: &IqLoss,
+        rng: &mut Generator,
+    ) -> Objective {
+        if let Some(critic) = critic.filter(|_| level == Level::Action) {
+            return critic.update(model, table, self, loss, rng);
+        }
+        let links = &self.transitions.links;
+        track(model.parameters(level));
+        let pairs =
+            links.iter().map(|link| link.state(level)).chain(links.iter().map(|link| link.next_state(level)));
+        let group = table.group(pairs, Some(level));
+        let (states, next_states) = group.positions.split_at(links.len());
+        let (logits, actions) = (table.outputs(&group, model, level), &model.layout().space().actions);
+        let values = if level == Level::Action && actions.width() > 1 {
+            // Q is a sum over the parts of the action, and so then is V.
+            let of_part = |(index, part): (usize, Part)| {
+                let choices =
+                    (0..links.len()).map(|link| self.transitions.action(link)[index] as usize - part.offset);
+                let logits = logits.clone().narrow(1, part.offset, part.count);
+                Values::soft(logits, loss.temperature, states, choices, next_states)
+            };
+            let parts: Vec<Values> = actions.parts().enumerate().map(of_part).collect();
+            Values::sum(&parts)
+        } else {
+            let choices = (0..links.len()).map(|index| self.transitions.choice(index, level));
+            Values::soft(logits, loss.temperature, states, choices, next_states)
+        };
+        Objective {
+            loss: loss.of(values, self.continues(&model.device()), self.demonstrated),
+            critic_loss: None,
+        }
+    }
+
     fn continues(&self, device: &Device) -> Tensor<2> {
         matrix(
             self.transitions.links.iter().map(|link| f32::from(link.ending != Ending::Terminal)).collect(),
@@ -37,7 +94,7 @@ impl Batch {
 /// What IQ-Learn keeps for one role.
 pub(crate) struct Factored {
     pub replay: Replay,
-    critic: Option<Critic>,
+    pub critic: Option<Critic>,
     /// The demonstrations under the latest E-step, with which every iteration starts.
     pub expert: Transitions,
 }
@@ -59,36 +116,6 @@ impl Factored {
         transitions.draw_from(&self.expert, size, &mut role.rng);
         transitions.draw_from(&self.replay.transitions, size, &mut role.rng);
         Batch { transitions, demonstrated: size }
-    }
-
-    /// Turns on one level's gradients, and returns what its parameters should minimise: the IQ loss of a discrete
-    /// choice, or the actor's loss once the critic has taken its step.
-    pub fn objective(&mut self, role: &mut Role, level: Level, batch: &Batch, loss: &IqLoss) -> Tensor<1> {
-        if let Some(critic) = self.critic.as_mut().filter(|_| level == Level::Action) {
-            return critic.update(role, batch, loss);
-        }
-        let (Role { model, table, .. }, links) = (role, &batch.transitions.links);
-        track(model.parameters(level));
-        let pairs =
-            links.iter().map(|link| link.state(level)).chain(links.iter().map(|link| link.next_state(level)));
-        let group = table.group(pairs, Some(level));
-        let (states, next_states) = group.positions.split_at(links.len());
-        let (logits, actions) = (table.outputs(&group, &**model, level), &model.layout().space().actions);
-        let values = if level == Level::Action && actions.width() > 1 {
-            // Q is a sum over the parts of the action, and so then is V.
-            let of_part = |(index, part): (usize, Part)| {
-                let choices =
-                    (0..links.len()).map(|link| batch.transitions.action(link)[index] as usize - part.offset);
-                let logits = logits.clone().narrow(1, part.offset, part.count);
-                Values::soft(logits, loss.temperature, states, choices, next_states)
-            };
-            let parts: Vec<Values> = actions.parts().enumerate().map(of_part).collect();
-            Values::sum(&parts)
-        } else {
-            let choices = (0..links.len()).map(|index| batch.transitions.choice(index, level));
-            Values::soft(logits, loss.temperature, states, choices, next_states)
-        };
-        loss.of(values, batch.continues(&model.device()), batch.demonstrated)
     }
 
     pub fn archive(&mut self, role: &mut Role, archive: &mut Archive) -> Result<()> {

@@ -1,16 +1,20 @@
 //! The default learner: `hbc`, and then practice anchored by the likelihood.
 
-use crate::error::Result;
+use rayon::prelude::*;
+
+use crate::error::{Result, in_order};
 use crate::inference::{Inference, SubtaskInference, Viterbi};
 use crate::learn::builder::Plan;
-use crate::learn::em::{self, Draw, Fit, FitState, Setup};
-use crate::learn::iq::{Critic, Factored, Schedule, loss_name};
+use crate::learn::em::{self, Draw, Fit, FitState, Optimiser, Setup};
+use crate::learn::iq::{Critic, Factored, Objective, Schedule};
 use crate::learn::parts::matching::Matching;
 use crate::learn::parts::replay::{Replay, Transitions};
 use crate::learn::parts::roles::{Role, Roles};
 use crate::learn::{
     Archive, Builder, DtilSettings, Iteration, Learner, Practice, Settings, delegate_to_roles, share,
 };
+use crate::model::copy_parameters;
+use crate::random;
 
 /// The part of the progress bar that the first stage fills, with an environment and without.
 const CLONING_SHARE: [f64; 2] = [0.4, 0.95];
@@ -78,28 +82,37 @@ fn e_step(role: &mut Role, state: &mut State, steps: usize, settings: &DtilSetti
     let draws = steps.div_ceil(settings.update_every) * settings.batch;
     let posterior = state.fit.e_step(role)?;
     state.draws = state.fit.draws(role, &posterior, draws);
-    let paths: Vec<Inference> =
-        posterior.tables.iter().map(|table| Viterbi.solve(table)).collect::<Result<_>>()?;
+    let paths: Vec<Inference> = in_order(posterior.tables.par_iter().map(|table| Viterbi.solve(table)))?;
     state.iq.expert = Transitions::along(&role.corpus, &posterior.stretches, &paths, |_, subtask| subtask)?;
     Ok(())
 }
 
+/// One update of ζ and one of π, side by side.
 fn m_step(role: &mut Role, state: &mut State, rate: f32, settings: &DtilSettings) {
     let batch = state.iq.batch(role, settings.batch);
     let draws = state.draws.split_off(state.draws.len() - settings.batch);
     // The more demonstrations there are, the more the likelihood knows, and the less IQ-Learn should move it.
     let weight = settings.iq_steps / role.corpus.entries.len() as f32 / settings.loss.temperature;
-    let optimiser = &mut state.fit.optimiser;
-    for &level in role.levels() {
-        let objective = state.iq.objective(role, level, &batch, &settings.loss);
-        let mut loss = optimiser.likelihood.loss(&*role.model, &role.corpus, &draws, level, &mut role.rng)
-            + objective * weight;
-        if let Some(matching) = state.matching.loss(role, level, settings.batch) {
+    let (levels, rngs) = (role.levels(), random::split(2, &mut role.rng));
+    let Optimiser { adams, likelihood, .. } = &mut state.fit.optimiser;
+    // Only π has a critic.
+    let critics = [state.iq.critic.as_mut(), None];
+    let jobs: Vec<_> = levels.iter().rev().zip(adams.iter_mut().rev()).zip(critics).zip(rngs).collect();
+    let updates = jobs.into_par_iter().map(|(((&level, adam), critic), mut rng)| {
+        let mut model = role.model.clone();
+        let objective = batch.objective(&mut *model, critic, &role.table, level, &settings.loss, &mut rng);
+        let mut loss =
+            likelihood.loss(&*model, &role.corpus, &draws, level, &mut rng) + objective.loss * weight;
+        if let Some(matching) = state.matching.loss(&*model, level, settings.batch, &mut rng) {
             loss = loss + matching * settings.matching;
         }
-        let adam = &mut optimiser.adams[level as usize];
         adam.rate = rate;
-        role.tally.add(loss_name(level), adam.step(role.model.parameters(level), loss));
+        let loss = adam.step(model.parameters(level), loss);
+        (level, model, Objective { loss, ..objective })
+    });
+    for (level, model, losses) in updates.collect::<Vec<_>>() {
+        copy_parameters(&*model, &mut *role.model, level);
+        losses.record(level, &mut role.tally);
     }
 }
 
@@ -121,7 +134,12 @@ impl Learner for Dtil {
         let steps = settings.e_step_every.min(budget.saturating_sub(self.clock));
         let first_rate = if online { settings.learning_rate } else { settings.offline_rate };
         let rate = first_rate * (1.0 - share(self.clock, budget)) as f32;
-        self.roles.each(|role, state| e_step(role, state, steps, &settings))?;
+        // Offline, the updates are too few to start dropout again.
+        let share_left = if online { 1.0 - share(self.clock, budget) } else { 0.0 };
+        self.roles.each(|role, state| {
+            state.fit.optimiser.likelihood.anneal(share_left);
+            e_step(role, state, steps, &settings)
+        })?;
         let schedule =
             Schedule { steps, update_every: settings.update_every, warm_steps: settings.warm_steps };
         let updates =

@@ -3,7 +3,7 @@
 use crate::error::{Error, Result, ensure};
 use crate::inference::Viterbi;
 use crate::learn::builder::Plan;
-use crate::learn::iq::{Critic, Factored, Schedule, loss_name};
+use crate::learn::iq::{Critic, Factored, Objective, Schedule};
 use crate::learn::parts::adam::{Adam, Decay};
 use crate::learn::parts::replay::{Replay, Transitions};
 use crate::learn::parts::roles::{Role, Roles};
@@ -84,9 +84,10 @@ fn m_step(role: &mut Role, state: &mut State, settings: &PaperSettings) {
     let batch = state.iq.batch(role, settings.batch);
     for &level in role.levels() {
         let loss = if level == Level::Subtask { &settings.subtask_loss } else { &settings.action_loss };
-        let objective = state.iq.objective(role, level, &batch, loss);
-        let value = state.adams[level as usize].step(role.model.parameters(level), objective);
-        role.tally.add(loss_name(level), value);
+        let critic = state.iq.critic.as_mut();
+        let objective = batch.objective(&mut *role.model, critic, &role.table, level, loss, &mut role.rng);
+        let loss = state.adams[level as usize].step(role.model.parameters(level), objective.loss);
+        Objective { loss, ..objective }.record(level, &mut role.tally);
     }
 }
 

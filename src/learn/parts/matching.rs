@@ -10,8 +10,10 @@ use super::replay::{Ending, Transitions};
 use super::roles::Role;
 use crate::device::{self, matrix, take_cells};
 use crate::error::Result;
-use crate::model::Level;
+use crate::kernel::Kernel;
+use crate::model::{AgentModel, Level};
 use crate::numeric::{fingerprint, mean_and_deviation, squared_distance};
+use crate::random::Generator;
 
 /// States that stand for the demonstrations, for the team's own play, and in the baseline.
 const SAMPLE: usize = 512;
@@ -61,13 +63,13 @@ impl Matching {
         let bandwidth = (BANDWIDTH * spread).max(1e-6);
 
         let log_densities = |sample: &[&[f32]]| {
-            device::read((kernels(&next_states, sample, bandwidth).sum_dim(1) + PRIOR).log())
+            device::read((Kernel::new(sample, bandwidth).likeness(&next_states).sum_dim(1) + PRIOR).log())
         };
-        let rewards: Vec<f32> = log_densities(&demonstrated)?
-            .into_iter()
-            .zip(log_densities(&own_next)?)
-            .map(|(theirs, ours)| theirs - ours)
-            .collect();
+        let ((theirs, ours), nearness) = rayon::join(
+            || rayon::join(|| log_densities(&demonstrated), || log_densities(&own_next)),
+            || Kernel::new(&own, bandwidth).likeness(&states),
+        );
+        let rewards: Vec<f32> = theirs?.into_iter().zip(ours?).map(|(theirs, ours)| theirs - ours).collect();
         // The members of a role take turns in the list, so a step's successor is the next that starts where it ends.
         let (mut returns, mut later) = (rewards, HashMap::new());
         for (index, link) in steps.links.iter().enumerate().rev() {
@@ -77,8 +79,7 @@ impl Matching {
             later.insert(fingerprint(states[index]), returns[index]);
         }
 
-        let (nearness, mean) =
-            (kernels(&states, &own, bandwidth), returns.iter().sum::<f32>() / returns.len() as f32);
+        let mean = returns.iter().sum::<f32>() / returns.len() as f32;
         let sampled_returns = matrix(picks.iter().map(|&pick| returns[pick]).collect(), 1, &Device::flex());
         let baselines = device::read(
             (nearness.clone().matmul(sampled_returns) + PRIOR * mean) / (nearness.sum_dim(1) + PRIOR),
@@ -92,11 +93,17 @@ impl Matching {
     }
 
     /// One level's policy-gradient loss on a batch of the steps, if there are any.
-    pub fn loss(&self, role: &mut Role, level: Level, batch: usize) -> Option<Tensor<1>> {
+    pub fn loss(
+        &self,
+        model: &dyn AgentModel,
+        level: Level,
+        batch: usize,
+        rng: &mut Generator,
+    ) -> Option<Tensor<1>> {
         let picks: Vec<usize> = (0..batch)
-            .map(|_| (self.steps.len() > 0).then(|| role.rng.random_range(0..self.steps.len())))
+            .map(|_| (self.steps.len() > 0).then(|| rng.random_range(0..self.steps.len())))
             .collect::<Option<_>>()?;
-        let (layout, device) = (role.model.layout(), role.device());
+        let (layout, device) = (model.layout(), model.device());
         let rows = picks.iter().map(|&pick| &self.rows[pick * layout.row_width()..][..layout.row_width()]);
         let inputs = matrix(
             rows.clone().flat_map(|row| &row[..layout.inputs(level)]).copied().collect(),
@@ -104,7 +111,7 @@ impl Matching {
             &device,
         );
         let given: Vec<usize> = picks.iter().map(|&pick| self.steps.links[pick].state(level).1).collect();
-        let (outputs, actions) = (role.model.outputs_given(level, inputs, &given), &layout.space().actions);
+        let (outputs, actions) = (model.outputs_given(level, inputs, &given), &layout.space().actions);
         let taken = picks.iter().flat_map(|&pick| self.steps.action(pick)).copied();
 
         let log_probabilities = match level {
@@ -135,13 +142,4 @@ impl Matching {
         let advantages = matrix(picks.iter().map(|&pick| self.advantages[pick]).collect(), 1, &device);
         Some((log_probabilities.clamp_min(LEAST_LOG_PROBABILITY) * advantages).sum() / -(batch as f32))
     }
-}
-
-/// A Gaussian kernel between each point and each of a sample. It runs on the processor, so that every device agrees.
-fn kernels(points: &[&[f32]], sample: &[&[f32]], bandwidth: f32) -> Tensor<2> {
-    let [points, sample] = [points, sample].map(|rows| matrix(rows.concat(), rows[0].len(), &Device::flex()));
-    let [own_squares, other_squares] = [&points, &sample].map(|rows| rows.clone().square().sum_dim(1));
-    let distances = own_squares + other_squares.transpose() - points.matmul(sample.transpose()) * 2.0;
-    // Smaller values would be subnormal, and slow.
-    (distances / -bandwidth).clamp(-60.0, 0.0).exp()
 }

@@ -59,8 +59,8 @@ settings! {
         recogniser: bool = true,
         /// Channels in each layer of the recogniser's networks.
         recogniser_width: usize = 48,
-        /// Updates of each of those networks before it is checked. It then gets 40 % more, on all labels. Many labels
-        /// make both up to twice as many.
+        /// Updates of each of those networks before it is checked. It then gets as many again, or 40 % of that if
+        /// every step has a label. Many labels make both up to twice as many.
         recogniser_updates: usize = 250,
         /// AdamW's learning rate.
         learning_rate: f32 = 2e-3,

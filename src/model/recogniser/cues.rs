@@ -16,8 +16,8 @@ const VIGOUR_GAIN: f32 = 1.2;
 const PACE_GAIN: f32 = 1.2;
 
 /// The shape of a step's cues: what the agent saw, the flags of the role's members, its action, the mean and the
-/// log mean size of its recent actions, the log length of that mean, which is the same in every direction, and a 1.
-/// A row of zeros is no step at all.
+/// log mean size of its recent actions, the log mean size of each smooth observation value's recent changes, the log
+/// length of the mean action, which is the same in every direction, and a 1. A row of zeros is no step at all.
 pub(crate) struct Cues<'a> {
     layout: &'a Layout,
     seen: usize,
@@ -36,12 +36,28 @@ impl<'a> Cues<'a> {
     }
 
     pub fn width(&self) -> usize {
-        self.seen + 3 * self.actions + 2
+        self.seen + 3 * self.actions + self.layout.moving().len() + 2
     }
 
     /// Where the averages of recent actions are.
     pub fn averages(&self) -> Range<usize> {
         self.seen + self.actions..self.width() - 1
+    }
+
+    /// Where the sizes of the observation's recent changes are.
+    pub fn movements(&self) -> Range<usize> {
+        self.seen + 3 * self.actions..self.pace()
+    }
+
+    /// Every cue but the members' flags, the muted values and the closing 1.
+    pub fn describable(&self) -> Vec<usize> {
+        let (flags, muted) = (self.layout.member_flags(), self.layout.muted());
+        (0..self.width() - 1).filter(|cue| !flags.contains(cue) && !muted.contains(cue)).collect()
+    }
+
+    /// Those that a profile may describe. With few labels, the movements only blur it.
+    pub fn profiled(&self) -> Vec<usize> {
+        self.describable().into_iter().filter(|cue| !self.movements().contains(cue)).collect()
     }
 
     pub fn pace(&self) -> usize {
@@ -56,7 +72,14 @@ impl<'a> Cues<'a> {
         out: &mut Vec<f32>,
     ) {
         let (mut actions, mut sums) = (Vec::new(), vec![0.0; 2 * self.actions]);
+        let moving = self.layout.moving();
+        let (mut before, mut changes, mut movements) = (None::<&[f32]>, Vec::new(), vec![0.0; moving.len()]);
         for (step, (row, action)) in steps.enumerate() {
+            if let Some(before) = before.replace(row) {
+                changes.extend(
+                    moving.iter().map(|&(column, usual)| (row[column] - before[column]).abs() / usual),
+                );
+            }
             self.layout.push_action_features(action, &mut actions);
             actions[step * self.actions..].iter_mut().for_each(|value| *value = value.clamp(-CLIP, CLIP));
             if step < skipped {
@@ -76,6 +99,14 @@ impl<'a> Cues<'a> {
             out.extend_from_slice(&actions[step * self.actions..]);
             out.extend(drifts.iter().map(|drift| DRIFT_GAIN * drift / steps));
             out.extend(sizes.iter().map(|size| VIGOUR_GAIN * (0.1 + size / steps).ln() + 1.0));
+            let span = step.min(Self::WARM_UP);
+            movements.fill(0.0);
+            for change in changes[(step - span) * moving.len()..].chunks(moving.len().max(1)) {
+                movements.iter_mut().zip(change).for_each(|(sum, change)| *sum += change);
+            }
+            out.extend(
+                movements.iter().map(|sum| VIGOUR_GAIN * (0.15 + sum / span.max(1) as f32).ln() + 0.3),
+            );
             let pace =
                 (drifts.iter().map(|drift| drift * drift).sum::<f32>() / self.actions as f32).sqrt() / steps;
             out.push(PACE_GAIN * (0.05 + pace).ln() + 1.5);

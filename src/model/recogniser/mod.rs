@@ -40,6 +40,15 @@ pub(crate) struct Weights {
 }
 
 impl Weights {
+    /// Whether π counts for more than the recogniser.
+    pub fn policies_lead(&self) -> bool {
+        self.pi > self.networks + self.profiles
+    }
+
+    pub fn without_evidence(self) -> Self {
+        Self { networks: 0.0, profiles: 0.0, ..self }
+    }
+
     /// The same balance, with the same likeliest path, and surer or less sure.
     pub fn times(self, factor: f32) -> Self {
         Self {
@@ -97,6 +106,11 @@ impl Recogniser {
             profiles: [(); 2].map(|()| Profiles::zeros(design.profile_cues.len(), count, device)),
             design,
         })
+    }
+
+    pub fn set_networks(&mut self, networks: Vec<Convolutions>) {
+        self.design.networks = networks.len();
+        self.networks = networks;
     }
 
     pub fn named_tensors(&mut self) -> Vec<(String, &mut Tensor<2>)> {

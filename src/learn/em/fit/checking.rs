@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::{Fit, Start, UNLABELLED_WEIGHTS, has_unlabelled};
+use super::{Fit, Start, UNLABELLED_WEIGHTS};
 use crate::error::{Result, in_order};
 use crate::inference::{Decoder, Forward, Potentials, Stretch};
 use crate::learn::em::holdout::step_count;
@@ -20,20 +20,29 @@ impl Fit {
     pub(super) fn settle_weights(&mut self, role: &mut Role) -> Result<bool> {
         let Some(held_out) = self.weigh(role, View::Whole)? else { return Ok(true) };
         let losses = held_out.first_losses(self.weights())?;
-        let changes: Vec<f64> =
-            losses.iter().zip(&self.state.supervised_losses).map(|(now, before)| now - before).collect();
-        let is_worse = z_score(&changes) > 2.0 && changes.iter().sum::<f64>() > 0.02 * changes.len() as f64;
-        if is_worse && has_unlabelled(role) && self.state.unlabelled + 1 < UNLABELLED_WEIGHTS.len() {
+        if are_worse(&losses, &self.state.supervised_losses)
+            && role.corpus.has_unlabelled()
+            && self.state.unlabelled + 1 < UNLABELLED_WEIGHTS.len()
+        {
             return Ok(false);
         }
         let validation = held_out.validation(self.state.recognition.unwrap_or(USUAL), self.weights())?;
         role.info.validation = Some(validation);
         role.tally.note("held_out_accuracy", validation.accuracy);
         self.calibrate(&held_out, View::Whole)?;
-        if let Some(held_out) = self.weigh(role, View::Past)? {
-            self.calibrate(&held_out, View::Past)?;
+        if let Some(live) = self.weigh(role, View::Past)? {
+            self.calibrate(&live, View::Past)?;
+            self.state.spares_evidence = self.can_spare_evidence(&held_out, View::Whole)?
+                && self.can_spare_evidence(&live, View::Past)?;
         }
         Ok(true)
+    }
+
+    fn can_spare_evidence(&self, held_out: &HeldOut, view: View) -> Result<bool> {
+        let weights = self.recogniser.as_ref().map(|recogniser| recogniser.design.weights[view as usize]);
+        let Some(weights) = weights.filter(Weights::policies_lead) else { return Ok(false) };
+        let without = held_out.first_losses(weights.without_evidence())?;
+        Ok(!are_worse(&without, &held_out.first_losses(weights)?))
     }
 
     fn calibrate(&mut self, held_out: &HeldOut, view: View) -> Result<()> {
@@ -53,7 +62,7 @@ impl Fit {
         let held_out = HeldOut::new(role, &self.split, self.recogniser.as_ref(), view, is_unseen)?;
         let is_looking = self.subtasks_left_to_find(role).is_some();
         if let Some((recogniser, recognition)) = self.recogniser.as_mut().zip(self.state.recognition) {
-            let weights = held_out.weights(recognition);
+            let weights = held_out.weights(recognition, self.state.is_scouted);
             recogniser.design.weights[view as usize] =
                 if is_looking && is_unseen { held_out.welcoming(weights)? } else { weights };
         }
@@ -84,9 +93,18 @@ impl Fit {
             state.best_scores = Some(scores);
             state.best_updates = state.updates;
         }
-        let actions = &role.model.layout().space().actions;
-        let least_gain = LEAST_GAIN[usize::from(actions.choices().is_none())] * actions.width() as f64;
-        state.stale_rounds = if gain > least_gain { 0 } else { state.stale_rounds + 1 };
+        state.stale_rounds = if gain > least_gain(role) { 0 } else { state.stale_rounds + 1 };
         Ok(())
     }
+}
+
+fn least_gain(role: &Role) -> f64 {
+    let actions = &role.model.layout().space().actions;
+    LEAST_GAIN[usize::from(actions.choices().is_none())] * actions.width() as f64
+}
+
+/// Whether the losses on the same spells have risen, by more than chance and by enough to matter.
+fn are_worse(losses: &[f64], before: &[f64]) -> bool {
+    let changes: Vec<f64> = losses.iter().zip(before).map(|(now, before)| now - before).collect();
+    z_score(&changes) > 2.0 && changes.iter().sum::<f64>() > 0.02 * changes.len() as f64
 }

@@ -26,7 +26,8 @@ impl Fit {
         }
         let tensors = self.recogniser.iter_mut().flat_map(Recogniser::named_tensors);
         archive.tensors("recogniser", tensors.map(|(_, tensor)| tensor))?;
-        self.teaching.archive(self.recogniser.as_mut(), archive)?;
+        let on_guesses = self.teaches_guesses(role);
+        self.teaching.archive(self.recogniser.as_ref(), on_guesses, archive)?;
         self.publish(role);
         Ok(())
     }

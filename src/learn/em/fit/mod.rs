@@ -2,12 +2,11 @@
 
 mod checking;
 mod checkpoint;
+mod starting;
 
-use rand::seq::IndexedRandom;
 use serde::{Deserialize, Serialize};
 
-use super::discovery::{self, Discovery, Guesses};
-use super::e_step::{Draw, EvidenceCache, Posterior, labelled_steps};
+use super::e_step::{Draw, EvidenceCache, Posterior};
 use super::holdout::Split;
 use super::m_step::Optimiser;
 use super::recognition::{self, Lesson, Teaching};
@@ -19,10 +18,11 @@ use crate::model::{AgentModel, Level, Network, Recogniser, View, Weights, copy_p
 
 /// With nothing held out, EM runs for this many rounds.
 const BLIND_ROUNDS: usize = 4;
+/// A labelled step counts this many times where ζ and π lead, so that EM does not drift away from the labels'
+/// meaning, and after EM, since good play needs the true moments of switching.
+const LABELLED_WEIGHT: f64 = 3.0;
 /// What an unlabelled step counts for. The next is tried if the held-out labels clearly lose by one.
 const UNLABELLED_WEIGHTS: [f64; 3] = [1.0, 0.2, 1e-6];
-/// Where ζ and π follow the recogniser, their targets hardly move, and the polish is this many times shorter.
-const FOLLOWING: usize = 4;
 /// A run that starts from an earlier model gets this share of the updates.
 const HEAD_START: usize = 5;
 
@@ -56,6 +56,12 @@ struct State {
     supervised_losses: Vec<f64>,
     /// Which of [`UNLABELLED_WEIGHTS`] holds.
     unlabelled: usize,
+    /// Whether ζ and π decode the held-out labels as well without the recogniser's networks and profiles.
+    #[serde(default)]
+    spares_evidence: bool,
+    /// Whether EM started from subtasks that scouts found.
+    #[serde(default)]
+    is_scouted: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -72,7 +78,7 @@ enum Stage {
         left: usize,
         total: usize,
     },
-    /// The recogniser learns from all labels.
+    /// The recogniser learns from all labels, and from the guesses at any other steps.
     Refine,
     Done,
 }
@@ -147,6 +153,7 @@ impl Fit {
                 let updates = left.min(settings.round_updates);
                 let rate = settings.learning_rate * (left as f32 - updates as f32 / 2.0) / total as f32;
                 self.optimiser.adams.iter_mut().for_each(|adam| adam.rate = rate);
+                self.optimiser.likelihood.anneal(left as f64 / total as f64);
                 self.em_round(role, updates, settings)?;
                 self.state.stage = if updates == left {
                     Stage::Refine
@@ -154,15 +161,7 @@ impl Fit {
                     Stage::Polish { left: left - updates, total }
                 };
             }
-            Stage::Refine => {
-                let recogniser = self.recogniser.as_mut().filter(|_| self.split.has_labels());
-                if recogniser.is_none_or(|recogniser| {
-                    self.teaching.round(Lesson::AllLabels, recogniser, role, &self.split, settings)
-                }) {
-                    self.evidence = EvidenceCache::default();
-                    self.state.stage = Stage::Done;
-                }
-            }
+            Stage::Refine => self.refine(role, settings)?,
             Stage::Done => {}
         }
         self.publish(role);
@@ -189,7 +188,9 @@ impl Fit {
     }
 
     pub fn draws(&self, role: &mut Role, posterior: &Posterior, count: usize) -> Vec<Draw> {
-        posterior.draws(&role.corpus, count, UNLABELLED_WEIGHTS[self.state.unlabelled], &mut role.rng)
+        let labelled_weight = if self.policies_lead() || self.is_done() { LABELLED_WEIGHT } else { 1.0 };
+        let unlabelled_weight = UNLABELLED_WEIGHTS[self.state.unlabelled] / labelled_weight;
+        posterior.draws(&role.corpus, count, unlabelled_weight, &mut role.rng)
     }
 
     fn m_step(&mut self, role: &mut Role, draws: &[Draw], settings: &HbcSettings) {
@@ -220,66 +221,25 @@ impl Fit {
         Ok(())
     }
 
-    /// Gives ζ and π something for EM to start from.
-    fn start(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<()> {
-        let mut guesses = Guesses::new();
-        if role.model.layout().subtasks() > 1
-            && !self.split.has_labels()
-            && self.state.start != Start::Trained
-        {
-            match discovery::discover(role, &self.split, settings, takes_recogniser(role, settings))? {
-                Discovery::Choices(found) => guesses = found,
-                Discovery::States(recogniser) => self.recogniser = Some(*recogniser),
+    fn teaches_guesses(&self, role: &Role) -> bool {
+        self.state.stage == Stage::Refine && role.corpus.has_unlabelled()
+    }
+
+    fn refine(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<()> {
+        if self.recogniser.is_some() && self.split.has_labels() && !self.state.spares_evidence {
+            let posterior = self.teaches_guesses(role).then(|| self.e_step(role)).transpose()?;
+            let lesson = posterior.as_ref().map_or(Lesson::AllLabels, Lesson::Guesses);
+            let teach = |recogniser| self.teaching.round(lesson, recogniser, role, &self.split, settings);
+            if !self.recogniser.as_mut().is_none_or(teach) {
+                return Ok(());
             }
         }
-        self.warm_up(role, &self.known_steps(role, &guesses), settings)?;
-        if let Some(known) = self.subtasks_left_to_find(role) {
-            let guesses = discovery::seed_unknown(role, &self.split, &known)?;
-            self.state.best_scores = None;
-            self.warm_up(role, &self.known_steps(role, &guesses), settings)?;
+        if let Some(recogniser) = self.recogniser.as_mut().filter(|_| self.state.spares_evidence) {
+            recogniser.set_networks(Vec::new());
+            recogniser.design.weights = recogniser.design.weights.map(Weights::without_evidence);
         }
-        if let Some(held_out) = self.weigh(role, View::Whole)? {
-            self.state.supervised_losses = held_out.first_losses(self.weights())?;
-        }
-        self.supervised = role.model.clone();
-        self.state.warm_updates = self.state.best_updates;
-        Ok(())
-    }
-
-    fn known_steps(&self, role: &Role, guesses: &Guesses) -> Vec<Draw> {
-        labelled_steps(role, &self.split.training, |entry| {
-            role.corpus.entries[entry].label().or(guesses.get(&entry).copied())
-        })
-    }
-
-    /// Which subtasks have labels, if some have none and could be hiding between the labels. Where every labelled
-    /// episode is labelled throughout, a subtask that none shows is too rare to look for.
-    fn subtasks_left_to_find(&self, role: &Role) -> Option<Vec<bool>> {
-        let (corpus, mut known) = (&role.corpus, vec![false; role.model.layout().subtasks()]);
-        corpus.labels(0..corpus.entries.len()).flatten().for_each(|label| known[label] = true);
-        let has_gaps = self.split.folds.iter().flatten().any(|stretch| {
-            corpus.labels(corpus.trajectories[stretch.trajectory].clone()).any(|label| label.is_none())
-        });
-        (known.contains(&false) && has_gaps).then_some(known)
-    }
-
-    /// Learns from steps whose subtasks are given, for as long as that helps on the held-out stretches.
-    pub(super) fn warm_up(&mut self, role: &mut Role, steps: &[Draw], settings: &HbcSettings) -> Result<()> {
-        let last = self.state.updates + settings.warm_updates;
-        while !steps.is_empty() && self.state.updates < last {
-            let count = settings.batch * settings.round_updates.min(last - self.state.updates);
-            let draws = sample(steps, count, role);
-            self.m_step(role, &draws, settings);
-            self.judge(role)?;
-            if self.state.best_updates < self.state.updates {
-                self.go_back_to(self.best.clone(), role);
-                break;
-            }
-        }
-        // The search starts afresh, since unlabelled steps may first make the likelihood worse.
-        self.state.best_scores = None;
-        self.state.stage = Stage::Search;
-        self.state.stale_rounds = 0;
+        self.evidence = EvidenceCache::default();
+        self.state.stage = Stage::Done;
         Ok(())
     }
 
@@ -304,12 +264,11 @@ impl Fit {
             self.go_back_to(self.supervised.clone(), role);
             return Ok(());
         }
-        let mut total = (self.state.best_updates.min(most_updates) as f32 * settings.polish) as usize;
-        if !self.policies_lead() {
-            total /= FOLLOWING;
-        } else if total > 0
+        let total = (self.state.best_updates.min(most_updates) as f32 * settings.polish) as usize;
+        if total > 0
+            && self.policies_lead()
             && self.split.has_labels()
-            && has_unlabelled(role)
+            && role.corpus.has_unlabelled()
             && self.state.start == Start::Fresh
         {
             self.start_again(role, settings);
@@ -320,17 +279,7 @@ impl Fit {
 
     /// Whether ζ and π mostly follow their own reading of the unlabelled steps, and not the recogniser's.
     fn policies_lead(&self) -> bool {
-        self.recogniser.is_none() || self.weights().pi > self.weights().networks + self.weights().profiles
-    }
-
-    /// EM keeps the mistakes that it starts with. So it goes back to the labels, with the held-out ones too.
-    fn start_again(&mut self, role: &mut Role, settings: &HbcSettings) {
-        self.go_back_to(self.supervised.clone(), role);
-        let steps = labelled_steps(role, &self.split.all, |entry| role.corpus.entries[entry].label());
-        let updates = self.state.warm_updates;
-        let draws = sample(&steps, updates * settings.batch, role);
-        self.optimiser.descend(role, &draws, 0);
-        self.state.updates += updates;
+        self.recogniser.is_none() || self.weights().policies_lead()
     }
 
     /// Runs the search out, and returns each held-out stretch's part of the best log-likelihood a step.
@@ -353,14 +302,6 @@ impl Fit {
             network.recogniser = self.recogniser.clone();
         }
     }
-}
-
-fn sample(steps: &[Draw], count: usize, role: &mut Role) -> Vec<Draw> {
-    (0..count).filter_map(|_| steps.choose(&mut role.rng)).copied().collect()
-}
-
-fn has_unlabelled(role: &Role) -> bool {
-    role.corpus.entries.iter().any(|entry| entry.label().is_none())
 }
 
 /// A custom model has no place for one.

@@ -1,0 +1,37 @@
+//! A Gaussian kernel. It runs on the processor, so that every device agrees.
+
+use std::borrow::Borrow;
+
+use burn::tensor::{Device, Tensor};
+
+use crate::device::matrix;
+
+/// How like each of a fixed sample of points any other point is.
+pub(crate) struct Kernel {
+    /// `[values, points]`, and each point's squared length as one row.
+    sample: Tensor<2>,
+    squares: Tensor<2>,
+    bandwidth: f32,
+}
+
+impl Kernel {
+    /// Points at a squared distance of `bandwidth` have a likeness of 1 / e. The sample must not be empty.
+    pub fn new(sample: &[impl Borrow<[f32]>], bandwidth: f32) -> Self {
+        let sample = stacked(sample);
+        let squares = sample.clone().square().sum_dim(1).transpose();
+        Self { sample: sample.transpose(), squares, bandwidth }
+    }
+
+    /// `[points, sample]`
+    pub fn likeness(&self, points: &[impl Borrow<[f32]>]) -> Tensor<2> {
+        let points = stacked(points);
+        let squares = points.clone().square().sum_dim(1) + self.squares.clone();
+        let distances = squares - points.matmul(self.sample.clone()) * 2.0;
+        // Smaller values would be subnormal, and slow.
+        (distances / -self.bandwidth).clamp(-60.0, 0.0).exp()
+    }
+}
+
+fn stacked(points: &[impl Borrow<[f32]>]) -> Tensor<2> {
+    matrix(points.concat(), points[0].borrow().len(), &Device::flex())
+}
