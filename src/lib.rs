@@ -38,6 +38,7 @@ pub mod domains;
 pub mod env;
 mod error;
 pub mod eval;
+mod events;
 pub mod experiment;
 mod files;
 pub mod inference;

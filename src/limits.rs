@@ -10,6 +10,10 @@ pub const SUBTASKS: usize = 256;
 pub const WIDTH: usize = 65_536;
 /// Earlier steps that π may see.
 pub const HISTORY: usize = 64;
+/// Actions that an agent takes from one chunk.
+pub const RUN: usize = 16;
+/// Copies of a world that practise together.
+pub const COPIES: usize = 4096;
 /// Channels in a recogniser's layers.
 pub const RECOGNISER_WIDTH: usize = 1024;
 /// Steps in one set of demonstrations.

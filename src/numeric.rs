@@ -101,3 +101,25 @@ pub(crate) fn remainder(value: f64) -> f32 {
     let rest = (value - f64::from(value as f32)) as f32;
     if rest.is_finite() { rest } else { 0.0 }
 }
+
+/// The inverse of the Cholesky factor of a covariance, once the ridge is added. Both are lower triangles.
+pub(crate) fn inverse_root(mut root: Vec<f64>, width: usize, ridge: f64) -> Vec<f64> {
+    for row in 0..width {
+        for column in 0..=row {
+            let shared: f64 =
+                (0..column).map(|inner| root[row * width + inner] * root[column * width + inner]).sum();
+            let rest = root[row * width + column] - shared;
+            root[row * width + column] =
+                if row == column { (rest + ridge).sqrt() } else { rest / root[column * width + column] };
+        }
+    }
+    let mut inverse = vec![0.0; width * width];
+    for row in 0..width {
+        for column in 0..=row {
+            let known: f64 =
+                (column..row).map(|inner| root[row * width + inner] * inverse[inner * width + column]).sum();
+            inverse[row * width + column] = (f64::from(row == column) - known) / root[row * width + row];
+        }
+    }
+    inverse
+}

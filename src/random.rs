@@ -15,6 +15,7 @@ pub(crate) enum Stream {
     Episodes = 5,
     Evaluation = 6,
     Probe = 7,
+    Copy = 8,
 }
 
 /// The seed of a stream's `index`-th member.

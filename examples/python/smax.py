@@ -20,24 +20,17 @@ STOP = 4
 ByAgent = dict[str, Any]
 
 
-class Smax(ParallelEnv):  # type: ignore[misc]
-    """The `smacv2_5_units` scenario. A dead unit leaves, and the living share the team's reward."""
+class Rules:
+    """The `smacv2_5_units` scenario as compiled functions, which hold no state."""
 
     def __init__(self) -> None:
         self.game = HeuristicEnemySMAX(scenario=map_name_to_scenario("smacv2_5_units"), walls_cause_death=True)
-        self.possible_agents = list(self.game.agents)
-        self.agents: list[str] = []
+        self.agents = list(self.game.agents)
         self.begin, self.advance = jax.jit(self._begin), jax.jit(self._advance)
-
-    def observation_space(self, agent: str) -> spaces.Box:
-        return spaces.Box(-np.inf, np.inf, self.game.observation_space(agent).shape)
-
-    def action_space(self, agent: str) -> Any:
-        return spaces.Discrete(int(self.game.action_space(agent).n))
 
     def _view(self, observations: ByAgent, state: Any) -> tuple[Any, ...]:
         masks = self.game.get_avail_actions(state)
-        stacked = (jax.numpy.stack([each[name] for name in self.possible_agents]) for each in (observations, masks))
+        stacked = (jax.numpy.stack([each[name] for name in self.agents]) for each in (observations, masks))
         return (*stacked, state.state.unit_alive)
 
     def _begin(self, seed: int) -> tuple[Any, ...]:
@@ -47,9 +40,28 @@ class Smax(ParallelEnv):  # type: ignore[misc]
 
     def _advance(self, key: Any, state: Any, actions: Any) -> tuple[Any, ...]:
         key, now = jax.random.split(key)
-        named = dict(zip(self.possible_agents, actions, strict=True))
+        named = dict(zip(self.agents, actions, strict=True))
         observations, state, rewards, dones, _ = self.game.step_env(now, state, named)
-        return key, state, self._view(observations, state), rewards[self.possible_agents[0]], dones["__all__"]
+        return key, state, self._view(observations, state), rewards[self.agents[0]], dones["__all__"]
+
+
+# Compiling takes seconds, so the copies of the world in one process share the result.
+RULES = Rules()
+
+
+class Smax(ParallelEnv):  # type: ignore[misc]
+    """A dead unit leaves, and the living share the team's reward."""
+
+    def __init__(self) -> None:
+        self.game = RULES.game
+        self.possible_agents = list(RULES.agents)
+        self.agents: list[str] = []
+
+    def observation_space(self, agent: str) -> spaces.Box:
+        return spaces.Box(-np.inf, np.inf, self.game.observation_space(agent).shape)
+
+    def action_space(self, agent: str) -> Any:
+        return spaces.Discrete(int(self.game.action_space(agent).n))
 
     def _by_agent(self, view: tuple[Any, ...]) -> tuple[ByAgent, ByAgent]:
         observations, masks, alive = map(np.asarray, view)
@@ -61,13 +73,13 @@ class Smax(ParallelEnv):  # type: ignore[misc]
         return dict(zip(self.alive, observations, strict=True)), infos
 
     def reset(self, seed: int | None = None, options: Any = None) -> tuple[ByAgent, ByAgent]:
-        self.key, self.state, view = self.begin(seed or 0)
+        self.key, self.state, view = RULES.begin(seed or 0)
         self.agents = list(self.possible_agents)
         return self._by_agent(view)
 
     def step(self, actions: ByAgent) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
         chosen = np.array([actions.get(name, STOP) for name in self.possible_agents], dtype=np.int32)
-        self.key, self.state, view, reward, done = self.advance(self.key, self.state, chosen)
+        self.key, self.state, view, reward, done = RULES.advance(self.key, self.state, chosen)
         observations, infos = self._by_agent(view)
         terminations = {name: not (self.alive[name] and self.enemies_alive) for name in self.agents}
         truncations = {name: bool(done) and not terminations[name] for name in self.agents}

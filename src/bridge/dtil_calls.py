@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
+import importlib.util
 import inspect
 import json
 import random
+import sys
 import traceback
 from collections.abc import Callable, Mapping
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import gymnasium
@@ -16,11 +21,25 @@ from dtil_agents import LARGEST, ContractError
 from dtil_worlds import Moment, adapt
 
 
+@functools.cache
+def import_file(file: Path) -> ModuleType:
+    """Imports a file so that it can import its neighbours, as it could if Python ran it."""
+    name = file.stem if file.stem not in sys.modules else f"dtil_file_{file.stem}"
+    spec = importlib.util.spec_from_file_location(name, file)
+    if not file.is_file() or spec is None or spec.loader is None:
+        raise ContractError(f"there is no Python file {file}")
+    sys.path.insert(0, str(file.parent))
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
 def load(path: str) -> Callable[..., Any]:
-    module, _, name = path.partition(":")
-    target: Any = importlib.import_module(module)
+    module, _, name = path.rpartition(":")
+    is_file = module.endswith(".py") or Path(module).name != module
+    target: Any = import_file(Path(module).expanduser().resolve()) if is_file else importlib.import_module(module)
     if not hasattr(target, name) and name in gymnasium.registry:
-        return lambda: gymnasium.make(name)
+        return functools.partial(gymnasium.make, name)
     for part in name.split("."):
         target = getattr(target, part)
     if not callable(target):
@@ -33,24 +52,53 @@ def required_arguments(function: Callable[..., Any]) -> int:
     return sum(one.default is one.empty and one.kind <= one.POSITIONAL_OR_KEYWORD for one in parameters)
 
 
+class Server:
+    """Hands each call to one of the worlds in this process."""
+
+    def __init__(self) -> None:
+        self.worlds = [Calls()]
+        self.active = 0
+        self.generator_states: dict[int, tuple[Any, Any]] = {}
+
+    def answer(self, line: str) -> str:
+        name, argument, world = json.loads(line)
+        if world == len(self.worlds):
+            self.worlds.append(Calls())
+        if world != self.active:
+            self.activate(world)
+        return self.worlds[world].answer(name, argument)
+
+    def activate(self, world: int) -> None:
+        """Gives a world its own state of the global generators, so that its neighbours do not change its draws."""
+        self.generator_states[self.active] = random.getstate(), np.random.get_state()
+        if world in self.generator_states:
+            random.setstate(self.generator_states[world][0])
+            np.random.set_state(self.generator_states[world][1])
+        self.active = world
+
+
 class Calls:
     def __init__(self, env: Any = None, policy: Any = None) -> None:
         self.env = env
         self.policy = policy
         self.latest = Moment({}, {})
 
-    def answer(self, line: str) -> str:
-        name, argument = json.loads(line)
+    def answer(self, name: str, argument: Any) -> str:
         try:
             return json.dumps({"Ok": getattr(self, name)(argument)})
         except ContractError as fault:
             return json.dumps({"Err": str(fault)})
-        except (Exception, SystemExit):
-            return json.dumps({"Err": "Python raised an exception\n" + traceback.format_exc().rstrip()})
+        except (Exception, SystemExit) as cause:
+            fault = "Python raised an exception\n" + traceback.format_exc().rstrip()
+            if isinstance(cause, ModuleNotFoundError):
+                fault += f"\n{sys.executable} lacks `{cause.name}`; install it there, add its folder to PYTHONPATH, "
+                fault += "or give another Python with `--python`"
+            return json.dumps({"Err": fault})
 
-    def open(self, factory: str | None) -> list[dict[str, Any]]:
+    def open(self, factory: tuple[str, dict[str, Any]] | None) -> list[dict[str, Any]]:
         if factory is not None:
-            self.env = load(factory)()
+            path, arguments = factory
+            self.env = load(path)(**arguments)
         self.world = adapt(self.env)
         return [agent.describe() for agent in self.world.agents]
 

@@ -63,7 +63,7 @@ def install(modules: list[tuple[str, str]]) -> Any:
     for name, source in modules:
         module = sys.modules[name] = types.ModuleType(name)
         exec(compile(source, f"{name}.py", "exec"), module.__dict__)
-    return module.Calls()
+    return module.Server()
 
 
 def main() -> None:
@@ -76,18 +76,22 @@ def main() -> None:
     try:
         server = install(json.loads(next(lines))[1])
     except ImportError as cause:
-        print(json.dumps({"Err": f"{sys.executable} needs NumPy and Gymnasium: {cause}"}), file=replies, flush=True)
+        advice = "install them there, or give another Python with `--python`"
+        fault = f"{sys.executable} needs NumPy and Gymnasium ({cause}); {advice}"
+        print(json.dumps({"Err": fault}), file=replies, flush=True)
         return
     print(json.dumps({"Ok": None}), file=replies, flush=True)
     for line in lines:
         with contextlib.suppress(BrokenPipeError):
-            print(server.answer(line), file=replies, flush=True)
+            replies.write(server.answer(line) + "\n")
+            replies.flush()
     closing.set()
-    try:
-        if hasattr(server.env, "close"):
-            server.env.close()
-    except Exception:
-        print("warning: the world's `close` failed\n" + traceback.format_exc(), file=sys.stderr)
+    for world in server.worlds:
+        try:
+            if hasattr(world.env, "close"):
+                world.env.close()
+        except Exception:
+            print("warning: the world's `close` failed\n" + traceback.format_exc(), file=sys.stderr)
 
 
 if __name__ == "__main__":

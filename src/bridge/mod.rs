@@ -1,12 +1,16 @@
 //! PettingZoo and Gymnasium environments, run in a Python child process. `docs/environments.md` has the contract.
 
+mod origin;
 mod process;
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use process::Process;
+use origin::Origin;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value, json};
 
 use crate::env::{Decision, Environment, Observation, Step, TeamPolicy};
 use crate::error::{Error, Result, ensure};
@@ -26,8 +30,11 @@ pub const MODULES: [(&str, &str); 3] = [
 /// A way to those modules. The Python package has one that stays in its own process.
 #[doc(hidden)]
 pub trait Channel: Send {
-    /// Sends the line of JSON that makes the call `name`, and returns the reply's.
-    fn call(&mut self, name: &str, line: &str, limit: Duration) -> Result<String>;
+    /// Sends the line of JSON that makes a call.
+    fn send(&mut self, line: String) -> Result<()>;
+
+    /// The reply to the earliest call that has not had one. `name` is that call's, for errors.
+    fn receive(&mut self, name: &str, limit: Duration) -> Result<String>;
 }
 
 /// How to run Python.
@@ -35,12 +42,13 @@ pub trait Channel: Send {
 pub struct Python {
     interpreter: PathBuf,
     timeout: Duration,
+    pub(crate) arguments: Map<String, Value>,
 }
 
 impl Default for Python {
     /// `python3` from the path, with a minute for each call.
     fn default() -> Self {
-        Self { interpreter: "python3".into(), timeout: Duration::from_secs(60) }
+        Self { interpreter: "python3".into(), timeout: Duration::from_secs(60), arguments: Map::new() }
     }
 }
 
@@ -56,19 +64,33 @@ impl Python {
         Self { timeout, ..self }
     }
 
-    /// Starts the environment that `MODULE:FACTORY` makes. Modules are also looked for in the current folder.
+    /// Gives the environment's factory keyword arguments. Fails unless `json` is a JSON object.
+    pub fn arguments(self, json: &str) -> Result<Self> {
+        let arguments = serde_json::from_str(json).map_err(|cause| {
+            Error::Settings(format!(
+                "the environment's arguments must be a JSON object, such as {{\"size\": 5}}: {cause}"
+            ))
+        })?;
+        Ok(Self { arguments, ..self })
+    }
+
+    /// Words that tell the world of this name, with these arguments, from any other. They suit
+    /// [`Trainer::label`](crate::Trainer::label).
+    pub fn label(&self, name: &str) -> String {
+        if self.arguments.is_empty() { name.into() } else { format!("{name} {}", json!(self.arguments)) }
+    }
+
+    /// Starts the environment that `MODULE:FACTORY` makes. `MODULE` may be the path of a file, and is otherwise
+    /// also looked for in the current folder.
     pub fn environment(&self, factory: &str) -> Result<PettingZoo> {
         check_factory(factory)?;
-        let line =
-            Line { channel: Arc::new(Mutex::new(Process::start(&self.interpreter)?)), timeout: self.timeout };
-        line.patient().call::<()>("install", MODULES)?;
-        PettingZoo::open(line, Some(factory))
+        Origin { python: self.clone(), factory: factory.into() }.open_in_new_process()
     }
 }
 
 fn check_factory(factory: &str) -> Result<()> {
     let well_formed =
-        factory.split_once(':').is_some_and(|(module, name)| !module.is_empty() && !name.is_empty());
+        factory.rsplit_once(':').is_some_and(|(module, name)| !module.is_empty() && !name.is_empty());
     ensure!(
         well_formed,
         Error::Settings,
@@ -77,18 +99,28 @@ fn check_factory(factory: &str) -> Result<()> {
     Ok(())
 }
 
-/// The way to the process, which an environment shares with its policy.
+/// The way to one world. It shares the process with its policy, and perhaps with its copies.
 #[derive(Clone)]
 struct Line {
     channel: Arc<Mutex<dyn Channel>>,
+    /// Which of the process's worlds it is.
+    world: usize,
     timeout: Duration,
 }
 
 impl Line {
-    fn call<T: serde::de::DeserializeOwned>(&self, name: &str, argument: impl serde::Serialize) -> Result<T> {
-        let line = serde_json::to_string(&(name, argument)).map_err(Error::environment)?;
-        let reply =
-            self.channel.lock().unwrap_or_else(PoisonError::into_inner).call(name, &line, self.timeout)?;
+    fn call<T: DeserializeOwned>(&self, name: &str, argument: impl Serialize) -> Result<T> {
+        self.send(name, argument)?;
+        self.receive(name)
+    }
+
+    fn send(&self, name: &str, argument: impl Serialize) -> Result<()> {
+        let line = serde_json::to_string(&(name, argument, self.world)).map_err(Error::environment)?;
+        self.channel.lock().unwrap_or_else(PoisonError::into_inner).send(line)
+    }
+
+    fn receive<T: DeserializeOwned>(&self, name: &str) -> Result<T> {
+        let reply = self.channel.lock().unwrap_or_else(PoisonError::into_inner).receive(name, self.timeout)?;
         let reply: Result<T, String> = serde_json::from_str(&reply).map_err(|cause| {
             Error::environment(format!("Python's reply to `{name}` cannot be used: {cause}"))
         })?;
@@ -101,24 +133,30 @@ impl Line {
     }
 }
 
-/// A Python environment: PettingZoo's, parallel or turn-based, or Gymnasium's. Dropping it, and any policy made
-/// from it, lets the process close the world and end.
+/// A Python environment: PettingZoo's, parallel or turn-based, or Gymnasium's. Dropping it, its copies, and any
+/// policy made from it, lets the process close the world and end.
 pub struct PettingZoo {
     line: Line,
+    /// `None` for a live object, which cannot be made again.
+    origin: Option<Origin>,
     spaces: Vec<AgentSpace>,
     /// Real games launch in their first reset, and compile in their first step.
     has_stepped: bool,
+    /// Whether the next step has already been sent.
+    is_stepping: bool,
 }
 
 impl PettingZoo {
-    fn open(line: Line, factory: Option<&str>) -> Result<Self> {
-        Ok(Self { spaces: line.patient().call("open", factory)?, line, has_stepped: false })
+    fn open(line: Line, origin: Option<Origin>) -> Result<Self> {
+        let factory = origin.as_ref().map(|origin| (&origin.factory, &origin.python.arguments));
+        let spaces = line.patient().call("open", factory)?;
+        Ok(Self { line, origin, spaces, has_stepped: false, is_stepping: false })
     }
 
     /// The world, and the policy, that the other end of a channel already holds.
     #[doc(hidden)]
     pub fn behind(channel: impl Channel + 'static) -> Result<(Self, PythonPolicy)> {
-        let line = Line { channel: Arc::new(Mutex::new(channel)), timeout: Duration::MAX };
+        let line = Line { channel: Arc::new(Mutex::new(channel)), world: 0, timeout: Duration::MAX };
         Ok((Self::open(line.clone(), None)?, PythonPolicy(line)))
     }
 
@@ -145,9 +183,24 @@ impl Environment for PettingZoo {
     }
 
     fn step(&mut self, actions: &[Action]) -> Result<Step> {
-        let step = self.line().call("step", actions)?;
+        self.announce_step(actions)?;
+        self.is_stepping = false;
+        let step = self.line().receive("step")?;
         self.has_stepped = true;
         Ok(step)
+    }
+
+    fn copies(&mut self, count: usize) -> Result<Vec<Box<dyn Environment>>> {
+        let copies = self.origin.as_ref().map(|origin| origin.open_copies(count)).transpose()?;
+        Ok(copies.into_iter().flatten().map(|copy| Box::new(copy) as _).collect())
+    }
+
+    fn announce_step(&mut self, actions: &[Action]) -> Result<()> {
+        if !self.is_stepping {
+            self.line.send("step", actions)?;
+            self.is_stepping = true;
+        }
+        Ok(())
     }
 }
 

@@ -70,14 +70,18 @@ impl Process {
 }
 
 impl Channel for Process {
-    fn call(&mut self, name: &str, line: &str, limit: Duration) -> Result<String> {
+    fn send(&mut self, line: String) -> Result<()> {
         let calls = self
             .child
             .stdin
             .as_mut()
             .ok_or_else(|| Error::environment("the Python process has already stopped"))?;
-        // A failed write means that it has died, which the wait below reports better.
-        drop(writeln!(calls, "{line}"));
+        // A failed write means that it has died, which the wait for its reply reports better.
+        drop(calls.write_all((line + "\n").as_bytes()));
+        Ok(())
+    }
+
+    fn receive(&mut self, name: &str, limit: Duration) -> Result<String> {
         let started = Instant::now();
         let failure = loop {
             match self.replies.recv_timeout(POLL) {

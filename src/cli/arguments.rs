@@ -44,7 +44,8 @@ pub enum Command {
     Sweep(Sweep),
 }
 
-const ENV: &str = "multi-jobs-2, multi-jobs-3, movers, flood, or python:MODULE:FACTORY";
+const ENV: &str = "multi-jobs-2, multi-jobs-3, movers, flood, cramped-room, coordination-ring, \
+                   forced-coordination, or python:MODULE:FACTORY, where MODULE may be a file";
 const DEMOS: &str = "An NPZ file, a pickle, a table, or a folder of tables";
 const POLICY: &str = "MODULE:FACTORY for a Python environment, `expert` for a built-in one, or `random`";
 
@@ -81,7 +82,7 @@ pub struct Reading {
 }
 
 #[derive(Args)]
-pub struct Bridge {
+pub struct Interpreter {
     /// The Python interpreter for python: environments
     #[arg(long, value_name = "PATH", default_value = "python3")]
     python: PathBuf,
@@ -90,9 +91,25 @@ pub struct Bridge {
     timeout: Duration,
 }
 
-impl Bridge {
+impl Interpreter {
     pub fn python(&self) -> Python {
         Python::default().interpreter(&self.python).timeout(self.timeout)
+    }
+}
+
+/// How to open the world that `--env` names.
+#[derive(Args)]
+pub struct Bridge {
+    /// Keyword arguments for the environment's factory, such as '{"horizon": 1200}'
+    #[arg(long, value_name = "JSON", requires = "env")]
+    env_args: Option<String>,
+    #[command(flatten)]
+    interpreter: Interpreter,
+}
+
+impl Bridge {
+    pub fn python(&self) -> Result<Python> {
+        self.interpreter.python().arguments(self.env_args.as_deref().unwrap_or("{}"))
     }
 }
 
@@ -150,9 +167,12 @@ pub struct Train {
     /// Use only the file's first N episodes
     #[arg(long, value_name = "N")]
     pub episodes: Option<usize>,
-    /// Environment steps [default: the learner's]
+    /// Environment steps, over all copies [default: the learner's; dtil practises for as long as that helps]
     #[arg(long, value_name = "N")]
     pub steps: Option<usize>,
+    /// How many copies of the environment dtil practises in together [default: 16]
+    #[arg(long, value_name = "N", requires = "env")]
+    pub copies: Option<usize>,
     /// The seed of the whole run [default: 0]
     #[arg(long)]
     pub seed: Option<u64>,
@@ -306,6 +326,8 @@ pub struct Check {
     #[arg(long, value_name = "NAME", help = ENV)]
     pub env: String,
     #[command(flatten)]
+    pub compute: Compute,
+    #[command(flatten)]
     pub bridge: Bridge,
 }
 
@@ -313,7 +335,7 @@ pub struct Check {
 pub struct Report {
     #[command(flatten)]
     pub subject: Subject,
-    /// An environment with a map, in which to draw the team's paths
+    /// An environment in which the team plays, to be compared with the recordings
     #[arg(long, value_name = "NAME")]
     pub env: Option<String>,
     /// The page to write
@@ -346,5 +368,5 @@ pub struct Sweep {
     #[command(flatten)]
     pub compute: Compute,
     #[command(flatten)]
-    pub bridge: Bridge,
+    pub interpreter: Interpreter,
 }

@@ -13,11 +13,11 @@ use super::terminal::{tell, warn};
 use super::{Outcome, arguments};
 
 pub fn needs_policy() -> Error {
-    Error::Settings("a Python environment has no expert of its own; give `--policy MODULE:FACTORY`".into())
+    Error::Settings("this environment has no expert of its own; give `--policy random`, or in Python `--policy MODULE:FACTORY`".into())
 }
 
 pub fn demos(arguments: arguments::Demos) -> Outcome {
-    let mut world = World::open(&arguments.env, arguments.policy.as_deref(), &arguments.bridge.python())?;
+    let mut world = World::open(&arguments.env, arguments.policy.as_deref(), &arguments.bridge.python()?)?;
     let mut policy = world.policy.ok_or_else(needs_policy)?;
     let demos =
         Demonstrations::record(&mut *world.environment, &mut *policy, arguments.episodes, arguments.seed)?;
@@ -112,7 +112,8 @@ pub fn inspect(arguments: arguments::Inspect) -> Outcome {
 }
 
 pub fn check(arguments: arguments::Check) -> Outcome {
-    let mut world = World::open(&arguments.env, None, &arguments.bridge.python())?;
+    arguments.compute.start()?;
+    let mut world = World::open(&arguments.env, None, &arguments.bridge.python()?)?;
     let report = crate::env::check(&mut *world.environment)?;
     for (agent, space) in world.environment.spaces().iter().enumerate() {
         writeln!(stdout(), "agent {}: {space}", space.name.clone().unwrap_or_else(|| agent.to_string()))?;
@@ -127,7 +128,7 @@ pub fn report(arguments: arguments::Report) -> Outcome {
     warn(&team.cast(&demos)?.1);
     let mut report = Report::new(&team, &demos).history(crate::train::history(model)?);
     if let Some(name) = &arguments.env {
-        let world = World::open(name, None, &arguments.bridge.python())?;
+        let world = World::open(name, None, &arguments.bridge.python()?)?;
         report = report.environment(world.environment, world.policy);
     }
     report.save(&arguments.out)?;

@@ -3,8 +3,8 @@
 use std::io::{Write, stdout};
 
 use crate::eval::AgentScore;
-use crate::experiment::{World, distinguishability};
-use crate::{Error, Team, TeamPolicy};
+use crate::experiment::{Likeness, RateDifference, World, sharpening_warning};
+use crate::{Demonstrations, Error, Team, TeamPolicy};
 use serde_json::{Map, Value, json};
 
 use super::commands::needs_policy;
@@ -36,9 +36,9 @@ pub fn eval(arguments: arguments::Eval) -> Outcome {
         terminal::warn(&team.cast(demos)?.1);
         scores = crate::eval::score(team, demos)?;
     }
-    let mut play = Map::new();
+    let (mut play, mut differences, mut comparable) = (Map::new(), Vec::new(), demos.as_ref());
     if let Some(name) = &arguments.env {
-        let mut world = World::open(name, arguments.policy.as_deref(), &arguments.bridge.python())?;
+        let mut world = World::open(name, arguments.policy.as_deref(), &arguments.bridge.python()?)?;
         let mut policy = actor
             .map(|actor| Box::new(actor) as Box<dyn TeamPolicy>)
             .or(world.policy)
@@ -46,19 +46,27 @@ pub fn eval(arguments: arguments::Eval) -> Outcome {
         let returns =
             crate::eval::returns(&mut *world.environment, &mut *policy, arguments.episodes, arguments.seed)?;
         play.extend(json!(returns).as_object().cloned().unwrap_or_default());
-        match demos
-            .as_ref()
-            .map(|demos| distinguishability(&mut *world.environment, &mut *policy, demos, arguments.seed))
-        {
-            Some(Ok(accuracy)) => drop(play.insert("distinguishability".into(), accuracy.into())),
+        match demos.as_ref().map(|demos| Likeness::of_play(&mut *world.environment, &mut *policy, demos, arguments.seed)) {
+            Some(Ok(likeness)) => {
+                play.extend(json!(likeness).as_object().cloned().unwrap_or_default());
+                differences = likeness.rate_differences;
+            }
             Some(Err(error @ Error::Environment(_))) => return Err(error.into()),
             Some(Err(error)) => {
-                terminal::tell(format!("warning: the play is not compared with the recordings: {error}"))
+                terminal::tell(format!("warning: the play is not compared with the recordings: {error}"));
+                comparable = None;
             }
             None => {}
         }
+        if let Some(team) = &team {
+            let environment = &mut *world.environment;
+            terminal::warn(sharpening_warning(environment, team, arguments.temperature, comparable, arguments.seed)?.as_slice());
+        }
     }
-    let text = if arguments.json { as_json(&scores, play) } else { as_text(&scores, &play) };
+    if let Some(total) = demos.as_ref().and_then(Demonstrations::mean_return).filter(|_| !play.contains_key("recorded_return")) {
+        play.insert("recorded_return_of_all_agents".into(), total.into());
+    }
+    let text = if arguments.json { as_json(&scores, play) } else { as_text(&scores, &play, &differences) };
     Ok(writeln!(stdout(), "{text}")?)
 }
 
@@ -79,7 +87,7 @@ fn as_json(scores: &[AgentScore], mut all: Map<String, Value>) -> String {
     Value::Object(all).to_string()
 }
 
-fn as_text(scores: &[AgentScore], play: &Map<String, Value>) -> String {
+fn as_text(scores: &[AgentScore], play: &Map<String, Value>, differences: &[RateDifference]) -> String {
     let number = |value: Option<f64>| value.map_or("-".into(), |value| format!("{value:.3}"));
     let headings = ["agent"].into_iter().chain(figures_of(scores).map(|(_, heading, _)| heading));
     let mut agents = vec![headings.map(String::from).collect()];
@@ -100,7 +108,14 @@ fn as_text(scores: &[AgentScore], play: &Map<String, Value>) -> String {
     let line = |(name, value): (&String, &Value)| {
         vec![name.replace('_', " "), if value.is_f64() { number(value.as_f64()) } else { value.to_string() }]
     };
-    let tables = [(agents, 1), (subtasks, 2), (play.iter().map(line).collect(), 1)];
-    let shown = tables.iter().filter(|(rows, _)| rows.len() > 1);
-    shown.map(|(rows, text_columns)| terminal::table(rows, *text_columns)).collect::<Vec<_>>().join("\n\n")
+    let figures: Vec<Vec<String>> = play.iter().filter(|(_, value)| value.is_number()).map(line).collect();
+    let mut events = vec![["agent", "event whose rate differs most", "recorded", "played, in 1,000 steps"].map(String::from).to_vec()];
+    events.extend(differences.iter().map(|own| {
+        let [recorded, played] = [own.recorded_rate, own.played_rate].map(|rate| format!("{rate:.1}"));
+        vec![own.agent.clone(), format!("{} {}", own.value, own.event), recorded, played]
+    }));
+    // Each with its rows of headings, and its columns of text.
+    let tables = [(agents, 1, 1), (subtasks, 1, 2), (figures, 0, 1), (events, 1, 2)];
+    let shown = tables.iter().filter(|(rows, headings, _)| rows.len() > *headings);
+    shown.map(|(rows, _, text_columns)| terminal::table(rows, *text_columns)).collect::<Vec<_>>().join("\n\n")
 }

@@ -23,6 +23,9 @@ pub fn train(arguments: arguments::Train) -> Outcome {
     recipe.steps = arguments.steps.or(recipe.steps);
     recipe.roles = arguments.roles.unwrap_or(recipe.roles);
     recipe.from = arguments.from.or(recipe.from);
+    if let Some(copies) = arguments.copies {
+        recipe = recipe.with_toml(&format!("dtil.copies = {copies}"))?;
+    }
     if arguments.resume {
         recipe = recipe.resuming(&arguments.out)?;
     }
@@ -30,11 +33,9 @@ pub fn train(arguments: arguments::Train) -> Outcome {
     let earlier = recipe.from.as_ref().map(|folder| Team::load(folder, &device)).transpose()?;
     let demos = arguments.reading.load(&arguments.demos, earlier.as_ref())?;
     terminal::warn(&recipe.algo.warnings(&demos));
-    let mut world = arguments
-        .env
-        .as_deref()
-        .map(|name| World::open(name, None, &arguments.bridge.python()))
-        .transpose()?;
+    terminal::warn(&recipe.notes()?);
+    let python = arguments.bridge.python()?;
+    let mut world = arguments.env.as_deref().map(|name| World::open(name, None, &python)).transpose()?;
     if let Some(world) = &mut world {
         terminal::warn(recipe.algo.warning_about(&mut *world.environment)?.as_slice());
     }
@@ -43,7 +44,7 @@ pub fn train(arguments: arguments::Train) -> Outcome {
         writeln!(stdout(), "{choice}")?;
     }
     if let Some(name) = arguments.env {
-        trainer = trainer.label(name);
+        trainer = trainer.label(python.label(&name));
     }
     if let Some(steps) = arguments.checkpoint_every {
         trainer = trainer.checkpoint_every(steps);
@@ -56,6 +57,7 @@ pub fn train(arguments: arguments::Train) -> Outcome {
     let trainer = trainer
         .folder(&arguments.out, existing)
         .observe(terminal::progress_bar())
+        .on_warning(|warning| tell(format!("warning: {warning}")))
         .interrupt_on(terminal::interrupt_flag());
     let (outcome, folder) = (trainer.run_to_outcome()?, arguments.out.display());
     match outcome.stop {
@@ -84,7 +86,7 @@ pub fn sweep(arguments: arguments::Sweep) -> Outcome {
     }
     let interrupted = terminal::interrupt_flag();
     let sweep = Sweep::new(grid, &arguments.out, &device)
-        .python(arguments.bridge.python())
+        .python(arguments.interpreter.python())
         .only(arguments.only)
         .interrupt_on(interrupted.clone());
     let report = |record: &crate::experiment::Record| match &record.status {

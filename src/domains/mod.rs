@@ -1,6 +1,8 @@
-//! The paper's benchmark worlds, each with a scripted expert. `docs/environments.md` gives their rules.
+//! The paper's benchmark worlds, each with a scripted expert, and three Overcooked kitchens.
+//! `docs/environments.md` gives their rules.
 
 mod flood;
+mod kitchen;
 mod movers;
 mod multi_jobs;
 mod planning;
@@ -10,6 +12,7 @@ mod recorded;
 use std::str::FromStr;
 
 pub use flood::{Flood, FloodExpert};
+pub use kitchen::Kitchen;
 pub use movers::{Movers, MoversExpert};
 pub use multi_jobs::{MultiJobs, MultiJobsExpert};
 
@@ -19,7 +22,7 @@ use crate::error::{Error, Result, ensure};
 use crate::space::Action;
 use crate::text;
 
-/// A built-in world, as the command line names it.
+/// One of the paper's worlds, as the command line names it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Domain {
@@ -34,7 +37,7 @@ pub enum Domain {
 }
 
 impl Domain {
-    /// Every built-in world.
+    /// All of them.
     pub const ALL: &[Self] = &[Self::MultiJobs2, Self::MultiJobs3, Self::Movers, Self::Flood];
 
     /// Its name.
@@ -81,6 +84,10 @@ impl FromStr for Domain {
         let found = Self::ALL.iter().find(|domain| domain.name() == name);
         found.copied().ok_or_else(|| Error::Settings(text::unknown("environment", name, &names)))
     }
+}
+
+fn clones(world: &(impl Environment + Clone + 'static), count: usize) -> Vec<Box<dyn Environment>> {
+    (0..count).map(|_| Box::new(world.clone()) as _).collect()
 }
 
 /// The two agents' choices in a world with six actions.

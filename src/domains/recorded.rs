@@ -1,7 +1,7 @@
-//! The worlds and experts against the authors' recordings.
+//! The worlds and experts against the authors' recordings, and the kitchens against people's games.
 
 use super::multi_jobs::NOISE;
-use super::{Domain, Flood, Movers, MultiJobs, two_choices};
+use super::{Domain, Flood, Kitchen, Movers, MultiJobs, two_choices};
 use crate::demos::{Demonstrations, Episode};
 use crate::env::{Environment, Observation, Step};
 use crate::numeric::mean_and_deviation;
@@ -133,6 +133,23 @@ fn our_experts_earn_what_the_recorded_ones_did() {
         assert!(
             (ours - recorded).abs() < 2.5 * deviation / 75_f64.sqrt(),
             "{domain:?}: {ours} against {recorded}"
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn the_kitchens_replay_the_peoples_games() {
+    for (name, part) in Kitchen::NAMES.iter().flat_map(|name| [(name, "train"), (name, "test")]) {
+        let file = format!("play/{}.{part}.npz", name.replace('-', "_"));
+        replay(
+            &Demonstrations::load(crate::reference_data(&file)).unwrap(),
+            |episode| Kitchen::named(name).unwrap().with_horizon(episode.len()).unwrap(),
+            |world, actions, _, _| {
+                let mut world = world.clone();
+                let step = world.step(actions).unwrap();
+                vec![(world, step)]
+            },
         );
     }
 }

@@ -1,6 +1,6 @@
 //! A checker for a new environment.
 
-use super::{Environment, RandomPolicy, Session, TeamPolicy};
+use super::{Environment, Observation, RandomPolicy, Session, TeamPolicy};
 use crate::error::{Error, Result, ensure};
 use crate::numeric::fingerprint;
 
@@ -74,22 +74,35 @@ pub fn check(environment: &mut dyn Environment) -> Result<CheckReport> {
 /// Whether two episodes with the same seed and actions open alike. It is a quick part of [`check`]. A run in a
 /// world that fails it can neither repeat nor resume exactly.
 pub fn follows_its_seed(environment: &mut dyn Environment) -> Result<bool> {
+    Ok(opening(environment, 0, || Ok(()))? == opening(environment, 0, || Ok(()))?)
+}
+
+/// Whether playing in `other` changes an episode of `environment`, as when the two share a global variable.
+pub(crate) fn disturb_each_other(environment: &mut dyn Environment, other: &mut dyn Environment) -> Result<bool> {
+    let alone = opening(environment, 0, || Ok(()))?;
+    let is_repeatable = alone == opening(environment, 0, || Ok(()))?;
+    Ok(is_repeatable && alone != opening(environment, 0, || opening(other, 1, || Ok(())).map(drop))?)
+}
+
+/// What is seen in the first steps of random play. `meanwhile` is called once, after the reset.
+fn opening(
+    environment: &mut dyn Environment,
+    seed: u64,
+    meanwhile: impl FnOnce() -> Result<()>,
+) -> Result<Vec<Vec<Observation>>> {
     let mut policy = RandomPolicy::new(environment.spaces());
     let mut session = Session::new(environment, None)?;
-    let mut opening = || {
-        policy.reset(0)?;
-        let mut seen = vec![session.reset(0)?];
-        for step in 0..OPENING {
-            let actions: Vec<_> =
-                policy.act(&seen[step])?.into_iter().map(|decision| decision.action).collect();
-            let outcome = session.step(&actions)?;
-            let is_last = outcome.is_last();
-            seen.push(outcome.observations);
-            if is_last {
-                break;
-            }
+    policy.reset(seed)?;
+    let mut seen = vec![session.reset(seed)?];
+    meanwhile()?;
+    for step in 0..OPENING {
+        let actions: Vec<_> = policy.act(&seen[step])?.into_iter().map(|decision| decision.action).collect();
+        let outcome = session.step(&actions)?;
+        let is_last = outcome.is_last();
+        seen.push(outcome.observations);
+        if is_last {
+            break;
         }
-        Ok::<_, Error>(seen)
-    };
-    Ok(opening()? == opening()?)
+    }
+    Ok(seen)
 }

@@ -1,12 +1,15 @@
 //! The [`Environment`] trait, policies that play in one, and a checker for your own.
 
 mod check;
+mod factory;
 mod policy;
 mod session;
 
 use serde::{Deserialize, Serialize};
 
 pub use check::{CheckReport, check, follows_its_seed};
+pub(crate) use check::disturb_each_other;
+pub(crate) use factory::Factory;
 pub use policy::{Decision, RandomPolicy, TeamPolicy};
 pub(crate) use session::Session;
 
@@ -31,6 +34,20 @@ pub trait Environment {
     /// The most steps that an episode can take. A longer one is reported as never ending.
     fn step_cap(&self) -> usize {
         limits::EPISODE_STEPS
+    }
+
+    /// Makes `count` more worlds like this one, so that the team can practise in all of them together. They must
+    /// not affect one another. By default there are none, and this world serves alone.
+    ///
+    /// This world is reset afterwards.
+    fn copies(&mut self, _count: usize) -> Result<Vec<Box<dyn Environment>>> {
+        Ok(Vec::new())
+    }
+
+    /// Tells the world the actions that the next call of [`step`](Self::step) will bring. Practice tells all copies
+    /// first, so that those which run in other processes can work at the same time.
+    fn announce_step(&mut self, _actions: &[Action]) -> Result<()> {
+        Ok(())
     }
 
     /// Where each agent is now, if the world has a map. Reports draw paths from it.
@@ -66,6 +83,12 @@ impl<E: Environment + ?Sized> Environment for Box<E> {
     }
     fn step_cap(&self) -> usize {
         (**self).step_cap()
+    }
+    fn copies(&mut self, count: usize) -> Result<Vec<Box<dyn Environment>>> {
+        (**self).copies(count)
+    }
+    fn announce_step(&mut self, actions: &[Action]) -> Result<()> {
+        (**self).announce_step(actions)
     }
     fn positions(&self) -> Option<Vec<[f32; 2]>> {
         (**self).positions()

@@ -7,7 +7,7 @@ use crate::space::{self, Action, AgentSpace};
 
 /// An environment as one team sees it: agents in the team's order, and masks over the team's actions.
 pub(crate) struct Session<'a> {
-    environment: &'a mut dyn Environment,
+    world: World<'a>,
     own_spaces: Vec<AgentSpace>,
     team_spaces: Vec<AgentSpace>,
     /// Each team member's position in the environment.
@@ -16,6 +16,20 @@ pub(crate) struct Session<'a> {
     latest: Vec<Observation>,
     seed: u64,
     steps: usize,
+}
+
+enum World<'a> {
+    Borrowed(&'a mut dyn Environment),
+    Copy(Box<dyn Environment>),
+}
+
+impl World<'_> {
+    fn get(&mut self) -> &mut dyn Environment {
+        match self {
+            Self::Borrowed(environment) => &mut **environment,
+            Self::Copy(environment) => &mut **environment,
+        }
+    }
 }
 
 /// One step of a played episode.
@@ -30,12 +44,22 @@ pub(crate) struct Moment<'a> {
 
 impl<'a> Session<'a> {
     pub fn new(environment: &'a mut dyn Environment, team: Option<Vec<AgentSpace>>) -> Result<Self> {
-        let own_spaces = environment.spaces();
+        Self::of(World::Borrowed(environment), team)
+    }
+
+    /// Sessions in `count` more copies of the world, or in none if it cannot be copied.
+    pub fn copies(&mut self, count: usize) -> Result<Vec<Self>> {
+        let copies = self.world.get().copies(count)?.into_iter().take(count);
+        copies.map(|copy| Self::of(World::Copy(copy), Some(self.team_spaces.clone()))).collect()
+    }
+
+    fn of(mut world: World<'a>, team: Option<Vec<AgentSpace>>) -> Result<Self> {
+        let own_spaces = world.get().spaces();
         space::check_team(&own_spaces)
             .map_err(|cause| Error::environment(format!("the environment's spaces: {cause}")))?;
         let team_spaces = team.unwrap_or_else(|| own_spaces.clone());
         let order = space::pair_agents(("the team", &team_spaces), ("the environment", &own_spaces))?;
-        Ok(Self { environment, own_spaces, team_spaces, order, latest: Vec::new(), seed: 0, steps: 0 })
+        Ok(Self { world, own_spaces, team_spaces, order, latest: Vec::new(), seed: 0, steps: 0 })
     }
 
     pub fn spaces(&self) -> &[AgentSpace] {
@@ -44,10 +68,16 @@ impl<'a> Session<'a> {
 
     pub fn reset(&mut self, seed: u64) -> Result<Vec<Observation>> {
         (self.seed, self.steps) = (seed, 0);
-        let observations = self.environment.reset(seed);
+        let observations = self.world.get().reset(seed);
         observations
             .and_then(|observations| self.receive(observations, true))
             .map_err(|cause| self.locate(cause))
+    }
+
+    /// As [`Environment::announce_step`].
+    pub fn announce_step(&mut self, actions: &[Action]) -> Result<()> {
+        let announced = self.prepare(actions).and_then(|actions| self.world.get().announce_step(&actions));
+        announced.map_err(|cause| self.locate(cause))
     }
 
     pub fn step(&mut self, actions: &[Action]) -> Result<Step> {
@@ -67,7 +97,7 @@ impl<'a> Session<'a> {
         policy.reset(seed)?;
         loop {
             let positions =
-                self.environment.positions().filter(|positions| positions.len() == self.order.len());
+                self.world.get().positions().filter(|positions| positions.len() == self.order.len());
             let positions = positions.map(|positions| self.order.iter().map(|&own| positions[own]).collect());
             let decisions = policy.act(&observations).map_err(|cause| self.locate(cause))?;
             let actions: Vec<Action> = decisions.iter().map(|decision| decision.action.clone()).collect();
@@ -95,7 +125,7 @@ impl<'a> Session<'a> {
 
     fn checked_step(&mut self, actions: &[Action]) -> Result<Step> {
         let actions = self.prepare(actions)?;
-        let mut step = self.environment.step(&actions)?;
+        let mut step = self.world.get().step(&actions)?;
         self.steps += 1;
         let (agents, rewards) = (self.order.len(), step.rewards.len());
         ensure!(
@@ -105,7 +135,7 @@ impl<'a> Session<'a> {
         );
         let finite = step.rewards.iter().chain([&step.team_reward]).all(|reward| reward.is_finite());
         ensure!(finite, Error::Environment, "the rewards {:?} are not all finite", step.rewards);
-        let cap = self.environment.step_cap();
+        let cap = self.world.get().step_cap();
         ensure!(
             step.is_last() || self.steps < cap,
             Error::Environment,

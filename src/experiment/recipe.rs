@@ -132,6 +132,16 @@ impl Recipe {
         Ok(Self { resumed: crate::train::first_release_run(folder.as_ref())?.map(Box::new), ..self })
     }
 
+    /// A line for each setting that the recipe changes to no effect.
+    pub fn notes(&self) -> Result<Vec<String>> {
+        let settings = self.settings(Settings::default())?;
+        let mut notes = settings.notes();
+        if self.algo != Algorithm::Dtil && settings.dtil.copies != Settings::default().dtil.copies {
+            notes.push(format!("only `dtil` practises in copies of a world; `{}` takes none", self.algo.name()));
+        }
+        Ok(notes)
+    }
+
     pub(super) fn with_table(self, table: Table) -> Result<Self> {
         let [own, groups] = [serde_json::json!(self), serde_json::json!(Settings::default())]
             .map(|tree| tree.as_object().cloned().unwrap_or_default());

@@ -220,7 +220,16 @@ impl Corpus {
 
     /// An entry's whole encoded row.
     pub fn row(&self, entry: usize) -> &[f32] {
-        &self.rows[self.entries[entry].row() * self.row_width..][..self.row_width]
+        self.numbered_row(self.entries[entry].row())
+    }
+
+    pub fn numbered_row(&self, row: usize) -> &[f32] {
+        &self.rows[row * self.row_width..][..self.row_width]
+    }
+
+    /// The entry that this one directly follows, if there is one.
+    pub fn entry_before(&self, entry: usize) -> Option<usize> {
+        entry.checked_sub(1).filter(|&before| self.entries[before].next == Next::Step)
     }
 
     /// An entry's action, in the model's units. A value that is missing is NaN.

@@ -14,7 +14,7 @@ use crate::files::{self, damaged};
 use crate::model::{Tensors, pack};
 
 const MAGIC: &[u8] = b"dtil checkpoint\n";
-const VERSION: u64 = 2;
+const VERSION: u64 = 3;
 const DIGEST_BYTES: usize = 64;
 
 /// Either collects a learner's state, or puts stored state back, so that one method can do both.
@@ -24,7 +24,7 @@ pub struct Archive {
     prefix: String,
     index: Index,
     tensors: Tensors,
-    /// The settings that a run of the first release started with, where today's defaults differ.
+    /// The settings that a run of an earlier release started with, where today's defaults differ.
     pub(crate) original_settings: Option<Settings>,
 }
 
@@ -89,6 +89,11 @@ impl Archive {
     /// Whether state is being put back.
     pub fn is_restoring(&self) -> bool {
         self.restoring
+    }
+
+    /// The format of the checkpoint, which is an older one only while that is being put back.
+    pub(crate) fn version(&self) -> u64 {
+        self.index.version
     }
 
     /// The folder of a checkpoint that the first release wrote, if that is being put back.

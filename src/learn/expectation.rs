@@ -64,9 +64,9 @@ pub fn e_step(
     let paths = tables
         .map(|(index, mut table)| corpus.solve(&mut table, index, inference))
         .collect::<Result<Vec<_>>>()?;
-    let all = Transitions::along(&corpus, &stretches, &paths, |_, subtask| subtask)?;
+    let all = Transitions::along(&corpus, &paths, |_, subtask| subtask)?;
     let split = |row: usize| {
-        corpus.rows[row * layout.row_width()..][..layout.row_width()].split_at(layout.subtask_inputs())
+        corpus.numbered_row(row).split_at(layout.subtask_inputs())
     };
     let transition = |index: usize| {
         let link = all.links[index];

@@ -9,6 +9,7 @@ mod footprint;
 mod iq;
 mod methods;
 pub(crate) mod parts;
+mod play;
 mod practice;
 mod settings;
 mod sharing;
@@ -25,6 +26,7 @@ pub use methods::dtil::Dtil;
 pub use methods::gail::Gail;
 pub use methods::hbc::Hbc;
 pub use methods::paper::DtilPaper;
+pub(crate) use practice::Budget;
 pub use practice::Practice;
 use serde::{Deserialize, Serialize};
 pub(crate) use settings::overlay;
@@ -151,7 +153,7 @@ fn share(done: usize, total: usize) -> f64 {
     if done >= total { 1.0 } else { done as f64 / total as f64 }
 }
 
-/// The two methods of [`Learner`] that every built-in learner leaves to its roles.
+/// The two methods of [`Learner`] that most built-in learners leave to their roles.
 macro_rules! delegate_to_roles {
     () => {
         fn team(&self) -> $crate::model::Team {

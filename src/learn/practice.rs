@@ -10,12 +10,22 @@ use crate::space::Action;
 
 /// The environment as a [`Learner`](super::Learner) sees it: one stream of steps, across episodes.
 pub struct Practice<'a> {
-    session: Option<Session<'a>>,
+    /// The environment, and then any copies of it that are open. Empty offline.
+    sessions: Vec<Session<'a>>,
+    /// One for each copy. Those from a checkpoint are here before their copies are open.
+    logs: Vec<Log>,
     seed: u64,
-    budget: usize,
-    log: Log,
-    /// Whether the environment is where the log says. If not, replaying the log's actions brings it there.
-    in_step: bool,
+    budget: Budget,
+    has_asked_for_copies: bool,
+    pub(crate) warnings: Vec<String>,
+}
+
+/// How many environment steps a run has.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Budget {
+    pub steps: usize,
+    /// Whether the user asked for just so many. If not, a learner may stop sooner.
+    pub is_exact: bool,
 }
 
 /// Enough to rebuild an environment's state without serialising it.
@@ -26,34 +36,70 @@ struct Log {
     actions: Vec<Vec<Action>>,
     /// Empty between episodes.
     observations: Vec<Observation>,
+    /// Whether the environment is where the log says. If not, replaying the actions brings it there.
+    #[serde(skip)]
+    in_step: bool,
 }
 
 impl<'a> Practice<'a> {
-    pub(crate) fn new(session: Option<Session<'a>>, seed: u64, budget: usize) -> Self {
-        Self { session, seed, budget, log: Log::default(), in_step: true }
+    pub(crate) fn new(session: Option<Session<'a>>, seed: u64, budget: Budget) -> Self {
+        let (sessions, logs) = (session.into_iter().collect(), vec![Log::default()]);
+        Self { sessions, logs, seed, budget, has_asked_for_copies: false, warnings: Vec::new() }
     }
 
     /// Whether there is an environment. Without one, learning is offline.
     pub fn is_online(&self) -> bool {
-        self.session.is_some()
+        !self.sessions.is_empty()
     }
 
     /// How many steps the run should take in all.
     pub fn step_budget(&self) -> usize {
+        self.budget.steps
+    }
+
+    pub(crate) fn budget(&self) -> Budget {
         self.budget
     }
 
     /// How many it has taken.
     pub fn steps_taken(&self) -> usize {
-        self.log.steps
+        self.logs.iter().map(|log| log.steps).sum()
     }
 
     /// What each agent sees now, and whether this is an episode's first step. It starts episodes as needed.
     pub fn observe(&mut self) -> Result<(&[Observation], bool)> {
-        let (session, log) = (self.session.as_mut().ok_or_else(offline)?, &mut self.log);
-        if !self.in_step && !log.observations.is_empty() {
-            let mut observations =
-                session.reset(random::derive(self.seed, Stream::Practice, log.episodes_begun))?;
+        self.observe_in(0)
+    }
+
+    /// Acts on the observations that [`observe`](Self::observe) gives. The step comes back with no rewards or win.
+    pub fn step(&mut self, actions: Vec<Action>) -> Result<Step> {
+        self.observe()?;
+        self.step_in(0, actions)
+    }
+
+    /// Opens copies of the environment, the first time that it is called. It returns how many worlds there are,
+    /// which is `wanted`, or 1 where the environment cannot be copied.
+    pub(crate) fn open_copies(&mut self, wanted: usize) -> Result<usize> {
+        let first = self.sessions.first_mut().ok_or_else(offline)?;
+        if !std::mem::replace(&mut self.has_asked_for_copies, true) && wanted > 1 {
+            match first.copies(wanted - 1) {
+                Ok(copies) => self.sessions.extend(copies),
+                Err(cause) => self.warnings.push(format!(
+                    "the team practises in one world, since no copy of it could be made: {cause}"
+                )),
+            }
+            self.logs[0].in_step = false;
+            self.logs.resize_with(self.logs.len().max(self.sessions.len()), Log::default);
+        }
+        Ok(self.sessions.len())
+    }
+
+    /// [`observe`](Self::observe) in one of the copies.
+    pub(crate) fn observe_in(&mut self, copy: usize) -> Result<(&[Observation], bool)> {
+        let (session, log) = (self.sessions.get_mut(copy).ok_or_else(offline)?, &mut self.logs[copy]);
+        let seed = if copy == 0 { self.seed } else { random::derive(self.seed, Stream::Copy, copy) };
+        if !log.in_step && !log.observations.is_empty() {
+            let mut observations = session.reset(random::derive(seed, Stream::Practice, log.episodes_begun))?;
             for actions in &log.actions {
                 let Some(step) = session.step(actions).ok().filter(|step| !step.is_last()) else {
                     observations.clear();
@@ -69,32 +115,51 @@ impl<'a> Practice<'a> {
         if log.observations.is_empty() {
             log.episodes_begun += 1;
             log.actions.clear();
-            log.observations =
-                session.reset(random::derive(self.seed, Stream::Practice, log.episodes_begun))?;
+            log.observations = session.reset(random::derive(seed, Stream::Practice, log.episodes_begun))?;
         }
-        self.in_step = true;
+        log.in_step = true;
         Ok((&log.observations, log.actions.is_empty()))
     }
 
-    /// Acts on the observations that [`observe`](Self::observe) gives. The step comes back with no rewards or win.
-    pub fn step(&mut self, actions: Vec<Action>) -> Result<Step> {
-        self.observe()?;
-        let step = self.session.as_mut().ok_or_else(offline)?.step(&actions)?;
-        self.log.steps += 1;
-        self.log.actions.push(actions);
-        self.log.observations = if step.is_last() { Vec::new() } else { step.observations.clone() };
+    /// One step in each of the first copies, as many as there are lists of actions. Each has just been observed.
+    pub(crate) fn step_together(&mut self, actions: Vec<Vec<Action>>) -> Result<Vec<Step>> {
+        if actions.len() > 1 {
+            for (session, actions) in self.sessions.iter_mut().zip(&actions) {
+                session.announce_step(actions)?;
+            }
+        }
+        actions.into_iter().enumerate().map(|(copy, actions)| self.step_in(copy, actions)).collect()
+    }
+
+    fn step_in(&mut self, copy: usize, actions: Vec<Action>) -> Result<Step> {
+        let (step, log) = (self.sessions[copy].step(&actions)?, &mut self.logs[copy]);
+        log.steps += 1;
+        log.actions.push(actions);
+        log.observations = if step.is_last() { Vec::new() } else { step.observations.clone() };
         Ok(Step::new(step.observations).terminated(step.terminated).truncated(step.truncated))
+    }
+
+    pub(crate) fn steps_taken_in(&self, copy: usize) -> usize {
+        self.logs[copy].steps
+    }
+
+    /// Has one copy start a new episode when it is next observed.
+    pub(crate) fn cut_episode(&mut self, copy: usize) {
+        self.logs[copy].observations.clear();
     }
 
     /// Lends the environment out for an evaluation. The learner's episode is replayed afterwards.
     pub(crate) fn lend(&mut self) -> Option<&mut Session<'a>> {
-        self.in_step = false;
-        self.session.as_mut()
+        self.logs[0].in_step = false;
+        self.sessions.first_mut()
     }
 
     pub(crate) fn archive(&mut self, archive: &mut Archive) -> Result<()> {
-        self.in_step &= !archive.is_restoring();
-        archive.value("practice", &mut self.log)
+        if archive.version() < 3 {
+            return archive.value("practice", &mut self.logs[0]);
+        }
+        archive.value("practice", &mut self.logs)?;
+        if self.logs.is_empty() { Err(archive.misfit("it has no record of the practice")) } else { Ok(()) }
     }
 }
 

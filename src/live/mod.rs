@@ -166,6 +166,6 @@ impl Team {
 
     fn moves(&self) -> bool {
         self.agents()
-            .all(|model| model.layout().space().action_name(0).starts_with(crate::demos::derived::CHANGE_IN))
+            .all(|model| model.layout().space().acts_by_moving())
     }
 }

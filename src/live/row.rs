@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::demos::derived::{self, CHANGE_IN};
+use crate::demos::derived;
+use crate::space::CHANGE_IN;
 use crate::env::Observation;
 use crate::error::{Error, Result};
 use crate::space::{Action, AgentSpace};

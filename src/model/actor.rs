@@ -1,73 +1,15 @@
 //! Acting with a model, one step at a time.
 
-use serde::{Deserialize, Serialize};
-
-use super::{AgentModel, Held, Layout, Level, Team, check_finite};
-use crate::device::{self, matrix};
+use super::{AgentModel, AgentState, Drawing, Held, Player, Team, draw_actions, draw_subtasks};
 use crate::env::{Decision, Observation, TeamPolicy};
 use crate::error::{Error, Result, ensure};
 use crate::random::{self, Generator, Stream};
 use crate::space::{Action, AgentSpace};
 
-/// What an agent carries from step to step.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct AgentState {
-    /// The latest observation, encoded with its memory and mask. Empty before the first.
-    pub row: Vec<f32>,
-    /// The subtask before the current one, or the number of subtasks at the start.
-    pub previous: usize,
-    pub subtask: usize,
-    /// The latest action, in the model's units.
-    #[serde(default)]
-    pub action: Vec<f32>,
-    /// Whether a learner has yet to see what came of that action.
-    #[serde(default)]
-    pub awaits_outcome: bool,
-}
-
-impl AgentState {
-    /// Takes in an observation, and draws the subtask unless it is given.
-    pub fn perceive(
-        &mut self,
-        model: &dyn AgentModel,
-        layout: &Layout,
-        observation: &Observation,
-        given: Option<usize>,
-        rng: &mut Generator,
-    ) -> Result<()> {
-        self.previous = if self.row.is_empty() { layout.subtasks() } else { self.subtask };
-        self.row = layout.row(observation.into(), &self.row, &self.action);
-        self.subtask = match given {
-            Some(subtask) => subtask,
-            None if layout.subtasks() == 1 => 0,
-            None => random::softmax_draw(&self.outputs(model, Level::Subtask, self.previous)?, 1.0, rng),
-        };
-        Ok(())
-    }
-
-    /// Draws an action, in the model's units.
-    pub fn choose(
-        &mut self,
-        model: &dyn AgentModel,
-        temperature: f32,
-        explore: bool,
-        rng: &mut Generator,
-    ) -> Result<Vec<f32>> {
-        let (layout, outputs) = (model.layout(), self.outputs(model, Level::Action, self.subtask)?);
-        let mask = layout.mask_of(&self.row);
-        self.action = layout.head().draw(&layout.space().actions, outputs, mask, temperature, explore, rng);
-        Ok(self.action.clone())
-    }
-
-    fn outputs(&self, model: &dyn AgentModel, level: Level, given: usize) -> Result<Vec<f32>> {
-        let width = model.layout().inputs(level);
-        let inputs = matrix(self.row[..width].to_vec(), width, &model.device());
-        let outputs = device::read(model.outputs_given(level, inputs, &[given]))?;
-        check_finite(&outputs).map(|()| outputs)
-    }
-}
-
-/// Plays one agent. Subtasks and discrete actions are drawn as learned, and a continuous action is π's mean.
+/// Plays one agent. Subtasks and discrete actions are drawn as learned, and continuous actions have no noise.
+///
+/// A model from [`Dtil`](crate::Dtil) acts by the policies that it learned for play. Where those plan a chunk of
+/// continuous actions, a switch of subtask or a new pin ends the chunk.
 #[derive(Clone)]
 pub struct Actor<'a> {
     model: Held<'a>,
@@ -123,20 +65,31 @@ impl<'a> Actor<'a> {
                 "there is no subtask {subtask} among the agent's {count}"
             );
         }
-        self.pinned = subtask;
+        if std::mem::replace(&mut self.pinned, subtask) != subtask {
+            self.state.chunk = None;
+        }
         Ok(())
     }
 
     /// Picks the subtask and the action for one step. A masked action is never taken.
     pub fn act(&mut self, observation: &Observation) -> Result<Decision> {
-        if !observation.is_present() {
+        if !self.state.takes_part(observation) {
             return Ok(Decision::new(Action::Absent));
         }
         let layout = self.model.layout();
         observation.check(layout.space(), true).map_err(Error::Mismatch)?;
-        self.state.perceive(&*self.model, layout, observation, self.pinned, &mut self.rng)?;
-        let action = self.state.choose(&*self.model, self.temperature, false, &mut self.rng)?;
-        Ok(Decision::new(layout.decode_action(&action)).pursuing(layout.merged_into(self.state.subtask)))
+        let (model, chunks) = match Player::of(&*self.model) {
+            Some(player) => (&*player.model, player.chunks.as_ref()),
+            None => (&*self.model, None),
+        };
+        let (state, rng) = (&mut self.state, &mut self.rng);
+        state.see(layout, observation);
+        match self.pinned {
+            Some(subtask) => state.subtask = subtask,
+            None => draw_subtasks(model, &mut [state], rng)?,
+        }
+        draw_actions(model, chunks, &mut [state], Drawing::Playing(self.temperature), rng)?;
+        Ok(Decision::new(layout.decode_action(&state.action)).pursuing(layout.merged_into(state.subtask)))
     }
 }
 

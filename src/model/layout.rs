@@ -271,6 +271,11 @@ impl Layout {
         self.member_flags().end + self.encoder.history * self.history_step()
     }
 
+    /// A scaled value of an observation's column, back in the user's units.
+    pub(crate) fn unscaled(&self, column: usize, value: f32) -> f32 {
+        self.encoder.scaling.get(column).map_or(value, |[offset, unit]| offset + unit * value)
+    }
+
     pub(crate) fn member(&self) -> Option<usize> {
         self.encoder.member
     }

@@ -2,6 +2,8 @@
 
 mod actor;
 mod cast;
+mod choosing;
+mod chunks;
 mod encoder;
 mod head;
 mod held;
@@ -10,6 +12,7 @@ mod mlp;
 mod modules;
 mod naming;
 mod network;
+mod player;
 mod recogniser;
 mod role;
 mod store;
@@ -17,11 +20,13 @@ mod tabular;
 mod team;
 
 use std::any::Any;
+use std::collections::BTreeSet;
 
-pub(crate) use actor::AgentState;
 pub use actor::{Actor, TeamActor};
 use burn::tensor::{Device, Tensor};
 pub(crate) use cast::Cast;
+pub(crate) use choosing::{AgentState, Drawing, draw_actions, draw_subtasks};
+pub(crate) use chunks::{ChunkDesign, ChunkPolicy};
 pub(crate) use head::Head;
 pub(crate) use held::Held;
 pub use layout::Layout;
@@ -29,6 +34,7 @@ pub(crate) use layout::{Memory, Seen};
 pub(crate) use mlp::{MultiHead, MultiHeadShape};
 pub use modules::{ModuleModel, Net};
 pub(crate) use network::{Architecture, Network, Spread};
+pub(crate) use player::{Player, PlayerDesign};
 pub(crate) use recogniser::{Convolutions, Cues, Design, Evidence, Profiles, Recogniser, View, Weights};
 pub use role::{RoleInfo, Validation};
 pub(crate) use role::{copy_parameters, model_for};
@@ -105,6 +111,15 @@ impl Clone for Box<dyn AgentModel> {
     fn clone(&self) -> Self {
         (**self).clone_model()
     }
+}
+
+/// One level's tensors, each with its name, or with its number unless all have distinct names.
+fn named_parameters(model: &mut dyn AgentModel, level: Level) -> Vec<(String, &mut Tensor<2>)> {
+    let (mut names, tensors) = (model.parameter_names(level), model.parameters(level));
+    if names.len() != tensors.len() || names.iter().collect::<BTreeSet<_>>().len() != tensors.len() {
+        names = (0..tensors.len()).map(|index| index.to_string()).collect();
+    }
+    names.into_iter().zip(tensors).collect()
 }
 
 /// Entry `given[row]` of each row of `[rows, options, width]`.

@@ -1,12 +1,13 @@
 //! The built-in neural model.
 
 use std::any::Any;
+use std::sync::Arc;
 
 use burn::tensor::activation::sigmoid;
 use burn::tensor::{Device, Tensor};
 use serde::{Deserialize, Serialize};
 
-use super::{AgentModel, Layout, Level, MultiHead, MultiHeadShape, Recogniser, pick};
+use super::{AgentModel, Layout, Level, MultiHead, MultiHeadShape, Player, Recogniser, pick};
 use crate::device::{matrix, take_rows};
 use crate::numeric::one_hot;
 use crate::random::Generator;
@@ -69,6 +70,7 @@ pub(crate) struct Network {
     /// A factored ζ's table, `[subtasks + 1, subtasks]`.
     switches: Option<Tensor<2>>,
     pub(crate) recogniser: Option<Recogniser>,
+    pub(crate) player: Option<Arc<Player>>,
     /// `[subtasks, action values]`
     free_spread: Option<Tensor<2>>,
     device: Device,
@@ -95,6 +97,7 @@ impl Network {
             pi,
             switches,
             recogniser: None,
+            player: None,
             free_spread,
             device: device.clone(),
         }
@@ -114,6 +117,7 @@ impl Network {
         Self { layout, ..self.clone() }
     }
 
+    /// The same on another device, to be trained further. The player is left behind, since it would be out of date.
     pub fn moved_to(mut self, device: &Device) -> Self {
         for level in [Level::Subtask, Level::Action] {
             self.parameters(level).into_iter().for_each(|tensor| *tensor = tensor.clone().to_device(device));
@@ -121,7 +125,7 @@ impl Network {
         for (_, tensor) in self.recogniser.iter_mut().flat_map(Recogniser::named_tensors) {
             *tensor = tensor.clone().to_device(device);
         }
-        Self { device: device.clone(), ..self }
+        Self { device: device.clone(), player: None, ..self }
     }
 
     /// Starts a factored ζ with this much more logit for keeping the subtask.

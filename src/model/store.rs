@@ -10,7 +10,7 @@ use safetensors::tensor::{Dtype, SafeTensors, TensorView};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AgentModel, Architecture, Design, Layout, Level, Network, Recogniser, RoleInfo, Tabular, Team, model_for,
+    AgentModel, Architecture, Design, Layout, Level, Network, Player, PlayerDesign, Recogniser, RoleInfo, Tabular, Team, model_for, named_parameters,
 };
 use crate::demos::Columns;
 use crate::device::{self, matrix};
@@ -19,7 +19,7 @@ use crate::files::{self, damaged};
 use crate::random::{self, Stream};
 
 pub(crate) const MANIFEST: &str = "model.json";
-const VERSION: u64 = 2;
+const VERSION: u64 = 3;
 const LEVELS: [(Level, &str); 2] = [(Level::Subtask, "zeta"), (Level::Action, "pi")];
 
 /// Named matrices on the host: the shape, and the values.
@@ -49,6 +49,8 @@ struct StoredRole {
     model: Kind,
     layout: Layout,
     recogniser: Option<Design>,
+    #[serde(default)]
+    player: Option<PlayerDesign>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -81,25 +83,10 @@ impl Manifest {
         let migrate = |(agent, FirstAgent { model, layout }): (usize, FirstAgent)| {
             let own = StoredAgent { name: layout.space().name.clone(), member: None };
             let info = RoleInfo { members: vec![agent], ..RoleInfo::default() };
-            (own, StoredRole { info, model, layout, recogniser: None })
+            (own, StoredRole { info, model, layout, recogniser: None, player: None })
         };
         let (agents, roles) = agents.into_iter().enumerate().map(migrate).unzip();
         Ok(Self { version: 1, weights_sha256, agents, roles, columns: None })
-    }
-
-    /// The stored name of each of one level's tensors.
-    fn tensor_names(
-        version: u64,
-        role: usize,
-        model: &mut dyn AgentModel,
-        (level, word): (Level, &str),
-    ) -> Vec<String> {
-        let (count, mut names) = (model.parameters(level).len(), model.parameter_names(level));
-        let distinct: BTreeSet<&String> = names.iter().collect();
-        if version == 1 || distinct.len() != count || names.len() != count {
-            names = (0..count).map(|index| index.to_string()).collect();
-        }
-        names.iter().map(|name| format!("{role}.{word}.{name}")).collect()
     }
 }
 
@@ -144,11 +131,14 @@ impl Team {
             let mut keep = |name: String, tensor: &Tensor<2>| {
                 device::read(tensor.clone()).map(|values| tensors.insert(name, (tensor.dims(), values)))
             };
-            for level in LEVELS {
-                let names = Manifest::tensor_names(VERSION, role, &mut *model, level);
-                for (name, tensor) in names.into_iter().zip(model.parameters(level.0)) {
-                    keep(name, tensor)?;
+            for (level, word) in LEVELS {
+                for (name, tensor) in named_parameters(&mut *model, level) {
+                    keep(format!("{role}.{word}.{name}"), tensor)?;
                 }
+            }
+            let mut player = Player::of(&*model).cloned();
+            if let Some(player) = &mut player {
+                player.visit_tensors(|name, tensor| keep(format!("{role}.{name}"), tensor).map(drop))?;
             }
             let mut recogniser = Network::of(&*model).and_then(|network| network.recogniser.clone());
             for (name, tensor) in recogniser.iter_mut().flat_map(Recogniser::named_tensors) {
@@ -168,6 +158,7 @@ impl Team {
                 model: kind,
                 layout: model.layout().for_agent(None, None),
                 recogniser: recogniser.map(|recogniser| recogniser.design),
+                player: player.as_ref().map(Player::design),
             });
         }
         let agent = |model: &dyn AgentModel| StoredAgent {
@@ -289,7 +280,7 @@ impl Team {
         );
 
         let (mut models, mut roles) = (BTreeMap::new(), Vec::new());
-        for (role, StoredRole { info, model: kind, layout, recogniser }) in
+        for (role, StoredRole { info, model: kind, layout, recogniser, player }) in
             manifest.roles.into_iter().enumerate()
         {
             let first = info.members[0];
@@ -300,7 +291,7 @@ impl Team {
                 layout.for_agent(name.clone(), *member)
             };
             let mut model: Box<dyn AgentModel> = match &kind {
-                Kind::Network(architecture) if fits(architecture, &layout, &tensors) => {
+                Kind::Network(architecture) if fits(architecture, player.as_ref(), &layout, &tensors) => {
                     let rng = &mut random::generator(0, Stream::Agent, 0);
                     Box::new(Network::new(layout_of(first), architecture.clone(), 1.0, rng, device))
                 }
@@ -318,12 +309,17 @@ impl Team {
                 let stored = tensors.remove(&name).filter(|(shape, _)| *shape == tensor.dims());
                 stored.map(|(shape, values)| *tensor = matrix(values, shape[1], device)).ok_or_else(misfit)
             };
-            for level in LEVELS {
-                let names = Manifest::tensor_names(manifest.version, role, &mut *model, level);
-                names
-                    .into_iter()
-                    .zip(model.parameters(level.0))
-                    .try_for_each(|(name, tensor)| fill(name, tensor))?;
+            for (level, word) in LEVELS {
+                for (index, (name, tensor)) in named_parameters(&mut *model, level).into_iter().enumerate() {
+                    let name = if manifest.version == 1 { index.to_string() } else { name };
+                    fill(format!("{role}.{word}.{name}"), tensor)?;
+                }
+            }
+            if let Some(design) = player {
+                let built_in = Network::of(&*model).ok_or_else(misfit)?;
+                let mut player = Player::blank(design, built_in).ok_or_else(misfit)?;
+                player.visit_tensors(|name, tensor| fill(format!("{role}.{name}"), tensor))?;
+                model = player.joined_to(built_in);
             }
             if let Some(design) = recogniser {
                 let mut recogniser = Recogniser::blank(design, &layout, device).ok_or_else(misfit)?;
@@ -373,9 +369,10 @@ fn refuse_custom(path: &Path) -> impl FnMut(usize, Layout) -> Result<Box<dyn Age
 }
 
 /// Whether the stored weights have the architecture's shapes, so that a damaged manifest cannot make us allocate.
-fn fits(architecture: &Architecture, layout: &Layout, tensors: &Tensors) -> bool {
-    let needed: Vec<[usize; 2]> =
-        architecture.shapes(layout).into_iter().flat_map(|shape| shape.layers().concat()).collect();
+fn fits(architecture: &Architecture, player: Option<&PlayerDesign>, layout: &Layout, tensors: &Tensors) -> bool {
+    let chunks = player.and_then(|player| player.chunks.as_ref()).filter(|chunks| chunks.fits(layout));
+    let shapes = architecture.shapes(layout).into_iter().chain(chunks.map(|chunks| chunks.shape(layout)));
+    let needed: Vec<[usize; 2]> = shapes.flat_map(|shape| shape.layers().concat()).collect();
     let stored: BTreeSet<[usize; 2]> = tensors.values().map(|(shape, _)| *shape).collect();
     needed.len() <= tensors.len() && needed.iter().all(|shape| stored.contains(shape))
 }

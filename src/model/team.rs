@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{AgentModel, Cast, Level, RoleInfo, TeamActor, check_shapes};
+use super::{AgentModel, Cast, Level, Player, RoleInfo, TeamActor, check_shapes};
 use crate::demos::{Columns, Demonstrations};
 use crate::device;
 use crate::error::{Error, Result};
@@ -69,6 +69,10 @@ impl Team {
                 lines.push(format!(
                     "{title}: {columns} are left out, since held-out steps are predicted better so"
                 ));
+            }
+            let chunks = Player::of(self.agent(role.members[0])).and_then(|player| player.chunks.as_ref());
+            if let Some(design) = chunks.map(|chunks| &chunks.design).filter(|design| design.run > 1) {
+                lines.push(format!("{title}: plans {} actions at a time, and takes {}", design.length(), design.run));
             }
             match role.validation {
                 Some(validation) if validation.beats_guessing() => lines.push(format!("{title}: {validation}")),
@@ -151,9 +155,10 @@ impl Team {
     /// Whether every weight is finite. It takes one read for each role.
     pub(crate) fn is_finite(&self) -> Result<bool> {
         for mut model in self.roles.iter().map(|role| self.models[role.members[0]].clone()) {
-            let mut sums = Vec::new();
+            let (mut sums, mut player) = (Vec::new(), Player::of(&*model).cloned());
             for level in [Level::Subtask, Level::Action] {
-                sums.extend(model.parameters(level).into_iter().map(|tensor| tensor.clone().sum()));
+                let playing = player.iter_mut().flat_map(|player| player.parameters(level));
+                sums.extend(model.parameters(level).into_iter().chain(playing).map(|tensor| tensor.clone().sum()));
             }
             if let Some(total) = sums.into_iter().reduce(|total, sum| total + sum)
                 && !device::read(total)?[0].is_finite()

@@ -31,9 +31,26 @@ impl Link {
     }
 }
 
-impl Channel for Link {
-    fn call(&mut self, _: &str, line: &str, _: Duration) -> dtil::Result<String> {
-        self.ask(line.into()).ok_or_else(|| dtil::Error::environment("Python was interrupted"))
+/// The way to a live world. Python answers each call as it is sent.
+pub struct LiveChannel {
+    link: Link,
+    reply: Option<String>,
+}
+
+impl From<Link> for LiveChannel {
+    fn from(link: Link) -> Self {
+        Self { link, reply: None }
+    }
+}
+
+impl Channel for LiveChannel {
+    fn send(&mut self, line: String) -> dtil::Result<()> {
+        self.reply = self.link.ask(line);
+        Ok(())
+    }
+
+    fn receive(&mut self, _: &str, _: Duration) -> dtil::Result<String> {
+        self.reply.take().ok_or_else(|| dtil::Error::environment("Python was interrupted"))
     }
 }
 

@@ -1,7 +1,6 @@
 //! The values that set a subtask's steps apart from the rest.
 
 use crate::demos::Trajectory;
-use crate::demos::derived::CHANGE_IN;
 use crate::space::AgentSpace;
 
 /// A value that separates a subtask less than this is no mark of it.
@@ -57,7 +56,7 @@ pub(super) fn measures<'a>(
         measure(space.action_name(axis), &|trajectory, step| trajectory.action_values(step)[axis].into())
     });
     let size = (axes > 0).then(|| {
-        let name = if space.action_name(0).starts_with(CHANGE_IN) {
+        let name = if space.acts_by_moving() {
             "distance moved a step"
         } else {
             "size of the action"

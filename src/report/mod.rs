@@ -8,6 +8,7 @@ mod coordination;
 mod dynamics;
 mod figure;
 mod html;
+mod likeness;
 mod maps;
 mod marks;
 mod overview;
@@ -55,8 +56,8 @@ impl<'a> Report<'a> {
         Self { history, ..self }
     }
 
-    /// Adds the team's paths, beside any expert's, if the environment gives [`Environment::positions`], and takes
-    /// its titles for numbered agents and subtasks.
+    /// Compares the team's play with the demonstrations. It also adds the team's paths, beside any expert's, if the
+    /// environment gives [`Environment::positions`], and takes its titles for numbered agents and subtasks.
     pub fn environment(
         self,
         environment: impl Environment + 'a,
@@ -81,6 +82,7 @@ impl<'a> Report<'a> {
             ("Learning curves", checks::curves(&self.history)?),
         ];
         if let Some(environment) = &mut self.environment {
+            sections.push(("Play against the recordings", likeness::likeness(self.team, self.demos, &mut **environment)?));
             let expert = self.expert.as_mut().map(|expert| &mut **expert as &mut dyn TeamPolicy);
             sections.push(("Paths", play::paths(self.team, &study, &mut **environment, expert)?));
         }

@@ -11,6 +11,9 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Error, Result, ensure};
 use crate::limits;
 
+/// Where a table recorded no actions, each is the next change in a column, and its name starts with this.
+pub(crate) const CHANGE_IN: &str = "change in ";
+
 /// One agent's shape. Agents of a team may differ in every part of it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -147,6 +150,11 @@ impl AgentSpace {
             );
         }
         Ok(())
+    }
+
+    /// Whether its actions were not recorded, and its movement stands for them.
+    pub(crate) fn acts_by_moving(&self) -> bool {
+        self.action_name(0).starts_with(CHANGE_IN)
     }
 
     /// Whether a model of the other's shape might serve this one, once named columns are matched.

@@ -8,13 +8,13 @@ use serde::{Deserialize, Serialize};
 use super::log::Logs;
 use crate::error::{Error, Result, ensure};
 use crate::files;
-use crate::learn::{Archive, Provenance, Settings, overlay};
+use crate::learn::{Archive, Budget, Provenance, overlay};
 use crate::model::MANIFEST;
 
 const IDENTITY: &str = "run.json";
 const CHECKPOINT: &str = "checkpoint.bin";
 const LOCK: &str = ".lock";
-const VERSION: u64 = 2;
+const VERSION: u64 = 3;
 
 /// What to do when the folder already holds a run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,13 +35,33 @@ pub(super) struct Identity {
     #[serde(flatten)]
     provenance: Provenance,
     steps: usize,
+    /// Whether the run takes all of its steps. Before version 3, every run did.
+    #[serde(default = "always")]
+    exact_steps: bool,
     online: bool,
     label: Option<String>,
 }
 
+fn always() -> bool {
+    true
+}
+
 impl Identity {
-    pub fn new(provenance: &Provenance, steps: usize, online: bool, label: Option<String>) -> Self {
-        Self { version: VERSION, provenance: provenance.clone(), steps, online, label }
+    pub fn new(provenance: &Provenance, budget: Budget, online: bool, label: Option<String>) -> Self {
+        // Only `dtil` can stop before its steps are used up.
+        let exact_steps = budget.is_exact || provenance.algorithm != "dtil" || !online;
+        Self { version: VERSION, provenance: provenance.clone(), steps: budget.steps, exact_steps, online, label }
+    }
+
+    /// This run as an earlier release would have set it up, with that release's defaults.
+    fn as_started(&self, stored: &Self) -> Self {
+        let mut earlier = self.clone();
+        let settings = &mut earlier.provenance.settings;
+        *settings = settings.clone().with_defaults_of(&stored.provenance.settings, stored.version);
+        if self.provenance.algorithm == "dtil" && self.steps == self.provenance.settings.dtil.steps && self.steps != stored.steps {
+            earlier.steps = settings.dtil.steps;
+        }
+        Self { exact_steps: true, ..earlier }
     }
 
     fn differences(&self, stored: &Self) -> Vec<String> {
@@ -60,6 +80,7 @@ impl Identity {
             .map(|((name, now), (_, then))| match &name[..] {
                 "start_sha256" => "the model that it started from differs".into(),
                 "data_sha256" => "the demonstrations' data or labels differ".into(),
+                "exact_steps" => "the steps were given for only one of the two runs".into(),
                 name => format!("{} was {then} and is now {now}", name.trim_start_matches("settings.")),
             })
             .collect()
@@ -69,8 +90,8 @@ impl Identity {
 pub(super) struct Folder {
     pub path: PathBuf,
     pub logs: Logs,
-    /// The settings to go on with, for a run that the first release started under other defaults.
-    original_settings: Option<Settings>,
+    /// The run to go on with, if an earlier release started it under other defaults.
+    original: Option<Identity>,
     /// The system frees it however the process ends.
     _lock: File,
 }
@@ -87,18 +108,13 @@ impl Folder {
         );
 
         let identity_path = path.join(IDENTITY);
-        let mut original_settings = None;
+        let mut original = None;
         match existing {
             Existing::Resume if has(IDENTITY) => {
                 let stored: Identity =
                     files::parse_versioned(&identity_path, &files::read(&identity_path)?, VERSION)?;
-                let mut now = identity.clone();
-                if stored.version == 1 {
-                    now.provenance.settings =
-                        now.provenance.settings.with_defaults_of(&stored.provenance.settings);
-                    original_settings = Some(now.provenance.settings.clone());
-                }
-                let differences = now.differences(&stored).join("; ");
+                original = (stored.version < VERSION).then(|| identity.as_started(&stored));
+                let differences = original.as_ref().unwrap_or(identity).differences(&stored).join("; ");
                 ensure!(
                     differences.is_empty(),
                     Error::Run,
@@ -106,6 +122,7 @@ impl Folder {
                 );
                 // With no checkpoint, the run starts again, and is today's.
                 if !has(CHECKPOINT) {
+                    original = None;
                     files::write_json(&identity_path, identity)?;
                 }
             }
@@ -126,7 +143,12 @@ impl Folder {
                 files::write_json(&identity_path, identity)?;
             }
         }
-        Ok(Self { logs: Logs::open(&path)?, path, original_settings, _lock: lock })
+        Ok(Self { logs: Logs::open(&path)?, path, original, _lock: lock })
+    }
+
+    /// The steps of a run that an earlier release started.
+    pub fn original_budget(&self) -> Option<Budget> {
+        self.original.as_ref().map(|original| Budget { steps: original.steps, is_exact: true })
     }
 
     pub fn checkpoint_path(&self) -> PathBuf {
@@ -136,7 +158,9 @@ impl Folder {
     pub fn checkpoint(&self) -> Result<Option<Archive>> {
         let mut archive =
             self.checkpoint_path().exists().then(|| Archive::read(&self.checkpoint_path())).transpose()?;
-        archive.iter_mut().for_each(|archive| archive.original_settings = self.original_settings.clone());
+        if let Some((archive, original)) = archive.as_mut().zip(self.original.as_ref()) {
+            archive.original_settings = Some(original.provenance.settings.clone());
+        }
         Ok(archive)
     }
 }

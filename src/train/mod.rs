@@ -14,10 +14,10 @@ use folder::Folder;
 pub(crate) use folder::first_release_run;
 pub use log::{Progress, history};
 
-use crate::env::{Environment, Session};
+use crate::env::{Environment, Factory, Session};
 use crate::error::{Error, Result, ensure};
 use crate::eval::Returns;
-use crate::learn::{Archive, Learner, Practice};
+use crate::learn::{Archive, Budget, Learner, Practice};
 use crate::model::Team;
 use crate::random::{self, Stream};
 
@@ -40,6 +40,7 @@ pub struct Trainer<'a> {
     /// The steps between evaluations, and the episodes in each.
     evaluation: Option<(usize, usize)>,
     observers: Vec<Observer<'a>>,
+    warn: Box<dyn FnMut(&str) + 'a>,
     interrupt: Arc<AtomicBool>,
 }
 
@@ -79,13 +80,20 @@ impl<'a> Trainer<'a> {
             checkpoint_every: None,
             evaluation: None,
             observers: Vec::new(),
+            warn: Box::new(|_| ()),
             interrupt: Arc::default(),
         }
     }
 
-    /// The world to practise in.
+    /// The world to practise in. `dtil` also practises in any [copies](Environment::copies) that it gives.
     pub fn environment(self, environment: impl Environment + 'a) -> Self {
         Self { environment: Some(Box::new(environment)), ..self }
+    }
+
+    /// A function that makes the world, so that `dtil` can practise in many copies of it together. The setting
+    /// `dtil.copies` says how many. Other learners take one.
+    pub fn environments<E: Environment + 'static>(self, make: impl FnMut() -> E + 'a) -> Self {
+        self.environment(Factory::new(make))
     }
 
     /// Words that are stored with the run and that a resumed run must repeat, such as the environment's name.
@@ -93,7 +101,7 @@ impl<'a> Trainer<'a> {
         Self { label: Some(label.into()), ..self }
     }
 
-    /// How many environment steps to take, in place of the learner's default.
+    /// How many environment steps to take, over all copies of the world, in place of the learner's default.
     pub fn steps(self, steps: usize) -> Self {
         Self { steps: Some(steps), ..self }
     }
@@ -120,6 +128,11 @@ impl<'a> Trainer<'a> {
         self
     }
 
+    /// Calls `warn` with anything that goes amiss without stopping the run, such as a world that cannot be copied.
+    pub fn on_warning(self, warn: impl FnMut(&str) + 'a) -> Self {
+        Self { warn: Box::new(warn), ..self }
+    }
+
     /// Once `flag` is set, as by a Ctrl-C handler, the run saves and stops after the current iteration.
     pub fn interrupt_on(self, flag: Arc<AtomicBool>) -> Self {
         Self { interrupt: flag, ..self }
@@ -134,13 +147,15 @@ impl<'a> Trainer<'a> {
     /// Trains, and returns the last good team even if the run fails on the way.
     pub fn run_to_outcome(mut self) -> Result<Outcome> {
         let (team, learner) = (self.learner.team(), &mut *self.learner);
-        let budget = self.steps.unwrap_or_else(|| learner.default_steps());
+        let budget = Budget { steps: self.steps.unwrap_or_else(|| learner.default_steps()), is_exact: self.steps.is_some() };
         let session = self
             .environment
             .as_mut()
             .map(|environment| Session::new(&mut **environment, Some(team.spaces())))
             .transpose()?;
         let identity = folder::Identity::new(learner.provenance(), budget, session.is_some(), self.label);
+        let folder = self.folder.map(|(path, existing)| Folder::open(path, existing, &identity)).transpose()?;
+        let budget = folder.as_ref().and_then(Folder::original_budget).unwrap_or(budget);
         let mut run = Run {
             practice: Practice::new(session, learner.provenance().seed, budget),
             learner,
@@ -148,8 +163,8 @@ impl<'a> Trainer<'a> {
             team,
             folder: None,
         };
-        if let Some((path, existing)) = self.folder {
-            run.open(Folder::open(path, existing, &identity)?)?;
+        if let Some(folder) = folder {
+            run.open(folder)?;
         }
 
         let (mut saved, mut saved_at) = (run.progress.clone(), Instant::now());
@@ -169,6 +184,7 @@ impl<'a> Trainer<'a> {
             if let Err(error) = run.advance(self.evaluation) {
                 break Stop::Failed(run.salvage(error));
             }
+            run.practice.warnings.drain(..).for_each(|warning| (self.warn)(&warning));
             self.observers.iter_mut().for_each(|observer| observer(&run.progress));
         };
         Ok(Outcome { team: run.team, stop, progress: run.progress })

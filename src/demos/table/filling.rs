@@ -68,7 +68,7 @@ impl Filling {
         };
         names.actions = acted
             .iter()
-            .map(|field| if moves { [derived::CHANGE_IN, &name(field)].concat() } else { name(field) })
+            .map(|field| if moves { [crate::space::CHANGE_IN, &name(field)].concat() } else { name(field) })
             .collect();
         if acted.iter().any(|&field| !sheet.fields[field].categories.is_empty()) {
             names.choices = acted.iter().map(|&field| sheet.fields[field].categories.clone()).collect();

@@ -101,6 +101,10 @@ impl Environment for Flood {
         Ok(step.terminated(done).truncated(!done && self.time >= TIME_LIMIT))
     }
 
+    fn copies(&mut self, count: usize) -> Result<Vec<Box<dyn Environment>>> {
+        Ok(super::clones(self, count))
+    }
+
     fn positions(&self) -> Option<Vec<[f32; 2]>> {
         Some(self.positions.map(on_map).to_vec())
     }

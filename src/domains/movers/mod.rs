@@ -120,6 +120,10 @@ impl Environment for Movers {
         Ok(self.advance(two_choices(actions)?, leader))
     }
 
+    fn copies(&mut self, count: usize) -> Result<Vec<Box<dyn Environment>>> {
+        Ok(super::clones(self, count))
+    }
+
     fn positions(&self) -> Option<Vec<[f32; 2]>> {
         Some(self.cells.map(on_map).to_vec())
     }

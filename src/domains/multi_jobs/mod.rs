@@ -146,6 +146,10 @@ impl Environment for MultiJobs {
         Ok(self.advance([first, second], noise))
     }
 
+    fn copies(&mut self, count: usize) -> Result<Vec<Box<dyn Environment>>> {
+        Ok(super::clones(self, count))
+    }
+
     fn positions(&self) -> Option<Vec<[f32; 2]>> {
         Some(self.positions.to_vec())
     }

@@ -145,7 +145,7 @@ fn scout(
     let split = Split::new(corpus, settings.validation);
     let steps = labelled_steps(&scout, &split.training, |entry| Some(guesses[entry]));
     let checked = split.checked.clone();
-    let mut fit = Fit::with_split(&mut scout, split, &settings, settings.batch);
+    let mut fit = Fit::with_split(&mut scout, split, &settings);
     fit.warm_up(&mut scout, &steps, &settings)?;
     let held_out: f64 = fit.search_to_end(&mut scout, &settings)?.iter().sum();
     let residuals = if scout.model.layout().is_discrete() {

@@ -24,7 +24,7 @@ const FLAG_NOISE: f32 = 0.12;
 /// The noise on the memory, which is nearly an episode's signature, and would let ζ learn its choices by heart.
 const MEMORY_NOISE: f32 = 0.25;
 /// The share of steps that are shown without their member's flag, so that the model also serves a newcomer.
-pub(super) const ANONYMOUS: f64 = 0.25;
+pub(crate) const ANONYMOUS: f64 = 0.25;
 /// The share of steps that ζ is shown after a random subtask. Where the data never had an agent hold the wrong
 /// one, it then learns to switch to what the observation calls for. More makes decoding invent switches.
 const BACK_OFF: f64 = 0.003;
@@ -50,7 +50,7 @@ pub(crate) struct Likelihood {
 }
 
 /// The weights that the updates move. The role's own model is their average.
-pub(crate) struct Optimiser {
+pub(super) struct Optimiser {
     pub(super) model: Box<dyn AgentModel>,
     pub adams: [Adam; 2],
     pub likelihood: Likelihood,
@@ -58,24 +58,8 @@ pub(crate) struct Optimiser {
 }
 
 impl Optimiser {
-    /// `largest_batch` is the most steps that the likelihood will be asked about at once.
-    pub(super) fn new(role: &mut Role, settings: &HbcSettings, largest_batch: usize) -> Self {
-        let (layout, corpus) = (role.model.layout(), &role.corpus);
-        let rows = corpus.rows.chunks(layout.row_width()).step_by(corpus.entries.len().div_ceil(5000) | 1);
-        let spread = |column: usize| match column {
-            _ if column >= layout.action_inputs() => MEMORY_NOISE,
-            _ if layout.member_flags().contains(&column) || layout.muted().contains(&column) => 0.0,
-            _ if rows.clone().all(|row| row[column] == 0.0 || row[column] == 1.0) => FLAG_NOISE,
-            _ => 0.0,
-        };
-        let hidden = Network::of(&*role.model).map_or(&[][..], |network| &network.architecture.hidden);
-        let widest = hidden.iter().copied().max().unwrap_or(0);
-        let likelihood = Likelihood {
-            dropout: Dropout::new(settings.dropout, largest_batch * widest, &role.device()),
-            is_sharpening: false,
-            noise: Noise::new(layout.subtask_inputs()),
-            spreads: (0..layout.subtask_inputs()).map(spread).collect(),
-        };
+    pub(super) fn new(role: &mut Role, settings: &HbcSettings) -> Self {
+        let likelihood = Likelihood::new(role, settings.dropout, settings.batch);
         let decay = Decay::Decoupled(settings.weight_decay);
         let adam = |level| Adam::new(role.model.parameters(level), settings.learning_rate, decay);
         let adams = [Level::Subtask, Level::Action].map(adam);
@@ -119,6 +103,26 @@ impl Optimiser {
 }
 
 impl Likelihood {
+    /// The loss for batches of up to `batch` steps.
+    pub fn new(role: &Role, dropout: f32, batch: usize) -> Self {
+        let (layout, corpus) = (role.model.layout(), &role.corpus);
+        let rows = corpus.rows.chunks(layout.row_width()).step_by(corpus.entries.len().div_ceil(5000) | 1);
+        let spread = |column: usize| match column {
+            _ if column >= layout.action_inputs() => MEMORY_NOISE,
+            _ if layout.member_flags().contains(&column) || layout.muted().contains(&column) => 0.0,
+            _ if rows.clone().all(|row| row[column] == 0.0 || row[column] == 1.0) => FLAG_NOISE,
+            _ => 0.0,
+        };
+        let hidden = Network::of(&*role.model).map_or(&[][..], |network| &network.architecture.hidden);
+        let widest = hidden.iter().copied().max().unwrap_or(0);
+        Self {
+            dropout: Dropout::new(dropout, batch * widest, &role.device()),
+            is_sharpening: false,
+            noise: Noise::new(layout.subtask_inputs()),
+            spreads: (0..layout.subtask_inputs()).map(spread).collect(),
+        }
+    }
+
     /// Says how much of a stage with a falling rate is still to come.
     pub fn anneal(&mut self, share_left: f64) {
         self.is_sharpening = share_left < SHARPENING;

@@ -22,11 +22,11 @@ pub(crate) use e_step::Draw;
 pub(crate) use fit::Fit;
 use fit::Start;
 use grouping::Grouping;
-pub(crate) use m_step::Optimiser;
+pub(crate) use m_step::{ANONYMOUS, Likelihood};
 
 use super::builder::Plan;
 use super::parts::roles::{Membership, Role, Roles, agents_of};
-use super::{Archive, HbcSettings, Iteration, Settings};
+use super::{Archive, HbcSettings, Iteration};
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
 use crate::inference::ForwardBackward;
@@ -48,12 +48,12 @@ fn network(layout: Layout, settings: &HbcSettings, rng: &mut Generator, device: 
 
 /// A learner's state for a role, built around its [`Fit`].
 pub(crate) trait FitState: Send {
-    fn new(role: &mut Role, fit: Fit, settings: &Settings) -> Self;
+    fn new(fit: Fit) -> Self;
     fn fit(&mut self) -> &mut Fit;
 }
 
 impl FitState for Fit {
-    fn new(_: &mut Role, fit: Fit, _: &Settings) -> Self {
+    fn new(fit: Fit) -> Self {
         fit
     }
 
@@ -67,15 +67,13 @@ pub(crate) struct Setup {
     demos: Demonstrations,
     memberships: Vec<Membership>,
     spare_rows: usize,
-    largest_batch: usize,
 }
 
 impl Setup {
-    /// `spare_rows` is each role's room for its own play, and `largest_batch` bounds the batches of any later stage.
+    /// `spare_rows` is each role's room for its own play.
     pub fn new<S: FitState>(
         plan: &Plan<'_>,
         spare_rows: usize,
-        largest_batch: usize,
     ) -> Result<(Self, Roles<S>)> {
         let (settings, grouping) = (&plan.settings, Grouping::new(plan));
         let earlier = plan.start().map(|team| inherited(team, plan, &grouping)).transpose()?;
@@ -92,7 +90,6 @@ impl Setup {
                 None => Start::Fresh,
             }
         };
-        let largest_batch = largest_batch.max(settings.hbc.batch);
         let roles = plan.roles(
             &memberships,
             spare_rows,
@@ -101,12 +98,9 @@ impl Setup {
                 Some(earlier) => continued(&earlier[role].1, layout, &settings.hbc, rng, &plan.device),
                 None => network(layout, &settings.hbc, rng, &plan.device),
             },
-            |role| {
-                let fit = Fit::new(role, &settings.hbc, largest_batch, start_of(role));
-                S::new(role, fit, settings)
-            },
+            |role| S::new(Fit::new(role, &settings.hbc, start_of(role))),
         )?;
-        Ok((Self { demos: plan.demos.clone(), memberships, spare_rows, largest_batch }, roles))
+        Ok((Self { demos: plan.demos.clone(), memberships, spare_rows }, roles))
     }
 
     /// Archives who has which role. When it is restoring, it makes the roles match.
@@ -144,8 +138,7 @@ impl Setup {
             let corpus = membership.corpus(&self.demos)?;
             let role = Role::new(Box::new(model), corpus, self.spare_rows, rng, template.inference.clone())?;
             let mut role = Role { info: membership.info.clone(), ..role };
-            let fit = Fit::new(&mut role, &settings.hbc, self.largest_batch, Start::Fresh);
-            let state = S::new(&mut role, fit, settings);
+            let state = S::new(Fit::new(&mut role, &settings.hbc, Start::Fresh));
             Ok((role, state))
         };
         roles.all = stored.iter().map(rebuild).collect::<Result<_>>()?;

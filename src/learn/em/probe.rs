@@ -78,7 +78,7 @@ impl<'a> Probe<'a> {
         let model = network(self.layout.with_subtasks(1, Vec::new()), &settings, &mut rng, &device);
         let mut role = Role::new(Box::new(model), unlabelled, 0, rng, std::sync::Arc::new(ForwardBackward))?;
         let split = Split { folds: Default::default(), ..split };
-        Fit::with_split(&mut role, split, &settings, settings.batch).search_to_end(&mut role, &settings)?;
+        Fit::with_split(&mut role, split, &settings).search_to_end(&mut role, &settings)?;
         let tables = Decoder::new(&*role.model, &role.corpus, &checked)?.plain();
 
         let mut profiles = Vec::new();

@@ -25,10 +25,10 @@ pub(crate) struct Critic {
 
 impl Critic {
     /// `None` for discrete actions, whose policy is its own critic.
-    pub fn new(role: &mut Role, hidden: &[usize], separate: bool, rate: f32) -> Option<Self> {
+    pub fn new(role: &mut Role, hidden: &[usize], rate: f32) -> Option<Self> {
         let layout = Some(role.model.layout()).filter(|layout| !layout.is_discrete())?;
         let inputs = layout.action_inputs() + layout.space().actions.width();
-        let shape = MultiHeadShape { inputs, hidden, options: layout.subtasks(), outputs: 1, separate };
+        let shape = MultiHeadShape { inputs, hidden, options: layout.subtasks(), outputs: 1, separate: true };
         let mut q = MultiHead::new(shape, 1.0, &mut role.rng, &role.model.device());
         Some(Self { adam: Adam::new(q.parameters(), rate, Decay::None), target: q.clone(), q })
     }

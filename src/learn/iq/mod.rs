@@ -1,4 +1,4 @@
-//! Factored IQ-Learn: the M-step that `dtil`, `dtil-paper` and `iiql` share.
+//! Factored IQ-Learn: the M-step of `dtil-paper` and `iiql`, and one term of the loss in `dtil`'s practice.
 
 mod critic;
 mod loss;
@@ -111,10 +111,10 @@ impl Factored {
         Self { replay: Replay::new(capacity), critic, expert: Transitions::default() }
     }
 
-    pub fn batch(&self, role: &mut Role, size: usize) -> Batch {
+    pub fn batch(&self, size: usize, rng: &mut Generator) -> Batch {
         let mut transitions = Transitions::default();
-        transitions.draw_from(&self.expert, size, &mut role.rng);
-        transitions.draw_from(&self.replay.transitions, size, &mut role.rng);
+        transitions.draw_from(&self.expert, size, rng);
+        transitions.draw_from(&self.replay.transitions, size, rng);
         Batch { transitions, demonstrated: size }
     }
 

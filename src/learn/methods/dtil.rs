@@ -1,65 +1,35 @@
-//! The default learner: `hbc`, and then practice anchored by the likelihood.
+//! The default learner: `hbc`, then a fit for play, and then practice.
 
-use rayon::prelude::*;
-
-use crate::error::{Result, in_order};
-use crate::inference::{Inference, SubtaskInference, Viterbi};
+use crate::error::Result;
 use crate::learn::builder::Plan;
-use crate::learn::em::{self, Draw, Fit, FitState, Optimiser, Setup};
-use crate::learn::iq::{Critic, Factored, Objective, Schedule};
-use crate::learn::parts::matching::Matching;
-use crate::learn::parts::replay::{Replay, Transitions};
-use crate::learn::parts::roles::{Role, Roles};
-use crate::learn::{
-    Archive, Builder, DtilSettings, Iteration, Learner, Practice, Settings, delegate_to_roles, share,
-};
-use crate::model::copy_parameters;
-use crate::random;
+use crate::learn::em::{self, Fit, FitState, Setup};
+use crate::learn::parts::replay::Replay;
+use crate::learn::parts::roles::Roles;
+use crate::learn::play::{Pupil, Rounds};
+use crate::learn::{Archive, Builder, Iteration, Learner, Practice, Provenance, share};
+use crate::model::Team;
 
-/// The part of the progress bar that the first stage fills, with an environment and without.
-const CLONING_SHARE: [f64; 2] = [0.4, 0.95];
-
-/// The default learner. It clones the team by likelihood, then refines it on its own rollouts with factored
-/// IQ-Learn and state matching, with the likelihood as an anchor. With no environment, it learns offline.
+/// The default learner. It finds the subtasks as [`Hbc`](crate::Hbc) does, and then learns to play: by a long fit to
+/// the recordings, and by practice if there is an environment.
 pub struct Dtil {
     roles: Roles<State>,
     setup: Setup,
-    /// Environment steps so far, or offline, the steps that as many updates would have taken.
-    clock: usize,
+    rounds: Rounds,
 }
 
 struct State {
     fit: Fit,
-    iq: Factored,
-    /// For the likelihood, from the E-step that starts each iteration.
-    draws: Vec<Draw>,
-    /// From the play of the iteration before.
-    matching: Matching,
+    /// It starts once EM is done.
+    pupil: Option<Pupil>,
 }
 
 impl FitState for State {
-    fn new(role: &mut Role, fit: Fit, settings: &Settings) -> Self {
-        // A generator of its own keeps the first stage exactly `hbc`.
-        let rng = role.rng.clone();
-        role.rng.advance(1 << 40);
-        let critic = Critic::new(role, &settings.hbc.hidden, false, settings.dtil.learning_rate);
-        role.rng = rng;
-        Self {
-            fit,
-            iq: Factored::new(settings.dtil.replay, critic),
-            draws: Vec::new(),
-            matching: Matching::default(),
-        }
+    fn new(fit: Fit) -> Self {
+        Self { fit, pupil: None }
     }
 
     fn fit(&mut self) -> &mut Fit {
         &mut self.fit
-    }
-}
-
-impl AsMut<Factored> for State {
-    fn as_mut(&mut self) -> &mut Factored {
-        &mut self.iq
     }
 }
 
@@ -70,91 +40,78 @@ impl Dtil {
     }
 
     fn new(plan: &Plan<'_>) -> Result<Self> {
-        let settings = &plan.settings.dtil;
-        let (setup, roles) = Setup::new(plan, Replay::table_rows(settings.replay), settings.batch)?;
-        Ok(Self { roles, setup, clock: 0 })
+        let (setup, roles) = Setup::new(plan, Replay::table_rows(plan.settings.dtil.replay))?;
+        Ok(Self { roles, setup, rounds: Rounds::default() })
     }
-}
 
-fn e_step(role: &mut Role, state: &mut State, steps: usize, settings: &DtilSettings) -> Result<()> {
-    let played = if settings.matching > 0.0 { settings.e_step_every * role.info.members.len() } else { 0 };
-    state.matching = Matching::new(role, state.iq.replay.latest(played))?;
-    let draws = steps.div_ceil(settings.update_every) * settings.batch;
-    let posterior = state.fit.e_step(role)?;
-    state.draws = state.fit.draws(role, &posterior, draws);
-    let paths: Vec<Inference> = in_order(posterior.tables.par_iter().map(|table| Viterbi.solve(table)))?;
-    state.iq.expert = Transitions::along(&role.corpus, &posterior.stretches, &paths, |_, subtask| subtask)?;
-    Ok(())
-}
+    /// The share of the fit for play that is done, in the role that has the most left.
+    fn fit_progress(&self) -> f64 {
+        let settings = &self.roles.provenance.settings;
+        let shares = self.roles.all.iter().map(|(role, state)| {
+            let Some(pupil) = &state.pupil else { return 0.0 };
+            let (done, total) = pupil.fit_progress(role, settings);
+            share(done, total)
+        });
+        shares.fold(1.0, f64::min)
+    }
 
-/// One update of ζ and one of π, side by side.
-fn m_step(role: &mut Role, state: &mut State, rate: f32, settings: &DtilSettings) {
-    let batch = state.iq.batch(role, settings.batch);
-    let draws = state.draws.split_off(state.draws.len() - settings.batch);
-    // The more demonstrations there are, the more the likelihood knows, and the less IQ-Learn should move it.
-    let weight = settings.iq_steps / role.corpus.entries.len() as f32 / settings.loss.temperature;
-    let (levels, rngs) = (role.levels(), random::split(2, &mut role.rng));
-    let Optimiser { adams, likelihood, .. } = &mut state.fit.optimiser;
-    // Only π has a critic.
-    let critics = [state.iq.critic.as_mut(), None];
-    let jobs: Vec<_> = levels.iter().rev().zip(adams.iter_mut().rev()).zip(critics).zip(rngs).collect();
-    let updates = jobs.into_par_iter().map(|(((&level, adam), critic), mut rng)| {
-        let mut model = role.model.clone();
-        let objective = batch.objective(&mut *model, critic, &role.table, level, &settings.loss, &mut rng);
-        let mut loss =
-            likelihood.loss(&*model, &role.corpus, &draws, level, &mut rng) + objective.loss * weight;
-        if let Some(matching) = state.matching.loss(&*model, level, settings.batch, &mut rng) {
-            loss = loss + matching * settings.matching;
+    /// How much of the progress bar EM, the fit for play and practice each fill. A stage with none is left out.
+    fn stage_shares(&self, practice: &Practice<'_>) -> [f64; 3] {
+        if practice.is_online() && practice.step_budget() > 0 {
+            [0.125, 0.125, 0.75]
+        } else if self.roles.agents.iter().all(|agent| agent.layout.space().acts_by_moving()) {
+            // No actions were recorded, so there is nothing to play.
+            [1.0, 0.0, 0.0]
+        } else {
+            [0.5, 0.5, 0.0]
         }
-        adam.rate = rate;
-        let loss = adam.step(model.parameters(level), loss);
-        (level, model, Objective { loss, ..objective })
-    });
-    for (level, model, losses) in updates.collect::<Vec<_>>() {
-        copy_parameters(&*model, &mut *role.model, level);
-        losses.record(level, &mut role.tally);
     }
 }
 
 impl Learner for Dtil {
-    delegate_to_roles!();
-
     fn iterate(&mut self, practice: &mut Practice<'_>) -> Result<Iteration> {
-        let (settings, online) = (self.roles.provenance.settings.dtil.clone(), practice.is_online());
-        let cloning = CLONING_SHARE[usize::from(!online)];
-        if self.roles.all.iter().any(|(_, state)| !state.fit.is_done()) {
+        let (settings, [for_em, for_fit, for_practice]) =
+            (self.roles.provenance.settings.clone(), self.stage_shares(practice));
+        if for_fit == 0.0 || self.roles.all.iter().any(|(_, state)| !state.fit.is_done()) {
             let round = em::round(&mut self.roles)?;
-            return Ok(Iteration { progress: cloning * round.progress, ..round });
+            return Ok(Iteration { progress: for_em * round.progress, ..round });
         }
-        let budget = if online {
-            practice.step_budget()
+        let updates = if self.fit_progress() < 1.0 {
+            let updates = self.roles.each(|role, state| {
+                let pupil = state.pupil.take().map_or_else(|| Pupil::new(role, &settings), Ok)?;
+                state.pupil.insert(pupil).fit(role, &settings)
+            })?;
+            updates.into_iter().max().unwrap_or(0)
         } else {
-            settings.offline_updates.saturating_mul(settings.update_every)
+            let pupils = self.roles.all.iter_mut().filter_map(|(role, state)| Some((role, state.pupil.as_mut()?)));
+            self.rounds.practise(pupils.collect(), &self.roles.agents, practice, &settings)?
         };
-        let steps = settings.e_step_every.min(budget.saturating_sub(self.clock));
-        let first_rate = if online { settings.learning_rate } else { settings.offline_rate };
-        let rate = first_rate * (1.0 - share(self.clock, budget)) as f32;
-        // Offline, the updates are too few to start dropout again.
-        let share_left = if online { 1.0 - share(self.clock, budget) } else { 0.0 };
-        self.roles.each(|role, state| {
-            state.fit.optimiser.likelihood.anneal(share_left);
-            e_step(role, state, steps, &settings)
-        })?;
-        let schedule =
-            Schedule { steps, update_every: settings.update_every, warm_steps: settings.warm_steps };
-        let updates =
-            schedule.run(&mut self.roles, practice, |role, state| m_step(role, state, rate, &settings))?;
-        self.clock += steps;
-        let progress = 1.0 - (1.0 - cloning) * (1.0 - share(self.clock, budget));
-        Ok(Iteration::new(self.roles.metrics()?, updates, progress))
+        let left = for_fit * (1.0 - self.fit_progress()) + for_practice * (1.0 - self.rounds.progress(practice));
+        Ok(Iteration::new(self.roles.metrics()?, updates, 1.0 - left))
+    }
+
+    fn team(&self) -> Team {
+        self.roles.team_of(|role, state| match &state.pupil {
+            Some(pupil) => pupil.player.joined_to(&*role.model),
+            None => role.model.clone(),
+        })
+    }
+
+    fn provenance(&self) -> &Provenance {
+        &self.roles.provenance
     }
 
     fn archive(&mut self, archive: &mut Archive) -> Result<()> {
-        archive.value("clock", &mut self.clock)?;
         self.setup.archive(&mut self.roles, archive)?;
-        self.roles.archive(archive, |role, state, archive| {
-            state.fit.archive(role, archive)?;
-            state.iq.archive(role, archive)
+        self.roles.archive(archive, |role, state, archive| state.fit.archive(role, archive))?;
+        // An older run had no player. It gets one now, and practises for the steps that it has left.
+        if archive.version() < 3 {
+            return Ok(());
+        }
+        archive.value("rounds", &mut self.rounds)?;
+        let settings = &self.roles.provenance.settings;
+        self.roles.all.iter_mut().enumerate().try_for_each(|(number, (role, state))| {
+            archive.within(number, |archive| Pupil::archive(&mut state.pupil, role, settings, archive))
         })
     }
 

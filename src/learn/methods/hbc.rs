@@ -19,7 +19,7 @@ impl Hbc {
     }
 
     fn new(plan: &Plan<'_>) -> Result<Self> {
-        Setup::new(plan, 0, 0).map(|(setup, roles)| Self { roles, setup })
+        Setup::new(plan, 0).map(|(setup, roles)| Self { roles, setup })
     }
 }
 

@@ -62,7 +62,7 @@ impl DtilPaper {
             },
             |_, layout, rng| Network::new(layout, architecture.clone(), 1.0, rng, &plan.device),
             |role| {
-                let critic = Critic::new(role, &settings.hidden, true, settings.critic_rate);
+                let critic = Critic::new(role, &settings.hidden, settings.critic_rate);
                 let action_rate = if critic.is_some() { settings.actor_rate } else { settings.critic_rate };
                 let rates = [(Level::Subtask, settings.critic_rate), (Level::Action, action_rate)];
                 let adams =
@@ -81,7 +81,7 @@ fn e_step(role: &mut Role, state: &mut State) -> Result<()> {
 }
 
 fn m_step(role: &mut Role, state: &mut State, settings: &PaperSettings) {
-    let batch = state.iq.batch(role, settings.batch);
+    let batch = state.iq.batch(settings.batch, &mut role.rng);
     for &level in role.levels() {
         let loss = if level == Level::Subtask { &settings.subtask_loss } else { &settings.action_loss };
         let critic = state.iq.critic.as_mut();

@@ -1,9 +1,9 @@
 //! The machinery that the learners share.
 
 pub(crate) mod adam;
+pub(super) mod advantage;
 pub(super) mod distribution;
 pub(super) mod dropout;
-pub(super) mod matching;
 pub(super) mod replay;
 pub(super) mod roles;
 pub(super) mod rollout;

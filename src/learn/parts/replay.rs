@@ -4,7 +4,7 @@ use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result, ensure};
-use crate::inference::{Corpus, Inference, Next, Scores, Stretch};
+use crate::inference::{Corpus, Inference, Next, Scores};
 use crate::learn::Archive;
 use crate::learn::parts::table::Table;
 use crate::model::Level;
@@ -16,6 +16,16 @@ pub(crate) enum Ending {
     /// The record stops here, but the task would go on.
     Cut,
     Terminal,
+}
+
+impl Ending {
+    pub fn of(is_terminal: bool, is_truncated: bool) -> Self {
+        match (is_terminal, is_truncated) {
+            (true, _) => Self::Terminal,
+            (false, true) => Self::Cut,
+            (false, false) => Self::Continues,
+        }
+    }
 }
 
 /// (x⁻, o, x, o′, x′), with the observations as rows of a [`Table`].
@@ -65,41 +75,18 @@ impl Transitions {
         paths: &[Inference],
         rng: &mut Generator,
     ) -> Result<Self> {
-        let stretches: Vec<Stretch> = corpus.stretches().collect();
-        let after = |row, subtask| random::softmax_draw(&scores.next_subtasks(row, subtask), 1.0, rng);
-        Self::along(corpus, &stretches, paths, after)
+        Self::along(corpus, paths, |row, subtask| random::softmax_draw(&scores.next_subtasks(row, subtask), 1.0, rng))
     }
 
-    /// The transitions of some stretches along their paths. A step is left out if its action, its outcome or the
-    /// subtask before it is unknown. `after` gives the subtask at a final observation's row, from the one before.
-    pub fn along(
-        corpus: &Corpus,
-        stretches: &[Stretch],
-        paths: &[Inference],
-        mut after: impl FnMut(usize, usize) -> usize,
-    ) -> Result<Self> {
+    /// The same, where `after` gives the subtask at a final observation's row, from the one before.
+    pub fn along(corpus: &Corpus, paths: &[Inference], mut after: impl FnMut(usize, usize) -> usize) -> Result<Self> {
         let mut all = Self::default();
-        for (stretch, answer) in stretches.iter().zip(paths) {
+        for (stretch, answer) in corpus.stretches().zip(paths) {
             let (path, count) = (answer.subtasks(), answer.probabilities(0).len());
-            for (step, entry) in stretch.entries.clone().enumerate() {
-                let (row, subtask) = (corpus.entries[entry].row(), path[step]);
-                let (next_row, next_subtask, ending) = match corpus.entries[entry].next {
-                    Next::Step if step + 1 < path.len() => {
-                        (corpus.entries[entry + 1].row(), path[step + 1], Ending::Continues)
-                    }
-                    Next::Final(last) => (last as usize, after(last as usize, subtask), Ending::Cut),
-                    Next::Terminal => (row, subtask, Ending::Terminal),
-                    Next::Step | Next::Unknown => continue,
-                };
-                let is_start = entry == corpus.trajectories[stretch.trajectory].start;
-                let previous =
-                    if is_start { Some(count) } else { step.checked_sub(1).map(|before| path[before]) };
-                if let Some(previous) = previous.filter(|_| corpus.has_whole_action(entry)) {
-                    all.push(
-                        Link { previous, row, subtask, next_row, next_subtask, ending },
-                        corpus.action(entry),
-                    );
-                }
+            for (step, entry) in stretch.entries.enumerate() {
+                let previous = step.checked_sub(1).map_or(count, |before| path[before]);
+                let next_subtask = |next_row: usize| path.get(step + 1).copied().unwrap_or_else(|| after(next_row, path[step]));
+                all.push_demonstrated(corpus, entry, [previous, path[step]], next_subtask);
             }
         }
         ensure!(
@@ -108,6 +95,27 @@ impl Transitions {
             "this learner needs to know what follows a step, and these episodes have one step and no final observation; use `hbc`"
         );
         Ok(all)
+    }
+
+    /// Adds a recorded step, unless its action or its outcome is unknown. `next_subtask` is given the row that follows.
+    pub fn push_demonstrated(
+        &mut self,
+        corpus: &Corpus,
+        entry: usize,
+        [previous, subtask]: [usize; 2],
+        next_subtask: impl FnOnce(usize) -> usize,
+    ) {
+        let row = corpus.entries[entry].row();
+        let (next_row, ending) = match corpus.entries[entry].next {
+            Next::Step => (corpus.entries[entry + 1].row(), Ending::Continues),
+            Next::Final(last) => (last as usize, Ending::Cut),
+            Next::Terminal => (row, Ending::Terminal),
+            Next::Unknown => return,
+        };
+        let next_subtask = if ending == Ending::Terminal { subtask } else { next_subtask(next_row) };
+        if corpus.has_whole_action(entry) {
+            self.push(Link { previous, row, subtask, next_row, next_subtask, ending }, corpus.action(entry));
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -177,13 +185,6 @@ impl Replay {
             }
             table.write(table.first_spare + 2 * first, rows);
         }
-    }
-
-    /// The last `count` that were stored, in order.
-    pub fn latest(&self, count: usize) -> Transitions {
-        let (mut latest, first) = (Transitions::default(), self.stored - count.min(self.transitions.len()));
-        latest.extend_from(&self.transitions, (first..self.stored).map(|number| number % self.capacity));
-        latest
     }
 
     pub fn archive(&mut self, table: &mut Table, archive: &mut Archive) -> Result<()> {

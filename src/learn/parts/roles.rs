@@ -136,8 +136,14 @@ pub(crate) struct Roles<S> {
 
 impl<S: Send> Roles<S> {
     pub fn team(&self) -> Team {
+        self.team_of(|role, _| role.model.clone())
+    }
+
+    /// The team in which each role has the model that `model_of` gives.
+    pub fn team_of(&self, model_of: impl Fn(&Role, &S) -> Box<dyn AgentModel>) -> Team {
+        let models: Vec<_> = self.all.iter().map(|(role, state)| model_of(role, state)).collect();
         let model = |agent: &Agent| {
-            let shared = &*self.all[agent.role].0.model;
+            let shared = &*models[agent.role];
             let Some(mut own) = agent.custom.clone() else { return model_for(shared, agent.layout.clone()) };
             [Level::Subtask, Level::Action]
                 .into_iter()

@@ -1,11 +1,12 @@
-//! Letting the team play.
+//! Letting the team play in one world, as the paper's methods do.
 
 use super::replay::{Ending, Experience, Link};
 use super::roles::{Agent, Role, Roles};
 use crate::env::{Observation, Presence, Step};
 use crate::error::Result;
 use crate::learn::Practice;
-use crate::model::AgentState;
+use crate::model::{AgentModel, AgentState, Drawing, draw_actions, draw_subtasks};
+use crate::random::Generator;
 use crate::space::Action;
 
 /// What each agent did in a stretch of play, by agent and step. An action stands at the step that showed its outcome.
@@ -41,10 +42,16 @@ impl Agent {
             return Ok(Action::Absent);
         }
         if !self.primed {
-            self.state.perceive(&**model, &self.layout, observation, None, rng)?;
+            self.perceive(&**model, observation, rng)?;
         }
         self.state.awaits_outcome = true;
-        Ok(self.layout.decode_action(&self.state.choose(&**model, 1.0, true, rng)?))
+        draw_actions(&**model, None, &mut [&mut self.state], Drawing::Exploring, rng)?;
+        Ok(self.layout.decode_action(&self.state.action))
+    }
+
+    fn perceive(&mut self, model: &dyn AgentModel, observation: &Observation, rng: &mut Generator) -> Result<()> {
+        self.state.see(&self.layout, observation);
+        draw_subtasks(model, &mut [&mut self.state], rng)
     }
 
     /// The transition that this step completes, if there is one. `history` has the earlier ones.
@@ -71,15 +78,11 @@ impl Agent {
         }
         let AgentState { row: mut rows, previous, subtask, action, .. } = self.state.clone();
         if !is_terminal {
-            self.state.perceive(&**model, &self.layout, next, None, rng)?;
+            self.perceive(&**model, next, rng)?;
             self.primed = true;
         }
         rows.extend_from_slice(&self.state.row);
-        let ending = match (is_terminal, step.truncated) {
-            (true, _) => Ending::Terminal,
-            (false, true) => Ending::Cut,
-            (false, false) => Ending::Continues,
-        };
+        let ending = Ending::of(is_terminal, step.truncated);
         let link = Link { previous, row: 0, subtask, next_row: 0, next_subtask: self.state.subtask, ending };
         Ok(Some(Experience { link, rows, action }))
     }

@@ -30,7 +30,7 @@ settings! {
     Settings {
         /// For `hbc`, and for the first stage of `dtil`.
         hbc: HbcSettings = HbcSettings::default(),
-        /// For the second stage of `dtil`.
+        /// For what `dtil` adds to `hbc`.
         dtil: DtilSettings = DtilSettings::default(),
         /// For `dtil-paper` and `iiql`.
         paper: PaperSettings = PaperSettings::default(),
@@ -90,33 +90,45 @@ settings! {
 }
 
 settings! {
-    /// IQ-Learn anchored by the likelihood.
+    /// How `dtil` learns to play: a fit to the recordings, and then practice.
     DtilSettings {
-        /// Environment steps.
-        steps: usize = 20_000,
-        /// Updates when there is no environment.
-        offline_updates: usize = 100,
-        /// Steps between updates.
-        update_every: usize = 10,
-        /// Steps between E-steps.
-        e_step_every: usize = 500,
-        /// Steps stored before the first update.
-        warm_steps: usize = 1000,
-        /// Transitions in the replay buffer.
-        replay: usize = 5000,
-        /// Demonstration rows in a batch, and as many rollout rows.
-        batch: usize = 128,
-        /// The learning rate at the start. It falls to 0.
-        learning_rate: f32 = 2e-3,
-        /// The same when there is no environment.
-        offline_rate: f32 = 3e-4,
+        /// How often the fit for play goes through the recorded steps.
+        fit_passes: usize = 90,
+        /// The most updates of that fit.
+        fit_updates: usize = 8000,
+        /// Its highest learning rate.
+        fit_rate: f32 = 4e-3,
+        /// The most environment steps. Practice ends sooner if the play stops getting more like the recordings,
+        /// unless the trainer is given its steps.
+        steps: usize = 1_000_000,
+        /// How many copies of the environment practise together, if it can be copied.
+        copies: usize = 16,
+        /// Steps in a round of practice, over all copies.
+        round_steps: usize = 2048,
+        /// Updates after each round.
+        round_updates: usize = 16,
+        /// The learning rate of practice. It falls to 0 towards the end.
+        learning_rate: f32 = 1e-3,
+        /// The weight, beside the likelihood, of PPO on the reward for matching the recordings' rates of events.
+        matching: f32 = 1.0,
         /// The IQ loss counts as much as the likelihood of this many demonstrated steps.
         iq_steps: f32 = 60.0,
-        /// The weight, beside the likelihood, of the policy gradient that leads the team's play back to the
-        /// demonstrated states.
-        matching: f32 = 0.3,
-        /// The loss of both levels.
+        /// Transitions in IQ-Learn's replay buffer.
+        replay: usize = 5000,
+        /// Demonstration rows in a batch of IQ-Learn, and as many rollout rows.
+        batch: usize = 128,
+        /// The IQ loss.
         loss: IqLoss = IqLoss { temperature: 0.1, divergence: Divergence::None, regularize: true, ..IqLoss::default() },
+        /// No longer applies. See `fit_updates`.
+        offline_updates: usize = 100,
+        /// No longer applies. See `fit_rate`.
+        offline_rate: f32 = 3e-4,
+        /// No longer applies. See `round_updates`.
+        update_every: usize = 10,
+        /// No longer applies. See `round_steps`.
+        e_step_every: usize = 500,
+        /// No longer applies.
+        warm_steps: usize = 1000,
     }
 }
 
@@ -292,18 +304,35 @@ impl Settings {
         }
     }
 
-    /// These settings with the first release's value for each that is at a default which has changed since.
-    pub(crate) fn with_defaults_of(mut self, first_release: &Self) -> Self {
+    /// These settings with an earlier release's value for each that is at a default which has changed since.
+    pub(crate) fn with_defaults_of(mut self, earlier: &Self, version: u64) -> Self {
         let today = Self::default();
         macro_rules! adopt {
             ($($group:ident.$name:ident),*) => {$(
                 if self.$group.$name == today.$group.$name {
-                    self.$group.$name = first_release.$group.$name;
+                    self.$group.$name = earlier.$group.$name;
                 }
             )*};
         }
-        adopt!(hbc.max_updates, hbc.patience, gail.reward_first);
+        if version < 2 {
+            adopt!(hbc.max_updates, hbc.patience, gail.reward_first);
+        }
+        adopt!(dtil.steps, dtil.learning_rate, dtil.matching);
         self
+    }
+
+    /// A line for each setting that has been changed from its default, but no longer applies.
+    pub fn notes(&self) -> Vec<String> {
+        let (own, default) = (&self.dtil, DtilSettings::default());
+        let retired = [
+            ("offline_updates", own.offline_updates != default.offline_updates, "see `dtil.fit_updates`"),
+            ("offline_rate", own.offline_rate != default.offline_rate, "see `dtil.fit_rate`"),
+            ("update_every", own.update_every != default.update_every, "see `dtil.round_updates`"),
+            ("e_step_every", own.e_step_every != default.e_step_every, "see `dtil.round_steps`"),
+            ("warm_steps", own.warm_steps != default.warm_steps, "practice learns from its first round"),
+        ];
+        let changed = retired.into_iter().filter(|(_, is_changed, _)| *is_changed);
+        changed.map(|(name, _, instead)| format!("setting `dtil.{name}` no longer applies; {instead}")).collect()
     }
 
     /// These settings with those in the TOML text on top. A misspelt name is refused, with the nearest one.

@@ -16,12 +16,14 @@ fn range_of(name: &str) -> RangeInclusive<f64> {
         "history" => 0.0..=limits::HISTORY as f64,
         "recogniser_width" => 1.0..=limits::RECOGNISER_WIDTH as f64,
         "hidden" | "discriminator_hidden" => 1.0..=4096.0,
+        "copies" => 1.0..=limits::COPIES as f64,
         "max_subtasks" => 1.0..=limits::SUBTASKS as f64,
         "batch" | "round_steps" | "update_every" => 1.0..=1e6,
         "replay"
         | "e_step_every"
         | "round_updates"
         | "max_updates"
+        | "fit_updates"
         | "patience"
         | "restarts"
         | "passes"

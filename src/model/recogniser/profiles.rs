@@ -5,7 +5,7 @@ use burn::tensor::{Device, Tensor};
 use crate::device::{self, matrix};
 use crate::error::Result;
 use crate::model::check_finite;
-use crate::numeric::log_normalise;
+use crate::numeric::{inverse_root, log_normalise};
 
 /// Added to each variance, so that a cue that never varied in the examples does not decide alone.
 const RIDGE: f64 = 0.1;
@@ -65,7 +65,7 @@ impl Profiles {
         let (mut shift, mut log_peaks) = (Vec::new(), Vec::new());
         for (subtask, moments) in all.iter().enumerate() {
             let mixed = moments.covariance.iter().zip(&pooled).map(|(own, all)| own + pooling * (all - own));
-            let inverse = inverse_root(mixed.collect(), width);
+            let inverse = inverse_root(mixed.collect(), width, RIDGE);
             for (axis, row) in inverse.chunks(width).enumerate() {
                 for (cue, &value) in row.iter().enumerate() {
                     whitening[(cue * count + subtask) * width + axis] = value as f32;
@@ -134,28 +134,6 @@ impl Moments {
         }
         Self { weight, mean, covariance }
     }
-}
-
-/// The inverse of the Cholesky factor of a covariance, once the ridge is added. Both are lower triangles.
-fn inverse_root(mut root: Vec<f64>, width: usize) -> Vec<f64> {
-    for row in 0..width {
-        for column in 0..=row {
-            let shared: f64 =
-                (0..column).map(|inner| root[row * width + inner] * root[column * width + inner]).sum();
-            let rest = root[row * width + column] - shared;
-            root[row * width + column] =
-                if row == column { (rest + RIDGE).sqrt() } else { rest / root[column * width + column] };
-        }
-    }
-    let mut inverse = vec![0.0; width * width];
-    for row in 0..width {
-        for column in 0..=row {
-            let known: f64 =
-                (column..row).map(|inner| root[row * width + inner] * inverse[inner * width + column]).sum();
-            inverse[row * width + column] = (f64::from(row == column) - known) / root[row * width + row];
-        }
-    }
-    inverse
 }
 
 #[cfg(test)]

@@ -32,11 +32,11 @@ def hosting(env: Any, policy: Any = None, **handlers: Callable[[Any], object]) -
     calls = None if env is None or isinstance(env, str) else module("dtil_calls").Calls(env, policy)
 
     def answer(line: str) -> str:
-        name, argument = json.loads(line)
+        name, argument, *_ = json.loads(line)
         if name in handlers or calls is None:
             handlers[name](argument)
             return ""
-        return str(calls.answer(line))
+        return str(calls.answer(name, argument))
 
     # Each reset seeds the global generators, which are the user's too.
     states = random.getstate(), np.random.get_state()

@@ -19,7 +19,7 @@ use crate::model::{AgentModel, Level, Network, Recogniser, View, Weights, copy_p
 /// With nothing held out, EM runs for this many rounds.
 const BLIND_ROUNDS: usize = 4;
 /// A labelled step counts this many times where ζ and π lead, so that EM does not drift away from the labels'
-/// meaning, and after EM, since good play needs the true moments of switching.
+/// meaning.
 const LABELLED_WEIGHT: f64 = 3.0;
 /// What an unlabelled step counts for. The next is tried if the held-out labels clearly lose by one.
 const UNLABELLED_WEIGHTS: [f64; 3] = [1.0, 0.2, 1e-6];
@@ -27,7 +27,7 @@ const UNLABELLED_WEIGHTS: [f64; 3] = [1.0, 0.2, 1e-6];
 const HEAD_START: usize = 5;
 
 pub(crate) struct Fit {
-    pub optimiser: Optimiser,
+    optimiser: Optimiser,
     split: Split,
     recogniser: Option<Recogniser>,
     /// During the search, the part of it that has never seen the first fold.
@@ -95,9 +95,9 @@ pub(super) enum Start {
 }
 
 impl Fit {
-    pub(super) fn new(role: &mut Role, settings: &HbcSettings, largest_batch: usize, start: Start) -> Self {
+    pub(super) fn new(role: &mut Role, settings: &HbcSettings, start: Start) -> Self {
         let mut fit =
-            Self::with_split(role, Split::new(&role.corpus, settings.validation), settings, largest_batch);
+            Self::with_split(role, Split::new(&role.corpus, settings.validation), settings);
         fit.state.start = start;
         // States that were found without labels stay what they were.
         if start == Start::Trained && !fit.split.has_labels() {
@@ -110,10 +110,9 @@ impl Fit {
         role: &mut Role,
         split: Split,
         settings: &HbcSettings,
-        largest_batch: usize,
     ) -> Self {
         Self {
-            optimiser: Optimiser::new(role, settings, largest_batch),
+            optimiser: Optimiser::new(role, settings),
             split,
             recogniser: None,
             blind: None,
@@ -169,7 +168,7 @@ impl Fit {
     }
 
     /// The posterior on a fresh sample of the stretches that are being learned from.
-    pub fn e_step(&mut self, role: &mut Role) -> Result<Posterior> {
+    fn e_step(&mut self, role: &mut Role) -> Result<Posterior> {
         if self.state.stage != Stage::Search {
             return Posterior::of(role, &self.split.all, self.recogniser.as_ref(), &mut self.evidence);
         }
@@ -187,8 +186,8 @@ impl Fit {
         )
     }
 
-    pub fn draws(&self, role: &mut Role, posterior: &Posterior, count: usize) -> Vec<Draw> {
-        let labelled_weight = if self.policies_lead() || self.is_done() { LABELLED_WEIGHT } else { 1.0 };
+    fn draws(&self, role: &mut Role, posterior: &Posterior, count: usize) -> Vec<Draw> {
+        let labelled_weight = if self.policies_lead() { LABELLED_WEIGHT } else { 1.0 };
         let unlabelled_weight = UNLABELLED_WEIGHTS[self.state.unlabelled] / labelled_weight;
         posterior.draws(&role.corpus, count, unlabelled_weight, &mut role.rng)
     }

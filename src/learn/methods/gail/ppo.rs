@@ -8,6 +8,7 @@ use crate::device::{self, matrix, take_cells};
 use crate::error::Result;
 use crate::learn::iq::loss_name;
 use crate::learn::parts::adam::{Adam, Decay, archive_pair, track};
+use crate::learn::parts::advantage::{Horizon, advantages};
 use crate::learn::parts::distribution::{Gaussian, log_softmax};
 use crate::learn::parts::replay::{Ending, Transitions};
 use crate::learn::parts::roles::Role;
@@ -159,9 +160,10 @@ impl Ppo {
             links.iter().enumerate().map(|(step, link)| (next_step(step), link.next_state(level)));
         let next_values = self.level_values(role, round, level, next_states.collect())?;
         let endings: Vec<Ending> = links.iter().map(|link| link.ending).collect();
+        let horizon = Horizon { discount: settings.discount, gae: settings.gae };
         Ok(Baseline {
             log_probabilities: device::read(log_probabilities(role, round.steps, level).0)?,
-            advantages: advantages(round.rewards, &values, &next_values, &endings, settings),
+            advantages: advantages(round.rewards, &values, &next_values, &endings, horizon),
             values,
         })
     }
@@ -195,25 +197,4 @@ fn log_probabilities(
         ),
         entropy,
     )
-}
-
-/// Generalised advantage estimation. It bootstraps where the record is cut, and not where the task ends.
-pub(super) fn advantages(
-    rewards: &[f32],
-    values: &[f32],
-    next_values: &[f32],
-    endings: &[Ending],
-    settings: &GailSettings,
-) -> Vec<f32> {
-    let mut advantages = vec![0.0; rewards.len() + 1];
-    for step in (0..rewards.len()).rev() {
-        let ahead = match endings[step] {
-            Ending::Continues => next_values[step] + settings.gae * advantages[step + 1],
-            Ending::Cut => next_values[step],
-            Ending::Terminal => 0.0,
-        };
-        advantages[step] = rewards[step] + settings.discount * ahead - values[step];
-    }
-    advantages.pop();
-    advantages
 }

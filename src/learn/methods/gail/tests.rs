@@ -1,23 +1,12 @@
 use burn::tensor::Device;
 
-use super::ppo::{Round, advantages};
+use super::ppo::Round;
 use super::{Gail, stored};
 use crate::demos::Demonstrations;
 use crate::env::{Environment, Observation, RandomPolicy, Session, Step};
 use crate::error::Result;
-use crate::learn::parts::replay::Ending;
-use crate::learn::{GailSettings, Practice, Settings};
+use crate::learn::{Budget, GailSettings, Practice, Settings};
 use crate::space::{Action, ActionSpace, AgentSpace};
-
-#[test]
-fn gae_matches_a_worked_example() {
-    let settings = GailSettings { discount: 0.5, gae: 0.5, ..GailSettings::default() };
-    let endings = [Ending::Continues, Ending::Terminal, Ending::Continues, Ending::Cut];
-    // The one-step errors are 1 + 1 − 1, 4 − 2, 0 + 3 − 4 and 1 + 4 − 6. Each adds a quarter of the next advantage.
-    let found =
-        advantages(&[1.0, 4.0, 0.0, 1.0], &[1.0, 2.0, 4.0, 6.0], &[2.0, 9.0, 6.0, 8.0], &endings, &settings);
-    assert_eq!(found, [1.5, 2.0, -1.25, -1.0]);
-}
 
 /// Shows 0 and 1 in turn, for four steps.
 struct Metronome(ActionSpace, usize);
@@ -53,7 +42,7 @@ fn ppo_alone_learns_to_repeat_what_it_sees() {
         };
         let settings = Settings { gail: gail.clone(), ..Settings::default() };
         let mut roles = Gail::builder().settings(settings).build(&demos, &Device::flex()).unwrap().roles;
-        let mut practice = Practice::new(Some(Session::new(&mut world, None).unwrap()), 0, usize::MAX);
+        let mut practice = Practice::new(Some(Session::new(&mut world, None).unwrap()), 0, Budget { steps: usize::MAX, is_exact: true });
         let mut means = Vec::new();
         for _ in 0..30 {
             let play = roles.roll_out(&mut practice, 256).unwrap();

@@ -1,14 +1,11 @@
-//! How like the recordings a team's play is.
+//! A small network that tells play from the recordings by single steps: what was seen, and what was done.
 
 use burn::tensor::Device;
 use burn::tensor::activation::log_sigmoid;
 use rand::seq::IndexedRandom;
-use rayon::prelude::*;
 
-use crate::demos::Demonstrations;
 use crate::device::{self, matrix};
-use crate::env::{Environment, TeamPolicy};
-use crate::error::{Error, Result, ensure};
+use crate::error::Result;
 use crate::inference::Corpus;
 use crate::learn::parts::adam::{Adam, Decay, track};
 use crate::model::{Layout, MultiHead, MultiHeadShape};
@@ -19,53 +16,20 @@ const RUN: usize = 10;
 const HIDDEN: [usize; 2] = [64, 64];
 const UPDATES: usize = 300;
 const BATCH: usize = 128;
-/// More episodes than this of each kind would only take time.
-const MOST_EPISODES: usize = 200;
 
 /// One agent's steps in each episode: what it saw, what it did, and what it had done before.
 type Episodes = Vec<Vec<Vec<f32>>>;
 
-/// The held-out accuracy of a classifier that tells a policy's play from the recordings. At 0.5 it cannot, and at 1
-/// it always can. Return alone would not show a team that earns well by behaving otherwise.
-///
-/// The policy plays as many episodes as the recordings have. For each agent, a small network learns from half of
-/// both kinds and judges runs of ten steps from the other half, and then the halves change places.
-pub fn distinguishability(
-    environment: &mut dyn Environment,
-    policy: &mut dyn TeamPolicy,
-    demos: &Demonstrations,
-    seed: u64,
-) -> Result<f64> {
-    let episodes = demos.episode_count().min(MOST_EPISODES);
-    ensure!(
-        episodes >= 4,
-        Error::Unsupported,
-        "telling play from the recordings needs four episodes or more"
-    );
-    let recorded = demos.clone().first_episodes(episodes)?.fitted_to(environment)?;
-    // Episodes of their own, since those of the recordings could have come from the same seed.
-    let played =
-        Demonstrations::record(environment, policy, episodes, random::derive(seed, Stream::Probe, 0))?
-            .fitted_to(environment)?;
-    let marks = |job: usize| {
-        let (agent, half) = (job / 2, job % 2);
-        let layout = Layout::fitted(&recorded, agent, 1, false)?;
-        let kinds = [steps_of(&layout, &recorded, agent)?, steps_of(&layout, &played, agent)?];
-        judge(&kinds, half, random::derive(seed, Stream::Agent, job))
-    };
-    let all: Vec<Option<f64>> =
-        (0..2 * recorded.agent_count()).into_par_iter().map(marks).collect::<Result<_>>()?;
-    let judged = all.iter().flatten().count();
-    ensure!(
-        judged > 0,
-        Error::Unsupported,
-        "no agent takes part in enough episodes to tell play from the recordings"
-    );
-    Ok(all.iter().flatten().sum::<f64>() / judged as f64)
+/// For one agent, the network learns from half of the episodes and is judged on the other half, and then the halves
+/// change places. `None` if the agent takes part in too few.
+pub(super) fn accuracy(layout: &Layout, corpora: &[Corpus; 2], seed: u64) -> Result<Option<f64>> {
+    let kinds = corpora.each_ref().map(|corpus| steps_of(layout, corpus));
+    let of_half = |half: usize| judge(&kinds, half, random::derive(seed, Stream::Agent, half));
+    let (first, second) = rayon::join(|| of_half(0), || of_half(1));
+    Ok(first?.zip(second?).map(|(first, second)| first.midpoint(second)))
 }
 
-fn steps_of(layout: &Layout, demos: &Demonstrations, agent: usize) -> Result<Episodes> {
-    let corpus = Corpus::new(layout, demos.episodes().map(|episode| episode.agent(agent).without_labels()))?;
+fn steps_of(layout: &Layout, corpus: &Corpus) -> Episodes {
     let of_episode = |entries: &std::ops::Range<usize>| {
         let step = |entry: usize| {
             let mut values = corpus.observation(layout, entry).to_vec();
@@ -78,7 +42,7 @@ fn steps_of(layout: &Layout, demos: &Demonstrations, agent: usize) -> Result<Epi
         };
         entries.clone().map(step).collect()
     };
-    Ok(corpus.trajectories.iter().map(of_episode).collect())
+    corpus.trajectories.iter().map(of_episode).collect()
 }
 
 /// The balanced accuracy on one half of the episodes, after learning from the other.

@@ -1,0 +1,53 @@
+//! Making a Python world, and spreading its copies over processes.
+
+use std::sync::{Arc, Mutex};
+
+use super::process::Process;
+use super::{Line, MODULES, PettingZoo, Python};
+use crate::env::disturb_each_other;
+use crate::error::Result;
+
+/// All that it takes to make a world again.
+#[derive(Clone)]
+pub(super) struct Origin {
+    pub python: Python,
+    pub factory: String,
+}
+
+impl Origin {
+    pub fn open_in_new_process(&self) -> Result<PettingZoo> {
+        let channel = Arc::new(Mutex::new(Process::start(&self.python.interpreter)?));
+        let line = Line { channel, world: 0, timeout: self.python.timeout };
+        line.patient().call::<()>("install", MODULES)?;
+        PettingZoo::open(line, Some(self.clone()))
+    }
+
+    fn open_beside(&self, neighbour: &PettingZoo) -> Result<PettingZoo> {
+        PettingZoo::open(Line { world: neighbour.line.world + 1, ..neighbour.line.clone() }, Some(self.clone()))
+    }
+
+    /// The copies share a new process for each thread, if they can. Otherwise each has its own.
+    pub fn open_copies(&self, count: usize) -> Result<Vec<PettingZoo>> {
+        let threads = rayon::current_num_threads();
+        let processes = if count > threads && self.can_share_a_process() { threads } else { count };
+        let mut copies: Vec<PettingZoo> = Vec::new();
+        for copy in 0..count {
+            copies.push(match copy.checked_sub(processes) {
+                Some(neighbour) => self.open_beside(&copies[neighbour])?,
+                None => self.open_in_new_process()?,
+            });
+        }
+        Ok(copies)
+    }
+
+    /// Some simulators keep their state in global variables, or refuse to start twice. The trial has a process of
+    /// its own, since it may leave that in any state.
+    fn can_share_a_process(&self) -> bool {
+        let trial = || {
+            let mut first = self.open_in_new_process()?;
+            let mut second = self.open_beside(&first)?;
+            disturb_each_other(&mut first, &mut second)
+        };
+        matches!(trial(), Ok(false))
+    }
+}

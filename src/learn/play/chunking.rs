@@ -1,0 +1,194 @@
+//! Fitting a chunk policy: its loss and its linear part, and the run and the size that the data call for.
+
+use burn::tensor::Tensor;
+use rand::RngExt;
+
+use super::examples::Examples;
+use super::knob;
+use crate::device::{self, matrix};
+use crate::error::Result;
+use crate::inference::{Corpus, Next};
+use crate::learn::HbcSettings;
+use crate::learn::em::{ANONYMOUS, Draw};
+use crate::learn::parts::adam::{Adam, Decay, track};
+use crate::learn::parts::roles::Role;
+use crate::limits;
+use crate::model::{ChunkDesign, ChunkPolicy, Layout};
+use crate::numeric::inverse_root;
+use crate::random::Generator;
+
+/// The steps on which the linear part is fitted, and errors are measured.
+const SAMPLE: usize = 8192;
+/// The share of each input's mean square that is added to it before whitening, so that a copy of another stays small.
+const RIDGE: f64 = 1e-3;
+/// No value's error is taken to be smaller than this, in standard deviations of the action.
+const LEAST_ERROR: f32 = 0.01;
+/// The updates of the trial policy that shows how long a run should be.
+const TRIAL_UPDATES: usize = 500;
+/// The stretches of steps on which its errors are followed.
+const TRIAL_STRETCHES: usize = 512;
+/// The network is widened and deepened if the chunks then still have this many values for each of its weights.
+const VALUES_PER_WEIGHT: usize = 2;
+
+/// Drawn steps, each with the chunk of actions that starts there.
+struct Batch {
+    inputs: Tensor<2>,
+    subtasks: Vec<usize>,
+    /// Where an action is unknown, or past the episode's end, the one before it stands in.
+    chunks: Tensor<2>,
+    /// 0 at those stand-ins, and 1 elsewhere.
+    known: Tensor<2>,
+}
+
+impl Batch {
+    fn new(policy: &ChunkPolicy, layout: &Layout, corpus: &Corpus, draws: &[Draw], rng: &mut Generator) -> Self {
+        let (design, members) = (&policy.design, layout.member_flags());
+        let (mut inputs, mut chunks, mut known) = (Vec::new(), Vec::new(), Vec::new());
+        for draw in draws {
+            let earlier_row = corpus.entry_before(draw.entry).map_or(&[][..], |before| corpus.row(before));
+            design.push_inputs(layout, corpus.row(draw.entry), earlier_row, &mut inputs);
+            if !members.is_empty() && rng.random_bool(ANONYMOUS) {
+                let row_start = inputs.len() - layout.action_inputs();
+                inputs[row_start..][members.clone()].fill(0.0);
+            }
+            let (mut entries, mut held) = (following(corpus, draw.entry), vec![0.0; layout.space().actions.width()]);
+            for _ in 0..design.length() {
+                let action = entries.next().map(|entry| corpus.action(entry));
+                for (axis, held) in held.iter_mut().enumerate() {
+                    let value = action.map(|action| action[axis]).filter(|value| !value.is_nan());
+                    *held = value.unwrap_or(*held);
+                    known.push(f32::from(value.is_some()));
+                }
+                chunks.extend_from_slice(&held);
+            }
+        }
+        let (outputs, device) = (design.outputs(layout), policy.units.device());
+        Self {
+            inputs: matrix(inputs, design.inputs(layout), &device),
+            subtasks: draws.iter().map(|draw| draw.subtask).collect(),
+            chunks: matrix(chunks, outputs, &device),
+            known: matrix(known, outputs, &device),
+        }
+    }
+
+    /// What was done less what the policy plans, and 0 where that is unknown.
+    fn errors(&self, policy: &ChunkPolicy) -> Tensor<2> {
+        (self.chunks.clone() - policy.plan(self.inputs.clone(), &self.subtasks)) * self.known.clone()
+    }
+
+    /// The root mean square of each column's known errors.
+    fn usual(&self, errors: Tensor<2>) -> Tensor<2> {
+        let squares = (errors.square() * self.known.clone()).sum_dim(0);
+        (squares / self.known.clone().sum_dim(0).clamp_min(1.0)).sqrt().clamp_min(LEAST_ERROR)
+    }
+}
+
+/// An entry, and those after it in its trajectory.
+fn following(corpus: &Corpus, entry: usize) -> impl Iterator<Item = usize> {
+    std::iter::successors(Some(entry), |&entry| (corpus.entries[entry].next == Next::Step).then_some(entry + 1))
+}
+
+/// The absolute error of one planned action, in units of the usual one. This is the likelihood of a Laplace
+/// distribution, whose best guess is the median: where people went either way, it picks one and not the middle.
+pub(super) fn loss(
+    policy: &ChunkPolicy,
+    layout: &Layout,
+    corpus: &Corpus,
+    draws: &[Draw],
+    rng: &mut Generator,
+) -> Tensor<1> {
+    let usual = matrix(policy.design.errors.clone(), policy.design.errors.len(), &policy.units.device());
+    let errors = Batch::new(policy, layout, corpus, draws, rng).errors(policy) / usual;
+    errors.abs().sum() / (draws.len() * policy.design.length()) as f32
+}
+
+/// A policy that suits the role's data, with its linear part fitted and its network untrained.
+pub(super) fn untrained(role: &mut Role, examples: &Examples, settings: &HbcSettings) -> Result<ChunkPolicy> {
+    let run = choose_run(role, examples, settings)?;
+    let widest = settings.hidden.iter().max().map_or(0, |width| 2 * width);
+    let mut design = ChunkDesign { run, hidden: vec![widest; settings.hidden.len() + 1], errors: Vec::new() };
+    let layout = role.model.layout();
+    let weights: usize = design.shape(layout).layers().concat().iter().map(|[rows, columns]| rows * columns).sum();
+    if widest == 0 || role.corpus.entries.len() * design.outputs(layout) < VALUES_PER_WEIGHT * weights {
+        design.hidden.clone_from(&settings.hidden);
+    }
+    with_linear_fit(design, role, examples)
+}
+
+fn with_linear_fit(design: ChunkDesign, role: &mut Role, examples: &Examples) -> Result<ChunkPolicy> {
+    let (layout, device) = (role.model.layout(), role.device());
+    let (width, mut policy) = (design.linear_inputs(layout), ChunkPolicy::blank(design, layout, &mut role.rng, &device));
+    let draws = examples.draw(&role.corpus, SAMPLE, &mut role.rng);
+    let sample = Batch::new(&policy, layout, &role.corpus, &draws, &mut role.rng);
+
+    let inputs = sample.inputs.clone().narrow(1, 0, width);
+    let moments = device::read(inputs.clone().transpose().matmul(inputs) / SAMPLE as f32)?;
+    let mut moments: Vec<f64> = moments.into_iter().map(f64::from).collect();
+    for square in moments.iter_mut().step_by(width + 1) {
+        *square = if *square > 0.0 { *square * (1.0 + RIDGE) } else { 1.0 };
+    }
+    let whitening = inverse_root(moments, width, 0.0).into_iter().map(|value| value as f32);
+    policy.whitening = matrix(whitening.collect(), width, &device).transpose();
+
+    // On whitened inputs, least squares is a mean of products.
+    let whitened = policy.whitened(sample.inputs.clone());
+    policy.linear = whitened.clone().transpose().matmul(sample.chunks.clone()) / SAMPLE as f32;
+    policy.units = sample.usual(sample.chunks.clone() - whitened.matmul(policy.linear.clone()));
+    policy.design.errors = device::read(policy.units.clone())?;
+    Ok(policy)
+}
+
+/// Notes the errors that a trained policy still makes.
+pub(super) fn measure_errors(policy: &mut ChunkPolicy, role: &mut Role, examples: &Examples) -> Result<()> {
+    let draws = examples.draw(&role.corpus, SAMPLE, &mut role.rng);
+    let sample = Batch::new(policy, role.model.layout(), &role.corpus, &draws, &mut role.rng);
+    policy.design.errors = device::read(sample.usual(sample.errors(policy)) * knob("EXPLORE", 1.0))?;
+    Ok(())
+}
+
+/// For how many steps an agent should keep to a plan.
+///
+/// A script acts on what it sees, so a policy that sees the same errs little, or at random. A person follows a plan
+/// that the observation does not show, so the same policy errs to one side for several steps. The run is as long as
+/// that lasting part of the error stays large beside the action's own change from one step to the next.
+fn choose_run(role: &mut Role, examples: &Examples, settings: &HbcSettings) -> Result<usize> {
+    let trial = trial_policy(role, examples, settings)?;
+    let (layout, corpus, rng) = (role.model.layout(), &role.corpus, &mut role.rng);
+    let (mut stretches, mut draws) = (Vec::new(), Vec::new());
+    for start in examples.draw(corpus, TRIAL_STRETCHES, rng) {
+        let first = draws.len();
+        draws.extend(following(corpus, start.entry).take(limits::RUN).map(|entry| examples.at(corpus, entry)));
+        stretches.push(first..draws.len());
+    }
+    let errors = device::read(Batch::new(&trial, layout, corpus, &draws, rng).errors(&trial))?;
+    let errors: Vec<&[f32]> = errors.chunks(layout.space().actions.width()).collect();
+    let mean_over_pairs = |lag: usize, term: &dyn Fn(usize, usize) -> f32| {
+        let firsts = stretches.iter().flat_map(|stretch| stretch.start..stretch.end.saturating_sub(lag));
+        firsts.clone().map(|first| term(first, first + lag)).sum::<f32>() / firsts.count().max(1) as f32
+    };
+    let step_change = mean_over_pairs(1, &|first, second| {
+        let [first, second] = [first, second].map(|draw| corpus.action(draws[draw].entry));
+        first.iter().zip(second).map(|(first, second)| (second - first).powi(2)).filter(|square| !square.is_nan()).sum()
+    });
+    let lasting_error = |lag: usize| {
+        mean_over_pairs(lag, &|first, second| errors[first].iter().zip(errors[second]).map(|(a, b)| a * b).sum())
+    };
+    let run = 1 + (1..limits::RUN).take_while(|&lag| lasting_error(lag) > knob("LASTING", 0.25) * step_change).count();
+    eprintln!("run {run}: {:.2?}", (0..limits::RUN).map(|lag| lasting_error(lag) / step_change).collect::<Vec<_>>());
+    Ok(knob("RUN", run as f32) as usize)
+}
+
+/// A small policy that plans one action at a time, briefly trained.
+fn trial_policy(role: &mut Role, examples: &Examples, settings: &HbcSettings) -> Result<ChunkPolicy> {
+    let design = ChunkDesign { run: 1, hidden: settings.hidden.clone(), errors: Vec::new() };
+    let mut policy = with_linear_fit(design, role, examples)?;
+    let mut adam = Adam::new(policy.network.parameters(), 0.0, Decay::None);
+    for update in 0..TRIAL_UPDATES {
+        adam.rate = settings.learning_rate * (1.0 - update as f32 / TRIAL_UPDATES as f32);
+        let draws = examples.draw(&role.corpus, settings.batch, &mut role.rng);
+        track(policy.network.parameters());
+        let loss = loss(&policy, role.model.layout(), &role.corpus, &draws, &mut role.rng);
+        adam.step(policy.network.parameters(), loss);
+    }
+    Ok(policy)
+}

@@ -1,0 +1,91 @@
+//! Learning to play, which is what `dtil` adds to `hbc`: a long fit to the recordings, and then practice.
+//!
+//! Both train a [`Player`](crate::model::Player). The model that EM left stays as it is, and gives the subtasks.
+
+mod chunking;
+mod examples;
+mod ppo;
+mod pupil;
+mod reward;
+mod rollout;
+mod schedule;
+
+use std::collections::HashMap;
+
+pub(crate) use pupil::Pupil;
+use rayon::prelude::*;
+use rollout::{Rollout, Turn};
+use schedule::Schedule;
+use serde::{Deserialize, Serialize};
+
+use super::parts::roles::{Agent, Role};
+use super::{Practice, Settings};
+use crate::error::{Result, in_order};
+use crate::model::AgentState;
+
+/// The deviation of the rewards that the critic sees, which brings their discounted sums near 1.
+const REWARD_SCALE: f32 = 0.1;
+
+pub(crate) fn knob(name: &str, default: f32) -> f32 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap())
+}
+
+/// What the whole team's practice carries from round to round.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Rounds {
+    /// By copy of the world, and agent.
+    states: Vec<Vec<AgentState>>,
+    schedule: Schedule,
+}
+
+impl Rounds {
+    /// The share of practice that is done.
+    pub fn progress(&self, practice: &Practice<'_>) -> f64 {
+        self.schedule.progress(practice.steps_taken(), practice.budget())
+    }
+
+    /// Lets the team play a round and learn from it, and returns the number of updates.
+    pub fn practise(
+        &mut self,
+        mut pupils: Vec<(&mut Role, &mut Pupil)>,
+        agents: &[Agent],
+        practice: &mut Practice<'_>,
+        settings: &Settings,
+    ) -> Result<usize> {
+        let (taken, budget) = (practice.steps_taken(), practice.budget());
+        let steps = settings.dtil.round_steps.min(self.schedule.steps_left(taken, budget));
+        let copies = practice.open_copies(settings.dtil.copies)?;
+        // The world of a run from before there were copies is in an episode that these agents have not seen.
+        (self.states.len()..copies).for_each(|copy| practice.cut_episode(copy));
+        self.states.resize(copies, vec![AgentState::default(); agents.len()]);
+
+        let corpus = &pupils[0].0.corpus;
+        let episode_length = corpus.entries.len() / corpus.trajectories.len();
+        let players = pupils.iter_mut().map(|(role, pupil)| (&pupil.player, &mut role.rng)).collect();
+        let turns = Rollout { agents, players, states: &mut self.states, episode_length }.play(practice, steps)?;
+
+        let mut playing: Vec<_> = pupils.into_iter().zip(&turns).filter(|(_, turns)| !turns.is_empty()).collect();
+        let (own_rewards, gaps): (Vec<Vec<f32>>, Vec<f64>) =
+            playing.par_iter_mut().map(|((role, pupil), turns)| pupil.reward(role, turns)).unzip();
+        let team_rewards = team_rewards(playing.iter().flat_map(|(_, turns)| *turns).zip(own_rewards.concat()));
+        let rate = settings.dtil.learning_rate * self.schedule.rate_share(taken, budget);
+        in_order(playing.par_iter_mut().zip(&gaps).map(|(((role, pupil), turns), &gap)| {
+            role.tally.note("event_gap", gap);
+            let rewards: Vec<f32> = turns.iter().map(|turn| team_rewards[&turn.step]).collect();
+            let rewards: Vec<f32> = ppo::standardised(&rewards).iter().map(|reward| REWARD_SCALE * reward).collect();
+            pupil.learn_from_play(role, turns, &rewards, rate, settings)
+        }))?;
+        self.schedule.note(gaps.iter().sum::<f64>() / gaps.len().max(1) as f64, taken + steps, budget);
+        Ok(settings.dtil.round_updates)
+    }
+}
+
+/// The mean of the agents' rewards at each step. They share it, since one often makes another's events possible.
+fn team_rewards<'a>(rewards: impl Iterator<Item = (&'a Turn, f32)>) -> HashMap<usize, f32> {
+    let mut sums: HashMap<usize, (f32, f32)> = HashMap::new();
+    for (turn, reward) in rewards {
+        let (sum, count) = sums.entry(turn.step).or_default();
+        (*sum, *count) = (*sum + reward, *count + 1.0);
+    }
+    sums.into_iter().map(|(step, (sum, count))| (step, sum / count)).collect()
+}

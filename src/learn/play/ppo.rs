@@ -1,0 +1,178 @@
+//! Proximal policy optimisation on a round's turns: the critic, and the clipped loss of ζ and of π.
+
+use burn::tensor::Tensor;
+use rand::seq::SliceRandom;
+
+use super::knob;
+use super::rollout::Turn;
+use crate::device::{self, matrix, take_cells};
+use crate::error::Result;
+use crate::learn::Archive;
+use crate::learn::parts::adam::{Adam, Decay, track};
+use crate::learn::parts::advantage::{Horizon, advantages};
+use crate::learn::parts::distribution::{Gaussian, log_choices, log_softmax};
+use crate::learn::parts::table::CLOSED;
+use crate::model::{AgentModel, Level, MultiHead, MultiHeadShape, Player};
+use crate::numeric::mean_and_deviation;
+use crate::random::Generator;
+
+const CLIP: f32 = 0.2;
+const CRITIC_HIDDEN: [usize; 2] = [64, 64];
+/// A round's updates use each turn this often, unless its batches would then be larger than [`LARGEST_BATCH`].
+const PASSES: usize = 2;
+const LARGEST_BATCH: usize = 512;
+
+/// The value of an observation after a subtask. It comes before both choices of a step, so it is the baseline of both.
+pub(super) struct Critic {
+    network: MultiHead,
+    adam: Adam,
+    inputs: usize,
+}
+
+/// A round's turns, with what the updates need to know of them.
+pub(super) struct Round<'a> {
+    turns: &'a [Turn],
+    /// With a mean of 0 and a deviation of 1.
+    advantages: Vec<f32>,
+    returns: Vec<f32>,
+    /// The turns of each update.
+    pub batches: Vec<Vec<usize>>,
+}
+
+impl Critic {
+    pub fn new(model: &dyn AgentModel, rng: &mut Generator) -> Self {
+        let (inputs, options) = (model.layout().action_inputs(), model.layout().subtasks() + 1);
+        let shape = MultiHeadShape { inputs, hidden: &CRITIC_HIDDEN, options, outputs: 1, separate: false };
+        let mut network = MultiHead::new(shape, 0.1, rng, &model.device());
+        Self { adam: Adam::new(network.parameters(), 0.0, Decay::None), network, inputs }
+    }
+
+    fn values<'a>(&mut self, states: impl Iterator<Item = (&'a [f32], usize)>) -> Tensor<2> {
+        let (mut inputs, mut subtasks) = (Vec::new(), Vec::new());
+        for (row, subtask) in states {
+            inputs.extend_from_slice(&row[..self.inputs]);
+            subtasks.push(subtask);
+        }
+        let device = self.network.parameters()[0].device().without_autodiff();
+        self.network.given(matrix(inputs, self.inputs, &device), &subtasks)
+    }
+
+    /// Estimates each turn's advantage, and deals the turns out to so many updates.
+    pub fn judge<'a>(
+        &mut self,
+        turns: &'a [Turn],
+        rewards: &[f32],
+        updates: usize,
+        rng: &mut Generator,
+    ) -> Result<Round<'a>> {
+        let values = device::read(self.values(turns.iter().map(state_before)))?;
+        let next_values =
+            device::read(self.values(turns.iter().map(|turn| (&turn.next_row[..], turn.choice.subtask))))?;
+        let endings: Vec<_> = turns.iter().map(|turn| turn.ending).collect();
+        let horizon = Horizon { discount: knob("GAMMA", 0.97), gae: knob("GAE", 0.9) };
+        let advantages = advantages(rewards, &values, &next_values, &endings, horizon);
+        let returns = advantages.iter().zip(&values).map(|(advantage, value)| advantage + value).collect();
+
+        let size = (PASSES * turns.len()).div_ceil(updates).min(LARGEST_BATCH);
+        let (mut order, mut dealt): (Vec<usize>, Vec<usize>) = ((0..turns.len()).collect(), Vec::new());
+        while dealt.len() < size * updates {
+            order.shuffle(rng);
+            dealt.extend_from_slice(&order);
+        }
+        let batches = dealt.chunks(size).take(updates).map(<[usize]>::to_vec).collect();
+        Ok(Round { turns, advantages: standardised(&advantages), returns, batches })
+    }
+
+    /// Takes the round's updates, and returns their losses.
+    pub fn learn(&mut self, round: &Round<'_>, rate: f32) -> Vec<Tensor<1>> {
+        self.adam.rate = rate;
+        let update = |batch: &Vec<usize>| {
+            track(self.network.parameters());
+            let values = self.values(batch.iter().map(|&turn| state_before(&round.turns[turn])));
+            let returns = column(&round.returns, batch, &values);
+            self.adam.step(self.network.parameters(), (values - returns).square().mean())
+        };
+        round.batches.iter().map(update).collect()
+    }
+
+    pub fn archive(&mut self, archive: &mut Archive) -> Result<()> {
+        archive.tensors("critic", self.network.parameters())?;
+        self.adam.archive("critic_adam", archive)
+    }
+}
+
+impl Round<'_> {
+    /// The log probability of what one level chose at every turn.
+    pub fn log_probabilities(&self, player: &Player, level: Level) -> Result<Vec<f32>> {
+        let of_part = |turns: &[Turn]| device::read(log_probabilities(player, level, &turns.iter().collect::<Vec<_>>()));
+        Ok(self.turns.chunks(LARGEST_BATCH).map(of_part).collect::<Result<Vec<_>>>()?.concat())
+    }
+
+    /// The clipped loss on a batch. `played` has the log probabilities from before the round's first update.
+    pub fn loss(&self, player: &Player, level: Level, batch: &[usize], played: &[f32]) -> Tensor<1> {
+        let now = log_probabilities(player, level, &batch.iter().map(|&turn| &self.turns[turn]).collect::<Vec<_>>());
+        let (advantages, played) = (column(&self.advantages, batch, &now), column(played, batch, &now));
+        // The bound keeps one turn whose probability has leapt from swamping the batch.
+        let ratios = (now - played).clamp_max(2.0).exp();
+        let clipped = ratios.clone().clamp(1.0 - CLIP, 1.0 + CLIP);
+        (ratios * advantages.clone()).min_pair(clipped * advantages).mean().neg()
+    }
+}
+
+pub(super) fn standardised(values: &[f32]) -> Vec<f32> {
+    let (mean, deviation) = mean_and_deviation(values.iter().map(|&value| value.into()));
+    values.iter().map(|value| (value - mean as f32) / (deviation as f32 + 1e-6)).collect()
+}
+
+fn state_before(turn: &Turn) -> (&[f32], usize) {
+    (&turn.choice.row, turn.choice.previous)
+}
+
+/// A batch's values, on the device of another tensor.
+fn column(values: &[f32], batch: &[usize], beside: &Tensor<2>) -> Tensor<2> {
+    matrix(batch.iter().map(|&turn| values[turn]).collect(), 1, &beside.device().without_autodiff())
+}
+
+/// One row for each turn. For continuous actions it leaves out a constant, which no ratio depends on.
+fn log_probabilities(player: &Player, level: Level, turns: &[&Turn]) -> Tensor<2> {
+    let (model, choices) = (&*player.model, turns.iter().map(|turn| &turn.choice));
+    let (layout, device) = (model.layout(), model.device().without_autodiff());
+    let (actions, subtasks): (_, Vec<usize>) =
+        (&layout.space().actions, choices.clone().map(|choice| choice.subtask).collect());
+    let (width, taken) = (actions.width(), choices.clone().flat_map(|choice| &choice.action).copied());
+    let outputs = |given: &[usize]| {
+        let mut inputs = Vec::with_capacity(turns.len() * layout.inputs(level));
+        choices.clone().for_each(|choice| inputs.extend_from_slice(&choice.row[..layout.inputs(level)]));
+        model.outputs_given(level, matrix(inputs, layout.inputs(level), &device), given)
+    };
+    match (level, &player.chunks) {
+        (Level::Subtask, _) => {
+            let previous: Vec<usize> = choices.clone().map(|choice| choice.previous).collect();
+            take_cells(log_softmax(outputs(&previous)), subtasks.into_iter().enumerate())
+        }
+        (Level::Action, None) if layout.is_discrete() => {
+            let closed = choices.clone().flat_map(|choice| layout.mask_of(&choice.row)).map(|open| (1.0 - open) * CLOSED);
+            let logits = outputs(&subtasks) + matrix(closed.collect(), layout.action_outputs(), &device);
+            let cells = taken.enumerate().map(|(cell, position)| (cell / width, position as usize));
+            take_cells(log_choices(actions, logits), cells).reshape([turns.len(), width]).sum_dim(1)
+        }
+        (Level::Action, None) => {
+            // Only the means learn from play. The spread is the recordings' to set.
+            let mut policy = Gaussian::new(layout.head(), outputs(&subtasks));
+            policy.log_spreads = policy.log_spreads.without_autodiff();
+            policy.log_density(matrix(taken.collect(), width, &device))
+        }
+        (Level::Action, Some(policy)) => {
+            // An action is judged by the inputs that its chunk was planned from, at its own position in that chunk.
+            let (mut inputs, mut cells) = (Vec::new(), Vec::new());
+            for (row, chunk) in choices.clone().flat_map(|choice| &choice.chunk).enumerate() {
+                inputs.extend_from_slice(&chunk.inputs);
+                cells.extend((0..width).map(|axis| (row, chunk.position * width + axis)));
+            }
+            let spreads = matrix(cells.iter().map(|&(_, value)| policy.design.errors[value]).collect(), width, &device);
+            let plans = policy.plan(matrix(inputs, policy.design.inputs(layout), &device), &subtasks);
+            let means = take_cells(plans, cells).reshape([turns.len(), width]);
+            ((means - matrix(taken.collect(), width, &device)) / spreads).square().sum_dim(1) * -0.5
+        }
+    }
+}

@@ -1,0 +1,227 @@
+//! One role's player as it learns: first from the recordings alone, and then from its own play too.
+
+use burn::tensor::Tensor;
+use rayon::prelude::*;
+
+use super::examples::Examples;
+use super::ppo::{Critic, Round};
+use super::reward::{Rates, Reward};
+use super::rollout::Turn;
+use super::{chunking, knob};
+use crate::error::{Result, in_order};
+use crate::inference::Corpus;
+use crate::learn::em::Likelihood;
+use crate::learn::iq::{Factored, loss_name};
+use crate::learn::parts::adam::{Adam, Decay, archive_pair, track};
+use crate::learn::parts::replay::{Ending, Experience, Link};
+use crate::learn::parts::roles::Role;
+use crate::learn::{Archive, Settings};
+use crate::model::{Level, Network, Player, PlayerDesign};
+use crate::random::{self, Generator};
+
+/// The updates in one iteration of the fit.
+const FIT_ROUND: usize = 100;
+/// The fewest updates of the fit, however few steps were recorded.
+const SHORTEST_FIT: usize = 500;
+/// The share of the fit over which the rate rises. It then falls to 0.
+const WARM_UP: f32 = 0.05;
+
+pub(crate) struct Pupil {
+    pub player: Player,
+    examples: Examples,
+    likelihood: Likelihood,
+    adams: [Adam; 2],
+    fit_updates: usize,
+    critic: Critic,
+    iq: Factored,
+    /// Made when practice first needs it.
+    reward: Option<Reward>,
+    team_rates: Option<Rates>,
+}
+
+impl Pupil {
+    /// A pupil that starts from the role's finished model.
+    pub fn new(role: &mut Role, settings: &Settings) -> Result<Self> {
+        let examples = Examples::decoded(role)?;
+        let plans_chunks = is_built_in(role) && !role.model.layout().is_discrete();
+        let chunks = plans_chunks.then(|| chunking::untrained(role, &examples, &settings.hbc)).transpose()?;
+        Ok(Self::with(Player::new(&*role.model, chunks), examples, role, &mut role.rng.clone(), settings))
+    }
+
+    fn with(mut player: Player, examples: Examples, role: &Role, rng: &mut Generator, settings: &Settings) -> Self {
+        Self {
+            adams: [Level::Subtask, Level::Action].map(|level| {
+                let decay = if player.chunks.is_some() && level == Level::Action { knob("CDECAY", 0.1) } else { knob("DECAY", 0.0) };
+                Adam::new(player.parameters(level), 0.0, Decay::Decoupled(decay))
+            }),
+            critic: Critic::new(&*player.model, rng),
+            player,
+            examples,
+            likelihood: Likelihood::new(role, knob("DROP", 0.0), settings.hbc.batch),
+            fit_updates: 0,
+            iq: Factored::new(settings.dtil.replay, None),
+            reward: None,
+            team_rates: None,
+        }
+    }
+
+    /// The updates of the fit that are done, and those that it has in all. A custom model gets none: it has one set
+    /// of weights, which must also predict.
+    pub fn fit_progress(&self, role: &Role, settings: &Settings) -> (usize, usize) {
+        let passes = settings.dtil.fit_passes.saturating_mul(role.corpus.entries.len()) / settings.hbc.batch;
+        let total = if is_built_in(role) { passes.max(SHORTEST_FIT).min(settings.dtil.fit_updates) } else { 0 };
+        (self.fit_updates, total)
+    }
+
+    /// Takes the next updates on the recordings alone, and returns how many.
+    pub fn fit(&mut self, role: &mut Role, settings: &Settings) -> Result<usize> {
+        let (done, total) = self.fit_progress(role, settings);
+        let updates = FIT_ROUND.min(total.saturating_sub(done));
+        let rate = |update: usize| {
+            let share = (done + update + 1) as f32 / (total + 1) as f32;
+            settings.dtil.fit_rate * (share / WARM_UP).min((1.0 - share) / (1.0 - WARM_UP))
+        };
+        let anchor = Anchor { examples: &self.examples, likelihood: &self.likelihood, batch: settings.hbc.batch };
+        each_level(&mut self.player, &mut self.adams, role, |role, player, level, adam, rng| {
+            let update = |update: usize| {
+                track(player.parameters(level));
+                let loss = anchor.loss(player, &role.corpus, level, rng);
+                adam.rate = rate(update);
+                adam.step(player.parameters(level), loss)
+            };
+            Ok((0..updates).map(update).collect())
+        })?;
+        self.fit_updates += updates;
+        if let Some(chunks) = self.player.chunks.as_mut().filter(|_| updates > 0 && done + updates == total) {
+            chunking::measure_errors(chunks, role, &self.examples)?;
+        }
+        Ok(updates)
+    }
+
+    /// Each turn's own reward, and the round's gap to the recordings.
+    pub(super) fn reward(&mut self, role: &Role, turns: &[Turn]) -> (Vec<f32>, f64) {
+        let reward = self.reward.get_or_insert_with(|| Reward::new(role.model.layout(), &role.corpus));
+        reward.of_round(turns, &mut self.team_rates)
+    }
+
+    /// Takes a round's updates. Each level minimises the likelihood loss, plus PPO's and IQ-Learn's.
+    pub(super) fn learn_from_play(
+        &mut self,
+        role: &mut Role,
+        turns: &[Turn],
+        rewards: &[f32],
+        rate: f32,
+        settings: &Settings,
+    ) -> Result<()> {
+        let own = &settings.dtil;
+        let round: Round<'_> = self.critic.judge(turns, rewards, own.round_updates, &mut role.rng)?;
+        // The more recorded steps there are, the more the likelihood knows, and the less IQ-Learn should move it.
+        let iq_weight = own.iq_steps / role.corpus.entries.len() as f32 / own.loss.temperature;
+        if iq_weight > 0.0 {
+            self.iq.replay.store(&mut role.table, experiences(turns, own.replay, &mut role.rng).iter());
+            self.iq.expert = self.examples.transitions(&role.corpus, own.round_updates * own.batch, &mut role.rng);
+        }
+        let anchor = Anchor { examples: &self.examples, likelihood: &self.likelihood, batch: settings.hbc.batch };
+        let learn = |role: &Role, player: &mut Player, level, adam: &mut Adam, rng: &mut Generator| {
+            let played = round.log_probabilities(player, level)?;
+            // IQ-Learn takes a choice's logits as its Q, and a continuous action has none.
+            let has_q = self.iq.expert.len() > 0 && (level == Level::Subtask || role.model.layout().is_discrete());
+            adam.rate = rate;
+            let update = |batch: &Vec<usize>| {
+                track(player.parameters(level));
+                let iq = has_q.then(|| {
+                    let batch = self.iq.batch(own.batch, rng);
+                    batch.objective(&mut *player.model, None, &role.table, level, &own.loss, rng).loss * iq_weight
+                });
+                let loss = anchor.loss(player, &role.corpus, level, rng)
+                    + round.loss(player, level, batch, &played) * own.matching;
+                adam.step(player.parameters(level), iq.into_iter().fold(loss, |loss, iq| loss + iq))
+            };
+            Ok(round.batches.iter().map(update).collect())
+        };
+        let (learned, critic_losses) = rayon::join(
+            || each_level(&mut self.player, &mut self.adams, role, learn),
+            || self.critic.learn(&round, rate),
+        );
+        critic_losses.into_iter().for_each(|loss| role.tally.add("critic_loss", loss));
+        learned
+    }
+
+    /// Archives a pupil, or that there is none yet. The role's own model must have been restored already.
+    pub fn archive(pupil: &mut Option<Self>, role: &mut Role, settings: &Settings, archive: &mut Archive) -> Result<()> {
+        let mut design: Option<PlayerDesign> = pupil.as_ref().map(|pupil| pupil.player.design());
+        archive.value("player", &mut design)?;
+        if let Some(design) = design.filter(|_| archive.is_restoring()) {
+            let player = Player::blank(design, &*role.model);
+            let player = player.ok_or_else(|| archive.misfit("the player does not fit the model"))?;
+            *pupil = Some(Self::with(player, Examples::decoded(role)?, role, &mut role.rng.clone(), settings));
+        }
+        let Some(pupil) = pupil else { return Ok(()) };
+        pupil.player.visit_tensors(|name, tensor| archive.tensors(&name, [tensor]))?;
+        archive.within("play", |archive| {
+            archive.value("fit_updates", &mut pupil.fit_updates)?;
+            archive.value("rates", &mut pupil.team_rates)?;
+            archive_pair(&mut pupil.adams, archive)?;
+            pupil.critic.archive(archive)?;
+            pupil.iq.archive(role, archive)
+        })
+    }
+}
+
+fn is_built_in(role: &Role) -> bool {
+    Network::of(&*role.model).is_some()
+}
+
+/// The likelihood of the recordings, which is all of the fit's loss, and keeps practice from straying.
+struct Anchor<'a> {
+    examples: &'a Examples,
+    likelihood: &'a Likelihood,
+    batch: usize,
+}
+
+impl Anchor<'_> {
+    fn loss(&self, player: &Player, corpus: &Corpus, level: Level, rng: &mut Generator) -> Tensor<1> {
+        let draws = self.examples.draw(corpus, self.batch, rng);
+        match &player.chunks {
+            Some(chunks) if level == Level::Action => chunking::loss(chunks, player.model.layout(), corpus, &draws, rng),
+            _ => self.likelihood.loss(&*player.model, corpus, &draws, level, rng),
+        }
+    }
+}
+
+/// Lets ζ and π learn side by side, each on its own copy of the player. `learn` returns the losses of its updates.
+fn each_level(
+    player: &mut Player,
+    adams: &mut [Adam; 2],
+    role: &mut Role,
+    learn: impl Fn(&Role, &mut Player, Level, &mut Adam, &mut Generator) -> Result<Vec<Tensor<1>>> + Sync,
+) -> Result<()> {
+    let rngs = random::split(2, &mut role.rng);
+    let jobs: Vec<_> = role.levels().iter().rev().zip(adams.iter_mut().rev()).zip(rngs).collect();
+    let results = in_order(jobs.into_par_iter().map(|((&level, adam), mut rng)| {
+        let mut own = player.clone();
+        learn(role, &mut own, level, adam, &mut rng).map(|losses| (level, own, losses))
+    }))?;
+    for (level, mut learned, losses) in results {
+        let pairs = player.parameters(level).into_iter().zip(learned.parameters(level));
+        pairs.for_each(|(weights, learned)| *weights = learned.clone());
+        losses.into_iter().for_each(|loss| role.tally.add(loss_name(level), loss));
+    }
+    Ok(())
+}
+
+/// Some of a round's turns, for IQ-Learn's replay. They fill a quarter of it at most, so that it spans a few rounds.
+fn experiences(turns: &[Turn], capacity: usize, rng: &mut Generator) -> Vec<Experience> {
+    let experience = |index: usize| {
+        let Turn { choice, next_row, ending, .. } = &turns[index];
+        let next = if *ending == Ending::Continues { &turns[index + 1].choice } else { choice };
+        let (previous, subtask, next_subtask) = (choice.previous, choice.subtask, next.subtask);
+        Experience {
+            link: Link { previous, row: 0, subtask, next_row: 0, next_subtask, ending: *ending },
+            rows: [&choice.row[..], next_row].concat(),
+            action: choice.action.clone(),
+        }
+    };
+    let count = capacity.div_ceil(4).min(turns.len());
+    rand::seq::index::sample(rng, turns.len(), count).into_iter().map(experience).collect()
+}

@@ -1,0 +1,95 @@
+//! How long practice lasts, and how its learning rate falls.
+
+use serde::{Deserialize, Serialize};
+
+use super::knob;
+use crate::learn::practice::Budget;
+
+/// One round's gap to the recordings is noisy, so it is judged by the mean over this many.
+const WINDOW_ROUNDS: usize = 8;
+/// A window must narrow the smallest gap so far by this share to count as a gain.
+const LEAST_GAIN: f64 = 0.01;
+/// The progress bar's guess at how many steps the play will improve for.
+const GUESSED_STEPS: f64 = 100_000.0;
+
+/// The rate holds for the first half of the budget, and then falls to 0. If the budget is only a limit, the rate
+/// starts to fall as soon as the play has stopped getting more like the recordings.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Schedule {
+    window: Vec<f64>,
+    smallest_gap: Option<f64>,
+    /// The steps that had been taken at the latest gain.
+    gained_at: usize,
+    /// The steps that had been taken when the gains were found to be over.
+    levelled_at: Option<usize>,
+}
+
+impl Schedule {
+    /// Takes in the gap of a round, after which `steps` have been taken.
+    pub fn note(&mut self, gap: f64, steps: usize, budget: Budget) {
+        self.window.push(gap);
+        if self.window.len() < WINDOW_ROUNDS {
+            return;
+        }
+        let gap = self.window.drain(..).sum::<f64>() / WINDOW_ROUNDS as f64;
+        if self.smallest_gap.is_none_or(|smallest| gap < (1.0 - LEAST_GAIN) * smallest) {
+            (self.smallest_gap, self.gained_at) = (Some(gap), steps);
+        } else if !budget.is_exact && steps < budget.steps / 2 && steps as f32 >= knob("PATIENCE", 2.0) * self.gained_at as f32 {
+            // Gains come ever more slowly, so it has waited for the next as long as it took to make the last.
+            self.levelled_at.get_or_insert(steps);
+        }
+    }
+
+    /// The steps at which the rate starts to fall, and at which practice ends.
+    fn fall(&self, budget: Budget) -> (usize, usize) {
+        self.levelled_at.map_or((budget.steps / 2, budget.steps), |steps| (steps, steps + steps / 2))
+    }
+
+    pub fn steps_left(&self, steps: usize, budget: Budget) -> usize {
+        self.fall(budget).1.saturating_sub(steps)
+    }
+
+    /// The share of the first learning rate that holds after so many steps.
+    pub fn rate_share(&self, steps: usize, budget: Budget) -> f32 {
+        let (start, end) = self.fall(budget);
+        (self.steps_left(steps, budget) as f32 / (end - start).max(1) as f32).min(1.0)
+    }
+
+    /// The share of practice that is done, which is a guess while its end is open.
+    pub fn progress(&self, steps: usize, budget: Budget) -> f64 {
+        let (start, end) = self.fall(budget);
+        if budget.is_exact || steps >= end {
+            return crate::learn::share(steps, end);
+        }
+        let held = steps.min(start) as f64;
+        let before_the_fall = 0.7 * held / (held + GUESSED_STEPS.min(budget.steps as f64 / 4.0));
+        1.0 - (1.0 - before_the_fall) * f64::from(self.rate_share(steps, budget))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The steps that practice takes, in rounds of 100, if the gap narrows for the first 4,000.
+    fn length(budget: Budget) -> usize {
+        let (mut schedule, mut steps, mut progress) = (Schedule::default(), 0, 0.0);
+        while schedule.steps_left(steps, budget) > 0 {
+            assert!(schedule.rate_share(steps, budget) > 0.0 && progress < 1.0);
+            steps += 100;
+            schedule.note(1.0 / steps.min(4000) as f64, steps, budget);
+            assert!(schedule.progress(steps, budget) > progress);
+            progress = schedule.progress(steps, budget);
+        }
+        assert_eq!(progress, 1.0);
+        steps
+    }
+
+    #[test]
+    fn practice_ends_after_the_gains_do_unless_its_steps_are_given() {
+        // The last window to gain ends at 4,800. It waits as long again, and then cools for half of all that.
+        assert_eq!(length(Budget { steps: 100_000, is_exact: false }), 14_400);
+        assert_eq!(length(Budget { steps: 100_000, is_exact: true }), 100_000);
+        assert_eq!(length(Budget { steps: 3000, is_exact: false }), 3000);
+    }
+}
