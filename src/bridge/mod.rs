@@ -120,7 +120,8 @@ impl Line {
     }
 
     fn receive<T: DeserializeOwned>(&self, name: &str) -> Result<T> {
-        let reply = self.channel.lock().unwrap_or_else(PoisonError::into_inner).receive(name, self.timeout)?;
+        let reply =
+            self.channel.lock().unwrap_or_else(PoisonError::into_inner).receive(name, self.timeout)?;
         let reply: Result<T, String> = serde_json::from_str(&reply).map_err(|cause| {
             Error::environment(format!("Python's reply to `{name}` cannot be used: {cause}"))
         })?;

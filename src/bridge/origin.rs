@@ -23,7 +23,10 @@ impl Origin {
     }
 
     fn open_beside(&self, neighbour: &PettingZoo) -> Result<PettingZoo> {
-        PettingZoo::open(Line { world: neighbour.line.world + 1, ..neighbour.line.clone() }, Some(self.clone()))
+        PettingZoo::open(
+            Line { world: neighbour.line.world + 1, ..neighbour.line.clone() },
+            Some(self.clone()),
+        )
     }
 
     /// The copies share a new process for each thread, if they can. Otherwise each has its own.

@@ -46,7 +46,10 @@ pub fn eval(arguments: arguments::Eval) -> Outcome {
         let returns =
             crate::eval::returns(&mut *world.environment, &mut *policy, arguments.episodes, arguments.seed)?;
         play.extend(json!(returns).as_object().cloned().unwrap_or_default());
-        match demos.as_ref().map(|demos| Likeness::of_play(&mut *world.environment, &mut *policy, demos, arguments.seed)) {
+        match demos
+            .as_ref()
+            .map(|demos| Likeness::of_play(&mut *world.environment, &mut *policy, demos, arguments.seed))
+        {
             Some(Ok(likeness)) => {
                 play.extend(json!(likeness).as_object().cloned().unwrap_or_default());
                 differences = likeness.rate_differences;
@@ -60,10 +63,15 @@ pub fn eval(arguments: arguments::Eval) -> Outcome {
         }
         if let Some(team) = &team {
             let environment = &mut *world.environment;
-            terminal::warn(sharpening_warning(environment, team, arguments.temperature, comparable, arguments.seed)?.as_slice());
+            terminal::warn(
+                sharpening_warning(environment, team, arguments.temperature, comparable, arguments.seed)?
+                    .as_slice(),
+            );
         }
     }
-    if let Some(total) = demos.as_ref().and_then(Demonstrations::mean_return).filter(|_| !play.contains_key("recorded_return")) {
+    if let Some(total) =
+        demos.as_ref().and_then(Demonstrations::mean_return).filter(|_| !play.contains_key("recorded_return"))
+    {
         play.insert("recorded_return_of_all_agents".into(), total.into());
     }
     let text = if arguments.json { as_json(&scores, play) } else { as_text(&scores, &play, &differences) };
@@ -109,7 +117,11 @@ fn as_text(scores: &[AgentScore], play: &Map<String, Value>, differences: &[Rate
         vec![name.replace('_', " "), if value.is_f64() { number(value.as_f64()) } else { value.to_string() }]
     };
     let figures: Vec<Vec<String>> = play.iter().filter(|(_, value)| value.is_number()).map(line).collect();
-    let mut events = vec![["agent", "event whose rate differs most", "recorded", "played, in 1,000 steps"].map(String::from).to_vec()];
+    let mut events = vec![
+        ["agent", "event whose rate differs most", "recorded", "played, in 1,000 steps"]
+            .map(String::from)
+            .to_vec(),
+    ];
     events.extend(differences.iter().map(|own| {
         let [recorded, played] = [own.recorded_rate, own.played_rate].map(|rate| format!("{rate:.1}"));
         vec![own.agent.clone(), format!("{} {}", own.value, own.event), recorded, played]

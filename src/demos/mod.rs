@@ -213,7 +213,9 @@ impl Demonstrations {
     /// The mean over the episodes of all agents' rewards, or `None` if there are no rewards. It counts a reward that
     /// the team shares once for each agent.
     pub fn mean_return(&self) -> Option<f64> {
-        let trajectories = self.episodes().flat_map(|episode| (0..self.agent_count()).map(move |agent| episode.agent(agent)));
+        let trajectories = self
+            .episodes()
+            .flat_map(|episode| (0..self.agent_count()).map(move |agent| episode.agent(agent)));
         let rewards = trajectories.flat_map(|own| own.steps().filter_map(move |step| own.reward(step)));
         Some(rewards.map(f64::from).reduce(|total, reward| total + reward)? / self.episode_count() as f64)
     }

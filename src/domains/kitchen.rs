@@ -86,7 +86,11 @@ impl Kitchen {
     /// Sets the length of a game, which is otherwise 400 steps. Fails at 0, and above [`limits::EPISODE_STEPS`].
     pub fn with_horizon(self, horizon: usize) -> Result<Self> {
         let most = limits::EPISODE_STEPS;
-        ensure!((1..=most).contains(&horizon), Error::Settings, "horizon is {horizon}, and must be from 1 to {most}");
+        ensure!(
+            (1..=most).contains(&horizon),
+            Error::Settings,
+            "horizon is {horizon}, and must be from 1 to {most}"
+        );
         Ok(Self { horizon, ..self })
     }
 
@@ -118,7 +122,8 @@ impl Kitchen {
     }
 
     fn counters_in_reach(&self) -> impl Iterator<Item = usize> {
-        self.cells_of(b'#').filter(|cell| MOVES.iter().any(|&step| self.is_floor(cell.wrapping_add_signed(step))))
+        self.cells_of(b'#')
+            .filter(|cell| MOVES.iter().any(|&step| self.is_floor(cell.wrapping_add_signed(step))))
     }
 
     /// Returns whether the cook served a soup.
@@ -182,8 +187,10 @@ impl Kitchen {
     /// In the order of [`observe`](Self::observe). A cell is named by its column and row.
     fn value_names(&self) -> Vec<String> {
         let place = |cell: usize| format!("{}_{}", cell % COLUMNS, cell / COLUMNS);
-        let each = |start: &str, ends: &[&str]| ends.iter().map(|end| format!("{start}_{end}")).collect::<Vec<_>>();
-        let (items, pot) = (["onion", "dish", "soup"], ["1_onion", "2_onions", "3_onions", "ready", "cooked"]);
+        let each =
+            |start: &str, ends: &[&str]| ends.iter().map(|end| format!("{start}_{end}")).collect::<Vec<_>>();
+        let (items, pot) =
+            (["onion", "dish", "soup"], ["1_onion", "2_onions", "3_onions", "ready", "cooked"]);
         let cook = [
             self.floor().map(|cell| format!("at_{}", place(cell))).collect(),
             each("heads", &["north", "south", "east", "west"]),
@@ -196,7 +203,9 @@ impl Kitchen {
         let mut names = cook.clone();
         names.extend(cook.iter().map(|name| format!("other_{name}")));
         names.extend(self.cells_of(b'P').flat_map(|cell| each(&format!("pot_{}", place(cell)), &pot)));
-        names.extend(self.counters_in_reach().flat_map(|cell| each(&format!("counter_{}", place(cell)), &items)));
+        names.extend(
+            self.counters_in_reach().flat_map(|cell| each(&format!("counter_{}", place(cell)), &items)),
+        );
         names
     }
 

@@ -78,7 +78,10 @@ pub fn follows_its_seed(environment: &mut dyn Environment) -> Result<bool> {
 }
 
 /// Whether playing in `other` changes an episode of `environment`, as when the two share a global variable.
-pub(crate) fn disturb_each_other(environment: &mut dyn Environment, other: &mut dyn Environment) -> Result<bool> {
+pub(crate) fn disturb_each_other(
+    environment: &mut dyn Environment,
+    other: &mut dyn Environment,
+) -> Result<bool> {
     let alone = opening(environment, 0, || Ok(()))?;
     let is_repeatable = alone == opening(environment, 0, || Ok(()))?;
     Ok(is_repeatable && alone != opening(environment, 0, || opening(other, 1, || Ok(())).map(drop))?)

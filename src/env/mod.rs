@@ -7,8 +7,8 @@ mod session;
 
 use serde::{Deserialize, Serialize};
 
-pub use check::{CheckReport, check, follows_its_seed};
 pub(crate) use check::disturb_each_other;
+pub use check::{CheckReport, check, follows_its_seed};
 pub(crate) use factory::Factory;
 pub use policy::{Decision, RandomPolicy, TeamPolicy};
 pub(crate) use session::Session;

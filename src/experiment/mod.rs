@@ -69,8 +69,12 @@ impl World {
             return Ok(Self { environment: Box::new(kitchen), policy: None });
         }
         let domain: Domain = name.parse().map_err(|_| {
-            let names: Vec<&str> = Domain::ALL.iter().map(|domain| domain.name()).chain(Kitchen::NAMES).collect();
-            Error::Settings(format!("{}, or python:MODULE:FACTORY", text::unknown("environment", name, &names)))
+            let names: Vec<&str> =
+                Domain::ALL.iter().map(|domain| domain.name()).chain(Kitchen::NAMES).collect();
+            Error::Settings(format!(
+                "{}, or python:MODULE:FACTORY",
+                text::unknown("environment", name, &names)
+            ))
         })?;
         ensure!(arguments.is_empty(), Error::Settings, "`{name}` takes no arguments");
         Ok(Self { environment: domain.environment(), policy: Some(domain.expert()) })

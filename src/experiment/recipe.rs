@@ -137,7 +137,10 @@ impl Recipe {
         let settings = self.settings(Settings::default())?;
         let mut notes = settings.notes();
         if self.algo != Algorithm::Dtil && settings.dtil.copies != Settings::default().dtil.copies {
-            notes.push(format!("only `dtil` practises in copies of a world; `{}` takes none", self.algo.name()));
+            notes.push(format!(
+                "only `dtil` practises in copies of a world; `{}` takes none",
+                self.algo.name()
+            ));
         }
         Ok(notes)
     }

@@ -65,9 +65,7 @@ pub fn e_step(
         .map(|(index, mut table)| corpus.solve(&mut table, index, inference))
         .collect::<Result<Vec<_>>>()?;
     let all = Transitions::along(&corpus, &paths, |_, subtask| subtask)?;
-    let split = |row: usize| {
-        corpus.numbered_row(row).split_at(layout.subtask_inputs())
-    };
+    let split = |row: usize| corpus.numbered_row(row).split_at(layout.subtask_inputs());
     let transition = |index: usize| {
         let link = all.links[index];
         let ((inputs, mask), (next_inputs, next_mask)) = (split(link.row), split(link.next_row));

@@ -99,7 +99,8 @@ impl<'a> Practice<'a> {
         let (session, log) = (self.sessions.get_mut(copy).ok_or_else(offline)?, &mut self.logs[copy]);
         let seed = if copy == 0 { self.seed } else { random::derive(self.seed, Stream::Copy, copy) };
         if !log.in_step && !log.observations.is_empty() {
-            let mut observations = session.reset(random::derive(seed, Stream::Practice, log.episodes_begun))?;
+            let mut observations =
+                session.reset(random::derive(seed, Stream::Practice, log.episodes_begun))?;
             for actions in &log.actions {
                 let Some(step) = session.step(actions).ok().filter(|step| !step.is_last()) else {
                     observations.clear();

@@ -165,7 +165,6 @@ impl Team {
     }
 
     fn moves(&self) -> bool {
-        self.agents()
-            .all(|model| model.layout().space().acts_by_moving())
+        self.agents().all(|model| model.layout().space().acts_by_moving())
     }
 }

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use crate::demos::derived;
-use crate::space::CHANGE_IN;
 use crate::env::Observation;
 use crate::error::{Error, Result};
+use crate::space::CHANGE_IN;
 use crate::space::{Action, AgentSpace};
 
 /// One agent's values at one step. It needs every column that the model learned from, and others are ignored.

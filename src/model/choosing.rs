@@ -35,7 +35,8 @@ pub(crate) struct AgentState {
 pub(crate) struct Chunk {
     /// What they were planned from.
     pub inputs: Vec<f32>,
-    actions: Vec<f32>,
+    /// One after another, before they are held to their ranges. Those that were taken include any noise.
+    pub actions: Vec<f32>,
     /// Which of them is the latest action.
     pub position: usize,
 }
@@ -103,13 +104,18 @@ pub(crate) fn draw_actions(
     };
     advance_chunks(policy, layout, agents)?;
     for agent in agents {
-        let Some(chunk) = &agent.chunk else { continue };
+        let Some(chunk) = &mut agent.chunk else { continue };
         let values = chunk.position * actions.width()..(chunk.position + 1) * actions.width();
-        agent.action = chunk.actions[values.clone()].to_vec();
+        let planned = &mut chunk.actions[values.clone()];
         if explores {
             let noise = random::normals(actions.width(), rng).into_iter().zip(&policy.design.errors[values]);
-            agent.action.iter_mut().zip(noise).for_each(|(value, (noise, error))| *value += noise * error);
+            planned.iter_mut().zip(noise).for_each(|(value, (noise, error))| *value += noise * error);
         }
+        agent.action = planned
+            .iter()
+            .zip(&policy.design.ranges)
+            .map(|(value, &[low, high])| value.clamp(low, high))
+            .collect();
     }
     Ok(())
 }
@@ -119,7 +125,9 @@ fn advance_chunks(policy: &ChunkPolicy, layout: &Layout, agents: &mut [&mut Agen
     let (design, mut planners, mut inputs) = (&policy.design, Vec::new(), Vec::new());
     for agent in agents {
         match &mut agent.chunk {
-            Some(chunk) if chunk.position + 1 < design.run && agent.subtask == agent.previous => chunk.position += 1,
+            Some(chunk) if chunk.position + 1 < design.run && agent.subtask == agent.previous => {
+                chunk.position += 1
+            }
             _ => {
                 design.push_inputs(layout, &agent.row, &agent.earlier_row, &mut inputs);
                 planners.push(agent);
@@ -143,8 +151,10 @@ fn advance_chunks(policy: &ChunkPolicy, layout: &Layout, agents: &mut [&mut Agen
 fn outputs(model: &dyn AgentModel, level: Level, agents: &[&mut AgentState]) -> Result<Vec<f32>> {
     let (width, mut inputs) = (model.layout().inputs(level), Vec::new());
     agents.iter().for_each(|agent| inputs.extend_from_slice(&agent.row[..width]));
-    let given: Vec<usize> =
-        agents.iter().map(|agent| if level == Level::Subtask { agent.previous } else { agent.subtask }).collect();
+    let given: Vec<usize> = agents
+        .iter()
+        .map(|agent| if level == Level::Subtask { agent.previous } else { agent.subtask })
+        .collect();
     let outputs = device::read(model.outputs_given(level, matrix(inputs, width, &model.device()), &given))?;
     check_finite(&outputs).map(|()| outputs)
 }

@@ -19,6 +19,8 @@ pub(crate) struct ChunkDesign {
     pub hidden: Vec<usize>,
     /// The usual error in each value of a chunk, in the model's units. Practice explores by as much.
     pub errors: Vec<f32>,
+    /// The lowest and the highest recorded value on each axis of the action. A planned action is held between them.
+    pub ranges: Vec<[f32; 2]>,
 }
 
 #[derive(Clone)]
@@ -72,6 +74,8 @@ impl ChunkDesign {
         !layout.is_discrete()
             && (1..=limits::RUN).contains(&self.run)
             && self.errors.len() == self.outputs(layout)
+            && self.ranges.len() == layout.space().actions.width()
+            && self.ranges.iter().all(|[low, high]| low <= high)
             && self.errors.iter().all(|&error| error > 0.0)
     }
 }
@@ -105,7 +109,8 @@ impl ChunkPolicy {
     }
 
     pub fn named_tensors(&mut self) -> Vec<(String, &mut Tensor<2>)> {
-        let fixed = [("whitening", &mut self.whitening), ("linear", &mut self.linear), ("units", &mut self.units)];
+        let fixed =
+            [("whitening", &mut self.whitening), ("linear", &mut self.linear), ("units", &mut self.units)];
         let layers = self.network.parameter_names().into_iter().zip(self.network.parameters());
         fixed.into_iter().map(|(name, tensor)| (name.into(), tensor)).chain(layers).collect()
     }

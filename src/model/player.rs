@@ -77,7 +77,9 @@ impl Player {
                 Some(chunks) if level == Level::Action => chunks.named_tensors(),
                 _ => super::named_parameters(&mut *self.model, level),
             };
-            named.into_iter().try_for_each(|(name, tensor)| visit(format!("player.{word}.{name}"), tensor))?;
+            named
+                .into_iter()
+                .try_for_each(|(name, tensor)| visit(format!("player.{word}.{name}"), tensor))?;
         }
         Ok(())
     }

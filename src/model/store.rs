@@ -10,7 +10,8 @@ use safetensors::tensor::{Dtype, SafeTensors, TensorView};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AgentModel, Architecture, Design, Layout, Level, Network, Player, PlayerDesign, Recogniser, RoleInfo, Tabular, Team, model_for, named_parameters,
+    AgentModel, Architecture, Design, Layout, Level, Network, Player, PlayerDesign, Recogniser, RoleInfo,
+    Tabular, Team, model_for, named_parameters,
 };
 use crate::demos::Columns;
 use crate::device::{self, matrix};
@@ -369,7 +370,12 @@ fn refuse_custom(path: &Path) -> impl FnMut(usize, Layout) -> Result<Box<dyn Age
 }
 
 /// Whether the stored weights have the architecture's shapes, so that a damaged manifest cannot make us allocate.
-fn fits(architecture: &Architecture, player: Option<&PlayerDesign>, layout: &Layout, tensors: &Tensors) -> bool {
+fn fits(
+    architecture: &Architecture,
+    player: Option<&PlayerDesign>,
+    layout: &Layout,
+    tensors: &Tensors,
+) -> bool {
     let chunks = player.and_then(|player| player.chunks.as_ref()).filter(|chunks| chunks.fits(layout));
     let shapes = architecture.shapes(layout).into_iter().chain(chunks.map(|chunks| chunks.shape(layout)));
     let needed: Vec<[usize; 2]> = shapes.flat_map(|shape| shape.layers().concat()).collect();

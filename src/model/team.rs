@@ -72,7 +72,11 @@ impl Team {
             }
             let chunks = Player::of(self.agent(role.members[0])).and_then(|player| player.chunks.as_ref());
             if let Some(design) = chunks.map(|chunks| &chunks.design).filter(|design| design.run > 1) {
-                lines.push(format!("{title}: plans {} actions at a time, and takes {}", design.length(), design.run));
+                lines.push(format!(
+                    "{title}: plans {} actions at a time, and takes {}",
+                    design.length(),
+                    design.run
+                ));
             }
             match role.validation {
                 Some(validation) if validation.beats_guessing() => lines.push(format!("{title}: {validation}")),
@@ -158,7 +162,9 @@ impl Team {
             let (mut sums, mut player) = (Vec::new(), Player::of(&*model).cloned());
             for level in [Level::Subtask, Level::Action] {
                 let playing = player.iter_mut().flat_map(|player| player.parameters(level));
-                sums.extend(model.parameters(level).into_iter().chain(playing).map(|tensor| tensor.clone().sum()));
+                sums.extend(
+                    model.parameters(level).into_iter().chain(playing).map(|tensor| tensor.clone().sum()),
+                );
             }
             if let Some(total) = sums.into_iter().reduce(|total, sum| total + sum)
                 && !device::read(total)?[0].is_finite()

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use dtil::eval::{self, Decoding, Request, Segment};
+use dtil::experiment::{Likeness, sharpening_warning};
 use dtil::report::Report;
 use dtil::{Device, Error};
 use pyo3::prelude::*;
@@ -11,7 +12,7 @@ use serde_json::json;
 use crate::demos::Demos;
 use crate::job::Job;
 use crate::raise;
-use crate::training::open_world;
+use crate::training::{Named, open_world};
 
 #[pyclass(frozen, module = "dtil._native")]
 pub struct Team(pub dtil::Team);
@@ -170,11 +171,9 @@ impl Team {
         })
     }
 
-    fn report(&self, py: Python<'_>, demos: &Demos, env: Option<String>) -> PyResult<String> {
+    fn report(&self, py: Python<'_>, demos: &Demos, env: Option<Named>) -> PyResult<String> {
         self.study(py, demos, move |team, demos| {
-            let world = env
-                .map(|name| dtil::experiment::World::open(&name, None, &Default::default()))
-                .transpose()?;
+            let world = env.map(|named| named.open(None)).transpose()?;
             world
                 .into_iter()
                 .fold(Report::new(team, demos), |report, world| {
@@ -184,21 +183,25 @@ impl Team {
         })
     }
 
-    /// JSON.
+    /// The figures as JSON, and any warning.
     fn play(
         &self,
         py: Python<'_>,
         host: Py<PyAny>,
-        env: Option<String>,
-        episodes: usize,
-        seed: u64,
-        temperature: f32,
-    ) -> PyResult<String> {
-        let team = self.0.clone();
+        env: Option<Named>,
+        settings: (usize, u64, f32),
+        demos: Option<&Demos>,
+    ) -> PyResult<(String, Option<String>)> {
+        let (episodes, seed, temperature) = settings;
+        let (team, demos) = (self.0.clone(), demos.map(|demos| demos.0.clone()));
         Job { host: Some(host), ..Job::default() }.run(py, move |link| {
             let mut actor = team.actor().with_temperature(temperature)?;
-            let returns = eval::returns(&mut *open_world(env, None, link)?.0, &mut actor, episodes, seed)?;
-            serde_json::to_string(&returns).map_err(Error::environment)
+            let world = &mut *open_world(env.as_ref(), None, link)?.0;
+            let returns = eval::returns(world, &mut actor, episodes, seed)?;
+            let likeness =
+                demos.as_ref().map(|demos| Likeness::of_play(world, &mut actor, demos, seed)).transpose()?;
+            let warning = sharpening_warning(world, &team, temperature, demos.as_ref(), seed)?;
+            Ok((json!([returns, likeness]).to_string(), warning))
         })
     }
 }

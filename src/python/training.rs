@@ -11,18 +11,37 @@ use pyo3::prelude::*;
 use serde_json::json;
 
 use crate::demos::Demos;
-use crate::job::{Job, Link};
+use crate::job::{Job, Link, LiveChannel};
 use crate::team::Team;
 
 type Opened = (Box<dyn Environment>, Option<Box<dyn TeamPolicy>>);
 
-/// The world of this name, or with none, the live one that Python's side holds.
-pub fn open_world(name: Option<String>, policy: Option<&str>, link: Link) -> dtil::Result<Opened> {
-    if let Some(name) = name {
-        return World::open(&name, policy, &Interpreter::default())
-            .map(|world| (world.environment, world.policy));
+/// A world that is given by its name.
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub struct Named {
+    name: String,
+    /// JSON.
+    arguments: String,
+    interpreter: PathBuf,
+}
+
+impl Named {
+    fn python(&self) -> dtil::Result<Interpreter> {
+        Interpreter::default().interpreter(&self.interpreter).arguments(&self.arguments)
     }
-    let (world, own) = PettingZoo::behind(link)?;
+
+    pub fn open(&self, policy: Option<&str>) -> dtil::Result<World> {
+        World::open(&self.name, policy, &self.python()?)
+    }
+}
+
+/// The named world, or with none, the live one that Python's side holds.
+pub fn open_world(named: Option<&Named>, policy: Option<&str>, link: Link) -> dtil::Result<Opened> {
+    if let Some(named) = named {
+        return named.open(policy).map(|world| (world.environment, world.policy));
+    }
+    let (world, own) = PettingZoo::behind(LiveChannel::from(link))?;
     let policy: Box<dyn TeamPolicy> =
         if policy == Some("random") { Box::new(RandomPolicy::new(world.spaces())) } else { Box::new(own) };
     Ok((Box::new(world), Some(policy)))
@@ -32,13 +51,13 @@ pub fn open_world(name: Option<String>, policy: Option<&str>, link: Link) -> dti
 pub fn record(
     py: Python<'_>,
     host: Py<PyAny>,
-    env: Option<String>,
+    env: Option<Named>,
     policy: Option<String>,
     episodes: usize,
     seed: u64,
 ) -> PyResult<Demos> {
     Job { host: Some(host), ..Job::default() }.run(py, move |link| {
-        let (mut world, policy) = open_world(env, policy.as_deref(), link)?;
+        let (mut world, policy) = open_world(env.as_ref(), policy.as_deref(), link)?;
         let mut policy = policy
             .ok_or_else(|| Error::Settings("this world has no expert of its own; give a policy".into()))?;
         Demonstrations::record(&mut *world, &mut *policy, episodes, seed).map(Demos)
@@ -52,7 +71,7 @@ pub struct Order {
     /// TOML texts, each of which overrides those before.
     overrides: Vec<String>,
     is_online: bool,
-    env: Option<String>,
+    env: Option<Named>,
     out: Option<PathBuf>,
     resume: bool,
     overwrite: bool,
@@ -70,10 +89,11 @@ pub fn train(py: Python<'_>, demos: &Demos, host: Py<PyAny>, order: Order) -> Py
         }
         let mut world = order
             .is_online
-            .then(|| open_world(order.env.clone(), None, link.clone()))
+            .then(|| open_world(order.env.as_ref(), None, link.clone()))
             .transpose()?
             .map(|opened| opened.0);
         let mut warnings = recipe.algo.warnings(&demos);
+        warnings.extend(recipe.notes()?);
         if let Some(world) = &mut world {
             warnings.extend(recipe.algo.warning_about(&mut **world)?);
         }
@@ -89,10 +109,13 @@ pub fn train(py: Python<'_>, demos: &Demos, host: Py<PyAny>, order: Order) -> Py
             };
             trainer = trainer.folder(out, existing);
         }
-        if let Some(name) = order.env {
-            trainer = trainer.label(name);
+        if let Some(named) = order.env {
+            trainer = trainer.label(named.python()?.label(&named.name));
         }
-        let trainer = trainer.interrupt_on(link.interrupt.clone());
+        let warner = link.clone();
+        let trainer = trainer
+            .interrupt_on(link.interrupt.clone())
+            .on_warning(move |warning| drop(warner.ask(json!(["warn", [warning]]).to_string())));
         let outcome = trainer
             .observe(move |progress| drop(link.ask(json!(["progress", progress]).to_string())))
             .run_to_outcome()?;

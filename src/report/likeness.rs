@@ -12,7 +12,11 @@ const EPISODES: usize = 30;
 /// From this distinguishability on, the play is called unlike the recordings.
 const UNLIKE: f64 = 0.7;
 
-pub(super) fn likeness(team: &Team, demos: &Demonstrations, environment: &mut dyn Environment) -> Result<String> {
+pub(super) fn likeness(
+    team: &Team,
+    demos: &Demonstrations,
+    environment: &mut dyn Environment,
+) -> Result<String> {
     let likeness = match Likeness::of_play(environment, &mut team.actor(), demos, 0) {
         Ok(likeness) => likeness,
         Err(error @ Error::Environment(_)) => return Err(error),

@@ -56,11 +56,7 @@ pub(super) fn measures<'a>(
         measure(space.action_name(axis), &|trajectory, step| trajectory.action_values(step)[axis].into())
     });
     let size = (axes > 0).then(|| {
-        let name = if space.acts_by_moving() {
-            "distance moved a step"
-        } else {
-            "size of the action"
-        };
+        let name = if space.acts_by_moving() { "distance moved a step" } else { "size of the action" };
         measure(name.into(), &|trajectory, step| {
             trajectory.action_values(step).iter().map(|&value| f64::from(value).powi(2)).sum::<f64>().sqrt()
         })

@@ -82,7 +82,10 @@ impl<'a> Report<'a> {
             ("Learning curves", checks::curves(&self.history)?),
         ];
         if let Some(environment) = &mut self.environment {
-            sections.push(("Play against the recordings", likeness::likeness(self.team, self.demos, &mut **environment)?));
+            sections.push((
+                "Play against the recordings",
+                likeness::likeness(self.team, self.demos, &mut **environment)?,
+            ));
             let expert = self.expert.as_mut().map(|expert| &mut **expert as &mut dyn TeamPolicy);
             sections.push(("Paths", play::paths(self.team, &study, &mut **environment, expert)?));
         }

@@ -50,7 +50,14 @@ impl Identity {
     pub fn new(provenance: &Provenance, budget: Budget, online: bool, label: Option<String>) -> Self {
         // Only `dtil` can stop before its steps are used up.
         let exact_steps = budget.is_exact || provenance.algorithm != "dtil" || !online;
-        Self { version: VERSION, provenance: provenance.clone(), steps: budget.steps, exact_steps, online, label }
+        Self {
+            version: VERSION,
+            provenance: provenance.clone(),
+            steps: budget.steps,
+            exact_steps,
+            online,
+            label,
+        }
     }
 
     /// This run as an earlier release would have set it up, with that release's defaults.
@@ -58,7 +65,10 @@ impl Identity {
         let mut earlier = self.clone();
         let settings = &mut earlier.provenance.settings;
         *settings = settings.clone().with_defaults_of(&stored.provenance.settings, stored.version);
-        if self.provenance.algorithm == "dtil" && self.steps == self.provenance.settings.dtil.steps && self.steps != stored.steps {
+        if self.provenance.algorithm == "dtil"
+            && self.steps == self.provenance.settings.dtil.steps
+            && self.steps != stored.steps
+        {
             earlier.steps = settings.dtil.steps;
         }
         Self { exact_steps: true, ..earlier }

@@ -147,14 +147,18 @@ impl<'a> Trainer<'a> {
     /// Trains, and returns the last good team even if the run fails on the way.
     pub fn run_to_outcome(mut self) -> Result<Outcome> {
         let (team, learner) = (self.learner.team(), &mut *self.learner);
-        let budget = Budget { steps: self.steps.unwrap_or_else(|| learner.default_steps()), is_exact: self.steps.is_some() };
+        let budget = Budget {
+            steps: self.steps.unwrap_or_else(|| learner.default_steps()),
+            is_exact: self.steps.is_some(),
+        };
         let session = self
             .environment
             .as_mut()
             .map(|environment| Session::new(&mut **environment, Some(team.spaces())))
             .transpose()?;
         let identity = folder::Identity::new(learner.provenance(), budget, session.is_some(), self.label);
-        let folder = self.folder.map(|(path, existing)| Folder::open(path, existing, &identity)).transpose()?;
+        let folder =
+            self.folder.map(|(path, existing)| Folder::open(path, existing, &identity)).transpose()?;
         let budget = folder.as_ref().and_then(Folder::original_budget).unwrap_or(budget);
         let mut run = Run {
             practice: Practice::new(session, learner.provenance().seed, budget),

@@ -15,7 +15,7 @@ fn agrees_with_the_cpu(name: &str) {
     let (device, cpu) = (dtil::device::named(name).unwrap(), Device::flex());
     let few = "
         hbc = { warm_updates = 2, round_updates = 2, max_updates = 3, polish = 0, recogniser_updates = 3 }
-        dtil = { steps = 20, warm_steps = 10, e_step_every = 10 }
+        dtil = { fit_updates = 3, steps = 20, round_steps = 10, round_updates = 2 }
         paper = { steps = 12, warm_steps = 4, e_step_every = 4 }
         gail = { steps = 32, round_steps = 16, passes = 1, discriminator_steps = 2 }
         bc.updates = 3";

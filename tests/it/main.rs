@@ -1,5 +1,6 @@
 //! Every integration test, in one binary, since linking Burn is slow. All use the public API alone.
 
+mod chunks;
 #[cfg(feature = "cli")]
 mod cli;
 mod csv;
@@ -11,8 +12,10 @@ mod files;
 mod inference;
 mod labels;
 mod learners;
+mod likeness;
 mod patrol;
 mod pitfalls;
+mod play;
 mod recognition;
 #[cfg(feature = "report")]
 mod report;

@@ -147,7 +147,7 @@ impl<F: FnMut(Step, usize) -> Result<Step>> Environment for Tampered<F> {
 
 pub const SMALL: &str = "
 hbc = { hidden = [16], batch = 64, learning_rate = 0.01, warm_updates = 50, max_updates = 200, restarts = 2, recogniser_width = 8, recogniser_updates = 30 }
-dtil = { steps = 600, warm_steps = 100, e_step_every = 150, batch = 32, replay = 250, offline_updates = 20 }
+dtil = { fit_updates = 300, steps = 600, copies = 4, round_steps = 150, round_updates = 4, batch = 32, replay = 250 }
 bc = { hidden = [16], batch = 64, learning_rate = 0.01, updates = 300 }
 [paper]
 hidden = [16]

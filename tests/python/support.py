@@ -16,7 +16,7 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 )
 SMALL = """
 hbc = { hidden = [16], batch = 64, learning_rate = 0.01, max_updates = 200, restarts = 1, recogniser_updates = 30 }
-dtil = { steps = 300, warm_steps = 50, e_step_every = 50, batch = 32 }
+dtil = { fit_updates = 300, steps = 300, copies = 2, round_steps = 50, round_updates = 4, batch = 32 }
 """
 
 

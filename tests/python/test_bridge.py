@@ -35,7 +35,10 @@ class Contract(Case):
     def test_what_cannot_work_is_refused_by_name(self) -> None:
         self.refused("check --env python:worlds:wordy", "agent late", "Text")
         self.refused("check --env python:worlds:talkative", "agent late", "action space Text")
-        self.refused("check --env python:nowhere:make", "ModuleNotFoundError")
+        self.refused("check --env python:nowhere:make", "ModuleNotFoundError", "`--python`")
+        self.refused("check --env python:gone/world.py:make", "no Python file", "world.py")
+        self.refused(f"check {MOTLEY} --env-args [1]", "JSON object")
+        self.refused(f'check {MOTLEY} --env-args {{"size":1}}', "size")
         self.refused("check --env python:builtins:dict", "neither a PettingZoo")
 
     def assert_nothing_is_left(self) -> None:
@@ -74,6 +77,37 @@ class Contract(Case):
                 time.sleep(0.05)
             dtil.kill()
         self.assert_nothing_is_left()
+
+
+class Copies(Case):
+    def train(self, world: str, flags: str, out: str) -> tuple[bytes, str]:
+        """The manifest, which has the hash of the weights, and what was said on the way."""
+        self.dtil("demos --env python:worlds:Drifting --policy random --episodes 8 --out d.npz")
+        line = f"train --env python:worlds:{world} --demos d.npz --subtasks 1 --config small.toml {flags} --out {out}"
+        result = self.attempt(line)
+        self.assertEqual(result.returncode, 0, result.stderr)
+        return (self.folder / out / "model.json").read_bytes(), result.stderr
+
+    def test_results_depend_on_the_copies_and_not_on_how_processes_share_them(self) -> None:
+        one_process = self.train("Drifting", "--copies 5 --threads 1", "one")[0]
+        (self.folder / "pids").unlink()
+        self.assertEqual(self.train("Drifting", "--copies 5 --threads 2", "two")[0], one_process)
+        # One process recorded, one has the first world, one tried two worlds together, and two hold the copies.
+        self.assertEqual(len(set((self.folder / "pids").read_text().split())), 5)
+        self.assertEqual(self.train("DriftingInGlobal", "--copies 5 --threads 1", "global")[0], one_process)
+        self.assertNotEqual(self.train("Drifting", "--copies 1", "alone")[0], one_process)
+
+    def test_a_world_that_starts_only_once_practises_alone(self) -> None:
+        manifest, said = self.train("only_once", "--copies 3", "once")
+        self.assertIn("practises in one world", said)
+        self.assertEqual(manifest, self.train("Drifting", "--copies 1", "alone")[0])
+
+    def test_a_file_and_arguments_make_the_world(self) -> None:
+        env = f'--env python:{ROOT}/tests/python/worlds.py:Drifting --env-args {{"length":7}}'
+        self.assertIn("[7, 7, 7, 7, 7]", self.dtil(f"check {env} --threads 1"))
+        self.train("Drifting", '--env-args {"length":7}', "model")
+        resume = "--demos d.npz --subtasks 1 --config small.toml --out model --resume"
+        self.refused(f'train --env python:worlds:Drifting --env-args {{"length":8}} {resume}', "cannot resume")
 
 
 class Packages(Case):

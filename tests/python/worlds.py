@@ -148,3 +148,37 @@ class Slow(Switchboard):
     def close(self) -> None:
         time.sleep(3)
         self.log.write(" closed")
+
+
+class Drifting(Env[Any, Any]):
+    """A walk with noise from NumPy's global generator. It notes the process that it is in."""
+
+    def __init__(self, length: int = 10) -> None:
+        self.observation_space, self.action_space = spaces.Box(-99, 99, (1,)), spaces.Discrete(2)
+        self.length, self.place = length, np.zeros(1)
+        with Path("pids").open("a") as pids:
+            print(os.getpid(), file=pids)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, ByAgent]:
+        self.time, self.place[0] = 0, np.random.random()
+        return self.place.copy(), {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, ByAgent]:
+        self.time += 1
+        self.place += action - np.random.random()
+        return self.place.copy(), 0.0, False, self.time == self.length, {}
+
+
+class DriftingInGlobal(Drifting):
+    """The same, but all copies in a process have one place."""
+
+    PLACE = np.zeros(1)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.place = self.PLACE
+
+
+def only_once() -> Drifting:
+    Path("the robot is taken").touch(exist_ok=False)
+    return Drifting()

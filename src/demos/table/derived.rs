@@ -1,6 +1,5 @@
 //! Values that a table does not hold, but implies.
 
-
 /// Where the nearest `count` others are, relative to an agent, nearest first. What is not known is NaN.
 pub(crate) fn teammates<'a>(own: &[f64], others: impl Iterator<Item = &'a [f64]>, count: usize) -> Vec<f64> {
     let offsets =

@@ -34,7 +34,8 @@ impl Activity {
         let quiet = corpora.each_ref().map(|corpus| quiet_lengths(&events, corpus));
         let mut recorded_quiet = quiet[0].clone();
         recorded_quiet.sort_unstable();
-        let stall_steps = 1 + recorded_quiet[((1.0 - RECORDED_STALL_SHARE) * recorded_quiet.len() as f64) as usize];
+        let stall_steps =
+            1 + recorded_quiet[((1.0 - RECORDED_STALL_SHARE) * recorded_quiet.len() as f64) as usize];
 
         let rates_in = |side: usize, entries: Range<usize>| {
             let (mut counts, steps) = (vec![0_u32; events.len() + 1], entries.len());
@@ -50,7 +51,9 @@ impl Activity {
             let of_episode = |episode: Stretch| {
                 let count = ((episode.len() + window / 2) / window).max(1);
                 let pieces = episode.pieces(episode.len().div_ceil(count));
-                pieces.map(|piece| rates_in(side, piece.entries).into_iter().map(f32::sqrt).collect()).collect()
+                pieces
+                    .map(|piece| rates_in(side, piece.entries).into_iter().map(f32::sqrt).collect())
+                    .collect()
             };
             corpora[side].stretches().map(of_episode).collect()
         });
@@ -86,7 +89,8 @@ impl Activity {
             let contrasts = self.contrasts(|episode| episode % FOLDS != fold);
             let vote = |(contrast, &value): (&Contrast, &f32)| {
                 let weight = (contrast.standard_errors.abs() - by_chance).max(0.0);
-                weight.copysign(contrast.standard_errors) * (f64::from(value) - contrast.middle) / contrast.deviation
+                weight.copysign(contrast.standard_errors) * (f64::from(value) - contrast.middle)
+                    / contrast.deviation
             };
             for (side, sign) in [1.0, -1.0].into_iter().enumerate() {
                 for window in self.episodes[side].iter().skip(fold).step_by(FOLDS).flatten() {
@@ -124,12 +128,16 @@ impl Contrast {
 
     /// The windows of one episode are alike, as its people are, so each episode counts once.
     fn of(episodes: &Both<Vec<&Windows>>, value: usize) -> Self {
-        let [(recorded, recorded_deviation), (played, played_deviation)] = episodes.each_ref().map(|episodes| {
-            let mean = |windows: &&Windows| mean_and_deviation(windows.iter().map(|window| window[value].into())).0;
-            let (mean, deviation) = mean_and_deviation(episodes.iter().map(mean));
-            (mean, deviation.max(Self::LEAST_DEVIATION))
-        });
-        let [recorded_count, played_count] = episodes.each_ref().map(|episodes| (episodes.len() as f64).sqrt());
+        let [(recorded, recorded_deviation), (played, played_deviation)] =
+            episodes.each_ref().map(|episodes| {
+                let mean = |windows: &&Windows| {
+                    mean_and_deviation(windows.iter().map(|window| window[value].into())).0
+                };
+                let (mean, deviation) = mean_and_deviation(episodes.iter().map(mean));
+                (mean, deviation.max(Self::LEAST_DEVIATION))
+            });
+        let [recorded_count, played_count] =
+            episodes.each_ref().map(|episodes| (episodes.len() as f64).sqrt());
         let error = (recorded_deviation / recorded_count).hypot(played_deviation / played_count);
         Self {
             standard_errors: (recorded - played) / error,

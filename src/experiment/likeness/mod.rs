@@ -93,7 +93,8 @@ impl Likeness {
 
     /// Compares two sets of episodes of the same agents. It fails if either has fewer than four.
     pub fn between(recorded: &Demonstrations, played: &Demonstrations, seed: u64) -> Result<Self> {
-        let order = space::pair_agents(("the recordings", &recorded.spaces()), ("the play", &played.spaces()))?;
+        let order =
+            space::pair_agents(("the recordings", &recorded.spaces()), ("the play", &played.spaces()))?;
         let played = first_episodes(played)?.in_order(&order);
         Self::compare([&first_episodes(recorded)?, &played], &played.spaces(), seed)
     }
@@ -108,7 +109,8 @@ impl Likeness {
         let mean_length = |demos: &Demonstrations| demos.step_count() as f64 / demos.episode_count() as f64;
         let stretch = mean_length(both[1]) / mean_length(both[0]);
         let all_ran_out = both.iter().flat_map(|demos| demos.episodes()).all(|episode| !episode.terminated());
-        let (recorded_return, [recorded_stall_share, stall_share]) = (both[0].mean_return(), stall_shares(&agents));
+        let (recorded_return, [recorded_stall_share, stall_share]) =
+            (both[0].mean_return(), stall_shares(&agents));
         Ok(Self {
             distinguishability: mean(by_steps.into_iter().flatten()).max(mean(by_rates.into_iter())),
             event_gap: event_gap(&agents),
@@ -151,12 +153,18 @@ pub fn sharpening_warning(
     let stalls_more = stalls > plain_stalls + 0.1;
     let strays = demos.is_some() && gap > 1.2 * plain_gap + 0.02;
     let finding = if stalls_more {
-        format!("the team stalls for {:.0} % of its steps, against {:.0} %", 100.0 * stalls, 100.0 * plain_stalls)
+        format!(
+            "the team stalls for {:.0} % of its steps, against {:.0} %",
+            100.0 * stalls,
+            100.0 * plain_stalls
+        )
     } else {
         format!("the gap between their rates of events is {gap:.2}, against {plain_gap:.2}")
     };
     Ok((stalls_more || strays).then(|| {
-        format!("temperature {temperature} makes the play less like the recordings: {finding} at temperature 1")
+        format!(
+            "temperature {temperature} makes the play less like the recordings: {finding} at temperature 1"
+        )
     }))
 }
 
@@ -221,21 +229,32 @@ impl AgentPlay {
             });
             let corpora = [recorded?, played?];
             let takes_part = corpora.iter().all(|corpus| !corpus.entries.is_empty());
-            Ok(takes_part.then(|| Self { agent, activity: Activity::new(&layout, &corpora), layout, corpora }))
+            Ok(takes_part.then(|| Self {
+                agent,
+                activity: Activity::new(&layout, &corpora),
+                layout,
+                corpora,
+            }))
         };
         let all = in_order((0..both[0].agent_count()).into_par_iter().map(of_agent))?;
         let all: Vec<Self> = all.into_iter().flatten().collect();
-        ensure!(!all.is_empty(), Error::Unsupported, "no agent takes part in both the play and the recordings");
+        ensure!(
+            !all.is_empty(),
+            Error::Unsupported,
+            "no agent takes part in both the play and the recordings"
+        );
         Ok(all)
     }
 
     fn describe(&self, event: usize, named: &AgentSpace) -> RateDifference {
         let (space, (column, threshold)) = (self.layout.space(), self.activity.events.thresholds[event / 2]);
         let (level, is_rise) = (self.layout.unscaled(column, threshold), event.is_multiple_of(2));
-        let is_flag = level == 0.5 && self.corpora.iter().all(|corpus| {
-            (0..corpus.entries.len()).all(|entry| [0.0, 1.0].contains(&corpus.row(entry)[column]))
-        });
-        let [recorded_rate, played_rate] = self.activity.event_rates().map(|rates| 1000.0 * f64::from(rates[event]));
+        let is_flag = level == 0.5
+            && self.corpora.iter().all(|corpus| {
+                (0..corpus.entries.len()).all(|entry| [0.0, 1.0].contains(&corpus.row(entry)[column]))
+            });
+        let [recorded_rate, played_rate] =
+            self.activity.event_rates().map(|rates| 1000.0 * f64::from(rates[event]));
         RateDifference {
             agent: space.name_or(self.agent),
             value: if space.names.observations.is_empty() { named } else { space }.observation_name(column),

@@ -71,10 +71,7 @@ pub(crate) struct Setup {
 
 impl Setup {
     /// `spare_rows` is each role's room for its own play.
-    pub fn new<S: FitState>(
-        plan: &Plan<'_>,
-        spare_rows: usize,
-    ) -> Result<(Self, Roles<S>)> {
+    pub fn new<S: FitState>(plan: &Plan<'_>, spare_rows: usize) -> Result<(Self, Roles<S>)> {
         let (settings, grouping) = (&plan.settings, Grouping::new(plan));
         let earlier = plan.start().map(|team| inherited(team, plan, &grouping)).transpose()?;
         let memberships = match &earlier {

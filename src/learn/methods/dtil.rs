@@ -5,7 +5,7 @@ use crate::learn::builder::Plan;
 use crate::learn::em::{self, Fit, FitState, Setup};
 use crate::learn::parts::replay::Replay;
 use crate::learn::parts::roles::Roles;
-use crate::learn::play::{Pupil, Rounds};
+use crate::learn::play::{PlayerLearner, Rounds};
 use crate::learn::{Archive, Builder, Iteration, Learner, Practice, Provenance, share};
 use crate::model::Team;
 
@@ -20,12 +20,12 @@ pub struct Dtil {
 struct State {
     fit: Fit,
     /// It starts once EM is done.
-    pupil: Option<Pupil>,
+    learner: Option<PlayerLearner>,
 }
 
 impl FitState for State {
     fn new(fit: Fit) -> Self {
-        Self { fit, pupil: None }
+        Self { fit, learner: None }
     }
 
     fn fit(&mut self) -> &mut Fit {
@@ -48,8 +48,8 @@ impl Dtil {
     fn fit_progress(&self) -> f64 {
         let settings = &self.roles.provenance.settings;
         let shares = self.roles.all.iter().map(|(role, state)| {
-            let Some(pupil) = &state.pupil else { return 0.0 };
-            let (done, total) = pupil.fit_progress(role, settings);
+            let Some(learner) = &state.learner else { return 0.0 };
+            let (done, total) = learner.fit_progress(role, settings);
             share(done, total)
         });
         shares.fold(1.0, f64::min)
@@ -78,21 +78,23 @@ impl Learner for Dtil {
         }
         let updates = if self.fit_progress() < 1.0 {
             let updates = self.roles.each(|role, state| {
-                let pupil = state.pupil.take().map_or_else(|| Pupil::new(role, &settings), Ok)?;
-                state.pupil.insert(pupil).fit(role, &settings)
+                let learner = state.learner.take().map_or_else(|| PlayerLearner::new(role, &settings), Ok)?;
+                state.learner.insert(learner).fit(role, &settings)
             })?;
             updates.into_iter().max().unwrap_or(0)
         } else {
-            let pupils = self.roles.all.iter_mut().filter_map(|(role, state)| Some((role, state.pupil.as_mut()?)));
-            self.rounds.practise(pupils.collect(), &self.roles.agents, practice, &settings)?
+            let learners =
+                self.roles.all.iter_mut().filter_map(|(role, state)| Some((role, state.learner.as_mut()?)));
+            self.rounds.practise(learners.collect(), &self.roles.agents, practice, &settings)?
         };
-        let left = for_fit * (1.0 - self.fit_progress()) + for_practice * (1.0 - self.rounds.progress(practice));
+        let left =
+            for_fit * (1.0 - self.fit_progress()) + for_practice * (1.0 - self.rounds.progress(practice));
         Ok(Iteration::new(self.roles.metrics()?, updates, 1.0 - left))
     }
 
     fn team(&self) -> Team {
-        self.roles.team_of(|role, state| match &state.pupil {
-            Some(pupil) => pupil.player.joined_to(&*role.model),
+        self.roles.team_of(|role, state| match &state.learner {
+            Some(learner) => learner.player.joined_to(&*role.model),
             None => role.model.clone(),
         })
     }
@@ -111,7 +113,8 @@ impl Learner for Dtil {
         archive.value("rounds", &mut self.rounds)?;
         let settings = &self.roles.provenance.settings;
         self.roles.all.iter_mut().enumerate().try_for_each(|(number, (role, state))| {
-            archive.within(number, |archive| Pupil::archive(&mut state.pupil, role, settings, archive))
+            archive
+                .within(number, |archive| PlayerLearner::archive(&mut state.learner, role, settings, archive))
         })
     }
 

@@ -41,7 +41,13 @@ mod tests {
         let horizon = Horizon { discount: 0.5, gae: 0.5 };
         let endings = [Ending::Continues, Ending::Terminal, Ending::Continues, Ending::Cut];
         // The one-step errors are 1 + 1 − 1, 4 − 2, 0 + 3 − 4 and 1 + 4 − 6. Each adds a quarter of the next advantage.
-        let found = advantages(&[1.0, 4.0, 0.0, 1.0], &[1.0, 2.0, 4.0, 6.0], &[2.0, 9.0, 6.0, 8.0], &endings, horizon);
+        let found = advantages(
+            &[1.0, 4.0, 0.0, 1.0],
+            &[1.0, 2.0, 4.0, 6.0],
+            &[2.0, 9.0, 6.0, 8.0],
+            &endings,
+            horizon,
+        );
         assert_eq!(found, [1.5, 2.0, -1.25, -1.0]);
     }
 }

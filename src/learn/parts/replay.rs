@@ -75,17 +75,25 @@ impl Transitions {
         paths: &[Inference],
         rng: &mut Generator,
     ) -> Result<Self> {
-        Self::along(corpus, paths, |row, subtask| random::softmax_draw(&scores.next_subtasks(row, subtask), 1.0, rng))
+        Self::along(corpus, paths, |row, subtask| {
+            random::softmax_draw(&scores.next_subtasks(row, subtask), 1.0, rng)
+        })
     }
 
     /// The same, where `after` gives the subtask at a final observation's row, from the one before.
-    pub fn along(corpus: &Corpus, paths: &[Inference], mut after: impl FnMut(usize, usize) -> usize) -> Result<Self> {
+    pub fn along(
+        corpus: &Corpus,
+        paths: &[Inference],
+        mut after: impl FnMut(usize, usize) -> usize,
+    ) -> Result<Self> {
         let mut all = Self::default();
         for (stretch, answer) in corpus.stretches().zip(paths) {
             let (path, count) = (answer.subtasks(), answer.probabilities(0).len());
             for (step, entry) in stretch.entries.enumerate() {
                 let previous = step.checked_sub(1).map_or(count, |before| path[before]);
-                let next_subtask = |next_row: usize| path.get(step + 1).copied().unwrap_or_else(|| after(next_row, path[step]));
+                let next_subtask = |next_row: usize| {
+                    path.get(step + 1).copied().unwrap_or_else(|| after(next_row, path[step]))
+                };
                 all.push_demonstrated(corpus, entry, [previous, path[step]], next_subtask);
             }
         }

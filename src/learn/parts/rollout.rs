@@ -49,7 +49,12 @@ impl Agent {
         Ok(self.layout.decode_action(&self.state.action))
     }
 
-    fn perceive(&mut self, model: &dyn AgentModel, observation: &Observation, rng: &mut Generator) -> Result<()> {
+    fn perceive(
+        &mut self,
+        model: &dyn AgentModel,
+        observation: &Observation,
+        rng: &mut Generator,
+    ) -> Result<()> {
         self.state.see(&self.layout, observation);
         draw_subtasks(model, &mut [&mut self.state], rng)
     }

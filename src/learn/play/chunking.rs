@@ -4,17 +4,16 @@ use burn::tensor::Tensor;
 use rand::RngExt;
 
 use super::examples::Examples;
-use super::knob;
 use crate::device::{self, matrix};
 use crate::error::Result;
 use crate::inference::{Corpus, Next};
-use crate::learn::HbcSettings;
+use crate::learn::Settings;
 use crate::learn::em::{ANONYMOUS, Draw};
 use crate::learn::parts::adam::{Adam, Decay, track};
 use crate::learn::parts::roles::Role;
 use crate::limits;
 use crate::model::{ChunkDesign, ChunkPolicy, Layout};
-use crate::numeric::inverse_root;
+use crate::numeric::{inverse_root, range};
 use crate::random::Generator;
 
 /// The steps on which the linear part is fitted, and errors are measured.
@@ -24,9 +23,11 @@ const RIDGE: f64 = 1e-3;
 /// No value's error is taken to be smaller than this, in standard deviations of the action.
 const LEAST_ERROR: f32 = 0.01;
 /// The updates of the trial policy that shows how long a run should be.
-const TRIAL_UPDATES: usize = 500;
+const TRIAL_UPDATES: usize = 1000;
 /// The stretches of steps on which its errors are followed.
 const TRIAL_STRETCHES: usize = 512;
+/// An error is lasting while this much of it is left, as a share of the action's usual change in a step.
+const LASTING_SHARE: f32 = 0.25;
 /// The network is widened and deepened if the chunks then still have this many values for each of its weights.
 const VALUES_PER_WEIGHT: usize = 2;
 
@@ -38,10 +39,18 @@ struct Batch {
     chunks: Tensor<2>,
     /// 0 at those stand-ins, and 1 elsewhere.
     known: Tensor<2>,
+    /// 1 where a value is at the top of its range, −1 at the bottom, and 0 between.
+    at_end: Tensor<2>,
 }
 
 impl Batch {
-    fn new(policy: &ChunkPolicy, layout: &Layout, corpus: &Corpus, draws: &[Draw], rng: &mut Generator) -> Self {
+    fn new(
+        policy: &ChunkPolicy,
+        layout: &Layout,
+        corpus: &Corpus,
+        draws: &[Draw],
+        rng: &mut Generator,
+    ) -> Self {
         let (design, members) = (&policy.design, layout.member_flags());
         let (mut inputs, mut chunks, mut known) = (Vec::new(), Vec::new(), Vec::new());
         for draw in draws {
@@ -51,7 +60,8 @@ impl Batch {
                 let row_start = inputs.len() - layout.action_inputs();
                 inputs[row_start..][members.clone()].fill(0.0);
             }
-            let (mut entries, mut held) = (following(corpus, draw.entry), vec![0.0; layout.space().actions.width()]);
+            let (mut entries, mut held) =
+                (following(corpus, draw.entry), vec![0.0; layout.space().actions.width()]);
             for _ in 0..design.length() {
                 let action = entries.next().map(|entry| corpus.action(entry));
                 for (axis, held) in held.iter_mut().enumerate() {
@@ -63,7 +73,10 @@ impl Batch {
             }
         }
         let (outputs, device) = (design.outputs(layout), policy.units.device());
+        let ends = chunks.iter().zip(design.ranges.iter().cycle());
+        let at_end = ends.map(|(value, [low, high])| f32::from(value >= high) - f32::from(value <= low));
         Self {
+            at_end: matrix(at_end.collect(), outputs, &device),
             inputs: matrix(inputs, design.inputs(layout), &device),
             subtasks: draws.iter().map(|draw| draw.subtask).collect(),
             chunks: matrix(chunks, outputs, &device),
@@ -71,9 +84,12 @@ impl Batch {
         }
     }
 
-    /// What was done less what the policy plans, and 0 where that is unknown.
+    /// What was done less what the policy plans, and 0 where that is unknown. Where the action was at the end of its
+    /// range, a plan beyond that end is no error either, since it will be held there.
     fn errors(&self, policy: &ChunkPolicy) -> Tensor<2> {
-        (self.chunks.clone() - policy.plan(self.inputs.clone(), &self.subtasks)) * self.known.clone()
+        let errors = self.chunks.clone() - policy.plan(self.inputs.clone(), &self.subtasks);
+        let is_beyond = (errors.clone().without_autodiff() * self.at_end.clone()).lower_elem(0.0);
+        errors * self.known.clone().mask_fill(is_beyond, 0.0)
     }
 
     /// The root mean square of each column's known errors.
@@ -85,7 +101,9 @@ impl Batch {
 
 /// An entry, and those after it in its trajectory.
 fn following(corpus: &Corpus, entry: usize) -> impl Iterator<Item = usize> {
-    std::iter::successors(Some(entry), |&entry| (corpus.entries[entry].next == Next::Step).then_some(entry + 1))
+    std::iter::successors(Some(entry), |&entry| {
+        (corpus.entries[entry].next == Next::Step).then_some(entry + 1)
+    })
 }
 
 /// The absolute error of one planned action, in units of the usual one. This is the likelihood of a Laplace
@@ -103,21 +121,37 @@ pub(super) fn loss(
 }
 
 /// A policy that suits the role's data, with its linear part fitted and its network untrained.
-pub(super) fn untrained(role: &mut Role, examples: &Examples, settings: &HbcSettings) -> Result<ChunkPolicy> {
+pub(super) fn untrained(role: &mut Role, examples: &Examples, settings: &Settings) -> Result<ChunkPolicy> {
     let run = choose_run(role, examples, settings)?;
-    let widest = settings.hidden.iter().max().map_or(0, |width| 2 * width);
-    let mut design = ChunkDesign { run, hidden: vec![widest; settings.hidden.len() + 1], errors: Vec::new() };
+    let widest = settings.hbc.hidden.iter().max().map_or(0, |width| 2 * width);
+    let mut design = design(run, vec![widest; settings.hbc.hidden.len() + 1], &role.corpus);
     let layout = role.model.layout();
-    let weights: usize = design.shape(layout).layers().concat().iter().map(|[rows, columns]| rows * columns).sum();
+    let weights: usize =
+        design.shape(layout).layers().concat().iter().map(|[rows, columns]| rows * columns).sum();
     if widest == 0 || role.corpus.entries.len() * design.outputs(layout) < VALUES_PER_WEIGHT * weights {
-        design.hidden.clone_from(&settings.hidden);
+        design.hidden.clone_from(&settings.hbc.hidden);
     }
     with_linear_fit(design, role, examples)
 }
 
+fn design(run: usize, hidden: Vec<usize>, corpus: &Corpus) -> ChunkDesign {
+    let range_of = |axis: usize| {
+        let (low, high) = range((0..corpus.entries.len()).map(|entry| corpus.action(entry)[axis]));
+        // Nothing is known of an axis that is always missing, and 0 is the middle of the model's units.
+        if low <= high { [low, high] } else { [0.0; 2] }
+    };
+    ChunkDesign {
+        run,
+        hidden,
+        errors: Vec::new(),
+        ranges: (0..corpus.action(0).len()).map(range_of).collect(),
+    }
+}
+
 fn with_linear_fit(design: ChunkDesign, role: &mut Role, examples: &Examples) -> Result<ChunkPolicy> {
     let (layout, device) = (role.model.layout(), role.device());
-    let (width, mut policy) = (design.linear_inputs(layout), ChunkPolicy::blank(design, layout, &mut role.rng, &device));
+    let (width, mut policy) =
+        (design.linear_inputs(layout), ChunkPolicy::blank(design, layout, &mut role.rng, &device));
     let draws = examples.draw(&role.corpus, SAMPLE, &mut role.rng);
     let sample = Batch::new(&policy, layout, &role.corpus, &draws, &mut role.rng);
 
@@ -142,22 +176,23 @@ fn with_linear_fit(design: ChunkDesign, role: &mut Role, examples: &Examples) ->
 pub(super) fn measure_errors(policy: &mut ChunkPolicy, role: &mut Role, examples: &Examples) -> Result<()> {
     let draws = examples.draw(&role.corpus, SAMPLE, &mut role.rng);
     let sample = Batch::new(policy, role.model.layout(), &role.corpus, &draws, &mut role.rng);
-    policy.design.errors = device::read(sample.usual(sample.errors(policy)) * knob("EXPLORE", 1.0))?;
+    policy.design.errors = device::read(sample.usual(sample.errors(policy)))?;
     Ok(())
 }
 
 /// For how many steps an agent should keep to a plan.
 ///
 /// A script acts on what it sees, so a policy that sees the same errs little, or at random. A person follows a plan
-/// that the observation does not show, so the same policy errs to one side for several steps. The run is as long as
-/// that lasting part of the error stays large beside the action's own change from one step to the next.
-fn choose_run(role: &mut Role, examples: &Examples, settings: &HbcSettings) -> Result<usize> {
+/// that the observation does not show, so the same policy errs to one side for several steps. Two steps that lie
+/// some way apart then still share an error, and the run reaches that far to either side of its middle.
+fn choose_run(role: &mut Role, examples: &Examples, settings: &Settings) -> Result<usize> {
     let trial = trial_policy(role, examples, settings)?;
     let (layout, corpus, rng) = (role.model.layout(), &role.corpus, &mut role.rng);
     let (mut stretches, mut draws) = (Vec::new(), Vec::new());
     for start in examples.draw(corpus, TRIAL_STRETCHES, rng) {
         let first = draws.len();
-        draws.extend(following(corpus, start.entry).take(limits::RUN).map(|entry| examples.at(corpus, entry)));
+        draws
+            .extend(following(corpus, start.entry).take(limits::RUN).map(|entry| examples.at(corpus, entry)));
         stretches.push(first..draws.len());
     }
     let errors = device::read(Batch::new(&trial, layout, corpus, &draws, rng).errors(&trial))?;
@@ -168,24 +203,36 @@ fn choose_run(role: &mut Role, examples: &Examples, settings: &HbcSettings) -> R
     };
     let step_change = mean_over_pairs(1, &|first, second| {
         let [first, second] = [first, second].map(|draw| corpus.action(draws[draw].entry));
-        first.iter().zip(second).map(|(first, second)| (second - first).powi(2)).filter(|square| !square.is_nan()).sum()
+        first
+            .iter()
+            .zip(second)
+            .map(|(first, second)| (second - first).abs())
+            .filter(|change| !change.is_nan())
+            .sum()
     });
+    let step_change = step_change + LEAST_ERROR * layout.space().actions.width() as f32;
     let lasting_error = |lag: usize| {
-        mean_over_pairs(lag, &|first, second| errors[first].iter().zip(errors[second]).map(|(a, b)| a * b).sum())
+        mean_over_pairs(lag, &|first, second| errors[first].iter().zip(errors[second]).map(shared_part).sum())
     };
-    let run = 1 + (1..limits::RUN).take_while(|&lag| lasting_error(lag) > knob("LASTING", 0.25) * step_change).count();
-    eprintln!("run {run}: {:.2?}", (0..limits::RUN).map(|lag| lasting_error(lag) / step_change).collect::<Vec<_>>());
-    Ok(knob("RUN", run as f32) as usize)
+    let lags =
+        (1..=limits::RUN / 2).take_while(|&lag| lasting_error(lag) > LASTING_SHARE * step_change).count();
+    Ok((2 * lags).max(1))
+}
+
+/// The size of the smaller of two errors, which counts against them if they are on opposite sides.
+fn shared_part((first, second): (&f32, &f32)) -> f32 {
+    first.abs().min(second.abs()).copysign(first * second)
 }
 
 /// A small policy that plans one action at a time, briefly trained.
-fn trial_policy(role: &mut Role, examples: &Examples, settings: &HbcSettings) -> Result<ChunkPolicy> {
-    let design = ChunkDesign { run: 1, hidden: settings.hidden.clone(), errors: Vec::new() };
+fn trial_policy(role: &mut Role, examples: &Examples, settings: &Settings) -> Result<ChunkPolicy> {
+    let design = design(1, settings.hbc.hidden.clone(), &role.corpus);
     let mut policy = with_linear_fit(design, role, examples)?;
     let mut adam = Adam::new(policy.network.parameters(), 0.0, Decay::None);
-    for update in 0..TRIAL_UPDATES {
-        adam.rate = settings.learning_rate * (1.0 - update as f32 / TRIAL_UPDATES as f32);
-        let draws = examples.draw(&role.corpus, settings.batch, &mut role.rng);
+    let updates = TRIAL_UPDATES.min(settings.dtil.fit_updates);
+    for update in 0..updates {
+        adam.rate = settings.dtil.fit_rate * (1.0 - update as f32 / updates as f32);
+        let draws = examples.draw(&role.corpus, settings.hbc.batch, &mut role.rng);
         track(policy.network.parameters());
         let loss = loss(&policy, role.model.layout(), &role.corpus, &draws, &mut role.rng);
         adam.step(policy.network.parameters(), loss);

@@ -4,57 +4,88 @@ use rand::RngExt;
 use rayon::prelude::*;
 
 use crate::error::{Result, in_order};
-use crate::inference::{Corpus, Decoder, Next, Stretch, Viterbi};
+use crate::inference::{Corpus, Decoder, Filtering, Next, Stretch, Viterbi};
 use crate::learn::em::Draw;
 use crate::learn::parts::replay::Transitions;
 use crate::learn::parts::roles::Role;
-use crate::model::View;
-use crate::random::Generator;
+use crate::model::{AgentModel, Level, View};
+use crate::random::{self, Generator, Stream};
 
 /// Decoding takes this many steps at a time, which bounds its memory.
 const PIECE: usize = 4096;
 /// A labelled step is drawn this many times as often as another, since good play needs the true moments of switching.
 const LABELLED_WEIGHT: f64 = 3.0;
+/// The share of π's unlabelled steps that are shown under a subtask drawn by how well it explains the action.
+const ALIKE_SHARE: f64 = 0.7;
+/// How many draws stand for a distribution over subtasks at each step.
+const DRAWS: usize = 4;
 
 /// The model that decodes them no longer changes, so a checkpoint need not hold them.
 pub(super) struct Examples {
-    subtasks: Vec<u8>,
+    /// One for each of the corpus's entries.
+    steps: Vec<Subtasks>,
     count: usize,
+}
+
+/// What the model makes of one step.
+struct Subtasks {
+    /// The subtask on Viterbi's path.
+    decoded: u8,
+    /// Draws from the live filter, which knows only the steps so far.
+    live: [u8; DRAWS],
+    /// Draws in proportion to the probability that each subtask gives this step's action.
+    alike: [u8; DRAWS],
 }
 
 impl Examples {
     pub fn decoded(role: &Role) -> Result<Self> {
-        let pieces: Vec<Stretch> = role.corpus.stretches().flat_map(|stretch| stretch.pieces(PIECE)).collect();
-        let per_job = (PIECE * pieces.len()).div_ceil(role.corpus.entries.len());
         let (model, corpus) = (&*role.model, &role.corpus);
-        let decode = |pieces: &[Stretch]| {
-            let (decoder, mut subtasks) = (Decoder::new(model, corpus, pieces)?, Vec::new());
-            for (index, mut table) in decoder.weighed(&decoder.plain(), View::Whole)?.into_iter().enumerate() {
-                let path = decoder.excerpt.solve(&mut table, index, &Viterbi)?;
-                subtasks.extend(path.subtasks().iter().map(|&subtask| subtask as u8));
-            }
-            Ok(subtasks)
-        };
-        let mut subtasks = Vec::with_capacity(corpus.entries.len());
+        let pieces: Vec<Stretch> = corpus.stretches().flat_map(|stretch| stretch.pieces(PIECE)).collect();
+        let per_job = (PIECE * pieces.len()).div_ceil(corpus.entries.len());
+        let mut steps = Vec::with_capacity(corpus.entries.len());
         // A thread that waits within one job starts another, so only a wave bounds how many are in memory.
         for wave in pieces.chunks(2 * rayon::current_num_threads() * per_job) {
-            subtasks.extend(in_order(wave.par_chunks(per_job).map(decode))?.into_iter().flatten());
+            let jobs = wave.par_chunks(per_job).map(|pieces| decode(model, corpus, pieces));
+            steps.extend(in_order(jobs)?.into_iter().flatten());
         }
-        Ok(Self { subtasks, count: model.layout().subtasks() })
+        Ok(Self { steps, count: model.layout().subtasks() })
     }
 
+    /// A step with its decoded subtask, and the one before.
     pub fn at(&self, corpus: &Corpus, entry: usize) -> Draw {
-        let previous = corpus.entry_before(entry).map_or(self.count, |before| self.subtasks[before].into());
-        Draw { entry, previous: Some(previous), subtask: self.subtasks[entry].into() }
+        let previous =
+            corpus.entry_before(entry).map_or(self.count, |before| self.steps[before].decoded.into());
+        Draw { entry, previous: Some(previous), subtask: self.steps[entry].decoded.into() }
     }
 
+    /// Random steps, as they were decoded.
     pub fn draw(&self, corpus: &Corpus, count: usize, rng: &mut Generator) -> Vec<Draw> {
         let attempt = || {
-            let entry = rng.random_range(0..self.subtasks.len());
+            let entry = rng.random_range(0..self.steps.len());
             let is_kept = corpus.entries[entry].label().is_some() || rng.random_bool(1.0 / LABELLED_WEIGHT);
             is_kept.then(|| self.at(corpus, entry))
         };
         std::iter::repeat_with(attempt).flatten().take(count).collect()
+    }
+
+    /// Random steps for one level to learn from. A decoded path has hindsight, which an agent in play lacks, so it
+    /// will often hold another subtask than the path would. Each level is prepared for that in its own way.
+    pub fn draw_for(&self, level: Level, corpus: &Corpus, count: usize, rng: &mut Generator) -> Vec<Draw> {
+        let mut draws = self.draw(corpus, count, rng);
+        for draw in &mut draws {
+            let (pick, is_labelled) =
+                (rng.random_range(0..DRAWS), corpus.entries[draw.entry].label().is_some());
+            match (level, corpus.entry_before(draw.entry)) {
+                // ζ comes from what could be believed at the time, and so learns to switch when it sees better.
+                (Level::Subtask, Some(before)) => draw.previous = Some(self.steps[before].live[pick].into()),
+                // A step teaches every subtask that would have done the same, so none is lost outside its own places.
+                (Level::Action, _) if !is_labelled && rng.random_bool(ALIKE_SHARE) => {
+                    draw.subtask = self.steps[draw.entry].alike[pick].into();
+                }
+                _ => {}
+            }
+        }
+        draws
     }
 
     /// Up to `count` drawn steps as transitions. One is left out if its action or its outcome is unknown.
@@ -63,8 +94,24 @@ impl Examples {
         for Draw { entry, previous, subtask } in self.draw(corpus, count, rng) {
             let next = if corpus.entries[entry].next == Next::Step { entry + 1 } else { entry };
             let subtasks = [previous.unwrap_or(self.count), subtask];
-            transitions.push_demonstrated(corpus, entry, subtasks, |_| self.subtasks[next].into());
+            transitions.push_demonstrated(corpus, entry, subtasks, |_| self.steps[next].decoded.into());
         }
         transitions
     }
+}
+
+fn decode(model: &dyn AgentModel, corpus: &Corpus, pieces: &[Stretch]) -> Result<Vec<Subtasks>> {
+    let (decoder, mut steps) = (Decoder::new(model, corpus, pieces)?, Vec::new());
+    let (plain, rng) = (decoder.plain(), &mut random::generator(0, Stream::Probe, pieces[0].entries.start));
+    let tables = decoder.weighed(&plain, View::Whole)?.into_iter().zip(decoder.weighed(&plain, View::Past)?);
+    for (index, (mut whole, mut past)) in tables.enumerate() {
+        let path = decoder.excerpt.solve(&mut whole, index, &Viterbi)?;
+        let live = decoder.excerpt.solve(&mut past, index, &Filtering)?;
+        steps.extend(path.subtasks().iter().enumerate().map(|(step, &subtask)| Subtasks {
+            decoded: subtask as u8,
+            live: [(); DRAWS].map(|()| random::weighted_draw(live.probabilities(step), rng) as u8),
+            alike: [(); DRAWS].map(|()| random::softmax_draw(plain[index].emissions(step), 1.0, rng) as u8),
+        }));
+    }
+    Ok(steps)
 }

@@ -4,15 +4,15 @@
 
 mod chunking;
 mod examples;
+mod learner;
 mod ppo;
-mod pupil;
 mod reward;
 mod rollout;
 mod schedule;
 
 use std::collections::HashMap;
 
-pub(crate) use pupil::Pupil;
+pub(crate) use learner::PlayerLearner;
 use rayon::prelude::*;
 use rollout::{Rollout, Turn};
 use schedule::Schedule;
@@ -25,10 +25,6 @@ use crate::model::AgentState;
 
 /// The deviation of the rewards that the critic sees, which brings their discounted sums near 1.
 const REWARD_SCALE: f32 = 0.1;
-
-pub(crate) fn knob(name: &str, default: f32) -> f32 {
-    std::env::var(name).map_or(default, |value| value.parse().unwrap())
-}
 
 /// What the whole team's practice carries from round to round.
 #[derive(Default, Serialize, Deserialize)]
@@ -47,7 +43,7 @@ impl Rounds {
     /// Lets the team play a round and learn from it, and returns the number of updates.
     pub fn practise(
         &mut self,
-        mut pupils: Vec<(&mut Role, &mut Pupil)>,
+        mut learners: Vec<(&mut Role, &mut PlayerLearner)>,
         agents: &[Agent],
         practice: &mut Practice<'_>,
         settings: &Settings,
@@ -59,21 +55,25 @@ impl Rounds {
         (self.states.len()..copies).for_each(|copy| practice.cut_episode(copy));
         self.states.resize(copies, vec![AgentState::default(); agents.len()]);
 
-        let corpus = &pupils[0].0.corpus;
+        let corpus = &learners[0].0.corpus;
         let episode_length = corpus.entries.len() / corpus.trajectories.len();
-        let players = pupils.iter_mut().map(|(role, pupil)| (&pupil.player, &mut role.rng)).collect();
-        let turns = Rollout { agents, players, states: &mut self.states, episode_length }.play(practice, steps)?;
+        let players = learners.iter_mut().map(|(role, learner)| (&learner.player, &mut role.rng)).collect();
+        let turns =
+            Rollout { agents, players, states: &mut self.states, episode_length }.play(practice, steps)?;
 
-        let mut playing: Vec<_> = pupils.into_iter().zip(&turns).filter(|(_, turns)| !turns.is_empty()).collect();
+        let mut playing: Vec<_> =
+            learners.into_iter().zip(&turns).filter(|(_, turns)| !turns.is_empty()).collect();
         let (own_rewards, gaps): (Vec<Vec<f32>>, Vec<f64>) =
-            playing.par_iter_mut().map(|((role, pupil), turns)| pupil.reward(role, turns)).unzip();
-        let team_rewards = team_rewards(playing.iter().flat_map(|(_, turns)| *turns).zip(own_rewards.concat()));
+            playing.par_iter_mut().map(|((role, learner), turns)| learner.reward(role, turns)).unzip();
+        let team_rewards =
+            team_rewards(playing.iter().flat_map(|(_, turns)| *turns).zip(own_rewards.concat()));
         let rate = settings.dtil.learning_rate * self.schedule.rate_share(taken, budget);
-        in_order(playing.par_iter_mut().zip(&gaps).map(|(((role, pupil), turns), &gap)| {
+        in_order(playing.par_iter_mut().zip(&gaps).map(|(((role, learner), turns), &gap)| {
             role.tally.note("event_gap", gap);
             let rewards: Vec<f32> = turns.iter().map(|turn| team_rewards[&turn.step]).collect();
-            let rewards: Vec<f32> = ppo::standardised(&rewards).iter().map(|reward| REWARD_SCALE * reward).collect();
-            pupil.learn_from_play(role, turns, &rewards, rate, settings)
+            let rewards: Vec<f32> =
+                ppo::standardised(&rewards).iter().map(|reward| REWARD_SCALE * reward).collect();
+            learner.learn_from_play(role, turns, &rewards, rate, settings)
         }))?;
         self.schedule.note(gaps.iter().sum::<f64>() / gaps.len().max(1) as f64, taken + steps, budget);
         Ok(settings.dtil.round_updates)

@@ -3,7 +3,6 @@
 use burn::tensor::Tensor;
 use rand::seq::SliceRandom;
 
-use super::knob;
 use super::rollout::Turn;
 use crate::device::{self, matrix, take_cells};
 use crate::error::Result;
@@ -16,6 +15,7 @@ use crate::model::{AgentModel, Level, MultiHead, MultiHeadShape, Player};
 use crate::numeric::mean_and_deviation;
 use crate::random::Generator;
 
+const HORIZON: Horizon = Horizon { discount: 0.97, gae: 0.9 };
 const CLIP: f32 = 0.2;
 const CRITIC_HIDDEN: [usize; 2] = [64, 64];
 /// A round's updates use each turn this often, unless its batches would then be larger than [`LARGEST_BATCH`].
@@ -69,8 +69,7 @@ impl Critic {
         let next_values =
             device::read(self.values(turns.iter().map(|turn| (&turn.next_row[..], turn.choice.subtask))))?;
         let endings: Vec<_> = turns.iter().map(|turn| turn.ending).collect();
-        let horizon = Horizon { discount: knob("GAMMA", 0.97), gae: knob("GAE", 0.9) };
-        let advantages = advantages(rewards, &values, &next_values, &endings, horizon);
+        let advantages = advantages(rewards, &values, &next_values, &endings, HORIZON);
         let returns = advantages.iter().zip(&values).map(|(advantage, value)| advantage + value).collect();
 
         let size = (PASSES * turns.len()).div_ceil(updates).min(LARGEST_BATCH);
@@ -104,13 +103,19 @@ impl Critic {
 impl Round<'_> {
     /// The log probability of what one level chose at every turn.
     pub fn log_probabilities(&self, player: &Player, level: Level) -> Result<Vec<f32>> {
-        let of_part = |turns: &[Turn]| device::read(log_probabilities(player, level, &turns.iter().collect::<Vec<_>>()));
+        let of_part = |turns: &[Turn]| {
+            device::read(log_probabilities(player, level, &turns.iter().collect::<Vec<_>>()))
+        };
         Ok(self.turns.chunks(LARGEST_BATCH).map(of_part).collect::<Result<Vec<_>>>()?.concat())
     }
 
     /// The clipped loss on a batch. `played` has the log probabilities from before the round's first update.
     pub fn loss(&self, player: &Player, level: Level, batch: &[usize], played: &[f32]) -> Tensor<1> {
-        let now = log_probabilities(player, level, &batch.iter().map(|&turn| &self.turns[turn]).collect::<Vec<_>>());
+        let now = log_probabilities(
+            player,
+            level,
+            &batch.iter().map(|&turn| &self.turns[turn]).collect::<Vec<_>>(),
+        );
         let (advantages, played) = (column(&self.advantages, batch, &now), column(played, batch, &now));
         // The bound keeps one turn whose probability has leapt from swamping the batch.
         let ratios = (now - played).clamp_max(2.0).exp();
@@ -151,7 +156,10 @@ fn log_probabilities(player: &Player, level: Level, turns: &[&Turn]) -> Tensor<2
             take_cells(log_softmax(outputs(&previous)), subtasks.into_iter().enumerate())
         }
         (Level::Action, None) if layout.is_discrete() => {
-            let closed = choices.clone().flat_map(|choice| layout.mask_of(&choice.row)).map(|open| (1.0 - open) * CLOSED);
+            let closed = choices
+                .clone()
+                .flat_map(|choice| layout.mask_of(&choice.row))
+                .map(|open| (1.0 - open) * CLOSED);
             let logits = outputs(&subtasks) + matrix(closed.collect(), layout.action_outputs(), &device);
             let cells = taken.enumerate().map(|(cell, position)| (cell / width, position as usize));
             take_cells(log_choices(actions, logits), cells).reshape([turns.len(), width]).sum_dim(1)
@@ -164,15 +172,17 @@ fn log_probabilities(player: &Player, level: Level, turns: &[&Turn]) -> Tensor<2
         }
         (Level::Action, Some(policy)) => {
             // An action is judged by the inputs that its chunk was planned from, at its own position in that chunk.
-            let (mut inputs, mut cells) = (Vec::new(), Vec::new());
+            let (mut inputs, mut cells, mut drawn) = (Vec::new(), Vec::new(), Vec::new());
             for (row, chunk) in choices.clone().flat_map(|choice| &choice.chunk).enumerate() {
                 inputs.extend_from_slice(&chunk.inputs);
+                drawn.extend_from_slice(&chunk.actions[chunk.position * width..][..width]);
                 cells.extend((0..width).map(|axis| (row, chunk.position * width + axis)));
             }
-            let spreads = matrix(cells.iter().map(|&(_, value)| policy.design.errors[value]).collect(), width, &device);
+            let spreads =
+                matrix(cells.iter().map(|&(_, value)| policy.design.errors[value]).collect(), width, &device);
             let plans = policy.plan(matrix(inputs, policy.design.inputs(layout), &device), &subtasks);
             let means = take_cells(plans, cells).reshape([turns.len(), width]);
-            ((means - matrix(taken.collect(), width, &device)) / spreads).square().sum_dim(1) * -0.5
+            ((means - matrix(drawn, width, &device)) / spreads).square().sum_dim(1) * -0.5
         }
     }
 }

@@ -6,7 +6,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::knob;
 use super::rollout::Turn;
 use crate::events::{Events, gap};
 use crate::inference::{Corpus, Next};
@@ -15,6 +14,8 @@ use crate::model::Layout;
 
 /// Added to every rate, so that an event which one side never shows has a finite reward.
 const LEAST_RATE: f32 = 1e-3;
+/// What being on one side of a threshold for a step counts for, beside crossing it.
+const SIDE_WEIGHT: f32 = 0.03;
 /// The latest round's share in the team's rates.
 const LATEST_SHARE: f32 = 0.3;
 
@@ -39,7 +40,8 @@ pub(super) struct Reward {
 impl Reward {
     pub fn new(layout: &Layout, corpus: &Corpus) -> Self {
         let entries = 0..corpus.entries.len();
-        let events = Events::new(entries.clone().map(|entry| corpus.row(entry)), layout.space().observation_width);
+        let events =
+            Events::new(entries.clone().map(|entry| corpus.row(entry)), layout.space().observation_width);
         let changes = entries.filter_map(|entry| {
             let row = corpus.row(entry);
             match corpus.entries[entry].next {
@@ -55,23 +57,29 @@ impl Reward {
     /// Takes a round's turns into the team's rates. It returns each turn's reward, and the round's gap to the
     /// recordings, as [`gap`] measures it.
     pub fn of_round(&self, turns: &[Turn], team: &mut Option<Rates>) -> (Vec<f32>, f64) {
-        let (Some(recorded), Some(latest)) = (&self.recorded, Rates::of(&self.events, turns.iter().map(change_of)))
+        let (Some(recorded), Some(latest)) =
+            (&self.recorded, Rates::of(&self.events, turns.iter().map(change_of)))
         else {
             return (vec![0.0; turns.len()], 0.0);
         };
         let team = team.get_or_insert_with(|| latest.clone());
         team.move_towards(&latest);
         let worth = |recorded: f32, played: f32| ((recorded + LEAST_RATE) / (played + LEAST_RATE)).ln();
-        let mut events: Vec<f32> = recorded.events.iter().zip(&team.events).map(|(&p, &q)| worth(p, q)).collect();
+        let mut events: Vec<f32> =
+            recorded.events.iter().zip(&team.events).map(|(&p, &q)| worth(p, q)).collect();
         // Many files do not say which episodes terminated, and finishing must not be punished for that.
-        let ending = events.pop().filter(|_| recorded.events.last() > Some(&0.0)).unwrap_or(0.0) * knob("ENDING", 1.0);
-        let sides: Vec<[f32; 2]> =
-            recorded.above.iter().zip(&team.above).map(|(&p, &q)| [worth(1.0 - p, 1.0 - q), worth(p, q)]).collect();
-        let side_weight = knob("SIDE", 0.03);
+        let ending = events.pop().filter(|_| recorded.events.last() > Some(&0.0)).unwrap_or(0.0);
+        let sides: Vec<[f32; 2]> = recorded
+            .above
+            .iter()
+            .zip(&team.above)
+            .map(|(&p, &q)| [worth(1.0 - p, 1.0 - q), worth(p, q)])
+            .collect();
         let reward = |(before, after, is_terminal): Change<'_>| {
             let for_events: f32 = self.events.between(before, after).map(|event| events[event]).sum();
-            let for_sides: f32 = self.events.sides(after).zip(&sides).map(|(above, own)| own[usize::from(above)]).sum();
-            for_events + side_weight * for_sides + if is_terminal { ending } else { 0.0 }
+            let for_sides: f32 =
+                self.events.sides(after).zip(&sides).map(|(above, own)| own[usize::from(above)]).sum();
+            for_events + SIDE_WEIGHT * for_sides + if is_terminal { ending } else { 0.0 }
         };
         (turns.iter().map(change_of).map(reward).collect(), gap(&recorded.events, &latest.events))
     }
@@ -85,11 +93,15 @@ fn change_of(turn: &Turn) -> Change<'_> {
 
 impl Rates {
     fn of<'a>(events: &Events, changes: impl Iterator<Item = Change<'a>>) -> Option<Self> {
-        let (mut counts, mut above, mut steps) = (vec![0; events.len() + 1], vec![0; events.thresholds.len()], 0);
+        let (mut counts, mut above, mut steps) =
+            (vec![0; events.len() + 1], vec![0; events.thresholds.len()], 0);
         for (before, after, is_terminal) in changes {
             events.between(before, after).for_each(|event| counts[event] += 1);
             counts[events.len()] += u32::from(is_terminal);
-            above.iter_mut().zip(events.sides(after)).for_each(|(count, is_above)| *count += u32::from(is_above));
+            above
+                .iter_mut()
+                .zip(events.sides(after))
+                .for_each(|(count, is_above)| *count += u32::from(is_above));
             steps += 1;
         }
         let rates = |counts: Vec<u32>| counts.into_iter().map(|count| count as f32 / steps as f32).collect();
@@ -97,7 +109,8 @@ impl Rates {
     }
 
     fn move_towards(&mut self, latest: &Self) {
-        let pairs = self.events.iter_mut().zip(&latest.events).chain(self.above.iter_mut().zip(&latest.above));
+        let pairs =
+            self.events.iter_mut().zip(&latest.events).chain(self.above.iter_mut().zip(&latest.above));
         pairs.for_each(|(rate, latest)| *rate += LATEST_SHARE * (latest - *rate));
     }
 }

@@ -43,7 +43,8 @@ impl Rollout<'_> {
     /// Takes so many steps in all. It returns each role's turns, with those of one agent in one copy in a row.
     pub fn play(mut self, practice: &mut Practice<'_>, steps: usize) -> Result<Vec<Vec<Turn>>> {
         let (copies, agents) = (self.states.len(), self.agents);
-        let mut seats: Vec<Vec<Seat>> = (0..copies).map(|_| agents.iter().map(|_| Seat::default()).collect()).collect();
+        let mut seats: Vec<Vec<Seat>> =
+            (0..copies).map(|_| agents.iter().map(|_| Seat::default()).collect()).collect();
         for first in (0..steps).step_by(copies) {
             let actions = self.choose(practice, &mut seats[..copies.min(steps - first)])?;
             for (copy, mut outcome) in practice.step_together(actions)?.into_iter().enumerate() {

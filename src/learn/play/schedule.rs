@@ -2,13 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::knob;
 use crate::learn::practice::Budget;
 
 /// One round's gap to the recordings is noisy, so it is judged by the mean over this many.
 const WINDOW_ROUNDS: usize = 8;
 /// A window must narrow the smallest gap so far by this share to count as a gain.
-const LEAST_GAIN: f64 = 0.01;
+const LEAST_GAIN: f64 = 0.1;
+/// The fewest windows without a gain that end the gains.
+const LEAST_PATIENCE: usize = 3;
 /// The progress bar's guess at how many steps the play will improve for.
 const GUESSED_STEPS: f64 = 100_000.0;
 
@@ -18,7 +19,8 @@ const GUESSED_STEPS: f64 = 100_000.0;
 pub(crate) struct Schedule {
     window: Vec<f64>,
     smallest_gap: Option<f64>,
-    /// The steps that had been taken at the latest gain.
+    windows: usize,
+    /// The number of the latest window that gained.
     gained_at: usize,
     /// The steps that had been taken when the gains were found to be over.
     levelled_at: Option<usize>,
@@ -31,13 +33,18 @@ impl Schedule {
         if self.window.len() < WINDOW_ROUNDS {
             return;
         }
+        self.windows += 1;
         let gap = self.window.drain(..).sum::<f64>() / WINDOW_ROUNDS as f64;
         if self.smallest_gap.is_none_or(|smallest| gap < (1.0 - LEAST_GAIN) * smallest) {
-            (self.smallest_gap, self.gained_at) = (Some(gap), steps);
-        } else if !budget.is_exact && steps < budget.steps / 2 && steps as f32 >= knob("PATIENCE", 2.0) * self.gained_at as f32 {
-            // Gains come ever more slowly, so it has waited for the next as long as it took to make the last.
+            (self.smallest_gap, self.gained_at) = (Some(gap), self.windows);
+        } else if !budget.is_exact && steps < budget.steps / 2 && self.has_waited() {
             self.levelled_at.get_or_insert(steps);
         }
+    }
+
+    /// Gains come ever more slowly, so it waits for the next at least as long as it took to make the last.
+    fn has_waited(&self) -> bool {
+        self.windows - self.gained_at >= self.gained_at.max(LEAST_PATIENCE)
     }
 
     /// The steps at which the rate starts to fall, and at which practice ends.
@@ -87,8 +94,8 @@ mod tests {
 
     #[test]
     fn practice_ends_after_the_gains_do_unless_its_steps_are_given() {
-        // The last window to gain ends at 4,800. It waits as long again, and then cools for half of all that.
-        assert_eq!(length(Budget { steps: 100_000, is_exact: false }), 14_400);
+        // The last window to gain a tenth ends at 4,000. It waits as long again, and cools for half of all that.
+        assert_eq!(length(Budget { steps: 100_000, is_exact: false }), 12_000);
         assert_eq!(length(Budget { steps: 100_000, is_exact: true }), 100_000);
         assert_eq!(length(Budget { steps: 3000, is_exact: false }), 3000);
     }

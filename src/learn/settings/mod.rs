@@ -332,7 +332,9 @@ impl Settings {
             ("warm_steps", own.warm_steps != default.warm_steps, "practice learns from its first round"),
         ];
         let changed = retired.into_iter().filter(|(_, is_changed, _)| *is_changed);
-        changed.map(|(name, _, instead)| format!("setting `dtil.{name}` no longer applies; {instead}")).collect()
+        changed
+            .map(|(name, _, instead)| format!("setting `dtil.{name}` no longer applies; {instead}"))
+            .collect()
     }
 
     /// These settings with those in the TOML text on top. A misspelt name is refused, with the nearest one.

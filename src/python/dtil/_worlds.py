@@ -5,7 +5,7 @@ import json
 import random
 import sys
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -48,5 +48,13 @@ def hosting(env: Any, policy: Any = None, **handlers: Callable[[Any], object]) -
             np.random.set_state(states[1])
 
 
-def name_of(env: Any) -> str | None:
-    return env if isinstance(env, str) else None
+def named(env: Any, env_args: Mapping[str, Any] | None = None) -> dict[str, str] | None:
+    """What the native module needs to open a world by its name, or `None` for a live one."""
+    if isinstance(env, str):
+        try:
+            return {"name": env, "arguments": json.dumps(dict(env_args or {})), "interpreter": sys.executable}
+        except TypeError as cause:
+            raise InputError(f"`env_args` must be fit for JSON: {cause}") from cause
+    if env_args:
+        raise InputError("`env_args` go with the name of an environment; a live one has already been made")
+    return None

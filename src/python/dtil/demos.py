@@ -14,7 +14,7 @@ import pandas as pd
 
 from . import _native
 from ._values import Path, restore, toml
-from ._worlds import hosting, name_of
+from ._worlds import hosting, named
 from .errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -130,5 +130,6 @@ def record(env: Any, policy: Any = None, episodes: int = 50, seed: int = 0) -> D
         raise InputError('a live environment has no expert of its own; give a policy, or "random"')
     if callable(policy) and isinstance(env, str):
         raise InputError("a Python policy needs a live environment, and not the name of one")
+    policy_name = policy if isinstance(policy, str) else None
     with hosting(env, policy) as host:
-        return Demonstrations(_native.record(host, name_of(env), name_of(policy), episodes, seed))
+        return Demonstrations(_native.record(host, named(env), policy_name, episodes, seed))

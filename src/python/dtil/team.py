@@ -12,7 +12,7 @@ import pandas as pd
 
 from . import _native
 from ._values import Path, identifier, restore
-from ._worlds import hosting, name_of
+from ._worlds import hosting, named
 from .demos import IDS, Demonstrations, Source, load
 from .errors import InputError, warn
 from .live import Actor, Filter
@@ -113,7 +113,7 @@ class Team:
 
     def report(self, demos: Demonstrations | Source, path: Path | None = None, *, env: str | None = None) -> Report:
         """The page that says what each subtask is. `path` also saves it, and `env` names a built-in world."""
-        report = Report(self._native.report(self._read(demos)._native, env))
+        report = Report(self._native.report(self._read(demos)._native, named(env)))
         if path is not None:
             report.save(path)
         return report
@@ -123,10 +123,26 @@ class Team:
         changes = [(identifier(old), identifier(new)) for old, new in names.items()]
         return Team(self._native.renamed(None if agent is None else identifier(agent), changes))
 
-    def play(self, env: Any, episodes: int = 100, seed: int = 0, temperature: float = 1.0) -> dict[str, Any]:
-        """Plays in a live environment or a built-in world, and returns `team_return` and `team_return_std`."""
+    def play(
+        self,
+        env: Any,
+        episodes: int = 100,
+        seed: int = 0,
+        temperature: float = 1.0,
+        *,
+        demos: Demonstrations | Source | None = None,
+        env_args: Mapping[str, Any] | None = None,
+    ) -> dict[str, Any]:
+        """Plays in a live or a named environment, and returns `team_return` and `team_return_std`.
+
+        With `demos`, it also compares the play with them, under the keys of `dtil eval --json`.
+        """
+        recorded = None if demos is None else self._read(demos)._native
         with hosting(env) as host:
-            return dict(json.loads(self._native.play(host, name_of(env), episodes, seed, temperature)))
+            figures, warning = self._native.play(host, named(env, env_args), (episodes, seed, temperature), recorded)
+        warn([warning] if warning else [])
+        returns, likeness = json.loads(figures)
+        return {**returns, **(likeness or {})}
 
     def actor(self, env: Any = None, seed: int = 0, temperature: float = 1.0) -> Actor:
         """A policy that plays this team. With `env`, it takes that world's own observations and gives its actions."""

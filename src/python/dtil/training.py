@@ -8,7 +8,7 @@ from typing import Any
 
 from . import _native
 from ._values import Path, toml
-from ._worlds import hosting, name_of
+from ._worlds import hosting, named
 from .demos import Demonstrations, Source, load
 from .errors import warn
 from .team import Team
@@ -39,6 +39,8 @@ def train(
     labelled: float | None = None,
     episodes: int | None = None,
     steps: int | None = None,
+    copies: int | None = None,
+    env_args: Mapping[str, Any] | None = None,
     start: Team | None = None,
     config: Path | Mapping[str, Any] | None = None,
     out: Path | None = None,
@@ -49,15 +51,18 @@ def train(
 ) -> Team:
     """Learns a team, as `dtil train` does with flags of the same names. One seed, 0 by default, gives one model.
 
-    `env` is a live PettingZoo or Gymnasium environment, or the name of a built-in world. Without one, it learns
-    offline. `subtasks` is a count, one for each agent, or `"auto"`, and by default what the labels show. `start` is an
+    `env` is a live PettingZoo or Gymnasium environment, the name of a built-in world, or `"python:MODULE:FACTORY"`.
+    A live one practises alone, and a named one in `copies` of itself, made with `env_args`. Without one, it learns
+    offline.
+
+    `subtasks` is a count, one for each agent, or `"auto"`, and by default what the labels show. `start` is an
     earlier team to go on from. `config` is a TOML file of settings, or a dict such as `{"hbc": {"history": 2}}`.
     `out` keeps the run in a folder, where Ctrl-C saves it for `resume`. `progress` may be a function, which is shown
     each iteration's figures. Other threads run meanwhile.
     """
     demos = demos if isinstance(demos, Demonstrations) else load(demos, like=start)
     roles = roles if roles is None or isinstance(roles, str) else ",".join(map(str, roles))
-    flags = {"algo": algo, "seed": seed, "subtasks": subtasks, "roles": roles, "labelled": labelled}
+    flags: dict[str, Any] = {"algo": algo, "seed": seed, "subtasks": subtasks, "roles": roles, "labelled": labelled}
 
     def tell(lines: Sequence[str]) -> None:
         for line in lines if progress is True else []:
@@ -68,11 +73,13 @@ def train(
         if start is not None:
             start.save(earlier)
         flags |= {"episodes": episodes, "steps": steps, "from": None if start is None else earlier}
+        if copies is not None:
+            flags["dtil"] = {"copies": copies}
         order = {
             "config_file": None if isinstance(config, Mapping) else config,
             "overrides": [toml(config if isinstance(config, Mapping) else {}), toml(flags)],
             "is_online": env is not None,
-            "env": name_of(env),
+            "env": named(env, env_args),
             "out": out,
             "resume": resume,
             "overwrite": overwrite,

@@ -96,8 +96,7 @@ pub(super) enum Start {
 
 impl Fit {
     pub(super) fn new(role: &mut Role, settings: &HbcSettings, start: Start) -> Self {
-        let mut fit =
-            Self::with_split(role, Split::new(&role.corpus, settings.validation), settings);
+        let mut fit = Self::with_split(role, Split::new(&role.corpus, settings.validation), settings);
         fit.state.start = start;
         // States that were found without labels stay what they were.
         if start == Start::Trained && !fit.split.has_labels() {
@@ -106,11 +105,7 @@ impl Fit {
         fit
     }
 
-    pub(super) fn with_split(
-        role: &mut Role,
-        split: Split,
-        settings: &HbcSettings,
-    ) -> Self {
+    pub(super) fn with_split(role: &mut Role, split: Split, settings: &HbcSettings) -> Self {
         Self {
             optimiser: Optimiser::new(role, settings),
             split,

@@ -42,7 +42,11 @@ fn ppo_alone_learns_to_repeat_what_it_sees() {
         };
         let settings = Settings { gail: gail.clone(), ..Settings::default() };
         let mut roles = Gail::builder().settings(settings).build(&demos, &Device::flex()).unwrap().roles;
-        let mut practice = Practice::new(Some(Session::new(&mut world, None).unwrap()), 0, Budget { steps: usize::MAX, is_exact: true });
+        let mut practice = Practice::new(
+            Some(Session::new(&mut world, None).unwrap()),
+            0,
+            Budget { steps: usize::MAX, is_exact: true },
+        );
         let mut means = Vec::new();
         for _ in 0..30 {
             let play = roles.roll_out(&mut practice, 256).unwrap();

@@ -3,11 +3,11 @@
 use burn::tensor::Tensor;
 use rayon::prelude::*;
 
+use super::chunking;
 use super::examples::Examples;
-use super::ppo::{Critic, Round};
+use super::ppo::Critic;
 use super::reward::{Rates, Reward};
 use super::rollout::Turn;
-use super::{chunking, knob};
 use crate::error::{Result, in_order};
 use crate::inference::Corpus;
 use crate::learn::em::Likelihood;
@@ -23,10 +23,12 @@ use crate::random::{self, Generator};
 const FIT_ROUND: usize = 100;
 /// The fewest updates of the fit, however few steps were recorded.
 const SHORTEST_FIT: usize = 500;
+/// ζ takes one update of the fit in this many. With more, it learns by heart where the few switches were.
+const ZETA_STRIDE: usize = 8;
 /// The share of the fit over which the rate rises. It then falls to 0.
 const WARM_UP: f32 = 0.05;
 
-pub(crate) struct Pupil {
+pub(crate) struct PlayerLearner {
     pub player: Player,
     examples: Examples,
     likelihood: Likelihood,
@@ -39,25 +41,28 @@ pub(crate) struct Pupil {
     team_rates: Option<Rates>,
 }
 
-impl Pupil {
-    /// A pupil that starts from the role's finished model.
+impl PlayerLearner {
+    /// It starts from the role's finished model.
     pub fn new(role: &mut Role, settings: &Settings) -> Result<Self> {
         let examples = Examples::decoded(role)?;
         let plans_chunks = is_built_in(role) && !role.model.layout().is_discrete();
-        let chunks = plans_chunks.then(|| chunking::untrained(role, &examples, &settings.hbc)).transpose()?;
-        Ok(Self::with(Player::new(&*role.model, chunks), examples, role, &mut role.rng.clone(), settings))
+        let chunks = plans_chunks.then(|| chunking::untrained(role, &examples, settings)).transpose()?;
+        Ok(Self::with(Player::new(&*role.model, chunks), examples, role, settings))
     }
 
-    fn with(mut player: Player, examples: Examples, role: &Role, rng: &mut Generator, settings: &Settings) -> Self {
+    fn with(mut player: Player, examples: Examples, role: &Role, settings: &Settings) -> Self {
         Self {
             adams: [Level::Subtask, Level::Action].map(|level| {
-                let decay = if player.chunks.is_some() && level == Level::Action { knob("CDECAY", 0.1) } else { knob("DECAY", 0.0) };
-                Adam::new(player.parameters(level), 0.0, Decay::Decoupled(decay))
+                let is_chunked = player.chunks.is_some() && level == Level::Action;
+                let decay =
+                    if is_chunked { Decay::Decoupled(settings.hbc.weight_decay) } else { Decay::None };
+                Adam::new(player.parameters(level), 0.0, decay)
             }),
-            critic: Critic::new(&*player.model, rng),
+            critic: Critic::new(&*player.model, &mut role.rng.clone()),
             player,
             examples,
-            likelihood: Likelihood::new(role, knob("DROP", 0.0), settings.hbc.batch),
+            // Dropout helps to predict people, and makes the agent dither.
+            likelihood: Likelihood::new(role, 0.0, settings.hbc.batch),
             fit_updates: 0,
             iq: Factored::new(settings.dtil.replay, None),
             reward: None,
@@ -69,7 +74,8 @@ impl Pupil {
     /// of weights, which must also predict.
     pub fn fit_progress(&self, role: &Role, settings: &Settings) -> (usize, usize) {
         let passes = settings.dtil.fit_passes.saturating_mul(role.corpus.entries.len()) / settings.hbc.batch;
-        let total = if is_built_in(role) { passes.max(SHORTEST_FIT).min(settings.dtil.fit_updates) } else { 0 };
+        let total =
+            if is_built_in(role) { passes.max(SHORTEST_FIT).min(settings.dtil.fit_updates) } else { 0 };
         (self.fit_updates, total)
     }
 
@@ -81,7 +87,8 @@ impl Pupil {
             let share = (done + update + 1) as f32 / (total + 1) as f32;
             settings.dtil.fit_rate * (share / WARM_UP).min((1.0 - share) / (1.0 - WARM_UP))
         };
-        let anchor = Anchor { examples: &self.examples, likelihood: &self.likelihood, batch: settings.hbc.batch };
+        let anchor =
+            Anchor { examples: &self.examples, likelihood: &self.likelihood, batch: settings.hbc.batch };
         each_level(&mut self.player, &mut self.adams, role, |role, player, level, adam, rng| {
             let update = |update: usize| {
                 track(player.parameters(level));
@@ -89,7 +96,10 @@ impl Pupil {
                 adam.rate = rate(update);
                 adam.step(player.parameters(level), loss)
             };
-            Ok((0..updates).map(update).collect())
+            Ok((0..updates)
+                .step_by(if level == Level::Subtask { ZETA_STRIDE } else { 1 })
+                .map(update)
+                .collect())
         })?;
         self.fit_updates += updates;
         if let Some(chunks) = self.player.chunks.as_mut().filter(|_| updates > 0 && done + updates == total) {
@@ -114,24 +124,28 @@ impl Pupil {
         settings: &Settings,
     ) -> Result<()> {
         let own = &settings.dtil;
-        let round: Round<'_> = self.critic.judge(turns, rewards, own.round_updates, &mut role.rng)?;
+        let round = self.critic.judge(turns, rewards, own.round_updates, &mut role.rng)?;
         // The more recorded steps there are, the more the likelihood knows, and the less IQ-Learn should move it.
         let iq_weight = own.iq_steps / role.corpus.entries.len() as f32 / own.loss.temperature;
         if iq_weight > 0.0 {
             self.iq.replay.store(&mut role.table, experiences(turns, own.replay, &mut role.rng).iter());
-            self.iq.expert = self.examples.transitions(&role.corpus, own.round_updates * own.batch, &mut role.rng);
+            self.iq.expert =
+                self.examples.transitions(&role.corpus, own.round_updates * own.batch, &mut role.rng);
         }
-        let anchor = Anchor { examples: &self.examples, likelihood: &self.likelihood, batch: settings.hbc.batch };
+        let anchor =
+            Anchor { examples: &self.examples, likelihood: &self.likelihood, batch: settings.hbc.batch };
         let learn = |role: &Role, player: &mut Player, level, adam: &mut Adam, rng: &mut Generator| {
             let played = round.log_probabilities(player, level)?;
             // IQ-Learn takes a choice's logits as its Q, and a continuous action has none.
-            let has_q = self.iq.expert.len() > 0 && (level == Level::Subtask || role.model.layout().is_discrete());
+            let has_q =
+                self.iq.expert.len() > 0 && (level == Level::Subtask || role.model.layout().is_discrete());
             adam.rate = rate;
             let update = |batch: &Vec<usize>| {
                 track(player.parameters(level));
                 let iq = has_q.then(|| {
                     let batch = self.iq.batch(own.batch, rng);
-                    batch.objective(&mut *player.model, None, &role.table, level, &own.loss, rng).loss * iq_weight
+                    batch.objective(&mut *player.model, None, &role.table, level, &own.loss, rng).loss
+                        * iq_weight
                 });
                 let loss = anchor.loss(player, &role.corpus, level, rng)
                     + round.loss(player, level, batch, &played) * own.matching;
@@ -147,23 +161,28 @@ impl Pupil {
         learned
     }
 
-    /// Archives a pupil, or that there is none yet. The role's own model must have been restored already.
-    pub fn archive(pupil: &mut Option<Self>, role: &mut Role, settings: &Settings, archive: &mut Archive) -> Result<()> {
-        let mut design: Option<PlayerDesign> = pupil.as_ref().map(|pupil| pupil.player.design());
+    /// Archives a learner, or that there is none yet. The role's own model must have been restored already.
+    pub fn archive(
+        learner: &mut Option<Self>,
+        role: &mut Role,
+        settings: &Settings,
+        archive: &mut Archive,
+    ) -> Result<()> {
+        let mut design: Option<PlayerDesign> = learner.as_ref().map(|learner| learner.player.design());
         archive.value("player", &mut design)?;
         if let Some(design) = design.filter(|_| archive.is_restoring()) {
             let player = Player::blank(design, &*role.model);
             let player = player.ok_or_else(|| archive.misfit("the player does not fit the model"))?;
-            *pupil = Some(Self::with(player, Examples::decoded(role)?, role, &mut role.rng.clone(), settings));
+            *learner = Some(Self::with(player, Examples::decoded(role)?, role, settings));
         }
-        let Some(pupil) = pupil else { return Ok(()) };
-        pupil.player.visit_tensors(|name, tensor| archive.tensors(&name, [tensor]))?;
+        let Some(learner) = learner else { return Ok(()) };
+        learner.player.visit_tensors(|name, tensor| archive.tensors(&name, [tensor]))?;
         archive.within("play", |archive| {
-            archive.value("fit_updates", &mut pupil.fit_updates)?;
-            archive.value("rates", &mut pupil.team_rates)?;
-            archive_pair(&mut pupil.adams, archive)?;
-            pupil.critic.archive(archive)?;
-            pupil.iq.archive(role, archive)
+            archive.value("fit_updates", &mut learner.fit_updates)?;
+            archive.value("rates", &mut learner.team_rates)?;
+            archive_pair(&mut learner.adams, archive)?;
+            learner.critic.archive(archive)?;
+            learner.iq.archive(role, archive)
         })
     }
 }
@@ -181,9 +200,11 @@ struct Anchor<'a> {
 
 impl Anchor<'_> {
     fn loss(&self, player: &Player, corpus: &Corpus, level: Level, rng: &mut Generator) -> Tensor<1> {
-        let draws = self.examples.draw(corpus, self.batch, rng);
+        let draws = self.examples.draw_for(level, corpus, self.batch, rng);
         match &player.chunks {
-            Some(chunks) if level == Level::Action => chunking::loss(chunks, player.model.layout(), corpus, &draws, rng),
+            Some(chunks) if level == Level::Action => {
+                chunking::loss(chunks, player.model.layout(), corpus, &draws, rng)
+            }
             _ => self.likelihood.loss(&*player.model, corpus, &draws, level, rng),
         }
     }
