@@ -1,8 +1,9 @@
 """Long recordings and many subtasks: python large.py PATH_TO_DTIL [PART...]
 
-The parts are `train`, `threads`, `million`, `subtasks`, `decode` and `stop`. The recordings are made up: one agent
-with 20 observation values and 2 action values, in episodes of 2,000 steps, a fifth of them labelled. It needs NumPy,
-SciPy, GNU time and two idle cores. Run it on two builds to compare them.
+The parts are `train`, `threads`, `million`, `subtasks`, `player`, `decode` and `stop`. All but `player` train `hbc`.
+
+The recordings are made up: one agent with 20 observation values and 2 action values, in episodes of 2,000 steps, a
+fifth of them labelled. It needs NumPy, SciPy, GNU time and two idle cores. Run it on two builds to compare them.
 """
 
 import json
@@ -47,10 +48,11 @@ def measure(label: str, *words: object) -> None:
     )
 
 
-def train(steps: int, subtasks: int, threads: int = 2) -> str:
-    out, demos = f"model-{steps}-{subtasks}-{threads}", write("train.npz", steps, subtasks)
-    label = f"train on {steps} steps, {subtasks} subtasks, {threads} threads"
-    measure(label, "train", "--demos", demos, "--out", out, "--subtasks", subtasks, "--threads", threads)
+def train(steps: int, subtasks: int, threads: int = 2, algo: str = "hbc") -> str:
+    out, demos = f"{algo}-{steps}-{subtasks}-{threads}", write("train.npz", steps, subtasks)
+    label = f"{algo} on {steps} steps, {subtasks} subtasks, {threads} threads"
+    flags = ("--subtasks", subtasks, "--threads", threads, "--algo", algo)
+    measure(label, "train", "--demos", demos, "--out", out, *flags)
     test = write("test.npz", 20_000, subtasks, labelled=1, seed=2)
     scores = json.loads(subprocess.check_output([DTIL, "eval", "--model", out, "--demos", test, "--json"]))
     print(f"    accuracy {scores['subtask_accuracy'][0]:.3f}, log-likelihood {scores['log_likelihood'][0]:.3f}")
@@ -58,7 +60,7 @@ def train(steps: int, subtasks: int, threads: int = 2) -> str:
 
 
 def usual() -> str:
-    return "model-100000-6-2" if os.path.exists("model-100000-6-2") else train(100_000, 6)
+    return "hbc-100000-6-2" if os.path.exists("hbc-100000-6-2") else train(100_000, 6)
 
 
 def threads() -> None:
@@ -76,7 +78,7 @@ def stop() -> None:
     demos = write("train.npz", 100_000, 60)
     for wait in (1, 3, 6, 4):
         with subprocess.Popen(
-            [DTIL, "train", "--demos", demos, "--out", "stopped", "--resume"], stderr=subprocess.DEVNULL
+            [DTIL, "train", "--demos", demos, "--out", "stopped", "--resume", "--algo", "hbc"], stderr=subprocess.DEVNULL
         ) as run:
             time.sleep(wait)
             asked = time.perf_counter()
@@ -91,6 +93,7 @@ if __name__ == "__main__":
         "threads": threads,
         "million": lambda: train(1_000_000, 6),
         "subtasks": lambda: train(100_000, 60),
+        "player": lambda: train(100_000, 6, algo="dtil"),
         "decode": decode,
         "stop": stop,
     }

@@ -8,7 +8,7 @@ fn main() -> dtil::Result<()> {
     println!("Learning from {} episodes of two agents who carry boxes together.", demos.episode_count());
 
     let learner = Dtil::builder().build(&demos, &Device::flex())?;
-    let trainer = Trainer::new(learner).environment(Movers::new()).evaluate_every(4000, 20);
+    let trainer = Trainer::new(learner).environment(Movers::new()).steps(40_000).evaluate_every(10_000, 20);
     let team = trainer
         .observe(|progress| {
             if let Some(team_return) = progress.metrics.get("team_return") {

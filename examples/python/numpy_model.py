@@ -20,7 +20,7 @@ class Agent:
         self.layout, self.architecture = role["layout"], role["model"]["network"]
         self.member = manifest["agents"][agent]["member"]
         if self.layout["encoder"]["history"] or not self.architecture["factored"]:
-            raise ValueError("this runs only `dtil` and `hbc` models of format version 2, with no history")
+            raise ValueError("this runs only `dtil` and `hbc` models of format version 2 or later, with no history")
 
     def inputs(self, observations: Any) -> tuple[Any, Any]:
         """π's input and ζ's, for one episode's observations from its start."""

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use super::process::Process;
 use super::{Line, MODULES, PettingZoo, Python};
-use crate::env::disturb_each_other;
+use crate::env::may_disturb_each_other;
 use crate::error::Result;
 
 /// All that it takes to make a world again.
@@ -49,7 +49,7 @@ impl Origin {
         let trial = || {
             let mut first = self.open_in_new_process()?;
             let mut second = self.open_beside(&first)?;
-            disturb_each_other(&mut first, &mut second)
+            may_disturb_each_other(&mut first, &mut second)
         };
         matches!(trial(), Ok(false))
     }

@@ -13,7 +13,7 @@ use super::terminal::{tell, warn};
 use super::{Outcome, arguments};
 
 pub fn needs_policy() -> Error {
-    Error::Settings("this environment has no expert of its own; give `--policy random`, or in Python `--policy MODULE:FACTORY`".into())
+    Error::Settings("this environment has no expert of its own; give `--policy random`, or for a `python:` world, `--policy MODULE:FACTORY`".into())
 }
 
 pub fn demos(arguments: arguments::Demos) -> Outcome {

@@ -117,15 +117,8 @@ fn as_text(scores: &[AgentScore], play: &Map<String, Value>, differences: &[Rate
         vec![name.replace('_', " "), if value.is_f64() { number(value.as_f64()) } else { value.to_string() }]
     };
     let figures: Vec<Vec<String>> = play.iter().filter(|(_, value)| value.is_number()).map(line).collect();
-    let mut events = vec![
-        ["agent", "event whose rate differs most", "recorded", "played, in 1,000 steps"]
-            .map(String::from)
-            .to_vec(),
-    ];
-    events.extend(differences.iter().map(|own| {
-        let [recorded, played] = [own.recorded_rate, own.played_rate].map(|rate| format!("{rate:.1}"));
-        vec![own.agent.clone(), format!("{} {}", own.value, own.event), recorded, played]
-    }));
+    let mut events = vec![RateDifference::HEADINGS.map(String::from).to_vec()];
+    events.extend(differences.iter().map(RateDifference::cells));
     // Each with its rows of headings, and its columns of text.
     let tables = [(agents, 1, 1), (subtasks, 1, 2), (figures, 0, 1), (events, 1, 2)];
     let shown = tables.iter().filter(|(rows, headings, _)| rows.len() > *headings);

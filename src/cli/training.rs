@@ -33,7 +33,7 @@ pub fn train(arguments: arguments::Train) -> Outcome {
     let earlier = recipe.from.as_ref().map(|folder| Team::load(folder, &device)).transpose()?;
     let demos = arguments.reading.load(&arguments.demos, earlier.as_ref())?;
     terminal::warn(&recipe.algo.warnings(&demos));
-    terminal::warn(&recipe.notes()?);
+    terminal::warn(&recipe.notes());
     let python = arguments.bridge.python()?;
     let mut world = arguments.env.as_deref().map(|name| World::open(name, None, &python)).transpose()?;
     if let Some(world) = &mut world {

@@ -77,14 +77,14 @@ pub fn follows_its_seed(environment: &mut dyn Environment) -> Result<bool> {
     Ok(opening(environment, 0, || Ok(()))? == opening(environment, 0, || Ok(()))?)
 }
 
-/// Whether playing in `other` changes an episode of `environment`, as when the two share a global variable.
-pub(crate) fn disturb_each_other(
+/// Whether playing in `other` may change an episode of `environment`, as when the two share a global variable. Of a
+/// world that ignores its seed, that cannot be ruled out.
+pub(crate) fn may_disturb_each_other(
     environment: &mut dyn Environment,
     other: &mut dyn Environment,
 ) -> Result<bool> {
     let alone = opening(environment, 0, || Ok(()))?;
-    let is_repeatable = alone == opening(environment, 0, || Ok(()))?;
-    Ok(is_repeatable && alone != opening(environment, 0, || opening(other, 1, || Ok(())).map(drop))?)
+    Ok(alone != opening(environment, 0, || opening(other, 1, || Ok(())).map(drop))?)
 }
 
 /// What is seen in the first steps of random play. `meanwhile` is called once, after the reset.

@@ -7,7 +7,7 @@ mod session;
 
 use serde::{Deserialize, Serialize};
 
-pub(crate) use check::disturb_each_other;
+pub(crate) use check::may_disturb_each_other;
 pub use check::{CheckReport, check, follows_its_seed};
 pub(crate) use factory::Factory;
 pub use policy::{Decision, RandomPolicy, TeamPolicy};

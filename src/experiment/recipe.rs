@@ -132,17 +132,17 @@ impl Recipe {
         Ok(Self { resumed: crate::train::first_release_run(folder.as_ref())?.map(Box::new), ..self })
     }
 
-    /// A line for each setting that the recipe changes to no effect.
-    pub fn notes(&self) -> Result<Vec<String>> {
-        let settings = self.settings(Settings::default())?;
-        let mut notes = settings.notes();
-        if self.algo != Algorithm::Dtil && settings.dtil.copies != Settings::default().dtil.copies {
-            notes.push(format!(
-                "only `dtil` practises in copies of a world; `{}` takes none",
-                self.algo.name()
-            ));
-        }
-        Ok(notes)
+    /// A line for each setting that the recipe gives to no effect.
+    pub fn notes(&self) -> Vec<String> {
+        let mut given = Vec::new();
+        self.overrides.iter().for_each(|table| overlay::flatten("", table.clone().into(), &mut given));
+        let note = |(path, _): &(String, Value)| match &path[..] {
+            "dtil.copies" if self.algo != Algorithm::Dtil => {
+                Some(format!("`copies` has no effect on `{}`", self.algo.name()))
+            }
+            path => Settings::retirement_note(path),
+        };
+        given.iter().filter_map(note).collect()
     }
 
     pub(super) fn with_table(self, table: Table) -> Result<Self> {

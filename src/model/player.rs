@@ -15,12 +15,14 @@ pub(crate) struct Player {
     pub model: Box<dyn AgentModel>,
     /// For continuous actions, this stands in for that model's π.
     pub chunks: Option<ChunkPolicy>,
+    pub has_practised: bool,
 }
 
 /// All that it takes to make a player ready for its stored tensors.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct PlayerDesign {
     pub chunks: Option<ChunkDesign>,
+    has_practised: bool,
 }
 
 impl Player {
@@ -34,7 +36,7 @@ impl Player {
         if let Some(network) = Network::of_mut(&mut *model) {
             (network.recogniser, network.player) = (None, None);
         }
-        Self { model, chunks }
+        Self { model, chunks, has_practised: false }
     }
 
     /// `None` if the design does not fit the model.
@@ -44,7 +46,7 @@ impl Player {
             return None;
         }
         let chunks = design.chunks.map(|chunks| ChunkPolicy::blank(chunks, layout, rng, &model.device()));
-        Some(Self::new(model, chunks))
+        Some(Self { has_practised: design.has_practised, ..Self::new(model, chunks) })
     }
 
     /// A model that predicts as this one does, and acts as the player does. A custom model has no place for a second
@@ -56,7 +58,10 @@ impl Player {
     }
 
     pub fn design(&self) -> PlayerDesign {
-        PlayerDesign { chunks: self.chunks.as_ref().map(|chunks| chunks.design.clone()) }
+        PlayerDesign {
+            chunks: self.chunks.as_ref().map(|chunks| chunks.design.clone()),
+            has_practised: self.has_practised,
+        }
     }
 
     /// The tensors that one level learns.
@@ -72,7 +77,7 @@ impl Player {
         &mut self,
         mut visit: impl FnMut(String, &mut Tensor<2>) -> Result<(), E>,
     ) -> Result<(), E> {
-        for (level, word) in [(Level::Subtask, "zeta"), (Level::Action, "pi")] {
+        for (level, word) in super::store::LEVELS {
             let named = match &mut self.chunks {
                 Some(chunks) if level == Level::Action => chunks.named_tensors(),
                 _ => super::named_parameters(&mut *self.model, level),

@@ -21,7 +21,7 @@ use crate::random::{self, Stream};
 
 pub(crate) const MANIFEST: &str = "model.json";
 const VERSION: u64 = 3;
-const LEVELS: [(Level, &str); 2] = [(Level::Subtask, "zeta"), (Level::Action, "pi")];
+pub(super) const LEVELS: [(Level, &str); 2] = [(Level::Subtask, "zeta"), (Level::Action, "pi")];
 
 /// Named matrices on the host: the shape, and the values.
 pub(crate) type Tensors = BTreeMap<String, ([usize; 2], Vec<f32>)>;

@@ -183,7 +183,7 @@ impl Team {
         })
     }
 
-    /// The figures as JSON, and any warning.
+    /// The figures as JSON, and the warnings.
     fn play(
         &self,
         py: Python<'_>,
@@ -191,17 +191,22 @@ impl Team {
         env: Option<Named>,
         settings: (usize, u64, f32),
         demos: Option<&Demos>,
-    ) -> PyResult<(String, Option<String>)> {
+    ) -> PyResult<(String, Vec<String>)> {
         let (episodes, seed, temperature) = settings;
         let (team, demos) = (self.0.clone(), demos.map(|demos| demos.0.clone()));
         Job { host: Some(host), ..Job::default() }.run(py, move |link| {
             let mut actor = team.actor().with_temperature(temperature)?;
             let world = &mut *open_world(env.as_ref(), None, link)?.0;
             let returns = eval::returns(world, &mut actor, episodes, seed)?;
-            let likeness =
-                demos.as_ref().map(|demos| Likeness::of_play(world, &mut actor, demos, seed)).transpose()?;
-            let warning = sharpening_warning(world, &team, temperature, demos.as_ref(), seed)?;
-            Ok((json!([returns, likeness]).to_string(), warning))
+            let (mut warnings, mut likeness) = (Vec::new(), None);
+            match demos.as_ref().map(|demos| Likeness::of_play(world, &mut actor, demos, seed)) {
+                Some(Err(error @ Error::Unsupported(_))) => {
+                    warnings.push(format!("the play is not compared with the recordings: {error}"));
+                }
+                compared => likeness = compared.transpose()?,
+            }
+            warnings.extend(sharpening_warning(world, &team, temperature, demos.as_ref(), seed)?);
+            Ok((json!([returns, likeness]).to_string(), warnings))
         })
     }
 }

@@ -93,7 +93,7 @@ pub fn train(py: Python<'_>, demos: &Demos, host: Py<PyAny>, order: Order) -> Py
             .transpose()?
             .map(|opened| opened.0);
         let mut warnings = recipe.algo.warnings(&demos);
-        warnings.extend(recipe.notes()?);
+        warnings.extend(recipe.notes());
         if let Some(world) = &mut world {
             warnings.extend(recipe.algo.warning_about(&mut **world)?);
         }

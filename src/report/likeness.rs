@@ -5,7 +5,7 @@ use crate::demos::Demonstrations;
 use crate::env::Environment;
 use crate::error::{Error, Result};
 use crate::eval::returns;
-use crate::experiment::Likeness;
+use crate::experiment::{Likeness, RateDifference};
 use crate::model::Team;
 
 const EPISODES: usize = 30;
@@ -40,17 +40,14 @@ pub(super) fn likeness(
         ],
         vec!["steps in stalls".into(), percent(likeness.recorded_stall_share), percent(likeness.stall_share)],
     ];
-    let events = likeness.rate_differences.iter().map(|own| {
-        let [recorded, played] = [own.recorded_rate, own.played_rate].map(|rate| format!("{rate:.1}"));
-        vec![own.agent.clone(), format!("{} {}", own.value, own.event), recorded, played]
-    });
     Ok(format!(
         "<p class=\"{class}\">{verdict} A classifier tells the two apart with an accuracy of {:.2}, where 0.5 is chance.</p>\
-         {}<p>The played return is the mean of {EPISODES} episodes. In a stall, nothing that the agent observes changes \
+         {}<p>The played return is the mean of {EPISODES} episodes. In a stall, the agent sees no event \
          for longer than in nearly all of the recordings.</p>\
-         <h3>The events whose rates differ most</h3><p>How often each happens in 1,000 steps.</p>{}",
+         <h3>The events whose rates differ most</h3><p>An event is an observed value crossing a threshold, such as \
+         a flag turning on. Rates are for 1,000 steps.</p>{}",
         likeness.distinguishability,
         table(&["", "recorded", "played"], totals),
-        table(&["agent", "event", "recorded", "played"], events)
+        table(&RateDifference::HEADINGS, likeness.rate_differences.iter().map(RateDifference::cells))
     ))
 }

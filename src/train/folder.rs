@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::log::Logs;
 use crate::error::{Error, Result, ensure};
 use crate::files;
-use crate::learn::{Archive, Budget, Provenance, overlay};
+use crate::learn::{Archive, Budget, DtilSettings, Provenance, overlay};
 use crate::model::MANIFEST;
 
 const IDENTITY: &str = "run.json";
@@ -74,6 +74,13 @@ impl Identity {
         Self { exact_steps: true, ..earlier }
     }
 
+    /// An earlier release's run goes on by today's method, so it is not held to its settings for the old one.
+    fn with_method_of(mut self, today: &Self) -> Self {
+        let steps = self.provenance.settings.dtil.steps;
+        self.provenance.settings.dtil = DtilSettings { steps, ..today.provenance.settings.dtil.clone() };
+        self
+    }
+
     fn differences(&self, stored: &Self) -> Vec<String> {
         let [now, then] = [self, stored].map(|identity| {
             let mut leaves = Vec::new();
@@ -121,9 +128,12 @@ impl Folder {
         let mut original = None;
         match existing {
             Existing::Resume if has(IDENTITY) => {
-                let stored: Identity =
+                let mut stored: Identity =
                     files::parse_versioned(&identity_path, &files::read(&identity_path)?, VERSION)?;
-                original = (stored.version < VERSION).then(|| identity.as_started(&stored));
+                if stored.version < VERSION {
+                    original = Some(identity.as_started(&stored));
+                    stored = stored.with_method_of(identity);
+                }
                 let differences = original.as_ref().unwrap_or(identity).differences(&stored).join("; ");
                 ensure!(
                     differences.is_empty(),

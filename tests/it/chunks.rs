@@ -3,7 +3,7 @@
 use dtil::domains::Domain;
 use dtil::model::Actor;
 use dtil::{
-    Action, ActionSpace, AgentSpace, Decision, Demonstrations, Device, Dtil, Environment, Observation,
+    Action, ActionSpace, AgentSpace, Decision, Demonstrations, Device, Dtil, Environment, Hbc, Observation,
     Result, Settings, Step, Team, Trainer, eval,
 };
 use rand::{RngExt, SeedableRng};
@@ -30,8 +30,7 @@ impl Wiping {
         let mut person = |seen: &[Observation]| {
             let place = seen[0].values[0];
             if calls % 100 == 0 {
-                let angle = ((place - MIDDLE) / REACH).asin();
-                phase = if rng.random() { angle } else { std::f32::consts::PI - angle };
+                phase = ((place - MIDDLE) / REACH).asin();
                 pace = rng.random_range(0.12..0.2);
             }
             calls += 1;
@@ -50,7 +49,7 @@ impl Environment for Wiping {
     }
 
     fn reset(&mut self, seed: u64) -> Result<Vec<Observation>> {
-        let place = MIDDLE + REACH * Pcg32::seed_from_u64(seed).random_range(-0.5..0.5);
+        let place = MIDDLE + REACH * if Pcg32::seed_from_u64(seed).random() { 1.0 } else { -1.0 };
         *self = Self { by_offsets: self.by_offsets, place, ..Self::default() };
         Ok(vec![Observation::new([place])])
     }
@@ -95,9 +94,13 @@ fn a_person_is_imitated_in_chunks_of_places_or_of_offsets() {
         let mut world = Wiping { by_offsets, ..Wiping::default() };
         let demos = world.demos();
         let team = trained(&demos, 1);
-        let ours = eval::returns(&mut world, &mut team.actor(), 50, 1).unwrap().team_return;
+        let step_by_step =
+            Trainer::new(Hbc::builder().subtasks(1).build(&demos, &Device::flex()).unwrap()).run().unwrap();
+        let [ours, unplanned] = [&team, &step_by_step]
+            .map(|team| eval::returns(&mut world, &mut team.actor(), 50, 1).unwrap().team_return);
         let theirs = demos.mean_return().unwrap();
         assert!(plans_chunks(&team) && (ours / theirs - 1.0).abs() < 0.2, "{ours} against {theirs}");
+        assert!(unplanned < 0.5 * theirs, "one action at a time earns {unplanned} of {theirs}");
     }
 }
 
@@ -109,7 +112,7 @@ fn a_switch_or_a_pin_ends_a_chunk() {
         let [first, second] = [1, 2].map(|other| action_after(&team, &[places[0], places[other]], &pins));
         first != second
     };
-    let (on_one_side, across) = ([350.0, 340.0, 360.0], [350.0, 640.0, 660.0]);
+    let (on_one_side, across) = ([350.0, 340.0, 360.0], [465.0, 535.0, 540.0]);
     assert!(!reacts(on_one_side, [None; 2]) && !reacts(across, [Some(0); 2]));
     assert!(reacts(across, [None; 2]), "a switch");
     assert!(reacts(on_one_side, [None, Some(0)]), "a pin to the subtask that it already had");

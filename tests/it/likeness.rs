@@ -82,6 +82,11 @@ fn a_shared_reward_counts_once_in_the_recorded_return() {
     let likeness = Likeness::of_play(&mut *world, &mut *Domain::Movers.expert(), &demos, 0).unwrap();
     // Each step costs the team 1.
     assert!((likeness.recorded_return.unwrap() + demos.step_count() as f64 / 6.0).abs() < 1e-9);
+
+    // A team that earns nothing does not show how its world counts, and nothing is guessed.
+    let (demos, mut world) = (Domain::Flood.demonstrations(6, 0).unwrap(), Domain::Flood.environment());
+    let mut idle = |_: &[Observation]| vec![Decision::new(Action::Discrete(4)); 2];
+    assert_eq!(Likeness::of_play(&mut *world, &mut idle, &demos, 0).unwrap().recorded_return, None);
 }
 
 #[test]

@@ -27,7 +27,7 @@ struct Track {
     is_slippery: bool,
     /// Whether places and actions are real values, and not flags and choices.
     is_real: bool,
-    cell: usize,
+    place: f32,
     in_ditch: bool,
     time: usize,
     rng: Pcg32,
@@ -35,13 +35,13 @@ struct Track {
 
 impl Track {
     fn new(is_real: bool, is_slippery: bool) -> Self {
-        Self { is_slippery, is_real, cell: 0, in_ditch: false, time: 0, rng: Pcg32::seed_from_u64(0) }
+        Self { is_slippery, is_real, place: 0.0, in_ditch: false, time: 0, rng: Pcg32::seed_from_u64(0) }
     }
 
-    fn observe(&mut self) -> Vec<Observation> {
+    fn observe(&self) -> Vec<Observation> {
         let mut values: Vec<f32> = match self.is_real {
-            true => vec![self.cell as f32 + 0.01 * self.rng.random::<f32>()],
-            false => (0..LAP).map(|cell| f32::from(cell == self.cell)).collect(),
+            true => vec![self.place],
+            false => (0..LAP).map(|cell| f32::from(cell == self.place as usize)).collect(),
         };
         values.push(self.in_ditch.into());
         vec![Observation::new(values)]
@@ -74,14 +74,13 @@ impl Environment for Track {
     }
 
     fn step(&mut self, actions: &[Action]) -> Result<Step> {
-        let goes_forward =
-            if self.is_real { actions[0].continuous()?[0] > 0.0 } else { actions[0].discrete()? == 1 };
-        let advances = goes_forward && !self.in_ditch;
-        self.in_ditch =
-            if self.in_ditch { goes_forward } else { self.is_slippery && self.rng.random_bool(0.25) };
-        self.cell = (self.cell + usize::from(advances)) % LAP;
+        let push = if self.is_real { actions[0].continuous()?[0] } else { actions[0].discrete()? as f32 };
+        let ahead = self.place + if self.in_ditch { 0.0 } else { push.max(0.0) };
+        let slips = self.is_slippery && self.rng.random_bool(if self.is_real { 0.05 } else { 0.25 });
+        self.in_ditch = if self.in_ditch { push > 0.0 } else { slips };
+        self.place = ahead % LAP as f32;
         self.time += 1;
-        let lap = f32::from(advances && self.cell == 0);
+        let lap = f32::from(ahead >= LAP as f32);
         Ok(Step::new(self.observe()).rewards([lap]).truncated(self.time == 60))
     }
 }
@@ -97,15 +96,16 @@ fn earned(mut world: impl Environment, team: &Team) -> f64 {
 
 #[test]
 fn practice_teaches_what_the_recordings_never_show() {
-    for is_real in [false, true] {
+    // Going forward in the ditch as on the track makes about three laps. Real actions have no noise, so that never
+    // leaves the ditch, and makes about one.
+    for (is_real, least_practised, most_unrewarded) in [(false, 4.4, 3.8), (true, 2.2, 1.4)] {
         let (demos, world) = (Track::demos(is_real), Track::new(is_real, true));
         let [practised, unrewarded] = ["", "dtil = { matching = 0, iq_steps = 0 }"].map(|toml| {
             let trainer = Trainer::new(dtil(&demos, toml)).environments(|| world.clone()).steps(60_000);
             earned(world.clone(), &trainer.run().unwrap())
         });
-        // Leaving the ditch at once, and otherwise going forward as the recordings do, makes six laps.
         assert!(
-            practised > 5.0 && unrewarded < 4.5,
+            practised > least_practised && unrewarded < most_unrewarded,
             "real values {is_real}: {practised} against {unrewarded}"
         );
     }
@@ -195,15 +195,26 @@ fn a_table_without_actions_gets_no_fit_for_play() {
 }
 
 #[test]
+fn starting_from_a_practised_team_says_that_its_practice_is_lost() {
+    let (world, mut warnings) = (Cue::discrete(), Vec::new());
+    let demos = world.demos(8, 0);
+    let fitted = Trainer::new(learner(Algorithm::Dtil, &demos, 0)).run().unwrap();
+    for earlier in [fitted, train(Algorithm::Dtil, &world, &demos)] {
+        let builder = Dtil::builder().settings(small(&demos)).starting_from(earlier);
+        let (learner, mut own) = (builder.build(&demos, &Device::flex()).unwrap(), String::new());
+        Trainer::new(learner).on_warning(|warning| own += warning).run().unwrap();
+        warnings.push(own);
+    }
+    assert!(warnings[0].is_empty() && warnings[1].contains("is not carried over"), "{warnings:?}");
+}
+
+#[test]
 fn retired_settings_are_accepted_with_a_note() {
-    let retired = "dtil = { offline_updates = 1, offline_rate = 0.1, update_every = 1, e_step_every = 1, warm_steps = 1 }";
-    let notes = Recipe::default().with_toml(retired).unwrap().notes().unwrap();
-    assert!(notes.len() == 5 && notes[0].contains("`dtil.offline_updates` no longer applies"), "{notes:?}");
-    assert_eq!(Recipe::default().with_toml("dtil.copies = 2").unwrap().notes().unwrap(), [""; 0]);
-    assert_eq!(
-        Recipe::default().with_toml("algo = 'bc'\ndtil.copies = 2").unwrap().notes().unwrap().len(),
-        1
-    );
+    let retired = "dtil = { offline_updates = 1, offline_rate = 0.1, update_every = 1, e_step_every = 1, warm_steps = 1000 }";
+    let notes = Recipe::default().with_toml(retired).unwrap().notes();
+    assert!(notes.len() == 5 && notes.iter().all(|note| note.contains("no longer applies")), "{notes:?}");
+    assert_eq!(Recipe::default().with_toml("dtil.copies = 2").unwrap().notes(), [""; 0]);
+    assert_eq!(Recipe::default().with_toml("algo = 'bc'\ndtil.copies = 2").unwrap().notes().len(), 1);
 }
 
 #[test]

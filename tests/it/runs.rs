@@ -64,7 +64,7 @@ fn damaged_and_newer_files_get_a_clear_error() {
     }
     let manifest = fs::read_to_string(folder.path().join("model.json")).unwrap();
     for (old, new, word) in
-        [("\"version\": 2", "\"version\": 99", "newer"), ("16\n", "4000000000\n", "does not fit")]
+        [("\"version\": 3", "\"version\": 99", "newer"), ("16\n", "4000000000\n", "does not fit")]
     {
         fs::write(folder.path().join("model.json"), manifest.replace(old, new)).unwrap();
         assert_fails(load(), &[word]);

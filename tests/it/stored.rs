@@ -4,8 +4,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use dtil::experiment::Algorithm;
+use dtil::model::Actor;
 use dtil::train::Existing;
-use dtil::{Demonstrations, Device, Settings, Team, Trainer, eval};
+use dtil::{ActionSpace, Demonstrations, Device, Observation, Settings, Team, Trainer, eval};
 
 use crate::support::*;
 
@@ -31,9 +32,11 @@ fn stored_demonstrations_open() {
 #[test]
 fn every_learners_stored_model_opens_and_its_checkpoint_resumes() {
     let second = [Algorithm::Dtil, Algorithm::Hbc, Algorithm::DtilPaper].map(|algorithm| (2, algorithm));
-    for (version, algorithm) in Algorithm::ALL.iter().map(|&algorithm| (1, algorithm)).chain(second) {
-        let (stored, copy) =
-            (path(&format!("v{version}/{}", algorithm.name())), tempfile::tempdir().unwrap());
+    let older = Algorithm::ALL.iter().map(|&algorithm| (1, algorithm)).chain(second);
+    let older = older.map(|(version, algorithm)| (format!("v{version}/{}", algorithm.name()), algorithm));
+    let third = ["v3/dtil", "v3/chunks"].map(|folder| (folder.to_owned(), Algorithm::Dtil));
+    for (folder, algorithm) in older.chain(third) {
+        let (stored, copy) = (path(&folder), tempfile::tempdir().unwrap());
         let demos = Demonstrations::load(stored.join("demos.npz")).unwrap();
         let expected: f64 =
             fs::read_to_string(stored.join("log_likelihood.txt")).unwrap().trim().parse().unwrap();
@@ -50,20 +53,68 @@ fn every_learners_stored_model_opens_and_its_checkpoint_resumes() {
             serde_json::from_slice(&fs::read(stored.join("run.json")).unwrap()).unwrap();
         let settings: Settings = serde_json::from_value(run["settings"].clone()).unwrap();
         let learner = algorithm.build(&demos, None, &settings, 0, &Device::flex()).unwrap();
-        let (world, mut seen) = (Cue::new(vec![demos.spaces()[0].actions.clone()]), Vec::new());
-        let world = if world.actions[0].choices().is_some() {
-            world
-        } else {
-            Cue::new(vec![dtil::ActionSpace::continuous([-1.0], [1.0])])
-        };
+        let mut seen = Vec::new();
         Trainer::new(learner)
-            .environment(world)
+            .environments(|| world_of(&demos))
             .folder(copy.path(), Existing::Resume)
             .observe(|progress| seen.push(progress.iteration))
             .run()
             .unwrap();
         assert_eq!(seen[0], dtil::train::history(&stored).unwrap().len() + 1, "{algorithm:?}");
     }
+}
+
+/// Players of discrete actions, and of chunks.
+#[test]
+fn stored_players_act_as_they_did() {
+    for folder in ["v3/dtil", "v3/chunks"].map(path) {
+        let (team, demos) = (
+            Team::load(&folder, &Device::flex()).unwrap(),
+            Demonstrations::load(folder.join("demos.npz")).unwrap(),
+        );
+        let expected: Vec<f32> =
+            serde_json::from_slice(&fs::read(folder.join("actions.json")).unwrap()).unwrap();
+        let found = actions_along(&team, &demos);
+        assert!(
+            found.len() == expected.len()
+                && found.iter().zip(&expected).all(|(found, expected)| (found - expected).abs() < 1e-3)
+        );
+    }
+}
+
+/// What the first agent does when it is shown each recorded observation in turn.
+fn actions_along(team: &Team, demos: &Demonstrations) -> Vec<f32> {
+    let (mut actor, mut actions) = (Actor::new(team.agent(0), 0), Vec::new());
+    for trajectory in demos.episodes().map(|episode| episode.agent(0)) {
+        actor.reset(0);
+        for step in trajectory.steps() {
+            let action = actor.act(&Observation::new(trajectory.observation(step))).unwrap().action;
+            actions.push(
+                action.discrete().map_or_else(|_| action.continuous().unwrap()[0], |choice| choice as f32),
+            );
+        }
+    }
+    actions
+}
+
+#[test]
+fn a_run_of_the_second_release_takes_todays_method_and_keeps_its_steps() {
+    let (stored, copy) = (path("v2/dtil"), tempfile::tempdir().unwrap());
+    contents(&stored).into_iter().for_each(|(name, bytes)| fs::write(copy.path().join(name), bytes).unwrap());
+    let run: serde_json::Value = serde_json::from_slice(&fs::read(stored.join("run.json")).unwrap()).unwrap();
+    let mut settings: Settings = serde_json::from_value(run["settings"].clone()).unwrap();
+    settings.dtil = Settings::default().with_toml("dtil.copies = 3").unwrap().dtil;
+    let demos = Demonstrations::load(stored.join("demos.npz")).unwrap();
+    let learner = Algorithm::Dtil.build(&demos, None, &settings, 0, &Device::flex()).unwrap();
+    let trainer =
+        Trainer::new(learner).environments(|| world_of(&demos)).folder(copy.path(), Existing::Resume);
+    let progress = trainer.run_to_outcome().unwrap().progress;
+    assert!(run["steps"] == progress.steps && progress.metrics.contains_key("event_gap"), "{progress:?}");
+}
+
+fn world_of(demos: &Demonstrations) -> Cue {
+    let actions = demos.spaces().swap_remove(0).actions;
+    Cue::new(vec![if actions.choices().is_some() { actions } else { ActionSpace::continuous([-1.0], [1.0]) }])
 }
 
 /// The first team has a shared role with a recogniser, merged subtasks, and the columns of a table. The second's

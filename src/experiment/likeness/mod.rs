@@ -40,7 +40,8 @@ pub struct Likeness {
     pub recorded_stall_share: f64,
     /// The events whose rates differ most clearly, and first the clearest. Each is of another value.
     pub rate_differences: Vec<RateDifference>,
-    /// The recordings' mean return, if they have rewards. A reward that the team shares counts once.
+    /// The recordings' mean return, if they have rewards. A reward that the team shares counts once. Only play that
+    /// earns something shows whether it is shared, so a team that earns nothing gets `None`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub recorded_return: Option<f64>,
     /// That return over as many steps as a played episode has, if time limits of two lengths ended the episodes.
@@ -86,8 +87,9 @@ impl Likeness {
         let recorded = first_episodes(demos)?.fitted_to(environment)?;
         let Play { demos: played, reward_share } = Play::as_long_as(&recorded, environment, policy, seed)?;
         let mut likeness = Self::compare([&recorded, &played], &environment.spaces(), seed)?;
-        let returns = [&mut likeness.recorded_return, &mut likeness.recorded_return_at_played_length];
-        returns.into_iter().flatten().for_each(|total| *total *= reward_share);
+        for total in [&mut likeness.recorded_return, &mut likeness.recorded_return_at_played_length] {
+            *total = total.zip(reward_share).map(|(total, share)| total * share);
+        }
         Ok(likeness)
     }
 
@@ -125,10 +127,22 @@ impl Likeness {
     }
 }
 
+#[cfg(feature = "report")]
+impl RateDifference {
+    /// The headings of a table whose rows are [`cells`](Self::cells).
+    pub(crate) const HEADINGS: [&str; 4] =
+        ["agent", "event whose rate differs most", "recorded /1,000", "played /1,000"];
+
+    pub(crate) fn cells(&self) -> Vec<String> {
+        let [recorded, played] = [self.recorded_rate, self.played_rate].map(|rate| format!("{rate:.1}"));
+        vec![self.agent.clone(), format!("{} {}", self.value, self.event), recorded, played]
+    }
+}
+
 /// Says so if a temperature below 1 makes a team's play less like the recordings. Where people mostly wait, the
 /// likeliest action is to wait, and sharpening then makes the team stall.
 ///
-/// Without recordings, it looks only for more stalls than the team has at temperature 1.
+/// With fewer than four recorded episodes, it looks only for more stalls than the team has at temperature 1.
 pub fn sharpening_warning(
     environment: &mut dyn Environment,
     team: &Team,
@@ -139,8 +153,9 @@ pub fn sharpening_warning(
     if temperature >= 1.0 || team.agents().all(|model| !model.layout().is_discrete()) {
         return Ok(None);
     }
+    let demos = demos.filter(|demos| demos.episode_count() >= FEWEST_EPISODES);
     let reference = match demos {
-        Some(demos) => demos.clone().first_episodes(demos.episode_count().min(MOST_EPISODES))?,
+        Some(demos) => first_episodes(demos)?,
         None => Demonstrations::record(environment, &mut team.actor(), STAND_IN_EPISODES, seed)?,
     };
     let reference = reference.fitted_to(environment)?;
@@ -179,8 +194,9 @@ fn first_episodes(demos: &Demonstrations) -> Result<Demonstrations> {
 
 struct Play {
     demos: Demonstrations,
-    /// The team's reward as a share of its agents' sum. It is 1 / agents where they share one reward.
-    reward_share: f64,
+    /// The team's reward as a share of its agents' sum. It is 1 / agents where they share one reward, and
+    /// unknown if several agents earned nothing.
+    reward_share: Option<f64>,
 }
 
 impl Play {
@@ -206,7 +222,11 @@ impl Play {
             })?;
         }
         drop(session);
-        let reward_share = if sizes[1] > 0.0 { sizes[0] / sizes[1] } else { 1.0 };
+        let reward_share = if sizes[1] > 0.0 {
+            Some(sizes[0] / sizes[1])
+        } else {
+            (recorded.agent_count() == 1).then_some(1.0)
+        };
         Ok(Self { demos: recorder.finish()?.fitted_to(environment)?, reward_share })
     }
 }

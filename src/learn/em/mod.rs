@@ -19,8 +19,8 @@ mod windows;
 
 use burn::tensor::Device;
 pub(crate) use e_step::Draw;
-pub(crate) use fit::Fit;
 use fit::Start;
+pub(crate) use fit::{Fit, LABELLED_WEIGHT};
 use grouping::Grouping;
 pub(crate) use m_step::{ANONYMOUS, Likelihood};
 

@@ -7,7 +7,7 @@ use crate::learn::parts::replay::Replay;
 use crate::learn::parts::roles::Roles;
 use crate::learn::play::{PlayerLearner, Rounds};
 use crate::learn::{Archive, Builder, Iteration, Learner, Practice, Provenance, share};
-use crate::model::Team;
+use crate::model::{Player, Team};
 
 /// The default learner. It finds the subtasks as [`Hbc`](crate::Hbc) does, and then learns to play: by a long fit to
 /// the recordings, and by practice if there is an environment.
@@ -15,6 +15,8 @@ pub struct Dtil {
     roles: Roles<State>,
     setup: Setup,
     rounds: Rounds,
+    /// What to tell the user at the first iteration.
+    warning: Option<String>,
 }
 
 struct State {
@@ -41,7 +43,13 @@ impl Dtil {
 
     fn new(plan: &Plan<'_>) -> Result<Self> {
         let (setup, roles) = Setup::new(plan, Replay::table_rows(plan.settings.dtil.replay))?;
-        Ok(Self { roles, setup, rounds: Rounds::default() })
+        let mut earlier_players = plan.start().into_iter().flat_map(Team::agents).filter_map(Player::of);
+        let warning = earlier_players.any(|player| player.has_practised).then(|| {
+            "what the earlier model learned in practice is not carried over, since its subtasks may change; \
+             the new one plays as well only if it practises too"
+                .into()
+        });
+        Ok(Self { roles, setup, rounds: Rounds::default(), warning })
     }
 
     /// The share of the fit for play that is done, in the role that has the most left.
@@ -70,6 +78,7 @@ impl Dtil {
 
 impl Learner for Dtil {
     fn iterate(&mut self, practice: &mut Practice<'_>) -> Result<Iteration> {
+        practice.warnings.extend(self.warning.take());
         let (settings, [for_em, for_fit, for_practice]) =
             (self.roles.provenance.settings.clone(), self.stage_shares(practice));
         if for_fit == 0.0 || self.roles.all.iter().any(|(_, state)| !state.fit.is_done()) {

@@ -106,8 +106,8 @@ fn following(corpus: &Corpus, entry: usize) -> impl Iterator<Item = usize> {
     })
 }
 
-/// The absolute error of one planned action, in units of the usual one. This is the likelihood of a Laplace
-/// distribution, whose best guess is the median: where people went either way, it picks one and not the middle.
+/// The absolute error of one planned action, in units of the usual one. Its best guess is the median, which
+/// follows what people mostly did, where the mean would blend in what they did now and then.
 pub(super) fn loss(
     policy: &ChunkPolicy,
     layout: &Layout,
@@ -161,8 +161,10 @@ fn with_linear_fit(design: ChunkDesign, role: &mut Role, examples: &Examples) ->
     for square in moments.iter_mut().step_by(width + 1) {
         *square = if *square > 0.0 { *square * (1.0 + RIDGE) } else { 1.0 };
     }
-    let whitening = inverse_root(moments, width, 0.0).into_iter().map(|value| value as f32);
-    policy.whitening = matrix(whitening.collect(), width, &device).transpose();
+    // Transposed here and not on the device, whose view would round otherwise than the copy in a checkpoint.
+    let inverse = inverse_root(moments, width, 0.0);
+    let transposed = (0..width * width).map(|cell| inverse[cell % width * width + cell / width] as f32);
+    policy.whitening = matrix(transposed.collect(), width, &device);
 
     // On whitened inputs, least squares is a mean of products.
     let whitened = policy.whitened(sample.inputs.clone());

@@ -5,7 +5,7 @@ use rayon::prelude::*;
 
 use crate::error::{Result, in_order};
 use crate::inference::{Corpus, Decoder, Filtering, Next, Stretch, Viterbi};
-use crate::learn::em::Draw;
+use crate::learn::em::{Draw, LABELLED_WEIGHT};
 use crate::learn::parts::replay::Transitions;
 use crate::learn::parts::roles::Role;
 use crate::model::{AgentModel, Level, View};
@@ -13,8 +13,6 @@ use crate::random::{self, Generator, Stream};
 
 /// Decoding takes this many steps at a time, which bounds its memory.
 const PIECE: usize = 4096;
-/// A labelled step is drawn this many times as often as another, since good play needs the true moments of switching.
-const LABELLED_WEIGHT: f64 = 3.0;
 /// The share of π's unlabelled steps that are shown under a subtask drawn by how well it explains the action.
 const ALIKE_SHARE: f64 = 0.7;
 /// How many draws stand for a distribution over subtasks at each step.

@@ -5,7 +5,7 @@ use rayon::prelude::*;
 
 use super::chunking;
 use super::examples::Examples;
-use super::ppo::Critic;
+use super::ppo::StateCritic;
 use super::reward::{Rates, Reward};
 use super::rollout::Turn;
 use crate::error::{Result, in_order};
@@ -34,7 +34,7 @@ pub(crate) struct PlayerLearner {
     likelihood: Likelihood,
     adams: [Adam; 2],
     fit_updates: usize,
-    critic: Critic,
+    critic: StateCritic,
     iq: Factored,
     /// Made when practice first needs it.
     reward: Option<Reward>,
@@ -58,7 +58,7 @@ impl PlayerLearner {
                     if is_chunked { Decay::Decoupled(settings.hbc.weight_decay) } else { Decay::None };
                 Adam::new(player.parameters(level), 0.0, decay)
             }),
-            critic: Critic::new(&*player.model, &mut role.rng.clone()),
+            critic: StateCritic::new(&*player.model, &mut role.rng.clone()),
             player,
             examples,
             // Dropout helps to predict people, and makes the agent dither.
@@ -124,6 +124,7 @@ impl PlayerLearner {
         settings: &Settings,
     ) -> Result<()> {
         let own = &settings.dtil;
+        self.player.has_practised = true;
         let round = self.critic.judge(turns, rewards, own.round_updates, &mut role.rng)?;
         // The more recorded steps there are, the more the likelihood knows, and the less IQ-Learn should move it.
         let iq_weight = own.iq_steps / role.corpus.entries.len() as f32 / own.loss.temperature;

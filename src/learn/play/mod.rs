@@ -49,8 +49,8 @@ impl Rounds {
         settings: &Settings,
     ) -> Result<usize> {
         let (taken, budget) = (practice.steps_taken(), practice.budget());
-        let steps = settings.dtil.round_steps.min(self.schedule.steps_left(taken, budget));
         let copies = practice.open_copies(settings.dtil.copies)?;
+        let steps = settings.dtil.round_steps.max(copies).min(self.schedule.steps_left(taken, budget));
         // The world of a run from before there were copies is in an episode that these agents have not seen.
         (self.states.len()..copies).for_each(|copy| practice.cut_episode(copy));
         self.states.resize(copies, vec![AgentState::default(); agents.len()]);

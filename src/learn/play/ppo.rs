@@ -23,7 +23,7 @@ const PASSES: usize = 2;
 const LARGEST_BATCH: usize = 512;
 
 /// The value of an observation after a subtask. It comes before both choices of a step, so it is the baseline of both.
-pub(super) struct Critic {
+pub(super) struct StateCritic {
     network: MultiHead,
     adam: Adam,
     inputs: usize,
@@ -39,7 +39,7 @@ pub(super) struct Round<'a> {
     pub batches: Vec<Vec<usize>>,
 }
 
-impl Critic {
+impl StateCritic {
     pub fn new(model: &dyn AgentModel, rng: &mut Generator) -> Self {
         let (inputs, options) = (model.layout().action_inputs(), model.layout().subtasks() + 1);
         let shape = MultiHeadShape { inputs, hidden: &CRITIC_HIDDEN, options, outputs: 1, separate: false };

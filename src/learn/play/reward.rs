@@ -1,8 +1,8 @@
 //! The reward for behaving as the recordings do.
 //!
-//! An event earns the log of how much more often it happens in the recordings than in the team's latest play. So what
-//! the team neglects pays, what it overdoes costs, and nothing pays once the rates agree. A step also earns a little in
-//! the same way for the side of each threshold that it ends on, which notices slow faults such as piling clutter.
+//! An event earns by how much more often it happens in the recordings than in the team's latest play. So what the team
+//! neglects pays, what it overdoes costs, and nothing pays once the rates agree. A step also earns a little for the side
+//! of each threshold that it ends on, which notices slow faults such as piling clutter.
 
 use serde::{Deserialize, Serialize};
 
@@ -64,17 +64,10 @@ impl Reward {
         };
         let team = team.get_or_insert_with(|| latest.clone());
         team.move_towards(&latest);
-        let worth = |recorded: f32, played: f32| ((recorded + LEAST_RATE) / (played + LEAST_RATE)).ln();
-        let mut events: Vec<f32> =
-            recorded.events.iter().zip(&team.events).map(|(&p, &q)| worth(p, q)).collect();
+        let mut events: Vec<f32> = recorded.events.iter().zip(&team.events).map(event_reward).collect();
         // Many files do not say which episodes terminated, and finishing must not be punished for that.
         let ending = events.pop().filter(|_| recorded.events.last() > Some(&0.0)).unwrap_or(0.0);
-        let sides: Vec<[f32; 2]> = recorded
-            .above
-            .iter()
-            .zip(&team.above)
-            .map(|(&p, &q)| [worth(1.0 - p, 1.0 - q), worth(p, q)])
-            .collect();
+        let sides: Vec<[f32; 2]> = recorded.above.iter().zip(&team.above).map(side_rewards).collect();
         let reward = |(before, after, is_terminal): Change<'_>| {
             let for_events: f32 = self.events.between(before, after).map(|event| events[event]).sum();
             let for_sides: f32 =
@@ -83,6 +76,21 @@ impl Reward {
         };
         (turns.iter().map(change_of).map(reward).collect(), gap(&recorded.events, &latest.events))
     }
+}
+
+fn ratio(recorded: f32, played: f32) -> f32 {
+    (recorded + LEAST_RATE) / (played + LEAST_RATE)
+}
+
+/// Near 1 this is the log of the ratio, but it never falls below −2. Under the log, a mishap that the recordings never
+/// show would cost so much, on the way in and on the way out, that the team would rather stay in it.
+fn event_reward((&recorded, &played): (&f32, &f32)) -> f32 {
+    2.0 * (ratio(recorded, played).sqrt() - 1.0)
+}
+
+/// For being below a threshold, and above it, from the shares of steps that are above.
+fn side_rewards((&recorded, &played): (&f32, &f32)) -> [f32; 2] {
+    [ratio(1.0 - recorded, 1.0 - played).ln(), ratio(recorded, played).ln()]
 }
 
 /// The recordings do not keep what is seen once the task is over, so that is left out of the team's play too.

@@ -110,7 +110,7 @@ settings! {
         /// The learning rate of practice. It falls to 0 towards the end.
         learning_rate: f32 = 1e-3,
         /// The weight, beside the likelihood, of PPO on the reward for matching the recordings' rates of events.
-        matching: f32 = 1.0,
+        matching: f32 = 2.0,
         /// The IQ loss counts as much as the likelihood of this many demonstrated steps.
         iq_steps: f32 = 60.0,
         /// Transitions in IQ-Learn's replay buffer.
@@ -317,24 +317,21 @@ impl Settings {
         if version < 2 {
             adopt!(hbc.max_updates, hbc.patience, gail.reward_first);
         }
-        adopt!(dtil.steps, dtil.learning_rate, dtil.matching);
+        adopt!(dtil.steps);
         self
     }
 
-    /// A line for each setting that has been changed from its default, but no longer applies.
-    pub fn notes(&self) -> Vec<String> {
-        let (own, default) = (&self.dtil, DtilSettings::default());
-        let retired = [
-            ("offline_updates", own.offline_updates != default.offline_updates, "see `dtil.fit_updates`"),
-            ("offline_rate", own.offline_rate != default.offline_rate, "see `dtil.fit_rate`"),
-            ("update_every", own.update_every != default.update_every, "see `dtil.round_updates`"),
-            ("e_step_every", own.e_step_every != default.e_step_every, "see `dtil.round_steps`"),
-            ("warm_steps", own.warm_steps != default.warm_steps, "practice learns from its first round"),
-        ];
-        let changed = retired.into_iter().filter(|(_, is_changed, _)| *is_changed);
-        changed
-            .map(|(name, _, instead)| format!("setting `dtil.{name}` no longer applies; {instead}"))
-            .collect()
+    /// The note for a setting that is still accepted but no longer applies, given by its dotted name.
+    pub(crate) fn retirement_note(path: &str) -> Option<String> {
+        let instead = match path {
+            "dtil.offline_updates" => "see `dtil.fit_updates`",
+            "dtil.offline_rate" => "see `dtil.fit_rate`",
+            "dtil.update_every" => "see `dtil.round_updates`",
+            "dtil.e_step_every" => "see `dtil.round_steps`",
+            "dtil.warm_steps" => "practice learns from its first round",
+            _ => return None,
+        };
+        Some(format!("setting `{path}` no longer applies; {instead}"))
     }
 
     /// These settings with those in the TOML text on top. A misspelt name is refused, with the nearest one.

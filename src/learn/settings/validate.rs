@@ -42,6 +42,11 @@ impl Settings {
     }
 }
 
+/// A bound in its shortest form, such as `1`, `0.9` or `1e-6`.
+fn shown(bound: f64) -> String {
+    format!("{:?}", bound as f32).trim_end_matches(".0").into()
+}
+
 fn check(path: &str, value: &Value) -> Result<()> {
     match value {
         Value::Object(group) => {
@@ -56,10 +61,10 @@ fn check(path: &str, value: &Value) -> Result<()> {
             ensure!(
                 range.contains(&number),
                 Error::Settings,
-                "setting `{path}` is {}, and must be from {:?} to {:?}",
+                "setting `{path}` is {}, and must be from {} to {}",
                 number as f32,
-                *range.start() as f32,
-                *range.end() as f32
+                shown(*range.start()),
+                shown(*range.end())
             );
             Ok(())
         }

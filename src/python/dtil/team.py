@@ -112,7 +112,7 @@ class Team:
         return demos._table(self._native.suggest(demos._native, count, length, by, seed), INTERVAL, ["probability"])
 
     def report(self, demos: Demonstrations | Source, path: Path | None = None, *, env: str | None = None) -> Report:
-        """The page that says what each subtask is. `path` also saves it, and `env` names a built-in world."""
+        """The page that says what each subtask is. `path` also saves it, and `env` names a world to play in."""
         report = Report(self._native.report(self._read(demos)._native, named(env)))
         if path is not None:
             report.save(path)
@@ -139,8 +139,8 @@ class Team:
         """
         recorded = None if demos is None else self._read(demos)._native
         with hosting(env) as host:
-            figures, warning = self._native.play(host, named(env, env_args), (episodes, seed, temperature), recorded)
-        warn([warning] if warning else [])
+            figures, warnings = self._native.play(host, named(env, env_args), (episodes, seed, temperature), recorded)
+        warn(warnings)
         returns, likeness = json.loads(figures)
         return {**returns, **(likeness or {})}
 

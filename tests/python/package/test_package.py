@@ -61,6 +61,19 @@ class Package(unittest.TestCase):
     def command(self, *words: object) -> str:
         return subprocess.check_output([Path(sys.executable).with_name("dtil"), *map(str, words)], text=True)
 
+    def test_a_named_world_takes_arguments_and_copies_and_is_compared(self) -> None:
+        demos = dtil.record("cramped-room", "random", episodes=4)
+        small = {"hbc": {"hidden": [8], "max_updates": 50}, "dtil": {"fit_updates": 20, "warm_steps": 5}}
+        with self.assertWarnsRegex(dtil.DtilWarning, "no longer applies"):
+            team = dtil.train(
+                demos, "cramped-room", 1, steps=90, copies=3, env_args={"horizon": 20}, config=small, progress=False
+            )
+        figures = team.play("cramped-room", 2, demos=demos, env_args={"horizon": 200})
+        self.assertLess(figures["distinguishability"], 0.9)
+        self.assertEqual(len(figures["rate_differences"]), 5)
+        with self.assertRaisesRegex(dtil.Error, "horizon"):
+            team.play("cramped-room", env_args={"size": 3})
+
     def test_a_decoding_joins_its_frame_by_ids_of_the_same_dtypes(self) -> None:
         frame = matches(1)
         decoded = self.team.decode(frame.drop(columns="gait"), probabilities=True)

@@ -19,8 +19,8 @@ use crate::model::{AgentModel, Level, Network, Recogniser, View, Weights, copy_p
 /// With nothing held out, EM runs for this many rounds.
 const BLIND_ROUNDS: usize = 4;
 /// A labelled step counts this many times where ζ and π lead, so that EM does not drift away from the labels'
-/// meaning.
-const LABELLED_WEIGHT: f64 = 3.0;
+/// meaning. It does for a player too, since good play needs the true moments of switching.
+pub(crate) const LABELLED_WEIGHT: f64 = 3.0;
 /// What an unlabelled step counts for. The next is tried if the held-out labels clearly lose by one.
 const UNLABELLED_WEIGHTS: [f64; 3] = [1.0, 0.2, 1e-6];
 /// A run that starts from an earlier model gets this share of the updates.
