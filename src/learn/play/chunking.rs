@@ -22,6 +22,9 @@ const SAMPLE: usize = 8192;
 const RIDGE: f64 = 1e-3;
 /// No value's error is taken to be smaller than this, in standard deviations of the action.
 const LEAST_ERROR: f32 = 0.01;
+/// The share of steps that are shown with their change shrunk, mostly to near 0. People who are slow stay slow, so an
+/// agent would otherwise take its own pause as a reason to go on pausing.
+const SLOWED_SHARE: f64 = 0.3;
 /// The updates of the trial policy that shows how long a run should be.
 const TRIAL_UPDATES: usize = 1000;
 /// The stretches of steps on which its errors are followed.
@@ -56,8 +59,13 @@ impl Batch {
         for draw in draws {
             let earlier_row = corpus.entry_before(draw.entry).map_or(&[][..], |before| corpus.row(before));
             design.push_inputs(layout, corpus.row(draw.entry), earlier_row, &mut inputs);
+            let row_start = inputs.len() - layout.action_inputs();
+            if design.run > 1 && rng.random_bool(SLOWED_SHARE) {
+                let (change, share) =
+                    (row_start - layout.space().observation_width..row_start, rng.random::<f32>().powi(2));
+                inputs[change].iter_mut().for_each(|value| *value *= share);
+            }
             if !members.is_empty() && rng.random_bool(ANONYMOUS) {
-                let row_start = inputs.len() - layout.action_inputs();
                 inputs[row_start..][members.clone()].fill(0.0);
             }
             let (mut entries, mut held) =

@@ -23,6 +23,8 @@ use crate::random::{self, Generator};
 const FIT_ROUND: usize = 100;
 /// The fewest updates of the fit, however few steps were recorded.
 const SHORTEST_FIT: usize = 500;
+/// A continuous π acts by its best guess, which must be precise, so its fit makes this many times the passes.
+const CONTINUOUS_PASSES: usize = 4;
 /// ζ takes one update of the fit in this many. With more, it learns by heart where the few switches were.
 const ZETA_STRIDE: usize = 8;
 /// The share of the fit over which the rate rises. It then falls to 0.
@@ -73,9 +75,11 @@ impl PlayerLearner {
     /// The updates of the fit that are done, and those that it has in all. A custom model gets none: it has one set
     /// of weights, which must also predict.
     pub fn fit_progress(&self, role: &Role, settings: &Settings) -> (usize, usize) {
-        let passes = settings.dtil.fit_passes.saturating_mul(role.corpus.entries.len()) / settings.hbc.batch;
+        let factor = if self.player.chunks.is_some() { CONTINUOUS_PASSES } else { 1 };
+        let updates =
+            settings.dtil.fit_passes.saturating_mul(factor * role.corpus.entries.len()) / settings.hbc.batch;
         let total =
-            if is_built_in(role) { passes.max(SHORTEST_FIT).min(settings.dtil.fit_updates) } else { 0 };
+            if is_built_in(role) { updates.max(SHORTEST_FIT).min(settings.dtil.fit_updates) } else { 0 };
         (self.fit_updates, total)
     }
 
