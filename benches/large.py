@@ -78,7 +78,8 @@ def stop() -> None:
     demos = write("train.npz", 100_000, 60)
     for wait in (1, 3, 6, 4):
         with subprocess.Popen(
-            [DTIL, "train", "--demos", demos, "--out", "stopped", "--resume", "--algo", "hbc"], stderr=subprocess.DEVNULL
+            [DTIL, "train", "--demos", demos, "--out", "stopped", "--resume", "--algo", "hbc"],
+            stderr=subprocess.DEVNULL,
         ) as run:
             time.sleep(wait)
             asked = time.perf_counter()

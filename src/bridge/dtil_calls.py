@@ -61,7 +61,8 @@ class Server:
         self.generator_states: dict[int, tuple[Any, Any]] = {}
 
     def answer(self, line: str) -> str:
-        name, argument, world = json.loads(line)
+        call: tuple[str, Any, int] = json.loads(line)
+        name, argument, world = call
         if world == len(self.worlds):
             self.worlds.append(Calls())
         if world != self.active:
@@ -89,11 +90,11 @@ class Calls:
         except ContractError as fault:
             return json.dumps({"Err": str(fault)})
         except (Exception, SystemExit) as cause:
-            fault = "Python raised an exception\n" + traceback.format_exc().rstrip()
+            report = "Python raised an exception\n" + traceback.format_exc().rstrip()
             if isinstance(cause, ModuleNotFoundError):
-                fault += f"\n{sys.executable} lacks `{cause.name}`; install it there, add its folder to PYTHONPATH, "
-                fault += "or give another Python with `--python`"
-            return json.dumps({"Err": fault})
+                report += f"\n{sys.executable} lacks `{cause.name}`; install it there, add its folder to PYTHONPATH, "
+                report += "or give another Python with `--python`"
+            return json.dumps({"Err": report})
 
     def open(self, factory: tuple[str, dict[str, Any]] | None) -> list[dict[str, Any]]:
         if factory is not None:
