@@ -25,8 +25,9 @@ const FIT_ROUND: usize = 100;
 const SHORTEST_FIT: usize = 500;
 /// A continuous π acts by its best guess, which must be precise, so its fit makes this many times the passes.
 const CONTINUOUS_PASSES: usize = 4;
-/// ζ takes one update of the fit in this many. With more, it learns by heart where the few switches were.
-const ZETA_STRIDE: usize = 8;
+/// The recordings show few switches, so ζ learns this many times more slowly than π: in the fit, where it would learn
+/// them by heart, and from the reward, which would pull it away from them.
+const ZETA_SLOWDOWN: usize = 8;
 /// The share of the fit over which the rate rises. It then falls to 0.
 const WARM_UP: f32 = 0.05;
 
@@ -100,10 +101,7 @@ impl PlayerLearner {
                 adam.rate = rate(update);
                 adam.step(player.parameters(level), loss)
             };
-            Ok((0..updates)
-                .step_by(if level == Level::Subtask { ZETA_STRIDE } else { 1 })
-                .map(update)
-                .collect())
+            Ok((0..updates).step_by(slowdown(level)).map(update).collect())
         })?;
         self.fit_updates += updates;
         if let Some(chunks) = self.player.chunks.as_mut().filter(|_| updates > 0 && done + updates == total) {
@@ -153,7 +151,7 @@ impl PlayerLearner {
                         * iq_weight
                 });
                 let loss = anchor.loss(player, &role.corpus, level, rng)
-                    + round.loss(player, level, batch, &played) * own.matching;
+                    + round.loss(player, level, batch, &played) * (own.matching / slowdown(level) as f32);
                 adam.step(player.parameters(level), iq.into_iter().fold(loss, |loss, iq| loss + iq))
             };
             Ok(round.batches.iter().map(update).collect())
@@ -190,6 +188,10 @@ impl PlayerLearner {
             learner.iq.archive(role, archive)
         })
     }
+}
+
+fn slowdown(level: Level) -> usize {
+    if level == Level::Subtask { ZETA_SLOWDOWN } else { 1 }
 }
 
 fn is_built_in(role: &Role) -> bool {

@@ -92,7 +92,7 @@ settings! {
 settings! {
     /// How `dtil` learns to play: a fit to the recordings, and then practice.
     DtilSettings {
-        /// How often the fit for play goes through the recorded steps.
+        /// How often the fit for play goes through the recorded steps. Continuous actions take four times that.
         fit_passes: usize = 90,
         /// The most updates of that fit.
         fit_updates: usize = 8000,
