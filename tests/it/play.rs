@@ -110,7 +110,7 @@ fn earned(mut world: impl Environment, team: &Team) -> f64 {
 
 #[test]
 fn practice_teaches_what_the_recordings_never_show() {
-    // Acting in the mud as on the dry track makes a little over three laps with choices, and one with real actions.
+    // Acting in the mud as on the dry track makes a little over three laps with choices, and two at most with real ones.
     for (is_real, least_practised, most_unrewarded) in [(false, 4.4, 3.8), (true, 2.5, 2.01)] {
         let (demos, world) = (Track::demos(is_real), Track::new(is_real, true));
         let [practised, unrewarded] = ["", "dtil = { matching = 0, iq_steps = 0 }"].map(|toml| {
