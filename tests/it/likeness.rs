@@ -119,9 +119,11 @@ fn other_people_are_like_the_recorded_ones_and_a_stalling_team_is_not() {
     }
     // `hbc` stops where it predicts best, and then earns about a third of the people's score.
     let demos = load("coordination_ring.train");
-    let learner = Algorithm::Hbc.build(&demos, Some(&[4]), &Settings::default(), 0, &Device::flex()).unwrap();
-    let (team, mut kitchen) =
-        (Trainer::new(learner).run().unwrap(), dtil::domains::Kitchen::coordination_ring());
-    let likeness = Likeness::of_play(&mut kitchen, &mut team.actor(), &demos, 0).unwrap();
-    assert!(likeness.distinguishability > 0.8, "{likeness:?}");
+    for seed in 0..3 {
+        let learner = Algorithm::Hbc.build(&demos, Some(&[4]), &Settings::default(), seed, &Device::flex());
+        let (team, mut kitchen) =
+            (Trainer::new(learner.unwrap()).run().unwrap(), dtil::domains::Kitchen::coordination_ring());
+        let likeness = Likeness::of_play(&mut kitchen, &mut team.actor(), &demos, 0).unwrap();
+        assert!(likeness.distinguishability > 0.8, "seed {seed}: {likeness:?}");
+    }
 }

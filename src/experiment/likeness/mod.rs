@@ -1,9 +1,10 @@
 //! How like the recordings a team's play is, and in what it differs.
 
 mod activity;
+mod rates;
 mod steps;
 
-use activity::{Activity, Both};
+use activity::Activity;
 use rayon::prelude::*;
 use serde::Serialize;
 
@@ -18,10 +19,15 @@ use crate::space::{self, AgentSpace};
 /// More episodes than this of each kind would only take time.
 const MOST_EPISODES: usize = 200;
 const FEWEST_EPISODES: usize = 4;
+/// With fewer recorded episodes than this, the team still plays as long as so many would be.
+const FEWEST_PLAYED: usize = 24;
 /// How many of the values whose rates differ most are named.
 const NAMED_VALUES: usize = 5;
 /// The episodes of unsharpened play that stand in for recordings where there are none.
 const STAND_IN_EPISODES: usize = 12;
+
+/// The recordings and the play, in that order.
+type Both<T> = [T; 2];
 
 /// How play compares with recordings. Return alone would not show a team that earns well by behaving otherwise.
 ///
@@ -30,7 +36,7 @@ const STAND_IN_EPISODES: usize = 12;
 #[non_exhaustive]
 pub struct Likeness {
     /// The held-out accuracy of the better of two classifiers that tell the play from the recordings: one by runs of
-    /// ten steps, and one by the stalls and the rates of events in hundreds. At 0.5 neither can, and at 1 one always can.
+    /// ten steps, and one by the stalls and the events of whole episodes. At 0.5 neither can, and at 1 one always can.
     pub distinguishability: f64,
     /// How far apart the rates of all events are, from 0 to 1. Chance alone puts it a little above 0.
     pub event_gap: f64,
@@ -76,7 +82,7 @@ pub fn distinguishability(
 }
 
 impl Likeness {
-    /// Lets a policy play as many episodes and steps as the recordings have, and compares the two. It fails with
+    /// Lets a policy play at least as many episodes and steps as the recordings have, and compares the two. It fails with
     /// fewer than four recorded episodes.
     pub fn of_play(
         environment: &mut dyn Environment,
@@ -210,8 +216,9 @@ impl Play {
         let mut recorder = Recorder::new(session.spaces().to_vec())?;
         // Episodes of their own, since those of the recordings could have come from the same seed.
         let (seed, mut steps, mut sizes) = (random::derive(seed, Stream::Probe, 0), 0, [0.0; 2]);
+        let episodes = recorded.episode_count().max(FEWEST_PLAYED);
         for episode in 0..MOST_EPISODES {
-            if episode >= recorded.episode_count() && steps >= recorded.step_count() {
+            if episode >= episodes && steps >= recorded.step_count() * episodes / recorded.episode_count() {
                 break;
             }
             session.play(policy, seed, episode, |moment| {
