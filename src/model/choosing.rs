@@ -129,7 +129,7 @@ fn advance_chunks(policy: &ChunkPolicy, layout: &Layout, agents: &mut [&mut Agen
                 chunk.position += 1
             }
             _ => {
-                design.push_inputs(layout, &agent.row, &agent.earlier_row, &mut inputs);
+                design.push_inputs(layout, [&agent.earlier_row, &agent.row], 1.0, &mut inputs);
                 planners.push(agent);
             }
         }

@@ -41,12 +41,19 @@ impl ChunkDesign {
         if self.run > 1 { 2 * self.run } else { 1 }
     }
 
-    /// Adds the inputs for a step: a 1, how the observation has changed since `earlier_row`, and π's usual inputs.
-    /// A policy that plans afresh at every step is not shown the change, since it would learn to repeat itself.
-    pub fn push_inputs(&self, layout: &Layout, row: &[f32], earlier_row: &[f32], inputs: &mut Vec<f32>) {
+    /// Adds the inputs for a step: a 1, `pace` times the observation's change since `earlier_row`, and π's usual
+    /// inputs. A policy that plans afresh at every step is not shown the change, since it would learn to repeat itself.
+    pub fn push_inputs(
+        &self,
+        layout: &Layout,
+        [earlier_row, row]: [&[f32]; 2],
+        pace: f32,
+        inputs: &mut Vec<f32>,
+    ) {
         inputs.push(1.0);
         if self.run > 1 {
-            let change = |column: usize| earlier_row.get(column).map_or(0.0, |earlier| row[column] - earlier);
+            let change =
+                |column: usize| earlier_row.get(column).map_or(0.0, |earlier| pace * (row[column] - earlier));
             inputs.extend((0..layout.space().observation_width).map(change));
         }
         inputs.extend_from_slice(&row[..layout.action_inputs()]);

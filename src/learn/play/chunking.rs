@@ -58,13 +58,10 @@ impl Batch {
         let (mut inputs, mut chunks, mut known) = (Vec::new(), Vec::new(), Vec::new());
         for draw in draws {
             let earlier_row = corpus.entry_before(draw.entry).map_or(&[][..], |before| corpus.row(before));
-            design.push_inputs(layout, corpus.row(draw.entry), earlier_row, &mut inputs);
+            let is_slowed = design.run > 1 && rng.random_bool(SLOWED_SHARE);
+            let pace = if is_slowed { rng.random::<f32>().powi(2) } else { 1.0 };
+            design.push_inputs(layout, [earlier_row, corpus.row(draw.entry)], pace, &mut inputs);
             let row_start = inputs.len() - layout.action_inputs();
-            if design.run > 1 && rng.random_bool(SLOWED_SHARE) {
-                let (change, share) =
-                    (row_start - layout.space().observation_width..row_start, rng.random::<f32>().powi(2));
-                inputs[change].iter_mut().for_each(|value| *value *= share);
-            }
             if !members.is_empty() && rng.random_bool(ANONYMOUS) {
                 inputs[row_start..][members.clone()].fill(0.0);
             }
