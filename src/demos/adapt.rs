@@ -154,6 +154,21 @@ impl Demonstrations {
         track.subtask_names = names;
     }
 
+    /// Gives new names to those of an agent's labels that `rename` has one for. Labels with one name become one.
+    pub(crate) fn rename_subtasks(&mut self, agent: usize, rename: impl Fn(usize) -> Option<String>) {
+        let (shown, own) = (self.shown_subtasks(agent), self.subtask_names(agent));
+        let name = |label: usize| rename(label).or(own.get(label).cloned()).unwrap_or(label.to_string());
+        let names: Vec<String> = (0..shown.len().max(own.len())).map(name).collect();
+        let mut distinct: Vec<String> = Vec::new();
+        for (label, name) in names.iter().enumerate() {
+            if (label < own.len() || shown[label]) && !distinct.contains(name) {
+                distinct.push(name.clone());
+            }
+        }
+        self.tracks_mut()[agent].subtask_names = names;
+        self.renumber_subtasks(agent, &distinct);
+    }
+
     /// Gives an agent a model's range of actions, unless it took one outside that range.
     pub(crate) fn adopt_space(&mut self, agent: usize, space: &AgentSpace) {
         let mut space = space.clone();

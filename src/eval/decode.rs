@@ -1,15 +1,15 @@
 //! Every agent's subtask at every step of a set of demonstrations.
 
+use std::fmt;
 use std::io::{self, Write};
-use std::marker::PhantomData;
 
 use rayon::prelude::*;
 
 use super::each_step;
 use crate::demos::Demonstrations;
 use crate::error::Result;
-use crate::inference::{Decoder, Forward, ForwardBackward, Viterbi};
-use crate::model::{Cast, Team, View};
+use crate::inference::{Forward, ForwardBackward, SubtaskInference, Tables, Viterbi, view_of};
+use crate::model::{Cast, Team};
 use crate::text::{CsvWriter, guard_cell, six_decimals};
 
 /// A thread writes out so many rows at a time, and so many such pieces are held at once.
@@ -58,7 +58,29 @@ pub struct Decoding<'a> {
     /// By agent and episode.
     steps: Vec<Vec<Vec<Decoded>>>,
     keeps_labels: bool,
-    sources: PhantomData<&'a Team>,
+    solvers: Solvers<'a>,
+}
+
+/// What gives the subtasks, and what gives their probabilities.
+#[derive(Clone, Copy)]
+enum Solvers<'a> {
+    BuiltIn,
+    Custom(&'a dyn SubtaskInference),
+}
+
+impl<'a> Solvers<'a> {
+    fn for_probabilities(self) -> &'a dyn SubtaskInference {
+        match self {
+            Self::BuiltIn => &ForwardBackward,
+            Self::Custom(inference) => inference,
+        }
+    }
+}
+
+impl fmt::Debug for Solvers<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if matches!(self, Self::BuiltIn) { "BuiltIn" } else { "Custom" })
+    }
 }
 
 /// Keeps the labels that the demonstrations have, and fills in the rest.
@@ -66,15 +88,25 @@ pub fn decode<'a>(team: &'a Team, demos: &'a Demonstrations) -> Result<Decoding<
     Decoding::new(team, demos, true)
 }
 
+/// The same with your own inference, which gives both the subtasks and their probabilities. A trajectory of over
+/// 16,384 steps reaches it in overlapping pieces.
+pub fn decode_with<'a>(
+    team: &'a Team,
+    demos: &'a Demonstrations,
+    inference: &'a dyn SubtaskInference,
+) -> Result<Decoding<'a>> {
+    Decoding::by(Solvers::Custom(inference), team, demos, true)
+}
+
 impl<'a> Decoding<'a> {
     pub(crate) fn new(team: &'a Team, demos: &'a Demonstrations, keeps_labels: bool) -> Result<Self> {
+        Self::by(Solvers::BuiltIn, team, demos, keeps_labels)
+    }
+
+    fn by(solvers: Solvers<'a>, team: &Team, demos: &Demonstrations, keeps_labels: bool) -> Result<Self> {
         let cast = Cast::new(team, demos.clone())?;
-        Ok(Self {
-            steps: each_step(&cast, keeps_labels, decode_stretches)?,
-            cast,
-            keeps_labels,
-            sources: PhantomData,
-        })
+        let steps = each_step(&cast, keeps_labels, |tables| decode_stretches(tables, solvers))?;
+        Ok(Self { steps, cast, keeps_labels, solvers })
     }
 
     /// The model of each agent that was decoded, as [`Team::cast`] gives them.
@@ -164,12 +196,18 @@ impl<'a> Decoding<'a> {
     /// The posterior probability of every subtask, by agent, episode and step. It is worked out on each call,
     /// since it is K times the size of all else.
     pub fn probabilities(&self) -> Result<Vec<Vec<Vec<Shares>>>> {
-        each_step(&self.cast, self.keeps_labels, |decoder| {
+        let inference = self.solvers.for_probabilities();
+        each_step(&self.cast, self.keeps_labels, |tables| {
             let of_stretch = |(index, mut table): (usize, crate::inference::Potentials)| {
-                let posterior = decoder.excerpt.solve(&mut table, index, &ForwardBackward)?;
+                let posterior = tables.excerpt.solve(&mut table, index, inference)?;
                 Ok((0..table.steps()).map(|step| posterior.probabilities(step).into()).collect())
             };
-            decoder.weighed(&decoder.plain(), View::Whole)?.into_iter().enumerate().map(of_stretch).collect()
+            tables
+                .weighed(&tables.plain(), view_of(inference))?
+                .into_iter()
+                .enumerate()
+                .map(of_stretch)
+                .collect()
         })
     }
 
@@ -265,13 +303,16 @@ impl<'a> Decoding<'a> {
     }
 }
 
-fn decode_stretches(decoder: &Decoder<'_>) -> Result<Vec<Vec<Decoded>>> {
-    let (corpus, plain) = (&decoder.excerpt, decoder.plain());
-    let weighed = decoder.weighed(&plain, View::Whole)?;
+fn decode_stretches(tables: &Tables<'_>, solvers: Solvers<'_>) -> Result<Vec<Vec<Decoded>>> {
+    let (corpus, plain) = (&tables.excerpt, tables.plain());
+    let weighed = tables.weighed(&plain, view_of(solvers.for_probabilities()))?;
     let mut all = Vec::new();
     for (index, (mut plain, mut table)) in plain.into_iter().zip(weighed).enumerate() {
-        let (path, posterior) =
-            (corpus.solve(&mut table, index, &Viterbi)?, corpus.solve(&mut table, index, &ForwardBackward)?);
+        let posterior = corpus.solve(&mut table, index, solvers.for_probabilities())?;
+        let path = matches!(solvers, Solvers::BuiltIn)
+            .then(|| corpus.solve(&mut table, index, &Viterbi))
+            .transpose()?;
+        let path = path.as_ref().unwrap_or(&posterior);
         let (entries, mut steps) = (corpus.trajectories[index].clone(), Vec::with_capacity(table.steps()));
         corpus.constrain(&mut plain, entries.clone());
         Forward::run(&plain, |_, _, log_likelihood| {

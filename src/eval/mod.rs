@@ -6,15 +6,15 @@ mod returns;
 mod score;
 mod suggest;
 
-pub use decode::{Decoded, Decoding, Segment, decode};
+pub use decode::{Decoded, Decoding, Segment, decode, decode_with};
 pub use marks::SubtaskScore;
 use rayon::prelude::*;
 pub use returns::{Returns, returns};
-pub use score::{AgentScore, score};
+pub use score::{AgentScore, score, score_with};
 pub use suggest::{Request, Strategy, Suggestions, suggest};
 
 use crate::error::{Result, in_order};
-use crate::inference::{Corpus, Decoder, Passage, Stretch};
+use crate::inference::{Corpus, Passage, Stretch, Tables};
 use crate::model::Cast;
 
 /// Episodes are encoded in groups of about this many steps, which bounds the memory that a large file needs.
@@ -23,12 +23,12 @@ const GROUP_STEPS: usize = 4096;
 /// forgets its past long before that.
 const PIECE_STEPS: (usize, usize) = (16_384, 512);
 
-/// Runs `study` on every trajectory, side by side, and returns its results by agent and episode. It is given a
-/// decoder of some stretches, and returns one result for each step of each.
+/// Runs `study` on every trajectory, side by side, and returns its results by agent and episode. It is given the
+/// tables of some stretches, and returns one result for each step of each.
 fn each_step<T: Send>(
     cast: &Cast,
     keep_labels: bool,
-    study: impl Fn(&Decoder<'_>) -> Result<Vec<Vec<T>>> + Sync,
+    study: impl Fn(&Tables<'_>) -> Result<Vec<Vec<T>>> + Sync,
 ) -> Result<Vec<Vec<Vec<T>>>> {
     let (demos, mut groups, mut steps) = (&cast.demos, vec![0], 0);
     for (index, episode) in demos.episodes().enumerate() {
@@ -46,7 +46,7 @@ fn each_step<T: Send>(
         };
         let solve = |passages: Vec<Passage<'_>>| {
             let corpus = Corpus::of_passages(passages);
-            study(&Decoder::new(model, &corpus, &corpus.stretches().collect::<Vec<_>>())?)
+            study(&Tables::new(model, &corpus, &corpus.stretches().collect::<Vec<_>>())?)
         };
         let passages: Vec<Passage<'_>> = (episodes[0]..episodes[1]).map(passage).collect::<Result<_>>()?;
         let is_short = |passage: &Passage<'_>| (1..=PIECE_STEPS.0).contains(&passage.steps().count());

@@ -6,7 +6,7 @@ use super::each_step;
 use super::marks::{Confusion, Segments, SubtaskScore, share};
 use crate::demos::Demonstrations;
 use crate::error::Result;
-use crate::inference::{Decoder, Filtering, Forward, Viterbi};
+use crate::inference::{Filtering, Forward, SubtaskInference, Tables, Viterbi, view_of};
 use crate::model::{Cast, Team, View};
 use crate::numeric::argmax;
 
@@ -39,7 +39,7 @@ pub struct AgentScore {
     /// The accuracy of the live [`Filter`](crate::Filter), which sees only the past.
     #[serde(default)]
     pub live_subtask_accuracy: Option<f64>,
-    /// The accuracy of Viterbi under ζ and π alone, without any recogniser.
+    /// The accuracy of Viterbi under ζ and π alone, without any decoder.
     #[serde(default)]
     pub policy_subtask_accuracy: Option<f64>,
     /// Each subtask's precision and recall. Empty without labels.
@@ -59,24 +59,34 @@ struct Answer {
 
 /// Scores each agent of the demonstrations, in the order of [`Team::cast`].
 pub fn score(team: &Team, demos: &Demonstrations) -> Result<Vec<AgentScore>> {
+    score_with(team, demos, &Viterbi)
+}
+
+/// The same with your own inference in place of Viterbi. The live accuracy is still that of the filter.
+pub fn score_with(
+    team: &Team,
+    demos: &Demonstrations,
+    inference: &dyn SubtaskInference,
+) -> Result<Vec<AgentScore>> {
     let cast = Cast::new(team, demos.clone())?;
-    let answers = each_step(&cast, false, answer)?;
+    let answers = each_step(&cast, false, |tables| answer(tables, inference))?;
     Ok(answers.iter().enumerate().map(|(agent, answers)| summarise(&cast, agent, answers)).collect())
 }
 
-fn answer(decoder: &Decoder<'_>) -> Result<Vec<Vec<Answer>>> {
-    let (corpus, plain) = (&decoder.excerpt, decoder.plain());
-    let (mut whole, mut past) = (decoder.weighed(&plain, View::Whole)?, decoder.weighed(&plain, View::Past)?);
+fn answer(tables: &Tables<'_>, inference: &dyn SubtaskInference) -> Result<Vec<Vec<Answer>>> {
+    let (corpus, plain) = (&tables.excerpt, tables.plain());
+    let (mut whole, mut past) =
+        (tables.weighed(&plain, view_of(inference))?, tables.weighed(&plain, View::Past)?);
     let of_stretch = |index: usize| {
         let paths = [
-            corpus.solve(&mut whole[index], index, &Viterbi)?,
+            corpus.solve(&mut whole[index], index, inference)?,
             corpus.solve(&mut past[index], index, &Filtering)?,
-            corpus.solve(&mut plain[index].clone(), index, &Viterbi)?,
+            corpus.solve(&mut plain[index].clone(), index, inference)?,
         ];
         let mut answers = Vec::new();
         Forward::run(&plain[index], |predicted, _, log_likelihood| {
             let step = answers.len();
-            let is_predicted = is_predicted(decoder, corpus.trajectories[index].start + step, predicted);
+            let is_predicted = is_predicted(tables, corpus.trajectories[index].start + step, predicted);
             answers.push(Answer {
                 log_likelihood,
                 is_predicted,
@@ -89,10 +99,10 @@ fn answer(decoder: &Decoder<'_>) -> Result<Vec<Vec<Answer>>> {
 }
 
 /// Whether every part of an entry's action is the likeliest, with the subtasks as likely as `shares` says.
-fn is_predicted(decoder: &Decoder<'_>, entry: usize, shares: &[f64]) -> Option<bool> {
-    let (corpus, actions) = (&decoder.excerpt, &decoder.layout().space().actions);
+fn is_predicted(tables: &Tables<'_>, entry: usize, shares: &[f64]) -> Option<bool> {
+    let (corpus, actions) = (&tables.excerpt, &tables.layout().space().actions);
     let mut mixture = vec![0.0; actions.choices().filter(|_| corpus.has_whole_action(entry))?];
-    for (share, policy) in shares.iter().zip(decoder.scores.policies(corpus.entries[entry].row())) {
+    for (share, policy) in shares.iter().zip(tables.scores.policies(corpus.entries[entry].row())) {
         mixture.iter_mut().zip(policy).for_each(|(total, &log_pi)| *total += share * f64::from(log_pi).exp());
     }
     Some(

@@ -13,7 +13,7 @@ use crate::demos::Demonstrations;
 use crate::env::Environment;
 use crate::error::{Error, Result, ensure};
 use crate::learn::overlay::{self, Table};
-use crate::learn::{Provenance, Settings, Sharing, SubtaskChoice, choose_subtasks};
+use crate::learn::{Provenance, Settings, Sharing, SubtaskChoice, choose_for_roles};
 use crate::model::Team;
 use crate::text;
 use crate::train::Trainer;
@@ -208,9 +208,10 @@ impl Recipe {
             .as_ref()
             .map_or_else(|| Settings::for_spaces(&demos.spaces()), |run| run.settings.clone());
         let settings = self.settings(defaults)?;
+        let start = self.from.as_ref().map(|folder| Team::load(folder, device)).transpose()?;
         let (mut counts, mut evidence) = (asked, Vec::new());
         if counts.is_none() && self.subtasks == Some(Subtasks::Auto) && !self.algo.is_flat() {
-            evidence = choose_subtasks(&demos, &settings, self.seed, device)?;
+            evidence = choose_for_roles(&demos, &settings, self.seed, device, &self.roles, start.as_ref())?;
             counts = Some(evidence.iter().map(|choice| choice.chosen).collect());
         }
         let mut trainer = Trainer::new(self.algo.build_to(Order {
@@ -220,7 +221,7 @@ impl Recipe {
             seed: self.seed,
             device,
             roles: self.roles.clone(),
-            start: self.from.as_ref().map(|folder| Team::load(folder, device)).transpose()?,
+            start,
         })?);
         if let Some(environment) = environment {
             trainer = trainer.environment(environment);

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::{Inference, Passage, Potentials, SubtaskInference};
@@ -51,10 +52,6 @@ impl Entry {
     pub fn label(&self) -> Option<usize> {
         self.label.map(usize::from)
     }
-
-    pub fn set_label(&mut self, label: Option<usize>) {
-        self.label = label.map(|label| label as u8);
-    }
 }
 
 /// Consecutive entries of one trajectory.
@@ -76,6 +73,16 @@ impl Stretch {
         let cut = move |piece: usize| start + piece * (end - start) / count;
         (0..count).map(move |piece| Self { trajectory, entries: cut(piece)..cut(piece + 1) })
     }
+
+    /// The stretch with up to `margin` more entries on each side, as far as `bounds` reach.
+    pub fn widened(&self, margin: usize, bounds: &Range<usize>) -> Self {
+        let Range { start, end } = self.entries;
+        Self {
+            entries: start.saturating_sub(margin).max(bounds.start)
+                ..end.saturating_add(margin).min(bounds.end),
+            ..*self
+        }
+    }
 }
 
 /// Whose trajectory it is.
@@ -88,6 +95,13 @@ pub(crate) struct Source {
     /// The mean of the whole trajectory's encoded observations.
     pub mean: Arc<[f32]>,
     place: Place,
+}
+
+impl Source {
+    /// What tells its recording from others. Gaps may have cut one into several episodes of the same name.
+    pub fn recording(&self) -> (Option<&Path>, Option<&str>) {
+        (self.place.file.as_deref(), self.place.episode.as_deref())
+    }
 }
 
 #[derive(Clone, Default)]
@@ -195,7 +209,7 @@ impl Corpus {
             ..Self::default()
         };
         let (mut rows, mut numbers) = (Vec::new(), Numbers::default());
-        for Stretch { trajectory, entries } in stretches {
+        for stretch @ Stretch { trajectory, entries } in stretches {
             let first = excerpt.entries.len();
             for entry in entries.clone() {
                 let row = *numbers.entry(self.entries[entry].row.into()).or_insert_with(|| {
@@ -206,9 +220,9 @@ impl Corpus {
                 excerpt.actions.extend_from_slice(self.action(entry));
             }
             excerpt.trajectories.push(first..excerpt.entries.len());
-            let source = &self.sources[*trajectory];
-            let is_start = source.is_start && entries.start == self.trajectories[*trajectory].start;
-            excerpt.sources.push(Source { is_start, ..source.clone() });
+            excerpt
+                .sources
+                .push(Source { is_start: self.starts_episode(stretch), ..self.sources[*trajectory].clone() });
         }
         Self { rows: Arc::new(rows), ..excerpt }
     }
@@ -245,6 +259,27 @@ impl Corpus {
         self.entries.iter().any(|entry| entry.label.is_none())
     }
 
+    pub fn has_label(&self, stretch: &Stretch) -> bool {
+        self.labels(stretch.entries.clone()).any(|label| label.is_some())
+    }
+
+    pub fn lacks_label(&self, stretch: &Stretch) -> bool {
+        self.labels(stretch.entries.clone()).any(|label| label.is_none())
+    }
+
+    /// Whether the stretch starts its agent's part in an episode.
+    pub fn starts_episode(&self, stretch: &Stretch) -> bool {
+        self.sources[stretch.trajectory].is_start
+            && stretch.entries.start == self.trajectories[stretch.trajectory].start
+    }
+
+    /// Whether each of so many subtasks is among the labels.
+    pub fn labelled_subtasks(&self, count: usize) -> Vec<bool> {
+        let mut shown = vec![false; count];
+        self.labels(0..self.entries.len()).flatten().for_each(|label| shown[label] = true);
+        shown
+    }
+
     pub fn without_labels(&self) -> Self {
         let entries = self.entries.iter().map(|&entry| Entry { label: None, ..entry }).collect();
         Self { entries, ..self.clone() }
@@ -261,14 +296,25 @@ impl Corpus {
         trajectory: usize,
         inference: &I,
     ) -> Result<Inference> {
+        let mut answer = self.solve_unmerged(potentials, trajectory, inference)?;
+        answer.merge(&self.merges);
+        Ok(answer)
+    }
+
+    /// The same with merged subtasks still apart, as the model has them inside.
+    pub fn solve_unmerged<I: SubtaskInference + ?Sized>(
+        &self,
+        potentials: &mut Potentials,
+        trajectory: usize,
+        inference: &I,
+    ) -> Result<Inference> {
         self.constrain(potentials, self.trajectories[trajectory].clone());
-        let mut answer = inference.solve(potentials).map_err(|error| self.locate(error, trajectory))?;
+        let answer = inference.solve(potentials).map_err(|error| self.locate(error, trajectory))?;
         ensure!(
             answer.fits(potentials),
             Error::Mismatch,
             "the inference answered for a table of another size"
         );
-        answer.merge(&self.merges);
         Ok(answer)
     }
 

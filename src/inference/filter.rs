@@ -2,12 +2,11 @@
 
 use std::collections::VecDeque;
 
-use super::decoder::{recogniser_of, weigh};
 use super::potentials::no_path;
-use super::{Inference, Potentials, Scores, SubtaskInference};
+use super::{Inference, Potentials, Scores, SubtaskInference, weigh};
 use crate::env::Observation;
 use crate::error::{Error, Result};
-use crate::model::{AgentModel, Cues, Held, View};
+use crate::model::{AgentModel, Held, Steps, View};
 use crate::numeric::log_sum_exp;
 use crate::space::Action;
 
@@ -98,7 +97,7 @@ struct Watch {
     recent: VecDeque<(Vec<f32>, Vec<f32>)>,
     /// Under ζ and π alone, which gives the likelihood.
     plain: Forward,
-    /// With the recogniser's evidence.
+    /// With the decoder's evidence.
     weighed: Forward,
     belief: Vec<f32>,
 }
@@ -122,18 +121,15 @@ impl Watch {
         let action = layout.encode_action(&values);
 
         let plain = Scores::new(model, &row)?.table([(0, &action[..])].into_iter(), true);
-        let mut weighed = None;
-        if let Some(recogniser) = recogniser_of(model) {
-            let (cues, mut strip) = (Cues::new(layout), Vec::new());
-            let steps = self.recent.iter().map(|(row, action)| (&row[..], &action[..]));
-            cues.push(
-                steps.chain([(&row[..], &action[..])]),
-                self.recent.len().saturating_sub(Cues::PAST),
-                &mut strip,
-            );
-            let evidence = recogniser.latest_evidence(&cues, &strip)?;
-            let weights = &recogniser.design.weights[View::Past as usize];
-            weighed = Some(weigh(&recogniser.design, weights, &evidence, true, Some(&plain)));
+        let (decoder, mut weighed) = (model.decoder(), None);
+        if let Some(decoder) = &decoder {
+            let earlier = self.recent.iter().map(|(row, action)| (&row[..], &action[..]));
+            let encoded = earlier.chain([(&row[..], &action[..])]).collect();
+            let answers =
+                decoder.consult(&[Steps { layout, encoded, labels: Vec::new(), mean: &[] }], View::Past)?;
+            let latest = |runs: &Vec<Vec<f32>>| runs[0][self.recent.len() * layout.subtasks()..].to_vec();
+            let testimony: Vec<Vec<f32>> = answers.iter().map(latest).collect();
+            weighed = Some(weigh(decoder, &decoder.weights[View::Past as usize], &testimony, true, &plain));
         }
 
         self.plain.advance(&plain, 0)?;
@@ -144,7 +140,7 @@ impl Watch {
         self.belief = deciding.log_belief.iter().map(|belief| belief.exp() as f32).collect();
         super::merge_shares(&mut self.belief, &layout.merges());
         self.recent.push_back((row, action));
-        if self.recent.len() > Cues::PAST + Cues::WARM_UP {
+        if self.recent.len() > decoder.map_or(0, |decoder| decoder.context()).max(1) {
             self.recent.pop_front();
         }
         Ok(&self.belief)

@@ -1,30 +1,32 @@
 //! Telling which subtask an agent pursued, for any [`AgentModel`].
 
 mod corpus;
-mod decoder;
+mod evidence;
 mod factored;
 mod filter;
 mod forward_backward;
 mod passage;
 mod potentials;
 mod scores;
+mod tables;
 mod team_filter;
 mod viterbi;
 
 pub(crate) use corpus::{Corpus, Next, Stretch};
-pub(crate) use decoder::{Decoder, evidence, profile_rows, push_cues, weigh};
+pub(crate) use evidence::{Testimony, examples, feature_rows, push_features, testimonies, weigh};
 pub(crate) use filter::Forward;
 pub use filter::{Filter, Filtering};
 pub use forward_backward::ForwardBackward;
 pub(crate) use passage::Passage;
 pub use potentials::Potentials;
 pub(crate) use scores::Scores;
+pub(crate) use tables::Tables;
 pub use team_filter::TeamFilter;
 pub use viterbi::Viterbi;
 
 use crate::demos::Trajectory;
 use crate::error::{Error, Result, ensure};
-use crate::model::AgentModel;
+use crate::model::{AgentModel, View};
 use crate::numeric::argmax;
 
 /// Turns a model and a trajectory into subtasks. Labels in the trajectory are constraints, and always kept.
@@ -34,13 +36,18 @@ pub trait SubtaskInference: Send + Sync {
 
     /// Fills the table from a model in one batch, and solves it.
     fn infer(&self, model: &dyn AgentModel, trajectory: &Trajectory<'_>) -> Result<Inference> {
-        decoder::infer(self, model, &Corpus::new(model.layout(), [*trajectory])?)
+        tables::infer(self, model, &Corpus::new(model.layout(), [*trajectory])?)
     }
 
     /// Whether an answer may depend on later steps. If not, the table is filled from the past alone.
     fn sees_the_future(&self) -> bool {
         true
     }
+}
+
+/// The steps that fill the table for this inference.
+pub(crate) fn view_of(inference: &(impl SubtaskInference + ?Sized)) -> View {
+    if inference.sees_the_future() { View::Whole } else { View::Past }
 }
 
 /// What inference says of one trajectory. It has one entry for each step at which the agent is present.
@@ -51,6 +58,8 @@ pub struct Inference {
     probabilities: Vec<f32>,
     /// Each step's probabilities given the past alone. Empty if unknown.
     filtered: Vec<f32>,
+    /// For each step but the first, the joint probability of the subtask before and its own. Empty if unknown.
+    pairs: Vec<f32>,
     is_path: bool,
     log_likelihood: f64,
 }
@@ -69,6 +78,7 @@ impl Inference {
             subtasks,
             probabilities,
             filtered: Vec::new(),
+            pairs: Vec::new(),
             is_path: true,
         })
     }
@@ -93,9 +103,26 @@ impl Inference {
             subtasks: probabilities.chunks(width).map(argmax).collect(),
             probabilities,
             filtered: Vec::new(),
+            pairs: Vec::new(),
             is_path: false,
             log_likelihood,
         })
+    }
+
+    /// The same answer with its pairwise posteriors, from which ζ learns. Without them, an answer from probabilities
+    /// has its steps independent, which makes ζ switch too often.
+    ///
+    /// For each step but the first, `pairs` has K × K joint probabilities: a row for each subtask at the step before.
+    pub fn with_pairs(self, pairs: Vec<f32>) -> Result<Self> {
+        let size = self.subtasks.len().saturating_sub(1) * self.width * self.width;
+        ensure!(
+            pairs.len() == size && pairs.iter().all(|probability| (0.0..=1.001).contains(probability)),
+            Error::Mismatch,
+            "{} steps of {} subtasks need {size} pairwise probabilities, each from 0 to 1",
+            self.subtasks.len(),
+            self.width
+        );
+        Ok(Self { pairs, ..self })
     }
 
     /// The subtask at each step.
@@ -118,7 +145,7 @@ impl Inference {
     }
 
     /// Moves all that is said of each subtask to the one that it was merged into.
-    fn merge(&mut self, merges: &[usize]) {
+    pub(crate) fn merge(&mut self, merges: &[usize]) {
         if merges.is_empty() {
             return;
         }
@@ -136,11 +163,15 @@ impl Inference {
     /// The probability of each subtask at the entry before this one, given this one's. The table is the one that
     /// was solved. An answer that does not say how steps depend on each other has them independent.
     pub(crate) fn previous_shares(&self, potentials: &Potentials, entry: usize, subtask: usize) -> Vec<f32> {
-        let before = self.filtered.get((entry - 1) * self.width..entry * self.width).unwrap_or_default();
+        let (count, size) = (self.width, self.width * self.width);
+        let before = self.filtered.get((entry - 1) * count..entry * count).unwrap_or_default();
         let weight = |(previous, &share): (usize, &f32)| {
             f64::from(share) * f64::from(potentials.transition(entry, Some(previous), subtask)).exp()
         };
-        let weights: Vec<f64> = before.iter().enumerate().map(weight).collect();
+        let weights: Vec<f64> = match self.pairs.get((entry - 1) * size..entry * size) {
+            Some(pairs) => pairs[subtask..].iter().step_by(count).map(|&joint| joint.into()).collect(),
+            None => before.iter().enumerate().map(weight).collect(),
+        };
         let total: f64 = weights.iter().sum();
         if total.is_normal() {
             weights.iter().map(|weight| (weight / total) as f32).collect()

@@ -8,7 +8,7 @@ use crate::model::Weights;
 
 /// log ζ and log π along one trajectory. A label shows as −∞ for every other subtask.
 ///
-/// For a model with a recogniser, each is weighted, and the recogniser's evidence is added.
+/// For a model with a [`Decoder`](crate::model::Decoder), each is weighted, and its evidence is added.
 #[derive(Clone, Debug)]
 pub struct Potentials {
     pub(super) subtasks: usize,

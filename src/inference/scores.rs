@@ -6,7 +6,7 @@ use super::factored::Factored;
 use super::{Corpus, Potentials};
 use crate::device::{self, matrix};
 use crate::error::{Result, in_order};
-use crate::model::{AgentModel, Head, Network, check_finite};
+use crate::model::{AgentModel, Head, check_finite};
 use crate::numeric::log_normalise;
 
 /// Rows in one batch. More would only push the hidden layers out of a processor's cache.
@@ -33,8 +33,8 @@ impl Scores {
     pub fn new(model: &dyn AgentModel, rows: &[f32]) -> Result<Self> {
         let (layout, device) = (model.layout(), model.device());
         let (width, subtasks, outputs) = (layout.row_width(), layout.subtasks(), layout.action_outputs());
-        let factored = Network::of(model).and_then(|network| Some((network, network.switches()?)));
-        let switches = factored.map(|(_, switches)| device::read(switches.clone())).transpose()?;
+        let factored = model.factored_zeta();
+        let switches = factored.map(|zeta| device::read(zeta.switches.clone())).transpose()?;
         let score = |batch: &[f32]| {
             let inputs = |columns: usize| {
                 let mut values = Vec::with_capacity(batch.len());
@@ -42,7 +42,7 @@ impl Scores {
                 matrix(values, columns, &device)
             };
             let mut transitions = device::read(match factored {
-                Some((network, _)) => network.subtask_terms(inputs(layout.subtask_inputs())),
+                Some(zeta) => zeta.terms.all(inputs(layout.subtask_inputs())),
                 None => model.subtask_logits(inputs(layout.subtask_inputs())),
             })?;
             let mut policies = device::read(model.action_outputs(inputs(layout.action_inputs())))?;

@@ -11,7 +11,7 @@ use super::Settings;
 use crate::device::{self, matrix};
 use crate::error::{Error, Result, ensure};
 use crate::files::{self, damaged};
-use crate::model::{Tensors, pack};
+use crate::model::{Shape, Tensors, pack};
 
 const MAGIC: &[u8] = b"dtil checkpoint\n";
 const VERSION: u64 = 3;
@@ -58,10 +58,19 @@ impl Archive {
         name: &str,
         tensors: impl IntoIterator<Item = &'a mut Tensor<2>>,
     ) -> Result<()> {
-        for (index, tensor) in tensors.into_iter().enumerate() {
+        self.shaped_tensors(name, tensors.into_iter().map(|tensor| (tensor, Shape::Same)))
+    }
+
+    /// The same, where some may be replaced by tensors of any shape.
+    pub(crate) fn shaped_tensors<'a>(
+        &mut self,
+        name: &str,
+        tensors: impl Iterator<Item = (&'a mut Tensor<2>, Shape)>,
+    ) -> Result<()> {
+        for (index, (tensor, wanted)) in tensors.enumerate() {
             let name = format!("{}{name}.{index}", self.prefix);
             if self.restoring {
-                let stored = self.tensors.remove(&name).filter(|(shape, _)| *shape == tensor.dims());
+                let stored = self.tensors.remove(&name).filter(|(shape, _)| wanted.allows(*shape, tensor));
                 let (shape, values) = stored.ok_or_else(|| {
                     Error::stored(&self.path, format!("`{name}` is missing, or has another shape"))
                 })?;

@@ -10,7 +10,7 @@ use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
 use crate::inference::SubtaskInference;
 use crate::limits;
-use crate::model::{AgentModel, Layout, Level, Memory, Team, check_shapes};
+use crate::model::{AgentModel, Evidence, Layout, Level, Memory, Team, check_shapes, have_like_weights};
 use crate::random::{self, Generator, Stream};
 
 type ModelFactory = Box<dyn Fn(usize, Layout) -> Result<Box<dyn AgentModel>>>;
@@ -31,6 +31,7 @@ struct Choices {
     settings: Option<Settings>,
     inference: Option<Arc<dyn SubtaskInference>>,
     models: Option<ModelFactory>,
+    evidence: Vec<Box<dyn Evidence>>,
     sharing: Sharing,
     start: Option<Team>,
 }
@@ -87,8 +88,8 @@ impl<L> Builder<L> {
         self
     }
 
-    /// Starts `dtil` or `hbc` from an earlier team's roles, scaling and weights, so that a round of new labels
-    /// takes less time. The labels may bring new subtasks.
+    /// Starts `dtil` or `hbc` from an earlier team's roles, scaling, names and weights, so that a round of new
+    /// labels takes less time. The labels may bring new subtasks, and may use the subtasks' old names.
     pub fn starting_from(mut self, team: Team) -> Self {
         self.choices.start = Some(team);
         self
@@ -103,6 +104,13 @@ impl<L> Builder<L> {
     /// Trains your own models. `make` is given each agent's number, and the layout that its model must keep.
     pub fn models(mut self, make: impl Fn(usize, Layout) -> Result<Box<dyn AgentModel>> + 'static) -> Self {
         self.choices.models = Some(Box::new(make));
+        self
+    }
+
+    /// Adds a source to each role's [`Decoder`](crate::model::Decoder), for `dtil` and `hbc`. Held-out labels
+    /// decide how much it counts.
+    pub fn evidence(mut self, source: impl Evidence) -> Self {
+        self.choices.evidence.push(Box::new(source));
         self
     }
 
@@ -123,6 +131,20 @@ impl<L> Builder<L> {
             Error::Unsupported,
             "`{algorithm}` always starts afresh; only `dtil` and `hbc` start from an earlier model"
         );
+        ensure!(
+            learns_by_role || self.choices.evidence.is_empty(),
+            Error::Unsupported,
+            "`{algorithm}` decodes by ζ and π alone; only `dtil` and `hbc` take evidence"
+        );
+        let mut names = vec!["networks", "gaussians", "switches", "zeta", "pi"];
+        for name in self.choices.evidence.iter().map(|source| source.name()) {
+            ensure!(
+                !names.contains(&name),
+                Error::Settings,
+                "the name `{name}` is taken; give each source of evidence its own"
+            );
+            names.push(name);
+        }
         let provenance = Provenance::new(algorithm, self.choices.seed, demos);
         let mut demos = demos.clone();
         if !self.choices.flat {
@@ -218,6 +240,30 @@ impl Plan<'_> {
         self.choices.models.is_some()
     }
 
+    pub fn evidence(&self) -> &[Box<dyn Evidence>] {
+        &self.choices.evidence
+    }
+
+    /// The user's model for each agent. Empty if the built-in ones serve.
+    pub fn custom_models(&self, memberships: &[Membership]) -> Result<Vec<Box<dyn AgentModel>>> {
+        let Some(make) = &self.choices.models else { return Ok(Vec::new()) };
+        let mut models = Vec::new();
+        for (number, agent) in agents_of(memberships, self.demos).into_iter().enumerate() {
+            models.push(self.checked(make(number, agent.layout.clone())?, &agent.layout)?);
+        }
+        for members in memberships.iter().map(|membership| &membership.info.members) {
+            for &member in &members[1..] {
+                let [first, own] = [members[0], member].map(|agent| self.demos.space(agent).name_or(agent));
+                ensure!(
+                    have_like_weights(&*models[members[0]], &*models[member]),
+                    Error::Mismatch,
+                    "agents {first} and {own} have one role, but their custom models' tensors differ"
+                );
+            }
+        }
+        Ok(models)
+    }
+
     pub fn start(&self) -> Option<&Team> {
         self.choices.start.as_ref()
     }
@@ -276,22 +322,19 @@ impl Plan<'_> {
             footprint::check(bytes)?;
             corpora.push(corpus);
         }
+        agents
+            .iter_mut()
+            .zip(self.custom_models(memberships)?)
+            .for_each(|(agent, model)| agent.custom = Some(model));
         for (number, (membership, corpus)) in memberships.iter().zip(corpora).enumerate() {
             let members = &membership.info.members;
             let mut rng = random::generator(self.choices.seed, Stream::Agent, members[0]);
-            let model = match &self.choices.models {
-                Some(make) => {
-                    let build =
-                        |agent: usize, layout: &Layout| self.checked(make(agent, layout.clone())?, layout);
-                    for &member in &members[1..] {
-                        agents[member].custom = Some(build(member, &agents[member].layout)?);
-                    }
-                    build(members[0], &agents[members[0]].layout)?
-                }
-                None => Box::new(model(number, membership.layout.clone(), &mut rng)),
-            };
+            let built_in =
+                || Box::new(model(number, membership.layout.clone(), &mut rng)) as Box<dyn AgentModel>;
+            let model = agents[members[0]].custom.clone().unwrap_or_else(built_in);
             let role = Role::new(model, corpus, spare_rows, rng, inference.clone())?;
-            let mut role = Role { info: membership.info.clone(), ..role };
+            let mut role =
+                Role { info: membership.info.clone(), is_custom: self.has_custom_models(), ..role };
             let state = state(&mut role);
             all.push((role, state));
         }

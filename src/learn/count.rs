@@ -1,13 +1,17 @@
 //! Choosing the number of subtasks by held-out likelihood.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use burn::tensor::Device;
+use rayon::prelude::*;
 use serde::Serialize;
 
 use crate::demos::Demonstrations;
-use crate::error::{Error, Result, ensure};
-use crate::learn::{Hbc, Settings};
+use crate::error::{Error, Result, ensure, in_order};
+use crate::learn::fit::inherited_roles;
+use crate::learn::{Hbc, Settings, Sharing};
+use crate::model::Team;
 use crate::numeric::{argmax, paired_error};
 use crate::space::AgentSpace;
 
@@ -47,24 +51,35 @@ pub fn choose_subtasks(
     seed: u64,
     device: &Device,
 ) -> Result<Vec<SubtaskChoice>> {
+    choose_for_roles(demos, settings, seed, device, &Sharing::Auto, None)
+}
+
+/// The same for a run with these roles, and with any earlier model to start from.
+pub(crate) fn choose_for_roles(
+    demos: &Demonstrations,
+    settings: &Settings,
+    seed: u64,
+    device: &Device,
+    sharing: &Sharing,
+    start: Option<&Team>,
+) -> Result<Vec<SubtaskChoice>> {
     // The likelihood is that of ζ and π, so a recogniser's networks would only take time.
     let mut settings = settings.clone();
     settings.hbc.recogniser = false;
     let demos = &demos.clone().without_unused_numbers();
-    let fewest: Vec<usize> =
-        (0..demos.agent_count()).map(|agent| demos.labelled_subtasks(agent).max(1)).collect();
+    let fewest = fewest_subtasks(demos, sharing, start)?;
     let most = |agent: usize| fewest[agent].max(settings.hbc.max_subtasks);
     let mut scores: Vec<Vec<Vec<f64>>> = vec![Vec::new(); fewest.len()];
     for extra in 0.. {
         let counts: Vec<usize> =
             (0..fewest.len()).map(|agent| (fewest[agent] + extra).min(most(agent))).collect();
-        let mut learner = Hbc::builder()
-            .subtasks_by_agent(&counts[..])
-            .settings(settings.clone())
-            .seed(seed)
-            .build(demos, device)?;
-        let by_role = learner.roles.each(|role, fit| fit.search_to_end(role, &settings.hbc))?;
-        let held_out = learner.roles.agents.iter().map(|agent| by_role[agent.role].clone());
+        let builder = Hbc::builder().subtasks_by_agent(&counts[..]).settings(settings.clone()).seed(seed);
+        let builder = start.into_iter().fold(builder, |builder, team| builder.starting_from(team.clone()));
+        let roles = builder.roles(sharing.clone()).build(demos, device)?.roles;
+        let by_role = in_order(
+            roles.all.into_par_iter().map(|(mut role, fit)| fit.held_out_scores(&mut role, &settings.hbc)),
+        )?;
+        let held_out = roles.agents.iter().map(|agent| by_role[agent.role].clone());
         for (agent, episodes) in
             held_out.enumerate().filter(|&(agent, _)| fewest[agent] + extra <= most(agent))
         {
@@ -88,6 +103,39 @@ pub fn choose_subtasks(
         ..SubtaskChoice::among(fewest[agent], &scores[agent])
     };
     Ok(demos.spaces().iter().enumerate().map(choice).collect())
+}
+
+/// For each agent, as many subtasks as the labels of its role show. Those that a user has named in an earlier model
+/// stay too.
+fn fewest_subtasks(demos: &Demonstrations, sharing: &Sharing, start: Option<&Team>) -> Result<Vec<usize>> {
+    let demos = &start.map_or_else(|| Ok(demos.clone()), |team| team.with_own_columns(demos.clone()))?;
+    let agents = 0..demos.agent_count();
+    let mut roles: Vec<Option<String>> = match sharing {
+        Sharing::Auto => demos.spaces().into_iter().map(|space| space.role).collect(),
+        Sharing::None => vec![None; agents.len()],
+        Sharing::Named(names) => agents.clone().map(|agent| names.get(agent).cloned()).collect(),
+    };
+    let mut named = vec![0; agents.len()];
+    if let Some(team) = start {
+        for (number, role) in inherited_roles(team, demos, sharing)?.iter().flatten().enumerate() {
+            role.members.iter().for_each(|&agent| roles[agent] = Some(number.to_string()));
+        }
+        let (cast, order) = team.cast_in_order(demos)?;
+        for (layout, agent) in cast.agents().map(|model| model.layout()).zip(order) {
+            let all = 0..layout.subtasks();
+            if all.clone().any(|subtask| layout.names().was_renamed(subtask)) {
+                named[agent] = all.filter(|&subtask| layout.merged_into(subtask) == subtask).count();
+            }
+        }
+    }
+    let fewest = |agent: usize| {
+        let mates = agents
+            .clone()
+            .filter(|&other| other == agent || roles[agent].is_some() && roles[other] == roles[agent]);
+        let names: BTreeSet<&String> = mates.clone().flat_map(|mate| demos.subtask_names(mate)).collect();
+        mates.map(|mate| demos.labelled_subtasks(mate).max(named[mate])).fold(names.len().max(1), usize::max)
+    };
+    Ok(agents.clone().map(fewest).collect())
 }
 
 impl SubtaskChoice {

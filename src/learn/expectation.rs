@@ -3,7 +3,7 @@
 use super::parts::replay::{Ending, Transitions};
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
-use crate::inference::{Corpus, Decoder, Stretch, SubtaskInference};
+use crate::inference::{Corpus, Stretch, SubtaskInference, Tables, view_of};
 use crate::model::{AgentModel, Level};
 
 /// One demonstrated step with its inferred subtasks, encoded for a model.
@@ -40,8 +40,8 @@ impl Transition {
     }
 }
 
-/// Infers one agent's subtasks under a model's ζ and π, keeping any labels, and returns its transitions along them.
-/// A step is left out if its action, or what followed it, was not recorded.
+/// Infers one agent's subtasks as [`SubtaskInference::infer`] does, keeping any labels, and returns its
+/// transitions along them. A step is left out if its action, or what followed it, was not recorded.
 pub fn e_step(
     model: &dyn AgentModel,
     demos: &Demonstrations,
@@ -60,7 +60,8 @@ pub fn e_step(
         .filter(|trajectory| trajectory.steps().next().is_some());
     let (layout, corpus) = (model.layout(), Corpus::new(model.layout(), present)?);
     let stretches: Vec<Stretch> = corpus.stretches().collect();
-    let tables = Decoder::new(model, &corpus, &stretches)?.plain().into_iter().enumerate();
+    let tables = Tables::new(model, &corpus, &stretches)?;
+    let tables = tables.weighed(&tables.plain(), view_of(inference))?.into_iter().enumerate();
     let paths = tables
         .map(|(index, mut table)| corpus.solve(&mut table, index, inference))
         .collect::<Result<Vec<_>>>()?;

@@ -5,19 +5,27 @@ mod builder;
 mod count;
 mod em;
 mod expectation;
+mod fit;
+mod folds;
 mod footprint;
+mod grouping;
 mod iq;
 mod methods;
 pub(crate) mod parts;
 mod play;
 mod practice;
+mod recognition;
 mod settings;
 mod sharing;
+mod starts;
+#[cfg(test)]
+mod testing;
 
 use std::collections::BTreeMap;
 
 pub use archive::Archive;
 pub use builder::Builder;
+pub(crate) use count::choose_for_roles;
 pub use count::{Candidate, SubtaskChoice, choose_subtasks};
 pub use expectation::{Transition, e_step};
 pub use methods::bc::Bc;

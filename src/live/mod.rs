@@ -140,10 +140,13 @@ impl Team {
 
     /// The model of a row's agent: its own if the team knows its name, and otherwise that of its role.
     pub fn model_of(&self, row: &Row) -> Result<Box<dyn AgentModel>> {
-        let model = self.agent(self.stand_in(row)?);
+        let model = self.role_model(self.stand_in(row)?);
         Ok(match self.agent_named(&row.agent) {
             Some(own) => own.clone_model(),
-            None => crate::model::model_for(model, model.layout().for_agent(Some(row.agent.clone()), None)),
+            None => model
+                .with_layout(model.layout().for_agent(Some(row.agent.clone()), None))
+                .outward()
+                .clone_model(),
         })
     }
 

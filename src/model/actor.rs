@@ -1,6 +1,6 @@
 //! Acting with a model, one step at a time.
 
-use super::{AgentModel, AgentState, Drawing, Held, Player, Team, draw_actions, draw_subtasks};
+use super::{AgentModel, AgentState, Drawing, Held, Team, draw_actions, draw_subtasks};
 use crate::env::{Decision, Observation, TeamPolicy};
 use crate::error::{Error, Result, ensure};
 use crate::random::{self, Generator, Stream};
@@ -78,7 +78,8 @@ impl<'a> Actor<'a> {
         }
         let layout = self.model.layout();
         observation.check(layout.space(), true).map_err(Error::Mismatch)?;
-        let (model, chunks) = match Player::of(&*self.model) {
+        let player = self.model.player();
+        let (model, chunks) = match &player {
             Some(player) => (&*player.model, player.chunks.as_ref()),
             None => (&*self.model, None),
         };

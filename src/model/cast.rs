@@ -1,6 +1,6 @@
 //! Giving each agent of a recording one of a team's models.
 
-use super::{AgentModel, RoleInfo, Team, model_for};
+use super::{AgentModel, Layout, RoleInfo, RoleModel, Team};
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
 use crate::space::AgentSpace;
@@ -37,11 +37,11 @@ impl Cast {
         let mut demos = demos.in_order(&order);
         let mut roles: Vec<RoleInfo> =
             team.roles.iter().map(|role| RoleInfo { members: Vec::new(), ..role.clone() }).collect();
-        let mut models: Vec<Box<dyn AgentModel>> = Vec::new();
+        let mut models: Vec<RoleModel> = Vec::new();
         for (position, &agent) in order.iter().enumerate() {
             let (role, model, member) = match parts[agent] {
-                Part::Agent(own) => (team.role_of(own), team.agent(own), team.agent(own).layout().member()),
-                Part::Role(role) => (role, team.agent(team.roles[role].members[0]), None),
+                Part::Agent(own) => (team.role_of(own), &team.models[own], team.agent(own).layout().member()),
+                Part::Role(role) => (role, &team.models[team.roles[role].members[0]], None),
             };
             let (layout, name) = (model.layout(), given[agent].name_or(agent));
             if given[agent].name.is_none() && !is_same_team {
@@ -57,8 +57,9 @@ impl Cast {
             );
             let name_in_cast = space.name.clone().or_else(|| own.name.clone());
             found.extend(demos.fit_actions(position, own));
-            if layout.matches_labels_by_name(demos.subtask_names(position)) {
-                demos.renumber_subtasks(position, layout.subtask_names());
+            use_current_names(&mut demos, position, layout);
+            if layout.names().match_by_name(demos.subtask_names(position)) {
+                demos.renumber_subtasks(position, layout.names().current());
             }
             let shown = demos.shown_subtasks(position);
             let new_labels = (layout.subtasks()..shown.len()).filter(|&label| shown[label]);
@@ -69,7 +70,7 @@ impl Cast {
             }));
             warnings.extend(found.into_iter().map(|warning| format!("agent {name}: {warning}")));
             roles[role].members.push(position);
-            models.push(model_for(model, layout.for_agent(name_in_cast, member)));
+            models.push(model.with_layout(layout.for_agent(name_in_cast, member)));
         }
         roles.retain(|role| !role.members.is_empty());
         Ok(Self { team: Team { models, roles, ..team.clone() }, demos, warnings, order })
@@ -87,19 +88,29 @@ impl Team {
         Cast::new(self, demos.clone()).map(|cast| (cast.team, cast.order))
     }
 
-    /// The demonstrations with each agent's named columns and choices arranged as its model has them.
+    /// The demonstrations with each agent's named columns and choices arranged as its model has them, and with
+    /// the subtasks' current names.
     pub(crate) fn with_own_columns(&self, mut demos: Demonstrations) -> Result<Demonstrations> {
         for (agent, part) in assign(self, &demos.spaces(), &mut Vec::new())?.into_iter().enumerate() {
             let (Part::Agent(own) | Part::Role(own)) = part;
             let own = if part == Part::Agent(own) { own } else { self.roles[own].members[0] };
             demos.match_columns(agent, self.agent(own).layout().space())?;
             demos.fit_actions(agent, self.agent(own).layout().space());
+            use_current_names(&mut demos, agent, self.agent(own).layout());
         }
         Ok(demos)
     }
 
     pub(crate) fn role_of(&self, agent: usize) -> usize {
         self.roles.iter().position(|role| role.members.contains(&agent)).unwrap_or_default()
+    }
+}
+
+/// Gives an agent's labels the names that their subtasks now have, if the model's were ever renamed.
+fn use_current_names(demos: &mut Demonstrations, agent: usize, layout: &Layout) {
+    if (0..layout.subtasks()).any(|subtask| layout.names().was_renamed(subtask)) {
+        let subtasks = layout.subtasks_of_labels(demos.subtask_names(agent));
+        demos.rename_subtasks(agent, |label| subtasks[label].map(|subtask| layout.subtask_name(subtask)));
     }
 }
 

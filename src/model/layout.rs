@@ -5,7 +5,8 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::encoder::{CLIP, Column, Encoder, usual_change};
-use super::{Head, Level};
+use super::role_model::Slot;
+use super::{Head, Level, SubtaskNames};
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
 use crate::numeric::range;
@@ -18,9 +19,12 @@ use crate::space::{Action, ActionSpace, AgentSpace};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Layout {
     space: AgentSpace,
-    subtask_names: Vec<String>,
+    #[serde(flatten)]
+    names: SubtaskNames,
     encoder: Encoder,
     head: Head,
+    #[serde(skip)]
+    slot: Slot,
 }
 
 /// The pairs of steps that tell how observation values move.
@@ -63,7 +67,13 @@ impl Layout {
             ActionSpace::Continuous { .. } => Head::Gaussian(vec![[0.0, 1.0]; space.actions.width()]),
             _ => Head::Categorical,
         };
-        Ok(Self { space, subtask_names: Vec::new(), encoder: Encoder::default(), head })
+        Ok(Self {
+            space,
+            names: SubtaskNames::default(),
+            encoder: Encoder::default(),
+            head,
+            slot: Slot::default(),
+        })
     }
 
     /// A model for one agent of the demonstrations, with observations and continuous actions brought to unit
@@ -78,21 +88,7 @@ impl Layout {
         let agents = demos.agent_count();
         ensure!(agent < agents, Error::Settings, "there is no agent {agent} among {agents}");
         let layout = Self::new(demos.space(agent).clone(), subtasks)?;
-        Ok(layout.with_subtask_names(demos.subtask_names(agent).to_vec()))
-    }
-
-    /// Names the first subtasks, unless there are too many names. The rest get numbers that are no name yet.
-    pub(crate) fn with_subtask_names(mut self, mut names: Vec<String>) -> Self {
-        if names.len() > self.subtasks() {
-            names.clear();
-        }
-        while !names.is_empty() && names.len() < self.subtasks() {
-            let numbers = [names.len()].into_iter().chain(0..).map(|number| number.to_string());
-            let unused = numbers.into_iter().find(|number| !names.contains(number));
-            names.extend(unused);
-        }
-        self.subtask_names = names;
-        self
+        Ok(layout.with_names(subtasks, SubtaskNames::new(demos.subtask_names(agent).to_vec(), subtasks)))
     }
 
     /// Scales observations as these agents' demonstrations call for.
@@ -134,7 +130,7 @@ impl Layout {
         self
     }
 
-    /// Notes the values that move smoothly in these agents' demonstrations, for a recogniser's cues.
+    /// Notes the values that move smoothly in these agents' demonstrations, for a recogniser's features.
     pub(crate) fn noting_movement(mut self, demos: &Demonstrations, agents: &[usize]) -> Self {
         let trajectories =
             demos.episodes().flat_map(|episode| agents.iter().map(move |&agent| episode.agent(agent)));
@@ -179,9 +175,35 @@ impl Layout {
         layout
     }
 
-    /// The same with fewer subtasks, which have these names.
-    pub(crate) fn with_subtasks(&self, count: usize, names: Vec<String>) -> Self {
-        Self { space: self.space.clone().with_subtasks(count), ..self.clone() }.with_subtask_names(names)
+    /// The same with so many subtasks, which have these names.
+    pub(crate) fn with_names(&self, count: usize, names: SubtaskNames) -> Self {
+        Self { space: self.space.clone().with_subtasks(count), names, ..self.clone() }
+    }
+
+    /// The same with one subtask.
+    pub(crate) fn flat(&self) -> Self {
+        self.with_names(1, SubtaskNames::default())
+    }
+
+    /// This layout with the scaling, flags and features of an earlier one for the same agents, if the two are of a
+    /// kind. What was learned under the earlier one then still applies.
+    pub(crate) fn scaled_as(&self, earlier: &Self) -> Option<Self> {
+        let (own, old) = (&self.encoder, &earlier.encoder);
+        let is_alike = std::mem::discriminant(&self.head) == std::mem::discriminant(&earlier.head)
+            && own.scaling.len() == old.scaling.len();
+        let memory = if own.memory.is_empty() == old.memory.is_empty() { &old.memory } else { &own.memory };
+        let encoder = Encoder { memory: memory.clone(), history: own.history, member: None, ..old.clone() };
+        let space = AgentSpace { actions: earlier.space.actions.clone(), ..self.space.clone() };
+        is_alike.then(|| Self { space, encoder, head: earlier.head.clone(), ..self.clone() })
+    }
+
+    /// Whether both turn a step into the same inputs.
+    pub(crate) fn encodes_as(&self, other: &Self) -> bool {
+        Encoder { member: other.member(), ..self.encoder.clone() } == other.encoder && self.head == other.head
+    }
+
+    pub(crate) fn slot(&self) -> &Slot {
+        &self.slot
     }
 
     /// Maps continuous actions' bounds to ±1, or the demonstrated range where a side is open.
@@ -215,7 +237,7 @@ impl Layout {
 
     /// A subtask's name, or else its number.
     pub fn subtask_name(&self, subtask: usize) -> String {
-        self.subtask_names.get(subtask).cloned().unwrap_or_else(|| subtask.to_string())
+        self.names.name(subtask)
     }
 
     /// The subtask with this name, or with this number where they have no names.
@@ -223,21 +245,13 @@ impl Layout {
         (0..self.subtasks()).find(|&subtask| self.subtask_name(subtask) == name)
     }
 
-    /// Whether a file's labels, which have these names or none, are matched to the subtasks by name. Numbered
-    /// labels are, where the subtasks are named by numbers.
-    pub(crate) fn matches_labels_by_name(&self, label_names: &[String]) -> bool {
-        let are_numbers = self.subtask_names.iter().all(|name| name.parse::<usize>().is_ok());
-        !self.subtask_names.is_empty() && (are_numbers || !label_names.is_empty())
-    }
-
     /// The subtask that each label of a file stands for, if the model has it.
     pub(crate) fn subtasks_of_labels(&self, label_names: &[String]) -> Vec<Option<usize>> {
-        let by_name = self.matches_labels_by_name(label_names);
-        let position = |name: &String| self.subtask_names.iter().position(|own| own == name);
+        let by_name = self.names.match_by_name(label_names);
         let subtask = |label: usize| match label_names.get(label) {
-            _ if !by_name => (label < self.subtasks()).then_some(label),
-            Some(name) => position(name),
-            None => position(&label.to_string()),
+            _ if !by_name => (label < self.subtasks()).then(|| self.merged_into(label)),
+            Some(name) => self.names.find(name),
+            None => self.names.find(&label.to_string()),
         };
         let labels = if label_names.is_empty() { crate::limits::SUBTASKS } else { label_names.len() };
         (0..labels).map(subtask).collect()
@@ -245,8 +259,7 @@ impl Layout {
 
     /// The subtask that stands for this one in every answer: itself, unless it was merged into an earlier one.
     pub fn merged_into(&self, subtask: usize) -> usize {
-        let name = self.subtask_names.get(subtask);
-        self.subtask_names.iter().position(|other| Some(other) == name).unwrap_or(subtask)
+        self.names.merged_into(subtask)
     }
 
     /// That for each subtask. Empty if none was merged.
@@ -255,9 +268,8 @@ impl Layout {
         if all.iter().copied().eq(0..self.subtasks()) { Vec::new() } else { all }
     }
 
-    /// Empty where the subtasks are only numbered.
-    pub(crate) fn subtask_names(&self) -> &[String] {
-        &self.subtask_names
+    pub(crate) fn names(&self) -> &SubtaskNames {
+        &self.names
     }
 
     /// The width of ζ's input: π's, then the memory.
@@ -441,6 +453,12 @@ impl Layout {
             String::from,
             "the scaling does not fit {}",
             self.space
+        );
+        ensure!(
+            self.names.fit(self.subtasks()),
+            String::from,
+            "the names do not fit {} subtasks",
+            self.subtasks()
         );
         Ok(())
     }

@@ -1,44 +1,55 @@
-//! The [`AgentModel`] trait, teams of models, and acting with them.
+//! The [`AgentModel`] and [`Evidence`] traits, teams of models, and acting with them.
 
 mod actor;
 mod cast;
 mod choosing;
 mod chunks;
+mod decoder;
 mod encoder;
 mod head;
 mod held;
 mod layout;
+mod loader;
 mod mlp;
 mod modules;
-mod naming;
+mod names;
 mod network;
 mod player;
 mod recogniser;
+mod renaming;
 mod role;
+mod role_model;
 mod store;
 mod tabular;
 mod team;
 
 use std::any::Any;
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 pub use actor::{Actor, TeamActor};
 use burn::tensor::{Device, Tensor};
 pub(crate) use cast::Cast;
 pub(crate) use choosing::{AgentState, Drawing, draw_actions, draw_subtasks};
 pub(crate) use chunks::{ChunkDesign, ChunkPolicy};
+pub use decoder::{CloneEvidence, Decoder, Evidence, Steps, View};
+pub(crate) use decoder::{DecoderDesign, RecogniserDesign, Shape, Weights, checked_answers};
 pub(crate) use head::Head;
 pub(crate) use held::Held;
 pub use layout::Layout;
 pub(crate) use layout::{Memory, Seen};
+pub use loader::Loader;
 pub(crate) use mlp::{MultiHead, MultiHeadShape};
 pub use modules::{ModuleModel, Net};
-pub(crate) use network::{Architecture, Network, Spread};
+pub(crate) use names::SubtaskNames;
+pub(crate) use network::{Architecture, FactoredZeta, Network, Spread};
 pub(crate) use player::{Player, PlayerDesign};
-pub(crate) use recogniser::{Convolutions, Cues, Design, Evidence, Profiles, Recogniser, View, Weights};
+pub(crate) use recogniser::{
+    Convolutions, Densities, Features, Gaussians, Networks, best_columns, columns_of,
+};
 pub use role::{RoleInfo, Validation};
-pub(crate) use role::{copy_parameters, model_for};
-pub(crate) use store::{MANIFEST, Tensors, pack, stored_networks};
+pub(crate) use role_model::RoleModel;
+pub(crate) use store::{MANIFEST, Tensors, pack, stored_names, stored_networks};
 pub(crate) use tabular::Tabular;
 pub use team::Team;
 
@@ -83,6 +94,18 @@ pub trait AgentModel: CloneModel + Any + Send + Sync {
         pick(all, given)
     }
 
+    /// The same in training by `dtil` or `hbc`. Override it to pass each hidden layer through `dropout`, which
+    /// leaves out the share of units that the setting `hbc.dropout` says.
+    fn outputs_with_dropout(
+        &self,
+        level: Level,
+        inputs: Tensor<2>,
+        given: &[usize],
+        _dropout: &mut dyn FnMut(Tensor<2>) -> Tensor<2>,
+    ) -> Tensor<2> {
+        self.outputs_given(level, inputs, given)
+    }
+
     /// One level's trainable tensors, always in the same order. They are also what a team saves.
     /// Weight decay spares those with one row, as biases.
     fn parameters(&mut self, _level: Level) -> Vec<&mut Tensor<2>> {
@@ -92,6 +115,24 @@ pub trait AgentModel: CloneModel + Any + Send + Sync {
     /// A distinct name for each of those tensors, under which it is saved. Without names, they are numbered.
     fn parameter_names(&self, _level: Level) -> Vec<String> {
         Vec::new()
+    }
+
+    /// The decoder that training gave its role, which all inference uses. With `None`, ζ and π decode alone.
+    /// You need not implement it.
+    fn decoder(&self) -> Option<Arc<Decoder>> {
+        self.layout().slot().get().decoder
+    }
+
+    /// The policies that it acts by, if they are not those that predict.
+    #[doc(hidden)]
+    fn player(&self) -> Option<Arc<Player>> {
+        self.layout().slot().get().player
+    }
+
+    /// ζ in a form whose cost grows with K and not K², if it has one.
+    #[doc(hidden)]
+    fn factored_zeta(&self) -> Option<FactoredZeta<'_>> {
+        None
     }
 }
 
@@ -103,7 +144,9 @@ pub trait CloneModel {
 
 impl<M: AgentModel + Clone> CloneModel for M {
     fn clone_model(&self) -> Box<dyn AgentModel> {
-        Box::new(self.clone())
+        let copy = self.clone();
+        copy.layout().slot().set(self.layout().slot().get());
+        Box::new(copy)
     }
 }
 
@@ -120,6 +163,31 @@ fn named_parameters(model: &mut dyn AgentModel, level: Level) -> Vec<(String, &m
         names = (0..tensors.len()).map(|index| index.to_string()).collect();
     }
     names.into_iter().zip(tensors).collect()
+}
+
+/// Gives both levels of a model the weights of another of its shape.
+pub(crate) fn copy_weights(from: &dyn AgentModel, to: &mut dyn AgentModel) {
+    [Level::Subtask, Level::Action].into_iter().for_each(|level| copy_parameters(from, to, level));
+}
+
+/// The same for one level.
+pub(crate) fn copy_parameters(from: &dyn AgentModel, to: &mut dyn AgentModel, level: Level) {
+    let mut from = from.clone_model();
+    for (to, from) in to.parameters(level).into_iter().zip(from.parameters(level)) {
+        *to = from.clone().to_device(&to.device());
+    }
+}
+
+/// Whether two models' tensors have the same names and shapes.
+pub(crate) fn have_like_weights(left: &dyn AgentModel, right: &dyn AgentModel) -> bool {
+    let [left, right] = [left, right].map(|model| {
+        [Level::Subtask, Level::Action].map(|level| {
+            let mut model = model.clone_model();
+            let named = named_parameters(&mut *model, level).into_iter();
+            named.map(|(name, tensor)| (name, tensor.dims())).collect::<Vec<_>>()
+        })
+    });
+    left == right
 }
 
 /// Entry `given[row]` of each row of `[rows, options, width]`.

@@ -1,13 +1,12 @@
 //! The built-in neural model.
 
 use std::any::Any;
-use std::sync::Arc;
 
 use burn::tensor::activation::sigmoid;
 use burn::tensor::{Device, Tensor};
 use serde::{Deserialize, Serialize};
 
-use super::{AgentModel, Layout, Level, MultiHead, MultiHeadShape, Player, Recogniser, pick};
+use super::{AgentModel, Layout, Level, MultiHead, MultiHeadShape, pick};
 use crate::device::{matrix, take_rows};
 use crate::numeric::one_hot;
 use crate::random::Generator;
@@ -69,8 +68,6 @@ pub(crate) struct Network {
     pi: MultiHead,
     /// A factored ζ's table, `[subtasks + 1, subtasks]`.
     switches: Option<Tensor<2>>,
-    pub(crate) recogniser: Option<Recogniser>,
-    pub(crate) player: Option<Arc<Player>>,
     /// `[subtasks, action values]`
     free_spread: Option<Tensor<2>>,
     device: Device,
@@ -90,79 +87,17 @@ impl Network {
         let free_spread = architecture.has_free_spread(&layout).then(|| Tensor::zeros(spread_shape, device));
         let count = layout.subtasks();
         let switches = architecture.factored.then(|| Tensor::zeros([count + 1, count], device));
-        Self {
-            layout,
-            architecture,
-            zeta,
-            pi,
-            switches,
-            recogniser: None,
-            player: None,
-            free_spread,
-            device: device.clone(),
-        }
+        Self { layout, architecture, zeta, pi, switches, free_spread, device: device.clone() }
     }
 
-    /// The model as the built-in network, if it is one.
+    /// The model as the built-in network, if it is one. Only storage may ask.
     pub fn of(model: &dyn AgentModel) -> Option<&Self> {
         (model as &dyn Any).downcast_ref()
-    }
-
-    pub fn of_mut(model: &mut dyn AgentModel) -> Option<&mut Self> {
-        (model as &mut dyn Any).downcast_mut()
-    }
-
-    /// The same weights under a layout of the same shape, for another agent of the role.
-    pub fn with_layout(&self, layout: Layout) -> Self {
-        Self { layout, ..self.clone() }
-    }
-
-    /// The same on another device, to be trained further. The player is left behind, since it would be out of date.
-    pub fn moved_to(mut self, device: &Device) -> Self {
-        for level in [Level::Subtask, Level::Action] {
-            self.parameters(level).into_iter().for_each(|tensor| *tensor = tensor.clone().to_device(device));
-        }
-        for (_, tensor) in self.recogniser.iter_mut().flat_map(Recogniser::named_tensors) {
-            *tensor = tensor.clone().to_device(device);
-        }
-        Self { device: device.clone(), player: None, ..self }
     }
 
     /// Starts a factored ζ with this much more logit for keeping the subtask.
     pub fn sticky(self, bonus: f32) -> Self {
         Self { zeta: self.zeta.with_bias(|term, _| if term == KEEP { bonus } else { 0.0 }), ..self }
-    }
-
-    /// A factored ζ's table.
-    pub fn switches(&self) -> Option<&Tensor<2>> {
-        self.switches.as_ref()
-    }
-
-    /// A factored ζ's two terms for each subtask, `[rows, 2, K]`: for entering it, and for keeping it.
-    pub fn subtask_terms(&self, inputs: Tensor<2>) -> Tensor<3> {
-        self.zeta.all(inputs)
-    }
-
-    /// What [`AgentModel::outputs_given`] gives, with `dropout` applied to each hidden layer.
-    pub fn outputs_with(
-        &self,
-        level: Level,
-        inputs: Tensor<2>,
-        given: &[usize],
-        dropout: impl FnMut(Tensor<2>) -> Tensor<2>,
-    ) -> Tensor<2> {
-        if level == Level::Action {
-            return self.policy(pick(self.pi.all_with(inputs, dropout), given), given.iter().copied());
-        }
-        let outputs = self.zeta.all_with(inputs, dropout);
-        let Some(switches) = &self.switches else { return self.logits(pick(outputs, given)) };
-        let (rows, count) = (given.len(), self.layout.subtasks());
-        let counted =
-            given.iter().flat_map(|&previous| (0..count).map(|_| 1.0).chain(one_hot(previous, count)));
-        let terms = outputs.reshape([rows, 2 * count]) * matrix(counted.collect(), 2 * count, &self.device);
-        terms.clone().narrow(1, 0, count)
-            + terms.narrow(1, KEEP * count, count)
-            + take_rows(switches.clone(), given.iter().copied())
     }
 
     fn logits<const D: usize>(&self, outputs: Tensor<D>) -> Tensor<D> {
@@ -220,11 +155,36 @@ impl AgentModel for Network {
     fn outputs_given(&self, level: Level, inputs: Tensor<2>, given: &[usize]) -> Tensor<2> {
         match level {
             Level::Subtask if self.switches.is_some() => {
-                self.outputs_with(level, inputs, given, |hidden| hidden)
+                self.outputs_with_dropout(level, inputs, given, &mut |hidden| hidden)
             }
             Level::Subtask => self.logits(self.zeta.given(inputs, given)),
             Level::Action => self.policy(self.pi.given(inputs, given), given.iter().copied()),
         }
+    }
+
+    fn outputs_with_dropout(
+        &self,
+        level: Level,
+        inputs: Tensor<2>,
+        given: &[usize],
+        dropout: &mut dyn FnMut(Tensor<2>) -> Tensor<2>,
+    ) -> Tensor<2> {
+        if level == Level::Action {
+            return self.policy(pick(self.pi.all_with(inputs, dropout), given), given.iter().copied());
+        }
+        let outputs = self.zeta.all_with(inputs, dropout);
+        let Some(switches) = &self.switches else { return self.logits(pick(outputs, given)) };
+        let (rows, count) = (given.len(), self.layout.subtasks());
+        let counted =
+            given.iter().flat_map(|&previous| (0..count).map(|_| 1.0).chain(one_hot(previous, count)));
+        let terms = outputs.reshape([rows, 2 * count]) * matrix(counted.collect(), 2 * count, &self.device);
+        terms.clone().narrow(1, 0, count)
+            + terms.narrow(1, KEEP * count, count)
+            + take_rows(switches.clone(), given.iter().copied())
+    }
+
+    fn factored_zeta(&self) -> Option<FactoredZeta<'_>> {
+        self.switches.as_ref().map(|switches| FactoredZeta { switches, terms: &self.zeta })
     }
 
     fn parameter_names(&self, level: Level) -> Vec<String> {
@@ -241,4 +201,13 @@ impl AgentModel for Network {
             Level::Action => self.pi.parameters().into_iter().chain(&mut self.free_spread).collect(),
         }
     }
+}
+
+/// A ζ whose logit is a table's entry for the pair of subtasks, plus terms for entering and keeping one.
+#[derive(Clone, Copy)]
+pub struct FactoredZeta<'a> {
+    /// `[K + 1, K]`
+    pub(crate) switches: &'a Tensor<2>,
+    /// It gives `[rows, 2, K]`.
+    pub(crate) terms: &'a MultiHead,
 }

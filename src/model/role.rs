@@ -1,11 +1,8 @@
 //! The agents that share a model, and how far training found that it can be trusted.
 
-use std::any::Any;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
-
-use super::{AgentModel, Layout, Level, Network, Tabular};
 
 /// Agents of a [`Team`](super::Team) that share their weights. An agent that shares with none is a role of one.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -31,51 +28,65 @@ impl RoleInfo {
     }
 }
 
-/// How a model decoded labelled steps that were held out of its training.
+/// How well a role's decoder tells labels that it did not learn from, by cross-validation of its whole training.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Validation {
-    /// The share of them that it got right.
+    /// The share of the held-out labelled steps that it got right.
     pub accuracy: f64,
-    /// The share that have the commonest label.
+    /// A 90 % interval for its accuracy on new recordings of the same kind. Models of version 0.2 have none.
+    #[serde(default)]
+    pub interval: Option<[f64; 2]>,
+    /// The share of those steps that have the commonest label.
     pub commonest_label_accuracy: f64,
     /// How many there were.
     pub steps: usize,
-    /// Whether whole episodes were held out. With fewer than three labelled ones, stretches of them were, and the
-    /// accuracy on a new episode is likely to be lower.
+    /// How many recordings they came from. Models of version 0.2 do not say.
+    #[serde(default)]
+    pub recordings: Option<usize>,
+    /// Whether whole recordings were held out. Where one has nearly all the labels, parts of it were, and the
+    /// accuracy on a new recording is likely to be lower.
     pub whole_episodes: bool,
 }
 
 impl Validation {
-    /// Whether the model did better than always guessing the commonest label, by more than a hundredth.
+    /// Whether the model did better than always guessing the commonest label: by more than a hundredth, and by
+    /// about a standard error.
     pub fn beats_guessing(&self) -> bool {
-        self.accuracy > self.commonest_label_accuracy + 0.01
+        let error = self.interval.map_or(0.0, |[low, _]| (self.accuracy - low) / 2.0);
+        self.accuracy > self.commonest_label_accuracy + error.max(0.01)
+    }
+
+    /// Why the figure calls for action, if it does.
+    pub(crate) fn concern(&self) -> Option<&'static str> {
+        if !self.beats_guessing() {
+            Some(
+                "that is no better than guessing, so do not trust this decoding. \
+                 Label more, or add observations that show the subtasks",
+            )
+        } else {
+            (!self.whole_episodes)
+                .then_some("a new recording may be decoded much worse. Label another one too")
+        }
     }
 }
 
 impl fmt::Display for Validation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { accuracy, commonest_label_accuracy, steps, whole_episodes } = self;
-        let source = if *whole_episodes { "whole episodes" } else { "stretches of the labelled episodes" };
+        let Self { accuracy, commonest_label_accuracy, steps, .. } = self;
+        let interval =
+            self.interval.map(|[low, high]| format!(" ({low:.2} to {high:.2})")).unwrap_or_default();
+        let source = match (self.whole_episodes, self.recordings) {
+            (true, Some(count)) => format!("{count} whole recordings"),
+            (true, None) => "whole episodes".into(),
+            (false, Some(1)) => "parts of one recording".into(),
+            (false, Some(_)) => "parts of one recording, and a few in others".into(),
+            (false, None) => "stretches of the labelled episodes".into(),
+        };
         write!(
             f,
-            "held-out accuracy {accuracy:.2}, against {commonest_label_accuracy:.2} for the commonest label \
+            "held-out accuracy {accuracy:.2}{interval}, against {commonest_label_accuracy:.2} for the commonest label \
              ({steps} steps, in {source})"
         )
     }
-}
-
-/// A built-in model's weights under another layout of the same shape. A custom model keeps its own.
-pub(crate) fn model_for(model: &dyn AgentModel, layout: Layout) -> Box<dyn AgentModel> {
-    match (Network::of(model), (model as &dyn Any).downcast_ref::<Tabular>()) {
-        (Some(network), _) => Box::new(network.with_layout(layout)),
-        (_, Some(table)) => Box::new(table.with_layout(layout)),
-        _ => model.clone_model(),
-    }
-}
-
-/// Gives one level of a model the weights of another of its shape.
-pub(crate) fn copy_parameters(from: &dyn AgentModel, to: &mut dyn AgentModel, level: Level) {
-    let mut from = from.clone_model();
-    to.parameters(level).into_iter().zip(from.parameters(level)).for_each(|(to, from)| *to = from.clone());
 }

@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
-use burn::tensor::{Device, Tensor};
+use burn::tensor::Tensor;
 use safetensors::tensor::{Dtype, SafeTensors, TensorView};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AgentModel, Architecture, Design, Layout, Level, Network, Player, PlayerDesign, Recogniser, RoleInfo,
-    Tabular, Team, model_for, named_parameters,
+    AgentModel, Architecture, Decoder, DecoderDesign, Layout, Level, Loader, Network, Player, PlayerDesign,
+    RecogniserDesign, RoleInfo, RoleModel, Shape, SubtaskNames, Tabular, Team, named_parameters,
 };
 use crate::demos::Columns;
 use crate::device::{self, matrix};
@@ -25,10 +25,10 @@ pub(super) const LEVELS: [(Level, &str); 2] = [(Level::Subtask, "zeta"), (Level:
 
 /// Named matrices on the host: the shape, and the values.
 pub(crate) type Tensors = BTreeMap<String, ([usize; 2], Vec<f32>)>;
-type Build<'a> = dyn FnMut(usize, Layout) -> Result<Box<dyn AgentModel>> + 'a;
+pub(super) type Build<'a> = dyn FnMut(usize, Layout) -> Result<Box<dyn AgentModel>> + 'a;
 
 #[derive(Serialize, Deserialize)]
-struct Manifest {
+pub(super) struct Manifest {
     version: u64,
     weights_sha256: String,
     agents: Vec<StoredAgent>,
@@ -49,7 +49,11 @@ struct StoredRole {
     info: RoleInfo,
     model: Kind,
     layout: Layout,
-    recogniser: Option<Design>,
+    #[serde(default)]
+    decoder: Option<DecoderDesign>,
+    /// Version 2 has this in place of a decoder.
+    #[serde(default, skip_serializing)]
+    recogniser: Option<RecogniserDesign>,
     #[serde(default)]
     player: Option<PlayerDesign>,
 }
@@ -76,7 +80,11 @@ struct FirstAgent {
 }
 
 impl Manifest {
-    fn parse(path: &Path, json: &[u8]) -> Result<Self> {
+    pub fn weights_name(&self) -> String {
+        weights_name(&self.weights_sha256)
+    }
+
+    pub fn parse(path: &Path, json: &[u8]) -> Result<Self> {
         if files::version_of(path, json)? != 1 {
             return files::parse_versioned(path, json, VERSION);
         }
@@ -84,7 +92,7 @@ impl Manifest {
         let migrate = |(agent, FirstAgent { model, layout }): (usize, FirstAgent)| {
             let own = StoredAgent { name: layout.space().name.clone(), member: None };
             let info = RoleInfo { members: vec![agent], ..RoleInfo::default() };
-            (own, StoredRole { info, model, layout, recogniser: None, player: None })
+            (own, StoredRole { info, model, layout, decoder: None, recogniser: None, player: None })
         };
         let (agents, roles) = agents.into_iter().enumerate().map(migrate).unzip();
         Ok(Self { version: 1, weights_sha256, agents, roles, columns: None })
@@ -128,7 +136,8 @@ impl Team {
     fn packed(&self, place: &Path) -> Result<(Manifest, Vec<u8>)> {
         let (mut tensors, mut roles) = (Tensors::new(), Vec::new());
         for (role, info) in self.roles.iter().enumerate() {
-            let mut model = self.models[info.members[0]].clone();
+            let own = &self.models[info.members[0]];
+            let mut model = own.policy.clone();
             let mut keep = |name: String, tensor: &Tensor<2>| {
                 device::read(tensor.clone()).map(|values| tensors.insert(name, (tensor.dims(), values)))
             };
@@ -137,13 +146,13 @@ impl Team {
                     keep(format!("{role}.{word}.{name}"), tensor)?;
                 }
             }
-            let mut player = Player::of(&*model).cloned();
+            let mut player = own.player().as_deref().cloned();
             if let Some(player) = &mut player {
                 player.visit_tensors(|name, tensor| keep(format!("{role}.{name}"), tensor).map(drop))?;
             }
-            let mut recogniser = Network::of(&*model).and_then(|network| network.recogniser.clone());
-            for (name, tensor) in recogniser.iter_mut().flat_map(Recogniser::named_tensors) {
-                keep(format!("{role}.recogniser.{name}"), tensor)?;
+            let mut decoder = own.decoder().as_deref().cloned().unwrap_or_default();
+            for (name, tensor, _) in decoder.named_tensors() {
+                keep(format!("{role}.{name}"), tensor)?;
             }
             let kind = if let Some(network) = Network::of(&*model) {
                 Kind::Network(network.architecture.clone())
@@ -157,8 +166,9 @@ impl Team {
             roles.push(StoredRole {
                 info: info.clone(),
                 model: kind,
-                layout: model.layout().for_agent(None, None),
-                recogniser: recogniser.map(|recogniser| recogniser.design),
+                layout: own.layout().for_agent(None, None),
+                decoder: decoder.design(),
+                recogniser: None,
                 player: player.as_ref().map(Player::design),
             });
         }
@@ -197,29 +207,6 @@ impl Team {
         Ok(())
     }
 
-    /// Reads a team that any built-in learner made, on any device, onto this one.
-    pub fn load(folder: impl AsRef<Path>, device: &Device) -> Result<Self> {
-        Self::load_with(&folder, device, refuse_custom(&folder.as_ref().join(MANIFEST)))
-    }
-
-    /// Reads a team that has your own models in it. `build` makes each from its agent's number and stored
-    /// layout, and the stored weights then replace its parameters.
-    pub fn load_with(
-        folder: impl AsRef<Path>,
-        device: &Device,
-        mut build: impl FnMut(usize, Layout) -> Result<Box<dyn AgentModel>>,
-    ) -> Result<Self> {
-        let (folder, path) = (folder.as_ref(), folder.as_ref().join(MANIFEST));
-        ensure!(
-            path.exists(),
-            |cause| Error::stored(folder, cause),
-            "there is no model here: `{MANIFEST}` is missing"
-        );
-        let manifest = Manifest::parse(&path, &files::read(&path)?)?;
-        let weights = folder.join(weights_name(&manifest.weights_sha256));
-        Self::unpack(manifest, &path, (&weights, &files::read(&weights)?), device, &mut build)
-    }
-
     /// The contents of the two files that [`save`](Self::save) writes: `model.json`, and the weights.
     pub fn to_bytes(&self) -> Result<[Vec<u8>; 2]> {
         let (manifest, weights) = self.packed(Path::new(MANIFEST))?;
@@ -227,43 +214,23 @@ impl Team {
             .map_err(|cause| Error::stored(Path::new(MANIFEST), cause.to_string()))?;
         Ok([json, weights])
     }
+}
 
-    /// Reads a team from the contents of its `model.json` and its weights, such as `include_bytes!` gives.
-    pub fn from_bytes(manifest: &[u8], weights: &[u8], device: &Device) -> Result<Self> {
-        Self::from_bytes_with(manifest, weights, device, refuse_custom(Path::new(MANIFEST)))
-    }
-
-    /// The same for a team that has your own models in it, with `build` as in [`load_with`](Self::load_with).
-    pub fn from_bytes_with(
-        manifest: &[u8],
-        weights: &[u8],
-        device: &Device,
-        mut build: impl FnMut(usize, Layout) -> Result<Box<dyn AgentModel>>,
-    ) -> Result<Self> {
-        let path = Path::new(MANIFEST);
-        Self::unpack(
-            Manifest::parse(path, manifest)?,
-            path,
-            (Path::new("the weights"), weights),
-            device,
-            &mut build,
-        )
-    }
-
-    /// A copy on another device. A model of your own must be on the device that its parameters are on.
-    pub fn to_device(&self, device: &Device) -> Result<Self> {
-        let [manifest, weights] = self.to_bytes()?;
-        Self::from_bytes_with(&manifest, &weights, device, |agent, _| Ok(self.models[agent].clone()))
-    }
-
-    fn unpack(
+impl Loader<'_> {
+    pub(super) fn unpack(
+        mut self,
         manifest: Manifest,
         path: &Path,
         (weights, bytes): (&Path, &[u8]),
-        device: &Device,
-        build: &mut Build<'_>,
-    ) -> Result<Self> {
-        let device = &device.clone().without_autodiff();
+    ) -> Result<Team> {
+        let device = &self.device;
+        let mut build = |agent: usize, layout: Layout| match &mut self.models {
+            Some(build) => build(agent, layout),
+            None => Err(Error::stored(
+                path,
+                format!("agent {agent} is a custom `AgentModel`; read it with `Team::load_with`"),
+            )),
+        };
         ensure!(
             files::digest([bytes]) == manifest.weights_sha256,
             |cause| damaged(weights, cause),
@@ -281,7 +248,7 @@ impl Team {
         );
 
         let (mut models, mut roles) = (BTreeMap::new(), Vec::new());
-        for (role, StoredRole { info, model: kind, layout, recogniser, player }) in
+        for (role, StoredRole { info, model: kind, layout, decoder, recogniser, player }) in
             manifest.roles.into_iter().enumerate()
         {
             let first = info.members[0];
@@ -306,44 +273,43 @@ impl Team {
                 }
                 Kind::Custom => build(first, layout_of(first))?,
             };
-            let mut fill = |name: String, tensor: &mut Tensor<2>| {
-                let stored = tensors.remove(&name).filter(|(shape, _)| *shape == tensor.dims());
+            let mut fill = |name: String, tensor: &mut Tensor<2>, wanted: Shape| {
+                let stored = tensors.remove(&name).filter(|(shape, _)| wanted.allows(*shape, tensor));
                 stored.map(|(shape, values)| *tensor = matrix(values, shape[1], device)).ok_or_else(misfit)
             };
             for (level, word) in LEVELS {
                 for (index, (name, tensor)) in named_parameters(&mut *model, level).into_iter().enumerate() {
                     let name = if manifest.version == 1 { index.to_string() } else { name };
-                    fill(format!("{role}.{word}.{name}"), tensor)?;
+                    fill(format!("{role}.{word}.{name}"), tensor, Shape::Same)?;
                 }
             }
-            if let Some(design) = player {
-                let built_in = Network::of(&*model).ok_or_else(misfit)?;
-                let mut player = Player::blank(design, built_in).ok_or_else(misfit)?;
-                player.visit_tensors(|name, tensor| fill(format!("{role}.{name}"), tensor))?;
-                model = player.joined_to(built_in);
+            let blank = |design: DecoderDesign| design.blank(&layout, &self.evidence, device);
+            let decoder = decoder.or(recogniser.map(Into::into)).map(blank).transpose();
+            let mut decoder: Decoder =
+                decoder.map_err(|cause| Error::stored(path, cause))?.unwrap_or_default();
+            for (name, tensor, shape) in decoder.named_tensors() {
+                fill(format!("{role}.{name}"), tensor, shape)?;
             }
-            if let Some(design) = recogniser {
-                let mut recogniser = Recogniser::blank(design, &layout, device).ok_or_else(misfit)?;
-                for (name, tensor) in recogniser.named_tensors() {
-                    fill(format!("{role}.recogniser.{name}"), tensor)?;
-                }
-                Network::of_mut(&mut *model).ok_or_else(misfit)?.recogniser = Some(recogniser);
+            let mut player =
+                player.map(|design| Player::blank(design, &*model).ok_or_else(misfit)).transpose()?;
+            if let Some(player) = &mut player {
+                player.visit_tensors(|name, tensor| fill(format!("{role}.{name}"), tensor, Shape::Same))?;
             }
-            for &agent in &info.members[1..] {
-                let mut own = model_for(&*model, layout_of(agent));
-                if matches!(kind, Kind::Custom) {
-                    own = build(agent, layout_of(agent))?;
-                    LEVELS.iter().for_each(|&(level, _)| super::copy_parameters(&*model, &mut *own, level));
-                }
-                models.insert(agent, own);
+            let shared = RoleModel::new(model, decoder, player);
+            for &agent in &info.members {
+                let own = match kind {
+                    Kind::Custom if agent == first => shared.in_custom_model(shared.policy.clone()),
+                    Kind::Custom => shared.in_custom_model(build(agent, layout_of(agent))?),
+                    _ => shared.clone(),
+                };
+                models.insert(agent, own.with_layout(layout_of(agent)));
             }
-            models.insert(first, model);
             roles.push(info);
         }
         if let Some(name) = tensors.keys().next() {
             return Err(damaged(path, format!("no agent has a place for the stored weights `{name}`")));
         }
-        Self::of_checked(roles, models.into_values().collect()).with_columns(manifest.columns).checked()
+        Team::of_checked(roles, models.into_values().collect()).with_columns(manifest.columns).checked()
     }
 }
 
@@ -360,13 +326,20 @@ pub(crate) fn stored_networks(folder: &Path) -> Result<Vec<(Layout, Option<Archi
     Manifest::parse(&path, &files::read(&path)?)?.roles.into_iter().map(describe).collect()
 }
 
-fn refuse_custom(path: &Path) -> impl FnMut(usize, Layout) -> Result<Box<dyn AgentModel>> {
-    move |agent, _| {
-        Err(Error::stored(
-            path,
-            format!("agent {agent} is a custom `AgentModel`; read it with `Team::load_with`"),
-        ))
-    }
+/// Each agent's names for its subtasks in a folder's model. It is empty if the folder has no readable model.
+pub(crate) fn stored_names(folder: &Path) -> Vec<SubtaskNames> {
+    let path = folder.join(MANIFEST);
+    let Ok(manifest) = files::read(&path).and_then(|json| Manifest::parse(&path, &json)) else {
+        return Vec::new();
+    };
+    let of_agent = |agent: usize| {
+        let role = manifest
+            .roles
+            .iter()
+            .find(|role| role.info.members.contains(&agent) && role.layout.check().is_ok());
+        role.map(|role| role.layout.names().clone()).unwrap_or_default()
+    };
+    (0..manifest.agents.len()).map(of_agent).collect()
 }
 
 /// Whether the stored weights have the architecture's shapes, so that a damaged manifest cannot make us allocate.

@@ -36,10 +36,6 @@ impl Tabular {
         Self { layout, observations: distinct.into(), numbers: Arc::new(numbers), zeta, pi }
     }
 
-    pub fn with_layout(&self, layout: Layout) -> Self {
-        Self { layout, ..self.clone() }
-    }
-
     /// An observation's row in the tables.
     pub fn number(&self, observation: &[f32]) -> usize {
         self.numbers.get(&fingerprint(observation)).copied().unwrap_or(self.numbers.len())

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{AgentModel, Cast, Level, Player, RoleInfo, TeamActor, check_shapes};
+use super::{AgentModel, Cast, Level, RoleInfo, RoleModel, TeamActor, check_shapes};
 use crate::demos::{Columns, Demonstrations};
 use crate::device;
 use crate::error::{Error, Result};
@@ -12,7 +12,7 @@ use crate::text;
 /// A learned team: one [`AgentModel`] for each agent. Cloning it is cheap.
 #[derive(Clone)]
 pub struct Team {
-    pub(super) models: Vec<Box<dyn AgentModel>>,
+    pub(super) models: Vec<RoleModel>,
     pub(super) roles: Vec<RoleInfo>,
     pub(super) columns: Option<Columns>,
 }
@@ -21,7 +21,8 @@ impl Team {
     /// A team of your own models. Fails if one's outputs do not have the shapes of its layout.
     pub fn new(models: Vec<Box<dyn AgentModel>>) -> Result<Self> {
         let alone = |agent: usize| RoleInfo { members: vec![agent], ..RoleInfo::default() };
-        Self::of_checked((0..models.len()).map(alone).collect(), models).checked()
+        let roles = (0..models.len()).map(alone).collect();
+        Self::of_checked(roles, models.into_iter().map(RoleModel::of).collect()).checked()
     }
 
     pub(super) fn checked(self) -> Result<Self> {
@@ -30,7 +31,7 @@ impl Team {
         Ok(self)
     }
 
-    pub(crate) fn of_checked(roles: Vec<RoleInfo>, models: Vec<Box<dyn AgentModel>>) -> Self {
+    pub(crate) fn of_checked(roles: Vec<RoleInfo>, models: Vec<RoleModel>) -> Self {
         Self { models, roles, columns: None }
     }
 
@@ -70,7 +71,8 @@ impl Team {
                     "{title}: {columns} are left out, since held-out steps are predicted better so"
                 ));
             }
-            let chunks = Player::of(self.agent(role.members[0])).and_then(|player| player.chunks.as_ref());
+            let player = self.agent(role.members[0]).player();
+            let chunks = player.as_ref().and_then(|player| player.chunks.as_ref());
             if let Some(design) = chunks.map(|chunks| &chunks.design).filter(|design| design.run > 1) {
                 lines.push(format!(
                     "{title}: plans {} actions at a time, and takes {}",
@@ -79,13 +81,14 @@ impl Team {
                 ));
             }
             match role.validation {
-                Some(validation) if validation.beats_guessing() => lines.push(format!("{title}: {validation}")),
-                Some(validation) => lines.push(format!(
-                    "warning: {title}: {validation}; that is no better than guessing, so do not trust this decoding. \
-                     Label more, or add observations that show the subtasks"
-                )),
+                Some(validation) => lines.push(match validation.concern() {
+                    Some(concern) => format!("warning: {title}: {validation}; {concern}"),
+                    None => format!("{title}: {validation}"),
+                }),
                 None if layout.subtasks() > 1 => {
-                    lines.push(format!("{title}: no held-out labels were decoded, so the probabilities are unchecked"));
+                    lines.push(format!(
+                        "{title}: no held-out labels were decoded, so the probabilities are unchecked"
+                    ));
                 }
                 None => {}
             }
@@ -98,12 +101,16 @@ impl Team {
     /// # Panics
     /// If there is no such agent.
     pub fn agent(&self, agent: usize) -> &dyn AgentModel {
-        &*self.models[agent]
+        self.models[agent].outward()
+    }
+
+    pub(crate) fn role_model(&self, agent: usize) -> &RoleModel {
+        &self.models[agent]
     }
 
     /// Every agent's model, in order.
     pub fn agents(&self) -> impl ExactSizeIterator<Item = &dyn AgentModel> {
-        self.models.iter().map(|model| &**model)
+        self.models.iter().map(RoleModel::outward)
     }
 
     /// The model of the agent with this name, or with this number where it has no name.
@@ -159,7 +166,7 @@ impl Team {
     /// Whether every weight is finite. It takes one read for each role.
     pub(crate) fn is_finite(&self) -> Result<bool> {
         for mut model in self.roles.iter().map(|role| self.models[role.members[0]].clone()) {
-            let (mut sums, mut player) = (Vec::new(), Player::of(&*model).cloned());
+            let (mut sums, mut player) = (Vec::new(), model.player().as_deref().cloned());
             for level in [Level::Subtask, Level::Action] {
                 let playing = player.iter_mut().flat_map(|player| player.parameters(level));
                 sums.extend(

@@ -18,7 +18,7 @@ use crate::env::{Environment, Factory, Session};
 use crate::error::{Error, Result, ensure};
 use crate::eval::Returns;
 use crate::learn::{Archive, Budget, Learner, Practice};
-use crate::model::Team;
+use crate::model::{SubtaskNames, Team, stored_names};
 use crate::random::{self, Stream};
 
 /// A figure this large means that Q has run away, though it is still finite.
@@ -165,6 +165,7 @@ impl<'a> Trainer<'a> {
             learner,
             progress: Progress::default(),
             team,
+            names: Vec::new(),
             folder: None,
         };
         if let Some(folder) = folder {
@@ -191,6 +192,15 @@ impl<'a> Trainer<'a> {
             run.practice.warnings.drain(..).for_each(|warning| (self.warn)(&warning));
             self.observers.iter_mut().for_each(|observer| observer(&run.progress));
         };
+        if let Some(steps) = self.steps.filter(|&steps| steps > 0 && matches!(stop, Stop::Finished)) {
+            if run.progress.steps == 0 {
+                (self.warn)(&format!(
+                    "the {steps} steps do not apply, since this run plays in no environment"
+                ));
+            } else if run.progress.updates == 0 {
+                (self.warn)(&format!("{steps} steps are too few for any update, so the model is untrained"));
+            }
+        }
         Ok(Outcome { team: run.team, stop, progress: run.progress })
     }
 }
@@ -201,6 +211,8 @@ struct Run<'a> {
     practice: Practice<'a>,
     progress: Progress,
     team: Team,
+    /// What the stored model of a resumed run calls its subtasks. The user may have renamed them meanwhile.
+    names: Vec<SubtaskNames>,
     folder: Option<Folder>,
 }
 
@@ -209,7 +221,8 @@ impl Run<'_> {
         let mut log_length = 0;
         if let Some(mut archive) = folder.checkpoint()? {
             self.archive(&mut archive, &mut log_length)?;
-            self.team = self.learner.team();
+            self.names = stored_names(&folder.path);
+            self.team = self.learner.team().with_names(&self.names);
         }
         folder.logs.rewind(log_length, &self.progress)?;
         self.folder = Some(folder);
@@ -219,7 +232,7 @@ impl Run<'_> {
     fn advance(&mut self, evaluation: Option<(usize, usize)>) -> Result<()> {
         let iteration = self.learner.iterate(&mut self.practice)?;
         let (team, mut metrics, steps) =
-            (self.learner.team(), iteration.metrics, self.practice.steps_taken());
+            (self.learner.team().with_names(&self.names), iteration.metrics, self.practice.steps_taken());
         for (name, value) in &metrics {
             ensure!(value.abs() < RUNAWAY, Error::Diverged, "`{name}` is {value:e}");
         }

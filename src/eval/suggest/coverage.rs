@@ -68,11 +68,12 @@ fn raise(values: &mut [f32], floors: &[f32]) {
     values.iter_mut().zip(floors).for_each(|(value, floor)| *value = value.max(*floor));
 }
 
-/// The factor that gives each cue an equal share of a total variance of 1. It is 0 for one that never varies.
+/// The factor that gives each feature an equal share of a total variance of 1. It is 0 for one that never varies.
 fn scales(sample: &Sample) -> Vec<f32> {
-    let width = sample.cues.len() / sample.guesses.len();
-    let deviation = |cue: usize| {
-        mean_and_deviation(sample.cues[cue..].iter().step_by(width).map(|&value| value.into())).1 as f32
+    let width = sample.features.len() / sample.guesses.len();
+    let deviation = |feature: usize| {
+        mean_and_deviation(sample.features[feature..].iter().step_by(width).map(|&value| value.into())).1
+            as f32
     };
     let deviations: Vec<f32> = (0..width).map(deviation).collect();
     let varying = deviations.iter().filter(|&&deviation| deviation > 1e-6).count() as f32;
@@ -83,9 +84,9 @@ fn scales(sample: &Sample) -> Vec<f32> {
 }
 
 fn points(sample: &Sample, scales: &[f32], subtasks: usize) -> Vec<Vec<f32>> {
-    let point = |(cues, &guess): (&[f32], &usize)| {
-        let scaled = cues.iter().zip(scales).map(|(cue, scale)| cue * scale);
+    let point = |(features, &guess): (&[f32], &usize)| {
+        let scaled = features.iter().zip(scales).map(|(feature, scale)| feature * scale);
         scaled.chain(one_hot(guess, subtasks).map(|flag| flag * GUESS_WEIGHT)).collect()
     };
-    sample.cues.chunks(scales.len()).zip(&sample.guesses).map(point).collect()
+    sample.features.chunks(scales.len()).zip(&sample.guesses).map(point).collect()
 }

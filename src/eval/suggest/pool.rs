@@ -5,8 +5,8 @@ use std::ops::Range;
 use super::Request;
 use crate::error::Result;
 use crate::eval::{Decoded, Decoding, Segment};
-use crate::inference::{Corpus, Stretch, profile_rows};
-use crate::model::{Cues, RoleInfo, View};
+use crate::inference::{Corpus, Stretch, feature_rows};
+use crate::model::{Features, RoleInfo, View};
 use crate::numeric::argmax;
 
 /// A team has about this many windows at most, and each role as many witnesses and labelled probes.
@@ -31,10 +31,10 @@ pub(super) struct Window {
     pub probes: Range<usize>,
 }
 
-/// Some steps, with the cues of each and the model's guess.
+/// Some steps, with the features of each and the model's guess.
 #[derive(Default)]
 pub(super) struct Sample {
-    pub cues: Vec<f32>,
+    pub features: Vec<f32>,
     pub guesses: Vec<usize>,
 }
 
@@ -81,12 +81,13 @@ impl Pool {
         for (episode, agent) in trajectories {
             let (layout, trajectory) =
                 (decoding.team().agent(agent).layout(), demos.episode(episode).agent(agent));
-            let (decoded, chosen) = (decoding.trajectory(episode, agent), Cues::new(layout).describable());
+            let (decoded, chosen) =
+                (decoding.trajectory(episode, agent), Features::new(layout).describable());
             let whole = [Stretch { trajectory: 0, entries: 0..decoded.len() }];
             let rows =
-                profile_rows(layout, &Corpus::new(layout, [trajectory])?, &whole, &chosen, View::Whole);
+                feature_rows(layout, &Corpus::new(layout, [trajectory])?, &whole, &chosen, View::Whole);
             let add = |sample: &mut Sample, entry: usize| {
-                sample.cues.extend_from_slice(&rows[entry * chosen.len()..][..chosen.len()]);
+                sample.features.extend_from_slice(&rows[entry * chosen.len()..][..chosen.len()]);
                 sample.guesses.push(decoded[entry].subtask);
             };
             let is_labelled = |step: &Decoded| trajectory.subtask(step.step).is_some();

@@ -6,11 +6,12 @@ use rand::RngExt;
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
 
-use super::holdout::step_count;
 use crate::error::{Result, in_order};
-use crate::inference::{Corpus, Decoder, Forward, Inference, Potentials, Stretch, evidence, weigh};
-use crate::learn::parts::roles::Role;
-use crate::model::{Evidence, Recogniser, View, Weights};
+use crate::inference::{
+    Corpus, Forward, Inference, Potentials, Stretch, SubtaskInference, Tables, Testimony, testimonies, weigh,
+};
+use crate::learn::folds::step_count;
+use crate::model::{AgentModel, Decoder, Layout, View, Weights};
 use crate::random::{self, Generator};
 
 /// An E-step takes up to this many steps from the stretches with labels, and as many from those without.
@@ -25,13 +26,30 @@ pub(crate) struct Draw {
     pub subtask: usize,
 }
 
-/// The recogniser's evidence for each stretch that has been asked for, by its entries.
-#[derive(Default)]
-pub(super) struct EvidenceCache(HashMap<std::ops::Range<usize>, Evidence>);
+/// What EM learns from.
+#[derive(Clone, Copy)]
+pub(crate) struct Training<'a> {
+    pub corpus: &'a Corpus,
+    pub stretches: &'a [Stretch],
+    /// Its evidence is weighed into the posterior.
+    pub decoder: &'a Decoder,
+    pub inference: &'a dyn SubtaskInference,
+    /// What an unlabelled step counts for, beside a labelled one.
+    pub unlabelled_weight: f64,
+}
 
-pub(crate) struct Posterior {
-    pub stretches: Vec<Stretch>,
-    pub tables: Vec<Potentials>,
+/// A stretch, with the likeliest subtask at each of its steps.
+pub(crate) type Guessed = (Stretch, Vec<usize>);
+
+/// What the sources have said of each stretch that has been sampled, by its entries.
+#[derive(Default)]
+pub(super) struct TestimonyCache(HashMap<std::ops::Range<usize>, Testimony>);
+
+pub(super) struct Posterior {
+    /// That of the actions, for each step.
+    pub log_likelihood: f64,
+    stretches: Vec<Stretch>,
+    tables: Vec<Potentials>,
     answers: Vec<Inference>,
     /// How many stretches of the whole each of these stands for.
     multiples: Vec<f64>,
@@ -39,56 +57,44 @@ pub(crate) struct Posterior {
 
 impl Posterior {
     /// Runs inference on a fresh sample of the stretches, with the labels held and the evidence weighed in.
-    pub(super) fn of(
-        role: &mut Role,
-        pool: &[Stretch],
-        recogniser: Option<&Recogniser>,
-        cache: &mut EvidenceCache,
-    ) -> Result<Self> {
-        let (stretches, multiples) = sample(&role.corpus, pool, &mut role.rng);
-        let decoder = Decoder::new(&*role.model, &role.corpus, &stretches)?;
-        let mut tables = decoder.plain();
-        let likelihoods = in_order(tables.par_iter().map(|table| Forward::run(table, |_, _, _| ())))?;
-        role.tally.note("log_likelihood", likelihoods.iter().sum::<f64>() / step_count(&stretches) as f64);
-
-        if let Some(recogniser) = recogniser {
-            let new: Vec<Stretch> = stretches
-                .iter()
-                .filter(|one| has_gaps(&role.corpus, one))
-                .filter(|one| !cache.0.contains_key(&one.entries))
-                .cloned()
-                .collect();
-            let found = evidence(recogniser, role.model.layout(), &role.corpus, &new, View::Whole)?;
-            cache.0.extend(new.into_iter().map(|stretch| stretch.entries).zip(found));
-            let weights = with_whole_transitions(recogniser.design.weights[View::Whole as usize]);
-            for ((table, stretch), source) in tables.iter_mut().zip(&stretches).zip(&decoder.excerpt.sources)
-            {
-                if let Some(evidence) = cache.0.get(&stretch.entries) {
-                    *table = weigh(&recogniser.design, &weights, evidence, source.is_start, Some(table));
-                }
-            }
-        }
-        let solve =
-            |(index, table): (usize, &mut Potentials)| decoder.excerpt.solve(table, index, &*role.inference);
-        let answers = in_order(tables.par_iter_mut().enumerate().map(solve))?;
-        Ok(Self { stretches, tables, answers, multiples })
-    }
-
-    /// Each stretch that has unlabelled steps, with the likeliest subtask at each of its steps.
-    pub(super) fn guesses(&self, corpus: &Corpus) -> Vec<(&Stretch, &[usize])> {
-        let all = self.stretches.iter().zip(self.answers.iter().map(Inference::subtasks));
-        all.filter(|(stretch, _)| has_gaps(corpus, stretch)).collect()
-    }
-
-    /// Draws steps, each with its subtask and the one before. An unlabelled step counts `unlabelled_weight`
-    /// times as much as a labelled one.
-    pub fn draws(
-        &self,
-        corpus: &Corpus,
-        count: usize,
-        unlabelled_weight: f64,
+    pub fn of(
+        model: &dyn AgentModel,
+        training: &Training<'_>,
+        cache: &mut TestimonyCache,
         rng: &mut Generator,
-    ) -> Vec<Draw> {
+    ) -> Result<Self> {
+        let Training { corpus, decoder, inference, .. } = *training;
+        let (stretches, multiples) = sample(corpus, training.stretches, rng);
+        let read = Tables::new(model, corpus, &stretches)?;
+        let mut tables = read.plain();
+        let likelihoods = in_order(tables.par_iter().map(|table| Forward::run(table, |_, _, _| ())))?;
+        let log_likelihood = likelihoods.iter().sum::<f64>() / step_count(&stretches) as f64;
+
+        // Where every step has a label, evidence can change nothing.
+        let is_new =
+            |stretch: &&Stretch| corpus.lacks_label(stretch) && !cache.0.contains_key(&stretch.entries);
+        let new: Vec<Stretch> = stretches.iter().filter(is_new).cloned().collect();
+        let found = testimonies(decoder, model.layout(), corpus, &new, View::Whole)?;
+        cache.0.extend(new.into_iter().map(|stretch| stretch.entries).zip(found));
+
+        let weights = with_whole_transitions(&decoder.weights[View::Whole as usize]);
+        let solve = |(index, (table, stretch)): (usize, (&mut Potentials, &Stretch))| {
+            if let Some(testimony) = cache.0.get(&stretch.entries) {
+                *table = weigh(decoder, &weights, testimony, corpus.starts_episode(stretch), table);
+            }
+            read.excerpt.solve_unmerged(table, index, inference)
+        };
+        let answers = in_order(tables.par_iter_mut().zip(&stretches).enumerate().map(solve))?;
+        Ok(Self { log_likelihood, stretches, tables, answers, multiples })
+    }
+
+    pub fn guesses(self) -> Vec<Guessed> {
+        self.stretches.into_iter().zip(self.answers.iter().map(|answer| answer.subtasks().to_vec())).collect()
+    }
+
+    /// Draws steps, each with its subtask and the one before.
+    pub fn draws(&self, training: &Training<'_>, count: usize, rng: &mut Generator) -> Vec<Draw> {
+        let Training { corpus, unlabelled_weight, .. } = *training;
         let (mut steps, mut total) = (Vec::new(), 0.0);
         for (index, (stretch, multiple)) in self.stretches.iter().zip(&self.multiples).enumerate() {
             for (step, label) in corpus.labels(stretch.entries.clone()).enumerate() {
@@ -104,8 +110,7 @@ impl Posterior {
                 (&self.stretches[index], &self.answers[index], &self.tables[index]);
             let subtask = random::weighted_draw(answer.probabilities(step), rng);
             let previous = match step {
-                0 => (stretch.entries.start == corpus.trajectories[stretch.trajectory].start)
-                    .then(|| table.subtasks()),
+                0 => corpus.starts_episode(stretch).then(|| table.subtasks()),
                 _ => Some(random::weighted_draw(&answer.previous_shares(table, step, subtask), rng)),
             };
             Draw { entry: stretch.entries.start + step, previous, subtask }
@@ -116,17 +121,13 @@ impl Posterior {
 
 /// Decoding may soften the transitions to keep its probabilities honest. Paths drawn under those would teach ζ to
 /// switch too often, so the E-step sharpens every weight until the transitions count in full.
-fn with_whole_transitions(weights: Weights) -> Weights {
+fn with_whole_transitions(weights: &Weights) -> Weights {
     weights.times((1.0 / (weights.switches + weights.zeta)).max(1.0))
 }
 
-fn has_gaps(corpus: &Corpus, stretch: &Stretch) -> bool {
-    corpus.labels(stretch.entries.clone()).any(|label| label.is_none())
-}
-
 fn sample(corpus: &Corpus, pool: &[Stretch], rng: &mut Generator) -> (Vec<Stretch>, Vec<f64>) {
-    let has_label = |stretch: &Stretch| corpus.labels(stretch.entries.clone()).any(|label| label.is_some());
-    let kinds: (Vec<Stretch>, Vec<Stretch>) = pool.iter().cloned().partition(has_label);
+    let kinds: (Vec<Stretch>, Vec<Stretch>) =
+        pool.iter().cloned().partition(|stretch| corpus.has_label(stretch));
     let (mut stretches, mut multiples) = (Vec::new(), Vec::new());
     for mut kind in [kinds.0, kinds.1] {
         let steps = step_count(&kind);
@@ -139,15 +140,16 @@ fn sample(corpus: &Corpus, pool: &[Stretch], rng: &mut Generator) -> (Vec<Stretc
 }
 
 /// The steps of some stretches that have a label, true or guessed.
-pub(super) fn labelled_steps(
-    role: &Role,
+pub(crate) fn labelled_steps(
+    corpus: &Corpus,
+    layout: &Layout,
     stretches: &[Stretch],
     label: impl Fn(usize) -> Option<usize>,
 ) -> Vec<Draw> {
-    let (mut steps, count) = (Vec::new(), role.model.layout().subtasks());
-    for Stretch { trajectory, entries } in stretches {
-        let mut previous = (entries.start == role.corpus.trajectories[*trajectory].start).then_some(count);
-        for entry in entries.clone() {
+    let mut steps = Vec::new();
+    for stretch in stretches {
+        let mut previous = corpus.starts_episode(stretch).then(|| layout.subtasks());
+        for entry in stretch.entries.clone() {
             steps.extend(label(entry).map(|subtask| Draw { entry, previous, subtask }));
             previous = label(entry);
         }

@@ -12,10 +12,11 @@ use crate::learn::iq::loss_name;
 use crate::learn::parts::adam::{Adam, Decay, archive_pair, track};
 use crate::learn::parts::distribution::{Gaussian, log_choices, log_softmax};
 use crate::learn::parts::dropout::{Dropout, Noise};
-use crate::learn::parts::roles::{Role, archive_model};
+use crate::learn::parts::roles::{archive_model, levels};
 use crate::learn::parts::table::CLOSED;
+use crate::learn::parts::tally::Tally;
 use crate::learn::{Archive, HbcSettings};
-use crate::model::{AgentModel, Head, Layout, Level, Network, copy_parameters};
+use crate::model::{AgentModel, Head, Layout, Level, copy_parameters};
 use crate::numeric::one_hot;
 use crate::random::{self, Generator};
 
@@ -49,30 +50,38 @@ pub(crate) struct Likelihood {
     spreads: Vec<f32>,
 }
 
-/// The weights that the updates move. The role's own model is their average.
+/// The weights that the updates move. The model that is used is their average.
 pub(super) struct Optimiser {
     pub(super) model: Box<dyn AgentModel>,
     pub adams: [Adam; 2],
     pub likelihood: Likelihood,
-    batch: usize,
+    pub batch: usize,
 }
 
 impl Optimiser {
-    pub(super) fn new(role: &mut Role, settings: &HbcSettings) -> Self {
-        let likelihood = Likelihood::new(role, settings.dropout, settings.batch);
+    pub(super) fn new(mut model: Box<dyn AgentModel>, corpus: &Corpus, settings: &HbcSettings) -> Self {
+        let likelihood = Likelihood::new(&*model, corpus, settings.dropout, settings.batch);
         let decay = Decay::Decoupled(settings.weight_decay);
-        let adam = |level| Adam::new(role.model.parameters(level), settings.learning_rate, decay);
-        let adams = [Level::Subtask, Level::Action].map(adam);
-        Self { model: role.model.clone(), adams, likelihood, batch: settings.batch }
+        let adams = [Level::Subtask, Level::Action]
+            .map(|level| Adam::new(model.parameters(level), settings.learning_rate, decay));
+        Self { model, adams, likelihood, batch: settings.batch }
     }
 
     /// Takes one update for each batch of the draws, with ζ and π side by side. `done` is the updates before these.
-    pub(super) fn descend(&mut self, role: &mut Role, draws: &[Draw], done: usize) {
-        let (levels, rngs) = (role.levels(), random::split(2, &mut role.rng));
+    pub(super) fn descend(
+        &mut self,
+        averaged: &mut dyn AgentModel,
+        corpus: &Corpus,
+        draws: &[Draw],
+        done: usize,
+        rng: &mut Generator,
+        tally: &mut Tally,
+    ) {
+        let (levels, rngs) = (levels(averaged.layout()), random::split(2, rng));
         let jobs: Vec<_> = levels.iter().rev().zip(self.adams.iter_mut().rev()).zip(rngs).collect();
-        let (corpus, averaged) = (&role.corpus, &role.model);
         let run = |((&level, adam), mut rng): ((&Level, &mut Adam), Generator)| {
-            let (mut model, mut average, mut losses) = (self.model.clone(), averaged.clone(), Vec::new());
+            let (mut model, mut average, mut losses) =
+                (self.model.clone(), averaged.clone_model(), Vec::new());
             for (index, batch) in draws.chunks(self.batch).enumerate() {
                 track(model.parameters(level));
                 let loss = self.likelihood.loss(&*model, corpus, batch, level, &mut rng);
@@ -91,8 +100,8 @@ impl Optimiser {
         };
         for (level, model, average, losses) in jobs.into_par_iter().map(run).collect::<Vec<_>>() {
             copy_parameters(&*model, &mut *self.model, level);
-            copy_parameters(&*average, &mut *role.model, level);
-            losses.into_iter().for_each(|loss| role.tally.add(loss_name(level), loss));
+            copy_parameters(&*average, averaged, level);
+            losses.into_iter().for_each(|loss| tally.add(loss_name(level), loss));
         }
     }
 
@@ -104,8 +113,8 @@ impl Optimiser {
 
 impl Likelihood {
     /// The loss for batches of up to `batch` steps.
-    pub fn new(role: &Role, dropout: f32, batch: usize) -> Self {
-        let (layout, corpus) = (role.model.layout(), &role.corpus);
+    pub fn new(model: &dyn AgentModel, corpus: &Corpus, dropout: f32, batch: usize) -> Self {
+        let layout = model.layout();
         let rows = corpus.rows.chunks(layout.row_width()).step_by(corpus.entries.len().div_ceil(5000) | 1);
         let spread = |column: usize| match column {
             _ if column >= layout.action_inputs() => MEMORY_NOISE,
@@ -113,10 +122,9 @@ impl Likelihood {
             _ if rows.clone().all(|row| row[column] == 0.0 || row[column] == 1.0) => FLAG_NOISE,
             _ => 0.0,
         };
-        let hidden = Network::of(&*role.model).map_or(&[][..], |network| &network.architecture.hidden);
-        let widest = hidden.iter().copied().max().unwrap_or(0);
+        let widest = if dropout > 0.0 { widest_dropout_layer(model) } else { 0 };
         Self {
-            dropout: Dropout::new(dropout, batch * widest, &role.device()),
+            dropout: Dropout::new(dropout, batch * widest, &model.device()),
             is_sharpening: false,
             noise: Noise::new(layout.subtask_inputs()),
             spreads: (0..layout.subtask_inputs()).map(spread).collect(),
@@ -146,12 +154,8 @@ impl Likelihood {
         let given: Vec<usize> = batch.iter().map(&mut condition).collect();
         let inputs = matrix(self.inputs(layout, corpus, batch, level, rng), layout.inputs(level), &device);
         let is_sharp = self.is_sharpening && level == Level::Action && !layout.is_discrete();
-        let outputs = match Network::of(model) {
-            Some(network) if !is_sharp => {
-                network.outputs_with(level, inputs, &given, |layer| self.dropout.apply(layer, rng))
-            }
-            _ => model.outputs_given(level, inputs, &given),
-        };
+        let mut dropout = |layer: Tensor<2>| if is_sharp { layer } else { self.dropout.apply(layer, rng) };
+        let outputs = model.outputs_with_dropout(level, inputs, &given, &mut dropout);
         let log_likelihoods = match level {
             Level::Subtask => {
                 let chosen = batch
@@ -185,6 +189,19 @@ impl Likelihood {
         }
         inputs
     }
+}
+
+/// The most values that a model passes through dropout at once, for one row. It is 0 if the model has no dropout.
+pub(crate) fn widest_dropout_layer(model: &dyn AgentModel) -> usize {
+    let mut widest = 0;
+    for level in [Level::Subtask, Level::Action] {
+        let inputs = Tensor::zeros([1, model.layout().inputs(level)], &model.device());
+        model.outputs_with_dropout(level, inputs, &[0], &mut |layer| {
+            widest = widest.max(layer.dims().iter().product());
+            layer
+        });
+    }
+    widest
 }
 
 fn discrete(layout: &Layout, corpus: &Corpus, batch: &[Draw], mut logits: Tensor<2>) -> Tensor<2> {

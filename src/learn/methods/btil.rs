@@ -1,7 +1,5 @@
 //! Bayesian team imitation learning: mean-field variational Bayes on tables.
 
-use std::any::Any;
-
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
 use special::Gamma;
@@ -12,7 +10,7 @@ use crate::inference::{Corpus, ForwardBackward, Scores};
 use crate::learn::builder::Plan;
 use crate::learn::parts::roles::{Role, Roles};
 use crate::learn::{Archive, BtilSettings, Builder, Iteration, Learner, Practice, delegate_to_roles, share};
-use crate::model::{Level, Tabular};
+use crate::model::{AgentModel, Level, Tabular};
 
 /// BTIL, a tabular and offline baseline for discrete actions. It suits worlds with few distinct observations.
 pub struct Btil {
@@ -84,9 +82,8 @@ impl Dirichlets {
 }
 
 impl Posterior {
-    fn new(role: &mut Role, settings: &BtilSettings) -> Self {
-        let (layout, model): (_, &dyn Any) = (role.model.layout(), &*role.model);
-        let table: &Tabular = model.downcast_ref().expect("BTIL refuses custom models");
+    fn new(role: &mut Role, table: &Tabular, settings: &BtilSettings) -> Self {
+        let layout = role.model.layout();
         let (count, rows) = (layout.subtasks(), role.corpus.rows.chunks(layout.row_width()));
         let mut posterior = Self {
             zeta: Dirichlets::new(table.rows(), count + 1, count, settings.prior_mass),
@@ -193,12 +190,16 @@ impl Btil {
                 space.name_or(agent)
             );
         }
+        let table = |agent: usize| {
+            Ok(Tabular::new(plan.plain_layout(agent, false)?, plan.demos.observed(agent), &plan.device))
+        };
+        let tables: Vec<Tabular> = (0..plan.demos.agent_count()).map(table).collect::<Result<_>>()?;
         let roles = plan.one_role_each(
             0,
             ForwardBackward,
-            |agent| plan.plain_layout(agent, false),
-            |agent, layout, _| Tabular::new(layout, plan.demos.observed(agent), &plan.device),
-            |role| Posterior::new(role, &plan.settings.btil),
+            |agent| Ok(tables[agent].layout().clone()),
+            |agent, _, _| tables[agent].clone(),
+            |role| Posterior::new(role, &tables[role.info.members[0]], &plan.settings.btil),
         )?;
         Ok(Self { roles, iterations: 0 })
     }

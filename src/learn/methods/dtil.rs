@@ -2,12 +2,12 @@
 
 use crate::error::Result;
 use crate::learn::builder::Plan;
-use crate::learn::em::{self, Fit, FitState, Setup};
+use crate::learn::fit::{self, Fit, FitState, Setup};
 use crate::learn::parts::replay::Replay;
 use crate::learn::parts::roles::Roles;
 use crate::learn::play::{PlayerLearner, Rounds};
 use crate::learn::{Archive, Builder, Iteration, Learner, Practice, Provenance, share};
-use crate::model::{Player, Team};
+use crate::model::{AgentModel, Team};
 
 /// The default learner. It finds the subtasks as [`Hbc`](crate::Hbc) does, and then learns to play: by a long fit to
 /// the recordings, and by practice if there is an environment.
@@ -15,8 +15,6 @@ pub struct Dtil {
     roles: Roles<State>,
     setup: Setup,
     rounds: Rounds,
-    /// What to tell the user at the first iteration.
-    warning: Option<String>,
 }
 
 struct State {
@@ -42,14 +40,15 @@ impl Dtil {
     }
 
     fn new(plan: &Plan<'_>) -> Result<Self> {
-        let (setup, roles) = Setup::new(plan, Replay::table_rows(plan.settings.dtil.replay))?;
-        let mut earlier_players = plan.start().into_iter().flat_map(Team::agents).filter_map(Player::of);
-        let warning = earlier_players.any(|player| player.has_practised).then(|| {
+        let (mut setup, roles) = Setup::new(plan, Replay::table_rows(plan.settings.dtil.replay))?;
+        let mut earlier_players =
+            plan.start().into_iter().flat_map(Team::agents).filter_map(AgentModel::player);
+        setup.warnings.extend(earlier_players.any(|player| player.has_practised).then(|| {
             "what the earlier model learned in practice is not carried over, since its subtasks may change; \
              the new one plays as well only if it practises too"
                 .into()
-        });
-        Ok(Self { roles, setup, rounds: Rounds::default(), warning })
+        }));
+        Ok(Self { roles, setup, rounds: Rounds::default() })
     }
 
     /// The share of the fit for play that is done, in the role that has the most left.
@@ -78,11 +77,11 @@ impl Dtil {
 
 impl Learner for Dtil {
     fn iterate(&mut self, practice: &mut Practice<'_>) -> Result<Iteration> {
-        practice.warnings.extend(self.warning.take());
+        practice.warnings.append(&mut self.setup.warnings);
         let (settings, [for_em, for_fit, for_practice]) =
             (self.roles.provenance.settings.clone(), self.stage_shares(practice));
         if for_fit == 0.0 || self.roles.all.iter().any(|(_, state)| !state.fit.is_done()) {
-            let round = em::round(&mut self.roles)?;
+            let round = fit::round(&mut self.roles)?;
             return Ok(Iteration { progress: for_em * round.progress, ..round });
         }
         let updates = if self.fit_progress() < 1.0 {
@@ -102,10 +101,7 @@ impl Learner for Dtil {
     }
 
     fn team(&self) -> Team {
-        self.roles.team_of(|role, state| match &state.learner {
-            Some(learner) => learner.player.joined_to(&*role.model),
-            None => role.model.clone(),
-        })
+        self.roles.team_with(|state| state.learner.as_ref().map(|learner| learner.player.clone()))
     }
 
     fn provenance(&self) -> &Provenance {

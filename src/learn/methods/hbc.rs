@@ -2,7 +2,7 @@
 
 use crate::error::Result;
 use crate::learn::builder::Plan;
-use crate::learn::em::{self, Fit, Setup};
+use crate::learn::fit::{self, Fit, Setup};
 use crate::learn::parts::roles::Roles;
 use crate::learn::{Archive, Builder, Iteration, Learner, Practice, delegate_to_roles};
 
@@ -26,8 +26,9 @@ impl Hbc {
 impl Learner for Hbc {
     delegate_to_roles!();
 
-    fn iterate(&mut self, _: &mut Practice<'_>) -> Result<Iteration> {
-        em::round(&mut self.roles)
+    fn iterate(&mut self, practice: &mut Practice<'_>) -> Result<Iteration> {
+        practice.warnings.append(&mut self.setup.warnings);
+        fit::round(&mut self.roles)
     }
 
     fn archive(&mut self, archive: &mut Archive) -> Result<()> {

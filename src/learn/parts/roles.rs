@@ -12,7 +12,9 @@ use crate::demos::{Columns, Demonstrations};
 use crate::error::{Error, Result, ensure, in_order};
 use crate::inference::{Corpus, Inference, Scores, SubtaskInference};
 use crate::learn::{Archive, Metrics, Provenance};
-use crate::model::{AgentModel, AgentState, Layout, Level, RoleInfo, Team, copy_parameters, model_for};
+use crate::model::{
+    AgentModel, AgentState, Decoder, Evidence, Layout, Level, Player, RoleInfo, RoleModel, Team,
+};
 use crate::random::Generator;
 
 /// Who has a role, and how their steps are encoded.
@@ -68,7 +70,11 @@ impl Membership {
 /// One model and the data of the agents that share it. It never sees another role's.
 pub(crate) struct Role {
     pub info: RoleInfo,
+    /// ζ and π.
     pub model: Box<dyn AgentModel>,
+    /// Whether the user made them.
+    pub is_custom: bool,
+    pub decoder: Decoder,
     pub corpus: Corpus,
     pub table: Table,
     pub rng: Generator,
@@ -86,7 +92,13 @@ impl Role {
         inference: Arc<dyn SubtaskInference>,
     ) -> Result<Self> {
         let table = Table::new(model.layout(), corpus.rows.clone(), spare_rows, &model.device())?;
-        Ok(Self { info: RoleInfo::default(), model, corpus, table, rng, tally: Tally::default(), inference })
+        let (info, decoder, tally) = Default::default();
+        Ok(Self { info, model, is_custom: false, decoder, corpus, table, rng, tally, inference })
+    }
+
+    /// Its policy and its decoder, with any player.
+    pub fn whole_model(&self, player: Option<Player>) -> RoleModel {
+        RoleModel::new(self.model.clone(), self.decoder.clone(), player)
     }
 
     pub fn device(&self) -> Device {
@@ -104,10 +116,32 @@ impl Role {
         Ok((scores, answers))
     }
 
-    /// The levels that have something to learn. With one subtask, ζ has not.
     pub fn levels(&self) -> &'static [Level] {
-        if self.model.layout().subtasks() > 1 { &[Level::Subtask, Level::Action] } else { &[Level::Action] }
+        levels(self.model.layout())
     }
+}
+
+/// The levels that have something to learn. With one subtask, ζ has not.
+pub(crate) fn levels(layout: &Layout) -> &'static [Level] {
+    if layout.subtasks() > 1 { &[Level::Subtask, Level::Action] } else { &[Level::Action] }
+}
+
+/// `custom` has the user's sources, unfitted.
+pub(crate) fn archive_decoder(
+    name: &str,
+    decoder: &mut Decoder,
+    model: &dyn AgentModel,
+    custom: &[Box<dyn Evidence>],
+    archive: &mut Archive,
+) -> Result<()> {
+    let mut design = decoder.design();
+    archive.value(name, &mut design)?;
+    if archive.is_restoring() {
+        let blank = design.map(|design| design.blank(model.layout(), custom, &model.device())).transpose();
+        *decoder = blank.map_err(|cause| archive.misfit(&cause))?.unwrap_or_default();
+    }
+    archive
+        .shaped_tensors(name, decoder.named_tensors().into_iter().map(|(_, tensor, shape)| (tensor, shape)))
 }
 
 pub(crate) fn archive_model(name: &str, model: &mut dyn AgentModel, archive: &mut Archive) -> Result<()> {
@@ -119,7 +153,7 @@ pub(crate) fn archive_model(name: &str, model: &mut dyn AgentModel, archive: &mu
 pub(crate) struct Agent {
     pub role: usize,
     pub layout: Layout,
-    /// A custom model that shares its weights. It cannot be given another layout, so each member needs a copy.
+    /// The custom model that was made for it, into which a team copies the role's weights.
     pub custom: Option<Box<dyn AgentModel>>,
     pub state: AgentState,
     /// Whether the state has already taken in the current observation.
@@ -136,19 +170,16 @@ pub(crate) struct Roles<S> {
 
 impl<S: Send> Roles<S> {
     pub fn team(&self) -> Team {
-        self.team_of(|role, _| role.model.clone())
+        self.team_with(|_| None)
     }
 
-    /// The team in which each role has the model that `model_of` gives.
-    pub fn team_of(&self, model_of: impl Fn(&Role, &S) -> Box<dyn AgentModel>) -> Team {
-        let models: Vec<_> = self.all.iter().map(|(role, state)| model_of(role, state)).collect();
-        let model = |agent: &Agent| {
-            let shared = &*models[agent.role];
-            let Some(mut own) = agent.custom.clone() else { return model_for(shared, agent.layout.clone()) };
-            [Level::Subtask, Level::Action]
-                .into_iter()
-                .for_each(|level| copy_parameters(shared, &mut *own, level));
-            own
+    /// The team in which each role has any player that its state gives.
+    pub fn team_with(&self, player_of: impl Fn(&S) -> Option<Player>) -> Team {
+        let models: Vec<_> =
+            self.all.iter().map(|(role, state)| role.whole_model(player_of(state))).collect();
+        let model = |agent: &Agent| match &agent.custom {
+            Some(own) => models[agent.role].in_custom_model(own.clone()),
+            None => models[agent.role].with_layout(agent.layout.clone()),
         };
         let roles = self.all.iter().map(|(role, _)| role.info.clone()).collect();
         Team::of_checked(roles, self.agents.iter().map(model).collect()).with_columns(self.columns.clone())

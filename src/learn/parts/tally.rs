@@ -28,6 +28,18 @@ impl Tally {
         self.figures.insert(name.into(), value);
     }
 
+    /// Takes in another's sums. Its figures replace these.
+    pub fn absorb(&mut self, other: Self) {
+        for (name, (sum, count)) in other.sums {
+            let own = self.sums.remove(name);
+            self.sums.insert(
+                name,
+                own.map_or((sum.clone(), count), |(own, earlier)| (own + sum, earlier + count)),
+            );
+        }
+        self.figures.extend(other.figures);
+    }
+
     /// The means since the last call, in one read.
     pub fn take(&mut self) -> Result<Metrics> {
         let Self { sums, mut figures } = std::mem::take(self);

@@ -4,8 +4,9 @@ use rand::RngExt;
 use rayon::prelude::*;
 
 use crate::error::{Result, in_order};
-use crate::inference::{Corpus, Decoder, Filtering, Next, Stretch, Viterbi};
-use crate::learn::em::{Draw, LABELLED_WEIGHT};
+use crate::inference::{Corpus, Filtering, Next, Stretch, Tables, Viterbi};
+use crate::learn::em::Draw;
+use crate::learn::fit::LABELLED_WEIGHT;
 use crate::learn::parts::replay::Transitions;
 use crate::learn::parts::roles::Role;
 use crate::model::{AgentModel, Level, View};
@@ -37,7 +38,7 @@ struct Subtasks {
 
 impl Examples {
     pub fn decoded(role: &Role) -> Result<Self> {
-        let (model, corpus) = (&*role.model, &role.corpus);
+        let (model, corpus) = (&role.whole_model(None), &role.corpus);
         let pieces: Vec<Stretch> = corpus.stretches().flat_map(|stretch| stretch.pieces(PIECE)).collect();
         let per_job = (PIECE * pieces.len()).div_ceil(corpus.entries.len());
         let mut steps = Vec::with_capacity(corpus.entries.len());
@@ -99,12 +100,12 @@ impl Examples {
 }
 
 fn decode(model: &dyn AgentModel, corpus: &Corpus, pieces: &[Stretch]) -> Result<Vec<Subtasks>> {
-    let (decoder, mut steps) = (Decoder::new(model, corpus, pieces)?, Vec::new());
-    let (plain, rng) = (decoder.plain(), &mut random::generator(0, Stream::Probe, pieces[0].entries.start));
-    let tables = decoder.weighed(&plain, View::Whole)?.into_iter().zip(decoder.weighed(&plain, View::Past)?);
-    for (index, (mut whole, mut past)) in tables.enumerate() {
-        let path = decoder.excerpt.solve(&mut whole, index, &Viterbi)?;
-        let live = decoder.excerpt.solve(&mut past, index, &Filtering)?;
+    let (tables, mut steps) = (Tables::new(model, corpus, pieces)?, Vec::new());
+    let (plain, rng) = (tables.plain(), &mut random::generator(0, Stream::Probe, pieces[0].entries.start));
+    let views = tables.weighed(&plain, View::Whole)?.into_iter().zip(tables.weighed(&plain, View::Past)?);
+    for (index, (mut whole, mut past)) in views.enumerate() {
+        let path = tables.excerpt.solve(&mut whole, index, &Viterbi)?;
+        let live = tables.excerpt.solve(&mut past, index, &Filtering)?;
         steps.extend(path.subtasks().iter().enumerate().map(|(step, &subtask)| Subtasks {
             decoded: subtask as u8,
             live: [(); DRAWS].map(|()| random::weighted_draw(live.probabilities(step), rng) as u8),

@@ -16,7 +16,7 @@ use crate::learn::parts::adam::{Adam, Decay, archive_pair, track};
 use crate::learn::parts::replay::{Ending, Experience, Link};
 use crate::learn::parts::roles::Role;
 use crate::learn::{Archive, Settings};
-use crate::model::{Level, Network, Player, PlayerDesign};
+use crate::model::{Level, Player, PlayerDesign};
 use crate::random::{self, Generator};
 
 /// The updates in one iteration of the fit.
@@ -48,7 +48,7 @@ impl PlayerLearner {
     /// It starts from the role's finished model.
     pub fn new(role: &mut Role, settings: &Settings) -> Result<Self> {
         let examples = Examples::decoded(role)?;
-        let plans_chunks = is_built_in(role) && !role.model.layout().is_discrete();
+        let plans_chunks = !role.is_custom && !role.model.layout().is_discrete();
         let chunks = plans_chunks.then(|| chunking::untrained(role, &examples, settings)).transpose()?;
         Ok(Self::with(Player::new(&*role.model, chunks), examples, role, settings))
     }
@@ -65,7 +65,7 @@ impl PlayerLearner {
             player,
             examples,
             // Dropout helps to predict people, and makes the agent dither.
-            likelihood: Likelihood::new(role, 0.0, settings.hbc.batch),
+            likelihood: Likelihood::new(&*role.model, &role.corpus, 0.0, settings.hbc.batch),
             fit_updates: 0,
             iq: Factored::new(settings.dtil.replay, None),
             reward: None,
@@ -73,15 +73,12 @@ impl PlayerLearner {
         }
     }
 
-    /// The updates of the fit that are done, and those that it has in all. A custom model gets none: it has one set
-    /// of weights, which must also predict.
+    /// The updates of the fit that are done, and those that it has in all.
     pub fn fit_progress(&self, role: &Role, settings: &Settings) -> (usize, usize) {
         let factor = if self.player.chunks.is_some() { CONTINUOUS_PASSES } else { 1 };
         let updates =
             settings.dtil.fit_passes.saturating_mul(factor * role.corpus.entries.len()) / settings.hbc.batch;
-        let total =
-            if is_built_in(role) { updates.max(SHORTEST_FIT).min(settings.dtil.fit_updates) } else { 0 };
-        (self.fit_updates, total)
+        (self.fit_updates, updates.max(SHORTEST_FIT).min(settings.dtil.fit_updates))
     }
 
     /// Takes the next updates on the recordings alone, and returns how many.
@@ -192,10 +189,6 @@ impl PlayerLearner {
 
 fn slowdown(level: Level) -> usize {
     if level == Level::Subtask { ZETA_SLOWDOWN } else { 1 }
-}
-
-fn is_built_in(role: &Role) -> bool {
-    Network::of(&*role.model).is_some()
 }
 
 /// The likelihood of the recordings, which is all of the fit's loss, and keeps practice from straying.

@@ -3,21 +3,21 @@
 use burn::tensor::activation::relu;
 use burn::tensor::{Device, Tensor};
 
-use super::{Cues, View};
+use super::Features;
 use crate::device::{self, matrix};
 use crate::error::Result;
-use crate::model::check_finite;
 use crate::model::mlp::orthogonal;
+use crate::model::{View, check_finite};
 use crate::numeric::log_normalise;
 use crate::random::Generator;
 
-/// How far back each layer looks. They add up to [`Cues::PAST`].
+/// How far back each layer looks. They add up to [`Features::PAST`].
 const DILATIONS: [usize; 5] = [1, 2, 4, 8, 16];
 /// How far ahead the answer for a whole episode reads the last layer.
-const LEADS: [usize; 4] = [0, 3, 10, Cues::FUTURE];
+const LEADS: [usize; 4] = [0, 3, 10, Features::FUTURE];
 
 /// Every layer sees only the past, so one network serves both views. It has no biases, which keeps it at exactly
-/// zero before an episode starts. The last cue, a 1 at every step, stands in for them.
+/// zero before an episode starts. The last feature, a 1 at every step, stands in for them.
 #[derive(Clone)]
 pub(crate) struct Convolutions {
     input: Tensor<2>,
@@ -29,24 +29,24 @@ pub(crate) struct Convolutions {
 }
 
 impl Convolutions {
-    pub fn new(cues: usize, width: usize, subtasks: usize, rng: &mut Generator, device: &Device) -> Self {
-        Self::build(cues, width, subtasks, |rows, columns, gain| {
+    pub fn new(features: usize, width: usize, subtasks: usize, rng: &mut Generator, device: &Device) -> Self {
+        Self::build(features, width, subtasks, |rows, columns, gain| {
             matrix(orthogonal(rows, columns, gain, rng), columns, device)
         })
     }
 
-    pub fn zeros(cues: usize, width: usize, subtasks: usize, device: &Device) -> Self {
-        Self::build(cues, width, subtasks, |rows, columns, _| Tensor::zeros([rows, columns], device))
+    pub fn zeros(features: usize, width: usize, subtasks: usize, device: &Device) -> Self {
+        Self::build(features, width, subtasks, |rows, columns, _| Tensor::zeros([rows, columns], device))
     }
 
     fn build(
-        cues: usize,
+        features: usize,
         width: usize,
         subtasks: usize,
         mut make: impl FnMut(usize, usize, f32) -> Tensor<2>,
     ) -> Self {
         Self {
-            input: make(cues, width, 0.6),
+            input: make(features, width, 0.6),
             layers: DILATIONS.iter().map(|_| [make(width, width, 0.4), make(width, width, 0.4)]).collect(),
             whole: LEADS.iter().map(|_| make(width, subtasks, 0.2)).collect(),
             past: make(width, subtasks, 0.2),
@@ -73,16 +73,16 @@ impl Convolutions {
         self.named_tensors().into_iter().map(|(_, tensor)| tensor).collect()
     }
 
-    /// The last layer, for cues in order of time with `lanes` stretches side by side at each step.
+    /// The last layer, for features in order of time with `lanes` stretches side by side at each step.
     pub fn hidden(
         &self,
-        cues: Tensor<2>,
+        features: Tensor<2>,
         lanes: usize,
         mut dropout: impl FnMut(Tensor<2>) -> Tensor<2>,
     ) -> Tensor<2> {
-        let [rows, width] = cues.dims();
-        let is_step = cues.clone().narrow(1, width - 1, 1);
-        let mut hidden = relu(cues.matmul(self.input.clone()));
+        let [rows, width] = features.dims();
+        let is_step = features.clone().narrow(1, width - 1, 1);
+        let mut hidden = relu(features.matmul(self.input.clone()));
         for (dilation, [now, earlier]) in DILATIONS.iter().zip(&self.layers) {
             let (mut sum, lag) = (hidden.clone().matmul(now.clone()), dilation * lanes);
             if lag < rows {
@@ -109,12 +109,12 @@ impl Convolutions {
     }
 
     /// Each subtask's log probability at each row of a strip.
-    pub fn log_shares(&self, strip: &[f32], view: View) -> Result<Vec<f32>> {
-        let cues = matrix(strip.to_vec(), self.input.dims()[0], &self.input.device());
-        let mut shares = device::read(self.logits(&self.hidden(cues, 1, |hidden| hidden), 1, view))?;
-        check_finite(&shares)?;
-        shares.chunks_mut(self.past.dims()[1]).for_each(log_normalise);
-        Ok(shares)
+    pub fn log_probabilities(&self, strip: &[f32], view: View) -> Result<Vec<f32>> {
+        let features = matrix(strip.to_vec(), self.input.dims()[0], &self.input.device());
+        let mut logs = device::read(self.logits(&self.hidden(features, 1, |hidden| hidden), 1, view))?;
+        check_finite(&logs)?;
+        logs.chunks_mut(self.past.dims()[1]).for_each(log_normalise);
+        Ok(logs)
     }
 }
 

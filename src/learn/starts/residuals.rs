@@ -1,8 +1,8 @@
 //! What a continuous π leaves unexplained.
 
 use crate::error::Result;
-use crate::inference::{Decoder, Stretch, Viterbi};
-use crate::learn::parts::roles::Role;
+use crate::inference::{Corpus, Stretch, Tables, Viterbi};
+use crate::model::AgentModel;
 
 /// A residual is held within this many standard deviations of the action, so that one jerk does not decide.
 const REACH: f32 = 3.0;
@@ -17,15 +17,15 @@ pub(super) struct Residuals {
 }
 
 impl Residuals {
-    pub fn of(role: &Role, stretches: &[Stretch]) -> Result<Self> {
-        let decoder = Decoder::new(&*role.model, &role.corpus, stretches)?;
-        let (corpus, width) = (&decoder.excerpt, role.model.layout().space().actions.width());
+    pub fn of(model: &dyn AgentModel, corpus: &Corpus, stretches: &[Stretch]) -> Result<Self> {
+        let tables = Tables::new(model, corpus, stretches)?;
+        let (corpus, width) = (&tables.excerpt, model.layout().space().actions.width());
         let (mut products, mut squares) = (vec![0.0; width], vec![0.0; width]);
-        for (index, mut table) in decoder.plain().into_iter().enumerate() {
+        for (index, mut table) in tables.plain().into_iter().enumerate() {
             let (path, mut before) = (corpus.solve(&mut table, index, &Viterbi)?, vec![0.0; width]);
             for (entry, &subtask) in corpus.trajectories[index].clone().zip(path.subtasks()) {
                 let means =
-                    decoder.scores.policies(corpus.entries[entry].row()).nth(subtask).unwrap_or_default();
+                    tables.scores.policies(corpus.entries[entry].row()).nth(subtask).unwrap_or_default();
                 for (axis, (value, mean)) in corpus.action(entry).iter().zip(means).enumerate() {
                     let residual =
                         if value.is_nan() { 0.0 } else { f64::from((value - mean).clamp(-REACH, REACH)) };

@@ -4,12 +4,13 @@ use burn::tensor::{Device, Tensor};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::holdout::{in_pieces, step_count, thinned};
-use super::m_step::ANONYMOUS;
+use super::Lesson;
 use crate::device::matrix;
-use crate::inference::{Corpus, Stretch, profile_rows, push_cues};
+use crate::inference::{Corpus, Stretch, feature_rows, push_features};
+use crate::learn::em::{ANONYMOUS, Guessed};
+use crate::learn::folds::{in_pieces, step_count, thinned};
 use crate::learn::parts::dropout::Noise;
-use crate::model::{Cues, Layout, View};
+use crate::model::{Features, Layout, View};
 use crate::random::Generator;
 
 /// A batch has about this many steps, in windows of up to this length.
@@ -30,16 +31,17 @@ pub(super) struct Batches<'a> {
     /// The entries whose labels may be learned, in order, each with its trajectory.
     labelled: Vec<(usize, usize)>,
     /// Stretches with a guess at each step. If there are any, they fill half of the lanes.
-    guesses: &'a [(&'a Stretch, &'a [usize])],
+    guesses: &'a [Guessed],
     pub lanes: usize,
     pub length: usize,
-    /// For each cue, how much it is distorted, and 1 if it takes noise.
+    /// For each feature, how much it is distorted, and 1 if it takes noise.
     kinds: Vec<[f32; 2]>,
     noise: Noise,
 }
 
 impl<'a> Batches<'a> {
-    pub fn new(layout: &'a Layout, corpus: &'a Corpus, stretches: &[Stretch], device: &'a Device) -> Self {
+    pub fn new(layout: &'a Layout, corpus: &'a Corpus, lesson: &Lesson<'a>, device: &'a Device) -> Self {
+        let Lesson { labelled: stretches, guesses } = *lesson;
         let entries = stretches
             .iter()
             .flat_map(|stretch| stretch.entries.clone().map(|entry| (entry, stretch.trajectory)));
@@ -48,36 +50,35 @@ impl<'a> Batches<'a> {
         let length = longest.unwrap_or(1).min(WINDOW);
         // A batch that is much larger than the labelled data only repeats it.
         let lanes = (BATCH_STEPS.min(2 * step_count(stretches)) / length).max(4);
-        let cues = Cues::new(layout);
-        let describable = cues.describable();
+        let features = Features::new(layout);
+        let describable = features.describable();
         let sample =
-            profile_rows(layout, corpus, &thinned(&in_pieces(stretches), 2000), &describable, View::Past);
-        let mut kinds = vec![[0.0; 2]; cues.width()];
-        for (column, &cue) in describable.iter().enumerate() {
+            feature_rows(layout, corpus, &thinned(&in_pieces(stretches), 2000), &describable, View::Past);
+        let mut kinds = vec![[0.0; 2]; features.width()];
+        for (column, &feature) in describable.iter().enumerate() {
             let is_flag = sample
                 .iter()
                 .skip(column)
                 .step_by(describable.len())
                 .all(|&value| value == 0.0 || value == 1.0);
-            let strength =
-                if cue == cues.pace() || cues.movements().contains(&cue) { PACE_DISTORTION } else { 1.0 };
-            kinds[cue] = [if is_flag { 0.0 } else { strength }, 1.0];
+            let strength = if feature == features.pace() || features.movements().contains(&feature) {
+                PACE_DISTORTION
+            } else {
+                1.0
+            };
+            kinds[feature] = [if is_flag { 0.0 } else { strength }, 1.0];
         }
         Self {
             layout,
             corpus,
             device,
             labelled,
-            guesses: &[],
+            guesses,
             lanes,
             length,
             noise: Noise::new(kinds.len()),
             kinds,
         }
-    }
-
-    pub fn with_guesses(self, guesses: &'a [(&'a Stretch, &'a [usize])]) -> Self {
-        Self { guesses, ..self }
     }
 
     /// A window for a lane, and those of its entries that have a subtask to learn, each with that subtask.
@@ -102,17 +103,17 @@ impl<'a> Batches<'a> {
         (window, labels)
     }
 
-    /// The cues of the windows side by side, step after step, and each step's weight on each subtask.
+    /// The features of the windows side by side, step after step, and each step's weight on each subtask.
     pub fn draw(&self, distortion: f32, rng: &mut Generator) -> (Tensor<2>, Tensor<2>) {
-        let (cues, count) = (Cues::new(self.layout), self.layout.subtasks());
-        let (width, rows) = (cues.width(), self.lanes * self.length);
+        let (features, count) = (Features::new(self.layout), self.layout.subtasks());
+        let (width, rows) = (features.width(), self.lanes * self.length);
         let (mut inputs, mut targets) = (vec![0.0; rows * width], vec![0.0; rows * count]);
         let (mut strip, mut examples) = (Vec::new(), 0.0);
         let (gain_size, offset_size) = (distortion * GAIN, distortion * OFFSET);
         for lane in 0..self.lanes {
             let (window, subtasks) = self.window(lane, rng);
             strip.clear();
-            push_cues(self.corpus, &cues, &window, &mut strip);
+            push_features(self.corpus, &features, &window, &mut strip);
 
             let (gains, offsets) = (self.noise.draw(rng), self.noise.draw(rng));
             let is_anonymous = rng.random_bool(ANONYMOUS);

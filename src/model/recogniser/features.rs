@@ -2,8 +2,7 @@
 
 use std::ops::Range;
 
-use super::View;
-use crate::model::Layout;
+use crate::model::{Layout, Steps, View};
 
 /// The steps over which recent actions are averaged.
 const WINDOW: usize = 9;
@@ -15,20 +14,20 @@ const DRIFT_GAIN: f32 = 1.5;
 const VIGOUR_GAIN: f32 = 1.2;
 const PACE_GAIN: f32 = 1.2;
 
-/// The shape of a step's cues: what the agent saw, the flags of the role's members, its action, the mean and the
+/// The shape of a step's features: what the agent saw, the flags of the role's members, its action, the mean and the
 /// log mean size of its recent actions, the log mean size of each smooth observation value's recent changes, the log
 /// length of the mean action, which is the same in every direction, and a 1. A row of zeros is no step at all.
-pub(crate) struct Cues<'a> {
+pub(crate) struct Features<'a> {
     layout: &'a Layout,
     seen: usize,
     actions: usize,
 }
 
-impl<'a> Cues<'a> {
+impl<'a> Features<'a> {
     /// How many steps before a moment, and after it, the evidence depends on.
     pub const PAST: usize = 31;
     pub const FUTURE: usize = 24;
-    /// How many steps before a moment its own cues depend on.
+    /// How many steps before a moment its own features depend on.
     pub const WARM_UP: usize = WINDOW - 1;
 
     pub fn new(layout: &'a Layout) -> Self {
@@ -49,22 +48,22 @@ impl<'a> Cues<'a> {
         self.seen + 3 * self.actions..self.pace()
     }
 
-    /// Every cue but the members' flags, the muted values and the closing 1.
+    /// Every feature but the members' flags, the muted values and the closing 1.
     pub fn describable(&self) -> Vec<usize> {
         let (flags, muted) = (self.layout.member_flags(), self.layout.muted());
-        (0..self.width() - 1).filter(|cue| !flags.contains(cue) && !muted.contains(cue)).collect()
+        (0..self.width() - 1).filter(|feature| !flags.contains(feature) && !muted.contains(feature)).collect()
     }
 
-    /// Those that a profile may describe. With few labels, the movements only blur it.
-    pub fn profiled(&self) -> Vec<usize> {
-        self.describable().into_iter().filter(|cue| !self.movements().contains(cue)).collect()
+    /// Those that the Gaussians may describe. With few labels, the movements only blur them.
+    pub fn gaussian_candidates(&self) -> Vec<usize> {
+        self.describable().into_iter().filter(|feature| !self.movements().contains(feature)).collect()
     }
 
     pub fn pace(&self) -> usize {
         self.width() - 2
     }
 
-    /// Adds the cues of consecutive steps, each an encoded row and action. The first `skipped` only warm up.
+    /// Adds the features of consecutive steps, each an encoded row and action. The first `skipped` only warm up.
     pub fn push<'b>(
         &self,
         steps: impl Iterator<Item = (&'b [f32], &'b [f32])>,
@@ -114,20 +113,22 @@ impl<'a> Cues<'a> {
         }
     }
 
-    /// The chosen cues of each row of a strip. With the whole episode in view, the averages are centred on the
-    /// step, and the observation loses part of `mean`, its mean over the episode.
-    pub fn for_profiles(&self, strip: &[f32], chosen: &[usize], view: View, mean: &[f32]) -> Vec<f32> {
-        let (width, averages) = (self.width(), self.averages());
+    /// The chosen features of each step. With the whole episode in view, the averages are centred on the step, and
+    /// the observation loses part of its mean over the episode.
+    pub fn rows(steps: &Steps<'a>, chosen: &[usize], view: View) -> Vec<f32> {
+        let (features, mean, mut strip) = (Self::new(steps.layout), steps.mean, Vec::new());
+        features.push(steps.encoded.iter().copied(), 0, &mut strip);
+        let (width, averages) = (features.width(), features.averages());
         let lead = if view == View::Whole { WINDOW / 2 } else { 0 };
-        let baseline =
-            |&cue: &usize| mean.get(cue).filter(|_| view == View::Whole).map_or(0.0, |mean| BASELINE * mean);
+        let baseline = |&feature: &usize| {
+            mean.get(feature).filter(|_| view == View::Whole).map_or(0.0, |mean| BASELINE * mean)
+        };
         let baselines: Vec<f32> = chosen.iter().map(baseline).collect();
         let mut values = Vec::with_capacity(strip.len() / width * chosen.len());
         for (index, now) in strip.chunks(width).enumerate() {
-            let ahead = strip[index * width..].chunks(width).take(lead + 1);
-            let later = ahead.take_while(|row| row[width - 1] != 0.0).last().unwrap_or(now);
-            let value = |(cue, baseline): (&usize, &f32)| {
-                if averages.contains(cue) { later[*cue] } else { now[*cue] - baseline }
+            let later = &strip[(index + lead).min(steps.len() - 1) * width..];
+            let value = |(feature, baseline): (&usize, &f32)| {
+                if averages.contains(feature) { later[*feature] } else { now[*feature] - baseline }
             };
             values.extend(chosen.iter().zip(&baselines).map(value));
         }

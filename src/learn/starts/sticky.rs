@@ -1,15 +1,13 @@
-//! Finding subtasks as lasting states of the body, with a sticky hidden Markov model over the cues.
+//! Finding subtasks as lasting states of the body, with a sticky hidden Markov model over the features.
 
 use rayon::prelude::*;
 
-use super::examples::{best_columns, columns_of};
-use super::holdout::{step_count, thinned};
-use super::weighing::USUAL;
 use crate::error::Result;
-use crate::inference::{ForwardBackward, Potentials, Stretch, SubtaskInference, profile_rows};
+use crate::inference::{ForwardBackward, Potentials, Stretch, SubtaskInference, feature_rows};
 use crate::kmeans;
+use crate::learn::folds::{step_count, thinned};
 use crate::learn::parts::roles::Role;
-use crate::model::{Cues, Design, Profiles, Recogniser, View, Weights};
+use crate::model::{Decoder, Densities, Features, Gaussians, View, Weights, best_columns, columns_of};
 use crate::numeric::{mean_and_deviation, one_hot};
 use crate::random::{self, Generator};
 
@@ -25,14 +23,14 @@ const POOLING: f64 = 0.1;
 /// k-means starts from means over this many steps on each side.
 const BLUR: usize = 4;
 
-/// A recogniser of profiles alone, from the likeliest of so many starts.
-pub(super) fn cluster(role: &mut Role, stretches: &[Stretch], starts: usize) -> Result<Recogniser> {
+/// A decoder of Gaussians alone, from the likeliest of so many starts.
+pub(super) fn cluster(role: &mut Role, stretches: &[Stretch], starts: usize) -> Result<Decoder> {
     let rngs = random::split(starts, &mut role.rng);
     let (layout, device) = (role.model.layout(), role.device());
     let (count, sample) = (layout.subtasks(), thinned(stretches, SAMPLE_STEPS));
-    let candidates = Cues::new(layout).profiled();
+    let candidates = Features::new(layout).gaussian_candidates();
     let all =
-        [View::Whole, View::Past].map(|view| profile_rows(layout, &role.corpus, &sample, &candidates, view));
+        [View::Whole, View::Past].map(|view| feature_rows(layout, &role.corpus, &sample, &candidates, view));
     let chosen = best_columns(candidates.len(), |column| persistence(&all[0], candidates.len(), column));
     let (width, stride) = (chosen.len(), step_count(&sample).div_ceil(FITTED_STEPS));
     let all = all.map(|rows| columns_of(&rows, candidates.len(), &chosen));
@@ -58,13 +56,14 @@ pub(super) fn cluster(role: &mut Role, stretches: &[Stretch], starts: usize) -> 
     let switches = sticky_switches(count, STAYING.powi(stride as i32));
     let run = |mut rng: Generator| {
         let clusters = kmeans::cluster(&blurred, count, 1, &mut rng);
-        let mut shares: Vec<f32> = clusters.into_iter().flat_map(|cluster| one_hot(cluster, count)).collect();
+        let mut posteriors: Vec<f32> =
+            clusters.into_iter().flat_map(|cluster| one_hot(cluster, count)).collect();
         let mut log_likelihood = 0.0;
         for _ in 0..SWEEPS {
-            let densities =
-                Profiles::fit(&rows[0], width, &shares, count, POOLING, &device).log_densities(&rows[0])?;
+            let densities = Densities::fit(&rows[0], width, &posteriors, count, POOLING, &device)
+                .log_densities(&rows[0])?;
             let mut densities = densities.into_iter().map(|density| density * WEIGHT * stride as f32);
-            shares.clear();
+            posteriors.clear();
             log_likelihood = 0.0;
             for &length in &lengths {
                 let table = Potentials::stationary(
@@ -75,23 +74,25 @@ pub(super) fn cluster(role: &mut Role, stretches: &[Stretch], starts: usize) -> 
                 );
                 let answer = ForwardBackward.solve(&table)?;
                 log_likelihood += answer.log_likelihood();
-                shares.extend((0..length).flat_map(|step| answer.probabilities(step)));
+                posteriors.extend((0..length).flat_map(|step| answer.probabilities(step)));
             }
         }
-        Ok((log_likelihood, shares))
+        Ok((log_likelihood, posteriors))
     };
     let fits: Vec<(f64, Vec<f32>)> = rngs.into_par_iter().map(run).collect::<Result<_>>()?;
-    let (_, shares) = fits.into_iter().max_by(|left, right| left.0.total_cmp(&right.0)).unwrap_or_default();
-    let design = Design {
-        networks: 0,
-        width: 1,
-        profile_cues: chosen.iter().map(|&column| candidates[column]).collect(),
+    let (_, posteriors) =
+        fits.into_iter().max_by(|left, right| left.0.total_cmp(&right.0)).unwrap_or_default();
+    let gaussians = Gaussians {
+        features: chosen.iter().map(|&column| candidates[column]).collect(),
+        densities: rows.map(|rows| Densities::fit(&rows, width, &posteriors, count, POOLING, &device)),
+    };
+    let weights = Weights { sources: vec![WEIGHT], switches: 1.0, zeta: 0.0, pi: 0.0, unlabelled_cost: 0.0 };
+    Ok(Decoder {
+        sources: vec![Box::new(gaussians)],
         known: vec![true; count],
         switches: sticky_switches(count, STAYING),
-        weights: [Weights { networks: 0.0, profiles: WEIGHT, ..USUAL }; 2],
-    };
-    let profiles = rows.map(|rows| Profiles::fit(&rows, width, &shares, count, POOLING, &device));
-    Ok(Recogniser { design, networks: Vec::new(), profiles })
+        weights: [weights.clone(), weights],
+    })
 }
 
 fn sticky_switches(count: usize, staying: f32) -> Vec<f32> {
@@ -102,7 +103,7 @@ fn sticky_switches(count: usize, staying: f32) -> Vec<f32> {
     (0..=count).flat_map(row).collect()
 }
 
-/// How little a cue changes in a step, against its spread. `None` if it never varies.
+/// How little a feature changes in a step, against its spread. `None` if it never varies.
 fn persistence(rows: &[f32], width: usize, column: usize) -> Option<f64> {
     let values = rows.iter().skip(column).step_by(width).map(|&value| f64::from(value));
     let (_, spread) = mean_and_deviation(values.clone());

@@ -2,21 +2,21 @@
 
 use burn::tensor::Device;
 
-use super::examples::Examples;
-use super::holdout::{Split, in_pieces, thinned};
-use super::weighing::USUAL;
-use super::{Fit, discovery, network};
 use crate::demos::Demonstrations;
 use crate::error::Result;
-use crate::inference::{Corpus, Decoder, ForwardBackward, Stretch, evidence};
-use crate::learn::HbcSettings;
-use crate::learn::parts::roles::{Membership, Role};
-use crate::model::{Layout, View};
+use crate::inference::{Corpus, ForwardBackward, Tables, testimonies};
+use crate::learn::em::{Em, Search, network};
+use crate::learn::folds::{Fold, Folds, in_pieces, thinned};
+use crate::learn::parts::roles::Membership;
+use crate::learn::{HbcSettings, recognition, starts};
+use crate::model::{Gaussians, Layout, View};
 use crate::numeric::{log_normalise, z_score};
 use crate::random::{self, Stream};
 
 /// A trial reads this many steps for each member, and no more than the second in all.
 const SAMPLE_STEPS: (usize, usize) = (12_000, 60_000);
+/// It is marked on about this many.
+const MARKED_STEPS: usize = 8000;
 /// Held-out steps are compared in runs of this many, since neighbours are far from independent.
 const RUN: usize = 25;
 
@@ -24,7 +24,7 @@ const RUN: usize = 25;
 pub(super) struct Probe<'a> {
     pub layout: Layout,
     pub corpus: Corpus,
-    pub split: Split,
+    pub fold: Fold,
     settings: &'a HbcSettings,
     seed: u64,
 }
@@ -51,56 +51,49 @@ impl<'a> Probe<'a> {
     ) -> Result<Self> {
         let whole = membership.corpus(demos)?;
         let steps = (SAMPLE_STEPS.0 * membership.info.members.len()).min(SAMPLE_STEPS.1);
-        let has_label =
-            |stretch: &Stretch| whole.labels(stretch.entries.clone()).any(|label| label.is_some());
-        let (labelled, rest): (Vec<_>, Vec<_>) =
-            in_pieces(&whole.stretches().collect::<Vec<_>>()).into_iter().partition(has_label);
+        let (labelled, rest): (Vec<_>, Vec<_>) = in_pieces(&whole.stretches().collect::<Vec<_>>())
+            .into_iter()
+            .partition(|piece| whole.has_label(piece));
         let mut sample = [thinned(&labelled, steps / 2), thinned(&rest, steps / 2)].concat();
         sample.sort_by_key(|stretch| stretch.entries.start);
         let corpus = whole.excerpt(&sample);
-        let split = Split::new(&corpus, settings.validation);
-        Ok(Self { layout: membership.layout.clone(), corpus, split, settings, seed })
+        let mut fold = Folds::new(&corpus, settings.validation).each.swap_remove(0);
+        fold.watched = thinned(&fold.watched, MARKED_STEPS);
+        Ok(Self { layout: membership.layout.clone(), corpus, fold, settings, seed })
     }
 
-    /// The part of the split that belongs to some agents.
-    pub fn split_of(&self, keep: impl Fn(usize) -> bool) -> Split {
-        self.split.restricted(|stretch| keep(self.corpus.sources[stretch.trajectory].agent))
+    /// The part of the fold that belongs to some agents.
+    pub fn fold_of(&self, keep: impl Fn(usize) -> bool) -> Fold {
+        self.fold.restricted(|stretch| keep(self.corpus.sources[stretch.trajectory].agent))
     }
 
-    /// Learns a small flat π, and profiles of any labels, and marks them on the held-out steps. It runs on the
+    /// Learns a small flat π, and Gaussians of any labels, and marks them on the held-out steps. It runs on the
     /// processor, so that every device makes the same choices.
-    pub fn trial(&self, split: Split) -> Result<Marks> {
+    pub fn trial(&self, fold: &Fold) -> Result<Marks> {
         let (device, mut rng) = (Device::flex(), random::generator(self.seed, Stream::Probe, 0));
         let settings =
-            HbcSettings { hidden: vec![64], batch: 128, dropout: 0.1, ..discovery::quick(self.settings) };
-        let (checked, examples) = (split.checked.clone(), split.labelled_except(Some(0)));
-        let unlabelled = self.corpus.without_labels();
-        let model = network(self.layout.with_subtasks(1, Vec::new()), &settings, &mut rng, &device);
-        let mut role = Role::new(Box::new(model), unlabelled, 0, rng, std::sync::Arc::new(ForwardBackward))?;
-        let split = Split { folds: Default::default(), ..split };
-        Fit::with_split(&mut role, split, &settings).search_to_end(&mut role, &settings)?;
-        let tables = Decoder::new(&*role.model, &role.corpus, &checked)?.plain();
+            HbcSettings { hidden: vec![64], batch: 128, dropout: 0.1, ..starts::quick(self.settings) };
+        let (checked, unlabelled) = (&fold.watched, self.corpus.without_labels());
+        let model = network(self.layout.flat(), &settings, &mut rng, &device);
+        let em = Em::new(Box::new(model), &unlabelled, &settings, rng);
+        let model = Search::on_one_fold(em, &unlabelled, fold, Vec::new(), &ForwardBackward, &settings)?;
+        let tables = Tables::new(&*model, &unlabelled, checked)?.plain();
 
-        let mut profiles = Vec::new();
-        if !examples.is_empty() {
-            let recogniser = Examples::new(&self.layout, &self.corpus, &examples).recogniser(
-                Vec::new(),
-                1,
-                USUAL,
-                &device,
-            );
-            profiles = evidence(&recogniser, &self.layout, &self.corpus, &checked, View::Whole)?;
+        let mut evidence = Vec::new();
+        if !fold.tested.is_empty() && !fold.labelled.is_empty() {
+            let gaussians = Box::new(Gaussians::unfitted(&device));
+            let decoder =
+                recognition::fitted(vec![gaussians], &self.layout, &self.corpus, &fold.labelled, &device)?;
+            evidence = testimonies(&decoder, &self.layout, &self.corpus, checked, View::Whole)?;
         }
         let (mut marks, count) = (Marks::default(), self.layout.subtasks());
         for (index, (stretch, table)) in checked.iter().zip(tables).enumerate() {
             let label_mark = |step: usize| {
                 let label = self.corpus.entries[stretch.entries.start + step].label()?;
-                let mut shares: Vec<f32> = profiles.get(index)?.profiles[step * count..][..count]
-                    .iter()
-                    .map(|share| 0.3 * share)
-                    .collect();
-                log_normalise(&mut shares);
-                Some(f64::from(shares[label]))
+                let mut logs: Vec<f32> =
+                    evidence.get(index)?[0][step * count..][..count].iter().map(|log| 0.3 * log).collect();
+                log_normalise(&mut logs);
+                Some(f64::from(logs[label]))
             };
             for first in (0..stretch.len()).step_by(RUN) {
                 let steps = first..stretch.len().min(first + RUN);

@@ -1,4 +1,4 @@
-//! A Gaussian over the cues for each subtask. It needs far fewer examples than a network does.
+//! A Gaussian over the features for each subtask.
 
 use burn::tensor::{Device, Tensor};
 
@@ -7,18 +7,18 @@ use crate::error::Result;
 use crate::model::check_finite;
 use crate::numeric::{inverse_root, log_normalise};
 
-/// Added to each variance, so that a cue that never varied in the examples does not decide alone.
+/// Added to each variance, so that a feature that never varied in the examples does not decide alone.
 const RIDGE: f64 = 0.1;
 /// The most that one step can say against a subtask.
-const LEAST_LOG_SHARE: f32 = -12.0;
+const LEAST_LOG_PROBABILITY: f32 = -12.0;
 /// The log density of a subtask with no examples.
 const NEVER: f32 = -1e4;
 /// A step with less of its weight in a subtask is left out of that subtask's fit.
 const LEAST_WEIGHT: f32 = 0.01;
 
 #[derive(Clone)]
-pub(crate) struct Profiles {
-    /// `[cues, subtasks × cues]`, and one row to add. They turn each subtask's Gaussian into a standard one.
+pub(crate) struct Densities {
+    /// `[features, subtasks × features]`, and one row to add. They turn each subtask's Gaussian into a standard one.
     whitening: Tensor<2>,
     shift: Tensor<2>,
     /// `[1, subtasks]`
@@ -32,19 +32,19 @@ struct Moments {
     covariance: Vec<f64>,
 }
 
-impl Profiles {
+impl Densities {
     /// A covariance costs the square of this at every step.
-    pub const MOST_CUES: usize = 64;
+    pub const MOST_FEATURES: usize = 64;
 
-    pub fn zeros(cues: usize, subtasks: usize, device: &Device) -> Self {
+    pub fn zeros(features: usize, subtasks: usize, device: &Device) -> Self {
         Self {
-            whitening: Tensor::zeros([cues, subtasks * cues], device),
-            shift: Tensor::zeros([1, subtasks * cues], device),
+            whitening: Tensor::zeros([features, subtasks * features], device),
+            shift: Tensor::zeros([1, subtasks * features], device),
             log_peaks: Tensor::zeros([1, subtasks], device),
         }
     }
 
-    /// Fits to rows of `width` cues, each with a weight for every subtask. A share `pooling` of each covariance is
+    /// Fits to rows of `width` features, each with a weight for every subtask. A share `pooling` of each covariance is
     /// the mean of them all.
     pub fn fit(
         rows: &[f32],
@@ -67,8 +67,8 @@ impl Profiles {
             let mixed = moments.covariance.iter().zip(&pooled).map(|(own, all)| own + pooling * (all - own));
             let inverse = inverse_root(mixed.collect(), width, RIDGE);
             for (axis, row) in inverse.chunks(width).enumerate() {
-                for (cue, &value) in row.iter().enumerate() {
-                    whitening[(cue * count + subtask) * width + axis] = value as f32;
+                for (feature, &value) in row.iter().enumerate() {
+                    whitening[(feature * count + subtask) * width + axis] = value as f32;
                 }
                 shift.push(
                     -row.iter().zip(&moments.mean).map(|(value, mean)| value * mean).sum::<f64>() as f32
@@ -106,11 +106,11 @@ impl Profiles {
     }
 
     /// Each subtask's log probability at each row.
-    pub fn log_shares(&self, rows: &[f32]) -> Result<Vec<f32>> {
-        let mut shares = self.log_densities(rows)?;
-        shares.chunks_mut(self.log_peaks.dims()[1]).for_each(log_normalise);
-        shares.iter_mut().for_each(|share| *share = share.max(LEAST_LOG_SHARE));
-        Ok(shares)
+    pub fn log_probabilities(&self, rows: &[f32]) -> Result<Vec<f32>> {
+        let mut logs = self.log_densities(rows)?;
+        logs.chunks_mut(self.log_peaks.dims()[1]).for_each(log_normalise);
+        logs.iter_mut().for_each(|log| *log = log.max(LEAST_LOG_PROBABILITY));
+        Ok(logs)
     }
 }
 
@@ -144,9 +144,9 @@ mod tests {
     fn a_density_matches_the_closed_form() {
         // The mean is (1, 2), and the covariance with the ridge is [[1.1, 1], [1, 2.1]].
         let rows = [0.0, 0.0, 0.0, 2.0, 2.0, 2.0, 2.0, 4.0];
-        let profiles = Profiles::fit(&rows, 2, &[1.0; 4], 1, 0.0, &Device::flex());
+        let densities = Densities::fit(&rows, 2, &[1.0; 4], 1, 0.0, &Device::flex());
         let (determinant, x, y) = (1.1_f32 * 2.1 - 1.0, 2.0, -1.0);
         let expected = -0.5 * (determinant.ln() + (2.1 * x * x - 2.0 * x * y + 1.1 * y * y) / determinant);
-        assert!((profiles.log_densities(&[1.0 + x, 2.0 + y]).unwrap()[0] - expected).abs() < 1e-4);
+        assert!((densities.log_densities(&[1.0 + x, 2.0 + y]).unwrap()[0] - expected).abs() < 1e-4);
     }
 }

@@ -1,15 +1,17 @@
 //! Putting agents into roles, and giving each role its layout.
 
+mod probe;
+mod screening;
+
+use probe::{Marks, Probe};
 use rayon::prelude::*;
 
-use super::probe::{Marks, Probe};
-use super::screening;
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
 use crate::learn::builder::Plan;
 use crate::learn::parts::roles::Membership;
 use crate::learn::{HbcSettings, Sharing};
-use crate::model::{Head, Layout, Memory, RoleInfo};
+use crate::model::{Head, Layout, Memory, RoleInfo, SubtaskNames};
 use crate::space::AgentSpace;
 
 /// An agent leaves a role that it loses by, by this many standard errors.
@@ -19,6 +21,7 @@ const CLEARLY: f64 = 2.5;
 const ALLOWANCES: [f64; 2] = [0.1, 0.25];
 
 /// What the grouping needs of a plan. Unlike the plan, threads can share it.
+#[derive(Clone, Copy)]
 pub(super) struct Grouping<'a> {
     demos: &'a Demonstrations,
     subtasks: &'a [usize],
@@ -26,7 +29,10 @@ pub(super) struct Grouping<'a> {
     settings: &'a HbcSettings,
     sharing: &'a Sharing,
     seed: u64,
+    /// A custom model is given the inputs that it has always had: no flags for members, and no value left out.
     is_custom: bool,
+    /// Whether agents without a role may share.
+    may_choose: bool,
 }
 
 impl<'a> Grouping<'a> {
@@ -39,7 +45,12 @@ impl<'a> Grouping<'a> {
             sharing: &plan.provenance.roles,
             seed: plan.provenance.seed,
             is_custom: plan.has_custom_models(),
+            may_choose: plan.provenance.roles == Sharing::Auto,
         }
+    }
+
+    pub fn without_choosing(self) -> Self {
+        Self { may_choose: false, ..self }
     }
 
     pub fn memberships(&self) -> Result<Vec<Membership>> {
@@ -55,11 +66,11 @@ impl<'a> Grouping<'a> {
             "there are {} roles for {agents} agents; give one for each",
             names.len()
         );
-        let may_choose = *self.sharing == Sharing::Auto && !self.is_custom;
         let mut groups: Vec<RoleInfo> = Vec::new();
         for (agent, name) in names.into_iter().enumerate() {
             let takes = |group: &&mut RoleInfo| {
-                group.name == name && (name.is_some() || may_choose && self.are_alike(&group.members, agent))
+                group.name == name
+                    && (name.is_some() || self.may_choose && self.are_alike(&group.members, agent))
             };
             match groups.iter_mut().find(takes) {
                 Some(group) => group.members.push(agent),
@@ -73,7 +84,9 @@ impl<'a> Grouping<'a> {
             } else {
                 vec![group]
             };
-            roles.into_iter().map(|info| self.membership(info, &muted)).collect::<Result<Vec<_>>>()
+            let membership =
+                |info: RoleInfo| self.membership(info.clone(), &muted, self.named_subtasks(&info.members)?);
+            roles.into_iter().map(membership).collect::<Result<Vec<_>>>()
         };
         let settled: Vec<Result<Vec<Membership>>> = groups.into_par_iter().map(settle).collect();
         let mut all = settled.into_iter().collect::<Result<Vec<_>>>()?.concat();
@@ -146,8 +159,18 @@ impl<'a> Grouping<'a> {
         Ok((count, names))
     }
 
+    fn named_subtasks(&self, members: &[usize]) -> Result<(usize, SubtaskNames)> {
+        self.subtasks(members).map(|(count, names)| (count, SubtaskNames::new(names, count)))
+    }
+
     /// The role with scaled values, and nothing else in its rows.
-    fn plain(&self, info: RoleInfo, memory: Memory, muted: &[usize]) -> Result<Membership> {
+    fn plain(
+        &self,
+        info: RoleInfo,
+        memory: Memory,
+        muted: &[usize],
+        (count, names): (usize, SubtaskNames),
+    ) -> Result<Membership> {
         let members = &info.members;
         let mut space = self.demos.space(members[0]).clone();
         for &agent in members {
@@ -162,19 +185,23 @@ impl<'a> Grouping<'a> {
             space.actions = space.actions.union(&own.actions);
         }
         space.role = info.name.clone();
-        let (count, names) = self.subtasks(members)?;
-        let layout = Layout::new(space, count)?.with_subtask_names(names).scaled(self.demos, members, memory);
+        let layout = Layout::new(space, count)?.with_names(count, names).scaled(self.demos, members, memory);
         let layout = layout.standardised(self.demos, members, Head::Student).muting(muted.to_vec());
         Ok(Membership { flags: vec![None; members.len()], info, layout })
     }
 
-    fn membership(&self, info: RoleInfo, muted: &[usize]) -> Result<Membership> {
+    pub fn membership(
+        &self,
+        info: RoleInfo,
+        muted: &[usize],
+        subtasks: (usize, SubtaskNames),
+    ) -> Result<Membership> {
         let memory = match (self.settings.memory, self.is_custom) {
             (false, _) => Memory::None,
             (true, false) => Memory::FewValued,
             (true, true) => Memory::All,
         };
-        let Membership { info, layout, mut flags } = self.plain(info, memory, muted)?;
+        let Membership { info, layout, mut flags } = self.plain(info, memory, muted, subtasks)?;
         // The flag of an agent that is seen in one episode among many would only stand for that episode.
         let episodes = |agent: usize| {
             self.demos.episodes().filter(|episode| episode.agent(agent).steps().next().is_some()).count()
@@ -196,7 +223,12 @@ impl<'a> Grouping<'a> {
     }
 
     fn probe(&self, group: &RoleInfo, muted: &[usize]) -> Result<Probe<'a>> {
-        Probe::new(self.demos, &self.plain(group.clone(), Memory::None, muted)?, self.settings, self.seed)
+        Probe::new(
+            self.demos,
+            &self.plain(group.clone(), Memory::None, muted, self.named_subtasks(&group.members)?)?,
+            self.settings,
+            self.seed,
+        )
     }
 
     fn noise_columns(&self, group: &RoleInfo) -> Result<Vec<usize>> {
@@ -213,11 +245,11 @@ impl<'a> Grouping<'a> {
     fn divide(&self, group: RoleInfo, muted: &[usize]) -> Result<Vec<RoleInfo>> {
         let probe = self.probe(&group, muted)?;
         let trial = |&agent: &usize| {
-            let split = probe.split_of(|other| other == agent);
-            (!split.training.is_empty() && !split.checked.is_empty()).then(|| probe.trial(split)).transpose()
+            let fold = probe.fold_of(|other| other == agent);
+            (!fold.training.is_empty() && !fold.watched.is_empty()).then(|| probe.trial(&fold)).transpose()
         };
         let (pooled, alone) = rayon::join(
-            || probe.trial(probe.split.clone()),
+            || probe.trial(&probe.fold),
             || group.members.par_iter().map(trial).collect::<Result<Vec<Option<Marks>>>>(),
         );
         let (pooled, alone) = (pooled?.raised(ALLOWANCES), alone?);

@@ -1,6 +1,6 @@
 //! Naming a team's subtasks, and merging them.
 
-use super::{Layout, Team, model_for};
+use super::{AgentModel, Layout, SubtaskNames, Team};
 use crate::error::{Error, Result, ensure};
 use crate::text;
 
@@ -9,7 +9,8 @@ impl Team {
     /// or for all who have them.
     ///
     /// Subtasks that end up with one name are merged. The model still tells them apart inside, so it acts and
-    /// fits as before, and every answer gives the sum of their probabilities to the first of them.
+    /// fits as before, and every answer gives the sum of their probabilities to the first of them. Labels under
+    /// an old name still count, unless another subtask now has that name.
     pub fn renamed(
         mut self,
         agent: Option<&str>,
@@ -53,16 +54,21 @@ impl Team {
                     .map_or(name, |(_, new)| new.as_ref().trim().into())
             };
             let renamed =
-                layout.with_subtasks(layout.subtasks(), names_of(layout).into_iter().map(rename).collect());
-            self.models[agent] = model_for(self.agent(agent), renamed.clone());
-            ensure!(
-                *self.agent(agent).layout() == renamed,
-                Error::Unsupported,
-                "agent {} has a custom model, which holds its own layout and so its own names",
-                agents[agent]
-            );
+                layout.with_names(layout.subtasks(), layout.names().renamed(layout.subtasks(), rename));
+            self.models[agent] = self.models[agent].with_layout(renamed);
         }
         Ok(self)
+    }
+
+    /// Gives each agent these names, if it has as many subtasks.
+    pub(crate) fn with_names(mut self, names: &[SubtaskNames]) -> Self {
+        for (model, names) in self.models.iter_mut().zip(names) {
+            let count = model.layout().subtasks();
+            if names.current().len() == count && names != model.layout().names() {
+                *model = model.with_layout(model.layout().with_names(count, names.clone()));
+            }
+        }
+        self
     }
 }
 

@@ -73,15 +73,15 @@ pub(super) fn noise_columns(mut probe: Probe<'_>) -> Result<Vec<usize>> {
             .map(|(column, _)| *column)
             .collect();
         if columns.len() - muted.len() <= HARMLESS.max((width - muted.len()) / 2)
-            || probe.split.checked.is_empty()
+            || probe.fold.watched.is_empty()
         {
             continue;
         }
-        let rival = best.take().map_or_else(|| probe.trial(probe.split.clone()), Ok)?;
+        let rival = best.take().map_or_else(|| probe.trial(&probe.fold), Ok)?;
         for row in Arc::make_mut(&mut probe.corpus.rows).chunks_mut(layout.row_width()) {
             columns.iter().for_each(|&column| row[column] = 0.0);
         }
-        let marks = probe.trial(probe.split.clone())?;
+        let marks = probe.trial(&probe.fold)?;
         if marks.advantage(&rival) > CLEARLY {
             muted = columns;
             best = Some(marks);

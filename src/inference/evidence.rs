@@ -1,0 +1,140 @@
+//! Showing a corpus to a decoder's sources, and weighing what they say into a table.
+
+use rayon::prelude::*;
+
+use super::{Corpus, Potentials, Stretch};
+use crate::error::{Result, in_order};
+use crate::model::{Decoder, Features, Layout, Steps, View, Weights};
+
+/// Steps whose evidence is computed in one go, which keeps a network's layers in a processor's cache.
+const BATCH_STEPS: usize = 1024;
+
+/// Each source's log potentials for one stretch.
+pub(crate) type Testimony = Vec<Vec<f32>>;
+
+/// A stretch with up to `context` steps on each side, and how many of those come before it.
+fn steps_around<'a>(
+    layout: &'a Layout,
+    corpus: &'a Corpus,
+    stretch: &Stretch,
+    context: usize,
+) -> (Steps<'a>, usize) {
+    let entries = stretch.widened(context, &corpus.trajectories[stretch.trajectory]).entries;
+    let encoded = entries.clone().map(|entry| (corpus.row(entry), corpus.action(entry))).collect();
+    let mean = &corpus.sources[stretch.trajectory].mean;
+    (Steps { layout, encoded, labels: Vec::new(), mean }, stretch.entries.start - entries.start)
+}
+
+/// Stretches with their labels, for a source to learn from. The labels of the steps around them stay hidden.
+pub(crate) fn examples<'a>(
+    layout: &'a Layout,
+    corpus: &'a Corpus,
+    stretches: &[Stretch],
+    context: usize,
+) -> Vec<Steps<'a>> {
+    let of_stretch = |stretch: &Stretch| {
+        let (steps, before) = steps_around(layout, corpus, stretch, context);
+        let mut labels = vec![None; before];
+        labels.extend(corpus.labels(stretch.entries.clone()));
+        labels.resize(steps.len(), None);
+        Steps { labels, ..steps }
+    };
+    stretches.iter().map(of_stretch).collect()
+}
+
+/// Adds the recogniser's features for a stretch, as they are when the whole trajectory is read.
+pub(crate) fn push_features(corpus: &Corpus, features: &Features<'_>, stretch: &Stretch, out: &mut Vec<f32>) {
+    let first = stretch.widened(Features::WARM_UP, &corpus.trajectories[stretch.trajectory]).entries.start;
+    let steps = (first..stretch.entries.end).map(|entry| (corpus.row(entry), corpus.action(entry)));
+    features.push(steps, stretch.entries.start - first, out);
+}
+
+/// The chosen features at each step of the stretches, as the Gaussians see them.
+pub(crate) fn feature_rows(
+    layout: &Layout,
+    corpus: &Corpus,
+    stretches: &[Stretch],
+    chosen: &[usize],
+    view: View,
+) -> Vec<f32> {
+    let mut rows = Vec::new();
+    for stretch in stretches {
+        let (steps, before) = steps_around(layout, corpus, stretch, Features::WARM_UP);
+        let all = Features::rows(&steps, chosen, view);
+        rows.extend_from_slice(&all[before * chosen.len()..][..stretch.len() * chosen.len()]);
+    }
+    rows
+}
+
+/// What the decoder's sources say of each stretch, from the steps around it too.
+pub(crate) fn testimonies(
+    decoder: &Decoder,
+    layout: &Layout,
+    corpus: &Corpus,
+    stretches: &[Stretch],
+    view: View,
+) -> Result<Vec<Testimony>> {
+    let (mut all, context) =
+        (vec![vec![Vec::new(); decoder.sources.len()]; stretches.len()], decoder.context());
+    if decoder.weights[view as usize].sources.iter().all(|&weight| weight == 0.0) {
+        return Ok(all);
+    }
+    // Short pieces share a batch. Each is kept with the number of its stretch.
+    let (mut batches, mut steps): (Vec<Vec<(usize, Stretch)>>, usize) = (Vec::new(), usize::MAX);
+    for (owner, stretch) in stretches.iter().enumerate() {
+        for piece in stretch.pieces(BATCH_STEPS.max(context)) {
+            if steps >= BATCH_STEPS / 2 {
+                batches.push(Vec::new());
+                steps = 0;
+            }
+            steps = (steps + piece.len()).saturating_add(context);
+            batches.last_mut().into_iter().for_each(|batch| batch.push((owner, piece.clone())));
+        }
+    }
+    let count = layout.subtasks();
+    let of_batch = |batch: &Vec<(usize, Stretch)>| {
+        let (runs, befores): (Vec<_>, Vec<_>) =
+            batch.iter().map(|(_, piece)| steps_around(layout, corpus, piece, context)).unzip();
+        let answers = decoder.consult(&runs, view)?;
+        let of_piece = |(index, (_, piece)): (usize, &(usize, Stretch))| -> Testimony {
+            answers
+                .iter()
+                .map(|runs| runs[index][befores[index] * count..][..piece.len() * count].to_vec())
+                .collect()
+        };
+        Ok(batch.iter().enumerate().map(of_piece).collect::<Vec<_>>())
+    };
+    let pieces = in_order(batches.par_iter().map(of_batch))?.into_iter().flatten();
+    for ((owner, _), piece) in batches.iter().flatten().zip(pieces) {
+        all[*owner].iter_mut().zip(piece).for_each(|(whole, part)| whole.extend(part));
+    }
+    Ok(all)
+}
+
+/// The table of ζ and π, with the sources' evidence and the counted switches weighed in.
+pub(crate) fn weigh(
+    decoder: &Decoder,
+    weights: &Weights,
+    testimony: &[Vec<f32>],
+    is_start: bool,
+    policies: &Potentials,
+) -> Potentials {
+    if decoder.is_empty() {
+        return policies.clone();
+    }
+    let (known, mut emissions) = (&decoder.known, vec![0.0; policies.emissions.len()]);
+    for (answer, weight) in testimony.iter().zip(&weights.sources) {
+        emissions.iter_mut().zip(answer).for_each(|(sum, log)| *sum += weight * log);
+    }
+    // A source can say nothing for a subtask that it has never seen. Only ζ and π can.
+    if known.contains(&false) {
+        for step in emissions.chunks_mut(known.len()) {
+            let seen = step.iter().zip(known).filter(|(_, known)| **known);
+            let best = seen.map(|(emission, _)| *emission).fold(f32::MIN, f32::max);
+            let unseen = step.iter_mut().zip(known).filter(|(_, known)| !**known);
+            unseen.for_each(|(emission, _)| *emission = best - weights.unlabelled_cost);
+        }
+    }
+    let switches: Vec<f32> = decoder.switches.iter().map(|switch| weights.switches * switch).collect();
+    policies.added_to(Potentials::stationary(&switches, is_start, emissions, known.len()), weights)
+}

@@ -1,0 +1,206 @@
+//! EM on every fold side by side, stopped early by the held-out likelihood.
+
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use super::{Draw, Em, Training};
+use crate::error::{Result, in_order};
+use crate::inference::{Corpus, Forward, Potentials, Stretch, SubtaskInference, Tables};
+use crate::learn::folds::{Fold, step_count, thinned};
+use crate::learn::parts::roles::archive_model;
+use crate::learn::{Archive, HbcSettings};
+use crate::model::{AgentModel, Decoder, Layout};
+
+/// A smaller gain in held-out log-likelihood a step is no reason to go on. It is for each part of a discrete
+/// action, and for each value of a continuous one, whose density never quite stops gaining.
+const LEAST_GAIN: [f64; 2] = [0.001, 0.01];
+/// More held-out steps than this, over all folds, would only take time.
+const MOST_WATCHED: usize = 8000;
+
+pub(crate) struct Search {
+    /// One for each fold.
+    pub runs: Vec<Em>,
+    /// Each one's weights at its best round.
+    kept: Vec<Box<dyn AgentModel>>,
+    curve: Curve,
+}
+
+/// For each round, the updates so far and each fold's held-out log-likelihood a step.
+#[derive(Default, Serialize, Deserialize)]
+struct Curve(Vec<(usize, Vec<f64>)>);
+
+impl Search {
+    pub fn new(runs: Vec<Em>) -> Self {
+        Self { kept: runs.iter().map(|run| run.model.clone()).collect(), runs, curve: Curve::default() }
+    }
+
+    /// Warms one model up on the given steps, and runs EM on one fold to its end.
+    pub fn on_one_fold(
+        em: Em,
+        corpus: &Corpus,
+        fold: &Fold,
+        first_steps: Vec<Draw>,
+        inference: &dyn SubtaskInference,
+        settings: &HbcSettings,
+    ) -> Result<Box<dyn AgentModel>> {
+        let (mut search, folds, decoder) =
+            (Self::new(vec![em]), std::slice::from_ref(fold), Decoder::default());
+        let training = [Training {
+            corpus,
+            stretches: &fold.training,
+            decoder: &decoder,
+            inference,
+            unlabelled_weight: 1.0,
+        }];
+        search.warm_up(corpus, folds, &[first_steps], settings)?;
+        while search.round(&training, folds, settings)?.is_none() {}
+        Ok(search.runs.swap_remove(0).model)
+    }
+
+    /// Learns from each fold's given steps for as long as that helps, and returns the updates that did.
+    pub fn warm_up(
+        &mut self,
+        corpus: &Corpus,
+        folds: &[Fold],
+        steps: &[Vec<Draw>],
+        settings: &HbcSettings,
+    ) -> Result<usize> {
+        let last = self.updates() + settings.warm_updates;
+        while steps.iter().all(|steps| !steps.is_empty())
+            && self.updates() < last
+            && self.curve.stale_rounds(0.0) == 0
+        {
+            let updates = settings.round_updates.min(last - self.updates());
+            self.runs
+                .par_iter_mut()
+                .zip(steps)
+                .for_each(|(run, steps)| run.supervise(corpus, steps, updates));
+            self.judge(corpus, folds)?;
+        }
+        Ok(self.stop())
+    }
+
+    /// One round of EM on every fold. If that ends the search, it returns the updates up to the best round.
+    pub fn round(
+        &mut self,
+        training: &[Training<'_>],
+        folds: &[Fold],
+        settings: &HbcSettings,
+    ) -> Result<Option<usize>> {
+        in_order(
+            self.runs
+                .par_iter_mut()
+                .zip(training)
+                .map(|(run, training)| run.round(training, settings.round_updates)),
+        )?;
+        self.judge(training[0].corpus, folds)?;
+        // Several folds give a smoother curve, so each one's round counts towards the patience.
+        let waited = self.runs.len() * self.curve.stale_rounds(least_gain(self.runs[0].model.layout()));
+        Ok((waited >= settings.patience || self.updates() >= settings.max_updates).then(|| self.stop()))
+    }
+
+    pub fn updates(&self) -> usize {
+        self.runs[0].updates
+    }
+
+    /// Each watched stretch's part of a model's log-likelihood a step, with any labels held.
+    pub fn held_out_scores(
+        model: &dyn AgentModel,
+        corpus: &Corpus,
+        fold: &Fold,
+        folds: usize,
+    ) -> Result<Vec<f64>> {
+        let watched = thinned(&fold.watched, MOST_WATCHED / folds);
+        let score = |(stretch, mut table): (&Stretch, Potentials)| {
+            corpus.constrain(&mut table, stretch.entries.clone());
+            Ok(Forward::run(&table, |_, _, _| ())? / step_count(&watched) as f64)
+        };
+        in_order(watched.par_iter().zip(Tables::new(model, corpus, &watched)?.plain()).map(score))
+    }
+
+    fn judge(&mut self, corpus: &Corpus, folds: &[Fold]) -> Result<()> {
+        let score = |(run, fold): (&Em, &Fold)| {
+            Ok(Self::held_out_scores(&*run.model, corpus, fold, folds.len())?.iter().sum::<f64>())
+        };
+        let scores = in_order(self.runs.par_iter().zip(folds).map(score))?;
+        if !folds[0].watched.is_empty() {
+            self.runs[0]
+                .tally
+                .note("held_out_log_likelihood", scores.iter().sum::<f64>() / scores.len() as f64);
+        }
+        self.curve.0.push((self.updates(), scores));
+        for (fold, (run, kept)) in self.runs.iter().zip(&mut self.kept).enumerate() {
+            // The other folds choose, so that a fold's held-out steps take no part in its fit.
+            if self.curve.best_round((folds.len() > 1).then_some(fold)) + 1 == self.curve.0.len() {
+                *kept = run.model.clone();
+            }
+        }
+        Ok(())
+    }
+
+    /// Goes back to the best weights, and returns their updates. What follows is judged afresh.
+    fn stop(&mut self) -> usize {
+        let curve = std::mem::take(&mut self.curve);
+        let Some((updates, _)) = curve.0.get(curve.best_round(None)) else { return self.updates() };
+        self.runs.iter_mut().zip(&self.kept).for_each(|(run, kept)| run.set_weights(&**kept));
+        *updates
+    }
+
+    /// Keeps only the first so many runs.
+    pub fn truncate(&mut self, count: usize) {
+        self.runs.truncate(count);
+        self.kept.truncate(count);
+    }
+
+    pub fn archive(&mut self, archive: &mut Archive) -> Result<()> {
+        archive.value("curve", &mut self.curve)?;
+        self.runs.iter_mut().zip(&mut self.kept).enumerate().try_for_each(|(fold, (run, kept))| {
+            archive.within(format!("fold{fold}"), |archive| {
+                archive_model("kept", &mut **kept, archive)?;
+                run.archive(archive)
+            })
+        })
+    }
+}
+
+fn least_gain(layout: &Layout) -> f64 {
+    LEAST_GAIN[usize::from(!layout.is_discrete())] * layout.space().actions.width() as f64
+}
+
+impl Curve {
+    fn means(&self, without: Option<usize>) -> impl Iterator<Item = f64> {
+        self.0.iter().map(move |(_, scores)| {
+            let counted = scores.iter().enumerate().filter(|(fold, _)| Some(*fold) != without);
+            crate::numeric::mean_and_deviation(counted.map(|(_, &score)| score)).0
+        })
+    }
+
+    /// The latest of the best rounds. With nothing held out, that is the latest of all.
+    fn best_round(&self, without: Option<usize>) -> usize {
+        self.means(without)
+            .enumerate()
+            .max_by(|left, right| left.1.total_cmp(&right.1))
+            .map_or(0, |(round, _)| round)
+    }
+
+    /// The rounds since the last that beat all before it by at least this much.
+    fn stale_rounds(&self, least_gain: f64) -> usize {
+        let note = |(best, stale): (f64, usize), score: f64| {
+            (best.max(score), if score - best >= least_gain { 0 } else { stale + 1 })
+        };
+        self.means(None).fold((f64::NEG_INFINITY, 0), note).1
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folds_best_round_is_chosen_by_the_others_and_small_gains_are_stale() {
+        let rounds = [[-3.0, -3.0], [-1.0, -2.5], [-2.0, -1.2], [-2.0, -1.19]];
+        let curve = Curve(rounds.iter().map(|scores| (0, scores.to_vec())).collect());
+        assert_eq!([Some(0), Some(1), None].map(|without| curve.best_round(without)), [3, 1, 3]);
+        assert_eq!([0.0, 0.01, 0.2].map(|gain| curve.stale_rounds(gain)), [0, 1, 2]);
+    }
+}

@@ -1,0 +1,168 @@
+//! What a role takes from the model that a run starts from: members, scaling, names, guesses and weights.
+
+use crate::demos::Demonstrations;
+use crate::error::Result;
+use crate::inference::Corpus;
+use crate::learn::Sharing;
+use crate::learn::builder::Plan;
+use crate::learn::folds::Folds;
+use crate::learn::grouping::Grouping;
+use crate::learn::parts::roles::{Membership, Role};
+use crate::learn::starts::{Guesses, Proposal};
+use crate::model::{
+    AgentModel, Decoder, Layout, RoleInfo, RoleModel, SubtaskNames, Team, copy_weights, have_like_weights,
+};
+
+/// The earlier model of a role's first member.
+#[derive(Clone)]
+pub(super) struct Earlier {
+    model: RoleModel,
+    /// The role's trajectories as that model encodes them, without labels.
+    corpus: Corpus,
+    /// Whether the role has taken over its scaling.
+    lends_scaling: bool,
+}
+
+/// The roles of a run that starts from a team, each with its earlier model.
+pub(super) fn roles(
+    team: &Team,
+    plan: &Plan<'_>,
+    grouping: &Grouping<'_>,
+    warnings: &mut Vec<String>,
+) -> Result<Vec<(Membership, Earlier)>> {
+    let (cast, order) = team.cast_in_order(plan.demos)?;
+    let mut positions = vec![0; order.len()];
+    order.iter().enumerate().for_each(|(position, &agent)| positions[agent] = position);
+    let groups = match inherited_roles(team, plan.demos, &plan.provenance.roles)? {
+        Some(groups) => groups,
+        None => grouping.memberships()?.into_iter().map(|membership| membership.info).collect(),
+    };
+    let inherit = |info: RoleInfo| {
+        let first = positions[info.members[0]];
+        let (model, is_mate) =
+            (cast.role_model(first), |agent: usize| cast.role_of(positions[agent]) == cast.role_of(first));
+        let flag = |&agent: &usize| cast.agent(positions[agent]).layout().member().filter(|_| is_mate(agent));
+        let (layout, flags) = (model.layout(), info.members.iter().map(flag).collect());
+        let as_it_was = Membership { info: info.clone(), layout: layout.clone(), flags };
+
+        let (count, names) = subtasks(layout, &info.members, plan, grouping)?;
+        let lost = (0..layout.subtasks()).filter(|&subtask| layout.names().was_renamed(subtask));
+        let lost = lost.map(|subtask| layout.subtask_name(subtask)).filter(|name| names.find(name).is_none());
+        warnings.extend(crate::text::listed(lost).map(|lost| {
+            format!("the earlier model's subtask {lost} is not carried over, since the run has other subtasks, and no label for it")
+        }));
+        let mut membership = grouping.membership(info, layout.muted(), (count, names))?;
+        let may_lend = membership.info.members.iter().all(|&agent| is_mate(agent))
+            && (layout.member_flags().is_empty() || !plan.has_custom_models());
+        let scaled = membership.layout.scaled_as(layout).filter(|_| may_lend);
+        let lends_scaling = scaled.is_some();
+        if let Some(layout) = scaled {
+            (membership.layout, membership.flags) = (layout, as_it_was.flags.clone());
+        }
+        let corpus = as_it_was.corpus(plan.demos)?.without_labels();
+        Ok((membership, Earlier { model: model.clone(), corpus, lends_scaling }))
+    };
+    groups.into_iter().map(inherit).collect()
+}
+
+/// The team's roles for these agents, unless the user or the data asks for others.
+pub(in crate::learn) fn inherited_roles(
+    team: &Team,
+    demos: &Demonstrations,
+    sharing: &Sharing,
+) -> Result<Option<Vec<RoleInfo>>> {
+    let (cast, order) = team.cast_in_order(demos)?;
+    let own = |role: &RoleInfo| {
+        let mut members: Vec<usize> = role.members.iter().map(|&member| order[member]).collect();
+        members.sort_unstable();
+        RoleInfo { name: role.name.clone(), members, validation: None }
+    };
+    let roles: Vec<RoleInfo> = cast.roles().iter().map(own).collect();
+    let agrees = |role: &RoleInfo| {
+        role.members
+            .iter()
+            .map(|&agent| &demos.space(agent).role)
+            .all(|given| given.is_none() || *given == role.name)
+    };
+    Ok((*sharing == Sharing::Auto && roles.iter().all(agrees)).then_some(roles))
+}
+
+/// Labels that use only names which the earlier model has, or none, leave its subtasks as they are. Otherwise the
+/// role has those of the labels, and those that the user has named.
+fn subtasks(
+    earlier: &Layout,
+    members: &[usize],
+    plan: &Plan<'_>,
+    grouping: &Grouping<'_>,
+) -> Result<(usize, SubtaskNames)> {
+    let ((count, mut names), old) = (grouping.subtasks(members)?, earlier.names());
+    let numbers = members.iter().map(|&agent| plan.demos.labelled_subtasks(agent)).max().unwrap_or(0);
+    if names.is_empty() && old.match_by_name(&[]) {
+        names = (0..numbers).map(|number| number.to_string()).collect();
+    }
+    let is_fixed = members.iter().any(|&agent| plan.fixed_counts[agent]);
+    let distinct = (0..earlier.subtasks()).filter(|&subtask| earlier.merged_into(subtask) == subtask);
+    let has_room = [earlier.subtasks(), distinct.clone().count()].contains(&count)
+        || !is_fixed && count < earlier.subtasks();
+    if has_room && names.iter().all(|name| earlier.subtask_named(name).is_some()) {
+        return Ok((earlier.subtasks(), old.clone()));
+    }
+    let named =
+        distinct.filter(|&subtask| numbers > 0 && old.was_renamed(subtask)).map(|subtask| old.name(subtask));
+    for name in named {
+        if !names.contains(&name) && (!is_fixed || names.len() < count) {
+            names.push(name);
+        }
+    }
+    let count = count.max(names.len());
+    Ok((count, SubtaskNames::new(names, count).with_history_of(old)))
+}
+
+impl Earlier {
+    pub fn subtasks(&self) -> usize {
+        self.model.layout().subtasks()
+    }
+
+    pub fn policies_lead(&self) -> bool {
+        self.model.decoder().is_none_or(|decoder| decoder.policies_lead())
+    }
+
+    fn has_subtasks_of(&self, layout: &Layout) -> bool {
+        (self.subtasks(), self.model.layout().names()) == (layout.subtasks(), layout.names())
+    }
+
+    /// A copy of the model with the earlier weights, if they fit it.
+    pub fn weights_for(&self, model: &dyn AgentModel) -> Option<Box<dyn AgentModel>> {
+        let fits = self.has_subtasks_of(model.layout())
+            && self.model.layout().encodes_as(model.layout())
+            && have_like_weights(&self.model, model);
+        let mut copy = fits.then(|| model.clone_model())?;
+        copy_weights(&self.model, &mut *copy);
+        Some(copy)
+    }
+
+    /// The earlier decoder, if it can serve this model.
+    pub fn decoder_for(&self, model: &dyn AgentModel) -> Option<Decoder> {
+        let decoder =
+            self.model.decoder().filter(|_| self.lends_scaling && self.has_subtasks_of(model.layout()))?;
+        Some(decoder.to_device(&model.device()))
+    }
+
+    pub fn proposal(&self, labelled: &Corpus, folds: &Folds) -> Result<Proposal> {
+        Proposal::decoded_by(&self.model, &self.corpus, labelled, folds)
+    }
+
+    /// Where it decodes those of the role's `wanted` subtasks that are its own too.
+    pub fn guesses_for(&self, wanted: &[usize], role: &Role, folds: &Folds) -> Result<Guesses> {
+        let (old, layout) = (self.model.layout().names(), role.model.layout());
+        let heir = |subtask: usize| match self.has_subtasks_of(layout) {
+            true => Some(subtask),
+            false => layout.subtask_named(&old.name(subtask)).filter(|_| old.was_renamed(subtask)),
+        };
+        let heirs: Vec<Option<usize>> =
+            (0..self.subtasks()).map(|subtask| heir(subtask).filter(|heir| wanted.contains(heir))).collect();
+        let steps = self.proposal(&role.corpus, folds)?.steps.into_iter();
+        let unlabelled = steps.filter(|&(entry, _)| role.corpus.entries[entry].label().is_none());
+        Ok(unlabelled.filter_map(|(entry, subtask)| Some((entry, heirs[subtask]?))).collect())
+    }
+}

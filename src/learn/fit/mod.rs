@@ -1,0 +1,327 @@
+//! All of `hbc`, and the first stage of `dtil`, for one role.
+//!
+//! Every fold trains its own ζ, π and sources, so held-out labels can check each stage and give a true accuracy.
+//! The final model then learns from all labels.
+
+mod checking;
+mod checkpoint;
+mod earlier;
+mod held_out;
+mod setup;
+mod starting;
+mod tuning;
+mod validation;
+
+use earlier::Earlier;
+pub(super) use earlier::inherited_roles;
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+pub(crate) use setup::{FitState, Setup, round};
+use tuning::Tuned;
+
+use super::HbcSettings;
+use super::em::{Em, Search, Training, labelled_steps};
+use super::folds::Folds;
+use super::parts::roles::Role;
+use super::recognition::{Lesson, Pace, Recognisers};
+use crate::error::{Result, in_order};
+use crate::inference::Stretch;
+use crate::model::{AgentModel, Convolutions, Decoder, Evidence, Validation, Weights, copy_weights};
+use crate::random;
+
+/// A labelled step counts this many times where ζ and π lead, so that EM does not drift away from the labels'
+/// meaning. It does for a player too, since good play needs the true moments of switching.
+pub(crate) const LABELLED_WEIGHT: f64 = 3.0;
+/// What an unlabelled step counts for once the held-out labels have shown that EM hurts.
+const IGNORED: f64 = 1e-6;
+/// A final model that starts from an earlier one gets this share of the updates.
+const HEAD_START: f32 = 0.2;
+
+pub(crate) struct Fit {
+    folds: Folds,
+    /// Each fold's ζ and π. The first goes on to be the final model.
+    search: Search,
+    /// Each fold's ζ and π as they were before EM.
+    supervised: Vec<Box<dyn AgentModel>>,
+    recognisers: Recognisers,
+    /// The model that the run starts from, until the folds have their first guesses.
+    earlier: Option<Earlier>,
+    /// Its weights, if they fit. Only the final model may take them, since they may know any held-out label.
+    head_start: Option<Box<dyn AgentModel>>,
+    stage: Stage,
+    findings: Findings,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+enum Stage {
+    /// Each fold's sources learn from its labels.
+    Recognise,
+    /// Its ζ and π learn from those, and from any first guesses.
+    WarmUp,
+    /// EM on each fold, until the held-out likelihood stops gaining.
+    Search,
+    /// Each fold's network also learns from that fold's decoding of the unlabelled steps.
+    SelfTrain,
+    /// The networks learn from all labels.
+    Refine,
+    /// EM on all steps, with a falling rate.
+    Polish {
+        left: usize,
+        total: usize,
+    },
+    Done,
+}
+
+/// What the stages so far have found, for the later ones.
+#[derive(Default, Serialize, Deserialize)]
+struct Findings {
+    starts_from_guesses: bool,
+    /// Whether some subtasks have no labels, and may be hiding between them.
+    seeks_unlabelled_subtasks: bool,
+    /// The updates that helped in the warm-up, and up to the best round of EM.
+    warm_updates: usize,
+    best_updates: usize,
+    tuned: Tuned,
+    /// The loss on each segment of held-out labels, before EM.
+    supervised_losses: Vec<f64>,
+    em_hurts: bool,
+    self_training_helps: bool,
+    /// The final decoder's, for each view.
+    weights: [Weights; 2],
+    validation: Option<Validation>,
+}
+
+impl Fit {
+    fn new(
+        role: &mut Role,
+        settings: &HbcSettings,
+        evidence: &[Box<dyn Evidence>],
+        earlier: Option<Earlier>,
+    ) -> Self {
+        let folds = Folds::new(&role.corpus, settings.validation);
+        let rngs = random::split(folds.each.len(), &mut role.rng).into_iter();
+        let runs = rngs.map(|rng| Em::new(role.model.clone(), &role.corpus, settings, rng)).collect();
+        Self {
+            search: Search::new(runs),
+            supervised: vec![role.model.clone(); folds.each.len()],
+            recognisers: Recognisers::new(role, &folds, evidence, settings),
+            head_start: earlier.as_ref().and_then(|earlier| earlier.weights_for(&*role.model)),
+            earlier,
+            folds,
+            stage: Stage::Recognise,
+            findings: Findings::default(),
+        }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.stage == Stage::Done
+    }
+
+    /// A guess, since nobody knows when the search will stop.
+    fn progress(&self) -> f64 {
+        match self.stage {
+            Stage::Recognise => 0.0,
+            Stage::WarmUp | Stage::Search => 0.6 - 0.4 * 300.0 / (self.search.updates() + 300) as f64,
+            Stage::SelfTrain => 0.6,
+            Stage::Refine => 0.75,
+            Stage::Polish { left, total } => 0.99 - 0.19 * left as f64 / total as f64,
+            Stage::Done => 1.0,
+        }
+    }
+
+    /// Does the next piece of work, and returns the number of updates that it gave ζ and π.
+    fn round(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<usize> {
+        let before = self.search.updates();
+        self.stage = match self.stage {
+            Stage::Recognise => self.recognise(role, settings)?,
+            Stage::WarmUp => self.warm_up(role, settings)?,
+            Stage::Search => self.search(role, settings)?,
+            Stage::SelfTrain => self.self_train(role, settings)?,
+            Stage::Refine => self.refine(role, settings)?,
+            Stage::Polish { left, total } => self.polish(role, left, total, settings)?,
+            Stage::Done => return Ok(0),
+        };
+        self.publish(role);
+        Ok(self.search.updates() - before)
+    }
+
+    fn recognise(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<Stage> {
+        let Some(networks) = self.train_networks(role, Pace::FIRST, false, settings)? else {
+            return Ok(Stage::Recognise);
+        };
+        self.recognisers.networks = networks;
+        self.recognisers.fit_folds(role, &self.folds)?;
+        Ok(Stage::WarmUp)
+    }
+
+    fn search(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<Stage> {
+        let decoders = self.fold_decoders(role);
+        let training = fold_training(role, &self.folds, &decoders, &self.findings);
+        let Some(updates) = self.search.round(&training, &self.folds.each, settings)? else {
+            return Ok(Stage::Search);
+        };
+        self.findings.best_updates = updates;
+        if !self.folds.has_labels() {
+            return self.start_final_model(role, settings);
+        }
+        self.check_em(role)?;
+        if self.recognisers.has_built_in() && role.corpus.has_unlabelled() {
+            return Ok(Stage::SelfTrain);
+        }
+        self.settle(role, None)?;
+        Ok(Stage::Refine)
+    }
+
+    fn self_train(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<Stage> {
+        let Some(students) = self.train_networks(role, Pace::SELF_TRAINING, true, settings)? else {
+            return Ok(Stage::SelfTrain);
+        };
+        self.settle(role, Some(students))?;
+        Ok(Stage::Refine)
+    }
+
+    fn refine(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<Stage> {
+        let with_guesses = self.findings.self_training_helps;
+        let Some(networks) = self.train_networks(role, Pace::REFINING, with_guesses, settings)? else {
+            return Ok(Stage::Refine);
+        };
+        self.recognisers.networks = networks;
+        role.decoder = self.recognisers.of_all(role, &self.folds, self.findings.weights.clone())?;
+        self.start_final_model(role, settings)
+    }
+
+    /// One round for the networks, which it returns once they are trained.
+    fn train_networks(
+        &mut self,
+        role: &mut Role,
+        pace: Pace,
+        with_guesses: bool,
+        settings: &HbcSettings,
+    ) -> Result<Option<Vec<Convolutions>>> {
+        if !self.recognisers.has_built_in() {
+            return Ok(Some(Vec::new()));
+        }
+        let mut guesses = vec![Vec::new(); self.folds.each.len()];
+        if with_guesses {
+            let decoders = self.fold_decoders(role);
+            let training = fold_training(role, &self.folds, &decoders, &self.findings);
+            guesses = in_order(
+                self.search.runs.par_iter_mut().zip(&training).map(|(run, training)| run.guesses(training)),
+            )?;
+        }
+        let lessons = self.folds.each.iter().zip(&guesses).map(|(fold, guesses)| Lesson {
+            labelled: if self.stage == Stage::Refine { &self.folds.labelled } else { &fold.labelled },
+            guesses,
+        });
+        let pace = pace.for_labels(&self.folds.labelled);
+        Ok(self.recognisers.train(&lessons.collect::<Vec<_>>(), pace, role, settings))
+    }
+
+    /// Sets the first fold's ζ and π on their way to be the final ones.
+    fn start_final_model(&mut self, role: &Role, settings: &HbcSettings) -> Result<Stage> {
+        let (corpus, mut share) = (&role.corpus, settings.polish);
+        let score = |model: &dyn AgentModel| {
+            Search::held_out_scores(model, corpus, &self.folds.each[0], 1)
+                .map(|scores| scores.iter().sum::<f64>())
+        };
+        let head_start = match self.head_start.take() {
+            Some(weights) if score(&*weights)? > score(&*self.search.runs[0].model)? => Some(weights),
+            _ => None,
+        };
+        self.search.truncate(1);
+        let (em, supervised) = (&mut self.search.runs[0], std::mem::take(&mut self.supervised));
+        em.forget_evidence();
+        if let Some(weights) = head_start {
+            em.set_weights(&*weights);
+            share *= HEAD_START;
+        } else if share > 0.0
+            && self.folds.has_labels()
+            && corpus.has_unlabelled()
+            && role.decoder.policies_lead()
+        {
+            // EM keeps the mistakes that it starts with. So it goes back to the labels, with the held-out ones too.
+            em.set_weights(&*supervised[0]);
+            let steps = labelled_steps(corpus, em.model.layout(), &self.folds.all, |entry| {
+                corpus.entries[entry].label()
+            });
+            em.supervise(corpus, &steps, self.findings.warm_updates);
+        }
+        let total = (self.findings.best_updates.min(settings.max_updates) as f32 * share) as usize;
+        Ok(if total == 0 { Stage::Done } else { Stage::Polish { left: total, total } })
+    }
+
+    fn polish(&mut self, role: &Role, left: usize, total: usize, settings: &HbcSettings) -> Result<Stage> {
+        let (em, updates) = (&mut self.search.runs[0], left.min(settings.round_updates));
+        em.anneal((left as f32 - updates as f32 / 2.0) / total as f32, settings);
+        em.round(&training(role, &self.folds.all, &role.decoder, &self.findings), updates)?;
+        Ok(if updates == left { Stage::Done } else { Stage::Polish { left: left - updates, total } })
+    }
+
+    /// What each fold decodes with in EM.
+    fn fold_decoders(&self, role: &Role) -> Vec<Decoder> {
+        if !self.folds.has_labels() {
+            return vec![role.decoder.clone()];
+        }
+        let (networks, weights) = (&self.recognisers.networks, &self.findings.tuned.overall.weights);
+        (0..self.folds.each.len()).map(|fold| self.recognisers.of_fold(fold, networks, weights)).collect()
+    }
+
+    /// Makes the first fold's model the role's, so that a run which stops early still has one.
+    fn publish(&mut self, role: &mut Role) {
+        copy_weights(&*self.search.runs[0].model, &mut *role.model);
+        if matches!(self.stage, Stage::Search | Stage::SelfTrain | Stage::Refine) {
+            role.decoder = self.fold_decoders(role).swap_remove(0);
+        }
+        for run in self.search.runs.iter_mut().rev() {
+            role.tally.absorb(std::mem::take(&mut run.tally));
+        }
+        if self.is_done() {
+            role.info.validation = self.findings.validation;
+            role.info
+                .validation
+                .inspect(|validation| role.tally.note("held_out_accuracy", validation.accuracy));
+            self.search.runs[0].forget_evidence();
+        }
+    }
+
+    /// Runs EM on the first fold alone, afresh, and returns each held-out stretch's part of its log-likelihood a
+    /// step. The settings must have no recogniser.
+    pub fn held_out_scores(mut self, role: &mut Role, settings: &HbcSettings) -> Result<Vec<f64>> {
+        (self.earlier, self.head_start) = (None, None);
+        self.folds.each.truncate(1);
+        self.search.truncate(1);
+        self.warm_up(role, settings)?;
+        let decoders = [role.decoder.clone()];
+        let training = fold_training(role, &self.folds, &decoders, &self.findings);
+        while self.search.round(&training, &self.folds.each, settings)?.is_none() {}
+        Search::held_out_scores(&*self.search.runs[0].model, &role.corpus, &self.folds.each[0], 1)
+    }
+}
+
+fn training<'a>(
+    role: &'a Role,
+    stretches: &'a [Stretch],
+    decoder: &'a Decoder,
+    findings: &Findings,
+) -> Training<'a> {
+    let unlabelled_weight = match (findings.em_hurts, decoder.policies_lead()) {
+        (true, _) => IGNORED,
+        (false, true) => 1.0 / LABELLED_WEIGHT,
+        (false, false) => 1.0,
+    };
+    Training { corpus: &role.corpus, stretches, decoder, inference: &*role.inference, unlabelled_weight }
+}
+
+fn fold_training<'a>(
+    role: &'a Role,
+    folds: &'a Folds,
+    decoders: &'a [Decoder],
+    findings: &Findings,
+) -> Vec<Training<'a>> {
+    folds
+        .each
+        .iter()
+        .zip(decoders)
+        .map(|(fold, decoder)| training(role, &fold.training, decoder, findings))
+        .collect()
+}

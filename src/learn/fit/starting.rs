@@ -1,0 +1,112 @@
+//! What ζ and π learn from before EM: the labels, and guesses where those are too few.
+
+use rayon::prelude::*;
+
+use super::{Earlier, Fit, Stage};
+use crate::error::{Result, in_order};
+use crate::learn::HbcSettings;
+use crate::learn::em::labelled_steps;
+use crate::learn::parts::roles::Role;
+use crate::learn::starts::{self, Discovery, Guesses, Proposal};
+
+impl Fit {
+    pub(super) fn warm_up(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<Stage> {
+        let earlier = self.earlier.take();
+        // With no labels to hold out, nothing can leak, and an earlier model simply goes on.
+        if !self.folds.has_labels() {
+            if let Some(decoder) = earlier.as_ref().and_then(|earlier| earlier.decoder_for(&*role.model)) {
+                role.decoder = decoder;
+            }
+            if let Some(weights) = self.head_start.take() {
+                self.search.runs[0].set_weights(&*weights);
+                return Ok(Stage::Search);
+            }
+        }
+
+        let (proposals, count) =
+            (self.proposals(role, earlier.as_ref(), settings)?, role.model.layout().subtasks());
+        self.findings.starts_from_guesses = !proposals.is_empty();
+        let guesses =
+            self.folds.each.iter().map(|fold| starts::best_guesses(&proposals, &role.corpus, fold, count));
+        self.supervise(role, &guesses.collect::<Vec<_>>(), settings)?;
+        if self.folds.has_labels() {
+            self.seek_unlabelled_subtasks(role, earlier.as_ref(), settings)?;
+            self.findings.supervised_losses = self.retune(role)?;
+        }
+        self.supervised = self.search.runs.iter().map(|run| run.model.clone()).collect();
+        Ok(Stage::Search)
+    }
+
+    /// Where the labels are scarce: what an earlier model decodes, or else what restarts of EM find.
+    fn proposals(
+        &self,
+        role: &mut Role,
+        earlier: Option<&Earlier>,
+        settings: &HbcSettings,
+    ) -> Result<Vec<Proposal>> {
+        let count = role.model.layout().subtasks();
+        if count == 1 || !starts::has_scarce_labels(&role.corpus, &self.folds, count) {
+            return Ok(Vec::new());
+        }
+        match earlier.filter(|earlier| earlier.subtasks() == count) {
+            // Its ζ and π did not tell the subtasks, so restarts would not either.
+            Some(earlier) if self.folds.has_labels() && !earlier.policies_lead() => Ok(Vec::new()),
+            Some(earlier) => Ok(vec![earlier.proposal(&role.corpus, &self.folds)?]),
+            None => match starts::discover(role, &self.folds, settings)? {
+                Discovery::Choices(proposals) => Ok(proposals),
+                Discovery::States(decoder) => {
+                    role.decoder = decoder;
+                    Ok(Vec::new())
+                }
+                Discovery::Nothing => Ok(Vec::new()),
+            },
+        }
+    }
+
+    /// Teaches each fold its labels, and its guesses where it has no label.
+    fn supervise(&mut self, role: &Role, guesses: &[Guesses], settings: &HbcSettings) -> Result<()> {
+        let corpus = &role.corpus;
+        let steps = self.folds.each.iter().zip(guesses).map(|(fold, guesses)| {
+            let subtask = |entry: usize| corpus.entries[entry].label().or(guesses.get(&entry).copied());
+            labelled_steps(corpus, role.model.layout(), &fold.training, subtask)
+        });
+        self.findings.warm_updates =
+            self.search.warm_up(corpus, &self.folds.each, &steps.collect::<Vec<_>>(), settings)?;
+        Ok(())
+    }
+
+    /// Gives the subtasks that have no labels a start. Those that an earlier model knew keep their meaning. Where
+    /// every labelled episode is labelled throughout, any other is too rare to look for.
+    fn seek_unlabelled_subtasks(
+        &mut self,
+        role: &Role,
+        earlier: Option<&Earlier>,
+        settings: &HbcSettings,
+    ) -> Result<()> {
+        let (corpus, layout) = (&role.corpus, role.model.layout());
+        let is_labelled = corpus.labelled_subtasks(layout.subtasks());
+        let mut unknown: Vec<usize> =
+            (0..layout.subtasks()).filter(|&subtask| !is_labelled[layout.merged_into(subtask)]).collect();
+        if unknown.is_empty() || self.findings.starts_from_guesses {
+            self.findings.seeks_unlabelled_subtasks = !unknown.is_empty();
+            return Ok(());
+        }
+        let inherited = earlier
+            .map(|earlier| earlier.guesses_for(&unknown, role, &self.folds))
+            .transpose()?
+            .unwrap_or_default();
+        let has_gaps =
+            corpus.stretches().any(|stretch| corpus.has_label(&stretch) && corpus.lacks_label(&stretch));
+        unknown.retain(|subtask| has_gaps && !inherited.values().any(|guess| guess == subtask));
+        if unknown.is_empty() && inherited.is_empty() {
+            return Ok(());
+        }
+        self.findings.seeks_unlabelled_subtasks = true;
+        let guesses = in_order(self.search.runs.par_iter_mut().zip(&self.folds.each).map(|(run, fold)| {
+            let mut guesses = starts::guesses_for_unknown(&*run.model, corpus, fold, &unknown, &mut run.rng)?;
+            guesses.extend(&inherited);
+            Ok(guesses)
+        }))?;
+        self.supervise(role, &guesses, settings)
+    }
+}

@@ -1,0 +1,224 @@
+//! Letting held-out labels decide how much each source of evidence counts.
+
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use super::held_out::{HeldOut, Outcome};
+use crate::error::{Result, in_order};
+use crate::model::{View, Weights};
+
+/// How far the log of a weight is expected to move: that of the switches, of ζ, of π, and of all together.
+const SPREADS: [f64; 4] = [0.4, 0.7, 0.7, 1.0];
+/// The search moves a log weight by the first, and then by the second.
+const STRIDES: [f64; 2] = [0.6, 0.3];
+/// Calibration shrinks the weights by this factor at a time, and no further than the second.
+const SOFTENING: (f32, f32) = (0.9, 0.2);
+/// The costs that are tried for subtasks without labels, from the lowest.
+const UNLABELLED_COSTS: [f32; 3] = [0.1, 0.5, 2.0];
+/// A difference in accuracy that is too small to act on.
+const NEGLIGIBLE: f64 = 0.02;
+
+/// A log-normal prior on the weights, which keeps them near its centre where the labels are few.
+pub(super) struct Prior {
+    pub centre: Weights,
+    /// How far the log of each source's weight is expected to move.
+    pub source_spreads: Vec<f64>,
+    /// A loss that it starts with, against other priors.
+    pub handicap: f64,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Choice {
+    pub weights: Weights,
+    /// The held-out loss, with the prior's.
+    pub loss: f64,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Tuned {
+    /// What all folds together choose.
+    pub overall: Choice,
+    /// For each fold, what the others choose. Its own labels can then give a fair accuracy.
+    pub by_fold: Vec<Choice>,
+}
+
+/// Weights that were tried.
+struct Trial {
+    weights: Weights,
+    prior_loss: f64,
+    fold_losses: Vec<f64>,
+}
+
+impl Trial {
+    fn loss(&self, without: Option<usize>) -> f64 {
+        let counted = self.fold_losses.iter().enumerate().filter(|(fold, _)| Some(*fold) != without);
+        self.prior_loss + counted.map(|(_, loss)| loss).sum::<f64>()
+    }
+}
+
+/// A coordinate search under one prior. Its axes are the logs of a factor on each weight, and of one on all.
+struct Descent<'a> {
+    prior: &'a Prior,
+    logs: Vec<f64>,
+    loss: f64,
+}
+
+impl<'a> Descent<'a> {
+    fn new(prior: &'a Prior, folds: &[HeldOut], trials: &mut Vec<Trial>) -> Result<Self> {
+        let logs = vec![0.0; prior.source_spreads.len() + SPREADS.len()];
+        Ok(Self { loss: prior.try_out(&logs, folds, trials)?, prior, logs })
+    }
+
+    /// Moves along one axis, either way, for as long as that lowers the loss.
+    fn along(&mut self, axis: usize, stride: f64, folds: &[HeldOut], trials: &mut Vec<Trial>) {
+        let start = self.logs[axis];
+        for direction in [-stride, stride] {
+            loop {
+                let mut logs = self.logs.clone();
+                logs[axis] += direction;
+                // Weights so extreme that no path is left are no candidate.
+                match self.prior.try_out(&logs, folds, trials) {
+                    Ok(loss) if loss < self.loss => (self.logs, self.loss) = (logs, loss),
+                    _ => break,
+                }
+            }
+            if self.logs[axis] != start {
+                break;
+            }
+        }
+    }
+}
+
+impl Prior {
+    fn try_out(&self, logs: &[f64], folds: &[HeldOut], trials: &mut Vec<Trial>) -> Result<f64> {
+        let (factors, centre) = (logs.iter().map(|log| log.exp() as f32).collect::<Vec<_>>(), &self.centre);
+        let (of_sources, [switches, zeta, pi, all]) = factors.split_last_chunk().unwrap_or((&[], &[1.0; 4]));
+        let weights = Weights {
+            sources: centre
+                .sources
+                .iter()
+                .zip(of_sources)
+                .map(|(weight, factor)| all * factor * weight)
+                .collect(),
+            switches: all * switches * centre.switches,
+            zeta: all * zeta * centre.zeta,
+            pi: all * pi * centre.pi,
+            unlabelled_cost: centre.unlabelled_cost,
+        };
+        let spreads = self.source_spreads.iter().chain(&SPREADS);
+        let prior_loss = self.handicap
+            + logs.iter().zip(spreads).map(|(log, spread)| 0.5 * (log / spread).powi(2)).sum::<f64>();
+        let loss = |fold: &HeldOut| {
+            let outcome = fold.outcome(&weights)?;
+            Ok(outcome.losses().iter().sum::<f64>()
+                + if fold.view == View::Whole { outcome.fragmentation() } else { 0.0 })
+        };
+        let trial = Trial { fold_losses: in_order(folds.par_iter().map(loss))?, weights, prior_loss };
+        let loss = trial.loss(None);
+        trials.push(trial);
+        Ok(loss)
+    }
+}
+
+/// Finds the best overall scale under each prior, and then searches every weight under the prior that leads.
+pub(super) fn tune(folds: &[HeldOut], priors: &[Prior]) -> Result<Tuned> {
+    let (mut trials, mut descents) = (Vec::new(), Vec::new());
+    for prior in priors {
+        let mut descent = Descent::new(prior, folds, &mut trials)?;
+        descent.along(descent.logs.len() - 1, STRIDES[0], folds, &mut trials);
+        descents.push(descent);
+    }
+    if let Some(best) = descents.iter_mut().min_by(|left, right| left.loss.total_cmp(&right.loss)) {
+        let axes = best.logs.len();
+        (0..axes - 1).rev().for_each(|axis| best.along(axis, STRIDES[0], folds, &mut trials));
+        (0..axes).rev().for_each(|axis| best.along(axis, STRIDES[1], folds, &mut trials));
+    }
+    let choice = |without: Option<usize>| {
+        let choices =
+            trials.iter().map(|trial| Choice { weights: trial.weights.clone(), loss: trial.loss(without) });
+        choices.min_by(|left, right| left.loss.total_cmp(&right.loss)).unwrap_or_default()
+    };
+    Ok(Tuned { overall: choice(None), by_fold: (0..folds.len()).map(|fold| choice(Some(fold))).collect() })
+}
+
+impl Tuned {
+    /// Lowers the cost of subtasks without labels as far as the labelled ones lose next to nothing by it.
+    pub fn admit_unlabelled(&mut self, folds: &[HeldOut]) -> Result<()> {
+        let weights = self.overall.weights.clone();
+        let shut_out = Outcome::of(folds, &weights)?.accuracy();
+        for unlabelled_cost in UNLABELLED_COSTS {
+            if Outcome::of(folds, &Weights { unlabelled_cost, ..weights.clone() })?.accuracy()
+                >= shut_out - NEGLIGIBLE
+            {
+                let choices = self.by_fold.iter_mut().chain([&mut self.overall]);
+                choices.for_each(|choice| choice.weights.unlabelled_cost = unlabelled_cost);
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The weights, softened until the decoded subtask's mean probability is its accuracy. That changes no path.
+pub(super) fn calibrated(folds: &[HeldOut], weights: &Weights) -> Result<Weights> {
+    let mut factor = 1.0;
+    while factor > SOFTENING.1 {
+        let outcome = Outcome::of(folds, &weights.times(factor))?;
+        if outcome.confidence() <= outcome.accuracy() + NEGLIGIBLE {
+            break;
+        }
+        factor *= SOFTENING.0;
+    }
+    Ok(weights.times(factor))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::inference::Potentials;
+    use crate::learn::fit::held_out::Case;
+    use crate::model::Decoder;
+    use crate::random::{self, Stream};
+
+    /// Labels that change every ten steps, and two noisy sources. Each points to the label as strongly as given.
+    fn fold(strengths: [f32; 2], seed: u64) -> HeldOut {
+        let (rng, steps) = (&mut random::generator(seed, Stream::Probe, 0), 1000);
+        let label = |step: usize| step / 10 % 2;
+        let source = |strength: f32| {
+            let noise = random::normals(2 * steps, rng).into_iter().enumerate();
+            noise.map(|(cell, noise)| noise + strength * f32::from(label(cell / 2) == cell % 2)).collect()
+        };
+        let case = Case {
+            trajectory: 0,
+            labels: (0..steps).map(label).map(Some).collect(),
+            is_start: true,
+            testimony: strengths.map(source).to_vec(),
+            policies: Potentials::new(2, vec![0.0; 6 * steps], vec![0.0; 2 * steps]).unwrap(),
+        };
+        let switches = [0.9_f32, 0.1, 0.1, 0.9, 0.5, 0.5].map(f32::ln).to_vec();
+        let decoder = Decoder { known: vec![true; 2], switches, ..Decoder::default() };
+        HeldOut { decoder, cases: vec![case], view: View::Whole, merges: Vec::new() }
+    }
+
+    fn prior() -> [Prior; 1] {
+        let centre = Weights { sources: vec![0.5; 2], switches: 1.0, ..Weights::default() };
+        [Prior { centre, source_spreads: vec![1.5; 2], handicap: 0.0 }]
+    }
+
+    #[test]
+    fn the_source_that_knows_the_labels_outweighs_the_one_that_is_noise() {
+        let folds = [0, 1, 2].map(|seed| fold([0.0, 1.0], seed));
+        let weights = tune(&folds, &prior()).unwrap().overall.weights;
+        assert!(weights.sources[1] > 4.0 * weights.sources[0], "{weights:?}");
+
+        let outcome = Outcome::of(&folds, &calibrated(&folds, &weights.times(4.0)).unwrap()).unwrap();
+        assert!((outcome.confidence() - outcome.accuracy()).abs() < 0.03 && outcome.accuracy() > 0.85);
+    }
+
+    #[test]
+    fn a_folds_own_labels_do_not_choose_its_weights() {
+        let tuned = tune(&[fold([0.0, 1.5], 0), fold([0.7, 0.0], 1)], &prior()).unwrap();
+        let ratio = |choice: &Choice| choice.weights.sources[1] / choice.weights.sources[0];
+        assert!(ratio(&tuned.by_fold[0]) < 1.0 && ratio(&tuned.by_fold[1]) > 1.0);
+    }
+}

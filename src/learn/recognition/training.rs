@@ -1,0 +1,156 @@
+//! Training the recogniser's networks on labels and guesses, a short round at a time.
+
+use burn::tensor::Tensor;
+
+use super::windows::Batches;
+use crate::error::Result;
+use crate::inference::Stretch;
+use crate::learn::em::Guessed;
+use crate::learn::folds::{MOST_FOLDS, step_count};
+use crate::learn::parts::adam::{Adam, Decay, track};
+use crate::learn::parts::distribution::log_softmax;
+use crate::learn::parts::dropout::Dropout;
+use crate::learn::parts::roles::Role;
+use crate::learn::{Archive, HbcSettings};
+use crate::model::{Convolutions, View};
+use crate::random::{self, Generator};
+
+/// Past this many labelled steps, the networks get more updates, up to twice as many.
+const PLENTY: f32 = 6000.0;
+const RATE: f32 = 8e-3;
+const WEIGHT_DECAY: f32 = 0.1;
+const DROPOUT: f32 = 0.3;
+/// How much the answer from the past alone counts in the loss.
+const PAST_WEIGHT: f32 = 0.5;
+/// Each network's windows are distorted with its own strength, since nobody knows how much subjects will differ.
+const DISTORTIONS: [f32; MOST_FOLDS] = [1.0, 1.6, 0.4];
+/// A run can stop between rounds of this many updates.
+const ROUND: usize = 100;
+/// The networks take turns of this many updates, so that three of them keep two threads busy.
+const TURN: usize = 5;
+
+/// What one network learns from.
+pub(crate) struct Lesson<'a> {
+    pub labelled: &'a [Stretch],
+    /// Giving these answers for distorted windows too carries the labels over to subjects who have none.
+    pub guesses: &'a [Guessed],
+}
+
+/// The shares of the usual updates and of the usual rate that a stage takes.
+#[derive(Clone, Copy)]
+pub(crate) struct Pace {
+    length: f32,
+    rate: f32,
+}
+
+impl Pace {
+    pub const FIRST: Self = Self { length: 1.0, rate: 1.0 };
+    pub const SELF_TRAINING: Self = Self { length: 0.6, rate: 1.0 };
+    /// Only the held-out labels are new by then.
+    pub const REFINING: Self = Self { length: 0.4, rate: 0.6 };
+
+    pub fn for_labels(self, labelled: &[Stretch]) -> Self {
+        Self { length: self.length * (step_count(labelled) as f32 / PLENTY).sqrt().clamp(1.0, 2.0), ..self }
+    }
+}
+
+/// A stage of training that is under way.
+#[derive(Default)]
+pub(super) struct Progress {
+    done: usize,
+    /// The networks as they are so far, and an optimiser for each. Both are empty between stages.
+    networks: Vec<Convolutions>,
+    adams: Vec<Adam>,
+}
+
+impl Progress {
+    /// Takes one round of updates on copies of the networks, and returns those once the stage is over.
+    pub fn round(
+        &mut self,
+        start: &[Convolutions],
+        lessons: &[Lesson<'_>],
+        pace: Pace,
+        role: &mut Role,
+        settings: &HbcSettings,
+    ) -> Option<Vec<Convolutions>> {
+        let total = (settings.recogniser_updates as f32 * pace.length) as usize;
+        let rate = |update: usize| {
+            let done = (update as f32 + 0.5) / total as f32;
+            pace.rate * RATE * (10.0 * done).min((1.0 + (std::f32::consts::PI * done).cos()) / 2.0)
+        };
+        let rates: Vec<f32> = (self.done..total.min(self.done + ROUND)).map(rate).collect();
+        if self.done == 0 {
+            self.begin(start);
+        }
+
+        let (rngs, device) = (random::split(lessons.len(), &mut role.rng), role.device());
+        let mut jobs = Vec::new();
+        let learners = self.networks.iter_mut().zip(&mut self.adams).zip(DISTORTIONS);
+        for ((((network, adam), distortion), lesson), rng) in learners.zip(lessons).zip(rngs) {
+            let batches = Batches::new(role.model.layout(), &role.corpus, lesson, &device);
+            let dropout = Dropout::new(DROPOUT, batches.lanes * batches.length * network.width(), &device);
+            jobs.push(Job { network, adam, batches, dropout, distortion, rng, losses: Vec::new() });
+        }
+        rayon::scope_fifo(|scope| jobs.iter_mut().for_each(|job| job.take_turns(&rates, scope)));
+        let losses: Vec<Tensor<1>> = jobs.into_iter().flat_map(|job| job.losses).collect();
+        losses.into_iter().for_each(|loss| role.tally.add("recogniser_loss", loss));
+
+        self.done += rates.len();
+        (self.done >= total).then(|| std::mem::take(self).networks)
+    }
+
+    fn begin(&mut self, start: &[Convolutions]) {
+        self.networks = start.to_vec();
+        let adam = |network: &mut Convolutions| {
+            Adam::new(network.parameters(), RATE, Decay::Decoupled(WEIGHT_DECAY))
+        };
+        self.adams = self.networks.iter_mut().map(adam).collect();
+    }
+
+    pub fn archive(&mut self, start: &[Convolutions], archive: &mut Archive) -> Result<()> {
+        archive.value("network_updates", &mut self.done)?;
+        if archive.is_restoring() && self.done > 0 {
+            self.begin(start);
+        }
+        archive.tensors("learning_networks", self.networks.iter_mut().flat_map(Convolutions::parameters))?;
+        let mut adams = self.adams.iter_mut().enumerate();
+        adams.try_for_each(|(fold, adam)| adam.archive(&format!("network_adam{fold}"), archive))
+    }
+}
+
+/// One network, with all that its updates need.
+struct Job<'a> {
+    network: &'a mut Convolutions,
+    adam: &'a mut Adam,
+    batches: Batches<'a>,
+    dropout: Dropout,
+    distortion: f32,
+    rng: Generator,
+    losses: Vec<Tensor<1>>,
+}
+
+impl Job<'_> {
+    /// Takes an update at each rate, and goes to the back of the queue after each turn.
+    fn take_turns<'scope>(&'scope mut self, rates: &'scope [f32], scope: &rayon::ScopeFifo<'scope>) {
+        scope.spawn_fifo(move |scope| {
+            let (now, later) = rates.split_at(TURN.min(rates.len()));
+            now.iter().for_each(|&rate| self.update(rate));
+            if !later.is_empty() {
+                self.take_turns(later, scope);
+            }
+        });
+    }
+
+    fn update(&mut self, rate: f32) {
+        let ((features, targets), lanes) =
+            (self.batches.draw(self.distortion, &mut self.rng), self.batches.lanes);
+        track(self.network.parameters());
+        let hidden = self.network.hidden(features, lanes, |layer| self.dropout.apply(layer, &mut self.rng));
+        let [whole, past] =
+            [View::Whole, View::Past].map(|view| log_softmax(self.network.logits(&hidden, lanes, view)));
+        self.adam.rate = rate;
+        self.losses.push(
+            self.adam.step(self.network.parameters(), ((whole + past * PAST_WEIGHT) * targets).sum().neg()),
+        );
+    }
+}

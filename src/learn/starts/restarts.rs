@@ -1,0 +1,138 @@
+//! Finding subtasks without labels, by restarts of EM.
+//!
+//! A large π can explain nearly everything alone, which leaves EM no reason to use subtasks well. So small networks,
+//! blind to the agent's previous action, run EM from different guesses. They see no label, so every fold can use them.
+
+use std::sync::Arc;
+
+use rayon::prelude::*;
+
+use super::guesses::{Guess, echoes};
+use super::residuals::Residuals;
+use super::{Proposal, sample, sticky};
+use crate::error::Result;
+use crate::inference::{Corpus, Stretch, Tables, Viterbi};
+use crate::learn::HbcSettings;
+use crate::learn::em::{Em, Search, labelled_steps, network};
+use crate::learn::folds::Folds;
+use crate::learn::parts::roles::Role;
+use crate::model::{Decoder, Layout};
+use crate::random::{self, Generator};
+
+/// This many restarts go ahead, to see whether the rest are worth running.
+const FIRST_RESTARTS: usize = 2;
+/// Subtasks are meant to last, so a restart's score pays this much log-likelihood for each switch.
+const SWITCH_COST: f64 = 0.5;
+
+pub(crate) enum Discovery {
+    /// Subtasks that explain the choice of actions.
+    Choices(Vec<Proposal>),
+    /// Lasting states of the body.
+    States(Decoder),
+    /// Nothing that is better to start from than the labels.
+    Nothing,
+}
+
+/// What one restart found.
+struct Finding {
+    score: f64,
+    residuals: Residuals,
+    subtasks: Vec<usize>,
+}
+
+/// The settings of the small networks of restarts and probes.
+pub(crate) fn quick(settings: &HbcSettings) -> HbcSettings {
+    HbcSettings {
+        hidden: vec![32],
+        dropout: 0.0,
+        learning_rate: 1e-2,
+        warm_updates: 120,
+        round_updates: 40,
+        max_updates: 400,
+        patience: 3,
+        polish: 0.0,
+        recogniser: false,
+        ..settings.clone()
+    }
+}
+
+/// Any set of subtasks explains some of a continuous action, by cutting it into fast and slow or left and right.
+/// They count as choices only if, on held-out steps, they explain more than they leave, and more than the last
+/// action does.
+pub(crate) fn discover(role: &mut Role, folds: &Folds, settings: &HbcSettings) -> Result<Discovery> {
+    let sample = sample(&role.corpus, folds);
+    let mut rngs = random::split(settings.restarts + 1, &mut role.rng).into_iter();
+    let layout = role.model.layout();
+    let corpus = blinded(layout, role.corpus.excerpt(&sample).without_labels());
+    let run = |starts: Vec<(Guess, Generator)>| -> Result<Vec<Finding>> {
+        starts
+            .into_par_iter()
+            .map(|(guess, rng)| restart(role, layout.clone(), &corpus, guess, rng, settings))
+            .collect()
+    };
+    let flat_rng = rngs.next();
+    let mut starts = Guess::ALL.into_iter().cycle().zip(rngs);
+    let mut findings = run(starts.by_ref().take(FIRST_RESTARTS).collect())?;
+
+    let has_other_start = folds.has_labels() || settings.recogniser && folds.labelled.is_empty();
+    if let Some(rng) = flat_rng.filter(|_| has_other_start && !layout.is_discrete()) {
+        let flat = restart(role, layout.flat(), &corpus, Guess::Random(10.0), rng, settings)?;
+        let bar = (flat.residuals.error / 2.0).min(flat.residuals.error_given_last);
+        if findings.iter().all(|found| found.residuals.error > bar) {
+            if folds.has_labels() {
+                return Ok(Discovery::Nothing);
+            }
+            return sticky::cluster(role, &folds.all, settings.restarts).map(Discovery::States);
+        }
+    }
+    findings.extend(run(starts.collect())?);
+    let entries = sample.iter().flat_map(|stretch| stretch.entries.clone());
+    let proposal = |found: Finding| Proposal {
+        score: found.score,
+        steps: entries.clone().zip(found.subtasks).collect(),
+    };
+    Ok(Discovery::Choices(findings.into_iter().map(proposal).collect()))
+}
+
+/// The corpus without the memory, the history, and any observation value that repeats the last action.
+fn blinded(layout: &Layout, mut corpus: Corpus) -> Corpus {
+    let past = layout.member_flags().end..layout.subtask_inputs();
+    let hidden: Vec<usize> = echoes(&corpus, layout).into_iter().chain(past).collect();
+    for row in Arc::make_mut(&mut corpus.rows).chunks_mut(layout.row_width()) {
+        hidden.iter().for_each(|&column| row[column] = 0.0);
+    }
+    corpus
+}
+
+/// Runs EM from a guess. The score adds to the held-out likelihood that of Viterbi's paths, which favours subtasks
+/// that can be told apart.
+fn restart(
+    role: &Role,
+    layout: Layout,
+    corpus: &Corpus,
+    guess: Guess,
+    mut rng: Generator,
+    settings: &HbcSettings,
+) -> Result<Finding> {
+    let (settings, fold) = (quick(settings), Folds::new(corpus, settings.validation).each.swap_remove(0));
+    let guesses = guess.labels(corpus, &layout, layout.subtasks(), &mut rng);
+    let steps = labelled_steps(corpus, &layout, &fold.training, |entry| Some(guesses[entry]));
+    let em = Em::new(Box::new(network(layout, &settings, &mut rng, &role.device())), corpus, &settings, rng);
+    let model = Search::on_one_fold(em, corpus, &fold, steps, &*role.inference, &settings)?;
+    let held_out: f64 = Search::held_out_scores(&*model, corpus, &fold, 1)?.iter().sum();
+    let residuals = if model.layout().is_discrete() {
+        Residuals::default()
+    } else {
+        Residuals::of(&*model, corpus, &fold.watched)?
+    };
+
+    let all: Vec<Stretch> = corpus.stretches().collect();
+    let (mut subtasks, mut score) = (Vec::new(), 0.0);
+    for (index, mut table) in Tables::new(&*model, corpus, &all)?.plain().into_iter().enumerate() {
+        let path = corpus.solve(&mut table, index, &Viterbi)?;
+        let switches = path.subtasks().array_windows().filter(|[before, after]| before != after).count();
+        score += path.log_likelihood() - SWITCH_COST * switches as f64;
+        subtasks.extend_from_slice(path.subtasks());
+    }
+    Ok(Finding { score: held_out + score / corpus.entries.len() as f64, residuals, subtasks })
+}

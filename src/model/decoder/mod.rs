@@ -1,0 +1,125 @@
+//! The [`Decoder`], which weighs sources of evidence together with ζ and π. It plays no part in acting.
+
+mod evidence;
+mod stored;
+
+use std::fmt;
+
+pub use evidence::{CloneEvidence, Evidence, Steps, View};
+use serde::{Deserialize, Serialize};
+pub(crate) use stored::{DecoderDesign, RecogniserDesign, Shape};
+
+use crate::error::{Error, Result, ensure};
+
+/// What tells a role's subtasks: a weighted sum of the log probabilities from each source of [`Evidence`], from
+/// the switches that the labels show, and from ζ and π.
+#[derive(Clone, Default)]
+pub struct Decoder {
+    pub(crate) sources: Vec<Box<dyn Evidence>>,
+    /// The subtasks that the sources have seen examples of.
+    pub(crate) known: Vec<bool>,
+    /// The log probability of each switch, laid out as ζ's logits are.
+    pub(crate) switches: Vec<f32>,
+    /// For each [`View`].
+    pub(crate) weights: [Weights; 2],
+}
+
+/// How much each log probability counts. By default, ζ and π decode alone.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Weights {
+    pub sources: Vec<f32>,
+    pub switches: f32,
+    pub zeta: f32,
+    pub pi: f32,
+    /// What each step costs a subtask that has no labels, beside the labelled one that the sources like best.
+    pub unlabelled_cost: f32,
+}
+
+impl Default for Weights {
+    fn default() -> Self {
+        Self { sources: Vec::new(), switches: 0.0, zeta: 1.0, pi: 1.0, unlabelled_cost: 0.0 }
+    }
+}
+
+impl Weights {
+    /// Whether π counts for more than all the sources.
+    pub fn policies_lead(&self) -> bool {
+        self.pi > self.sources.iter().sum()
+    }
+
+    /// The same balance, with the same likeliest path, and surer or less sure.
+    pub fn times(&self, factor: f32) -> Self {
+        Self {
+            sources: self.sources.iter().map(|weight| factor * weight).collect(),
+            switches: factor * self.switches,
+            zeta: factor * self.zeta,
+            pi: factor * self.pi,
+            unlabelled_cost: factor * self.unlabelled_cost,
+        }
+    }
+}
+
+impl Decoder {
+    /// Each source's name and weight, and then those of `switches`, `zeta` and `pi`.
+    pub fn weights(&self, view: View) -> Vec<(&str, f32)> {
+        let Weights { sources, switches, zeta, pi, .. } = &self.weights[view as usize];
+        let named = self.sources.iter().map(|source| source.name()).zip(sources.iter().copied());
+        named.chain([("switches", *switches), ("zeta", *zeta), ("pi", *pi)]).collect()
+    }
+
+    /// Whether it adds nothing to ζ and π.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.known.is_empty()
+    }
+
+    pub(crate) fn policies_lead(&self) -> bool {
+        self.weights[View::Whole as usize].policies_lead()
+    }
+
+    /// The steps on each side that any source depends on.
+    pub(crate) fn context(&self) -> usize {
+        self.sources.iter().map(|source| source.context()).max().unwrap_or(0)
+    }
+
+    /// Each source's log potentials, by source and then by run of steps.
+    pub(crate) fn consult(&self, runs: &[Steps<'_>], view: View) -> Result<Vec<Vec<Vec<f32>>>> {
+        self.sources.iter().map(|source| checked_answers(&**source, runs, view)).collect()
+    }
+}
+
+impl fmt::Debug for Decoder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_map().entries(self.weights(View::Whole)).finish()
+    }
+}
+
+pub(crate) fn checked_answers(
+    source: &dyn Evidence,
+    runs: &[Steps<'_>],
+    view: View,
+) -> Result<Vec<Vec<f32>>> {
+    let (name, answers) = (source.name(), source.log_potentials_of_all(runs, view)?);
+    ensure!(
+        answers.len() == runs.len(),
+        Error::Mismatch,
+        "the evidence `{name}` gave {} answers for {} runs of steps",
+        answers.len(),
+        runs.len()
+    );
+    for (answer, steps) in answers.iter().zip(runs) {
+        let count = steps.layout.subtasks();
+        ensure!(
+            answer.len() == steps.len() * count,
+            Error::Mismatch,
+            "the evidence `{name}` gave {} values for {} steps of {count} subtasks",
+            answer.len(),
+            steps.len()
+        );
+        ensure!(
+            answer.iter().all(|value| value.is_finite()),
+            Error::Diverged,
+            "the evidence `{name}` gave a value that is not finite"
+        );
+    }
+    Ok(answers)
+}

@@ -1,0 +1,164 @@
+//! A decoder in a model's files or a checkpoint.
+
+use std::any::Any;
+
+use burn::tensor::{Device, Tensor};
+use serde::{Deserialize, Serialize};
+
+use super::{Decoder, Evidence, Weights};
+use crate::error::ensure;
+use crate::model::{Gaussians, Layout, Networks};
+
+/// Everything about a decoder but its tensors.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct DecoderDesign {
+    sources: Vec<SourceDesign>,
+    known: Vec<bool>,
+    switches: Vec<f32>,
+    weights: [Weights; 2],
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum SourceDesign {
+    Networks { count: usize, width: usize },
+    Gaussians { features: Vec<usize> },
+    Custom { name: String },
+}
+
+/// Whether a stored tensor must have the shape of the one that it replaces.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Shape {
+    Same,
+    Any,
+}
+
+impl Shape {
+    pub fn allows(self, stored: [usize; 2], tensor: &Tensor<2>) -> bool {
+        stored == tensor.dims() || self == Self::Any && !stored.contains(&0)
+    }
+}
+
+impl SourceDesign {
+    fn of(source: &dyn Evidence) -> Self {
+        let any: &dyn Any = source;
+        match (any.downcast_ref::<Networks>(), any.downcast_ref::<Gaussians>()) {
+            (Some(Networks(all)), _) => Self::Networks { count: all.len(), width: all[0].width() },
+            (_, Some(gaussians)) => Self::Gaussians { features: gaussians.features.clone() },
+            _ => Self::Custom { name: source.name().into() },
+        }
+    }
+}
+
+impl DecoderDesign {
+    /// A decoder for stored tensors to fill, or else why there can be none. `custom` has the user's sources.
+    pub fn blank(
+        self,
+        layout: &Layout,
+        custom: &[Box<dyn Evidence>],
+        device: &Device,
+    ) -> Result<Decoder, String> {
+        let (Self { sources, known, switches, weights }, count) = (self, layout.subtasks());
+        const MISFIT: &str = "the decoder does not fit the model";
+        let fits = (known.len(), switches.len()) == (count, (count + 1) * count)
+            && weights.iter().all(|weights| weights.sources.len() == sources.len());
+        ensure!(fits, String::from, "{MISFIT}");
+        let blank = |design: SourceDesign| -> Result<Box<dyn Evidence>, String> {
+            Ok(match design {
+                SourceDesign::Networks { count, width } => {
+                    Box::new(Networks::blank(count, width, layout, device).ok_or(MISFIT)?)
+                }
+                SourceDesign::Gaussians { features } => {
+                    Box::new(Gaussians::blank(features, layout, device).ok_or(MISFIT)?)
+                }
+                SourceDesign::Custom { name } => {
+                    custom.iter().find(|source| source.name() == name).cloned().ok_or_else(|| {
+                        format!("it decodes with the custom evidence `{name}`; give that to `Team::loader` in Rust")
+                    })?
+                }
+            })
+        };
+        Ok(Decoder {
+            sources: sources.into_iter().map(blank).collect::<Result<_, _>>()?,
+            known,
+            switches,
+            weights,
+        })
+    }
+}
+
+impl Decoder {
+    /// `None` if ζ and π decode alone.
+    pub(crate) fn design(&self) -> Option<DecoderDesign> {
+        (!self.is_empty()).then(|| DecoderDesign {
+            sources: self.sources.iter().map(|source| SourceDesign::of(&**source)).collect(),
+            known: self.known.clone(),
+            switches: self.switches.clone(),
+            weights: self.weights.clone(),
+        })
+    }
+
+    /// Each tensor, with the name under which it is stored.
+    pub(crate) fn named_tensors(&mut self) -> Vec<(String, &mut Tensor<2>, Shape)> {
+        let mut all = Vec::new();
+        for source in &mut self.sources {
+            let (prefix, shape) = match SourceDesign::of(&**source) {
+                SourceDesign::Custom { name } => (format!("evidence.{name}"), Shape::Any),
+                _ => ("recogniser".into(), Shape::Same),
+            };
+            let own = source.parameters().into_iter();
+            all.extend(own.map(|(name, tensor)| (format!("{prefix}.{name}"), tensor, shape)));
+        }
+        all
+    }
+
+    pub(crate) fn to_device(&self, device: &Device) -> Self {
+        let mut moved = self.clone();
+        moved
+            .named_tensors()
+            .into_iter()
+            .for_each(|(_, tensor, _)| *tensor = tensor.clone().to_device(device));
+        moved
+    }
+}
+
+/// What version 2 stored, when there were only the built-in sources.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct RecogniserDesign {
+    networks: usize,
+    width: usize,
+    profile_cues: Vec<usize>,
+    known: Vec<bool>,
+    switches: Vec<f32>,
+    weights: [RecogniserWeights; 2],
+}
+
+#[derive(Serialize, Deserialize)]
+struct RecogniserWeights {
+    networks: f32,
+    profiles: f32,
+    switches: f32,
+    zeta: f32,
+    pi: f32,
+    unlabelled_cost: f32,
+}
+
+impl From<RecogniserDesign> for DecoderDesign {
+    fn from(stored: RecogniserDesign) -> Self {
+        let first = usize::from(stored.networks == 0);
+        let sources = [
+            SourceDesign::Networks { count: stored.networks, width: stored.width },
+            SourceDesign::Gaussians { features: stored.profile_cues },
+        ];
+        let weights = stored.weights.map(
+            |RecogniserWeights { networks, profiles, switches, zeta, pi, unlabelled_cost }| Weights {
+                sources: [networks, profiles][first..].to_vec(),
+                switches,
+                zeta,
+                pi,
+                unlabelled_cost,
+            },
+        );
+        Self { sources: sources[first..].to_vec(), known: stored.known, switches: stored.switches, weights }
+    }
+}
