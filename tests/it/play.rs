@@ -20,29 +20,22 @@ use crate::support::*;
 
 const LAP: usize = 6;
 
-/// An agent earns for each lap of a track. Rain, which the recordings never show, brings mud. With choices, the agent
-/// then sometimes slides into it, and only going back leads out. With real actions, it is always in the mud, and slow.
+/// An agent earns for each lap of a track. Where the track is slippery, it sometimes slides into a ditch, which the
+/// recordings never show. Going forward does nothing there, and only going back leads out.
 #[derive(Clone)]
 struct Track {
-    is_raining: bool,
+    is_slippery: bool,
     /// Whether places and actions are real values, and not flags and choices.
     is_real: bool,
     place: f32,
-    in_mud: bool,
+    in_ditch: bool,
     time: usize,
     rng: Pcg32,
 }
 
 impl Track {
-    fn new(is_real: bool, is_raining: bool) -> Self {
-        Self {
-            is_raining,
-            is_real,
-            place: 0.0,
-            in_mud: is_real && is_raining,
-            time: 0,
-            rng: Pcg32::seed_from_u64(0),
-        }
+    fn new(is_real: bool, is_slippery: bool) -> Self {
+        Self { is_slippery, is_real, place: 0.0, in_ditch: false, time: 0, rng: Pcg32::seed_from_u64(0) }
     }
 
     fn observe(&self) -> Vec<Observation> {
@@ -50,7 +43,7 @@ impl Track {
             true => vec![self.place],
             false => (0..LAP).map(|cell| f32::from(cell == self.place as usize)).collect(),
         };
-        values.push(self.in_mud.into());
+        values.push(self.in_ditch.into());
         vec![Observation::new(values)]
     }
 
@@ -76,22 +69,15 @@ impl Environment for Track {
     }
 
     fn reset(&mut self, seed: u64) -> Result<Vec<Observation>> {
-        *self = Self { rng: Pcg32::seed_from_u64(seed), ..Self::new(self.is_real, self.is_raining) };
+        *self = Self { rng: Pcg32::seed_from_u64(seed), ..Self::new(self.is_real, self.is_slippery) };
         Ok(self.observe())
     }
 
     fn step(&mut self, actions: &[Action]) -> Result<Step> {
         let push = if self.is_real { actions[0].continuous()?[0] } else { actions[0].discrete()? as f32 };
-        let grip = match (self.in_mud, self.is_real) {
-            (false, _) => 1.0,
-            (true, true) => 0.4,
-            (true, false) => 0.0,
-        };
-        let ahead = self.place + grip * push.max(0.0);
-        if !self.is_real {
-            self.in_mud =
-                if self.in_mud { push > 0.0 } else { self.is_raining && self.rng.random_bool(0.25) };
-        }
+        let ahead = self.place + if self.in_ditch { 0.0 } else { push.max(0.0) };
+        let slips = self.is_slippery && self.rng.random_bool(if self.is_real { 0.05 } else { 0.25 });
+        self.in_ditch = if self.in_ditch { push > 0.0 } else { slips };
         self.place = ahead % LAP as f32;
         self.time += 1;
         let lap = f32::from(ahead >= LAP as f32);
@@ -110,8 +96,9 @@ fn earned(mut world: impl Environment, team: &Team) -> f64 {
 
 #[test]
 fn practice_teaches_what_the_recordings_never_show() {
-    // Acting in the mud as on the dry track makes a little over three laps with choices, and two at most with real ones.
-    for (is_real, least_practised, most_unrewarded) in [(false, 4.4, 3.8), (true, 2.5, 2.01)] {
+    // Going forward in the ditch as on the track makes about three laps. Real actions have no noise, so that never
+    // leaves the ditch, and makes about one.
+    for (is_real, least_practised, most_unrewarded) in [(false, 4.4, 3.8), (true, 2.2, 1.4)] {
         let (demos, world) = (Track::demos(is_real), Track::new(is_real, true));
         let [practised, unrewarded] = ["", "dtil = { matching = 0, iq_steps = 0 }"].map(|toml| {
             let trainer = Trainer::new(dtil(&demos, toml)).environments(|| world.clone()).steps(60_000);

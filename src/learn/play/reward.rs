@@ -67,6 +67,13 @@ impl Reward {
         let mut events: Vec<f32> = recorded.events.iter().zip(&team.events).map(event_reward).collect();
         // Many files do not say which episodes terminated, and finishing must not be punished for that.
         let ending = events.pop().filter(|_| recorded.events.last() > Some(&0.0)).unwrap_or(0.0);
+        // The way back from where the recordings never go costs nothing, or the team would put it off.
+        for (crossings, &above) in events.chunks_mut(2).zip(&recorded.above) {
+            if above == 0.0 || above == 1.0 {
+                let back = &mut crossings[usize::from(above == 0.0)];
+                *back = back.max(0.0);
+            }
+        }
         let sides: Vec<[f32; 2]> = recorded.above.iter().zip(&team.above).map(side_rewards).collect();
         let reward = |(before, after, is_terminal): Change<'_>| {
             let for_events: f32 = self.events.between(before, after).map(|event| events[event]).sum();
