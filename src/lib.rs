@@ -21,6 +21,7 @@
 //! | [`Environment`] | Step a world, with plain slices. Learning works without one too. |
 //! | [`AgentModel`] | Give one agent's ζ and π for a batch, as Burn tensors. |
 //! | [`SubtaskInference`] | Turn a model and a trajectory into subtasks. |
+//! | [`model::Evidence`] | Tell the decoder what you know of the subtasks. |
 //! | [`Learner`] | Do one iteration. A [`Trainer`] runs the loop. |
 //!
 //! The features `report`, `parquet`, `cli`, `wgpu` and `ndarray` are opt-in.

@@ -63,6 +63,8 @@ fn verdict(study: &Study<'_>, role: &RoleInfo) -> (&'static str, String) {
         let text =
             format!("Its accuracy on this file's labels is {here:.2}, although training found {validation}.");
         ("warning", format!("Warning: do not trust the decoding of {title} here. {text}"))
+    } else if let Some(concern) = validation.concern() {
+        ("caution", format!("For {title}: {validation}; {concern}."))
     } else {
         ("checked", format!("For {title}: {validation}."))
     }

@@ -4,6 +4,7 @@ mod chunks;
 #[cfg(feature = "cli")]
 mod cli;
 mod csv;
+mod decoders;
 mod devices;
 mod dirty;
 mod embedding;
@@ -26,3 +27,4 @@ mod support;
 mod sweeps;
 mod synthetic;
 mod tables;
+mod trust;

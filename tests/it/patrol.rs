@@ -37,6 +37,24 @@ impl Table {
         Self(rows)
     }
 
+    /// A harder world, of one agent. `x` and `y` are noise, and every subtask takes every action equally often. It
+    /// shows only in which action follows which `x`.
+    pub fn steering(episodes: usize, seed: u64) -> Self {
+        let mut rng = Pcg32::seed_from_u64(seed);
+        let table = Self::new(episodes, &["ann"], seed)
+            .set("x", |_, _| format!("{:.3}", 0.999 * rng.random::<f64>()));
+        table.set("action", |_, row| {
+            let subtask = SUBTASKS.iter().position(|name| *name == row[6]).unwrap();
+            let third = (3.0 * row[3].parse::<f64>().unwrap()) as usize;
+            if rng.random_bool(0.6) { (third + subtask) % 3 } else { rng.random_range(0..3) }.to_string()
+        })
+    }
+
+    /// Keeps the labels of the rows that pass, by their numbers and cells.
+    pub fn labelled(self, keep: impl Fn(usize, &[String]) -> bool) -> Self {
+        self.set("subtask", |number, row| if keep(number, row) { row[6].clone() } else { String::new() })
+    }
+
     pub fn training() -> Self {
         Self::new(12, &["ann", "bob"], 0)
     }

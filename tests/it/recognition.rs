@@ -131,7 +131,7 @@ fn a_subtask_that_shows_only_in_small_movements_is_recognised() {
 fn a_run_that_stops_within_the_recognisers_lessons_resumes_exactly() {
     let demos = trembling(12, 0).read().labelled_share(0.5).unwrap();
     let settings = Settings::default().with_toml(QUICK).unwrap();
-    let settings = settings.with_toml("hbc = { recogniser_updates = 120, max_updates = 100 }").unwrap();
+    let settings = settings.with_toml("hbc = { recogniser_updates = 180, max_updates = 100 }").unwrap();
     let finishes = |folder: &tempfile::TempDir, stops_early: bool| {
         let learner = quick().settings(settings.clone()).build(&demos, &Device::flex()).unwrap();
         let flag = Arc::new(AtomicBool::new(false));
@@ -144,8 +144,10 @@ fn a_run_that_stops_within_the_recognisers_lessons_resumes_exactly() {
     assert!(finishes(&whole, false));
     assert!((0..100).take_while(|_| !finishes(&broken, true)).count() > 4);
     assert!(contents(whole.path()) == contents(broken.path()));
-    let model = std::fs::read_to_string(whole.path().join("model.json")).unwrap();
-    assert!(model.replace(' ', "").contains("\"networks\":2,"), "the last lesson was never given");
+    let history = dtil::train::history(&whole).unwrap();
+    let later_lessons =
+        history.iter().filter(|round| round.updates > 0 && round.metrics.contains_key("recogniser_loss"));
+    assert!(later_lessons.count() >= 3, "self-training and refining were never reached");
 }
 
 /// Three honey-bee dances, which Oh et al. labelled. The first alone is learned with its labels.

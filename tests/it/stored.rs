@@ -34,7 +34,8 @@ fn every_learners_stored_model_opens_and_its_checkpoint_resumes() {
     let second = [Algorithm::Dtil, Algorithm::Hbc, Algorithm::DtilPaper].map(|algorithm| (2, algorithm));
     let older = Algorithm::ALL.iter().map(|&algorithm| (1, algorithm)).chain(second);
     let older = older.map(|(version, algorithm)| (format!("v{version}/{}", algorithm.name()), algorithm));
-    let third = ["v3/dtil", "v3/chunks"].map(|folder| (folder.to_owned(), Algorithm::Dtil));
+    let third = [("dtil", Algorithm::Dtil), ("chunks", Algorithm::Dtil), ("hbc", Algorithm::Hbc)];
+    let third = third.map(|(folder, algorithm)| (format!("v3/{folder}"), algorithm));
     for (folder, algorithm) in older.chain(third) {
         let (stored, copy) = (path(&folder), tempfile::tempdir().unwrap());
         let demos = Demonstrations::load(stored.join("demos.npz")).unwrap();
@@ -118,10 +119,12 @@ fn world_of(demos: &Demonstrations) -> Cue {
 }
 
 /// The first team has a shared role with a recogniser, merged subtasks, and the columns of a table. The second's
-/// recogniser goes by the movements of the observation.
+/// recogniser goes by the movements of the observation. The third's table has labels under old names.
 #[test]
 fn stored_teams_read_and_decode_their_tables_as_they_did() {
-    ["v2/table", "v2/movement"].into_iter().for_each(|folder| assert_decodes_as_it_did(&path(folder)));
+    ["v2/table", "v2/movement", "v3/table"]
+        .into_iter()
+        .for_each(|folder| assert_decodes_as_it_did(&path(folder)));
 }
 
 fn assert_decodes_as_it_did(folder: &std::path::Path) {

@@ -119,10 +119,15 @@ impl Posterior {
     }
 }
 
-/// Decoding may soften the transitions to keep its probabilities honest. Paths drawn under those would teach ζ to
-/// switch too often, so the E-step sharpens every weight until the transitions count in full.
+/// Decoding may weigh the transitions more or less than in full. Paths drawn under those weights would teach ζ to
+/// switch too seldom or too often, and more so in every round. So in the E-step they count exactly once.
 fn with_whole_transitions(weights: &Weights) -> Weights {
-    weights.times((1.0 / (weights.switches + weights.zeta)).max(1.0))
+    let factor = 1.0 / (weights.switches + weights.zeta);
+    Weights {
+        switches: factor * weights.switches,
+        zeta: factor * weights.zeta,
+        ..weights.times(factor.max(1.0))
+    }
 }
 
 fn sample(corpus: &Corpus, pool: &[Stretch], rng: &mut Generator) -> (Vec<Stretch>, Vec<f64>) {

@@ -183,10 +183,10 @@ impl Curve {
             .map_or(0, |(round, _)| round)
     }
 
-    /// The rounds since the last that beat all before it by at least this much.
+    /// The rounds since the score last gained this much. Small gains add up.
     fn stale_rounds(&self, least_gain: f64) -> usize {
-        let note = |(best, stale): (f64, usize), score: f64| {
-            (best.max(score), if score - best >= least_gain { 0 } else { stale + 1 })
+        let note = |(bar, stale): (f64, usize), score: f64| {
+            if score >= bar { (score + least_gain, 0) } else { (bar, stale + 1) }
         };
         self.means(None).fold((f64::NEG_INFINITY, 0), note).1
     }

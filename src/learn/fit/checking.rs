@@ -129,6 +129,7 @@ impl Fit {
             && !self.needs_built_in(role, View::Past)?
         {
             self.recognisers.drop_built_in();
+            self.search.runs.iter_mut().for_each(|run| run.forget_evidence());
             self.retune(role)?;
         }
         Ok(())

@@ -34,6 +34,8 @@ use crate::random;
 pub(crate) const LABELLED_WEIGHT: f64 = 3.0;
 /// What an unlabelled step counts for once the held-out labels have shown that EM hurts.
 const IGNORED: f64 = 1e-6;
+/// A run from an earlier model is one round among several, so it saves time by testing only so many of the folds.
+const QUICK_FOLDS: usize = 2;
 /// A final model that starts from an earlier one gets this share of the updates.
 const HEAD_START: f32 = 0.2;
 
@@ -98,7 +100,10 @@ impl Fit {
         evidence: &[Box<dyn Evidence>],
         earlier: Option<Earlier>,
     ) -> Self {
-        let folds = Folds::new(&role.corpus, settings.validation);
+        let mut folds = Folds::new(&role.corpus, settings.validation);
+        if earlier.is_some() {
+            folds.each.truncate(QUICK_FOLDS);
+        }
         let rngs = random::split(folds.each.len(), &mut role.rng).into_iter();
         let runs = rngs.map(|rng| Em::new(role.model.clone(), &role.corpus, settings, rng)).collect();
         Self {
@@ -164,7 +169,15 @@ impl Fit {
         if !self.folds.has_labels() {
             return self.start_final_model(role, settings);
         }
+        let policies_led = self.findings.tuned.overall.weights.policies_lead();
         self.check_em(role)?;
+        // The final model will learn under the new weights, so the folds that stand for it must do so too.
+        if !policies_led
+            && self.findings.tuned.overall.weights.policies_lead()
+            && role.corpus.has_unlabelled()
+        {
+            return Ok(Stage::Search);
+        }
         if self.recognisers.has_built_in() && role.corpus.has_unlabelled() {
             return Ok(Stage::SelfTrain);
         }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::held_out::{HeldOut, Outcome};
 use crate::error::{Result, in_order};
 use crate::model::{View, Weights};
+use crate::numeric::paired_error;
 
 /// How far the log of a weight is expected to move: that of the switches, of ζ, of π, and of all together.
 const SPREADS: [f64; 4] = [0.4, 0.7, 0.7, 1.0];
@@ -46,38 +47,53 @@ pub(super) struct Tuned {
 struct Trial {
     weights: Weights,
     prior_loss: f64,
-    fold_losses: Vec<f64>,
+    /// For each fold, the loss, and the variance of its difference from that of the prior's centre.
+    folds: Vec<[f64; 2]>,
 }
 
 impl Trial {
+    /// It is raised by a standard error, so that the search does not leave the centre for a gain by chance.
     fn loss(&self, without: Option<usize>) -> f64 {
-        let counted = self.fold_losses.iter().enumerate().filter(|(fold, _)| Some(*fold) != without);
-        self.prior_loss + counted.map(|(_, loss)| loss).sum::<f64>()
+        let counted = self.folds.iter().enumerate().filter(|(fold, _)| Some(*fold) != without);
+        let [loss, variance] = counted.fold([0.0; 2], |sums, (_, own)| [sums[0] + own[0], sums[1] + own[1]]);
+        self.prior_loss + loss + variance.sqrt()
     }
 }
 
 /// A coordinate search under one prior. Its axes are the logs of a factor on each weight, and of one on all.
 struct Descent<'a> {
     prior: &'a Prior,
+    folds: &'a [HeldOut],
+    /// For each fold, the loss on each segment at the prior's centre.
+    centre_losses: Vec<Vec<f64>>,
+    trials: Vec<Trial>,
     logs: Vec<f64>,
     loss: f64,
 }
 
 impl<'a> Descent<'a> {
-    fn new(prior: &'a Prior, folds: &[HeldOut], trials: &mut Vec<Trial>) -> Result<Self> {
+    fn new(prior: &'a Prior, folds: &'a [HeldOut]) -> Result<Self> {
+        let centre_losses = in_order(folds.par_iter().map(|fold| Ok(fold.outcome(&prior.centre)?.losses())))?;
         let logs = vec![0.0; prior.source_spreads.len() + SPREADS.len()];
-        Ok(Self { loss: prior.try_out(&logs, folds, trials)?, prior, logs })
+        let mut descent =
+            Self { prior, folds, centre_losses, trials: Vec::new(), logs: logs.clone(), loss: 0.0 };
+        descent.loss = descent.try_out(&logs)?;
+        Ok(descent)
+    }
+
+    fn sweep(&mut self, stride: f64) {
+        (0..self.logs.len()).rev().for_each(|axis| self.along(axis, stride));
     }
 
     /// Moves along one axis, either way, for as long as that lowers the loss.
-    fn along(&mut self, axis: usize, stride: f64, folds: &[HeldOut], trials: &mut Vec<Trial>) {
+    fn along(&mut self, axis: usize, stride: f64) {
         let start = self.logs[axis];
         for direction in [-stride, stride] {
             loop {
                 let mut logs = self.logs.clone();
                 logs[axis] += direction;
                 // Weights so extreme that no path is left are no candidate.
-                match self.prior.try_out(&logs, folds, trials) {
+                match self.try_out(&logs) {
                     Ok(loss) if loss < self.loss => (self.logs, self.loss) = (logs, loss),
                     _ => break,
                 }
@@ -87,13 +103,28 @@ impl<'a> Descent<'a> {
             }
         }
     }
+
+    fn try_out(&mut self, logs: &[f64]) -> Result<f64> {
+        let weights = self.prior.weights(logs);
+        let of_fold = |(fold, centre_losses): (&HeldOut, &Vec<f64>)| {
+            let outcome = fold.outcome(&weights)?;
+            let (losses, fragmentation) =
+                (outcome.losses(), if fold.view == View::Whole { outcome.fragmentation() } else { 0.0 });
+            Ok([losses.iter().sum::<f64>() + fragmentation, paired_error(&losses, centre_losses).powi(2)])
+        };
+        let folds = in_order(self.folds.par_iter().zip(&self.centre_losses).map(of_fold))?;
+        let trial = Trial { folds, weights, prior_loss: self.prior.loss(logs) };
+        let loss = trial.loss(None);
+        self.trials.push(trial);
+        Ok(loss)
+    }
 }
 
 impl Prior {
-    fn try_out(&self, logs: &[f64], folds: &[HeldOut], trials: &mut Vec<Trial>) -> Result<f64> {
+    fn weights(&self, logs: &[f64]) -> Weights {
         let (factors, centre) = (logs.iter().map(|log| log.exp() as f32).collect::<Vec<_>>(), &self.centre);
         let (of_sources, [switches, zeta, pi, all]) = factors.split_last_chunk().unwrap_or((&[], &[1.0; 4]));
-        let weights = Weights {
+        Weights {
             sources: centre
                 .sources
                 .iter()
@@ -104,38 +135,29 @@ impl Prior {
             zeta: all * zeta * centre.zeta,
             pi: all * pi * centre.pi,
             unlabelled_cost: centre.unlabelled_cost,
-        };
+        }
+    }
+
+    fn loss(&self, logs: &[f64]) -> f64 {
         let spreads = self.source_spreads.iter().chain(&SPREADS);
-        let prior_loss = self.handicap
-            + logs.iter().zip(spreads).map(|(log, spread)| 0.5 * (log / spread).powi(2)).sum::<f64>();
-        let loss = |fold: &HeldOut| {
-            let outcome = fold.outcome(&weights)?;
-            Ok(outcome.losses().iter().sum::<f64>()
-                + if fold.view == View::Whole { outcome.fragmentation() } else { 0.0 })
-        };
-        let trial = Trial { fold_losses: in_order(folds.par_iter().map(loss))?, weights, prior_loss };
-        let loss = trial.loss(None);
-        trials.push(trial);
-        Ok(loss)
+        self.handicap
+            + logs.iter().zip(spreads).map(|(log, spread)| 0.5 * (log / spread).powi(2)).sum::<f64>()
     }
 }
 
-/// Finds the best overall scale under each prior, and then searches every weight under the prior that leads.
+/// Searches every weight in long strides under each prior, and then in short ones under the prior that leads.
 pub(super) fn tune(folds: &[HeldOut], priors: &[Prior]) -> Result<Tuned> {
-    let (mut trials, mut descents) = (Vec::new(), Vec::new());
-    for prior in priors {
-        let mut descent = Descent::new(prior, folds, &mut trials)?;
-        descent.along(descent.logs.len() - 1, STRIDES[0], folds, &mut trials);
-        descents.push(descent);
-    }
+    let mut descents: Vec<Descent<'_>> =
+        priors.iter().map(|prior| Descent::new(prior, folds)).collect::<Result<_>>()?;
+    descents.iter_mut().for_each(|descent| descent.sweep(STRIDES[0]));
     if let Some(best) = descents.iter_mut().min_by(|left, right| left.loss.total_cmp(&right.loss)) {
-        let axes = best.logs.len();
-        (0..axes - 1).rev().for_each(|axis| best.along(axis, STRIDES[0], folds, &mut trials));
-        (0..axes).rev().for_each(|axis| best.along(axis, STRIDES[1], folds, &mut trials));
+        best.sweep(STRIDES[1]);
     }
     let choice = |without: Option<usize>| {
-        let choices =
-            trials.iter().map(|trial| Choice { weights: trial.weights.clone(), loss: trial.loss(without) });
+        let choices = descents
+            .iter()
+            .flat_map(|descent| &descent.trials)
+            .map(|trial| Choice { weights: trial.weights.clone(), loss: trial.loss(without) });
         choices.min_by(|left, right| left.loss.total_cmp(&right.loss)).unwrap_or_default()
     };
     Ok(Tuned { overall: choice(None), by_fold: (0..folds.len()).map(|fold| choice(Some(fold))).collect() })

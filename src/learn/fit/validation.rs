@@ -52,11 +52,10 @@ fn interval(recordings: &[[f64; 2]], segments: usize) -> [f64; 2] {
         count * sum(&|right, steps| steps / total * (right / steps - accuracy).powi(2)) / largest_variance;
     let freedom = PRIOR_RECORDINGS + count - 1.0;
     let variance = (PRIOR_RECORDINGS * USUAL_VARIANCE + squares) / freedom;
-    let trials = (1.0 / (variance / count + TRAINING_VARIANCE)).min(segments as f64);
-
     // Student's quantile, to first order in 1 / freedom.
     let quantile = QUANTILE + (QUANTILE.powi(3) + QUANTILE) / (4.0 * freedom);
-    let added = quantile * quantile / trials;
+    let added =
+        (quantile.powi(2) * (variance / count + TRAINING_VARIANCE)).max(QUANTILE.powi(2) / segments as f64);
     let reach = (added * (largest_variance + added / 4.0)).sqrt();
     [-reach, reach].map(|reach| ((accuracy + added / 2.0 + reach) / (1.0 + added)).clamp(0.0, 1.0))
 }
@@ -90,6 +89,6 @@ mod tests {
             high - low
         };
         assert!(width(20, 500) < 0.06 && width(1, 500) > 0.25 && width(20, 20) > 0.25);
-        assert!(interval(&[[2.0, 2.0]], 2)[0] < 0.4);
+        assert!(interval(&[[2.0, 2.0]], 2)[0] < 0.5);
     }
 }

@@ -59,8 +59,8 @@ settings! {
         recogniser: bool = true,
         /// Channels in each layer of the recogniser's networks.
         recogniser_width: usize = 48,
-        /// Updates of each of those networks before it is checked. It then gets as many again, or 40 % of that if
-        /// every step has a label. Many labels make both up to twice as many.
+        /// Updates of each of those networks before it is checked. Self-training adds 60 % of that, and learning
+        /// from all labels 40 %. Many labels make each up to twice as many.
         recogniser_updates: usize = 250,
         /// AdamW's learning rate.
         learning_rate: f32 = 2e-3,
@@ -78,7 +78,7 @@ settings! {
         max_updates: usize = 1000,
         /// The share of unlabelled episodes held out to tell when to stop.
         validation: f32 = 0.15,
-        /// E-steps without a better held-out likelihood before EM stops.
+        /// E-steps without a better held-out likelihood before EM stops, counted over all folds.
         patience: usize = 4,
         /// Updates on all episodes after that, with a falling rate, as a share of those before.
         polish: f32 = 1.5,

@@ -67,13 +67,20 @@ class Team:
 
     @property
     def roles(self) -> pd.DataFrame:
-        """Which agents share a model, with its accuracy on held-out labels beside that of the commonest label."""
-        rows = [
-            {"role": role["name"], "agents": [self.agents[agent] for agent in role["members"]]}
-            | (role["validation"] or {})
-            for role in self._description["roles"]
-        ]
-        return pd.DataFrame(rows, columns=["role", "agents", "accuracy", "commonest_label_accuracy", "steps"])
+        """Which agents share a model, with its accuracy on held-out labels beside that of the commonest label.
+
+        `low` and `high` are a 90 % interval for the accuracy. Where `whole_recordings` is false, it rests on parts of
+        one recording, and a new one may be decoded much worse.
+        """
+        rows = []
+        for role in self._description["roles"]:
+            found = role["validation"] or {}
+            low, high = found.get("interval") or (None, None)
+            members = [self.agents[agent] for agent in role["members"]]
+            own = {"low": low, "high": high, "whole_recordings": found.get("whole_episodes")}
+            rows.append({"role": role["name"], "agents": members} | found | own)
+        figures = ["accuracy", "commonest_label_accuracy", "steps", "low", "high", "recordings", "whole_recordings"]
+        return pd.DataFrame(rows, columns=["role", "agents", *figures])
 
     def _read(self, demos: Demonstrations | Source) -> Demonstrations:
         return demos if isinstance(demos, Demonstrations) else load(demos, like=self)
