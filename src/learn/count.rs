@@ -105,8 +105,8 @@ pub(crate) fn choose_for_roles(
     Ok(demos.spaces().iter().enumerate().map(choice).collect())
 }
 
-/// For each agent, as many subtasks as the labels of its role show. Those that a user has named in an earlier model
-/// stay too.
+/// For each agent, as many subtasks as the labels of its role show. If a user has named those of an earlier model, it is
+/// no fewer than that has.
 fn fewest_subtasks(demos: &Demonstrations, sharing: &Sharing, start: Option<&Team>) -> Result<Vec<usize>> {
     let demos = &start.map_or_else(|| Ok(demos.clone()), |team| team.with_own_columns(demos.clone()))?;
     let agents = 0..demos.agent_count();
@@ -122,9 +122,8 @@ fn fewest_subtasks(demos: &Demonstrations, sharing: &Sharing, start: Option<&Tea
         }
         let (cast, order) = team.cast_in_order(demos)?;
         for (layout, agent) in cast.agents().map(|model| model.layout()).zip(order) {
-            let all = 0..layout.subtasks();
-            if all.clone().any(|subtask| layout.names().was_renamed(subtask)) {
-                named[agent] = all.filter(|&subtask| layout.merged_into(subtask) == subtask).count();
+            if (0..layout.subtasks()).any(|subtask| layout.names().was_renamed(subtask)) {
+                named[agent] = layout.subtasks();
             }
         }
     }

@@ -1,8 +1,17 @@
 //! Small corpora for unit tests.
 
+use std::sync::Arc;
+
+use burn::tensor::Device;
+
+use super::HbcSettings;
+use super::em::network;
+use super::parts::roles::Role;
 use crate::demos::{Demonstrations, Format};
-use crate::inference::Corpus;
+use crate::inference::{Corpus, ForwardBackward};
 use crate::model::Layout;
+use crate::numeric::best_matching;
+use crate::random::{self, Stream};
 
 /// Each row has a recording, a time, an agent and any label among three. The action goes by the time: it is 0 for
 /// twenty steps, then 1, and then 2.
@@ -34,4 +43,23 @@ pub(crate) fn labelled_by_action(
             (recording, time, 0, is_labelled(recording, time).then_some(time / 20 % 3))
         }),
     )
+}
+
+/// A role with the built-in model, untrained.
+pub(crate) fn role_of(layout: Layout, corpus: Corpus) -> Role {
+    let mut rng = random::generator(0, Stream::Agent, 0);
+    let model = network(layout, &HbcSettings::default(), &mut rng, &Device::flex());
+    Role::new(Box::new(model), corpus, 0, rng, Arc::new(ForwardBackward)).unwrap()
+}
+
+/// The share of steps at which some subtasks are the action, under their best renumbering.
+pub(crate) fn agreement_with_actions(corpus: &Corpus, steps: &[(usize, usize)]) -> f64 {
+    let together = |subtask: usize, action: usize| {
+        steps
+            .iter()
+            .filter(|&&(entry, own)| own == subtask && corpus.action(entry)[0] as usize == action)
+            .count()
+    };
+    let matched = best_matching(3, together).into_iter().enumerate();
+    matched.map(|(subtask, action)| together(subtask, action)).sum::<usize>() as f64 / steps.len() as f64
 }

@@ -28,7 +28,7 @@ impl RoleInfo {
     }
 }
 
-/// How well a role's decoder tells labels that it did not learn from, by cross-validation of its whole training.
+/// How well a role's decoder tells labels that it did not learn from, by cross-validation.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Validation {

@@ -103,7 +103,7 @@ fn two_labels_or_one_give_a_model_and_a_warning() {
     assert_says(&learn(&labelled(["a", "b"])).findings(), &["warning", "do not trust"]);
     let (team, warnings) =
         warned(Trainer::new(quick().subtasks(2).build(&labelled(["a", ""]), &Device::flex()).unwrap()));
-    assert_says(&warnings, &["agent ann", "too few to check"]);
+    assert_says(&warnings, &["agent ann", "cannot check"]);
     assert_says(&team.findings(), &["unchecked"]);
 }
 
@@ -141,6 +141,35 @@ fn labels_under_old_names_still_count() {
         let later = fit(quick().starting_from(renamed.clone()), &demos);
         assert!(later.subtask_names() == renamed.subtask_names() && accuracy(&later, &demos) > 0.9);
     }
+}
+
+#[test]
+fn numbered_labels_that_skip_a_number_keep_their_meaning_and_a_lost_name_is_told() {
+    let table = numbered(Table::training(), 0);
+    let (unnamed, demos) = (
+        fit(quick().subtasks(3), &table.clone().without("subtask").read()),
+        table.labelled(|_, row| row[6] != "0").read(),
+    );
+    assert!(accuracy(&fit(quick().starting_from(unnamed), &demos), &demos) > 0.9);
+
+    let other = Table::training().set("subtask", |_, row| row[6].replace("rest", "eat")).read();
+    let learner =
+        quick().starting_from(learn(&Table::training().read())).build(&other, &Device::flex()).unwrap();
+    assert_says(&warned(Trainer::new(learner)).1, &["subtask rest is not carried over"]);
+}
+
+#[test]
+fn a_polish_that_overfits_shows_in_the_report_or_is_undone_and_is_not_inherited() {
+    let (demos, test) = (Table::steering(30, 0).read(), Table::steering(100, 1).read());
+    let settings = Settings::default().with_toml(
+        "hbc = { polish = 10, dropout = 0, weight_decay = 0, learning_rate = 0.01, recogniser = false }",
+    );
+    let (overfitted, afresh) =
+        (fit(Hbc::builder().settings(settings.unwrap()), &demos), fit(longer(), &demos));
+    assert!(reported(&overfitted).accuracy < accuracy(&overfitted, &test) + 0.04);
+    assert!(
+        accuracy(&fit(longer().starting_from(overfitted), &demos), &test) > accuracy(&afresh, &test) - 0.02
+    );
 }
 
 #[test]

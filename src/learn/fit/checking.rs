@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 
 use super::Fit;
-use super::held_out::{HeldOut, Outcome, are_clearly_worse};
+use super::held_out::{HeldOut, Outcome, are_worse};
 use super::tuning::{Choice, Prior, Tuned, calibrated, tune};
 use super::validation::validation;
 use crate::error::{Result, in_order};
@@ -13,18 +13,21 @@ use crate::learn::parts::roles::Role;
 use crate::learn::recognition::BUILT_IN_WEIGHTS;
 use crate::model::{Convolutions, View, Weights};
 
-/// For tuning, a fold is thinned to this many steps times subtasks, and to no more steps than the second.
-const TUNING_SIZE: (usize, usize) = (40_000, 3000);
-/// The same for the reported accuracy, which is decoded in pieces of the third.
-const TEST_SIZE: (usize, usize, usize) = (600_000, 40_000, 4096);
-/// A built-in source's log weight is expected to move this far, and a user's, of which nothing is known, the second.
-const SOURCE_SPREADS: [f64; 2] = [0.5, 1.5];
+/// How many of a fold's steps are decoded: for tuning, and for the reported accuracy.
+const TUNING_STEPS: usize = 3000;
+const TEST_STEPS: usize = 40_000;
+/// With more subtasks than this, those are fewer in proportion.
+const MANY_SUBTASKS: usize = 14;
+/// For the reported accuracy, steps are decoded in pieces of this length.
+const TEST_PIECE: usize = 4096;
+/// How far the log of a source's weight is expected to move. Nothing is known of a user's.
+const BUILT_IN_SPREAD: f64 = 0.5;
+const CUSTOM_SPREAD: f64 = 1.5;
 /// The cost that shuts a subtask without labels out.
 const SHUT_OUT: f32 = 10.0;
-/// On parts of a recording that they have learned from, ζ and π look better than they are. They must then beat the
-/// sources by this loss to take the lead. Where EM started from guesses, it is the sources that must, since they
-/// know only the few labels.
-const HANDICAP: f64 = 4.0;
+/// By how many standard errors ζ and π must beat the sources to take the lead. It is the second on parts of a
+/// recording that they have learned from, where they look better than they are.
+const MARGINS: [f64; 2] = [1.0, 2.0];
 
 impl Fit {
     /// A sample of each fold's held-out labels, read with these networks.
@@ -34,9 +37,9 @@ impl Fit {
         networks: &[Convolutions],
         view: View,
     ) -> Result<Vec<HeldOut>> {
-        let steps = (TUNING_SIZE.0 / role.model.layout().subtasks()).min(TUNING_SIZE.1);
-        let of_fold =
-            |fold: usize| self.read(role, fold, networks, &self.tested(role, fold, steps, in_pieces), view);
+        let of_fold = |fold: usize| {
+            self.read(role, fold, networks, &self.tested(role, fold, TUNING_STEPS, in_pieces), view)
+        };
         in_order((0..self.folds.each.len()).into_par_iter().map(of_fold))
     }
 
@@ -49,7 +52,7 @@ impl Fit {
     ) -> Vec<Stretch> {
         let mut pieces = cut(&self.folds.each[fold].tested);
         pieces.retain(|piece| role.corpus.has_label(piece));
-        thinned(&pieces, steps)
+        thinned(&pieces, steps * MANY_SUBTASKS / role.model.layout().subtasks().max(MANY_SUBTASKS))
     }
 
     fn read(
@@ -64,12 +67,13 @@ impl Fit {
         HeldOut::new(&*self.search.runs[fold].model, decoder, &role.corpus, stretches, view)
     }
 
-    /// One with ζ and π in the lead, and one with the sources if there are any.
+    /// One with the sources in the lead, if there are any, and one with ζ and π. Where EM started from guesses, those
+    /// come first, since the sources know only the few labels.
     fn priors(&self) -> Vec<Prior> {
         let built_in = BUILT_IN_WEIGHTS.iter().filter(|_| self.recognisers.has_built_in());
-        let custom = self.recognisers.custom.iter().map(|_| (BUILT_IN_WEIGHTS[0], SOURCE_SPREADS[1]));
+        let custom = self.recognisers.custom.iter().map(|_| (BUILT_IN_WEIGHTS[0], CUSTOM_SPREAD));
         let (sources, spreads): (Vec<f32>, Vec<f64>) =
-            built_in.map(|&weight| (weight, SOURCE_SPREADS[0])).chain(custom).unzip();
+            built_in.map(|&weight| (weight, BUILT_IN_SPREAD)).chain(custom).unzip();
         let sources_lead = Weights { sources, switches: 1.0, zeta: 0.1, pi: 0.02, unlabelled_cost: SHUT_OUT };
         let policies_lead = Weights {
             switches: 0.1,
@@ -78,15 +82,12 @@ impl Fit {
             unlabelled_cost: SHUT_OUT,
             ..sources_lead.times(0.2)
         };
-        let handicap = match (self.findings.starts_from_guesses, self.folds.whole_recordings) {
-            (true, _) => -HANDICAP,
-            (false, true) => 0.0,
-            (false, false) => HANDICAP,
+        let centres = match (spreads.is_empty(), self.findings.starts_from_guesses) {
+            (true, _) => vec![policies_lead],
+            (false, true) => vec![policies_lead, sources_lead],
+            (false, false) => vec![sources_lead, policies_lead],
         };
-        let centres = [(policies_lead, handicap), (sources_lead, 0.0)].into_iter();
-        let priors =
-            centres.map(|(centre, handicap)| Prior { centre, source_spreads: spreads.clone(), handicap });
-        priors.take(if spreads.is_empty() { 1 } else { 2 }).collect()
+        centres.into_iter().map(|centre| Prior { centre, source_spreads: spreads.clone() }).collect()
     }
 
     pub(super) fn tuned(&self, held_out: &[HeldOut], priors: Option<&[Prior]>) -> Result<Tuned> {
@@ -96,40 +97,46 @@ impl Fit {
                 by_fold: vec![Choice::default(); held_out.len()],
             });
         }
-        let mut tuned = tune(held_out, priors.unwrap_or(&self.priors()))?;
+        let margin = MARGINS[usize::from(!self.folds.whole_recordings)];
+        let mut tuned = tune(held_out, priors.unwrap_or(&self.priors()), margin)?;
         if self.findings.seeks_unlabelled_subtasks {
             tuned.admit_unlabelled(held_out)?;
         }
         Ok(tuned)
     }
 
-    /// Tunes the weights for the folds as they stand, and returns the loss on each held-out segment.
-    pub(super) fn retune(&mut self, role: &Role) -> Result<Vec<f64>> {
+    /// Tunes the weights for the folds as they stand, and notes the loss on each held-out segment.
+    pub(super) fn retune(&mut self, role: &Role) -> Result<()> {
         let held_out = self.held_out(role, &self.recognisers.networks, View::Whole)?;
         self.findings.tuned = self.tuned(&held_out, None)?;
-        Ok(Outcome::of(&held_out, &self.findings.tuned.overall.weights)?.losses())
+        self.findings.losses = Outcome::of(&held_out, &self.findings.tuned.overall.weights)?.losses();
+        Ok(())
     }
 
-    /// Undoes EM if the unlabelled steps made decoding worse, and drops the built-in sources if they add nothing.
-    pub(super) fn check_em(&mut self, role: &Role) -> Result<()> {
-        let before = self.findings.tuned.clone();
-        if are_clearly_worse(&self.retune(role)?, &self.findings.supervised_losses)
-            && role.corpus.has_unlabelled()
-        {
+    /// Undoes the stage that has just ended, if it made decoding worse by so many standard errors, and says if it did.
+    pub(super) fn undo_if_worse(&mut self, role: &Role, errors: f64) -> Result<bool> {
+        let (tuned, losses) = (self.findings.tuned.clone(), self.findings.losses.clone());
+        self.retune(role)?;
+        let is_worse = are_worse(&self.findings.losses, &losses, errors);
+        if is_worse {
             self.search
                 .runs
                 .iter_mut()
-                .zip(&self.supervised)
+                .zip(&self.fallback)
                 .for_each(|(run, weights)| run.set_weights(&**weights));
-            (self.findings.tuned, self.findings.em_hurts) = (before, true);
+            (self.findings.tuned, self.findings.losses) = (tuned, losses);
         }
+        Ok(is_worse)
+    }
+
+    /// Drops the networks and the Gaussians if they add nothing, which makes decoding faster.
+    pub(super) fn spare_built_in(&mut self, role: &Role) -> Result<()> {
         if self.recognisers.has_built_in()
-            && self.findings.tuned.overall.weights.policies_lead()
+            && self.findings.policies_lead()
             && !self.needs_built_in(role, View::Whole)?
             && !self.needs_built_in(role, View::Past)?
         {
             self.recognisers.drop_built_in();
-            self.search.runs.iter_mut().for_each(|run| run.forget_evidence());
             self.retune(role)?;
         }
         Ok(())
@@ -140,9 +147,10 @@ impl Fit {
             (self.held_out(role, &self.recognisers.networks, view)?, &self.findings.tuned.overall.weights);
         let mut without = with.clone();
         without.sources[..BUILT_IN_WEIGHTS.len()].fill(0.0);
-        Ok(are_clearly_worse(
+        Ok(are_worse(
             &Outcome::of(&held_out, &without)?.losses(),
             &Outcome::of(&held_out, with)?.losses(),
+            1.0,
         ))
     }
 
@@ -176,11 +184,10 @@ impl Fit {
         role: &Role,
         candidates: &[(Vec<Convolutions>, Tuned)],
     ) -> Result<crate::model::Validation> {
-        let steps = (TEST_SIZE.0 / role.model.layout().subtasks()).min(TEST_SIZE.1);
         let of_fold = |fold: usize| {
             let (networks, tuned) = &candidates[least(candidates, |tuned| &tuned.by_fold[fold])];
-            let tested = self.tested(role, fold, steps, |all| {
-                all.iter().flat_map(|one| one.pieces(TEST_SIZE.2)).collect()
+            let tested = self.tested(role, fold, TEST_STEPS, |all| {
+                all.iter().flat_map(|one| one.pieces(TEST_PIECE)).collect()
             });
             self.read(role, fold, networks, &tested, View::Whole)?.outcome(&tuned.by_fold[fold].weights)
         };

@@ -34,23 +34,19 @@ impl Fit {
         }
 
         archive.value("findings", &mut self.findings)?;
-        if matches!(self.stage, Stage::Polish { .. }) {
+        if matches!(self.stage, Stage::Finish(_)) {
             self.search.truncate(1);
             return self.search.archive(archive);
         }
-        let mut has_head_start = self.head_start.is_some();
-        archive.value("has_head_start", &mut has_head_start)?;
-        self.head_start =
-            has_head_start.then(|| self.head_start.take().unwrap_or_else(|| role.model.clone()));
-        for (number, model) in self.supervised.iter_mut().chain(&mut self.head_start).enumerate() {
-            archive_model(&format!("spare{number}"), &mut **model, archive)?;
+        for (fold, model) in self.fallback.iter_mut().enumerate() {
+            archive_model(&format!("fallback{fold}"), &mut **model, archive)?;
         }
         self.recognisers.archive(role, archive)?;
         self.search.archive(archive)
     }
 
     /// Takes up a checkpoint of an earlier release. A fit that had finished stays as it is. One that was under way
-    /// had no model for each fold, so it is cross-validated afresh, with its weights as a head start.
+    /// goes on from its weights, unless labels are held out. The weights may know those, so it then starts again.
     fn migrate(&mut self, role: &mut Role, archive: &mut Archive) -> Result<()> {
         let (mut state, is_first) = (serde_json::Value::Null, archive.version() == 1);
         archive.value(if is_first { "course" } else { "state" }, &mut state)?;
@@ -69,8 +65,8 @@ impl Fit {
         }
         if is_done {
             self.stage = Stage::Done;
-        } else if state["stage"] != "Warm" && state["stage"] != "Recognise" {
-            self.head_start = Some(role.model.clone());
+        } else if !self.folds.has_labels() && state["stage"] != "Warm" && state["stage"] != "Recognise" {
+            self.go_on_from(&*role.model);
         }
         Ok(())
     }

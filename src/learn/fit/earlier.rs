@@ -1,5 +1,7 @@
 //! What a role takes from the model that a run starts from: members, scaling, names, guesses and weights.
 
+use std::collections::BTreeSet;
+
 use crate::demos::Demonstrations;
 use crate::error::Result;
 use crate::inference::Corpus;
@@ -9,9 +11,7 @@ use crate::learn::folds::Folds;
 use crate::learn::grouping::Grouping;
 use crate::learn::parts::roles::{Membership, Role};
 use crate::learn::starts::{Guesses, Proposal};
-use crate::model::{
-    AgentModel, Decoder, Layout, RoleInfo, RoleModel, SubtaskNames, Team, copy_weights, have_like_weights,
-};
+use crate::model::{AgentModel, Decoder, Layout, RoleInfo, RoleModel, SubtaskNames, Team, have_like_weights};
 
 /// The earlier model of a role's first member.
 #[derive(Clone)]
@@ -46,10 +46,15 @@ pub(super) fn roles(
         let as_it_was = Membership { info: info.clone(), layout: layout.clone(), flags };
 
         let (count, names) = subtasks(layout, &info.members, plan, grouping)?;
-        let lost = (0..layout.subtasks()).filter(|&subtask| layout.names().was_renamed(subtask));
-        let lost = lost.map(|subtask| layout.subtask_name(subtask)).filter(|name| names.find(name).is_none());
-        warnings.extend(crate::text::listed(lost).map(|lost| {
-            format!("the earlier model's subtask {lost} is not carried over, since the run has other subtasks, and no label for it")
+        let earlier_names =
+            info.members.iter().flat_map(|&agent| cast.agent(positions[agent]).layout().names().current());
+        let lost: BTreeSet<&String> = earlier_names
+            .filter(|name| name.parse::<usize>().is_err() && names.find(name).is_none())
+            .collect();
+        warnings.extend(crate::text::listed(lost.into_iter()).map(|lost| {
+            format!(
+                "the earlier model's subtask {lost} is not carried over, since this run has other subtasks"
+            )
         }));
         let mut membership = grouping.membership(info, layout.muted(), (count, names))?;
         let may_lend = membership.info.members.iter().all(|&agent| is_mate(agent))
@@ -105,7 +110,10 @@ fn subtasks(
     let has_room = [earlier.subtasks(), distinct.clone().count()].contains(&count)
         || !is_fixed && count < earlier.subtasks();
     if has_room && names.iter().all(|name| earlier.subtask_named(name).is_some()) {
-        return Ok((earlier.subtasks(), old.clone()));
+        // Labels that skip a number have names, which a model that is only numbered would match by position.
+        let needs_names = !names.is_empty() && old.current().is_empty();
+        let kept = if needs_names { old.renamed(earlier.subtasks(), |number| number) } else { old.clone() };
+        return Ok((earlier.subtasks(), kept));
     }
     let named =
         distinct.filter(|&subtask| numbers > 0 && old.was_renamed(subtask)).map(|subtask| old.name(subtask));
@@ -128,17 +136,17 @@ impl Earlier {
     }
 
     fn has_subtasks_of(&self, layout: &Layout) -> bool {
-        (self.subtasks(), self.model.layout().names()) == (layout.subtasks(), layout.names())
+        let is_same =
+            |subtask: usize| self.model.layout().subtask_name(subtask) == layout.subtask_name(subtask);
+        self.subtasks() == layout.subtasks() && (0..self.subtasks()).all(is_same)
     }
 
-    /// A copy of the model with the earlier weights, if they fit it.
-    pub fn weights_for(&self, model: &dyn AgentModel) -> Option<Box<dyn AgentModel>> {
+    /// The earlier weights, if they fit this model.
+    pub fn weights_for(&self, model: &dyn AgentModel) -> Option<&dyn AgentModel> {
         let fits = self.has_subtasks_of(model.layout())
             && self.model.layout().encodes_as(model.layout())
             && have_like_weights(&self.model, model);
-        let mut copy = fits.then(|| model.clone_model())?;
-        copy_weights(&self.model, &mut *copy);
-        Some(copy)
+        fits.then_some(&self.model as &dyn AgentModel)
     }
 
     /// The earlier decoder, if it can serve this model.

@@ -147,8 +147,8 @@ impl FromIterator<Outcome> for Outcome {
     }
 }
 
-/// Whether the losses on the same segments have risen, by more than chance and by enough to matter.
-pub(super) fn are_clearly_worse(losses: &[f64], before: &[f64]) -> bool {
+/// Whether the losses on the same segments have risen, by so many standard errors and by enough to matter.
+pub(super) fn are_worse(losses: &[f64], before: &[f64], errors: f64) -> bool {
     let changes: Vec<f64> = losses.iter().zip(before).map(|(now, before)| now - before).collect();
-    crate::numeric::z_score(&changes) > 2.0 && changes.iter().sum::<f64>() > 0.02 * changes.len() as f64
+    crate::numeric::z_score(&changes) > errors && changes.iter().sum::<f64>() > 0.02 * changes.len() as f64
 }

@@ -5,6 +5,7 @@
 
 mod checking;
 mod checkpoint;
+mod countdown;
 mod earlier;
 mod held_out;
 mod setup;
@@ -12,6 +13,7 @@ mod starting;
 mod tuning;
 mod validation;
 
+use countdown::Countdown;
 use earlier::Earlier;
 pub(super) use earlier::inherited_roles;
 use rayon::prelude::*;
@@ -20,7 +22,7 @@ pub(crate) use setup::{FitState, Setup, round};
 use tuning::Tuned;
 
 use super::HbcSettings;
-use super::em::{Em, Search, Training, labelled_steps};
+use super::em::{Em, Search, Training};
 use super::folds::Folds;
 use super::parts::roles::Role;
 use super::recognition::{Lesson, Pace, Recognisers};
@@ -36,20 +38,22 @@ pub(crate) const LABELLED_WEIGHT: f64 = 3.0;
 const IGNORED: f64 = 1e-6;
 /// A run from an earlier model is one round among several, so it saves time by testing only so many of the folds.
 const QUICK_FOLDS: usize = 2;
-/// A final model that starts from an earlier one gets this share of the updates.
-const HEAD_START: f32 = 0.2;
+/// Where the folds were polished, the final model takes this share of EM's updates to learn the held-out steps too.
+const FINISHING: f32 = 0.5;
+/// By how many standard errors a stage must hurt the held-out labels to be undone. EM is given more room, since π
+/// has much to learn from unlabelled steps.
+const EM_DOUBT: f64 = 2.0;
+const POLISH_DOUBT: f64 = 1.0;
 
 pub(crate) struct Fit {
     folds: Folds,
     /// Each fold's ζ and π. The first goes on to be the final model.
     search: Search,
-    /// Each fold's ζ and π as they were before EM.
-    supervised: Vec<Box<dyn AgentModel>>,
+    /// Each fold's ζ and π before the stage that is under way.
+    fallback: Vec<Box<dyn AgentModel>>,
     recognisers: Recognisers,
     /// The model that the run starts from, until the folds have their first guesses.
     earlier: Option<Earlier>,
-    /// Its weights, if they fit. Only the final model may take them, since they may know any held-out label.
-    head_start: Option<Box<dyn AgentModel>>,
     stage: Stage,
     findings: Findings,
 }
@@ -62,35 +66,50 @@ enum Stage {
     WarmUp,
     /// EM on each fold, until the held-out likelihood stops gaining.
     Search,
+    /// Where ζ and π lead: more EM on each fold, with a falling rate.
+    Polish(Countdown),
     /// Each fold's network also learns from that fold's decoding of the unlabelled steps.
     SelfTrain,
     /// The networks learn from all labels.
     Refine,
-    /// EM on all steps, with a falling rate.
-    Polish {
-        left: usize,
-        total: usize,
-    },
+    /// The first fold's ζ and π learn from all steps, with a falling rate.
+    Finish(Countdown),
     Done,
 }
 
 /// What the stages so far have found, for the later ones.
 #[derive(Default, Serialize, Deserialize)]
 struct Findings {
+    /// Whether ζ and π go on from earlier weights, and so need no warm-up.
+    goes_on: bool,
     starts_from_guesses: bool,
     /// Whether some subtasks have no labels, and may be hiding between them.
     seeks_unlabelled_subtasks: bool,
-    /// The updates that helped in the warm-up, and up to the best round of EM.
-    warm_updates: usize,
+    /// The updates up to the best round of EM.
     best_updates: usize,
     tuned: Tuned,
-    /// The loss on each segment of held-out labels, before EM.
-    supervised_losses: Vec<f64>,
+    /// The loss on each segment of held-out labels, under those weights.
+    losses: Vec<f64>,
     em_hurts: bool,
+    was_polish_tried: bool,
     self_training_helps: bool,
     /// The final decoder's, for each view.
     weights: [Weights; 2],
     validation: Option<Validation>,
+}
+
+impl Findings {
+    fn policies_lead(&self) -> bool {
+        self.tuned.overall.weights.policies_lead()
+    }
+
+    /// The updates of a stage that takes this share of those that helped in EM.
+    fn countdown(&self, share: f32, settings: &HbcSettings) -> Option<Countdown> {
+        // So few labels alone would make ζ and π forget what the guesses taught.
+        let has_little_to_learn_from = self.em_hurts && self.starts_from_guesses;
+        Countdown::new((self.best_updates.min(settings.max_updates) as f32 * share) as usize)
+            .filter(|_| !has_little_to_learn_from)
+    }
 }
 
 impl Fit {
@@ -108,9 +127,8 @@ impl Fit {
         let runs = rngs.map(|rng| Em::new(role.model.clone(), &role.corpus, settings, rng)).collect();
         Self {
             search: Search::new(runs),
-            supervised: vec![role.model.clone(); folds.each.len()],
+            fallback: vec![role.model.clone(); folds.each.len()],
             recognisers: Recognisers::new(role, &folds, evidence, settings),
-            head_start: earlier.as_ref().and_then(|earlier| earlier.weights_for(&*role.model)),
             earlier,
             folds,
             stage: Stage::Recognise,
@@ -126,10 +144,11 @@ impl Fit {
     fn progress(&self) -> f64 {
         match self.stage {
             Stage::Recognise => 0.0,
-            Stage::WarmUp | Stage::Search => 0.6 - 0.4 * 300.0 / (self.search.updates() + 300) as f64,
-            Stage::SelfTrain => 0.6,
-            Stage::Refine => 0.75,
-            Stage::Polish { left, total } => 0.99 - 0.19 * left as f64 / total as f64,
+            Stage::WarmUp | Stage::Search => 0.5 - 0.3 * 300.0 / (self.search.updates() + 300) as f64,
+            Stage::Polish(countdown) => 0.7 - 0.2 * countdown.share_left(),
+            Stage::SelfTrain => 0.7,
+            Stage::Refine => 0.8,
+            Stage::Finish(countdown) => 0.99 - 0.14 * countdown.share_left(),
             Stage::Done => 1.0,
         }
     }
@@ -141,9 +160,10 @@ impl Fit {
             Stage::Recognise => self.recognise(role, settings)?,
             Stage::WarmUp => self.warm_up(role, settings)?,
             Stage::Search => self.search(role, settings)?,
+            Stage::Polish(countdown) => self.polish(role, countdown, settings)?,
             Stage::SelfTrain => self.self_train(role, settings)?,
             Stage::Refine => self.refine(role, settings)?,
-            Stage::Polish { left, total } => self.polish(role, left, total, settings)?,
+            Stage::Finish(countdown) => self.finish(role, countdown, settings)?,
             Stage::Done => return Ok(0),
         };
         self.publish(role);
@@ -167,17 +187,43 @@ impl Fit {
         };
         self.findings.best_updates = updates;
         if !self.folds.has_labels() {
-            return self.start_final_model(role, settings);
+            return Ok(self.start_final_model(settings));
         }
-        let policies_led = self.findings.tuned.overall.weights.policies_lead();
-        self.check_em(role)?;
-        // The final model will learn under the new weights, so the folds that stand for it must do so too.
-        if !policies_led
-            && self.findings.tuned.overall.weights.policies_lead()
-            && role.corpus.has_unlabelled()
-        {
-            return Ok(Stage::Search);
+        self.findings.em_hurts = self.undo_if_worse(role, EM_DOUBT)? && role.corpus.has_unlabelled();
+        match self.findings.countdown(settings.polish, settings).filter(|_| self.findings.policies_lead()) {
+            Some(countdown) => {
+                self.start_polish(role);
+                Ok(Stage::Polish(countdown))
+            }
+            None => self.after_policies(role),
         }
+    }
+
+    /// EM keeps the mistakes that it starts with. So it goes back to the labels, now that the weights are known.
+    fn start_polish(&mut self, role: &Role) {
+        let (corpus, searched) =
+            (&role.corpus, self.search.runs.iter().map(|run| run.model.clone()).collect());
+        let supervised = std::mem::replace(&mut self.fallback, searched);
+        self.findings.was_polish_tried = true;
+        if corpus.has_unlabelled() {
+            self.search.runs.iter_mut().zip(supervised).for_each(|(run, weights)| run.set_weights(&*weights));
+        }
+    }
+
+    fn polish(&mut self, role: &Role, countdown: Countdown, settings: &HbcSettings) -> Result<Stage> {
+        let decoders = self.fold_decoders(role);
+        let training = fold_training(role, &self.folds, &decoders, &self.findings);
+        if let Some(left) = countdown.round(&mut self.search.runs, &training, settings)? {
+            return Ok(Stage::Polish(left));
+        }
+        self.undo_if_worse(role, POLISH_DOUBT)?;
+        self.after_policies(role)
+    }
+
+    /// What comes once the folds' ζ and π are final.
+    fn after_policies(&mut self, role: &Role) -> Result<Stage> {
+        self.spare_built_in(role)?;
+        self.search.runs.iter_mut().for_each(Em::forget_evidence);
         if self.recognisers.has_built_in() && role.corpus.has_unlabelled() {
             return Ok(Stage::SelfTrain);
         }
@@ -200,7 +246,7 @@ impl Fit {
         };
         self.recognisers.networks = networks;
         role.decoder = self.recognisers.of_all(role, &self.folds, self.findings.weights.clone())?;
-        self.start_final_model(role, settings)
+        Ok(self.start_final_model(settings))
     }
 
     /// One round for the networks, which it returns once they are trained.
@@ -231,43 +277,18 @@ impl Fit {
     }
 
     /// Sets the first fold's ζ and π on their way to be the final ones.
-    fn start_final_model(&mut self, role: &Role, settings: &HbcSettings) -> Result<Stage> {
-        let (corpus, mut share) = (&role.corpus, settings.polish);
-        let score = |model: &dyn AgentModel| {
-            Search::held_out_scores(model, corpus, &self.folds.each[0], 1)
-                .map(|scores| scores.iter().sum::<f64>())
-        };
-        let head_start = match self.head_start.take() {
-            Some(weights) if score(&*weights)? > score(&*self.search.runs[0].model)? => Some(weights),
-            _ => None,
-        };
+    fn start_final_model(&mut self, settings: &HbcSettings) -> Stage {
         self.search.truncate(1);
-        let (em, supervised) = (&mut self.search.runs[0], std::mem::take(&mut self.supervised));
-        em.forget_evidence();
-        if let Some(weights) = head_start {
-            em.set_weights(&*weights);
-            share *= HEAD_START;
-        } else if share > 0.0
-            && self.folds.has_labels()
-            && corpus.has_unlabelled()
-            && role.decoder.policies_lead()
-        {
-            // EM keeps the mistakes that it starts with. So it goes back to the labels, with the held-out ones too.
-            em.set_weights(&*supervised[0]);
-            let steps = labelled_steps(corpus, em.model.layout(), &self.folds.all, |entry| {
-                corpus.entries[entry].label()
-            });
-            em.supervise(corpus, &steps, self.findings.warm_updates);
-        }
-        let total = (self.findings.best_updates.min(settings.max_updates) as f32 * share) as usize;
-        Ok(if total == 0 { Stage::Done } else { Stage::Polish { left: total, total } })
+        self.search.runs[0].forget_evidence();
+        self.fallback.clear();
+        let share =
+            if self.findings.was_polish_tried { FINISHING.min(settings.polish) } else { settings.polish };
+        self.findings.countdown(share, settings).map_or(Stage::Done, Stage::Finish)
     }
 
-    fn polish(&mut self, role: &Role, left: usize, total: usize, settings: &HbcSettings) -> Result<Stage> {
-        let (em, updates) = (&mut self.search.runs[0], left.min(settings.round_updates));
-        em.anneal((left as f32 - updates as f32 / 2.0) / total as f32, settings);
-        em.round(&training(role, &self.folds.all, &role.decoder, &self.findings), updates)?;
-        Ok(if updates == left { Stage::Done } else { Stage::Polish { left: left - updates, total } })
+    fn finish(&mut self, role: &Role, countdown: Countdown, settings: &HbcSettings) -> Result<Stage> {
+        let training = [training(role, &self.folds.all, &role.decoder, &self.findings)];
+        Ok(countdown.round(&mut self.search.runs, &training, settings)?.map_or(Stage::Done, Stage::Finish))
     }
 
     /// What each fold decodes with in EM.
@@ -282,7 +303,7 @@ impl Fit {
     /// Makes the first fold's model the role's, so that a run which stops early still has one.
     fn publish(&mut self, role: &mut Role) {
         copy_weights(&*self.search.runs[0].model, &mut *role.model);
-        if matches!(self.stage, Stage::Search | Stage::SelfTrain | Stage::Refine) {
+        if matches!(self.stage, Stage::Search | Stage::Polish(_) | Stage::SelfTrain | Stage::Refine) {
             role.decoder = self.fold_decoders(role).swap_remove(0);
         }
         for run in self.search.runs.iter_mut().rev() {
@@ -300,7 +321,7 @@ impl Fit {
     /// Runs EM on the first fold alone, afresh, and returns each held-out stretch's part of its log-likelihood a
     /// step. The settings must have no recogniser.
     pub fn held_out_scores(mut self, role: &mut Role, settings: &HbcSettings) -> Result<Vec<f64>> {
-        (self.earlier, self.head_start) = (None, None);
+        self.earlier = None;
         self.folds.each.truncate(1);
         self.search.truncate(1);
         self.warm_up(role, settings)?;

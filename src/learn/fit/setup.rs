@@ -182,7 +182,7 @@ fn unused_settings(model: &dyn AgentModel, settings: &HbcSettings) -> Vec<String
 /// What a role cannot use without held-out labels.
 fn unused_inputs(fit: &Fit, evidence: &[Box<dyn Evidence>]) -> impl Iterator<Item = String> {
     let labels = (!fit.folds.labelled.is_empty()).then(|| {
-        "the labels are too few to check the decoding, which takes two subtasks and two moments. Label more".to_owned()
+        "the labels cannot check the decoding, since they show only one subtask or only one step".to_owned()
     });
     let sources = evidence.iter().map(|source| {
         format!("the evidence `{}` is not used, since no held-out labels can weigh it", source.name())

@@ -8,6 +8,7 @@ use crate::learn::HbcSettings;
 use crate::learn::em::labelled_steps;
 use crate::learn::parts::roles::Role;
 use crate::learn::starts::{self, Discovery, Guesses, Proposal};
+use crate::model::AgentModel;
 
 impl Fit {
     pub(super) fn warm_up(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<Stage> {
@@ -17,10 +18,12 @@ impl Fit {
             if let Some(decoder) = earlier.as_ref().and_then(|earlier| earlier.decoder_for(&*role.model)) {
                 role.decoder = decoder;
             }
-            if let Some(weights) = self.head_start.take() {
-                self.search.runs[0].set_weights(&*weights);
-                return Ok(Stage::Search);
+            if let Some(weights) = earlier.as_ref().and_then(|earlier| earlier.weights_for(&*role.model)) {
+                self.go_on_from(weights);
             }
+        }
+        if self.findings.goes_on {
+            return Ok(Stage::Search);
         }
 
         let (proposals, count) =
@@ -31,10 +34,15 @@ impl Fit {
         self.supervise(role, &guesses.collect::<Vec<_>>(), settings)?;
         if self.folds.has_labels() {
             self.seek_unlabelled_subtasks(role, earlier.as_ref(), settings)?;
-            self.findings.supervised_losses = self.retune(role)?;
+            self.retune(role)?;
         }
-        self.supervised = self.search.runs.iter().map(|run| run.model.clone()).collect();
+        self.fallback = self.search.runs.iter().map(|run| run.model.clone()).collect();
         Ok(Stage::Search)
+    }
+
+    pub(super) fn go_on_from(&mut self, weights: &dyn AgentModel) {
+        self.search.runs[0].set_weights(weights);
+        self.findings.goes_on = true;
     }
 
     /// Where the labels are scarce: what an earlier model decodes, or else what restarts of EM find.
@@ -70,9 +78,7 @@ impl Fit {
             let subtask = |entry: usize| corpus.entries[entry].label().or(guesses.get(&entry).copied());
             labelled_steps(corpus, role.model.layout(), &fold.training, subtask)
         });
-        self.findings.warm_updates =
-            self.search.warm_up(corpus, &self.folds.each, &steps.collect::<Vec<_>>(), settings)?;
-        Ok(())
+        self.search.warm_up(corpus, &self.folds.each, &steps.collect::<Vec<_>>(), settings)
     }
 
     /// Gives the subtasks that have no labels a start. Those that an earlier model knew keep their meaning. Where

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::held_out::{HeldOut, Outcome};
 use crate::error::{Result, in_order};
 use crate::model::{View, Weights};
-use crate::numeric::paired_error;
+use crate::numeric::{argmax, paired_error};
 
 /// How far the log of a weight is expected to move: that of the switches, of ζ, of π, and of all together.
 const SPREADS: [f64; 4] = [0.4, 0.7, 0.7, 1.0];
@@ -24,8 +24,6 @@ pub(super) struct Prior {
     pub centre: Weights,
     /// How far the log of each source's weight is expected to move.
     pub source_spreads: Vec<f64>,
-    /// A loss that it starts with, against other priors.
-    pub handicap: f64,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -47,16 +45,30 @@ pub(super) struct Tuned {
 struct Trial {
     weights: Weights,
     prior_loss: f64,
-    /// For each fold, the loss, and the variance of its difference from that of the prior's centre.
-    folds: Vec<[f64; 2]>,
+    folds: Vec<FoldLoss>,
+}
+
+struct FoldLoss {
+    segments: Vec<f64>,
+    fragmentation: f64,
 }
 
 impl Trial {
-    /// It is raised by a standard error, so that the search does not leave the centre for a gain by chance.
+    fn counted(&self, without: Option<usize>) -> impl Iterator<Item = &FoldLoss> {
+        self.folds.iter().enumerate().filter(move |(fold, _)| Some(*fold) != without).map(|(_, loss)| loss)
+    }
+
     fn loss(&self, without: Option<usize>) -> f64 {
-        let counted = self.folds.iter().enumerate().filter(|(fold, _)| Some(*fold) != without);
-        let [loss, variance] = counted.fold([0.0; 2], |sums, (_, own)| [sums[0] + own[0], sums[1] + own[1]]);
-        self.prior_loss + loss + variance.sqrt()
+        let of_fold = |fold: &FoldLoss| fold.segments.iter().sum::<f64>() + fold.fragmentation;
+        self.prior_loss + self.counted(without).map(of_fold).sum::<f64>()
+    }
+
+    /// Its loss, raised by so many standard errors of its difference from a rival's. A gain by chance then loses.
+    fn doubted_loss(&self, rival: &Self, errors: f64, without: Option<usize>) -> f64 {
+        let pairs = self.counted(without).zip(rival.counted(without));
+        let variance: f64 =
+            pairs.map(|(own, rival)| paired_error(&own.segments, &rival.segments).powi(2)).sum();
+        self.loss(without) + errors * variance.sqrt()
     }
 }
 
@@ -64,8 +76,7 @@ impl Trial {
 struct Descent<'a> {
     prior: &'a Prior,
     folds: &'a [HeldOut],
-    /// For each fold, the loss on each segment at the prior's centre.
-    centre_losses: Vec<Vec<f64>>,
+    /// The first is the prior's centre.
     trials: Vec<Trial>,
     logs: Vec<f64>,
     loss: f64,
@@ -73,10 +84,8 @@ struct Descent<'a> {
 
 impl<'a> Descent<'a> {
     fn new(prior: &'a Prior, folds: &'a [HeldOut]) -> Result<Self> {
-        let centre_losses = in_order(folds.par_iter().map(|fold| Ok(fold.outcome(&prior.centre)?.losses())))?;
         let logs = vec![0.0; prior.source_spreads.len() + SPREADS.len()];
-        let mut descent =
-            Self { prior, folds, centre_losses, trials: Vec::new(), logs: logs.clone(), loss: 0.0 };
+        let mut descent = Self { prior, folds, trials: Vec::new(), logs: logs.clone(), loss: 0.0 };
         descent.loss = descent.try_out(&logs)?;
         Ok(descent)
     }
@@ -106,17 +115,23 @@ impl<'a> Descent<'a> {
 
     fn try_out(&mut self, logs: &[f64]) -> Result<f64> {
         let weights = self.prior.weights(logs);
-        let of_fold = |(fold, centre_losses): (&HeldOut, &Vec<f64>)| {
+        let of_fold = |fold: &HeldOut| {
             let outcome = fold.outcome(&weights)?;
-            let (losses, fragmentation) =
-                (outcome.losses(), if fold.view == View::Whole { outcome.fragmentation() } else { 0.0 });
-            Ok([losses.iter().sum::<f64>() + fragmentation, paired_error(&losses, centre_losses).powi(2)])
+            let fragmentation = if fold.view == View::Whole { outcome.fragmentation() } else { 0.0 };
+            Ok(FoldLoss { segments: outcome.losses(), fragmentation })
         };
-        let folds = in_order(self.folds.par_iter().zip(&self.centre_losses).map(of_fold))?;
-        let trial = Trial { folds, weights, prior_loss: self.prior.loss(logs) };
-        let loss = trial.loss(None);
-        self.trials.push(trial);
-        Ok(loss)
+        let folds = in_order(self.folds.par_iter().map(of_fold))?;
+        self.trials.push(Trial { folds, weights, prior_loss: self.prior.loss(logs) });
+        Ok(self.rating(&self.trials[self.trials.len() - 1], None))
+    }
+
+    fn rating(&self, trial: &Trial, without: Option<usize>) -> f64 {
+        trial.doubted_loss(&self.trials[0], 1.0, without)
+    }
+
+    fn best(&self, without: Option<usize>) -> &Trial {
+        let ratings: Vec<f64> = self.trials.iter().map(|trial| -self.rating(trial, without)).collect();
+        &self.trials[argmax(&ratings)]
     }
 }
 
@@ -140,25 +155,28 @@ impl Prior {
 
     fn loss(&self, logs: &[f64]) -> f64 {
         let spreads = self.source_spreads.iter().chain(&SPREADS);
-        self.handicap
-            + logs.iter().zip(spreads).map(|(log, spread)| 0.5 * (log / spread).powi(2)).sum::<f64>()
+        logs.iter().zip(spreads).map(|(log, spread)| 0.5 * (log / spread).powi(2)).sum::<f64>()
     }
 }
 
-/// Searches every weight in long strides under each prior, and then in short ones under the prior that leads.
-pub(super) fn tune(folds: &[HeldOut], priors: &[Prior]) -> Result<Tuned> {
+/// Searches every weight in long strides under each prior, and then in short ones under the prior that leads. The
+/// first prior leads, unless a second beats it by `margin` standard errors.
+pub(super) fn tune(folds: &[HeldOut], priors: &[Prior], margin: f64) -> Result<Tuned> {
     let mut descents: Vec<Descent<'_>> =
         priors.iter().map(|prior| Descent::new(prior, folds)).collect::<Result<_>>()?;
     descents.iter_mut().for_each(|descent| descent.sweep(STRIDES[0]));
-    if let Some(best) = descents.iter_mut().min_by(|left, right| left.loss.total_cmp(&right.loss)) {
-        best.sweep(STRIDES[1]);
-    }
+    let leader = |descents: &[Descent<'_>], without: Option<usize>| {
+        let first = descents[0].best(without);
+        let wins = |second: &Descent<'_>| {
+            second.best(without).doubted_loss(first, margin, without) < first.loss(without)
+        };
+        usize::from(descents.get(1).is_some_and(wins))
+    };
+    let leading = leader(&descents, None);
+    descents[leading].sweep(STRIDES[1]);
     let choice = |without: Option<usize>| {
-        let choices = descents
-            .iter()
-            .flat_map(|descent| &descent.trials)
-            .map(|trial| Choice { weights: trial.weights.clone(), loss: trial.loss(without) });
-        choices.min_by(|left, right| left.loss.total_cmp(&right.loss)).unwrap_or_default()
+        let best = descents[leader(&descents, without)].best(without);
+        Choice { weights: best.weights.clone(), loss: best.loss(without) }
     };
     Ok(Tuned { overall: choice(None), by_fold: (0..folds.len()).map(|fold| choice(Some(fold))).collect() })
 }
@@ -224,13 +242,13 @@ mod tests {
 
     fn prior() -> [Prior; 1] {
         let centre = Weights { sources: vec![0.5; 2], switches: 1.0, ..Weights::default() };
-        [Prior { centre, source_spreads: vec![1.5; 2], handicap: 0.0 }]
+        [Prior { centre, source_spreads: vec![1.5; 2] }]
     }
 
     #[test]
     fn the_source_that_knows_the_labels_outweighs_the_one_that_is_noise() {
         let folds = [0, 1, 2].map(|seed| fold([0.0, 1.0], seed));
-        let weights = tune(&folds, &prior()).unwrap().overall.weights;
+        let weights = tune(&folds, &prior(), 1.0).unwrap().overall.weights;
         assert!(weights.sources[1] > 4.0 * weights.sources[0], "{weights:?}");
 
         let outcome = Outcome::of(&folds, &calibrated(&folds, &weights.times(4.0)).unwrap()).unwrap();
@@ -239,7 +257,7 @@ mod tests {
 
     #[test]
     fn a_folds_own_labels_do_not_choose_its_weights() {
-        let tuned = tune(&[fold([0.0, 1.5], 0), fold([0.7, 0.0], 1)], &prior()).unwrap();
+        let tuned = tune(&[fold([0.0, 1.5], 0), fold([0.7, 0.0], 1)], &prior(), 1.0).unwrap();
         let ratio = |choice: &Choice| choice.weights.sources[1] / choice.weights.sources[0];
         assert!(ratio(&tuned.by_fold[0]) < 1.0 && ratio(&tuned.by_fold[1]) > 1.0);
     }

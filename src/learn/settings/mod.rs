@@ -80,7 +80,7 @@ settings! {
         validation: f32 = 0.15,
         /// E-steps without a better held-out likelihood before EM stops, counted over all folds.
         patience: usize = 4,
-        /// Updates on all episodes after that, with a falling rate, as a share of those before.
+        /// Further updates after that, with a falling rate, as a share of those before.
         polish: f32 = 1.5,
         /// How many first guesses are tried when there are no labels.
         restarts: usize = 8,

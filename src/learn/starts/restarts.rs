@@ -46,9 +46,9 @@ pub(crate) fn quick(settings: &HbcSettings) -> HbcSettings {
         hidden: vec![32],
         dropout: 0.0,
         learning_rate: 1e-2,
-        warm_updates: 120,
-        round_updates: 40,
-        max_updates: 400,
+        warm_updates: settings.warm_updates.min(120),
+        round_updates: settings.round_updates.min(40),
+        max_updates: settings.max_updates.min(400),
         patience: 3,
         polish: 0.0,
         recogniser: false,
@@ -135,4 +135,26 @@ fn restart(
         subtasks.extend_from_slice(path.subtasks());
     }
     Ok(Finding { score: held_out + score / corpus.entries.len() as f64, residuals, subtasks })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::learn::testing::{agreement_with_actions, labelled_by_action, role_of};
+
+    #[test]
+    fn the_best_restart_finds_the_subtasks_and_no_label_sways_any() {
+        let settings = HbcSettings { restarts: 4, batch: 64, ..HbcSettings::default() };
+        let [blind, labelled] = [false, true].map(|has_labels| {
+            let (layout, corpus) = labelled_by_action(4, |recording, _| has_labels && recording < 2);
+            let (folds, mut role) = (Folds::new(&corpus, 0.15), role_of(layout, corpus));
+            let Discovery::Choices(proposals) = discover(&mut role, &folds, &settings).unwrap() else {
+                panic!()
+            };
+            let best = proposals.iter().max_by(|left, right| left.score.total_cmp(&right.score)).unwrap();
+            assert!(agreement_with_actions(&role.corpus, &best.steps) > 0.95);
+            proposals.into_iter().map(|proposal| proposal.steps).collect::<Vec<_>>()
+        });
+        assert_eq!(blind, labelled);
+    }
 }

@@ -111,3 +111,21 @@ fn persistence(rows: &[f32], width: usize, column: usize) -> Option<f64> {
         mean_and_deviation(values.clone().zip(values.skip(1)).map(|(before, after)| after - before));
     (spread > 1e-6).then(|| -change / spread)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::learn::folds::Folds;
+    use crate::learn::starts::Proposal;
+    use crate::learn::testing::{agreement_with_actions, labelled_by_action, role_of};
+
+    #[test]
+    fn its_states_follow_what_lasts_and_not_what_flickers() {
+        let (layout, corpus) = labelled_by_action(4, |_, _| false);
+        let (folds, mut role) = (Folds::new(&corpus, 0.15), role_of(layout, corpus));
+        role.decoder = cluster(&mut role, &folds.all, 4).unwrap();
+        let decoded =
+            Proposal::decoded_by(&role.whole_model(None), &role.corpus, &role.corpus, &folds).unwrap();
+        assert!(agreement_with_actions(&role.corpus, &decoded.steps) > 0.9);
+    }
+}

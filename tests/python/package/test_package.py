@@ -84,6 +84,17 @@ class Package(unittest.TestCase):
         np.testing.assert_allclose(decoded["p_run"] + decoded["p_stand"], 1, atol=1e-3)
         self.assertEqual(self.team.score(frame)["agent"].tolist(), [7, 8])
 
+    def test_the_accuracy_has_an_interval_and_warns_of_a_single_recording(self) -> None:
+        role = self.team.roles.iloc[0]
+        self.assertTrue(role["low"] < role["accuracy"] <= role["high"] and role["whole_recordings"])
+        frame = matches(1)
+        demos = dtil.load(frame[frame["match"] == frame["match"].iloc[0]], like=self.team)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            team = dtil.train(demos, config=QUICK, progress=False)
+        self.assertRegex("\n".join(str(one.message) for one in caught), r"to \d\.\d\d\).*parts of one recording")
+        self.assertFalse(team.roles["whole_recordings"].any())
+
     def test_suggestions_come_back_as_labels(self) -> None:
         demos = dtil.load(matches(1).drop(columns="gait"), like=self.team)
         stretches = self.team.suggest(demos, count=5, length=10)

@@ -1,0 +1,40 @@
+//! EM with a learning rate that falls to 0.
+
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Result, in_order};
+use crate::learn::HbcSettings;
+use crate::learn::em::{Em, Training};
+
+/// The updates of a stage with a falling rate.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) struct Countdown {
+    left: usize,
+    total: usize,
+}
+
+impl Countdown {
+    pub fn new(total: usize) -> Option<Self> {
+        (total > 0).then_some(Self { left: total, total })
+    }
+
+    /// Takes one round with each run, and returns what is left.
+    pub fn round(
+        self,
+        runs: &mut [Em],
+        training: &[Training<'_>],
+        settings: &HbcSettings,
+    ) -> Result<Option<Self>> {
+        let updates = self.left.min(settings.round_updates);
+        in_order(runs.par_iter_mut().zip(training).map(|(run, training)| {
+            run.anneal((self.left as f32 - updates as f32 / 2.0) / self.total as f32, settings);
+            run.round(training, updates)
+        }))?;
+        Ok((updates < self.left).then(|| Self { left: self.left - updates, ..self }))
+    }
+
+    pub fn share_left(self) -> f64 {
+        self.left as f64 / self.total as f64
+    }
+}
