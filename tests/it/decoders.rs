@@ -139,17 +139,23 @@ fn faulty_or_unusable_evidence_is_named() {
     assert_says(&warnings, &["`digit` is not used"]);
 }
 
-/// The actions say nothing, so ζ and π alone can hardly decode it.
+/// The subtask shows only in how much `y` trembles, which ζ and π cannot see in one step.
 fn watching(episodes: usize, agents: &[&str], seed: u64) -> Demonstrations {
-    let mut rng = rand_pcg::Pcg32::seed_from_u64(seed);
+    let (mut rng, mut y) = (rand_pcg::Pcg32::seed_from_u64(seed), 0.0);
     let table = Table::new(episodes, agents, seed).set("action", |_, _| rng.random_range(0..3).to_string());
-    table.set("y", |_, row| format!("{:.3}", rng.random::<f64>() + 0.5 * f64::from(row[6] == "rest"))).read()
+    let table = table.set("x", |_, _| "0".into()).set("y", |number, row| {
+        let tremor = if row[6] == "rest" { 0.05 } else { 0.5 };
+        let noise = rng.random_range(-1.0..1.0);
+        y = if number.is_multiple_of(STEPS) { 100.0 * noise } else { y + tremor * noise };
+        format!("{y:.3}")
+    });
+    table.set("subtask", |_, row| if row[6] == "rest" { "rest" } else { "work" }.into()).read()
 }
 
 #[test]
 fn a_burn_module_gets_the_recogniser_roles_names_and_a_start_and_keeps_its_type() {
     let (demos, test, device) =
-        (watching(16, &["ann", "bob"], 0), watching(8, &["ann", "bob"], 1), Device::flex());
+        (watching(16, &["ann", "bob"], 0), watching(60, &["ann", "bob"], 1), Device::flex());
     let team = fit(quick().models(layered(&device)), &demos);
     let [module, built_in] = [&team, &learn(&demos)].map(|team| accuracy(team, &test));
     assert!(
@@ -157,7 +163,7 @@ fn a_burn_module_gets_the_recogniser_roles_names_and_a_start_and_keeps_its_type(
         "{module} against {built_in}: {:?}",
         team.findings()
     );
-    assert!(team.agent(1).decoder().unwrap().weights(View::Whole)[0].0 == "networks");
+    assert!(module > 0.8 && least(&team, &test, |score| score.policy_subtask_accuracy) < 0.72);
     assert!(team.agents().all(|model| (model as &dyn Any).is::<ModuleModel>()));
 
     let (blind, model) = (test.clone().labelled_share(0.0).unwrap(), team.agent(1).clone_model());
@@ -175,9 +181,10 @@ fn a_burn_module_gets_the_recogniser_roles_names_and_a_start_and_keeps_its_type(
             && accuracy(&renamed, &watching(8, &["zed"], 2)) > 0.7
     );
     let later = fit(quick().models(layered(&device)).starting_from(renamed), &demos);
+    let found = accuracy(&later, &test);
     assert!(
-        later.subtask_names().contains(&"nap".into())
-            && accuracy(&later, &test) > accuracy(&team, &test) - 0.02
+        later.subtask_names().contains(&"nap".into()) && found > module - 0.02,
+        "{found} against {module}"
     );
 }
 

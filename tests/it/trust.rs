@@ -14,12 +14,15 @@ fn reported(team: &Team) -> Validation {
     team.roles()[0].validation.unwrap()
 }
 
+/// The test set has a sampling error of its own, of about 0.01.
 #[track_caller]
 fn assert_reports_truly(team: &Team, test: &Demonstrations, least: f64) {
     let (validation, real) = (reported(team), accuracy(team, test));
     let [low, high] = validation.interval.unwrap();
     assert!(
-        real > least && (validation.accuracy - real).abs() < 0.04 && (low..high).contains(&real),
+        real > least
+            && (validation.accuracy - real).abs() < 0.04
+            && (low - 0.01..high + 0.01).contains(&real),
         "{real} against {validation}"
     );
 }
@@ -100,7 +103,7 @@ fn two_labels_or_one_give_a_model_and_a_warning() {
         };
         table.clone().set("subtask", |number, _| label(number).into()).read()
     };
-    assert_says(&learn(&labelled(["a", "b"])).findings(), &["warning", "do not trust"]);
+    assert_says(&learn(&labelled(["a", "b"])).findings(), &["warning", "2 steps"]);
     let (team, warnings) =
         warned(Trainer::new(quick().subtasks(2).build(&labelled(["a", ""]), &Device::flex()).unwrap()));
     assert_says(&warnings, &["agent ann", "cannot check"]);

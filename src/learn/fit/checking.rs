@@ -97,7 +97,9 @@ impl Fit {
                 by_fold: vec![Choice::default(); held_out.len()],
             });
         }
-        let margin = MARGINS[usize::from(!self.folds.whole_recordings)];
+        // Only ζ and π can find a subtask without labels, and the held-out labels cannot show that.
+        let is_even = self.findings.seeks_unlabelled_subtasks && !self.findings.starts_from_guesses;
+        let margin = if is_even { 0.0 } else { MARGINS[usize::from(!self.folds.whole_recordings)] };
         let mut tuned = tune(held_out, priors.unwrap_or(&self.priors()), margin)?;
         if self.findings.seeks_unlabelled_subtasks {
             tuned.admit_unlabelled(held_out)?;
