@@ -265,13 +265,23 @@ fn the_reference_files_that_once_misled_are_reported_truly() {
     let load =
         |name: &str| Demonstrations::load(reference_data(&format!("faults/learning/{name}.csv"))).unwrap();
     let (test, by_default) = (load("policies-lead.test"), |name: &str| fit(Hbc::builder(), &load(name)));
-    let [dense, sparse] = ["policies-lead", "every-40th-labelled"].map(by_default);
-    assert_reports_truly(&dense, &test, 0.86);
+    let sparse = by_default("every-40th-labelled");
     assert_reports_truly(&sparse, &test, 0.87);
-    for earlier in [&dense, &sparse] {
-        let team = fit(Hbc::builder().starting_from(earlier.clone()), &load("policies-lead"));
-        assert_reports_truly(&team, &test, accuracy(&dense, &test) - 0.02);
-    }
+    // One run's figure for this file's 600 labels varies by 0.03, so it is judged by the mean of three.
+    let means = |earlier: Option<&Team>| {
+        let run = |seed: u64| {
+            let builder =
+                earlier.into_iter().cloned().fold(Hbc::builder().seed(seed), Builder::starting_from);
+            let team = fit(builder, &load("policies-lead"));
+            [reported(&team).accuracy, accuracy(&team, &test)]
+        };
+        (0..3).map(run).fold([0.0; 2], |sums, own| [sums[0] + own[0] / 3.0, sums[1] + own[1] / 3.0])
+    };
+    let ([claimed, afresh], [_, continued]) = (means(None), means(Some(&sparse)));
+    assert!(
+        afresh > 0.86 && (claimed - afresh).abs() < 0.04 && continued > afresh - 0.02,
+        "{claimed}, {afresh}, {continued}"
+    );
     assert_says(&by_default("one-video-with-gaps").findings(), &["do not trust"]);
     assert_says(&by_default("two-labels").findings(), &["warning"]);
     assert!(

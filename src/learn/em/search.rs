@@ -57,14 +57,14 @@ impl Search {
         Ok(search.runs.swap_remove(0).model)
     }
 
-    /// Learns from each fold's given steps for as long as that helps.
+    /// Learns from each fold's given steps for as long as that helps, and returns the updates that did.
     pub fn warm_up(
         &mut self,
         corpus: &Corpus,
         folds: &[Fold],
         steps: &[Vec<Draw>],
         settings: &HbcSettings,
-    ) -> Result<()> {
+    ) -> Result<usize> {
         let last = self.updates() + settings.warm_updates;
         while steps.iter().all(|steps| !steps.is_empty())
             && self.updates() < last
@@ -77,8 +77,7 @@ impl Search {
                 .for_each(|(run, steps)| run.supervise(corpus, steps, updates));
             self.judge(corpus, folds)?;
         }
-        self.stop();
-        Ok(())
+        Ok(self.stop())
     }
 
     /// One round of EM on every fold. If that ends the search, it returns the updates up to the best round.

@@ -41,6 +41,7 @@ impl Fit {
         for (fold, model) in self.fallback.iter_mut().enumerate() {
             archive_model(&format!("fallback{fold}"), &mut **model, archive)?;
         }
+        archive_model("supervised", &mut *self.supervised, archive)?;
         self.recognisers.archive(role, archive)?;
         self.search.archive(archive)
     }

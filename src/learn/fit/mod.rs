@@ -22,7 +22,7 @@ pub(crate) use setup::{FitState, Setup, round};
 use tuning::Tuned;
 
 use super::HbcSettings;
-use super::em::{Em, Search, Training};
+use super::em::{Em, Search, Training, labelled_steps};
 use super::folds::Folds;
 use super::parts::roles::Role;
 use super::recognition::{Lesson, Pace, Recognisers};
@@ -38,8 +38,8 @@ pub(crate) const LABELLED_WEIGHT: f64 = 3.0;
 const IGNORED: f64 = 1e-6;
 /// A run from an earlier model is one round among several, so it saves time by testing only so many of the folds.
 const QUICK_FOLDS: usize = 2;
-/// Where the folds were polished, the final model takes this share of EM's updates to learn the held-out steps too.
-const FINISHING: f32 = 0.5;
+/// Where the polish hurt the folds, the final model takes only this share of EM's updates to learn the held-out steps.
+const BRIEF_FINISH: f32 = 0.5;
 /// By how many standard errors a stage must hurt the held-out labels to be undone. EM is given more room, since π
 /// has much to learn from unlabelled steps.
 const EM_DOUBT: f64 = 2.0;
@@ -51,6 +51,8 @@ pub(crate) struct Fit {
     search: Search,
     /// Each fold's ζ and π before the stage that is under way.
     fallback: Vec<Box<dyn AgentModel>>,
+    /// The first fold's as they were before EM. A polish starts from such weights, and so does the final model.
+    supervised: Box<dyn AgentModel>,
     recognisers: Recognisers,
     /// The model that the run starts from, until the folds have their first guesses.
     earlier: Option<Earlier>,
@@ -85,13 +87,15 @@ struct Findings {
     starts_from_guesses: bool,
     /// Whether some subtasks have no labels, and may be hiding between them.
     seeks_unlabelled_subtasks: bool,
-    /// The updates up to the best round of EM.
+    /// The updates that helped in the warm-up, and those up to the best round of EM.
+    warm_updates: usize,
     best_updates: usize,
     tuned: Tuned,
     /// The loss on each segment of held-out labels, under those weights.
     losses: Vec<f64>,
     em_hurts: bool,
-    was_polish_tried: bool,
+    /// `None` unless the folds were polished.
+    polish_hurts: Option<bool>,
     self_training_helps: bool,
     /// The final decoder's, for each view.
     weights: [Weights; 2],
@@ -128,6 +132,7 @@ impl Fit {
         Self {
             search: Search::new(runs),
             fallback: vec![role.model.clone(); folds.each.len()],
+            supervised: role.model.clone(),
             recognisers: Recognisers::new(role, &folds, evidence, settings),
             earlier,
             folds,
@@ -187,7 +192,7 @@ impl Fit {
         };
         self.findings.best_updates = updates;
         if !self.folds.has_labels() {
-            return Ok(self.start_final_model(settings));
+            return Ok(self.start_final_model(role, settings));
         }
         self.findings.em_hurts = self.undo_if_worse(role, EM_DOUBT)? && role.corpus.has_unlabelled();
         match self.findings.countdown(settings.polish, settings).filter(|_| self.findings.policies_lead()) {
@@ -204,7 +209,7 @@ impl Fit {
         let (corpus, searched) =
             (&role.corpus, self.search.runs.iter().map(|run| run.model.clone()).collect());
         let supervised = std::mem::replace(&mut self.fallback, searched);
-        self.findings.was_polish_tried = true;
+        self.supervised = supervised[0].clone();
         if corpus.has_unlabelled() {
             self.search.runs.iter_mut().zip(supervised).for_each(|(run, weights)| run.set_weights(&*weights));
         }
@@ -216,7 +221,7 @@ impl Fit {
         if let Some(left) = countdown.round(&mut self.search.runs, &training, settings)? {
             return Ok(Stage::Polish(left));
         }
-        self.undo_if_worse(role, POLISH_DOUBT)?;
+        self.findings.polish_hurts = Some(self.undo_if_worse(role, POLISH_DOUBT)?);
         self.after_policies(role)
     }
 
@@ -246,7 +251,7 @@ impl Fit {
         };
         self.recognisers.networks = networks;
         role.decoder = self.recognisers.of_all(role, &self.folds, self.findings.weights.clone())?;
-        Ok(self.start_final_model(settings))
+        Ok(self.start_final_model(role, settings))
     }
 
     /// One round for the networks, which it returns once they are trained.
@@ -277,12 +282,24 @@ impl Fit {
     }
 
     /// Sets the first fold's ζ and π on their way to be the final ones.
-    fn start_final_model(&mut self, settings: &HbcSettings) -> Stage {
+    fn start_final_model(&mut self, role: &Role, settings: &HbcSettings) -> Stage {
         self.search.truncate(1);
-        self.search.runs[0].forget_evidence();
         self.fallback.clear();
-        let share =
-            if self.findings.was_polish_tried { FINISHING.min(settings.polish) } else { settings.polish };
+        let (em, corpus) = (&mut self.search.runs[0], &role.corpus);
+        em.forget_evidence();
+        if self.findings.polish_hurts == Some(false) && corpus.has_unlabelled() {
+            // It goes the way that the folds went, from all labels.
+            em.set_weights(&*self.supervised);
+            let steps = labelled_steps(corpus, role.model.layout(), &self.folds.all, |entry| {
+                corpus.entries[entry].label()
+            });
+            em.supervise(corpus, &steps, self.findings.warm_updates);
+        }
+        let share = if self.findings.polish_hurts == Some(true) {
+            BRIEF_FINISH.min(settings.polish)
+        } else {
+            settings.polish
+        };
         self.findings.countdown(share, settings).map_or(Stage::Done, Stage::Finish)
     }
 

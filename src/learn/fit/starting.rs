@@ -78,7 +78,9 @@ impl Fit {
             let subtask = |entry: usize| corpus.entries[entry].label().or(guesses.get(&entry).copied());
             labelled_steps(corpus, role.model.layout(), &fold.training, subtask)
         });
-        self.search.warm_up(corpus, &self.folds.each, &steps.collect::<Vec<_>>(), settings)
+        self.findings.warm_updates =
+            self.search.warm_up(corpus, &self.folds.each, &steps.collect::<Vec<_>>(), settings)?;
+        Ok(())
     }
 
     /// Gives the subtasks that have no labels a start. Those that an earlier model knew keep their meaning. Where
