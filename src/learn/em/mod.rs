@@ -102,7 +102,7 @@ impl Em {
         copy_weights(weights, &mut *self.optimiser.model);
     }
 
-    /// Lowers the learning rate, when this share of the last updates is left.
+    /// Sets the learning rate for when this share of a stage is left. A checkpoint does not hold it.
     pub fn anneal(&mut self, share_left: f32, settings: &HbcSettings) {
         self.optimiser.adams.iter_mut().for_each(|adam| adam.rate = settings.learning_rate * share_left);
         self.optimiser.likelihood.anneal(share_left.into());

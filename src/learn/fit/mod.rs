@@ -290,6 +290,7 @@ impl Fit {
         if self.findings.polish_hurts == Some(false) && corpus.has_unlabelled() {
             // It goes the way that the folds went, from all labels.
             em.set_weights(&*self.supervised);
+            em.anneal(1.0, settings);
             let steps = labelled_steps(corpus, role.model.layout(), &self.folds.all, |entry| {
                 corpus.entries[entry].label()
             });
