@@ -267,21 +267,20 @@ fn the_reference_files_that_once_misled_are_reported_truly() {
     let (test, by_default) = (load("policies-lead.test"), |name: &str| fit(Hbc::builder(), &load(name)));
     let sparse = by_default("every-40th-labelled");
     assert_reports_truly(&sparse, &test, 0.87);
-    // One run's figure for this file's 600 labels varies by 0.03, so it is judged by the mean of three.
-    let means = |earlier: Option<&Team>| {
+    // These 600 labels fix the figure only to about 0.06, whatever the seed, so it is held to its interval.
+    let mean_accuracy = |earlier: Option<&Team>| {
         let run = |seed: u64| {
             let builder =
                 earlier.into_iter().cloned().fold(Hbc::builder().seed(seed), Builder::starting_from);
             let team = fit(builder, &load("policies-lead"));
-            [reported(&team).accuracy, accuracy(&team, &test)]
+            let (real, [low, high]) = (accuracy(&team, &test), reported(&team).interval.unwrap());
+            assert!((low..high).contains(&real), "{real} against {}", reported(&team));
+            real
         };
-        (0..3).map(run).fold([0.0; 2], |sums, own| [sums[0] + own[0] / 3.0, sums[1] + own[1] / 3.0])
+        (0..3).map(run).sum::<f64>() / 3.0
     };
-    let ([claimed, afresh], [_, continued]) = (means(None), means(Some(&sparse)));
-    assert!(
-        afresh > 0.86 && (claimed - afresh).abs() < 0.04 && continued > afresh - 0.02,
-        "{claimed}, {afresh}, {continued}"
-    );
+    let (afresh, continued) = (mean_accuracy(None), mean_accuracy(Some(&sparse)));
+    assert!(afresh > 0.86 && continued > afresh - 0.02, "{afresh} and {continued}");
     assert_says(&by_default("one-video-with-gaps").findings(), &["do not trust"]);
     assert_says(&by_default("two-labels").findings(), &["warning"]);
     assert!(
