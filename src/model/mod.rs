@@ -173,9 +173,7 @@ pub(crate) fn copy_weights(from: &dyn AgentModel, to: &mut dyn AgentModel) {
 /// The same for one level.
 pub(crate) fn copy_parameters(from: &dyn AgentModel, to: &mut dyn AgentModel, level: Level) {
     let mut from = from.clone_model();
-    for (to, from) in to.parameters(level).into_iter().zip(from.parameters(level)) {
-        *to = from.clone().to_device(&to.device());
-    }
+    to.parameters(level).into_iter().zip(from.parameters(level)).for_each(|(to, from)| *to = from.clone());
 }
 
 /// Whether two models' tensors have the same names and shapes.

@@ -8,7 +8,7 @@ use crate::learn::HbcSettings;
 use crate::learn::em::labelled_steps;
 use crate::learn::parts::roles::Role;
 use crate::learn::starts::{self, Discovery, Guesses, Proposal};
-use crate::model::AgentModel;
+use crate::model::{AgentModel, Level};
 
 impl Fit {
     pub(super) fn warm_up(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<Stage> {
@@ -41,7 +41,13 @@ impl Fit {
     }
 
     pub(super) fn go_on_from(&mut self, weights: &dyn AgentModel) {
-        self.search.runs[0].set_weights(weights);
+        let (run, mut weights) = (&mut self.search.runs[0], weights.clone_model());
+        for level in [Level::Subtask, Level::Action] {
+            for tensor in weights.parameters(level) {
+                *tensor = tensor.clone().to_device(&run.model.device());
+            }
+        }
+        run.set_weights(&*weights);
         self.findings.goes_on = true;
     }
 
