@@ -288,3 +288,24 @@ fn the_reference_files_that_once_misled_are_reported_truly() {
     );
     assert_eq!(chosen_counts(load("one-member-labelled"), "").0, [3, 3]);
 }
+
+/// Any ten recordings may be easy or hard by chance. Over five such sets, the report must be close.
+#[test]
+#[ignore = "needs the reference data"]
+fn the_report_is_unbiased_where_the_policies_lead() {
+    let text = std::fs::read_to_string(reference_data("faults/learning/policies-lead.test.csv")).unwrap();
+    let labelled_in = |keep: &dyn Fn(usize) -> bool| {
+        let line = |line: &str| match line.split(',').next().unwrap().parse::<usize>() {
+            Ok(episode) if !keep(episode / 10) => format!("{},\n", line.rsplit_once(',').unwrap().0),
+            _ => format!("{line}\n"),
+        };
+        crate::csv::read(&text.lines().map(line).collect::<String>()).unwrap()
+    };
+    let [mut claimed, mut real] = [0.0; 2];
+    for set in 0..5 {
+        let team = fit(Hbc::builder(), &labelled_in(&|own| own == set));
+        claimed += reported(&team).accuracy / 5.0;
+        real += accuracy(&team, &labelled_in(&|own| own != set)) / 5.0;
+    }
+    assert!(real > 0.87 && (claimed - real).abs() < 0.025, "{claimed} against {real}");
+}
