@@ -110,19 +110,15 @@ pub(crate) fn choose_for_roles(
 fn fewest_subtasks(demos: &Demonstrations, sharing: &Sharing, start: Option<&Team>) -> Result<Vec<usize>> {
     let demos = &start.map_or_else(|| Ok(demos.clone()), |team| team.with_own_columns(demos.clone()))?;
     let agents = 0..demos.agent_count();
-    let mut roles: Vec<Option<String>> = match sharing {
-        Sharing::Auto => demos.spaces().into_iter().map(|space| space.role).collect(),
-        Sharing::None => vec![None; agents.len()],
-        Sharing::Named(names) => agents.clone().map(|agent| names.get(agent).cloned()).collect(),
-    };
+    let mut roles = sharing.given_roles(demos)?;
     let mut named = vec![0; agents.len()];
     if let Some(team) = start {
-        for (number, role) in inherited_roles(team, demos, sharing)?.iter().flatten().enumerate() {
+        let (cast, order) = team.cast_in_order(demos)?;
+        for (number, role) in inherited_roles(&cast, &order, demos, sharing).iter().flatten().enumerate() {
             role.members.iter().for_each(|&agent| roles[agent] = Some(number.to_string()));
         }
-        let (cast, order) = team.cast_in_order(demos)?;
         for (layout, agent) in cast.agents().map(|model| model.layout()).zip(order) {
-            if (0..layout.subtasks()).any(|subtask| layout.names().was_renamed(subtask)) {
+            if layout.names().any_was_renamed() {
                 named[agent] = layout.subtasks();
             }
         }

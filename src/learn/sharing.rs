@@ -5,6 +5,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
 
 /// Which agents `dtil` and `hbc` give one model: `auto`, `none`, or a role for each agent, such as `a,a,b`.
@@ -20,6 +21,25 @@ pub enum Sharing {
     None,
     /// A name for each agent. Agents with one name share.
     Named(Vec<String>),
+}
+
+impl Sharing {
+    /// Each agent's role, where the user or the data names one.
+    pub(super) fn given_roles(&self, demos: &Demonstrations) -> Result<Vec<Option<String>>> {
+        let agents = demos.agent_count();
+        let roles: Vec<Option<String>> = match self {
+            Self::Auto => demos.spaces().into_iter().map(|space| space.role).collect(),
+            Self::None => vec![None; agents],
+            Self::Named(names) => names.iter().cloned().map(Some).collect(),
+        };
+        ensure!(
+            roles.len() == agents,
+            Error::Settings,
+            "there are {} roles for {agents} agents; give one for each",
+            roles.len()
+        );
+        Ok(roles)
+    }
 }
 
 impl FromStr for Sharing {

@@ -108,7 +108,7 @@ impl Team {
 
 /// Gives an agent's labels the names that their subtasks now have, if the model's were ever renamed.
 fn use_current_names(demos: &mut Demonstrations, agent: usize, layout: &Layout) {
-    if (0..layout.subtasks()).any(|subtask| layout.names().was_renamed(subtask)) {
+    if layout.names().any_was_renamed() {
         let subtasks = layout.subtasks_of_labels(demos.subtask_names(agent));
         demos.rename_subtasks(agent, |label| subtasks[label].map(|subtask| layout.subtask_name(subtask)));
     }

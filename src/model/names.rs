@@ -58,6 +58,10 @@ impl SubtaskNames {
         self.former.values().any(|&other| self.merged_into(other) == self.merged_into(subtask))
     }
 
+    pub fn any_was_renamed(&self) -> bool {
+        !self.former.is_empty()
+    }
+
     /// Whether a file's labels, which have these names or none, are matched by name and not by position. Numbered
     /// labels are, where every subtask is or was named by a number.
     pub fn match_by_name(&self, label_names: &[String]) -> bool {

@@ -45,16 +45,27 @@ impl Search {
     ) -> Result<Box<dyn AgentModel>> {
         let (mut search, folds, decoder) =
             (Self::new(vec![em]), std::slice::from_ref(fold), Decoder::default());
-        let training = [Training {
+        let training = Training {
             corpus,
             stretches: &fold.training,
             decoder: &decoder,
             inference,
             unlabelled_weight: 1.0,
-        }];
+        };
         search.warm_up(corpus, folds, &[first_steps], settings)?;
-        while search.round(&training, folds, settings)?.is_none() {}
-        Ok(search.runs.swap_remove(0).model)
+        search.finish_alone(training, fold, settings)
+    }
+
+    /// Runs the first fold's EM to its end, without the others.
+    pub fn finish_alone(
+        mut self,
+        training: Training<'_>,
+        fold: &Fold,
+        settings: &HbcSettings,
+    ) -> Result<Box<dyn AgentModel>> {
+        self.truncate(1);
+        while self.round(&[training], std::slice::from_ref(fold), settings)?.is_none() {}
+        Ok(self.runs.swap_remove(0).model)
     }
 
     /// Learns from each fold's given steps for as long as that helps, and returns the updates that did.
@@ -97,6 +108,15 @@ impl Search {
         // Several folds give a smoother curve, so each one's round counts towards the patience.
         let waited = self.runs.len() * self.curve.stale_rounds(least_gain(self.runs[0].model.layout()));
         Ok((waited >= settings.patience || self.updates() >= settings.max_updates).then(|| self.stop()))
+    }
+
+    /// A copy of each fold's ζ and π.
+    pub fn weights(&self) -> Vec<Box<dyn AgentModel>> {
+        self.runs.iter().map(|run| run.model.clone()).collect()
+    }
+
+    pub fn set_weights(&mut self, weights: &[Box<dyn AgentModel>]) {
+        self.runs.iter_mut().zip(weights).for_each(|(run, weights)| run.set_weights(&**weights));
     }
 
     pub fn updates(&self) -> usize {

@@ -11,7 +11,8 @@ use crate::inference::Stretch;
 use crate::learn::folds::{in_pieces, thinned};
 use crate::learn::parts::roles::Role;
 use crate::learn::recognition::BUILT_IN_WEIGHTS;
-use crate::model::{Convolutions, View, Weights};
+use crate::model::{Convolutions, Validation, View, Weights};
+use crate::numeric::argmax;
 
 /// How many of a fold's steps are decoded: for tuning, and for the reported accuracy.
 const TUNING_STEPS: usize = 3000;
@@ -115,17 +116,13 @@ impl Fit {
         Ok(())
     }
 
-    /// Undoes the stage that has just ended, if it made decoding worse by so many standard errors, and says if it did.
-    pub(super) fn undo_if_worse(&mut self, role: &Role, errors: f64) -> Result<bool> {
+    /// Whether the stage that has just ended made decoding worse, by so many standard errors. If it did, the tuning
+    /// stays as it was, and the caller must put ζ and π back.
+    pub(super) fn has_got_worse(&mut self, role: &Role, errors: f64) -> Result<bool> {
         let (tuned, losses) = (self.findings.tuned.clone(), self.findings.losses.clone());
         self.retune(role)?;
         let is_worse = are_worse(&self.findings.losses, &losses, errors);
         if is_worse {
-            self.search
-                .runs
-                .iter_mut()
-                .zip(&self.fallback)
-                .for_each(|(run, weights)| run.set_weights(&**weights));
             (self.findings.tuned, self.findings.losses) = (tuned, losses);
         }
         Ok(is_worse)
@@ -167,7 +164,6 @@ impl Fit {
         self.findings.self_training_helps = least(&candidates, |tuned| &tuned.overall) > 0;
         (self.recognisers.networks, self.findings.tuned) =
             candidates.swap_remove(self.findings.self_training_helps.into());
-        self.search.runs.iter_mut().for_each(|run| run.forget_evidence());
 
         if !self.recognisers.is_empty() {
             let [whole, past] =
@@ -181,11 +177,7 @@ impl Fit {
     }
 
     /// Decodes each fold's held-out labels with the networks and the weights that the other folds choose.
-    fn cross_validate(
-        &self,
-        role: &Role,
-        candidates: &[(Vec<Convolutions>, Tuned)],
-    ) -> Result<crate::model::Validation> {
+    fn cross_validate(&self, role: &Role, candidates: &[(Vec<Convolutions>, Tuned)]) -> Result<Validation> {
         let of_fold = |fold: usize| {
             let (networks, tuned) = &candidates[least(candidates, |tuned| &tuned.by_fold[fold])];
             let tested = self.tested(role, fold, TEST_STEPS, |all| {
@@ -200,6 +192,5 @@ impl Fit {
 
 /// The first of the candidates whose choice has the least loss.
 fn least(candidates: &[(Vec<Convolutions>, Tuned)], choice: impl Fn(&Tuned) -> &Choice) -> usize {
-    let losses = candidates.iter().map(|(_, tuned)| choice(tuned).loss).enumerate();
-    losses.min_by(|left, right| left.1.total_cmp(&right.1)).map_or(0, |(index, _)| index)
+    argmax(&candidates.iter().map(|(_, tuned)| -choice(tuned).loss).collect::<Vec<_>>())
 }

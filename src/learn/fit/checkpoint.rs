@@ -38,10 +38,10 @@ impl Fit {
             self.search.truncate(1);
             return self.search.archive(archive);
         }
-        for (fold, model) in self.fallback.iter_mut().enumerate() {
-            archive_model(&format!("fallback{fold}"), &mut **model, archive)?;
+        for (fold, (supervised, searched)) in self.supervised.iter_mut().zip(&mut self.searched).enumerate() {
+            archive_model(&format!("supervised{fold}"), &mut **supervised, archive)?;
+            archive_model(&format!("searched{fold}"), &mut **searched, archive)?;
         }
-        archive_model("supervised", &mut *self.supervised, archive)?;
         self.recognisers.archive(role, archive)?;
         self.search.archive(archive)
     }

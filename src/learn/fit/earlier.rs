@@ -33,7 +33,7 @@ pub(super) fn roles(
     let (cast, order) = team.cast_in_order(plan.demos)?;
     let mut positions = vec![0; order.len()];
     order.iter().enumerate().for_each(|(position, &agent)| positions[agent] = position);
-    let groups = match inherited_roles(team, plan.demos, &plan.provenance.roles)? {
+    let groups = match inherited_roles(&cast, &order, plan.demos, &plan.provenance.roles) {
         Some(groups) => groups,
         None => grouping.memberships()?.into_iter().map(|membership| membership.info).collect(),
     };
@@ -70,13 +70,13 @@ pub(super) fn roles(
     groups.into_iter().map(inherit).collect()
 }
 
-/// The team's roles for these agents, unless the user or the data asks for others.
+/// The roles of a cast team, unless the user or the data asks for others. `order` has each member's agent.
 pub(in crate::learn) fn inherited_roles(
-    team: &Team,
+    cast: &Team,
+    order: &[usize],
     demos: &Demonstrations,
     sharing: &Sharing,
-) -> Result<Option<Vec<RoleInfo>>> {
-    let (cast, order) = team.cast_in_order(demos)?;
+) -> Option<Vec<RoleInfo>> {
     let own = |role: &RoleInfo| {
         let mut members: Vec<usize> = role.members.iter().map(|&member| order[member]).collect();
         members.sort_unstable();
@@ -89,7 +89,7 @@ pub(in crate::learn) fn inherited_roles(
             .map(|&agent| &demos.space(agent).role)
             .all(|given| given.is_none() || *given == role.name)
     };
-    Ok((*sharing == Sharing::Auto && roles.iter().all(agrees)).then_some(roles))
+    (*sharing == Sharing::Auto && roles.iter().all(agrees)).then_some(roles)
 }
 
 /// Labels that use only names which the earlier model has, or none, leave its subtasks as they are. Otherwise the

@@ -13,6 +13,8 @@ mod starting;
 mod tuning;
 mod validation;
 
+use std::mem::discriminant;
+
 use countdown::Countdown;
 use earlier::Earlier;
 pub(super) use earlier::inherited_roles;
@@ -49,10 +51,9 @@ pub(crate) struct Fit {
     folds: Folds,
     /// Each fold's ζ and π. The first goes on to be the final model.
     search: Search,
-    /// Each fold's ζ and π before the stage that is under way.
-    fallback: Vec<Box<dyn AgentModel>>,
-    /// The first fold's as they were before EM. A polish starts from such weights, and so does the final model.
-    supervised: Box<dyn AgentModel>,
+    /// Each fold's ζ and π as they were before EM, and after it. A stage that hurts goes back to them.
+    supervised: Vec<Box<dyn AgentModel>>,
+    searched: Vec<Box<dyn AgentModel>>,
     recognisers: Recognisers,
     /// The model that the run starts from, until the folds have their first guesses.
     earlier: Option<Earlier>,
@@ -131,8 +132,8 @@ impl Fit {
         let runs = rngs.map(|rng| Em::new(role.model.clone(), &role.corpus, settings, rng)).collect();
         Self {
             search: Search::new(runs),
-            fallback: vec![role.model.clone(); folds.each.len()],
-            supervised: role.model.clone(),
+            supervised: vec![role.model.clone(); folds.each.len()],
+            searched: vec![role.model.clone(); folds.each.len()],
             recognisers: Recognisers::new(role, &folds, evidence, settings),
             earlier,
             folds,
@@ -160,7 +161,7 @@ impl Fit {
 
     /// Does the next piece of work, and returns the number of updates that it gave ζ and π.
     fn round(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<usize> {
-        let before = self.search.updates();
+        let (before, stage) = (self.search.updates(), discriminant(&self.stage));
         self.stage = match self.stage {
             Stage::Recognise => self.recognise(role, settings)?,
             Stage::WarmUp => self.warm_up(role, settings)?,
@@ -171,6 +172,10 @@ impl Fit {
             Stage::Finish(countdown) => self.finish(role, countdown, settings)?,
             Stage::Done => return Ok(0),
         };
+        // The sources change only between stages.
+        if discriminant(&self.stage) != stage {
+            self.search.runs.iter_mut().for_each(Em::forget_evidence);
+        }
         self.publish(role);
         Ok(self.search.updates() - before)
     }
@@ -194,7 +199,10 @@ impl Fit {
         if !self.folds.has_labels() {
             return Ok(self.start_final_model(role, settings));
         }
-        self.findings.em_hurts = self.undo_if_worse(role, EM_DOUBT)? && role.corpus.has_unlabelled();
+        if self.has_got_worse(role, EM_DOUBT)? {
+            self.search.set_weights(&self.supervised);
+            self.findings.em_hurts = role.corpus.has_unlabelled();
+        }
         match self.findings.countdown(settings.polish, settings).filter(|_| self.findings.policies_lead()) {
             Some(countdown) => {
                 self.start_polish(role);
@@ -206,12 +214,9 @@ impl Fit {
 
     /// EM keeps the mistakes that it starts with. So it goes back to the labels, now that the weights are known.
     fn start_polish(&mut self, role: &Role) {
-        let (corpus, searched) =
-            (&role.corpus, self.search.runs.iter().map(|run| run.model.clone()).collect());
-        let supervised = std::mem::replace(&mut self.fallback, searched);
-        self.supervised = supervised[0].clone();
-        if corpus.has_unlabelled() {
-            self.search.runs.iter_mut().zip(supervised).for_each(|(run, weights)| run.set_weights(&*weights));
+        self.searched = self.search.weights();
+        if role.corpus.has_unlabelled() {
+            self.search.set_weights(&self.supervised);
         }
     }
 
@@ -221,14 +226,17 @@ impl Fit {
         if let Some(left) = countdown.round(&mut self.search.runs, &training, settings)? {
             return Ok(Stage::Polish(left));
         }
-        self.findings.polish_hurts = Some(self.undo_if_worse(role, POLISH_DOUBT)?);
+        let hurts = self.has_got_worse(role, POLISH_DOUBT)?;
+        if hurts {
+            self.search.set_weights(&self.searched);
+        }
+        self.findings.polish_hurts = Some(hurts);
         self.after_policies(role)
     }
 
     /// What comes once the folds' ζ and π are final.
     fn after_policies(&mut self, role: &Role) -> Result<Stage> {
         self.spare_built_in(role)?;
-        self.search.runs.iter_mut().for_each(Em::forget_evidence);
         if self.recognisers.has_built_in() && role.corpus.has_unlabelled() {
             return Ok(Stage::SelfTrain);
         }
@@ -284,18 +292,17 @@ impl Fit {
     /// Sets the first fold's ζ and π on their way to be the final ones.
     fn start_final_model(&mut self, role: &Role, settings: &HbcSettings) -> Stage {
         self.search.truncate(1);
-        self.fallback.clear();
         let (em, corpus) = (&mut self.search.runs[0], &role.corpus);
-        em.forget_evidence();
         if self.findings.polish_hurts == Some(false) && corpus.has_unlabelled() {
             // It goes the way that the folds went, from all labels.
-            em.set_weights(&*self.supervised);
+            em.set_weights(&*self.supervised[0]);
             em.anneal(1.0, settings);
             let steps = labelled_steps(corpus, role.model.layout(), &self.folds.all, |entry| {
                 corpus.entries[entry].label()
             });
             em.supervise(corpus, &steps, self.findings.warm_updates);
         }
+        (self.supervised, self.searched) = (Vec::new(), Vec::new());
         let share = if self.findings.polish_hurts == Some(true) {
             BRIEF_FINISH.min(settings.polish)
         } else {
@@ -332,21 +339,19 @@ impl Fit {
             role.info
                 .validation
                 .inspect(|validation| role.tally.note("held_out_accuracy", validation.accuracy));
-            self.search.runs[0].forget_evidence();
         }
     }
 
     /// Runs EM on the first fold alone, afresh, and returns each held-out stretch's part of its log-likelihood a
     /// step. The settings must have no recogniser.
     pub fn held_out_scores(mut self, role: &mut Role, settings: &HbcSettings) -> Result<Vec<f64>> {
-        self.earlier = None;
         self.folds.each.truncate(1);
         self.search.truncate(1);
-        self.warm_up(role, settings)?;
-        let decoders = [role.decoder.clone()];
-        let training = fold_training(role, &self.folds, &decoders, &self.findings);
-        while self.search.round(&training, &self.folds.each, settings)?.is_none() {}
-        Search::held_out_scores(&*self.search.runs[0].model, &role.corpus, &self.folds.each[0], 1)
+        self.learn_labels_and_guesses(role, None, settings)?;
+        let fold = &self.folds.each[0];
+        let training = training(role, &fold.training, &role.decoder, &self.findings);
+        let model = self.search.finish_alone(training, fold, settings)?;
+        Search::held_out_scores(&*model, &role.corpus, fold, 1)
     }
 }
 

@@ -25,19 +25,29 @@ impl Fit {
         if self.findings.goes_on {
             return Ok(Stage::Search);
         }
+        self.learn_labels_and_guesses(role, earlier.as_ref(), settings)?;
+        if self.folds.has_labels() {
+            self.retune(role)?;
+        }
+        self.supervised = self.search.weights();
+        Ok(Stage::Search)
+    }
 
-        let (proposals, count) =
-            (self.proposals(role, earlier.as_ref(), settings)?, role.model.layout().subtasks());
+    pub(super) fn learn_labels_and_guesses(
+        &mut self,
+        role: &mut Role,
+        earlier: Option<&Earlier>,
+        settings: &HbcSettings,
+    ) -> Result<()> {
+        let (proposals, count) = (self.proposals(role, earlier, settings)?, role.model.layout().subtasks());
         self.findings.starts_from_guesses = !proposals.is_empty();
         let guesses =
             self.folds.each.iter().map(|fold| starts::best_guesses(&proposals, &role.corpus, fold, count));
         self.supervise(role, &guesses.collect::<Vec<_>>(), settings)?;
         if self.folds.has_labels() {
-            self.seek_unlabelled_subtasks(role, earlier.as_ref(), settings)?;
-            self.retune(role)?;
+            self.seek_unlabelled_subtasks(role, earlier, settings)?;
         }
-        self.fallback = self.search.runs.iter().map(|run| run.model.clone()).collect();
-        Ok(Stage::Search)
+        Ok(())
     }
 
     pub(super) fn go_on_from(&mut self, weights: &dyn AgentModel) {

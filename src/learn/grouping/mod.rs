@@ -54,20 +54,8 @@ impl<'a> Grouping<'a> {
     }
 
     pub fn memberships(&self) -> Result<Vec<Membership>> {
-        let agents = self.demos.agent_count();
-        let names: Vec<Option<String>> = match self.sharing {
-            Sharing::Auto => self.demos.spaces().into_iter().map(|space| space.role).collect(),
-            Sharing::None => vec![None; agents],
-            Sharing::Named(names) => names.iter().cloned().map(Some).collect(),
-        };
-        ensure!(
-            names.len() == agents,
-            Error::Settings,
-            "there are {} roles for {agents} agents; give one for each",
-            names.len()
-        );
         let mut groups: Vec<RoleInfo> = Vec::new();
-        for (agent, name) in names.into_iter().enumerate() {
+        for (agent, name) in self.sharing.given_roles(self.demos)?.into_iter().enumerate() {
             let takes = |group: &&mut RoleInfo| {
                 group.name == name
                     && (name.is_some() || self.may_choose && self.are_alike(&group.members, agent))
