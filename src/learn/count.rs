@@ -105,8 +105,8 @@ pub(crate) fn choose_for_roles(
     Ok(demos.spaces().iter().enumerate().map(choice).collect())
 }
 
-/// For each agent, as many subtasks as the labels of its role show. If a user has named those of an earlier model, it is
-/// no fewer than that has.
+/// For each agent, as many subtasks as the labels of its role show. It is at least as many as a renamed
+/// earlier model has.
 fn fewest_subtasks(demos: &Demonstrations, sharing: &Sharing, start: Option<&Team>) -> Result<Vec<usize>> {
     let demos = &start.map_or_else(|| Ok(demos.clone()), |team| team.with_own_columns(demos.clone()))?;
     let agents = 0..demos.agent_count();

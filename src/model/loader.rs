@@ -85,7 +85,7 @@ impl Team {
         Self::loader(device).models(build).load_bytes(manifest, weights)
     }
 
-    /// A copy on another device. A model of your own must be on the device that its parameters are on.
+    /// A copy on another device. Your own model's `device()` must follow its parameters.
     pub fn to_device(&self, device: &Device) -> Result<Self> {
         let [manifest, weights] = self.to_bytes()?;
         let decoders = self.models.iter().filter_map(AgentModel::decoder);

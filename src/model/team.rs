@@ -92,6 +92,14 @@ impl Team {
                 }
                 None => {}
             }
+            let decoder = self.agent(role.members[0]).decoder().filter(|_| role.validation.is_some());
+            let known = decoder.iter().flat_map(|decoder| decoder.known.iter().enumerate());
+            let unlabelled =
+                known.filter(|&(subtask, known)| !known && layout.merged_into(subtask) == subtask);
+            lines.extend(
+                text::listed(unlabelled.map(|(subtask, _)| layout.subtask_name(subtask)))
+                    .map(|names| format!("{title}: no label shows {names}, so that accuracy leaves it out")),
+            );
         }
         lines
     }

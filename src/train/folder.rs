@@ -95,7 +95,7 @@ impl Identity {
             .filter(|(now, then)| now != then && now.0 != "version" && !self.provenance.ignores(&now.0));
         changed
             .map(|((name, now), (_, then))| match &name[..] {
-                "start_sha256" => "the model that it started from differs".into(),
+                "start_sha256" => "the model that it started from differs or is not given".into(),
                 "data_sha256" => "the demonstrations' data or labels differ".into(),
                 "exact_steps" => "the steps were given for only one of the two runs".into(),
                 name => format!("{} was {then} and is now {now}", name.trim_start_matches("settings.")),

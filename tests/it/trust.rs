@@ -73,6 +73,24 @@ fn starting_from_any_earlier_model_loses_nothing_and_inflates_nothing() {
     assert_says(&fit(quick().starting_from(learn(&random)), &random).findings(), &["do not trust"]);
 }
 
+#[test]
+fn a_few_corrections_swap_no_names_and_a_subtask_without_labels_lives_on() {
+    let (table, test) = (Table::steering(80, 0), Table::steering(100, 1).read());
+    let earlier = fit(longer(), &table.read());
+    let least = accuracy(&earlier, &test) - 0.08;
+
+    let guesses = decoded(&earlier, &table.clone().without("subtask").read());
+    let guesses: Vec<&str> = guesses.lines().skip(1).map(|line| line.split(',').nth(3).unwrap()).collect();
+    let corrections = table.clone().labelled(|number, row| number % 40 == 20 && guesses[number] != row[6]);
+    let corrected = accuracy(&fit(longer().starting_from(earlier.clone()), &corrections.read()), &test);
+    assert!(corrected > least, "{corrected} against {least}");
+
+    let partial = table.labelled(|number, row| number < 20 * STEPS && row[6] != "rest").read();
+    let team = fit(longer().starting_from(earlier), &partial);
+    assert!(accuracy(&team, &test) > least, "{} against {least}", accuracy(&team, &test));
+    assert_says(&team.findings(), &["no label shows rest"]);
+}
+
 /// `x` drifts through one video, and so do its labels, which mean nothing else.
 #[test]
 fn a_recording_that_gaps_have_cut_up_is_still_one_recording() {
@@ -299,7 +317,7 @@ fn the_report_is_unbiased_where_the_policies_lead() {
             Ok(episode) if !keep(episode / 10) => format!("{},\n", line.rsplit_once(',').unwrap().0),
             _ => format!("{line}\n"),
         };
-        crate::csv::read(&text.lines().map(line).collect::<String>()).unwrap()
+        crate::csv::read(text.lines().map(line).collect::<String>()).unwrap()
     };
     let [mut claimed, mut real] = [0.0; 2];
     for set in 0..5 {

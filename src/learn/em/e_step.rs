@@ -121,13 +121,14 @@ impl Posterior {
 
 /// Decoding may weigh the transitions more or less than in full. Paths drawn under those weights would teach ζ to
 /// switch too seldom or too often, and more so in every round. So in the E-step they count exactly once.
+///
+/// Where ζ leads, it would likewise learn the cost of a subtask without labels anew in every round, until that
+/// subtask was gone. So only the counted switches' share of the cost applies.
 fn with_whole_transitions(weights: &Weights) -> Weights {
     let factor = 1.0 / (weights.switches + weights.zeta);
-    Weights {
-        switches: factor * weights.switches,
-        zeta: factor * weights.zeta,
-        ..weights.times(factor.max(1.0))
-    }
+    let (switches, scaled) = (factor * weights.switches, weights.times(factor.max(1.0)));
+    let unlabelled_cost = scaled.unlabelled_cost * if weights.policies_lead() { switches } else { 1.0 };
+    Weights { switches, zeta: factor * weights.zeta, unlabelled_cost, ..scaled }
 }
 
 fn sample(corpus: &Corpus, pool: &[Stretch], rng: &mut Generator) -> (Vec<Stretch>, Vec<f64>) {

@@ -2,10 +2,10 @@
 
 use rayon::prelude::*;
 
-use super::Fit;
 use super::held_out::{HeldOut, Outcome, are_worse};
 use super::tuning::{Choice, Prior, Tuned, calibrated, tune};
 use super::validation::validation;
+use super::{Findings, Fit, Unlabelled};
 use crate::error::{Result, in_order};
 use crate::inference::Stretch;
 use crate::learn::folds::{in_pieces, thinned};
@@ -26,9 +26,10 @@ const BUILT_IN_SPREAD: f64 = 0.5;
 const CUSTOM_SPREAD: f64 = 1.5;
 /// The cost that shuts a subtask without labels out.
 const SHUT_OUT: f32 = 10.0;
-/// By how many standard errors ζ and π must beat the sources to take the lead. It is the second on parts of a
-/// recording that they have learned from, where they look better than they are.
-const MARGINS: [f64; 2] = [1.0, 2.0];
+/// By how many standard errors the second prior must beat the first.
+const MARGIN: f64 = 1.0;
+/// ζ and π need more where parts of a recording are held out, since they have learned from the rest of it.
+const MARGIN_WITHIN_RECORDING: f64 = 2.0;
 
 impl Fit {
     /// A sample of each fold's held-out labels, read with these networks.
@@ -98,12 +99,19 @@ impl Fit {
                 by_fold: vec![Choice::default(); held_out.len()],
             });
         }
-        // Only ζ and π can find a subtask without labels, and the held-out labels cannot show that.
-        let is_even = self.findings.seeks_unlabelled_subtasks && !self.findings.starts_from_guesses;
-        let margin = if is_even { 0.0 } else { MARGINS[usize::from(!self.folds.whole_recordings)] };
+        let margin = match self.findings {
+            Findings { starts_from_guesses: true, .. } => MARGIN,
+            // Only ζ and π can find a subtask without labels, and the held-out labels cannot show that.
+            Findings { unlabelled_subtasks: Unlabelled::Sought | Unlabelled::Inherited, .. } => 0.0,
+            _ if self.folds.whole_recordings => MARGIN,
+            _ => MARGIN_WITHIN_RECORDING,
+        };
         let mut tuned = tune(held_out, priors.unwrap_or(&self.priors()), margin)?;
-        if self.findings.seeks_unlabelled_subtasks {
-            tuned.admit_unlabelled(held_out)?;
+        match self.findings.unlabelled_subtasks {
+            Unlabelled::ShutOut => {}
+            // ζ and π know them as well as the rest. A cost would gain on the labels, and lose wherever they occur.
+            Unlabelled::Inherited if tuned.overall.weights.policies_lead() => tuned.set_unlabelled_cost(0.0),
+            _ => tuned.admit_unlabelled(held_out)?,
         }
         Ok(tuned)
     }
@@ -116,16 +124,16 @@ impl Fit {
         Ok(())
     }
 
-    /// Whether the stage that has just ended made decoding worse, by so many standard errors. If it did, the tuning
-    /// stays as it was, and the caller must put ζ and π back.
-    pub(super) fn has_got_worse(&mut self, role: &Role, errors: f64) -> Result<bool> {
+    /// Retunes after a stage, and returns true. If decoding got worse by so many standard errors, it changes nothing,
+    /// and the caller must put ζ and π back.
+    pub(super) fn retune_unless_worse(&mut self, role: &Role, errors: f64) -> Result<bool> {
         let (tuned, losses) = (self.findings.tuned.clone(), self.findings.losses.clone());
         self.retune(role)?;
         let is_worse = are_worse(&self.findings.losses, &losses, errors);
         if is_worse {
             (self.findings.tuned, self.findings.losses) = (tuned, losses);
         }
-        Ok(is_worse)
+        Ok(!is_worse)
     }
 
     /// Drops the networks and the Gaussians if they add nothing, which makes decoding faster.

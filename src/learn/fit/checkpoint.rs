@@ -52,7 +52,7 @@ impl Fit {
         let (mut state, is_first) = (serde_json::Value::Null, archive.version() == 1);
         archive.value(if is_first { "course" } else { "state" }, &mut state)?;
         let (is_done, mut design) = (state["stage"] == "Done", None::<RecogniserDesign>);
-        if !is_first && (is_done || !self.folds.has_labels()) {
+        if !is_first && (is_done || !self.folds.holds_out_labels()) {
             archive.value("recogniser", &mut design)?;
             archive.value("validation", &mut role.info.validation)?;
         }
@@ -66,7 +66,8 @@ impl Fit {
         }
         if is_done {
             self.stage = Stage::Done;
-        } else if !self.folds.has_labels() && state["stage"] != "Warm" && state["stage"] != "Recognise" {
+        } else if !self.folds.holds_out_labels() && state["stage"] != "Warm" && state["stage"] != "Recognise"
+        {
             self.go_on_from(&*role.model);
         }
         Ok(())

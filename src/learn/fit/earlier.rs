@@ -156,21 +156,28 @@ impl Earlier {
         Some(decoder.to_device(&model.device()))
     }
 
-    pub fn proposal(&self, labelled: &Corpus, folds: &Folds) -> Result<Proposal> {
-        Proposal::decoded_by(&self.model, &self.corpus, labelled, folds)
-    }
-
-    /// Where it decodes those of the role's `wanted` subtasks that are its own too.
-    pub fn guesses_for(&self, wanted: &[usize], role: &Role, folds: &Folds) -> Result<Guesses> {
-        let (old, layout) = (self.model.layout().names(), role.model.layout());
+    /// The role's subtask that carries on each of the earlier ones, if any does.
+    fn heirs(&self, layout: &Layout) -> Vec<Option<usize>> {
+        let old = self.model.layout().names();
         let heir = |subtask: usize| match self.has_subtasks_of(layout) {
             true => Some(subtask),
             false => layout.subtask_named(&old.name(subtask)).filter(|_| old.was_renamed(subtask)),
         };
-        let heirs: Vec<Option<usize>> =
-            (0..self.subtasks()).map(|subtask| heir(subtask).filter(|heir| wanted.contains(heir))).collect();
-        let steps = self.proposal(&role.corpus, folds)?.steps.into_iter();
+        (0..self.subtasks()).map(heir).collect()
+    }
+
+    /// What it decodes. Subtasks that are only numbered may be numbered otherwise in the labels.
+    pub fn proposal(&self, role: &Role, folds: &Folds) -> Result<Proposal> {
+        let has_names = !self.model.layout().names().current().is_empty();
+        let namesakes = if has_names { self.heirs(role.model.layout()) } else { Vec::new() };
+        Ok(Proposal { namesakes, ..Proposal::decoded_by(&self.model, &self.corpus, &role.corpus, folds)? })
+    }
+
+    /// Where it decodes those of the role's `wanted` subtasks that are its own too.
+    pub fn guesses_for(&self, wanted: &[usize], role: &Role, folds: &Folds) -> Result<Guesses> {
+        let (heirs, steps) = (self.heirs(role.model.layout()), self.proposal(role, folds)?.steps.into_iter());
         let unlabelled = steps.filter(|&(entry, _)| role.corpus.entries[entry].label().is_none());
-        Ok(unlabelled.filter_map(|(entry, subtask)| Some((entry, heirs[subtask]?))).collect())
+        let guesses = unlabelled.filter_map(|(entry, subtask)| Some((entry, heirs[subtask]?)));
+        Ok(guesses.filter(|(_, heir)| wanted.contains(heir)).collect())
     }
 }

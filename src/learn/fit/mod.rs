@@ -86,8 +86,7 @@ struct Findings {
     /// Whether ζ and π go on from earlier weights, and so need no warm-up.
     goes_on: bool,
     starts_from_guesses: bool,
-    /// Whether some subtasks have no labels, and may be hiding between them.
-    seeks_unlabelled_subtasks: bool,
+    unlabelled_subtasks: Unlabelled,
     /// The updates that helped in the warm-up, and those up to the best round of EM.
     warm_updates: usize,
     best_updates: usize,
@@ -103,17 +102,34 @@ struct Findings {
     validation: Option<Validation>,
 }
 
+/// What becomes of the subtasks that have no labels.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+enum Unlabelled {
+    /// There are none, or they are too rare to look for.
+    #[default]
+    ShutOut,
+    /// They may be hiding between the labels.
+    Sought,
+    /// An earlier model has found them all.
+    Inherited,
+}
+
 impl Findings {
     fn policies_lead(&self) -> bool {
         self.tuned.overall.weights.policies_lead()
     }
 
-    /// The updates of a stage that takes this share of those that helped in EM.
+    /// Whether ζ and π know things that the labels alone would make them forget.
+    fn learned_from_guesses(&self) -> bool {
+        self.starts_from_guesses || self.unlabelled_subtasks != Unlabelled::ShutOut
+    }
+
+    /// The updates of a stage that takes this share of those that helped in EM, or `None` to skip it.
     fn countdown(&self, share: f32, settings: &HbcSettings) -> Option<Countdown> {
-        // So few labels alone would make ζ and π forget what the guesses taught.
-        let has_little_to_learn_from = self.em_hurts && self.starts_from_guesses;
+        // Once EM has hurt, a stage learns from the labels alone.
+        let would_forget = self.em_hurts && self.learned_from_guesses();
         Countdown::new((self.best_updates.min(settings.max_updates) as f32 * share) as usize)
-            .filter(|_| !has_little_to_learn_from)
+            .filter(|_| !would_forget)
     }
 }
 
@@ -196,10 +212,10 @@ impl Fit {
             return Ok(Stage::Search);
         };
         self.findings.best_updates = updates;
-        if !self.folds.has_labels() {
+        if !self.folds.holds_out_labels() {
             return Ok(self.start_final_model(role, settings));
         }
-        if self.has_got_worse(role, EM_DOUBT)? {
+        if !self.retune_unless_worse(role, EM_DOUBT)? {
             self.search.set_weights(&self.supervised);
             self.findings.em_hurts = role.corpus.has_unlabelled();
         }
@@ -212,7 +228,7 @@ impl Fit {
         }
     }
 
-    /// EM keeps the mistakes that it starts with. So it goes back to the labels, now that the weights are known.
+    /// EM keeps the mistakes that it starts with. So the polish starts from before EM, with the decoder now tuned.
     fn start_polish(&mut self, role: &Role) {
         self.searched = self.search.weights();
         if role.corpus.has_unlabelled() {
@@ -226,7 +242,7 @@ impl Fit {
         if let Some(left) = countdown.round(&mut self.search.runs, &training, settings)? {
             return Ok(Stage::Polish(left));
         }
-        let hurts = self.has_got_worse(role, POLISH_DOUBT)?;
+        let hurts = !self.retune_unless_worse(role, POLISH_DOUBT)?;
         if hurts {
             self.search.set_weights(&self.searched);
         }
@@ -293,7 +309,8 @@ impl Fit {
     fn start_final_model(&mut self, role: &Role, settings: &HbcSettings) -> Stage {
         self.search.truncate(1);
         let (em, corpus) = (&mut self.search.runs[0], &role.corpus);
-        if self.findings.polish_hurts == Some(false) && corpus.has_unlabelled() {
+        let was_polished = self.findings.polish_hurts == Some(false);
+        if was_polished && corpus.has_unlabelled() && !self.findings.learned_from_guesses() {
             // It goes the way that the folds went, from all labels.
             em.set_weights(&*self.supervised[0]);
             em.anneal(1.0, settings);
@@ -318,7 +335,7 @@ impl Fit {
 
     /// What each fold decodes with in EM.
     fn fold_decoders(&self, role: &Role) -> Vec<Decoder> {
-        if !self.folds.has_labels() {
+        if !self.folds.holds_out_labels() {
             return vec![role.decoder.clone()];
         }
         let (networks, weights) = (&self.recognisers.networks, &self.findings.tuned.overall.weights);

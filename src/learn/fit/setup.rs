@@ -187,7 +187,7 @@ fn unused_inputs(fit: &Fit, evidence: &[Box<dyn Evidence>]) -> impl Iterator<Ite
     let sources = evidence.iter().map(|source| {
         format!("the evidence `{}` is not used, since no held-out labels can weigh it", source.name())
     });
-    labels.into_iter().chain(sources).filter(|_| !fit.folds.has_labels())
+    labels.into_iter().chain(sources).filter(|_| !fit.folds.holds_out_labels())
 }
 
 /// One round for every role that has not finished.

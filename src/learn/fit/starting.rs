@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::{Earlier, Fit, Stage};
+use super::{Earlier, Fit, Stage, Unlabelled};
 use crate::error::{Result, in_order};
 use crate::learn::HbcSettings;
 use crate::learn::em::labelled_steps;
@@ -14,8 +14,9 @@ impl Fit {
     pub(super) fn warm_up(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<Stage> {
         let earlier = self.earlier.take();
         // With no labels to hold out, nothing can leak, and an earlier model simply goes on.
-        if !self.folds.has_labels() {
-            if let Some(decoder) = earlier.as_ref().and_then(|earlier| earlier.decoder_for(&*role.model)) {
+        if !self.folds.holds_out_labels() {
+            let decoder = earlier.as_ref().and_then(|earlier| earlier.decoder_for(&*role.model));
+            if let Some(decoder) = decoder.filter(|_| settings.recogniser) {
                 role.decoder = decoder;
             }
             if let Some(weights) = earlier.as_ref().and_then(|earlier| earlier.weights_for(&*role.model)) {
@@ -26,7 +27,7 @@ impl Fit {
             return Ok(Stage::Search);
         }
         self.learn_labels_and_guesses(role, earlier.as_ref(), settings)?;
-        if self.folds.has_labels() {
+        if self.folds.holds_out_labels() {
             self.retune(role)?;
         }
         self.supervised = self.search.weights();
@@ -44,12 +45,13 @@ impl Fit {
         let guesses =
             self.folds.each.iter().map(|fold| starts::best_guesses(&proposals, &role.corpus, fold, count));
         self.supervise(role, &guesses.collect::<Vec<_>>(), settings)?;
-        if self.folds.has_labels() {
+        if self.folds.holds_out_labels() {
             self.seek_unlabelled_subtasks(role, earlier, settings)?;
         }
         Ok(())
     }
 
+    /// Starts EM from earlier weights, which may be on another device.
     pub(super) fn go_on_from(&mut self, weights: &dyn AgentModel) {
         let (run, mut weights) = (&mut self.search.runs[0], weights.clone_model());
         for level in [Level::Subtask, Level::Action] {
@@ -74,8 +76,8 @@ impl Fit {
         }
         match earlier.filter(|earlier| earlier.subtasks() == count) {
             // Its ζ and π did not tell the subtasks, so restarts would not either.
-            Some(earlier) if self.folds.has_labels() && !earlier.policies_lead() => Ok(Vec::new()),
-            Some(earlier) => Ok(vec![earlier.proposal(&role.corpus, &self.folds)?]),
+            Some(earlier) if self.folds.holds_out_labels() && !earlier.policies_lead() => Ok(Vec::new()),
+            Some(earlier) => Ok(vec![earlier.proposal(role, &self.folds)?]),
             None => match starts::discover(role, &self.folds, settings)? {
                 Discovery::Choices(proposals) => Ok(proposals),
                 Discovery::States(decoder) => {
@@ -111,8 +113,11 @@ impl Fit {
         let is_labelled = corpus.labelled_subtasks(layout.subtasks());
         let mut unknown: Vec<usize> =
             (0..layout.subtasks()).filter(|&subtask| !is_labelled[layout.merged_into(subtask)]).collect();
-        if unknown.is_empty() || self.findings.starts_from_guesses {
-            self.findings.seeks_unlabelled_subtasks = !unknown.is_empty();
+        if unknown.is_empty() {
+            return Ok(());
+        }
+        if self.findings.starts_from_guesses {
+            self.findings.unlabelled_subtasks = earlier.map_or(Unlabelled::Sought, |_| Unlabelled::Inherited);
             return Ok(());
         }
         let inherited = earlier
@@ -125,7 +130,8 @@ impl Fit {
         if unknown.is_empty() && inherited.is_empty() {
             return Ok(());
         }
-        self.findings.seeks_unlabelled_subtasks = true;
+        self.findings.unlabelled_subtasks =
+            if unknown.is_empty() { Unlabelled::Inherited } else { Unlabelled::Sought };
         let guesses = in_order(self.search.runs.par_iter_mut().zip(&self.folds.each).map(|(run, fold)| {
             let mut guesses = starts::guesses_for_unknown(&*run.model, corpus, fold, &unknown, &mut run.rng)?;
             guesses.extend(&inherited);

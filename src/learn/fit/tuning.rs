@@ -190,12 +190,16 @@ impl Tuned {
             if Outcome::of(folds, &Weights { unlabelled_cost, ..weights.clone() })?.accuracy()
                 >= shut_out - NEGLIGIBLE
             {
-                let choices = self.by_fold.iter_mut().chain([&mut self.overall]);
-                choices.for_each(|choice| choice.weights.unlabelled_cost = unlabelled_cost);
+                self.set_unlabelled_cost(unlabelled_cost);
                 break;
             }
         }
         Ok(())
+    }
+
+    pub fn set_unlabelled_cost(&mut self, cost: f32) {
+        let choices = self.by_fold.iter_mut().chain([&mut self.overall]);
+        choices.for_each(|choice| choice.weights.unlabelled_cost = cost);
     }
 }
 

@@ -82,8 +82,7 @@ impl Folds {
         }
     }
 
-    /// Whether labels are held out.
-    pub fn has_labels(&self) -> bool {
+    pub fn holds_out_labels(&self) -> bool {
         !self.each[0].tested.is_empty()
     }
 }

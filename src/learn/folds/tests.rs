@@ -37,7 +37,7 @@ fn assert_valid(corpus: &Corpus, folds: &Folds) {
         entries.into_iter().filter(|&entry| corpus.entries[entry].label().is_some()).collect::<Vec<_>>()
     };
     assert!(entries(&folds.all).into_iter().eq(0..corpus.entries.len()));
-    assert!(if folds.has_labels() {
+    assert!(if folds.holds_out_labels() {
         (2..=MOST_FOLDS).contains(&folds.each.len())
     } else {
         folds.each.len() == 1
@@ -53,7 +53,7 @@ fn assert_valid(corpus: &Corpus, folds: &Folds) {
         assert!(!training.is_empty() && entries(&fold.watched).iter().all(|entry| !training.contains(entry)));
         assert_eq!(labelled(entries(&fold.labelled)), labelled(entries(&fold.training)));
         assert!(entries(&fold.tested).iter().all(|&entry| fold.label(corpus, entry).is_none()));
-        if folds.has_labels() {
+        if folds.holds_out_labels() {
             assert!(!fold.labelled.is_empty() && !labelled(entries(&fold.tested)).is_empty());
             let recordings = |stretches: &[Stretch]| -> BTreeSet<usize> {
                 stretches.iter().map(|stretch| folds.recordings[stretch.trajectory]).collect()
@@ -63,7 +63,7 @@ fn assert_valid(corpus: &Corpus, folds: &Folds) {
             );
         }
     }
-    if folds.has_labels() {
+    if folds.holds_out_labels() {
         let mut tested: Vec<usize> =
             folds.each.iter().flat_map(|fold| labelled(entries(&fold.tested))).collect();
         tested.sort_unstable();
@@ -78,7 +78,7 @@ fn any_pattern_of_labels_gaps_and_absences_gives_valid_folds() {
         let corpus = corpus_of(random_rows(seed)).1;
         let folds = Folds::new(&corpus, [0.0, 0.15, 0.9][seed as usize % 3]);
         assert_valid(&corpus, &folds);
-        kinds.insert((folds.each.len(), folds.has_labels() && folds.whole_recordings));
+        kinds.insert((folds.each.len(), folds.holds_out_labels() && folds.whole_recordings));
     }
     assert_eq!(kinds.len(), 5, "{kinds:?}");
 }

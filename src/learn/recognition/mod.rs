@@ -40,10 +40,10 @@ impl Recognisers {
     pub fn new(role: &mut Role, folds: &Folds, custom: &[Box<dyn Evidence>], settings: &HbcSettings) -> Self {
         let (layout, device) = (role.model.layout(), role.device());
         let (features, width) = (Features::new(layout).width(), settings.recogniser_width);
-        let count = if settings.recogniser && folds.has_labels() { folds.each.len() } else { 0 };
+        let count = if settings.recogniser && folds.holds_out_labels() { folds.each.len() } else { 0 };
         let network = |_| Convolutions::new(features, width, layout.subtasks(), &mut role.rng, &device);
         Self {
-            custom: if folds.has_labels() { custom.to_vec() } else { Vec::new() },
+            custom: if folds.holds_out_labels() { custom.to_vec() } else { Vec::new() },
             networks: (0..count).map(network).collect(),
             fitted: vec![Decoder::default(); folds.each.len()],
             training: Progress::default(),

@@ -28,11 +28,14 @@ const NEARBY: usize = 2;
 pub(super) type Guesses = HashMap<usize, usize>;
 
 /// Subtasks that were found without the labels, and so are numbered in their own way.
+#[derive(Default)]
 pub(super) struct Proposal {
     /// A log-likelihood a step, by which proposals are compared.
     pub score: f64,
     /// Entries, each with its subtask.
     pub steps: Vec<(usize, usize)>,
+    /// For each of its subtasks that has a name, the role's subtask of that name. No label overrules these.
+    pub namesakes: Vec<Option<usize>>,
 }
 
 /// Whether the labels show too little for EM to start from them alone.
@@ -42,7 +45,7 @@ pub(super) fn has_scarce_labels(corpus: &Corpus, folds: &Folds, subtasks: usize)
         labels.chunk_by(usize::eq).count()
     };
     let segments: usize = folds.labelled.iter().map(segments).sum();
-    !folds.has_labels() || corpus.has_unlabelled() && segments < ENOUGH_SEGMENTS * subtasks
+    !folds.holds_out_labels() || corpus.has_unlabelled() && segments < ENOUGH_SEGMENTS * subtasks
 }
 
 /// Pieces to make guesses for, in order. Those with labels come first in line, since they tell what a guess means.
@@ -70,7 +73,7 @@ impl Proposal {
             let path = tables.excerpt.solve_unmerged(&mut table, index, &Viterbi)?;
             steps.extend(sample[index].entries.clone().zip(path.subtasks().iter().copied()));
         }
-        Ok(Self { score: 0.0, steps })
+        Ok(Self { steps, ..Self::default() })
     }
 
     /// The guesses, renumbered to agree best with the labels, and the share of those that they then agree with.
@@ -82,7 +85,8 @@ impl Proposal {
         }
         // Where the labels do not mind, a subtask keeps its number.
         let numbers = best_matching(side, |guess, label| {
-            (side + 1) * together[guess * side + label] + usize::from(guess == label)
+            let by_name = self.steps.len() * usize::from(self.namesakes.get(guess) == Some(&Some(label)));
+            (side + 1) * (by_name + together[guess * side + label]) + usize::from(guess == label)
         });
         let agreeing: usize =
             numbers.iter().enumerate().map(|(guess, label)| together[guess * side + label]).sum();
@@ -142,6 +146,7 @@ mod tests {
         let proposal = |score: f64, guess: fn(usize) -> usize| Proposal {
             score,
             steps: (0..480).map(|entry| (entry, guess(entry))).collect(),
+            ..Proposal::default()
         };
         // The second is right but for its numbers, except in the first recording.
         let proposals = [

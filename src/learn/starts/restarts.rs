@@ -74,12 +74,12 @@ pub(crate) fn discover(role: &mut Role, folds: &Folds, settings: &HbcSettings) -
     let mut starts = Guess::ALL.into_iter().cycle().zip(rngs);
     let mut findings = run(starts.by_ref().take(FIRST_RESTARTS).collect())?;
 
-    let has_other_start = folds.has_labels() || settings.recogniser && folds.labelled.is_empty();
+    let has_other_start = folds.holds_out_labels() || settings.recogniser && folds.labelled.is_empty();
     if let Some(rng) = flat_rng.filter(|_| has_other_start && !layout.is_discrete()) {
         let flat = restart(role, layout.flat(), &corpus, Guess::Random(10.0), rng, settings)?;
         let bar = (flat.residuals.error / 2.0).min(flat.residuals.error_given_last);
         if findings.iter().all(|found| found.residuals.error > bar) {
-            if folds.has_labels() {
+            if folds.holds_out_labels() {
                 return Ok(Discovery::Nothing);
             }
             return sticky::cluster(role, &folds.all, settings.restarts).map(Discovery::States);
@@ -90,6 +90,7 @@ pub(crate) fn discover(role: &mut Role, folds: &Folds, settings: &HbcSettings) -
     let proposal = |found: Finding| Proposal {
         score: found.score,
         steps: entries.clone().zip(found.subtasks).collect(),
+        ..Proposal::default()
     };
     Ok(Discovery::Choices(findings.into_iter().map(proposal).collect()))
 }
