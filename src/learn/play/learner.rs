@@ -132,6 +132,11 @@ impl PlayerLearner {
             self.iq.expert =
                 self.examples.transitions(&role.corpus, own.round_updates * own.batch, &mut role.rng);
         }
+        // Labels say how subtasks were chosen, and the reward's noise would only pull ζ away from that.
+        let unlabelled = role.corpus.entries.iter().filter(|entry| entry.label().is_none()).count();
+        let share = unlabelled as f32 / role.corpus.entries.len() as f32;
+        let reward_weight =
+            |level| own.matching * if level == Level::Subtask { share / ZETA_SLOWDOWN as f32 } else { 1.0 };
         let anchor =
             Anchor { examples: &self.examples, likelihood: &self.likelihood, batch: settings.hbc.batch };
         let learn = |role: &Role, player: &mut Player, level, adam: &mut Adam, rng: &mut Generator| {
@@ -148,7 +153,7 @@ impl PlayerLearner {
                         * iq_weight
                 });
                 let loss = anchor.loss(player, &role.corpus, level, rng)
-                    + round.loss(player, level, batch, &played) * (own.matching / slowdown(level) as f32);
+                    + round.loss(player, level, batch, &played) * reward_weight(level);
                 adam.step(player.parameters(level), iq.into_iter().fold(loss, |loss, iq| loss + iq))
             };
             Ok(round.batches.iter().map(update).collect())
