@@ -36,6 +36,16 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<Decoded<'_>, String> {
     Ok(Decoded { text, guessed: false })
 }
 
+/// A positive number, to two digits.
+pub(crate) fn two_digits(number: f64) -> String {
+    format!("{number:.*}", decimals(number))
+}
+
+/// How many decimals show two digits of a positive number.
+pub(crate) fn decimals(number: f64) -> usize {
+    (1.0 - number.log10().floor()).clamp(0.0, 40.0) as usize
+}
+
 /// Lower case, with underscores for spaces, dashes and dots.
 pub(crate) fn plain_name(name: &str) -> String {
     let words = name.split(|c: char| c.is_whitespace() || "-._\u{feff}".contains(c));

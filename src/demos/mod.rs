@@ -8,7 +8,9 @@ mod matching;
 mod npy;
 mod npz;
 mod pickle;
+mod positions;
 mod record;
+mod resampling;
 mod summary;
 mod table;
 mod track;
@@ -21,6 +23,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub use record::Recorder;
+pub(crate) use resampling::{TimeUnit, resampled_step};
 pub use summary::{AgentSummary, Summary};
 pub use table::Columns;
 pub(crate) use table::derived;

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use super::positions::Swap;
 use super::{Demonstrations, Header};
 use crate::numeric::{fence, fingerprint, range};
 use crate::space::{ActionSpace, category_of};
@@ -34,24 +35,35 @@ impl Demonstrations {
         let wanted = |warnings: Vec<Warning>| {
             warnings.into_iter().filter(|(concern, _)| is_wanted(*concern)).filter_map(|(_, text)| text)
         };
-        let mut by_agent: Vec<(String, Vec<String>)> = Vec::new();
+        let by_agent = self.by_agent(|agent| wanted(self.agent_warnings(agent)).collect());
+        let faults = if is_wanted(Concern::All) { self.tracking_faults() } else { Vec::new() };
+        wanted(self.team_warnings()).chain(faults).chain(by_agent).collect()
+    }
+
+    /// The faults of tracking, which mislead decoding too.
+    pub(crate) fn tracking_faults(&self) -> Vec<String> {
+        let swaps = self.swaps();
+        let wild = self.by_agent(|agent| self.wild_values(agent, &swaps).into_iter().collect());
+        self.swap_warning(&swaps).into_iter().chain(wild).collect()
+    }
+
+    /// Each agent's warnings, with its name. Agents with the same one share a line.
+    pub(crate) fn by_agent(&self, of_agent: impl Fn(usize) -> Vec<String>) -> Vec<String> {
+        let mut all: Vec<(String, Vec<String>)> = Vec::new();
         for agent in 0..self.agent_count() {
             let name = self.space(agent).name_or(agent);
-            for text in wanted(self.agent_warnings(agent)) {
-                match by_agent.iter_mut().find(|(other, _)| *other == text) {
+            for text in of_agent(agent) {
+                match all.iter_mut().find(|(other, _)| *other == text) {
                     Some((_, names)) => names.push(name.clone()),
-                    None => by_agent.push((text, vec![name.clone()])),
+                    None => all.push((text, vec![name.clone()])),
                 }
             }
         }
         let line = |(text, names): (String, Vec<String>)| {
-            format!(
-                "{} {}: {text}",
-                if names.len() > 1 { "agents" } else { "agent" },
-                listed(names.iter()).unwrap_or_default()
-            )
+            let noun = if names.len() > 1 { "agents" } else { "agent" };
+            format!("{noun} {}: {text}", listed(names.iter()).unwrap_or_default())
         };
-        wanted(self.team_warnings()).chain(by_agent.into_iter().map(line)).collect()
+        all.into_iter().map(line).collect()
     }
 
     fn team_warnings(&self) -> Vec<Warning> {
@@ -175,7 +187,6 @@ impl Demonstrations {
         vec![
             (Concern::All, columns(&|low, high| low >= high && track.remainders.is_empty()).map(|list| format!("{list} never change, so nothing is learned about them"))),
             (Concern::RawValues, columns(&|low, high| low < high && low.abs().max(high.abs()) > 1e3).map(|list| format!("{list} are large; `dtil` and `hbc` rescale them, and the other learners need `normalise = true`"))),
-            (Concern::All, self.wild_values(agent)),
             (Concern::All, is_measured.then(|| format!(
                 "the action is read as one of {} unrelated choices; if it is a quantity, make it continuous: put `actions = [\"{}\"]` in a `--columns` file, call the column `action_0`, or in NPZ store an N × 1 array of floats",
                 track.choices(),
@@ -192,8 +203,9 @@ impl Demonstrations {
         ]
     }
 
-    /// Names the first wild value in an agent's observations and continuous actions, and counts the rest.
-    fn wild_values(&self, agent: usize) -> Option<String> {
+    /// Names the first wild value in an agent's observations and continuous actions, and counts the rest. The jump of a
+    /// swap has a warning of its own.
+    fn wild_values(&self, agent: usize, swaps: &[Swap<'_>]) -> Option<String> {
         let track = &self.tracks[agent];
         let (observed, steps) = (track.space.observation_width, track.present_rows().count());
         let continuous = if track.choices() == 0 { track.space.actions.width() } else { 0 };
@@ -208,7 +220,11 @@ impl Demonstrations {
             track.present_rows().map(move |row| value(row, column)).filter(|value| !value.is_nan())
         };
         let fences: Vec<_> = (0..observed + continuous).map(|column| fence(known(column), steps)).collect();
-        let cells = track.present_rows().flat_map(|row| (0..fences.len()).map(move |column| (row, column)));
+        let own = swaps.iter().filter(|(.., agents)| agents.contains(&agent));
+        let jumps: HashSet<usize> =
+            own.map(|(episode, step, _)| episode.header().rows.start + step - 1).collect();
+        let rows = track.present_rows().filter(|row| jumps.is_empty() || !jumps.contains(row));
+        let cells = rows.flat_map(|row| (0..fences.len()).map(move |column| (row, column)));
         let mut wild = cells.filter(|&(row, column)| {
             !value(row, column).is_nan() && !fences[column].contains(&value(row, column))
         });

@@ -5,11 +5,12 @@ use std::io::{self, Write};
 
 use rayon::prelude::*;
 
-use super::each_step;
+use super::{Finding, each_step};
 use crate::demos::Demonstrations;
 use crate::error::Result;
 use crate::inference::{Forward, ForwardBackward, SubtaskInference, Tables, Viterbi, view_of};
 use crate::model::{Cast, Team};
+use crate::numeric::one_hot;
 use crate::text::{CsvWriter, guard_cell, six_decimals};
 
 /// A thread writes out so many rows at a time, and so many such pieces are held at once.
@@ -31,6 +32,23 @@ pub struct Decoded {
     pub probability: f32,
     /// The log probability of the step's action, and of any label, given the past. Low values are surprises.
     pub log_likelihood: f32,
+}
+
+impl Finding for Decoded {
+    fn restore(&mut self, step: usize, label: Option<usize>) {
+        self.step = step;
+        if let Some(label) = label {
+            (self.subtask, self.probability) = (label, 1.0);
+        }
+    }
+}
+
+impl Finding for Shares {
+    fn restore(&mut self, _: usize, label: Option<usize>) {
+        if let Some(label) = label {
+            *self = one_hot(label, self.len()).collect();
+        }
+    }
 }
 
 /// Consecutive steps at which one agent holds one subtask.
@@ -57,6 +75,7 @@ pub struct Decoding<'a> {
     pub(crate) cast: Cast,
     /// By agent and episode.
     steps: Vec<Vec<Vec<Decoded>>>,
+    warnings: Vec<String>,
     keeps_labels: bool,
     solvers: Solvers<'a>,
 }
@@ -106,7 +125,7 @@ impl<'a> Decoding<'a> {
     fn by(solvers: Solvers<'a>, team: &Team, demos: &Demonstrations, keeps_labels: bool) -> Result<Self> {
         let cast = Cast::new(team, demos.clone())?;
         let steps = each_step(&cast, keeps_labels, |tables| decode_stretches(tables, solvers))?;
-        Ok(Self { steps, cast, keeps_labels, solvers })
+        Ok(Self { steps, warnings: cast.warnings()?, cast, keeps_labels, solvers })
     }
 
     /// The model of each agent that was decoded, as [`Team::cast`] gives them.
@@ -119,9 +138,9 @@ impl<'a> Decoding<'a> {
         &self.cast.demos
     }
 
-    /// What the model had never met: agents, actions, categories and labels.
+    /// How the data is unlike the training data, its wild values and swaps, and what the model had never met.
     pub fn warnings(&self) -> &[String] {
-        &self.cast.warnings
+        &self.warnings
     }
 
     /// One entry for each step at which the agent, as [`team`](Self::team) numbers it, is present.

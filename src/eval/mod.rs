@@ -13,9 +13,10 @@ pub use returns::{Returns, returns};
 pub use score::{AgentScore, score, score_with};
 pub use suggest::{Request, Strategy, Suggestions, suggest};
 
+use crate::demos::{Demonstrations, Episode, resampled_step};
 use crate::error::{Result, in_order};
 use crate::inference::{Corpus, Passage, Stretch, Tables};
-use crate::model::Cast;
+use crate::model::{AgentModel, Cast};
 
 /// Episodes are encoded in groups of about this many steps, which bounds the memory that a large file needs.
 const GROUP_STEPS: usize = 4096;
@@ -23,14 +24,51 @@ const GROUP_STEPS: usize = 4096;
 /// forgets its past long before that.
 const PIECE_STEPS: (usize, usize) = (16_384, 512);
 
+/// What a study finds at one step.
+trait Finding: Clone + Send {
+    /// Makes what was found at a resampled step the answer for one of the file's, which may have a label to keep.
+    fn restore(&mut self, _step: usize, _label: Option<usize>) {}
+}
+
 /// Runs `study` on every trajectory, side by side, and returns its results by agent and episode. It is given the
-/// tables of some stretches, and returns one result for each step of each.
-fn each_step<T: Send>(
+/// tables of some stretches, and returns one result for each step of each. An agent that was recorded at another rate
+/// than its model's is studied at the model's.
+fn each_step<T: Finding>(
     cast: &Cast,
     keep_labels: bool,
     study: impl Fn(&Tables<'_>) -> Result<Vec<Vec<T>>> + Sync,
 ) -> Result<Vec<Vec<Vec<T>>>> {
-    let (demos, mut groups, mut steps) = (&cast.demos, vec![0], 0);
+    let of_agent = |agent: usize| {
+        let model = cast.team.agent(agent);
+        let Some((resampled, factors)) = cast.at_the_models_rate(agent)? else {
+            return study_agent(model, (&cast.demos, agent), keep_labels, &study);
+        };
+        let subtasks = model.layout().subtasks_of_labels(cast.demos.subtask_names(agent));
+        let restore = |((found, factor), episode): ((Vec<T>, f64), Episode<'_>)| {
+            let own = episode.agent(agent);
+            let answer = |(number, step): (usize, usize)| {
+                let mut answer = found[resampled_step(number, factor)].clone();
+                answer.restore(
+                    step,
+                    own.subtask(step).filter(|_| keep_labels).and_then(|label| subtasks[label]),
+                );
+                answer
+            };
+            own.steps().enumerate().map(answer).collect()
+        };
+        let found = study_agent(model, (&resampled, 0), keep_labels, &study)?;
+        Ok(found.into_iter().zip(factors).zip(cast.demos.episodes()).map(restore).collect())
+    };
+    in_order((0..cast.demos.agent_count()).into_par_iter().map(of_agent))
+}
+
+fn study_agent<T: Send>(
+    model: &dyn AgentModel,
+    (demos, agent): (&Demonstrations, usize),
+    keep_labels: bool,
+    study: &(impl Fn(&Tables<'_>) -> Result<Vec<Vec<T>>> + Sync),
+) -> Result<Vec<Vec<T>>> {
+    let (mut groups, mut steps) = (vec![0], 0);
     for (index, episode) in demos.episodes().enumerate() {
         steps += episode.len();
         if steps >= GROUP_STEPS || index + 1 == demos.episode_count() {
@@ -38,8 +76,7 @@ fn each_step<T: Send>(
             steps = 0;
         }
     }
-    let of_group = |agent: usize, episodes: &[usize]| {
-        let model = cast.team.agent(agent);
+    let of_group = |episodes: &[usize]| {
         let passage = |episode: usize| {
             let trajectory = demos.episode(episode).agent(agent);
             Passage::whole(model.layout(), if keep_labels { trajectory } else { trajectory.without_labels() })
@@ -57,13 +94,7 @@ fn each_step<T: Send>(
         });
         results.collect::<Result<Vec<Vec<T>>>>()
     };
-    let of_agent = |agent: usize| {
-        Ok(in_order(groups.par_windows(2).map(|episodes| of_group(agent, episodes)))?
-            .into_iter()
-            .flatten()
-            .collect())
-    };
-    in_order((0..demos.agent_count()).into_par_iter().map(of_agent))
+    Ok(in_order(groups.par_windows(2).map(of_group))?.into_iter().flatten().collect())
 }
 
 /// Solves a long trajectory a few pieces at a time, so that it is never encoded whole.

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::each_step;
 use super::marks::{Confusion, Segments, SubtaskScore, share};
+use super::{Finding, each_step};
 use crate::demos::Demonstrations;
 use crate::error::Result;
 use crate::inference::{Filtering, Forward, SubtaskInference, Tables, Viterbi, view_of};
@@ -56,6 +56,8 @@ struct Answer {
     /// The subtask by decoding, by the live filter, and by ζ and π alone.
     subtasks: [u8; 3],
 }
+
+impl Finding for Answer {}
 
 /// Scores each agent of the demonstrations, in the order of [`Team::cast`].
 pub fn score(team: &Team, demos: &Demonstrations) -> Result<Vec<AgentScore>> {

@@ -4,7 +4,7 @@ use rayon::prelude::*;
 
 use super::{Corpus, Potentials, Stretch};
 use crate::error::{Result, in_order};
-use crate::model::{Decoder, Features, Layout, Steps, View, Weights};
+use crate::model::{Decoder, Evidence, Features, Layout, Steps, View, Weights, checked_answers};
 
 /// Steps whose evidence is computed in one go, which keeps a network's layers in a processor's cache.
 const BATCH_STEPS: usize = 1024;
@@ -74,11 +74,27 @@ pub(crate) fn testimonies(
     stretches: &[Stretch],
     view: View,
 ) -> Result<Vec<Testimony>> {
-    let (mut all, context) =
-        (vec![vec![Vec::new(); decoder.sources.len()]; stretches.len()], decoder.context());
-    if decoder.weights[view as usize].sources.iter().all(|&weight| weight == 0.0) {
-        return Ok(all);
+    let mut all = vec![Vec::new(); stretches.len()];
+    let is_silent = decoder.weights[view as usize].sources.iter().all(|&weight| weight == 0.0);
+    for source in &decoder.sources {
+        let answers = match is_silent {
+            true => vec![Vec::new(); stretches.len()],
+            false => answers(&**source, layout, corpus, stretches, view)?,
+        };
+        all.iter_mut().zip(answers).for_each(|(testimony, answer)| testimony.push(answer));
     }
+    Ok(all)
+}
+
+/// One source's log potentials for each stretch.
+fn answers(
+    source: &dyn Evidence,
+    layout: &Layout,
+    corpus: &Corpus,
+    stretches: &[Stretch],
+    view: View,
+) -> Result<Vec<Vec<f32>>> {
+    let (mut all, context) = (vec![Vec::new(); stretches.len()], source.context());
     // Short pieces share a batch. Each is kept with the number of its stretch.
     let (mut batches, mut steps): (Vec<Vec<(usize, Stretch)>>, usize) = (Vec::new(), usize::MAX);
     for (owner, stretch) in stretches.iter().enumerate() {
@@ -95,18 +111,15 @@ pub(crate) fn testimonies(
     let of_batch = |batch: &Vec<(usize, Stretch)>| {
         let (runs, befores): (Vec<_>, Vec<_>) =
             batch.iter().map(|(_, piece)| steps_around(layout, corpus, piece, context)).unzip();
-        let answers = decoder.consult(&runs, view)?;
-        let of_piece = |(index, (_, piece)): (usize, &(usize, Stretch))| -> Testimony {
-            answers
-                .iter()
-                .map(|runs| runs[index][befores[index] * count..][..piece.len() * count].to_vec())
-                .collect()
+        let answers = checked_answers(source, &runs, view)?.into_iter().zip(befores).zip(batch);
+        let inner = |((answer, before), (_, piece)): ((Vec<f32>, usize), &(usize, Stretch))| {
+            answer[before * count..][..piece.len() * count].to_vec()
         };
-        Ok(batch.iter().enumerate().map(of_piece).collect::<Vec<_>>())
+        Ok(answers.map(inner).collect::<Vec<_>>())
     };
     let pieces = in_order(batches.par_iter().map(of_batch))?.into_iter().flatten();
     for ((owner, _), piece) in batches.iter().flatten().zip(pieces) {
-        all[*owner].iter_mut().zip(piece).for_each(|(whole, part)| whole.extend(part));
+        all[*owner].extend(piece);
     }
     Ok(all)
 }

@@ -6,7 +6,7 @@ use super::potentials::no_path;
 use super::{Inference, Potentials, Scores, SubtaskInference, weigh};
 use crate::env::Observation;
 use crate::error::{Error, Result};
-use crate::model::{AgentModel, Held, Steps, View};
+use crate::model::{AgentModel, Held, Steps, Tally, View, checked_answers};
 use crate::numeric::log_sum_exp;
 use crate::space::Action;
 
@@ -123,12 +123,15 @@ impl Watch {
         let plain = Scores::new(model, &row)?.table([(0, &action[..])].into_iter(), true);
         let (decoder, mut weighed) = (model.decoder(), None);
         if let Some(decoder) = &decoder {
-            let earlier = self.recent.iter().map(|(row, action)| (&row[..], &action[..]));
-            let encoded = earlier.chain([(&row[..], &action[..])]).collect();
-            let answers =
-                decoder.consult(&[Steps { layout, encoded, labels: Vec::new(), mean: &[] }], View::Past)?;
-            let latest = |runs: &Vec<Vec<f32>>| runs[0][self.recent.len() * layout.subtasks()..].to_vec();
-            let testimony: Vec<Vec<f32>> = answers.iter().map(latest).collect();
+            let mut testimony = Vec::new();
+            for source in &decoder.sources {
+                let earlier = self.recent.iter().skip(self.recent.len().saturating_sub(source.context()));
+                let earlier = earlier.map(|(row, action)| (&row[..], &action[..]));
+                let encoded = earlier.chain([(&row[..], &action[..])]).collect();
+                let steps = Steps { layout, encoded, labels: Vec::new(), mean: &[] };
+                let mut answer = checked_answers(&**source, &[steps], View::Past)?.concat();
+                testimony.push(answer.split_off(answer.len() - layout.subtasks()));
+            }
             weighed = Some(weigh(decoder, &decoder.weights[View::Past as usize], &testimony, true, &plain));
         }
 
@@ -152,23 +155,30 @@ impl Watch {
 pub struct Filter<'a> {
     model: Held<'a>,
     watch: Watch,
+    /// What it has been shown, over all episodes.
+    seen: Tally,
 }
 
 impl<'a> Filter<'a> {
     /// A filter at the start of an episode.
     pub fn new(model: &'a dyn AgentModel) -> Self {
-        Self { model: Held::Borrowed(model), watch: Watch::new(model) }
+        Self {
+            model: Held::Borrowed(model),
+            watch: Watch::new(model),
+            seen: Tally::new(model.layout().reference()),
+        }
     }
 
     /// The same filter with a model of its own, so that it can live in a struct or move to another thread. Its
     /// clones share the model.
     pub fn into_owned(self) -> Filter<'static> {
-        Filter { model: self.model.into_owned(), watch: self.watch }
+        Filter { model: self.model.into_owned(), watch: self.watch, seen: self.seen }
     }
 
     /// Starts a new episode.
     pub fn reset(&mut self) {
         self.watch = Watch::new(&*self.model);
+        self.seen.end_trajectory();
     }
 
     /// The model that it watches by.
@@ -195,7 +205,18 @@ impl<'a> Filter<'a> {
     /// changes nothing.
     pub fn step(&mut self, observation: &Observation, action: &Action) -> Result<&[f32]> {
         self.check(observation, action).map_err(Error::Mismatch)?;
-        self.watch.step(&*self.model, observation, action)
+        let (belief, layout) = (self.watch.step(&*self.model, observation, action)?, self.model.layout());
+        if observation.is_present() {
+            let taken = action.to_values(&layout.space().actions);
+            self.seen.add(layout.reference(), &observation.values, &observation.remainders, &taken);
+        }
+        Ok(belief)
+    }
+
+    /// Says how the steps so far, of all episodes, are unlike the training data, if they are. Another origin shows
+    /// after 20 steps, and other units or another frame rate after some hundreds.
+    pub fn warning(&self) -> Option<String> {
+        self.model.layout().reference().differences(&self.seen, self.model.layout().space())
     }
 
     /// The log probability of the episode's actions so far.

@@ -23,6 +23,14 @@ impl TeamFilter {
         self.filters.iter_mut().for_each(Filter::reset);
     }
 
+    /// Each agent's [`Filter::warning`], by its name.
+    pub fn warnings(&self) -> Vec<(String, String)> {
+        let name = |agent: usize| self.filters[agent].model().layout().space().name_or(agent);
+        (0..self.filters.len())
+            .filter_map(|agent| Some((name(agent), self.filters[agent].warning()?)))
+            .collect()
+    }
+
     /// Takes in what each agent saw and then did, and returns each one's probability of each subtask. A step that
     /// is refused for one agent changes nothing for any.
     pub fn step(&mut self, observations: &[Observation], actions: &[Action]) -> Result<Vec<&[f32]>> {

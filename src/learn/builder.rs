@@ -199,7 +199,7 @@ fn subtask_counts(
         asked.or(spaces[agent].subtasks).or((shown > 0).then_some(shown))
     };
     let own: Vec<Option<usize>> = (0..agents).map(own).collect();
-    let earlier = start.map(|team| team.cast(demos)).transpose()?.map(|(team, _)| team);
+    let earlier = start.map(|team| team.cast_in_order(demos)).transpose()?.map(|(team, _)| team);
     let count = |agent: usize| {
         let name = spaces[agent].name_or(agent);
         let of_role = (0..agents)

@@ -60,7 +60,16 @@ impl TableFilter {
 
     /// Starts a new episode.
     pub fn reset(&mut self) {
-        self.agents.clear();
+        self.agents.retain(|name, _| self.team.agent_named(name).is_some());
+        for watched in self.agents.values_mut() {
+            watched.filter.reset();
+            watched.pending = None;
+        }
+    }
+
+    /// Each agent's [`Filter::warning`], by its name. An agent that the team never met starts afresh in each episode.
+    pub fn warnings(&self) -> Vec<(String, String)> {
+        self.agents.iter().filter_map(|(name, own)| Some((name.clone(), own.filter.warning()?))).collect()
     }
 
     /// Takes one row for each agent that is there, and returns a belief for each. A step that is refused changes

@@ -1,17 +1,25 @@
 //! Giving each agent of a recording one of a team's models.
 
-use super::{AgentModel, Layout, RoleInfo, RoleModel, Team};
-use crate::demos::Demonstrations;
-use crate::error::{Error, Result, ensure};
+use std::collections::BTreeMap;
+
+use rayon::prelude::*;
+
+use super::{AgentModel, Layout, RoleInfo, RoleModel, Team, UNLIKE};
+use crate::demos::{Demonstrations, Episode};
+use crate::error::{Error, Result, ensure, in_order};
 use crate::space::AgentSpace;
-use crate::text::listed;
+use crate::text::{listed, two_digits};
+
+/// Past this factor between two rates, the times are more likely in other units, and nothing is resampled.
+const MOST_RESAMPLING: f64 = 16.0;
 
 /// A team and demonstrations that have the same agents in the same order, and number their subtasks alike.
 #[derive(Clone, Debug)]
 pub(crate) struct Cast {
     pub team: Team,
     pub demos: Demonstrations,
-    pub warnings: Vec<String>,
+    /// What the model had never met.
+    warnings: Vec<String>,
     /// Each agent's position in the demonstrations as they were given.
     pub order: Vec<usize>,
 }
@@ -76,6 +84,63 @@ impl Cast {
         Ok(Self { team: Team { models, roles, ..team.clone() }, demos, warnings, order })
     }
 
+    /// All that a user should know before trusting a decoding. It reads all the data.
+    pub fn warnings(&self) -> Result<Vec<String>> {
+        let of_agent = |agent: usize| {
+            let (layout, resampled) = (self.team.agent(agent).layout(), self.at_the_models_rate(agent)?);
+            let (demos, own) = resampled.as_ref().map_or((&self.demos, agent), |(demos, _)| (demos, 0));
+            let trajectories: Vec<_> = demos.episodes().map(|episode| episode.agent(own)).collect();
+            let differences = layout.reference().differences_of(&trajectories, layout.space());
+            Ok(self.rate_warnings(agent).into_iter().chain(differences).collect())
+        };
+        let unlike: Vec<Vec<String>> = in_order((0..self.demos.agent_count()).into_par_iter().map(of_agent))?;
+        Ok([
+            self.demos.by_agent(|agent| unlike[agent].clone()),
+            self.warnings.clone(),
+            self.demos.tracking_faults(),
+        ]
+        .concat())
+    }
+
+    /// A line for each other rate than the model's, with its episodes.
+    fn rate_warnings(&self, agent: usize) -> Vec<String> {
+        let (reference, mut found) =
+            (self.team.agent(agent).layout().reference(), BTreeMap::<_, Vec<_>>::new());
+        for episode in self.demos.episodes() {
+            let Some(factor) = reference.rate_factor(episode.agent(agent)) else { continue };
+            let outcome = match can_resample(factor) {
+                true => "so they are decoded at the model's rate".into(),
+                false => format!("which is too {UNLIKE} to convert; are the times in other units?"),
+            };
+            let text =
+                format!("steps come {} times as often as in training, {outcome}", two_digits(1.0 / factor));
+            found.entry(text).or_default().push(episode.name());
+        }
+        let line = |(text, episodes): (String, Vec<String>)| {
+            Some(format!("in episode {}, {text}", listed(episodes.iter())?))
+        };
+        found.into_iter().filter_map(line).collect()
+    }
+
+    /// If any of an agent's episodes shows another rate than its model's: the agent alone at the model's rate, and
+    /// for each episode how many of those steps one of the file's is.
+    pub fn at_the_models_rate(&self, agent: usize) -> Result<Option<(Demonstrations, Vec<f64>)>> {
+        let layout = self.team.agent(agent).layout();
+        let factor = |episode: Episode<'_>| {
+            layout
+                .reference()
+                .rate_factor(episode.agent(agent))
+                .filter(|&factor| can_resample(factor))
+                .unwrap_or(1.0)
+        };
+        let factors: Vec<f64> = self.demos.episodes().map(factor).collect();
+        if factors.iter().all(|&factor| factor == 1.0) {
+            return Ok(None);
+        }
+        let is_real = layout.reference().real_columns(layout.space().observation_width);
+        Ok(Some((self.demos.resampled(agent, &factors, &is_real)?, factors)))
+    }
+
     /// An agent's name as the recording has it, or else as the team does.
     pub fn agent_name(&self, agent: usize) -> String {
         self.demos.space(agent).name.clone().unwrap_or_else(|| self.team.agent_name(agent))
@@ -104,6 +169,10 @@ impl Team {
     pub(crate) fn role_of(&self, agent: usize) -> usize {
         self.roles.iter().position(|role| role.members.contains(&agent)).unwrap_or_default()
     }
+}
+
+fn can_resample(factor: f64) -> bool {
+    factor.max(1.0 / factor) <= MOST_RESAMPLING
 }
 
 /// Gives an agent's labels the names that their subtasks now have, if the model's were ever renamed.

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::geometry::Geometry;
 use crate::numeric::fence;
 
 /// A scaled value is held within this many standard deviations, so that one wild reading cannot swamp a network.
@@ -44,6 +45,11 @@ impl Column {
             _ => (self.mean, self.deviation as f32),
         };
         (offset, if unit.is_normal() { unit } else { (offset as f32).abs().max(1.0) })
+    }
+
+    /// The lowest and the highest value. With no values, nothing is out of range.
+    pub fn range(&self) -> [f32; 2] {
+        if self.distinct == 0 { [f32::MIN, f32::MAX] } else { [self.low as f32, self.high as f32] }
     }
 
     pub fn has_few_values(&self) -> bool {
@@ -111,6 +117,9 @@ pub(super) struct Encoder {
     pub history: usize,
     /// The real values whose movement a recogniser is shown, each with its usual change in one step, once scaled.
     pub moving: Vec<(usize, f32)>,
+    /// What a recogniser is shown of any position.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub geometry: Option<Geometry>,
 }
 
 impl Encoder {

@@ -5,6 +5,8 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::encoder::{CLIP, Column, Encoder, usual_change};
+use super::geometry::Geometry;
+use super::reference::Reference;
 use super::role_model::Slot;
 use super::{Head, Level, SubtaskNames};
 use crate::demos::Demonstrations;
@@ -23,6 +25,8 @@ pub struct Layout {
     names: SubtaskNames,
     encoder: Encoder,
     head: Head,
+    #[serde(default)]
+    reference: Reference,
     #[serde(skip)]
     slot: Slot,
 }
@@ -72,6 +76,7 @@ impl Layout {
             names: SubtaskNames::default(),
             encoder: Encoder::default(),
             head,
+            reference: Reference::default(),
             slot: Slot::default(),
         })
     }
@@ -87,8 +92,13 @@ impl Layout {
     pub(crate) fn raw(demos: &Demonstrations, agent: usize, subtasks: usize) -> Result<Self> {
         let agents = demos.agent_count();
         ensure!(agent < agents, Error::Settings, "there is no agent {agent} among {agents}");
-        let layout = Self::new(demos.space(agent).clone(), subtasks)?;
+        let layout = Self::new(demos.space(agent).clone(), subtasks)?.remembering(demos, &[agent]);
         Ok(layout.with_names(subtasks, SubtaskNames::new(demos.subtask_names(agent).to_vec(), subtasks)))
+    }
+
+    /// Notes what these agents' demonstrations are like, to compare new data with.
+    pub(crate) fn remembering(self, demos: &Demonstrations, agents: &[usize]) -> Self {
+        Self { reference: Reference::of(demos, agents), ..self }
     }
 
     /// Scales observations as these agents' demonstrations call for.
@@ -130,7 +140,7 @@ impl Layout {
         self
     }
 
-    /// Notes the values that move smoothly in these agents' demonstrations, for a recogniser's features.
+    /// Notes the values that move smoothly in these agents' demonstrations, and any position, for a recogniser.
     pub(crate) fn noting_movement(mut self, demos: &Demonstrations, agents: &[usize]) -> Self {
         let trajectories =
             demos.episodes().flat_map(|episode| agents.iter().map(move |&agent| episode.agent(agent)));
@@ -147,6 +157,7 @@ impl Layout {
             let change = usual_change(values).filter(|_| !self.encoder.muted.contains(&index));
             self.encoder.moving.extend(change.map(|change| (index, change)));
         }
+        self.encoder.geometry = Geometry::of(&self, demos, agents);
         self
     }
 
@@ -284,8 +295,9 @@ impl Layout {
     }
 
     /// A scaled value of an observation's column, back in the user's units.
-    pub(crate) fn unscaled(&self, column: usize, value: f32) -> f32 {
-        self.encoder.scaling.get(column).map_or(value, |[offset, unit]| offset + unit * value)
+    pub(crate) fn unscaled(&self, column: usize, value: f32) -> f64 {
+        let [offset, unit] = self.encoder.scaling.get(column).map_or([0.0, 1.0], |own| own.map(f64::from));
+        offset + unit * f64::from(value)
     }
 
     pub(crate) fn member(&self) -> Option<usize> {
@@ -300,6 +312,14 @@ impl Layout {
 
     pub(crate) fn moving(&self) -> &[(usize, f32)] {
         &self.encoder.moving
+    }
+
+    pub(crate) fn geometry(&self) -> Option<&Geometry> {
+        self.encoder.geometry.as_ref()
+    }
+
+    pub(crate) fn reference(&self) -> &Reference {
+        &self.reference
     }
 
     pub(crate) fn muted(&self) -> &[usize] {
@@ -448,8 +468,12 @@ impl Layout {
         let scaled_axes =
             if self.space.actions.choices().is_some() { None } else { Some(self.space.actions.width()) };
         let head_fits = scaled_axes == (!self.is_discrete()).then(|| self.head.scaling().len());
+        let (observed, axes) = (self.space.observation_width, scaled_axes.unwrap_or(0));
         ensure!(
-            head_fits && self.encoder.fits(self.space.observation_width),
+            head_fits
+                && self.encoder.fits(observed)
+                && self.geometry().is_none_or(|geometry| geometry.fits(observed, axes))
+                && self.reference.fits(observed + axes),
             String::from,
             "the scaling does not fit {}",
             self.space

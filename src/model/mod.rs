@@ -6,6 +6,7 @@ mod choosing;
 mod chunks;
 mod decoder;
 mod encoder;
+mod geometry;
 mod head;
 mod held;
 mod layout;
@@ -16,6 +17,7 @@ mod names;
 mod network;
 mod player;
 mod recogniser;
+mod reference;
 mod renaming;
 mod role;
 mod role_model;
@@ -45,8 +47,9 @@ pub(crate) use names::SubtaskNames;
 pub(crate) use network::{Architecture, FactoredZeta, Network, Spread};
 pub(crate) use player::{Player, PlayerDesign};
 pub(crate) use recogniser::{
-    Convolutions, Densities, Features, Gaussians, Networks, best_columns, columns_of,
+    Convolutions, Densities, Features, Gaussians, Networks, TimeScales, Trees, best_columns, columns_of,
 };
+pub(crate) use reference::{Tally, UNLIKE};
 pub use role::{RoleInfo, Validation};
 pub(crate) use role_model::RoleModel;
 pub(crate) use store::{MANIFEST, Tensors, pack, stored_names, stored_networks};

@@ -168,7 +168,8 @@ impl Team {
     /// An agent whose name this team knows gets its own model, and those come first, in this team's order. Any
     /// other gets the model of its role.
     pub fn cast(&self, demos: &Demonstrations) -> Result<(Self, Vec<String>)> {
-        Cast::new(self, demos.clone()).map(|cast| (cast.team, cast.warnings))
+        let cast = Cast::new(self, demos.clone())?;
+        cast.warnings().map(|warnings| (cast.team, warnings))
     }
 
     /// Whether every weight is finite. It takes one read for each role.

@@ -108,6 +108,10 @@ impl Filter {
             .collect())
     }
 
+    fn warnings(&self) -> Vec<(String, String)> {
+        [self.arrays.warnings(), self.table.warnings()].concat()
+    }
+
     /// For each row, the name and the probability of each subtask.
     fn step_rows(&mut self, cells: Cells) -> PyResult<Vec<Vec<(String, f32)>>> {
         Ok(self

@@ -3,7 +3,7 @@
 use super::html::{counted, escape, table};
 use super::study::{MOST_ROLES, Study};
 use crate::eval::AgentScore;
-use crate::model::RoleInfo;
+use crate::model::{RoleInfo, UNLIKE};
 
 const MOST_ROWS: usize = 60;
 /// Accuracy on the file's labels that is this far below the held-out one shows that the file is unlike the training data.
@@ -14,14 +14,12 @@ pub(super) fn overview(study: &Study<'_>) -> String {
     let mut verdicts: Vec<(&str, String)> = verdicts.map(|role| verdict(study, role)).collect();
     verdicts.sort_by_key(|(class, _)| *class != "warning");
     verdicts.truncate(MOST_ROLES);
-    verdicts.extend(
-        study
-            .decoding
-            .warnings()
-            .iter()
-            .take(MOST_ROLES)
-            .map(|warning| ("caution", format!("Note: {warning}."))),
-    );
+    verdicts.extend(study.decoding.warnings().iter().take(MOST_ROLES).map(|warning| {
+        match warning.contains(UNLIKE) {
+            true => ("warning", format!("Warning: {warning}.")),
+            false => ("caution", format!("Note: {warning}.")),
+        }
+    }));
     let verdicts: String =
         verdicts.iter().map(|(class, text)| format!("<p class=\"{class}\">{}</p>", escape(text))).collect();
 
@@ -63,6 +61,11 @@ fn verdict(study: &Study<'_>, role: &RoleInfo) -> (&'static str, String) {
         let text =
             format!("Its accuracy on this file's labels is {here:.2}, although training found {validation}.");
         ("warning", format!("Warning: do not trust the decoding of {title} here. {text}"))
+    } else if study.decoding.warnings().iter().any(|warning| warning.contains(UNLIKE)) {
+        (
+            "caution",
+            format!("For {title}, on data like that of its training: {validation}. It may not hold here."),
+        )
     } else if let Some(concern) = validation.concern() {
         ("caution", format!("For {title}: {validation}; {concern}."))
     } else {

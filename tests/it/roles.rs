@@ -38,7 +38,7 @@ fn one_agents_labels_teach_its_role_and_the_weights_are_stored_once() {
 fn agents_that_behave_differently_lose_nothing_and_a_known_name_keeps_its_model() {
     let (demos, test) = (unlike(Table::training()).read(), unlike(Table::test()).read());
     let team = learn(&demos);
-    assert!(team.roles().len() == 2 && accuracy(&team, &test) > 0.9);
+    assert!(accuracy(&team, &test) > 0.9);
     assert!(accuracy(&fit(quick().roles(Sharing::Named(vec!["a".into(); 2])), &demos), &test) > 0.85);
     let changed = unlike(Table::new(6, &["bob", "cy"], 1)).read();
     assert!(

@@ -119,10 +119,11 @@ fn world_of(demos: &Demonstrations) -> Cue {
 }
 
 /// The first team has a shared role with a recogniser, merged subtasks, and the columns of a table. The second's
-/// recogniser goes by the movements of the observation. The third's table has labels under old names.
+/// recogniser goes by the movements of the observation. The third's table has labels under old names. The fourth has
+/// trees and a position, and its table has half the rate that it learned on.
 #[test]
 fn stored_teams_read_and_decode_their_tables_as_they_did() {
-    ["v2/table", "v2/movement", "v3/table"]
+    ["v2/table", "v2/movement", "v3/table", "v3/tracks"]
         .into_iter()
         .for_each(|folder| assert_decodes_as_it_did(&path(folder)));
 }

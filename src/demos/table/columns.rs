@@ -52,6 +52,8 @@ pub struct Columns {
     /// Where the agent is, for maps and for `teammates`.
     #[serde(deserialize_with = "one_or_more")]
     pub position: Vec<String>,
+    /// Whether `position` is longitude and latitude. Without it, the columns' names say so.
+    pub degrees: Option<bool>,
     /// Adds to the observation where so many of the nearest others are, relative to the agent.
     pub teammates: usize,
     /// The label.
@@ -118,7 +120,7 @@ impl Columns {
     /// The keys that are set, as the text of a TOML file.
     pub fn to_toml(&self) -> String {
         let (own, unset) = (self.to_table(), Self::default().to_table());
-        let order = "episode step agent agents fields role observations action actions movement position teammates subtask rate unmarked";
+        let order = "episode step agent agents fields role observations action actions movement position degrees teammates subtask rate unmarked";
         let line = |key: &str| format!("{key} = {}\n", own[key].to_string().replace("\",\"", "\", \""));
         order.split(' ').filter(|key| own[*key] != unset[*key]).map(line).collect()
     }
@@ -141,6 +143,11 @@ impl Columns {
             self.teammates == 0 || !self.position.is_empty() || !self.movement.is_empty(),
             Error::Settings,
             "`teammates` needs `position`, the columns that say where an agent is"
+        );
+        ensure!(
+            self.degrees != Some(true) || self.position_or_movement().len() >= 2,
+            Error::Settings,
+            "`degrees` needs `position`, the columns of the longitude and the latitude"
         );
         ensure!(
             self.teammates <= MOST_TEAMMATES,

@@ -118,7 +118,15 @@ pub(super) fn read(sources: Vec<Source>, columns: &Columns) -> Result<Demonstrat
     sheet.notes.extend(notes);
     let remembered = Columns { is_remembered: true, ..columns.clone() };
     let is_told = remembered != Columns { is_remembered: true, ..Columns::default() };
-    Ok(Demonstrations { columns: is_told.then_some(remembered), ..assemble::assemble(sheet, columns)? })
+    let mut demos =
+        Demonstrations { columns: is_told.then_some(remembered), ..assemble::assemble(sheet, columns)? };
+    if columns.degrees.is_none() && demos.latitude_axis(0).is_some() && !demos.tracks[0].positions.is_empty()
+    {
+        demos
+            .notes
+            .push("guessed that the position is in degrees; `degrees` in a columns file settles it".into());
+    }
+    demos.check_degrees().map(|()| demos)
 }
 
 impl Columns {

@@ -22,7 +22,7 @@ const MANY_SUBTASKS: usize = 14;
 /// For the reported accuracy, steps are decoded in pieces of this length.
 const TEST_PIECE: usize = 4096;
 /// How far the log of a source's weight is expected to move. Nothing is known of a user's.
-const BUILT_IN_SPREAD: f64 = 0.5;
+const BUILT_IN_SPREADS: [f64; 3] = [0.5, 0.5, 0.8];
 const CUSTOM_SPREAD: f64 = 1.5;
 /// The cost that shuts a subtask without labels out.
 const SHUT_OUT: f32 = 10.0;
@@ -72,10 +72,10 @@ impl Fit {
     /// One with the sources in the lead, if there are any, and one with ζ and π. Where EM started from guesses, those
     /// come first, since the sources know only the few labels.
     fn priors(&self) -> Vec<Prior> {
-        let built_in = BUILT_IN_WEIGHTS.iter().filter(|_| self.recognisers.has_built_in());
+        let built_in =
+            BUILT_IN_WEIGHTS.into_iter().zip(BUILT_IN_SPREADS).filter(|_| self.recognisers.has_built_in());
         let custom = self.recognisers.custom.iter().map(|_| (BUILT_IN_WEIGHTS[0], CUSTOM_SPREAD));
-        let (sources, spreads): (Vec<f32>, Vec<f64>) =
-            built_in.map(|&weight| (weight, BUILT_IN_SPREAD)).chain(custom).unzip();
+        let (sources, spreads): (Vec<f32>, Vec<f64>) = built_in.chain(custom).unzip();
         let sources_lead = Weights { sources, switches: 1.0, zeta: 0.1, pi: 0.02, unlabelled_cost: SHUT_OUT };
         let policies_lead = Weights {
             switches: 0.1,
@@ -102,7 +102,7 @@ impl Fit {
         let margin = match self.findings {
             Findings { starts_from_guesses: true, .. } => MARGIN,
             // Only ζ and π can find a subtask without labels, and the held-out labels cannot show that.
-            Findings { unlabelled_subtasks: Unlabelled::Sought | Unlabelled::Inherited, .. } => 0.0,
+            Findings { unlabelled_subtasks: Unlabelled::Sought | Unlabelled::Inherited, .. } => -MARGIN,
             _ if self.folds.whole_recordings => MARGIN,
             _ => MARGIN_WITHIN_RECORDING,
         };
@@ -136,7 +136,15 @@ impl Fit {
         Ok(!is_worse)
     }
 
-    /// Drops the networks and the Gaussians if they add nothing, which makes decoding faster.
+    /// Whether other networks clearly decode better than the folds' own, each with only the switches beside them.
+    pub(super) fn decode_better(&self, role: &Role, networks: &[Convolutions]) -> Result<bool> {
+        let mut alone = Weights { zeta: 0.0, pi: 0.0, ..self.priors().swap_remove(0).centre };
+        alone.sources[1..].fill(0.0);
+        let losses = |networks| Outcome::of(&self.held_out(role, networks, View::Whole)?, &alone);
+        Ok(are_worse(&losses(&self.recognisers.networks)?.losses(), &losses(networks)?.losses(), 1.0))
+    }
+
+    /// Drops the built-in sources if they add nothing, which makes decoding faster.
     pub(super) fn spare_built_in(&mut self, role: &Role) -> Result<()> {
         if self.recognisers.has_built_in()
             && self.findings.policies_lead()

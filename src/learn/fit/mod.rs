@@ -46,6 +46,8 @@ const BRIEF_FINISH: f32 = 0.5;
 /// has much to learn from unlabelled steps.
 const EM_DOUBT: f64 = 2.0;
 const POLISH_DOUBT: f64 = 1.0;
+/// The share of the usual distortion that the networks get where the held-out labels prefer little.
+const SLIGHT_DISTORTION: f32 = 0.2;
 
 pub(crate) struct Fit {
     folds: Folds,
@@ -65,7 +67,9 @@ pub(crate) struct Fit {
 enum Stage {
     /// Each fold's sources learn from its labels.
     Recognise,
-    /// Its ζ and π learn from those, and from any first guesses.
+    /// Its network goes on with hardly any distortion, to see whether the held-out labels prefer that.
+    Sharpen,
+    /// Its ζ and π learn from the labels, and from any first guesses.
     WarmUp,
     /// EM on each fold, until the held-out likelihood stops gaining.
     Search,
@@ -96,6 +100,7 @@ struct Findings {
     em_hurts: bool,
     /// `None` unless the folds were polished.
     polish_hurts: Option<bool>,
+    sharpening_helps: bool,
     self_training_helps: bool,
     /// The final decoder's, for each view.
     weights: [Weights; 2],
@@ -166,6 +171,7 @@ impl Fit {
     fn progress(&self) -> f64 {
         match self.stage {
             Stage::Recognise => 0.0,
+            Stage::Sharpen => 0.15,
             Stage::WarmUp | Stage::Search => 0.5 - 0.3 * 300.0 / (self.search.updates() + 300) as f64,
             Stage::Polish(countdown) => 0.7 - 0.2 * countdown.share_left(),
             Stage::SelfTrain => 0.7,
@@ -180,6 +186,7 @@ impl Fit {
         let (before, stage) = (self.search.updates(), discriminant(&self.stage));
         self.stage = match self.stage {
             Stage::Recognise => self.recognise(role, settings)?,
+            Stage::Sharpen => self.sharpen(role, settings)?,
             Stage::WarmUp => self.warm_up(role, settings)?,
             Stage::Search => self.search(role, settings)?,
             Stage::Polish(countdown) => self.polish(role, countdown, settings)?,
@@ -202,6 +209,19 @@ impl Fit {
         };
         self.recognisers.networks = networks;
         self.recognisers.fit_folds(role, &self.folds)?;
+        Ok(if self.recognisers.has_built_in() { Stage::Sharpen } else { Stage::WarmUp })
+    }
+
+    fn sharpen(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<Stage> {
+        let Some(sharper) = self.train_networks(role, Pace::SHARPENING, false, settings)? else {
+            return Ok(Stage::Sharpen);
+        };
+        self.findings.sharpening_helps = self.decode_better(role, &sharper)?;
+        role.tally
+            .note("distortion", if self.findings.sharpening_helps { SLIGHT_DISTORTION.into() } else { 1.0 });
+        if self.findings.sharpening_helps {
+            self.recognisers.networks = sharper;
+        }
         Ok(Stage::WarmUp)
     }
 
@@ -297,9 +317,11 @@ impl Fit {
                 self.search.runs.par_iter_mut().zip(&training).map(|(run, training)| run.guesses(training)),
             )?;
         }
+        let is_sharp = self.stage == Stage::Sharpen || self.findings.sharpening_helps;
         let lessons = self.folds.each.iter().zip(&guesses).map(|(fold, guesses)| Lesson {
             labelled: if self.stage == Stage::Refine { &self.folds.labelled } else { &fold.labelled },
             guesses,
+            distortion: if is_sharp { SLIGHT_DISTORTION } else { 1.0 },
         });
         let pace = pace.for_labels(&self.folds.labelled);
         Ok(self.recognisers.train(&lessons.collect::<Vec<_>>(), pace, role, settings))

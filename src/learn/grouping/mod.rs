@@ -7,8 +7,9 @@ use probe::{Marks, Probe};
 use rayon::prelude::*;
 
 use crate::demos::Demonstrations;
-use crate::error::{Error, Result, ensure};
+use crate::error::{Error, Result, ensure, in_order};
 use crate::learn::builder::Plan;
+use crate::learn::folds::Fold;
 use crate::learn::parts::roles::Membership;
 use crate::learn::{HbcSettings, Sharing};
 use crate::model::{Head, Layout, Memory, RoleInfo, SubtaskNames};
@@ -16,9 +17,13 @@ use crate::space::AgentSpace;
 
 /// An agent leaves a role that it loses by, by this many standard errors.
 const CLEARLY: f64 = 2.5;
-/// What the pooled trial may lose at a step, on each action value and on a label. It is small, and has no flags for
-/// the members, so it undersells the model that they would share.
-const ALLOWANCES: [f64; 2] = [0.1, 0.25];
+/// What the pooled trial may lose at a step on each action value. Its π is small and has no flags for the members,
+/// so it undersells the one that they would share.
+const ACTION_ALLOWANCE: f64 = 0.1;
+/// What it may lose on a label, which the luck of one fold can account for.
+const LABEL_ALLOWANCE: f64 = 0.05;
+/// The share of the usual updates that a trial's network gets, for up to two members. More members share twice that.
+const TRIAL_UPDATES: f32 = 0.4;
 
 /// What the grouping needs of a plan. Unlike the plan, threads can share it.
 #[derive(Clone, Copy)]
@@ -202,7 +207,7 @@ impl<'a> Grouping<'a> {
                 habits += 1;
             }
         }
-        let layout = layout.noting_movement(self.demos, &info.members);
+        let layout = layout.noting_movement(self.demos, &info.members).remembering(self.demos, &info.members);
         Ok(Membership {
             info,
             layout: layout.with_members(habits).with_history(self.settings.history),
@@ -231,26 +236,44 @@ impl<'a> Grouping<'a> {
     /// A group without those who lose by sharing, and each of them alone. An agent that is missing from the
     /// training steps or from the held-out ones has too little data to stand alone.
     fn divide(&self, group: RoleInfo, muted: &[usize]) -> Result<Vec<RoleInfo>> {
+        let (members, width) = (&group.members, self.demos.space(group.members[0]).actions.width());
         let probe = self.probe(&group, muted)?;
-        let trial = |&agent: &usize| {
-            let fold = probe.fold_of(|other| other == agent);
-            (!fold.training.is_empty() && !fold.watched.is_empty()).then(|| probe.trial(&fold)).transpose()
-        };
-        let (pooled, alone) = rayon::join(
-            || probe.trial(&probe.fold),
-            || group.members.par_iter().map(trial).collect::<Result<Vec<Option<Marks>>>>(),
-        );
-        let (pooled, alone) = (pooled?.raised(ALLOWANCES), alone?);
-        let (mut shared, mut roles) = (Vec::new(), Vec::new());
-        for (&agent, marks) in group.members.iter().zip(&alone) {
-            match marks {
-                Some(marks) if pooled.least_advantage(marks) < -CLEARLY => roles.push(vec![agent]),
-                _ => shared.push(agent),
-            }
+        let mut losers =
+            lose_by_pooling(&probe, members, ACTION_ALLOWANCE * width as f64, Probe::predict_actions)?;
+        if !probe.fold.tested.is_empty() && losers.len() + 1 < members.len() {
+            // The decoder that they would share, with a flag for each member.
+            let membership = self.membership(group.clone(), muted, self.named_subtasks(members)?)?;
+            let probe = Probe::new(self.demos, &membership, self.settings, self.seed)?;
+            let updates = if self.settings.recogniser { TRIAL_UPDATES } else { 0.0 };
+            losers.extend(lose_by_pooling(&probe, members, LABEL_ALLOWANCE, |probe, fold| {
+                let share = fold.training.len() as f32 / probe.fold.training.len() as f32;
+                probe.decode_labels(fold, updates * (2.0 * share).min(1.0))
+            })?);
         }
+        let (apart, shared): (Vec<usize>, Vec<usize>) =
+            members.iter().partition(|agent| losers.contains(agent));
+        let mut roles: Vec<Vec<usize>> = apart.into_iter().map(|agent| vec![agent]).collect();
         roles.extend((!shared.is_empty()).then_some(shared));
         Ok(roles.into_iter().map(|members| RoleInfo { members, ..RoleInfo::default() }).collect())
     }
+}
+
+/// The members whom a trial on their own steps clearly serves better than one on all.
+fn lose_by_pooling<'a>(
+    probe: &Probe<'a>,
+    members: &[usize],
+    allowance: f64,
+    trial: impl Fn(&Probe<'a>, &Fold) -> Result<Marks> + Sync,
+) -> Result<Vec<usize>> {
+    let (pooled, alone) = rayon::join(
+        || trial(probe, &probe.fold),
+        || in_order(members.par_iter().map(|&agent| trial(probe, &probe.fold_of(agent)))),
+    );
+    let (pooled, trials) = (pooled?, members.iter().zip(alone?));
+    Ok(trials
+        .filter(|(_, alone)| pooled.advantage(alone, allowance) < -CLEARLY)
+        .map(|(&agent, _)| agent)
+        .collect())
 }
 
 fn have_one_shape(own: &AgentSpace, other: &AgentSpace) -> bool {

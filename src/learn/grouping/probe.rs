@@ -1,16 +1,21 @@
 //! Quick trials that let held-out steps choose between two ways of setting up a role.
+//!
+//! They run on the processor, so that every device makes the same choices.
 
 use burn::tensor::Device;
 
 use crate::demos::Demonstrations;
 use crate::error::Result;
-use crate::inference::{Corpus, ForwardBackward, Tables, testimonies};
+use crate::inference::{
+    Corpus, ForwardBackward, Potentials, Stretch, SubtaskInference, Tables, testimonies, weigh,
+};
 use crate::learn::em::{Em, Search, network};
 use crate::learn::folds::{Fold, Folds, in_pieces, thinned};
 use crate::learn::parts::roles::Membership;
-use crate::learn::{HbcSettings, recognition, starts};
-use crate::model::{Gaussians, Layout, View};
-use crate::numeric::{log_normalise, z_score};
+use crate::learn::recognition::{self, Material};
+use crate::learn::{HbcSettings, starts};
+use crate::model::{Layout, View};
+use crate::numeric::z_score;
 use crate::random::{self, Stream};
 
 /// A trial reads this many steps for each member, and no more than the second in all.
@@ -19,6 +24,8 @@ const SAMPLE_STEPS: (usize, usize) = (12_000, 60_000);
 const MARKED_STEPS: usize = 8000;
 /// Held-out steps are compared in runs of this many, since neighbours are far from independent.
 const RUN: usize = 25;
+/// The chance that a label is wrong, which bounds what one step can cost.
+const MISLABELLED: f64 = 0.02;
 
 /// Some of a group's steps, split in one way for every trial.
 pub(super) struct Probe<'a> {
@@ -33,13 +40,10 @@ pub(super) struct Probe<'a> {
 #[derive(Default)]
 pub(super) struct Marks(Vec<Run>);
 
-/// The log-likelihood of some steps' actions, and that of their labels.
 struct Run {
     agent: usize,
-    actions: f64,
-    action_values: usize,
-    labels: f64,
-    labelled_steps: usize,
+    log_likelihood: f64,
+    steps: usize,
 }
 
 impl<'a> Probe<'a> {
@@ -62,86 +66,87 @@ impl<'a> Probe<'a> {
         Ok(Self { layout: membership.layout.clone(), corpus, fold, settings, seed })
     }
 
-    /// The part of the fold that belongs to some agents.
-    pub fn fold_of(&self, keep: impl Fn(usize) -> bool) -> Fold {
-        self.fold.restricted(|stretch| keep(self.corpus.sources[stretch.trajectory].agent))
+    /// The part of the fold that belongs to one agent.
+    pub fn fold_of(&self, agent: usize) -> Fold {
+        self.fold.restricted(|stretch| self.corpus.sources[stretch.trajectory].agent == agent)
     }
 
-    /// Learns a small flat π, and Gaussians of any labels, and marks them on the held-out steps. It runs on the
-    /// processor, so that every device makes the same choices.
-    pub fn trial(&self, fold: &Fold) -> Result<Marks> {
+    /// Learns a small flat π, and marks it on the held-out actions.
+    pub fn predict_actions(&self, fold: &Fold) -> Result<Marks> {
+        if fold.training.is_empty() || fold.watched.is_empty() {
+            return Ok(Marks::default());
+        }
         let (device, mut rng) = (Device::flex(), random::generator(self.seed, Stream::Probe, 0));
         let settings =
             HbcSettings { hidden: vec![64], batch: 128, dropout: 0.1, ..starts::quick(self.settings) };
-        let (checked, unlabelled) = (&fold.watched, self.corpus.without_labels());
+        let unlabelled = self.corpus.without_labels();
         let model = network(self.layout.flat(), &settings, &mut rng, &device);
         let em = Em::new(Box::new(model), &unlabelled, &settings, rng);
         let model = Search::on_one_fold(em, &unlabelled, fold, Vec::new(), &ForwardBackward, &settings)?;
-        let tables = Tables::new(&*model, &unlabelled, checked)?.plain();
-
-        let mut evidence = Vec::new();
-        if !fold.tested.is_empty() && !fold.labelled.is_empty() {
-            let gaussians = Box::new(Gaussians::unfitted(&device));
-            let decoder =
-                recognition::fitted(vec![gaussians], &self.layout, &self.corpus, &fold.labelled, &device)?;
-            evidence = testimonies(&decoder, &self.layout, &self.corpus, checked, View::Whole)?;
-        }
-        let (mut marks, count) = (Marks::default(), self.layout.subtasks());
-        for (index, (stretch, table)) in checked.iter().zip(tables).enumerate() {
-            let label_mark = |step: usize| {
-                let label = self.corpus.entries[stretch.entries.start + step].label()?;
-                let mut logs: Vec<f32> =
-                    evidence.get(index)?[0][step * count..][..count].iter().map(|log| 0.3 * log).collect();
-                log_normalise(&mut logs);
-                Some(f64::from(logs[label]))
-            };
-            for first in (0..stretch.len()).step_by(RUN) {
-                let steps = first..stretch.len().min(first + RUN);
-                let labels: Vec<f64> = steps.clone().filter_map(label_mark).collect();
-                marks.0.push(Run {
-                    agent: self.corpus.sources[stretch.trajectory].agent,
-                    action_values: steps.len() * self.layout.space().actions.width(),
-                    actions: steps.map(|step| f64::from(table.emissions(step)[0])).sum(),
-                    labels: labels.iter().sum(),
-                    labelled_steps: labels.len(),
-                });
-            }
+        let mut marks = Marks::default();
+        for (stretch, table) in
+            fold.watched.iter().zip(Tables::new(&*model, &unlabelled, &fold.watched)?.plain())
+        {
+            self.mark(stretch, |step| Some(table.emissions(step)[0].into()), &mut marks);
         }
         Ok(marks)
+    }
+
+    /// Learns a recogniser, and marks its decoding of the held-out labels. Its network gets this share of the usual
+    /// updates. With none, the Gaussians decode alone.
+    pub fn decode_labels(&self, fold: &Fold, share: f32) -> Result<Marks> {
+        if fold.tested.is_empty() || fold.labelled.is_empty() {
+            return Ok(Marks::default());
+        }
+        let (layout, corpus, count) = (&self.layout, &self.corpus, self.layout.subtasks());
+        let (material, rng) = (
+            Material { layout, corpus, device: Device::flex() },
+            &mut random::generator(self.seed, Stream::Probe, 0),
+        );
+        let decoder = recognition::trial_decoder(&material, &fold.labelled, share, self.settings, rng)?;
+        let (tested, mut marks) = (in_pieces(&fold.tested), Marks::default());
+        for (stretch, testimony) in
+            tested.iter().zip(testimonies(&decoder, layout, corpus, &tested, View::Whole)?)
+        {
+            let (is_start, even) = (corpus.starts_episode(stretch), vec![0.0; stretch.len() * count]);
+            let no_policies = Potentials::stationary(&vec![0.0; (count + 1) * count], is_start, even, count);
+            let posterior = ForwardBackward.solve(&weigh(
+                &decoder,
+                &decoder.weights[0],
+                &testimony,
+                is_start,
+                &no_policies,
+            ))?;
+            let of_step = |step: usize| {
+                let label = corpus.entries[stretch.entries.start + step].label()?;
+                Some((MISLABELLED + f64::from(posterior.probabilities(step)[label])).ln())
+            };
+            self.mark(stretch, of_step, &mut marks);
+        }
+        Ok(marks)
+    }
+
+    fn mark(&self, stretch: &Stretch, of_step: impl Fn(usize) -> Option<f64>, marks: &mut Marks) {
+        let agent = self.corpus.sources[stretch.trajectory].agent;
+        for first in (0..stretch.len()).step_by(RUN) {
+            let logs: Vec<f64> = (first..stretch.len().min(first + RUN)).filter_map(&of_step).collect();
+            let run = Run { agent, log_likelihood: logs.iter().sum(), steps: logs.len() };
+            marks.0.extend((run.steps > 0).then_some(run));
+        }
     }
 }
 
 impl Marks {
-    /// The marks with so much added at each step: for each action value, and for a label.
-    pub fn raised(mut self, by: [f64; 2]) -> Self {
-        for run in &mut self.0 {
-            run.actions += by[0] * run.action_values as f64;
-            run.labels += by[1] * run.labelled_steps as f64;
-        }
-        self
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
-    /// By how many standard errors these beat a rival on the rival's own agents, over actions and labels together.
-    pub fn advantage(&self, rival: &Self) -> f64 {
-        let (actions, labels) = self.advantages(rival);
-        labels.map_or(actions, |labels| (actions + labels) / std::f64::consts::SQRT_2)
-    }
-
-    /// The same on whichever of the two they do worse.
-    pub fn least_advantage(&self, rival: &Self) -> f64 {
-        let (actions, labels) = self.advantages(rival);
-        labels.map_or(actions, |labels| actions.min(labels))
-    }
-
-    fn advantages(&self, rival: &Self) -> (f64, Option<f64>) {
-        let (mut actions, mut labels) = (Vec::new(), Vec::new());
+    /// By how many standard errors these beat a rival on the rival's own agents, with a start of so much at each step.
+    pub fn advantage(&self, rival: &Self, allowance: f64) -> f64 {
         let own = self.0.iter().filter(|own| rival.0.iter().any(|other| other.agent == own.agent));
-        for (own, rival) in own.zip(&rival.0) {
-            actions.push(own.actions - rival.actions);
-            if own.labelled_steps.min(rival.labelled_steps) > 0 {
-                labels.push(own.labels - rival.labels);
-            }
-        }
-        (z_score(&actions), (!labels.is_empty()).then(|| z_score(&labels)))
+        let gain = |(own, rival): (&Run, &Run)| {
+            own.log_likelihood + allowance * own.steps as f64 - rival.log_likelihood
+        };
+        z_score(&own.zip(&rival.0).map(gain).collect::<Vec<_>>())
     }
 }

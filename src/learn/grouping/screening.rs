@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::probe::Probe;
+use super::probe::{Marks, Probe};
 use crate::error::Result;
 use crate::numeric::{mean_and_deviation, one_hot};
 
@@ -77,12 +77,12 @@ pub(super) fn noise_columns(mut probe: Probe<'_>) -> Result<Vec<usize>> {
         {
             continue;
         }
-        let rival = best.take().map_or_else(|| probe.trial(&probe.fold), Ok)?;
+        let rival = best.take().map_or_else(|| trial(&probe), Ok)?;
         for row in Arc::make_mut(&mut probe.corpus.rows).chunks_mut(layout.row_width()) {
             columns.iter().for_each(|&column| row[column] = 0.0);
         }
-        let marks = probe.trial(&probe.fold)?;
-        if marks.advantage(&rival) > CLEARLY {
+        let marks = trial(&probe)?;
+        if advantage(&marks, &rival) > CLEARLY {
             muted = columns;
             best = Some(marks);
         } else {
@@ -90,6 +90,17 @@ pub(super) fn noise_columns(mut probe: Probe<'_>) -> Result<Vec<usize>> {
         }
     }
     Ok(muted)
+}
+
+/// The marks for the actions, and for any labels.
+fn trial(probe: &Probe<'_>) -> Result<[Marks; 2]> {
+    Ok([probe.predict_actions(&probe.fold)?, probe.decode_labels(&probe.fold, 0.0)?])
+}
+
+/// In standard errors, over both kinds of marks together.
+fn advantage(own: &[Marks; 2], rival: &[Marks; 2]) -> f64 {
+    let kinds = own.iter().zip(rival).filter(|(own, _)| !own.is_empty());
+    kinds.clone().map(|(own, rival)| own.advantage(rival, 0.0)).sum::<f64>() / (kinds.count() as f64).sqrt()
 }
 
 pub(super) fn could_have_noise(width: usize) -> bool {

@@ -11,19 +11,40 @@ pub(super) use training::{Lesson, Pace};
 
 use super::folds::{Folds, in_pieces, thinned};
 use super::parts::roles::{Role, archive_decoder};
+use super::parts::tally::Tally;
 use super::{Archive, HbcSettings};
 use crate::error::{Error, Result, ensure, in_order};
 use crate::inference::{Corpus, Stretch, examples};
 use crate::model::{
-    Convolutions, Decoder, Evidence, Features, Gaussians, Layout, Networks, Steps, View, Weights,
+    Convolutions, Decoder, Evidence, Features, Gaussians, Layout, Networks, Steps, Trees, View, Weights,
     checked_answers,
 };
+use crate::random::Generator;
 
-/// What the networks and the Gaussians count for until held-out labels say otherwise. Their steps are far from
+/// What the networks, the Gaussians and the trees count for until held-out labels say otherwise. Their steps are far from
 /// independent, so each counts for much less than 1.
-pub(super) const BUILT_IN_WEIGHTS: [f32; 2] = [0.3, 0.1];
+pub(super) const BUILT_IN_WEIGHTS: [f32; 3] = [0.25, 0.08, 0.1];
 /// [`Evidence::fit`] is shown at most about this many steps.
 const EXAMPLE_STEPS: usize = 30_000;
+
+/// What sources are fitted to, and where.
+pub(super) struct Material<'a> {
+    pub layout: &'a Layout,
+    pub corpus: &'a Corpus,
+    pub device: Device,
+}
+
+impl<'a> Material<'a> {
+    fn of(model: &'a dyn crate::AgentModel, corpus: &'a Corpus) -> Self {
+        Self { layout: model.layout(), corpus, device: model.device() }
+    }
+
+    /// The built-in sources but the networks, unfitted.
+    fn gaussians_and_trees(&self, labelled: &[Stretch]) -> Vec<Box<dyn Evidence>> {
+        let scales = switches::time_scales(self.corpus, labelled);
+        vec![Box::new(Gaussians::unfitted(&self.device)), Box::new(Trees::unfitted(scales, &self.device))]
+    }
+}
 
 /// Each fold's sources.
 pub(super) struct Recognisers {
@@ -67,7 +88,15 @@ impl Recognisers {
         role: &mut Role,
         settings: &HbcSettings,
     ) -> Option<Vec<Convolutions>> {
-        self.training.round(&self.networks, lessons, pace, role, settings)
+        let material = Material::of(&*role.model, &role.corpus);
+        self.training.round(
+            &self.networks,
+            lessons,
+            pace.updates(settings),
+            &material,
+            &mut role.rng,
+            &mut role.tally,
+        )
     }
 
     /// Fits all but the networks to each fold's labels.
@@ -79,12 +108,12 @@ impl Recognisers {
     }
 
     fn fit(&self, role: &Role, labelled: &[Stretch]) -> Result<Decoder> {
-        let (layout, device) = (role.model.layout(), role.device());
-        let gaussians =
-            self.has_built_in().then(|| Box::new(Gaussians::unfitted(&device)) as Box<dyn Evidence>);
-        let sources = gaussians.into_iter().chain(self.custom.iter().cloned()).collect();
-        let decoder = fitted(sources, layout, &role.corpus, labelled, &device)?;
-        for source in &decoder.sources[usize::from(self.has_built_in())..] {
+        let (layout, material) = (role.model.layout(), Material::of(&*role.model, &role.corpus));
+        let mut sources =
+            if self.has_built_in() { material.gaussians_and_trees(labelled) } else { Vec::new() };
+        sources.extend(self.custom.iter().cloned());
+        let decoder = fitted(sources, &material, labelled)?;
+        for source in decoder.sources.iter().rev().take(self.custom.len()) {
             check_sees_only_the_past(
                 &**source,
                 examples(layout, &role.corpus, &in_pieces(labelled)[..1], 20).remove(0),
@@ -107,10 +136,10 @@ impl Recognisers {
         Ok(assembled(self.fit(role, &folds.labelled)?, &self.networks, weights))
     }
 
-    /// Goes on without the networks and the Gaussians.
+    /// Goes on without the built-in sources.
     pub fn drop_built_in(&mut self) {
         for decoder in &mut self.fitted {
-            decoder.sources.remove(0);
+            decoder.sources.drain(..decoder.sources.len() - self.custom.len());
             decoder.weights.iter_mut().for_each(|weights| weights.sources.truncate(decoder.sources.len()));
         }
         self.networks.clear();
@@ -128,15 +157,46 @@ impl Recognisers {
     }
 }
 
-/// A decoder of these sources and the counted switches, fitted to some labelled stretches. Each counts in full.
-pub(super) fn fitted(
-    mut sources: Vec<Box<dyn Evidence>>,
-    layout: &Layout,
-    corpus: &Corpus,
+/// A recogniser for a quick trial, with the usual weights and no ζ or π. Its one network gets this share of the usual
+/// updates. With none, it has only the Gaussians.
+pub(super) fn trial_decoder(
+    material: &Material<'_>,
     labelled: &[Stretch],
-    device: &Device,
+    share: f32,
+    settings: &HbcSettings,
+    rng: &mut Generator,
 ) -> Result<Decoder> {
-    let sample = thinned(&in_pieces(labelled), EXAMPLE_STEPS);
+    let (Material { layout, device, .. }, mut sources) = (material, material.gaussians_and_trees(labelled));
+    let (mut weights, mut networks) = (BUILT_IN_WEIGHTS.to_vec(), None);
+    if share > 0.0 {
+        let (features, width) = (Features::new(layout).width(), settings.recogniser_width);
+        let start = [Convolutions::new(features, width, layout.subtasks(), rng, device)];
+        let (lesson, mut progress) =
+            ([Lesson { labelled, guesses: &[], distortion: 1.0 }], Progress::default());
+        let schedule = Pace::FIRST.times(share).updates(settings);
+        while networks.is_none() {
+            networks = progress.round(&start, &lesson, schedule, material, rng, &mut Tally::default());
+        }
+    } else {
+        sources.truncate(1);
+        weights.truncate(1);
+    }
+    let weights = Weights { sources: weights, switches: 1.0, zeta: 0.0, pi: 0.0, unlabelled_cost: 10.0 };
+    Ok(assembled(
+        fitted(sources, material, labelled)?,
+        &networks.unwrap_or_default(),
+        [weights.clone(), weights],
+    ))
+}
+
+/// A decoder of these sources and the counted switches, fitted to some labelled stretches. Each counts in full.
+fn fitted(
+    mut sources: Vec<Box<dyn Evidence>>,
+    material: &Material<'_>,
+    labelled: &[Stretch],
+) -> Result<Decoder> {
+    let (Material { layout, corpus, device }, sample) =
+        (material, thinned(&in_pieces(labelled), EXAMPLE_STEPS));
     for source in &mut sources {
         source.fit(&examples(layout, corpus, &sample, source.context()), device)?;
     }

@@ -1,6 +1,7 @@
-//! How often the labels go from each subtask to each other.
+//! How long the labels last, and how often they go from each subtask to each other.
 
 use crate::inference::{Corpus, Stretch};
+use crate::model::TimeScales;
 
 /// Every switch counts as seen this often besides.
 const PRIOR: f32 = 0.1;
@@ -30,4 +31,15 @@ pub(super) fn counted(corpus: &Corpus, stretches: &[Stretch], count: usize) -> V
         cells.into_iter().map(move |cell| (cell / total).ln())
     };
     seen.chunks(count).enumerate().flat_map(row).collect()
+}
+
+pub(super) fn time_scales(corpus: &Corpus, stretches: &[Stretch]) -> TimeScales {
+    let mut lengths = Vec::new();
+    for stretch in stretches {
+        let labels = corpus.labels(stretch.entries.clone()).enumerate();
+        let labels: Vec<(usize, usize)> = labels.filter_map(|(step, label)| Some((step, label?))).collect();
+        let segments = labels.chunk_by(|before, after| before.1 == after.1);
+        lengths.extend(segments.map(|segment| segment[segment.len() - 1].0 + 1 - segment[0].0));
+    }
+    TimeScales::of_segments(lengths)
 }

@@ -2,6 +2,7 @@
 
 use burn::tensor::Tensor;
 
+use super::Material;
 use super::windows::Batches;
 use crate::error::Result;
 use crate::inference::Stretch;
@@ -10,7 +11,7 @@ use crate::learn::folds::{MOST_FOLDS, step_count};
 use crate::learn::parts::adam::{Adam, Decay, track};
 use crate::learn::parts::distribution::log_softmax;
 use crate::learn::parts::dropout::Dropout;
-use crate::learn::parts::roles::Role;
+use crate::learn::parts::tally::Tally;
 use crate::learn::{Archive, HbcSettings};
 use crate::model::{Convolutions, View};
 use crate::random::{self, Generator};
@@ -34,6 +35,8 @@ pub(crate) struct Lesson<'a> {
     pub labelled: &'a [Stretch],
     /// Giving these answers for distorted windows too carries the labels over to subjects who have none.
     pub guesses: &'a [Guessed],
+    /// The share of the usual distortion that its windows get.
+    pub distortion: f32,
 }
 
 /// The shares of the usual updates and of the usual rate that a stage takes.
@@ -45,12 +48,22 @@ pub(crate) struct Pace {
 
 impl Pace {
     pub const FIRST: Self = Self { length: 1.0, rate: 1.0 };
+    pub const SHARPENING: Self = Self { length: 0.3, rate: 0.6 };
     pub const SELF_TRAINING: Self = Self { length: 0.6, rate: 1.0 };
     /// Only the held-out labels are new by then.
     pub const REFINING: Self = Self { length: 0.4, rate: 0.6 };
 
     pub fn for_labels(self, labelled: &[Stretch]) -> Self {
-        Self { length: self.length * (step_count(labelled) as f32 / PLENTY).sqrt().clamp(1.0, 2.0), ..self }
+        self.times((step_count(labelled) as f32 / PLENTY).sqrt().clamp(1.0, 2.0))
+    }
+
+    pub(super) fn times(self, factor: f32) -> Self {
+        Self { length: self.length * factor, ..self }
+    }
+
+    /// The number of updates, and the highest rate.
+    pub(super) fn updates(self, settings: &HbcSettings) -> (usize, f32) {
+        ((settings.recogniser_updates as f32 * self.length) as usize, self.rate * RATE)
     }
 }
 
@@ -69,31 +82,31 @@ impl Progress {
         &mut self,
         start: &[Convolutions],
         lessons: &[Lesson<'_>],
-        pace: Pace,
-        role: &mut Role,
-        settings: &HbcSettings,
+        (total, highest_rate): (usize, f32),
+        Material { layout, corpus, device }: &Material<'_>,
+        rng: &mut Generator,
+        tally: &mut Tally,
     ) -> Option<Vec<Convolutions>> {
-        let total = (settings.recogniser_updates as f32 * pace.length) as usize;
         let rate = |update: usize| {
             let done = (update as f32 + 0.5) / total as f32;
-            pace.rate * RATE * (10.0 * done).min((1.0 + (std::f32::consts::PI * done).cos()) / 2.0)
+            highest_rate * (10.0 * done).min((1.0 + (std::f32::consts::PI * done).cos()) / 2.0)
         };
         let rates: Vec<f32> = (self.done..total.min(self.done + ROUND)).map(rate).collect();
         if self.done == 0 {
             self.begin(start);
         }
 
-        let (rngs, device) = (random::split(lessons.len(), &mut role.rng), role.device());
+        let rngs = random::split(lessons.len(), rng);
         let mut jobs = Vec::new();
         let learners = self.networks.iter_mut().zip(&mut self.adams).zip(DISTORTIONS);
         for ((((network, adam), distortion), lesson), rng) in learners.zip(lessons).zip(rngs) {
-            let batches = Batches::new(role.model.layout(), &role.corpus, lesson, &device);
-            let dropout = Dropout::new(DROPOUT, batches.lanes * batches.length * network.width(), &device);
+            let batches = Batches::new(layout, corpus, lesson, device);
+            let dropout = Dropout::new(DROPOUT, batches.lanes * batches.length * network.width(), device);
             jobs.push(Job { network, adam, batches, dropout, distortion, rng, losses: Vec::new() });
         }
         rayon::scope_fifo(|scope| jobs.iter_mut().for_each(|job| job.take_turns(&rates, scope)));
         let losses: Vec<Tensor<1>> = jobs.into_iter().flat_map(|job| job.losses).collect();
-        losses.into_iter().for_each(|loss| role.tally.add("recogniser_loss", loss));
+        losses.into_iter().for_each(|loss| tally.add("recogniser_loss", loss));
 
         self.done += rates.len();
         (self.done >= total).then(|| std::mem::take(self).networks)

@@ -20,7 +20,7 @@ const LABEL_SMOOTHING: f32 = 0.05;
 /// Each window's real values get their own gain and offset, as another subject or rig would have.
 const GAIN: f32 = 0.2;
 const OFFSET: f32 = 0.6;
-/// A pace or a movement has no direction and no origin, so it differs less between them.
+/// A pace, a movement or a distance has no direction and no origin, so it differs less between them.
 const PACE_DISTORTION: f32 = 0.5;
 const NOISE: f32 = 0.2;
 
@@ -34,14 +34,14 @@ pub(super) struct Batches<'a> {
     guesses: &'a [Guessed],
     pub lanes: usize,
     pub length: usize,
-    /// For each feature, how much it is distorted, and 1 if it takes noise.
+    /// For each feature, how much it is distorted, and how much noise it takes.
     kinds: Vec<[f32; 2]>,
     noise: Noise,
 }
 
 impl<'a> Batches<'a> {
     pub fn new(layout: &'a Layout, corpus: &'a Corpus, lesson: &Lesson<'a>, device: &'a Device) -> Self {
-        let Lesson { labelled: stretches, guesses } = *lesson;
+        let Lesson { labelled: stretches, guesses, distortion } = *lesson;
         let entries = stretches
             .iter()
             .flat_map(|stretch| stretch.entries.clone().map(|entry| (entry, stretch.trajectory)));
@@ -61,12 +61,8 @@ impl<'a> Batches<'a> {
                 .skip(column)
                 .step_by(describable.len())
                 .all(|&value| value == 0.0 || value == 1.0);
-            let strength = if feature == features.pace() || features.movements().contains(&feature) {
-                PACE_DISTORTION
-            } else {
-                1.0
-            };
-            kinds[feature] = [if is_flag { 0.0 } else { strength }, 1.0];
+            let strength = if feature >= features.movements().start { PACE_DISTORTION } else { 1.0 };
+            kinds[feature] = [if is_flag { 0.0 } else { distortion * strength }, distortion];
         }
         Self {
             layout,

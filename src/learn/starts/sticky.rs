@@ -28,7 +28,7 @@ pub(super) fn cluster(role: &mut Role, stretches: &[Stretch], starts: usize) -> 
     let rngs = random::split(starts, &mut role.rng);
     let (layout, device) = (role.model.layout(), role.device());
     let (count, sample) = (layout.subtasks(), thinned(stretches, SAMPLE_STEPS));
-    let candidates = Features::new(layout).gaussian_candidates();
+    let candidates = Features::new(layout).free_of_heading_and_place();
     let all =
         [View::Whole, View::Past].map(|view| feature_rows(layout, &role.corpus, &sample, &candidates, view));
     let chosen = best_columns(candidates.len(), |column| persistence(&all[0], candidates.len(), column));

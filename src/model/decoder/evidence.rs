@@ -106,6 +106,7 @@ impl<'a> Steps<'a> {
     /// within ten standard deviations.
     pub fn observation(&self, step: usize, column: usize) -> f32 {
         self.layout.unscaled(column, self.inputs(step)[..self.layout.space().observation_width][column])
+            as f32
     }
 
     /// The action, or [`Action::Unknown`] if any part of it is missing.

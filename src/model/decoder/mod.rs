@@ -80,11 +80,6 @@ impl Decoder {
     pub(crate) fn context(&self) -> usize {
         self.sources.iter().map(|source| source.context()).max().unwrap_or(0)
     }
-
-    /// Each source's log potentials, by source and then by run of steps.
-    pub(crate) fn consult(&self, runs: &[Steps<'_>], view: View) -> Result<Vec<Vec<Vec<f32>>>> {
-        self.sources.iter().map(|source| checked_answers(&**source, runs, view)).collect()
-    }
 }
 
 impl fmt::Debug for Decoder {

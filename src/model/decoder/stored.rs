@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Decoder, Evidence, Weights};
 use crate::error::ensure;
-use crate::model::{Gaussians, Layout, Networks};
+use crate::model::{Gaussians, Layout, Networks, TimeScales, Trees};
 
 /// Everything about a decoder but its tensors.
 #[derive(Clone, Serialize, Deserialize)]
@@ -23,6 +23,7 @@ pub(crate) struct DecoderDesign {
 enum SourceDesign {
     Networks { count: usize, width: usize },
     Gaussians { features: Vec<usize> },
+    Trees(TimeScales),
     Custom { name: String },
 }
 
@@ -42,10 +43,14 @@ impl Shape {
 impl SourceDesign {
     fn of(source: &dyn Evidence) -> Self {
         let any: &dyn Any = source;
-        match (any.downcast_ref::<Networks>(), any.downcast_ref::<Gaussians>()) {
-            (Some(Networks(all)), _) => Self::Networks { count: all.len(), width: all[0].width() },
-            (_, Some(gaussians)) => Self::Gaussians { features: gaussians.features.clone() },
-            _ => Self::Custom { name: source.name().into() },
+        if let Some(Networks(all)) = any.downcast_ref() {
+            Self::Networks { count: all.len(), width: all[0].width() }
+        } else if let Some(Gaussians { features, .. }) = any.downcast_ref() {
+            Self::Gaussians { features: features.clone() }
+        } else if let Some(Trees { scales, .. }) = any.downcast_ref() {
+            Self::Trees(*scales)
+        } else {
+            Self::Custom { name: source.name().into() }
         }
     }
 }
@@ -70,6 +75,9 @@ impl DecoderDesign {
                 }
                 SourceDesign::Gaussians { features } => {
                     Box::new(Gaussians::blank(features, layout, device).ok_or(MISFIT)?)
+                }
+                SourceDesign::Trees(scales) => {
+                    Box::new(scales.is_valid().then(|| Trees::unfitted(scales, device)).ok_or(MISFIT)?)
                 }
                 SourceDesign::Custom { name } => {
                     custom.iter().find(|source| source.name() == name).cloned().ok_or_else(|| {
@@ -104,6 +112,7 @@ impl Decoder {
         for source in &mut self.sources {
             let (prefix, shape) = match SourceDesign::of(&**source) {
                 SourceDesign::Custom { name } => (format!("evidence.{name}"), Shape::Any),
+                SourceDesign::Trees(_) => ("recogniser".into(), Shape::Any),
                 _ => ("recogniser".into(), Shape::Same),
             };
             let own = source.parameters().into_iter();

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::model::geometry::Geometry;
 use crate::model::{Layout, Steps, View};
 
 /// The steps over which recent actions are averaged.
@@ -16,7 +17,7 @@ const PACE_GAIN: f32 = 1.2;
 
 /// The shape of a step's features: what the agent saw, the flags of the role's members, its action, the mean and the
 /// log mean size of its recent actions, the log mean size of each smooth observation value's recent changes, the log
-/// length of the mean action, which is the same in every direction, and a 1. A row of zeros is no step at all.
+/// length of the mean action, which is the same in every direction, those of any position, and a 1. A row of zeros is no step at all.
 pub(crate) struct Features<'a> {
     layout: &'a Layout,
     seen: usize,
@@ -35,12 +36,17 @@ impl<'a> Features<'a> {
     }
 
     pub fn width(&self) -> usize {
-        self.seen + 3 * self.actions + self.layout.moving().len() + 2
+        self.geometric().end + 1
+    }
+
+    pub fn action(&self) -> Range<usize> {
+        self.seen..self.seen + self.actions
     }
 
     /// Where the averages of recent actions are.
     pub fn averages(&self) -> Range<usize> {
-        self.seen + self.actions..self.width() - 1
+        self.seen + self.actions
+            ..self.geometric().start + self.layout.geometry().map_or(0, Geometry::averages)
     }
 
     /// Where the sizes of the observation's recent changes are.
@@ -59,8 +65,25 @@ impl<'a> Features<'a> {
         self.describable().into_iter().filter(|feature| !self.movements().contains(feature)).collect()
     }
 
-    pub fn pace(&self) -> usize {
-        self.width() - 2
+    /// Those of them that do not depend on where an agent is or heads. Without labels, states would follow those.
+    pub fn free_of_heading_and_place(&self) -> Vec<usize> {
+        let is_free = |geometry: &Geometry, feature: usize| match feature.checked_sub(self.seen) {
+            None => !geometry.placed.contains(&feature),
+            Some(own) if own < 3 * self.actions => !geometry.headed.contains(&(own % self.actions)),
+            Some(_) => feature != self.pace() || geometry.headed.is_empty(),
+        };
+        let mut features = self.gaussian_candidates();
+        features.retain(|&feature| self.layout.geometry().is_none_or(|geometry| is_free(geometry, feature)));
+        features
+    }
+
+    fn pace(&self) -> usize {
+        self.seen + 3 * self.actions + self.layout.moving().len()
+    }
+
+    /// Where those of the position are.
+    pub fn geometric(&self) -> Range<usize> {
+        self.pace() + 1..self.pace() + 1 + self.layout.geometry().map_or(0, Geometry::width)
     }
 
     /// Adds the features of consecutive steps, each an encoded row and action. The first `skipped` only warm up.
@@ -73,7 +96,10 @@ impl<'a> Features<'a> {
         let (mut actions, mut sums) = (Vec::new(), vec![0.0; 2 * self.actions]);
         let moving = self.layout.moving();
         let (mut before, mut changes, mut movements) = (None::<&[f32]>, Vec::new(), vec![0.0; moving.len()]);
+        let (geometry, mut moments) = (self.layout.geometry(), Vec::new());
         for (step, (row, action)) in steps.enumerate() {
+            let moment = geometry.map(|geometry| geometry.moment(self.layout, (row, action), moments.last()));
+            moments.extend(moment);
             if let Some(before) = before.replace(row) {
                 changes.extend(
                     moving.iter().map(|&(column, usual)| (row[column] - before[column]).abs() / usual),
@@ -109,6 +135,9 @@ impl<'a> Features<'a> {
             let pace =
                 (drifts.iter().map(|drift| drift * drift).sum::<f32>() / self.actions as f32).sqrt() / steps;
             out.push(PACE_GAIN * (0.05 + pace).ln() + 1.5);
+            if let Some(geometry) = geometry {
+                geometry.push(self.layout, &moments[step - span..], out);
+            }
             out.push(1.0);
         }
     }

@@ -94,7 +94,7 @@ impl Evidence for Gaussians {
 }
 
 /// How much of a feature's variance lies between the subtasks, or `None` if it never varies.
-fn separation<'a>(
+pub(super) fn separation<'a>(
     values: impl Iterator<Item = &'a f32> + Clone,
     labels: &[usize],
     count: usize,

@@ -15,7 +15,7 @@ import pandas as pd
 from . import _native
 from ._values import identifier
 from ._worlds import module
-from .errors import InputError
+from .errors import InputError, warn
 
 Step: TypeAlias = Mapping[Any, Any] | pd.DataFrame
 MASK = "action_mask"
@@ -131,6 +131,7 @@ class Filter:
 
     def __init__(self, team: _native.Team, description: Mapping[str, Any], env: Any) -> None:
         self._native = _native.Filter(team)
+        self._warned: set[str] = set()
         self._members = Members(description, env)
 
     def reset(self) -> None:
@@ -143,7 +144,8 @@ class Filter:
         """Takes in what each agent saw and did, and returns `agent, subtask, probability` and each `p_NAME`.
 
         An action that is left out is unknown. A table's rows hold their own actions. Under `movement`, the answer is
-        about the step before, whose action these rows show.
+        about the step before, whose action these rows show. It warns once for each agent whose steps are unlike the
+        training data.
         """
         members = self._members
         step = members.by_agent(observations)
@@ -158,6 +160,9 @@ class Filter:
             shares = self._native.step(members.seen(step, infos), done)
             numbers = map(members.number, step)
             beliefs = [list(zip(members.agents[own]["subtasks"], shares[own], strict=True)) for own in numbers]
+        unlike = {agent: text for agent, text in self._native.warnings() if agent not in self._warned}
+        self._warned.update(unlike)
+        warn(f"agent {agent}: {text}" for agent, text in unlike.items())
         rows = []
         for name, belief in zip(step, beliefs, strict=True):
             # Of two subtasks that were merged, the first has the probability of both.

@@ -133,6 +133,15 @@ class Package(unittest.TestCase):
         actor.pin(8, "run")
         self.assertEqual((actor.act({8: {"x": 0.0, "y": 1.0}})[8].shape, actor.subtasks), ((2,), {8: "run"}))
 
+    def test_decoding_and_the_filter_warn_of_unlike_data(self) -> None:
+        frame, watcher = matches(1).assign(x=lambda frame: frame["x"] + 5000), self.team.filter()
+        with self.assertWarnsRegex(dtil.DtilWarning, "unlike the training data: `x` is around"):
+            self.team.decode(dtil.load(frame, **COLUMNS))
+        with warnings.catch_warnings(record=True, action="always") as found:
+            for _, rows in frame.query("match == '=0'").groupby("when"):
+                watcher.step(rows)
+        self.assertEqual(sum("unlike the training data" in str(warning.message) for warning in found), 2)
+
     def test_a_live_environment_is_learned_and_played(self) -> None:
         env, before = gymnasium.make("CartPole-v1"), np.random.get_state()[1].tolist()  # type: ignore[index,union-attr]
         demos = dtil.record(

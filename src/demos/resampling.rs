@@ -1,0 +1,126 @@
+//! How often a recording has a step, and the same recording at another rate.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::track::{Entry, Track};
+use super::{Demonstrations, Header, Trajectory};
+use crate::error::Result;
+use crate::numeric::remainder;
+
+/// An agent's usual gap is told from this many of its first steps.
+const SAMPLE_STEPS: usize = 200;
+/// An episode has a rate if four gaps in five are within this factor of the mean. Rounded times vary that much.
+const JITTER: f64 = 1.75;
+/// Whole numbers are times only in a column whose name has one of these. Others count frames, of any camera.
+const TIME_WORDS: [&str; 3] = ["time", "date", "sec"];
+/// Guards a product that should be whole against rounding down.
+const NUDGE: f64 = 1e-3;
+
+/// What the times of a table count. Only times that count the same can be compared.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct TimeUnit {
+    /// The `step` column, unless `rate` has turned it into seconds.
+    column: Option<String>,
+    is_seconds: bool,
+}
+
+impl TimeUnit {
+    pub fn matches(&self, other: &Self) -> bool {
+        self.is_seconds && other.is_seconds || self.column.is_some() && self.column == other.column
+    }
+}
+
+impl Trajectory<'_> {
+    /// The time between the agent's steps, if the table shows it. Turns in a game have none.
+    pub(crate) fn interval(&self) -> Option<(f64, TimeUnit)> {
+        let (episode, demos) = (self.episode(), self.episode().demos);
+        let times = (0..episode.len()).map(|step| episode.time_value(step));
+        let gaps = times.clone().zip(times.clone().skip(1)).map(|(before, after)| after - before);
+        let mean = gaps.clone().sum::<f64>() / gaps.len() as f64;
+        let even = gaps.clone().filter(|gap| (1.0 / JITTER..JITTER).contains(&(gap / mean))).count();
+        if 5 * even < 4 * gaps.len() || !demos.tracks[self.numbers().1].waiting.is_empty() {
+            return None;
+        }
+        // One agent may be recorded less often than another.
+        let strides = self.steps().zip(self.steps().skip(1)).map(|(before, after)| after - before);
+        let mut strides: Vec<usize> = strides.take(SAMPLE_STEPS).collect();
+        strides.sort_unstable();
+        let interval = mean * *strides.get(strides.len() / 2)? as f64;
+
+        let (column, is_whole) =
+            (demos.id_columns[1].clone(), times.into_iter().all(|time| time.fract() == 0.0));
+        let is_time = |name: &String| TIME_WORDS.iter().any(|word| name.to_lowercase().contains(word));
+        match demos.columns().and_then(|columns| columns.rate) {
+            _ if !is_whole || column.iter().any(is_time) => {
+                Some((interval, TimeUnit { column, is_seconds: !is_whole }))
+            }
+            rate => Some((interval / rate?, TimeUnit { column: None, is_seconds: true })),
+        }
+    }
+}
+
+/// The resampled step in which an original one starts. `factor` is how many of those there are for each of these.
+pub(crate) fn resampled_step(step: usize, factor: f64) -> usize {
+    (step as f64 * factor + NUDGE) as usize
+}
+
+impl Demonstrations {
+    /// One agent alone, at the steps where it is present, with `factors` times as many in each episode.
+    /// The observation's `is_real` columns are interpolated, a movement is shared out, and all else is held.
+    pub(crate) fn resampled(&self, agent: usize, factors: &[f64], is_real: &[bool]) -> Result<Self> {
+        let (mut track, mut headers) = (Track::new(self.space(agent).clone()), Vec::new());
+        track.subtask_names = self.subtask_names(agent).to_vec();
+        for (episode, &factor) in self.episodes().zip(factors) {
+            let (own, start) = (episode.agent(agent), track.len());
+            let steps: Vec<usize> = own.steps().collect();
+            let count = steps.len().checked_sub(1).map_or(0, |last| resampled_step(last, factor) + 1);
+            for number in 0..count {
+                let [from, to] = [number, number + 1].map(|number| number as f64 / factor);
+                push_between(&mut track, own, &steps, from..to, is_real)?;
+            }
+            track.finals.push(None);
+            let (name, file) = (Some(episode.name()), episode.header().file.clone());
+            headers.push(Header { rows: start..track.len(), name, file, ..Header::default() });
+        }
+        let (source, notes, id_columns) = (self.source.clone(), Vec::new(), Default::default());
+        Ok(Self { headers, tracks: Arc::new(vec![track]), source, notes, columns: None, id_columns })
+    }
+}
+
+/// Adds the step that covers a span of the original `steps`, counted in fractions of one.
+fn push_between(
+    track: &mut Track,
+    own: Trajectory<'_>,
+    steps: &[usize],
+    span: std::ops::Range<f64>,
+    is_real: &[bool],
+) -> Result<()> {
+    let at = |number: usize| steps[number.min(steps.len() - 1)];
+    let first = resampled_step(1, span.start);
+    let (step, share) = (at(first), (span.start - first as f64).max(0.0));
+    let observed = |(column, &is_real): (usize, &bool)| {
+        let [now, next] = [step, at(first + 1)].map(|step| own.exact_observation(step, column));
+        if is_real && !next.is_nan() { now + share * (next - now) } else { now }
+    };
+    let exact: Vec<f64> = is_real.iter().enumerate().map(observed).collect();
+    let mut action = own.action_values(step).to_vec();
+    if own.space().acts_by_moving() {
+        action.fill(0.0);
+        for number in first..((span.end - NUDGE).ceil() as usize).max(first + 1) {
+            let overlap = span.end.min(number as f64 + 1.0) - span.start.max(number as f64);
+            let moved = own.action_values(at(number));
+            action.iter_mut().zip(moved).for_each(|(sum, moved)| *sum += overlap as f32 * moved);
+        }
+    }
+    let remainders: Vec<f32> = exact.iter().map(|&value| remainder(value)).collect();
+    track.push(Some(Entry {
+        observation: &exact.iter().map(|&value| value as f32).collect::<Vec<_>>(),
+        remainders: Some(&remainders[..]).filter(|_| !own.remainder(step).is_empty()),
+        action: &action,
+        subtask: own.subtask(step),
+        mask: own.mask(step),
+        ..Entry::default()
+    }))
+}

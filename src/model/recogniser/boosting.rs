@@ -1,0 +1,204 @@
+//! Gradient boosting for several classes, with one tree for all classes in each round.
+//!
+//! Splits are chosen on three random mixtures of the classes' gradients, as in SketchBoost (Iosipoi and Vakhrushev,
+//! 2022). So a tree costs about the same with 60 classes as with three.
+
+use rand::RngExt;
+use rand::seq::index::sample;
+
+use crate::numeric::log_normalise;
+use crate::random::{self, Generator};
+
+/// Every tree is complete. Node `n` has the children `2n + 1` and `2n + 2`.
+pub(super) const DEPTH: usize = 5;
+pub(super) const LEAVES: usize = 1 << DEPTH;
+const BINS: usize = 64;
+const RATE: f32 = 0.2;
+/// Each tree's splits are chosen on at most so many examples, and on this share of the columns.
+const SPLITTING_EXAMPLES: usize = 3000;
+const COLUMN_SHARE: f32 = 0.2;
+/// A leaf holds at least so many of those examples.
+const SMALLEST_LEAF: f32 = 8.0;
+/// This is added to a leaf's curvature, so that one with few examples says little.
+const DAMPING: f32 = 3.0;
+
+/// One input of the examples, in bins of about equal size.
+pub(super) struct Column {
+    /// The highest value of each bin but the last.
+    edges: Vec<f32>,
+    bins: Vec<u8>,
+}
+
+/// An example goes to the right if its value is above the threshold.
+#[derive(Clone, Copy)]
+pub(super) struct Split {
+    pub column: usize,
+    pub threshold: f32,
+}
+
+pub(super) struct Tree {
+    pub splits: Vec<Split>,
+    /// What each leaf adds to each class's logit.
+    pub leaves: Vec<f32>,
+}
+
+/// Three mixtures of the gradients, and a count.
+type Sketch = [f32; 4];
+
+impl Column {
+    pub fn new(values: &[f32]) -> Self {
+        let mut sorted: Vec<f32> = values.iter().copied().step_by(values.len().div_ceil(16 * BINS)).collect();
+        sorted.sort_unstable_by(f32::total_cmp);
+        // An edge lies halfway to the next value, where new examples are least likely to cross it.
+        let edge = |bin: usize| {
+            let low = sorted[bin * sorted.len() / BINS];
+            sorted.get(sorted.partition_point(|&value| value <= low)).map(|&high| low.midpoint(high))
+        };
+        let mut edges: Vec<f32> = (1..BINS).filter_map(edge).collect();
+        edges.dedup();
+        let bins = values.iter().map(|&value| edges.partition_point(|&edge| edge < value) as u8).collect();
+        Self { edges, bins }
+    }
+}
+
+/// Trees whose leaves add up to the logits of `classes` classes. There must be a column and an example.
+pub(super) fn boost(
+    columns: &[Column],
+    labels: &[usize],
+    classes: usize,
+    rounds: usize,
+    rng: &mut Generator,
+) -> Vec<Tree> {
+    let mut prior = vec![1.0_f32; classes];
+    labels.iter().for_each(|&label| prior[label] += 1.0);
+    prior.iter_mut().for_each(|count| *count = count.ln());
+    let (mut logits, mut trees) = (prior.repeat(labels.len()), Vec::new());
+    for _ in 0..rounds {
+        logits.chunks_mut(classes).for_each(log_normalise);
+        let probabilities: Vec<f32> = logits.iter().map(|log| log.exp()).collect();
+        let mut residuals: Vec<f32> = probabilities.iter().map(|probability| -probability).collect();
+        labels.iter().enumerate().for_each(|(example, label)| residuals[example * classes + label] += 1.0);
+
+        let (splits, homes) = grow(columns, &residuals, classes, rng);
+        let (mut slopes, mut curvatures) = (vec![0.0; LEAVES * classes], vec![DAMPING; LEAVES * classes]);
+        for (example, home) in homes.iter().enumerate() {
+            for class in 0..classes {
+                let (cell, leaf) = (example * classes + class, home * classes + class);
+                slopes[leaf] += residuals[cell];
+                curvatures[leaf] += probabilities[cell] * (1.0 - probabilities[cell]);
+            }
+        }
+        // A Newton step, bounded since a rare class has next to no curvature.
+        let step = |(slope, curvature): (&f32, f32)| RATE * (slope / curvature).clamp(-5.0, 5.0);
+        let leaves: Vec<f32> = slopes.iter().zip(curvatures).map(step).collect();
+        for (own, home) in logits.chunks_mut(classes).zip(homes) {
+            own.iter_mut().zip(&leaves[home * classes..]).for_each(|(logit, gain)| *logit += gain);
+        }
+        trees.push(Tree { splits, leaves });
+    }
+    let first = trees.iter_mut().take(1).flat_map(|tree| &mut tree.leaves);
+    first.zip(prior.iter().cycle()).for_each(|(leaf, prior)| *leaf += prior);
+    trees
+}
+
+/// One tree's splits, and the leaf of each example.
+fn grow(
+    columns: &[Column],
+    residuals: &[f32],
+    classes: usize,
+    rng: &mut Generator,
+) -> (Vec<Split>, Vec<usize>) {
+    let (count, mixtures) = (residuals.len() / classes, random::normals(3 * classes, rng));
+    let sketch = |example: usize| {
+        let own = &residuals[example * classes..][..classes];
+        let mix = |axis: usize| own.iter().zip(&mixtures[axis * classes..]).map(|(own, by)| own * by).sum();
+        (example, [mix(0), mix(1), mix(2), 1.0])
+    };
+    let share = (SPLITTING_EXAMPLES as f64 / count as f64).min(0.7);
+    let examples: Vec<(usize, Sketch)> = (0..count).filter(|_| rng.random_bool(share)).map(sketch).collect();
+    let offered = sample(rng, columns.len(), (columns.len() as f32 * COLUMN_SHARE).ceil() as usize);
+
+    let (mut splits, mut homes) = (Vec::new(), vec![0; count]);
+    for nodes in (0..DEPTH).map(|depth| 1 << depth) {
+        // For each node: the gain, the column and the last bin on the left. With no gain, all go left.
+        let mut best = vec![(0.0, 0, BINS); nodes];
+        let mut histograms = vec![[[0.0; 4]; BINS]; nodes];
+        for column in offered.iter().filter(|&column| !columns[column].edges.is_empty()) {
+            let Column { edges, bins } = &columns[column];
+            histograms.fill([[0.0; 4]; BINS]);
+            for (example, sketch) in &examples {
+                let cell = &mut histograms[homes[*example]][usize::from(bins[*example]) % BINS];
+                *cell = sum(*cell, *sketch);
+            }
+            for (best, histogram) in best.iter_mut().zip(&histograms) {
+                let (gain, bin) = best_cut(&histogram[..=edges.len()]);
+                if gain > best.0 {
+                    *best = (gain, column, bin);
+                }
+            }
+        }
+        for (example, home) in homes.iter_mut().enumerate() {
+            let (_, column, bin) = best[*home];
+            *home = 2 * *home + usize::from(usize::from(columns[column].bins[example]) > bin);
+        }
+        splits.extend(best.into_iter().map(|(_, column, bin)| Split {
+            column,
+            threshold: columns[column].edges.get(bin).copied().unwrap_or(f32::MAX),
+        }));
+    }
+    (splits, homes)
+}
+
+/// By how much the best cut lowers the squared error, and the last bin to its left.
+fn best_cut(histogram: &[Sketch]) -> (f32, usize) {
+    let score = |[a, b, c, count]: Sketch| (a * a + b * b + c * c) / (count + SMALLEST_LEAF);
+    let total = histogram.iter().copied().fold([0.0; 4], sum);
+    let (mut left, mut best) = ([0.0; 4], (score(total), 0));
+    for (bin, &own) in histogram.iter().enumerate().filter(|(_, own)| own[3] > 0.0) {
+        left = sum(left, own);
+        let right = sum(total, left.map(|value| -value));
+        if left[3].min(right[3]) >= SMALLEST_LEAF && score(left) + score(right) > best.0 {
+            best = (score(left) + score(right), bin);
+        }
+    }
+    (best.0 - score(total), best.1)
+}
+
+fn sum(left: Sketch, right: Sketch) -> Sketch {
+    std::array::from_fn(|axis| left[axis] + right[axis])
+}
+
+/// The leaf that an example reaches, where `goes_right` answers for each node.
+pub(super) fn leaf(goes_right: impl Fn(usize) -> bool) -> usize {
+    (0..DEPTH).fold(0, |node, _| 2 * node + 1 + usize::from(goes_right(node))) + 1 - LEAVES
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::numeric::argmax;
+    use crate::random::Stream;
+
+    #[test]
+    fn it_learns_sharp_boundaries_between_five_classes_among_noise() {
+        let rng = &mut random::generator(0, Stream::Probe, 0);
+        let class = |row: &[f32]| match row {
+            [x, ..] if *x > 1.5 => 4,
+            _ => usize::from(row[1] > 0.3) + 2 * usize::from(row[2] > -0.4),
+        };
+        let [seen, new] = [(); 2].map(|()| random::normals(2000 * 10, rng));
+        let column = |own: usize| Column::new(&seen.chunks(10).map(|row| row[own]).collect::<Vec<_>>());
+        let labels: Vec<usize> = seen.chunks(10).map(class).collect();
+        let trees = boost(&(0..10).map(column).collect::<Vec<_>>(), &labels, 5, 80, rng);
+        let is_right = |row: &&[f32]| {
+            let mut logits = [0.0; 5];
+            for Tree { splits, leaves } in &trees {
+                let own = leaf(|node| row[splits[node].column] > splits[node].threshold);
+                logits.iter_mut().zip(&leaves[5 * own..]).for_each(|(logit, gain)| *logit += gain);
+            }
+            argmax(&logits) == class(row)
+        };
+        let right = new.chunks(10).filter(is_right).count();
+        assert!(right > 1920, "{right}");
+    }
+}
