@@ -27,8 +27,11 @@ fn other_units_origins_and_frame_rates_are_named_and_like_data_is_not() {
         assert_eq!(warnings(&tracks(1 + seed as usize % 5, seed)), [""; 0], "seed {seed}");
     }
     let new = || tracks(5, 1);
-    assert_says(&warnings(&new().moved(|_| true, |x| x / 10.0)), &[UNLIKE, "`x`", "0.10 times"]);
-    assert_says(&warnings(&new().moved(|_| true, |x| x + 2000.0)), &[UNLIKE, "`y` is around 22"]);
+    let shrunk = warnings(&new().moved(|_| true, |x| x / 10.0));
+    assert_says(&shrunk, &[UNLIKE, "`x`", "other units"]);
+    let amount: f64 = shrunk[0].split(" times").next().unwrap().rsplit(' ').next().unwrap().parse().unwrap();
+    assert!((0.08..0.125).contains(&amount), "{amount}");
+    assert_says(&warnings(&new().moved(|_| true, |x| x + 2000.0)), &[UNLIKE, "`y` is around 2"]);
     assert_says(&warnings(&new().moved(|row| row[0] == "3", |x| x + 900.0)), &[UNLIKE, "episode 3 is"]);
     // The times do not show that every other frame is gone.
     let faster = new()

@@ -77,7 +77,10 @@ impl Reference {
                 )
             }));
         }
-        let is_far = |&&(_, log, is_sure): &&(usize, f64, bool)| is_sure && log.abs() > FACTORS.1.ln();
+        // Within one trajectory, an agent may well keep still along one axis.
+        let is_far = |&&(_, log, is_sure): &&(usize, f64, bool)| {
+            is_sure && log.abs() > FACTORS.1.ln() && (log > 0.0 || tally.samples() > 1)
+        };
         for &(column, log, _) in ratios.iter().filter(is_far).filter(|_| common.is_none()) {
             parts.push(format!("a step in {} is {} times as large", name(column), two_digits(log.exp())));
         }
