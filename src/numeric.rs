@@ -64,9 +64,11 @@ const FENCE_SAMPLE: usize = 10_000;
 /// A value is wild when it is this many times the usual range outside that range.
 const FENCE_REACH: f64 = 20.0;
 
-/// The range outside which a value is wild, such as a sentinel of −9999. The usual range leaves out the lowest
-/// and the highest fiftieth. Where all of it is one value, nothing can be called wild.
-pub(crate) fn fence(values: impl Iterator<Item = f64>, at_most: usize) -> std::ops::RangeInclusive<f64> {
+/// The range outside which a value is wild, such as a sentinel of −9999.
+pub(crate) type Fence = std::ops::RangeInclusive<f64>;
+
+/// The usual range leaves out the lowest and the highest fiftieth. Where all of it is one value, nothing can be called wild.
+pub(crate) fn fence(values: impl Iterator<Item = f64>, at_most: usize) -> Fence {
     let mut sample: Vec<f64> = values.step_by(at_most.div_ceil(FENCE_SAMPLE).max(1) | 1).collect();
     sample.sort_unstable_by(f64::total_cmp);
     let trimmed = sample.len().div_ceil(50);

@@ -1,18 +1,22 @@
 //! How often a recording has a step, and the same recording at another rate.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::track::{Entry, Track};
-use super::{Demonstrations, Header, Trajectory};
+use super::{Demonstrations, Episode, Header, Trajectory};
 use crate::error::Result;
 use crate::numeric::remainder;
+use crate::text::two_digits;
 
 /// An agent's usual gap is told from this many of its first steps.
 const SAMPLE_STEPS: usize = 200;
 /// An episode has a rate if four gaps in five are within this factor of the mean. Rounded times vary that much.
 const JITTER: f64 = 1.75;
+/// A change of rate is looked for between blocks of this many steps.
+const BLOCK_STEPS: usize = 50;
 /// Whole numbers are times only in a column whose name has one of these. Others count frames, of any camera.
 const TIME_WORDS: [&str; 3] = ["time", "date", "sec"];
 /// Guards a product that should be whole against rounding down.
@@ -37,10 +41,8 @@ impl Trajectory<'_> {
     pub(crate) fn interval(&self) -> Option<(f64, TimeUnit)> {
         let (episode, demos) = (self.episode(), self.episode().demos);
         let times = (0..episode.len()).map(|step| episode.time_value(step));
-        let gaps = times.clone().zip(times.clone().skip(1)).map(|(before, after)| after - before);
-        let mean = gaps.clone().sum::<f64>() / gaps.len() as f64;
-        let even = gaps.clone().filter(|gap| (1.0 / JITTER..JITTER).contains(&(gap / mean))).count();
-        if 5 * even < 4 * gaps.len() || !demos.tracks[self.numbers().1].waiting.is_empty() {
+        let mean = even_gap(episode, 0..episode.len().saturating_sub(1))?;
+        if !demos.tracks[self.numbers().1].waiting.is_empty() {
             return None;
         }
         // One agent may be recorded less often than another.
@@ -61,12 +63,46 @@ impl Trajectory<'_> {
     }
 }
 
+/// The mean time from each of these steps to the next, if those gaps are even.
+fn even_gap(episode: Episode<'_>, steps: Range<usize>) -> Option<f64> {
+    let gaps = steps.map(|step| episode.time_value(step + 1) - episode.time_value(step));
+    let mean = gaps.clone().sum::<f64>() / gaps.len() as f64;
+    let even = gaps.clone().filter(|gap| (1.0 / JITTER..JITTER).contains(&(gap / mean))).count();
+    (5 * even >= 4 * gaps.len()).then_some(mean)
+}
+
+/// The first step of the first block whose rate differs from the episode's first, and how many times as often its
+/// steps come.
+fn rate_change(episode: Episode<'_>) -> Option<(usize, f64)> {
+    let starts = (0..episode.len().saturating_sub(BLOCK_STEPS)).step_by(BLOCK_STEPS);
+    let mut blocks = starts.filter_map(|start| Some((start, even_gap(episode, start..start + BLOCK_STEPS)?)));
+    let (_, first) = blocks.next()?;
+    blocks.map(|(start, gap)| (start, first / gap)).find(|(_, ratio)| !(1.0 / JITTER..JITTER).contains(ratio))
+}
+
 /// The resampled step in which an original one starts. `factor` is how many of those there are for each of these.
 pub(crate) fn resampled_step(step: usize, factor: f64) -> usize {
     (step as f64 * factor + NUDGE) as usize
 }
 
 impl Demonstrations {
+    /// Names the first episode whose rate changes, and counts the rest. Turns in a game have no rate.
+    pub(super) fn rate_change_warning(&self) -> Option<String> {
+        let has_turns = self.tracks.iter().any(|track| !track.waiting.is_empty());
+        let episodes = self.episodes().filter(|_| !has_turns);
+        let mut changes = episodes.filter_map(|episode| Some((episode, rate_change(episode)?)));
+        let (episode, (step, ratio)) = changes.next()?;
+        let more = Some(changes.count()).filter(|&more| more > 0);
+        Some(format!(
+            "episode {}, near step {}: steps start to come {} times as often{}; \
+             all are taken to be equally long, so split the episode there",
+            episode.name(),
+            episode.time(step),
+            two_digits(ratio),
+            more.map(|more| format!(" (the first of {} such episodes)", more + 1)).unwrap_or_default()
+        ))
+    }
+
     /// One agent alone, at the steps where it is present, with `factors` times as many in each episode.
     /// The observation's `is_real` columns are interpolated, a movement is shared out, and all else is held.
     pub(crate) fn resampled(&self, agent: usize, factors: &[f64], is_real: &[bool]) -> Result<Self> {
@@ -94,7 +130,7 @@ fn push_between(
     track: &mut Track,
     own: Trajectory<'_>,
     steps: &[usize],
-    span: std::ops::Range<f64>,
+    span: Range<f64>,
     is_real: &[bool],
 ) -> Result<()> {
     let at = |number: usize| steps[number.min(steps.len() - 1)];

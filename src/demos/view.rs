@@ -199,3 +199,11 @@ impl<'a> Trajectory<'a> {
         }
     }
 }
+
+impl Demonstrations {
+    /// At most so many of these agents' trajectories, spread evenly over those that have a step.
+    pub(crate) fn sample_trajectories(&self, agents: &[usize], most: usize) -> Vec<Trajectory<'_>> {
+        let all = self.episodes().flat_map(|episode| agents.iter().map(move |&agent| episode.agent(agent)));
+        crate::numeric::evenly(&all.filter(|own| own.steps().next().is_some()).collect::<Vec<_>>(), most)
+    }
+}

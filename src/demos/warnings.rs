@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::positions::Swap;
 use super::{Demonstrations, Header};
-use crate::numeric::{fence, fingerprint, range};
+use crate::numeric::{Fence, fence, fingerprint, range};
 use crate::space::{ActionSpace, category_of};
 use crate::text::listed;
 
@@ -36,15 +36,17 @@ impl Demonstrations {
             warnings.into_iter().filter(|(concern, _)| is_wanted(*concern)).filter_map(|(_, text)| text)
         };
         let by_agent = self.by_agent(|agent| wanted(self.agent_warnings(agent)).collect());
-        let faults = if is_wanted(Concern::All) { self.tracking_faults() } else { Vec::new() };
+        let faults = if is_wanted(Concern::All) { self.tracking_faults(|_| Vec::new()) } else { Vec::new() };
         wanted(self.team_warnings()).chain(faults).chain(by_agent).collect()
     }
 
-    /// The faults of tracking, which mislead decoding too.
-    pub(crate) fn tracking_faults(&self) -> Vec<String> {
+    /// The faults of tracking, which mislead decoding too. A value is wild by its own file's standard, or if it is
+    /// outside the fence that `known_fences` gives an agent's column.
+    pub(crate) fn tracking_faults(&self, known_fences: impl Fn(usize) -> Vec<Fence>) -> Vec<String> {
         let swaps = self.swaps();
-        let wild = self.by_agent(|agent| self.wild_values(agent, &swaps).into_iter().collect());
-        self.swap_warning(&swaps).into_iter().chain(wild).collect()
+        let wild =
+            self.by_agent(|agent| Vec::from_iter(self.wild_values(agent, &known_fences(agent), &swaps)));
+        self.swap_warning(&swaps).into_iter().chain(self.rate_change_warning()).chain(wild).collect()
     }
 
     /// Each agent's warnings, with its name. Agents with the same one share a line.
@@ -205,7 +207,7 @@ impl Demonstrations {
 
     /// Names the first wild value in an agent's observations and continuous actions, and counts the rest. The jump of a
     /// swap has a warning of its own.
-    fn wild_values(&self, agent: usize, swaps: &[Swap<'_>]) -> Option<String> {
+    fn wild_values(&self, agent: usize, known_fences: &[Fence], swaps: &[Swap<'_>]) -> Option<String> {
         let track = &self.tracks[agent];
         let (observed, steps) = (track.space.observation_width, track.present_rows().count());
         let continuous = if track.choices() == 0 { track.space.actions.width() } else { 0 };
@@ -226,7 +228,8 @@ impl Demonstrations {
         let rows = track.present_rows().filter(|row| jumps.is_empty() || !jumps.contains(row));
         let cells = rows.flat_map(|row| (0..fences.len()).map(move |column| (row, column)));
         let mut wild = cells.filter(|&(row, column)| {
-            !value(row, column).is_nan() && !fences[column].contains(&value(row, column))
+            let (value, known) = (value(row, column), known_fences.get(column));
+            !value.is_nan() && known.into_iter().chain([&fences[column]]).any(|fence| !fence.contains(&value))
         });
         let (row, column) = wild.next()?;
         let episode = self.episode(self.headers.partition_point(|header| header.rows.end <= row));

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 
 use rayon::prelude::*;
 
-use super::{Finding, each_step};
+use super::{StepResult, each_step};
 use crate::demos::Demonstrations;
 use crate::error::Result;
 use crate::inference::{Forward, ForwardBackward, SubtaskInference, Tables, Viterbi, view_of};
@@ -34,7 +34,7 @@ pub struct Decoded {
     pub log_likelihood: f32,
 }
 
-impl Finding for Decoded {
+impl StepResult for Decoded {
     fn restore(&mut self, step: usize, label: Option<usize>) {
         self.step = step;
         if let Some(label) = label {
@@ -43,7 +43,7 @@ impl Finding for Decoded {
     }
 }
 
-impl Finding for Shares {
+impl StepResult for Shares {
     fn restore(&mut self, _: usize, label: Option<usize>) {
         if let Some(label) = label {
             *self = one_hot(label, self.len()).collect();
@@ -125,7 +125,7 @@ impl<'a> Decoding<'a> {
     fn by(solvers: Solvers<'a>, team: &Team, demos: &Demonstrations, keeps_labels: bool) -> Result<Self> {
         let cast = Cast::new(team, demos.clone())?;
         let steps = each_step(&cast, keeps_labels, |tables| decode_stretches(tables, solvers))?;
-        Ok(Self { steps, warnings: cast.warnings()?, cast, keeps_labels, solvers })
+        Ok(Self { steps, warnings: cast.warnings(), cast, keeps_labels, solvers })
     }
 
     /// The model of each agent that was decoded, as [`Team::cast`] gives them.

@@ -25,7 +25,7 @@ const GROUP_STEPS: usize = 4096;
 const PIECE_STEPS: (usize, usize) = (16_384, 512);
 
 /// What a study finds at one step.
-trait Finding: Clone + Send {
+trait StepResult: Clone + Send {
     /// Makes what was found at a resampled step the answer for one of the file's, which may have a label to keep.
     fn restore(&mut self, _step: usize, _label: Option<usize>) {}
 }
@@ -33,14 +33,14 @@ trait Finding: Clone + Send {
 /// Runs `study` on every trajectory, side by side, and returns its results by agent and episode. It is given the
 /// tables of some stretches, and returns one result for each step of each. An agent that was recorded at another rate
 /// than its model's is studied at the model's.
-fn each_step<T: Finding>(
+fn each_step<T: StepResult>(
     cast: &Cast,
     keep_labels: bool,
     study: impl Fn(&Tables<'_>) -> Result<Vec<Vec<T>>> + Sync,
 ) -> Result<Vec<Vec<Vec<T>>>> {
     let of_agent = |agent: usize| {
         let model = cast.team.agent(agent);
-        let Some((resampled, factors)) = cast.at_the_models_rate(agent)? else {
+        let Some(retimed) = &cast.retimed[agent] else {
             return study_agent(model, (&cast.demos, agent), keep_labels, &study);
         };
         let subtasks = model.layout().subtasks_of_labels(cast.demos.subtask_names(agent));
@@ -56,8 +56,8 @@ fn each_step<T: Finding>(
             };
             own.steps().enumerate().map(answer).collect()
         };
-        let found = study_agent(model, (&resampled, 0), keep_labels, &study)?;
-        Ok(found.into_iter().zip(factors).zip(cast.demos.episodes()).map(restore).collect())
+        let found = study_agent(model, (&retimed.demos, 0), keep_labels, &study)?;
+        Ok(found.into_iter().zip(retimed.applied_factors()).zip(cast.demos.episodes()).map(restore).collect())
     };
     in_order((0..cast.demos.agent_count()).into_par_iter().map(of_agent))
 }

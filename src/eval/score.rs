@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::marks::{Confusion, Segments, SubtaskScore, share};
-use super::{Finding, each_step};
+use super::{StepResult, each_step};
 use crate::demos::Demonstrations;
 use crate::error::Result;
 use crate::inference::{Filtering, Forward, SubtaskInference, Tables, Viterbi, view_of};
@@ -57,7 +57,7 @@ struct Answer {
     subtasks: [u8; 3],
 }
 
-impl Finding for Answer {}
+impl StepResult for Answer {}
 
 /// Scores each agent of the demonstrations, in the order of [`Team::cast`].
 pub fn score(team: &Team, demos: &Demonstrations) -> Result<Vec<AgentScore>> {

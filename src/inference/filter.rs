@@ -6,7 +6,7 @@ use super::potentials::no_path;
 use super::{Inference, Potentials, Scores, SubtaskInference, weigh};
 use crate::env::Observation;
 use crate::error::{Error, Result};
-use crate::model::{AgentModel, Held, Steps, Tally, View, checked_answers};
+use crate::model::{AgentModel, Held, Profile, Steps, View, checked_answers};
 use crate::numeric::log_sum_exp;
 use crate::space::Action;
 
@@ -156,7 +156,7 @@ pub struct Filter<'a> {
     model: Held<'a>,
     watch: Watch,
     /// What it has been shown, over all episodes.
-    seen: Tally,
+    seen: Profile,
 }
 
 impl<'a> Filter<'a> {
@@ -165,7 +165,7 @@ impl<'a> Filter<'a> {
         Self {
             model: Held::Borrowed(model),
             watch: Watch::new(model),
-            seen: Tally::new(model.layout().reference()),
+            seen: Profile::new(model.layout().reference()),
         }
     }
 

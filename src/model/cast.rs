@@ -1,17 +1,12 @@
 //! Giving each agent of a recording one of a team's models.
 
-use std::collections::BTreeMap;
-
 use rayon::prelude::*;
 
-use super::{AgentModel, Layout, RoleInfo, RoleModel, Team, UNLIKE};
-use crate::demos::{Demonstrations, Episode};
-use crate::error::{Error, Result, ensure, in_order};
+use super::{AgentModel, Layout, Retimed, RoleInfo, RoleModel, Team};
+use crate::demos::Demonstrations;
+use crate::error::{Error, Result, ensure};
 use crate::space::AgentSpace;
-use crate::text::{listed, two_digits};
-
-/// Past this factor between two rates, the times are more likely in other units, and nothing is resampled.
-const MOST_RESAMPLING: f64 = 16.0;
+use crate::text::listed;
 
 /// A team and demonstrations that have the same agents in the same order, and number their subtasks alike.
 #[derive(Clone, Debug)]
@@ -22,6 +17,8 @@ pub(crate) struct Cast {
     warnings: Vec<String>,
     /// Each agent's position in the demonstrations as they were given.
     pub order: Vec<usize>,
+    /// For each agent, `None` unless one of its episodes shows another rate than its model's.
+    pub retimed: Vec<Option<Retimed>>,
 }
 
 /// The model that an agent gets. The agents that have one of their own come first.
@@ -81,64 +78,28 @@ impl Cast {
             models.push(model.with_layout(layout.for_agent(name_in_cast, member)));
         }
         roles.retain(|role| !role.members.is_empty());
-        Ok(Self { team: Team { models, roles, ..team.clone() }, demos, warnings, order })
+        let retime = |(agent, model): (usize, &RoleModel)| Retimed::new(&demos, agent, model.layout());
+        let retimed = models.iter().enumerate().map(retime).collect::<Result<_>>()?;
+        Ok(Self { team: Team { models, roles, ..team.clone() }, demos, warnings, order, retimed })
     }
 
     /// All that a user should know before trusting a decoding. It reads all the data.
-    pub fn warnings(&self) -> Result<Vec<String>> {
-        let of_agent = |agent: usize| {
-            let (layout, resampled) = (self.team.agent(agent).layout(), self.at_the_models_rate(agent)?);
-            let (demos, own) = resampled.as_ref().map_or((&self.demos, agent), |(demos, _)| (demos, 0));
+    pub fn warnings(&self) -> Vec<String> {
+        let layout = |agent: usize| self.team.agent(agent).layout();
+        let of_agent = |(agent, retimed): (usize, &Option<Retimed>)| {
+            let (demos, own) = retimed.as_ref().map_or((&self.demos, agent), |retimed| (&retimed.demos, 0));
             let trajectories: Vec<_> = demos.episodes().map(|episode| episode.agent(own)).collect();
-            let differences = layout.reference().differences_of(&trajectories, layout.space());
-            Ok(self.rate_warnings(agent).into_iter().chain(differences).collect())
+            let differences = layout(agent).reference().differences_of(&trajectories, layout(agent).space());
+            retimed.iter().flat_map(Retimed::warnings).chain(differences).collect()
         };
-        let unlike: Vec<Vec<String>> = in_order((0..self.demos.agent_count()).into_par_iter().map(of_agent))?;
-        Ok([
-            self.demos.by_agent(|agent| unlike[agent].clone()),
-            self.warnings.clone(),
-            self.demos.tracking_faults(),
-        ]
-        .concat())
-    }
-
-    /// A line for each other rate than the model's, with its episodes.
-    fn rate_warnings(&self, agent: usize) -> Vec<String> {
-        let (reference, mut found) =
-            (self.team.agent(agent).layout().reference(), BTreeMap::<_, Vec<_>>::new());
-        for episode in self.demos.episodes() {
-            let Some(factor) = reference.rate_factor(episode.agent(agent)) else { continue };
-            let outcome = match can_resample(factor) {
-                true => "so they are decoded at the model's rate".into(),
-                false => format!("which is too {UNLIKE} to convert; are the times in other units?"),
-            };
-            let text =
-                format!("steps come {} times as often as in training, {outcome}", two_digits(1.0 / factor));
-            found.entry(text).or_default().push(episode.name());
-        }
-        let line = |(text, episodes): (String, Vec<String>)| {
-            Some(format!("in episode {}, {text}", listed(episodes.iter())?))
+        let unlike: Vec<Vec<String>> = self.retimed.par_iter().enumerate().map(of_agent).collect();
+        // In other units, every value would be called wild.
+        let fences = |agent: usize| match unlike[agent].is_empty() {
+            true => layout(agent).reference().fences(),
+            false => Vec::new(),
         };
-        found.into_iter().filter_map(line).collect()
-    }
-
-    /// If any of an agent's episodes shows another rate than its model's: the agent alone at the model's rate, and
-    /// for each episode how many of those steps one of the file's is.
-    pub fn at_the_models_rate(&self, agent: usize) -> Result<Option<(Demonstrations, Vec<f64>)>> {
-        let layout = self.team.agent(agent).layout();
-        let factor = |episode: Episode<'_>| {
-            layout
-                .reference()
-                .rate_factor(episode.agent(agent))
-                .filter(|&factor| can_resample(factor))
-                .unwrap_or(1.0)
-        };
-        let factors: Vec<f64> = self.demos.episodes().map(factor).collect();
-        if factors.iter().all(|&factor| factor == 1.0) {
-            return Ok(None);
-        }
-        let is_real = layout.reference().real_columns(layout.space().observation_width);
-        Ok(Some((self.demos.resampled(agent, &factors, &is_real)?, factors)))
+        let by_agent = self.demos.by_agent(|agent| unlike[agent].clone());
+        [by_agent, self.warnings.clone(), self.demos.tracking_faults(fences)].concat()
     }
 
     /// An agent's name as the recording has it, or else as the team does.
@@ -169,10 +130,6 @@ impl Team {
     pub(crate) fn role_of(&self, agent: usize) -> usize {
         self.roles.iter().position(|role| role.members.contains(&agent)).unwrap_or_default()
     }
-}
-
-fn can_resample(factor: f64) -> bool {
-    factor.max(1.0 / factor) <= MOST_RESAMPLING
 }
 
 /// Gives an agent's labels the names that their subtasks now have, if the model's were ever renamed.

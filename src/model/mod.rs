@@ -19,6 +19,7 @@ mod player;
 mod recogniser;
 mod reference;
 mod renaming;
+mod retimed;
 mod role;
 mod role_model;
 mod store;
@@ -49,7 +50,8 @@ pub(crate) use player::{Player, PlayerDesign};
 pub(crate) use recogniser::{
     Convolutions, Densities, Features, Gaussians, Networks, TimeScales, Trees, best_columns, columns_of,
 };
-pub(crate) use reference::{Tally, UNLIKE};
+pub(crate) use reference::{Profile, UNLIKE};
+pub(crate) use retimed::Retimed;
 pub use role::{RoleInfo, Validation};
 pub(crate) use role_model::RoleModel;
 pub(crate) use store::{MANIFEST, Tensors, pack, stored_names, stored_networks};

@@ -169,7 +169,8 @@ impl Team {
     /// other gets the model of its role.
     pub fn cast(&self, demos: &Demonstrations) -> Result<(Self, Vec<String>)> {
         let cast = Cast::new(self, demos.clone())?;
-        cast.warnings().map(|warnings| (cast.team, warnings))
+        let warnings = cast.warnings();
+        Ok((cast.team, warnings))
     }
 
     /// Whether every weight is finite. It takes one read for each role.

@@ -1,7 +1,7 @@
 //! Kinds of recording that a decoder must hold up on.
 
-use dtil::eval;
 use dtil::learn::Sharing;
+use dtil::{Demonstrations, Hbc, Settings, eval};
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg32;
 
@@ -54,12 +54,21 @@ fn without_labels_the_states_depend_on_neither_heading_nor_place() {
 }
 
 /// Both see the same and do the same, and it means another subtask for each.
+fn residents(table: Table) -> Demonstrations {
+    let next = |name: &str| SUBTASKS[(SUBTASKS.iter().position(|own| *own == name).unwrap() + 1) % 3];
+    table.set("subtask", |_, row| if row[2] == "bob" { next(&row[6]) } else { &row[6] }.into()).read()
+}
+
+/// Without the networks and the trees, the trial's decoder cannot tell who is who.
+#[test]
+fn labels_split_agents_whom_one_decoder_cannot_serve() {
+    let settings = Settings::default().with_toml(QUICK).unwrap().with_toml("hbc.recogniser = false").unwrap();
+    let roles = |demos: Demonstrations| fit(Hbc::builder().settings(settings.clone()), &demos).roles().len();
+    assert_eq!([roles(Table::training().read()), roles(residents(Table::training()))], [1, 2]);
+}
+
 #[test]
 fn unlike_people_with_the_same_sensors_are_told_apart_shared_or_not() {
-    let residents = |table: Table| {
-        let next = |name: &str| SUBTASKS[(SUBTASKS.iter().position(|own| *own == name).unwrap() + 1) % 3];
-        table.set("subtask", |_, row| if row[2] == "bob" { next(&row[6]) } else { &row[6] }.into()).read()
-    };
     let (demos, test) = (residents(Table::training()), residents(Table::test()));
     let [apart, chosen, shared] = [Sharing::None, Sharing::Auto, "one,one".parse().unwrap()]
         .map(|roles| accuracy(&fit(quick().roles(roles), &demos), &test));

@@ -92,6 +92,31 @@ fn decoding_names_a_swap_and_a_wild_value() {
     assert!(!found.concat().contains("swap"));
 }
 
+#[test]
+fn a_sentinel_that_is_common_in_the_new_file_is_wild_by_the_training_range() {
+    let is_lost = |row: &[String]| row[2] == "b" && row[1].starts_with("3.");
+    let found = warnings(&tracks(2, 1).moved(is_lost, |_| -9999.0));
+    assert_says(&found, &["agent b", "-9999", "far outside"]);
+}
+
+#[test]
+fn a_rate_that_changes_within_an_episode_is_named_in_training_too() {
+    let slowed = tracks(2, 1).frames(|frame| frame < 100 || frame % 2 == 0);
+    let words = ["episode 0, near step 3.3333", "0.50 times as often", "first of 2"];
+    assert_says(&warnings(&slowed), &words);
+    assert_says(&slowed.voles().summary().warnings, &words);
+}
+
+#[test]
+fn the_whole_of_a_long_recording_is_compared() {
+    let in_one_day = |table: Table| {
+        let time = |number: usize, _: &[String]| format!("{:.4}", (number / 2) as f64 / 30.0);
+        table.set("episode", |_, _| "0".into()).set("time", time).without("subtask")
+    };
+    let moved = tracks(200, 1).moved(|row| row[0].parse::<usize>().unwrap() >= 70, |x| x + 1000.0);
+    assert_says(&TEAM.cast(&in_one_day(moved).voles()).unwrap().1, &[UNLIKE, "is around"]);
+}
+
 #[cfg(feature = "report")]
 #[test]
 fn the_report_shows_no_green_box_for_unlike_data() {

@@ -10,7 +10,7 @@ use crate::error::{Result, in_order};
 use crate::inference::Stretch;
 use crate::learn::folds::{in_pieces, thinned};
 use crate::learn::parts::roles::Role;
-use crate::learn::recognition::BUILT_IN_WEIGHTS;
+use crate::learn::recognition::{BUILT_IN_WEIGHTS, SHUT_OUT};
 use crate::model::{Convolutions, Validation, View, Weights};
 use crate::numeric::argmax;
 
@@ -22,10 +22,8 @@ const MANY_SUBTASKS: usize = 14;
 /// For the reported accuracy, steps are decoded in pieces of this length.
 const TEST_PIECE: usize = 4096;
 /// How far the log of a source's weight is expected to move. Nothing is known of a user's.
-const BUILT_IN_SPREADS: [f64; 3] = [0.5, 0.5, 0.8];
+const BUILT_IN_SPREAD: f64 = 0.5;
 const CUSTOM_SPREAD: f64 = 1.5;
-/// The cost that shuts a subtask without labels out.
-const SHUT_OUT: f32 = 10.0;
 /// By how many standard errors the second prior must beat the first.
 const MARGIN: f64 = 1.0;
 /// ζ and π need more where parts of a recording are held out, since they have learned from the rest of it.
@@ -72,8 +70,10 @@ impl Fit {
     /// One with the sources in the lead, if there are any, and one with ζ and π. Where EM started from guesses, those
     /// come first, since the sources know only the few labels.
     fn priors(&self) -> Vec<Prior> {
-        let built_in =
-            BUILT_IN_WEIGHTS.into_iter().zip(BUILT_IN_SPREADS).filter(|_| self.recognisers.has_built_in());
+        let built_in = BUILT_IN_WEIGHTS
+            .map(|weight| (weight, BUILT_IN_SPREAD))
+            .into_iter()
+            .filter(|_| self.recognisers.has_built_in());
         let custom = self.recognisers.custom.iter().map(|_| (BUILT_IN_WEIGHTS[0], CUSTOM_SPREAD));
         let (sources, spreads): (Vec<f32>, Vec<f64>) = built_in.chain(custom).unzip();
         let sources_lead = Weights { sources, switches: 1.0, zeta: 0.1, pi: 0.02, unlabelled_cost: SHUT_OUT };

@@ -7,10 +7,9 @@ use crate::inference::{
     Corpus, Filtering, ForwardBackward, Potentials, Stretch, SubtaskInference, Tables, Testimony, Viterbi,
     testimonies, weigh,
 };
+use crate::learn::recognition::label_log_likelihood;
 use crate::model::{AgentModel, Decoder, View, Weights};
 
-/// The chance that a label is wrong, which bounds what one step can cost.
-const MISLABELLED: f64 = 0.02;
 /// Decoding may switch this many times as often as the labels do, or as seldom, at no cost.
 const SWITCH_SLACK: f64 = 1.4;
 
@@ -124,12 +123,19 @@ impl Outcome {
     pub fn losses(&self) -> Vec<f64> {
         let usual_length = self.marks().count() as f64 / self.segments(|mark| mark.label).count() as f64;
         let loss = |mark: &Mark| {
-            f64::from(mark.label != mark.decoded)
-                - 0.5 * (MISLABELLED + (1.0 - MISLABELLED) * f64::from(mark.label_probability)).ln()
+            f64::from(mark.label != mark.decoded) - 0.5 * label_log_likelihood(mark.label_probability)
         };
         self.segments(|mark| mark.label)
             .map(|segment| segment.iter().map(loss).sum::<f64>() / usual_length)
             .collect()
+    }
+
+    /// The trajectory that each of those losses comes from.
+    pub fn trajectories_of_segments(&self) -> Vec<usize> {
+        let of_stretch = |(trajectory, marks): &(usize, Vec<Mark>)| {
+            vec![*trajectory; marks.chunk_by(|left, right| left.label == right.label).count()]
+        };
+        self.0.iter().flat_map(of_stretch).collect()
     }
 
     /// A loss for far more or far fewer segments than the labels have. Accuracy alone would drop every short one.

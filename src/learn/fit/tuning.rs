@@ -1,12 +1,14 @@
 //! Letting held-out labels decide how much each source of evidence counts.
 
+use std::collections::BTreeMap;
+
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::held_out::{HeldOut, Outcome};
 use crate::error::{Result, in_order};
 use crate::model::{View, Weights};
-use crate::numeric::{argmax, paired_error};
+use crate::numeric::{argmax, mean_and_deviation, paired_error};
 
 /// How far the log of a weight is expected to move: that of the switches, of ζ, of π, and of all together.
 const SPREADS: [f64; 4] = [0.4, 0.7, 0.7, 1.0];
@@ -50,6 +52,8 @@ struct Trial {
 
 struct FoldLoss {
     segments: Vec<f64>,
+    /// The trajectory of each segment.
+    trajectories: Vec<usize>,
     fragmentation: f64,
 }
 
@@ -66,9 +70,27 @@ impl Trial {
     /// Its loss, raised by so many standard errors of its difference from a rival's. A gain by chance then loses.
     fn doubted_loss(&self, rival: &Self, errors: f64, without: Option<usize>) -> f64 {
         let pairs = self.counted(without).zip(rival.counted(without));
-        let variance: f64 =
+        let between_segments: f64 =
             pairs.map(|(own, rival)| paired_error(&own.segments, &rival.segments).powi(2)).sum();
+        let variance = between_segments.max(self.variance_between_trajectories(rival, without));
         self.loss(without) + errors * variance.sqrt()
+    }
+
+    /// The variance of that difference, if each trajectory's segments stand or fall together. Many segments of a few
+    /// subjects say little about the next subject.
+    fn variance_between_trajectories(&self, rival: &Self, without: Option<usize>) -> f64 {
+        let mut totals = BTreeMap::<usize, [f64; 2]>::new();
+        for (own, rival) in self.counted(without).zip(rival.counted(without)) {
+            for ((loss, rival_loss), trajectory) in
+                own.segments.iter().zip(&rival.segments).zip(&own.trajectories)
+            {
+                let [difference, segments] = totals.entry(*trajectory).or_default();
+                (*difference, *segments) = (*difference + loss - rival_loss, *segments + 1.0);
+            }
+        }
+        let [difference, segments] = [0, 1].map(|part| totals.values().map(|total| total[part]).sum::<f64>());
+        let excesses = totals.values().map(|[own, count]| own - count * difference / segments);
+        mean_and_deviation(excesses).1.powi(2) * totals.len() as f64
     }
 }
 
@@ -118,7 +140,11 @@ impl<'a> Descent<'a> {
         let of_fold = |fold: &HeldOut| {
             let outcome = fold.outcome(&weights)?;
             let fragmentation = if fold.view == View::Whole { outcome.fragmentation() } else { 0.0 };
-            Ok(FoldLoss { segments: outcome.losses(), fragmentation })
+            Ok(FoldLoss {
+                segments: outcome.losses(),
+                trajectories: outcome.trajectories_of_segments(),
+                fragmentation,
+            })
         };
         let folds = in_order(self.folds.par_iter().map(of_fold))?;
         self.trials.push(Trial { folds, weights, prior_loss: self.prior.loss(logs) });
@@ -233,7 +259,7 @@ mod tests {
             noise.map(|(cell, noise)| noise + strength * f32::from(label(cell / 2) == cell % 2)).collect()
         };
         let case = Case {
-            trajectory: 0,
+            trajectory: seed as usize,
             labels: (0..steps).map(label).map(Some).collect(),
             is_start: true,
             testimony: strengths.map(source).to_vec(),
@@ -257,6 +283,20 @@ mod tests {
 
         let outcome = Outcome::of(&folds, &calibrated(&folds, &weights.times(4.0)).unwrap()).unwrap();
         assert!((outcome.confidence() - outcome.accuracy()).abs() < 0.03 && outcome.accuracy() > 0.85);
+    }
+
+    #[test]
+    fn a_gain_in_one_recording_of_three_moves_no_weight() {
+        let folds =
+            [[0.0, 2.0], [0.7, 0.5], [0.7, 0.5]].into_iter().zip(0..).map(|(own, seed)| fold(own, seed));
+        let mut folds: Vec<HeldOut> = folds.collect();
+        let ratio = |folds: &[HeldOut]| {
+            let sources = tune(folds, &prior(), 1.0).unwrap().overall.weights.sources;
+            sources[1] / sources[0]
+        };
+        assert_eq!(ratio(&folds), 1.0);
+        folds.iter_mut().for_each(|fold| fold.cases[0].trajectory = 0);
+        assert!(ratio(&folds) > 1.0);
     }
 
     #[test]

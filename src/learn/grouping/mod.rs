@@ -244,10 +244,9 @@ impl<'a> Grouping<'a> {
             // The decoder that they would share, with a flag for each member.
             let membership = self.membership(group.clone(), muted, self.named_subtasks(members)?)?;
             let probe = Probe::new(self.demos, &membership, self.settings, self.seed)?;
-            let updates = if self.settings.recogniser { TRIAL_UPDATES } else { 0.0 };
             losers.extend(lose_by_pooling(&probe, members, LABEL_ALLOWANCE, |probe, fold| {
                 let share = fold.training.len() as f32 / probe.fold.training.len() as f32;
-                probe.decode_labels(fold, updates * (2.0 * share).min(1.0))
+                probe.decode_labels(fold, TRIAL_UPDATES * (2.0 * share).min(1.0))
             })?);
         }
         let (apart, shared): (Vec<usize>, Vec<usize>) =

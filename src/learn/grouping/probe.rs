@@ -24,8 +24,6 @@ const SAMPLE_STEPS: (usize, usize) = (12_000, 60_000);
 const MARKED_STEPS: usize = 8000;
 /// Held-out steps are compared in runs of this many, since neighbours are far from independent.
 const RUN: usize = 25;
-/// The chance that a label is wrong, which bounds what one step can cost.
-const MISLABELLED: f64 = 0.02;
 
 /// Some of a group's steps, split in one way for every trial.
 pub(super) struct Probe<'a> {
@@ -93,7 +91,7 @@ impl<'a> Probe<'a> {
     }
 
     /// Learns a recogniser, and marks its decoding of the held-out labels. Its network gets this share of the usual
-    /// updates. With none, the Gaussians decode alone.
+    /// updates.
     pub fn decode_labels(&self, fold: &Fold, share: f32) -> Result<Marks> {
         if fold.tested.is_empty() || fold.labelled.is_empty() {
             return Ok(Marks::default());
@@ -119,7 +117,7 @@ impl<'a> Probe<'a> {
             ))?;
             let of_step = |step: usize| {
                 let label = corpus.entries[stretch.entries.start + step].label()?;
-                Some((MISLABELLED + f64::from(posterior.probabilities(step)[label])).ln())
+                Some(recognition::label_log_likelihood(posterior.probabilities(step)[label]))
             };
             self.mark(stretch, of_step, &mut marks);
         }

@@ -24,6 +24,7 @@ pub(super) struct Examples {
     /// One for each of the corpus's entries.
     steps: Vec<Subtasks>,
     count: usize,
+    pub unlabelled_share: f32,
 }
 
 /// What the model makes of one step.
@@ -47,7 +48,9 @@ impl Examples {
             let jobs = wave.par_chunks(per_job).map(|pieces| decode(model, corpus, pieces));
             steps.extend(in_order(jobs)?.into_iter().flatten());
         }
-        Ok(Self { steps, count: model.layout().subtasks() })
+        let unlabelled = corpus.entries.iter().filter(|entry| entry.label().is_none()).count();
+        let unlabelled_share = unlabelled as f32 / steps.len() as f32;
+        Ok(Self { steps, count: model.layout().subtasks(), unlabelled_share })
     }
 
     /// A step with its decoded subtask, and the one before.

@@ -133,8 +133,7 @@ impl PlayerLearner {
                 self.examples.transitions(&role.corpus, own.round_updates * own.batch, &mut role.rng);
         }
         // Labels say how subtasks were chosen, and the reward's noise would only pull ζ away from that.
-        let unlabelled = role.corpus.entries.iter().filter(|entry| entry.label().is_none()).count();
-        let share = unlabelled as f32 / role.corpus.entries.len() as f32;
+        let share = self.examples.unlabelled_share;
         let reward_weight =
             |level| own.matching * if level == Level::Subtask { share / ZETA_SLOWDOWN as f32 } else { 1.0 };
         let anchor =

@@ -23,7 +23,11 @@ use crate::random::Generator;
 
 /// What the networks, the Gaussians and the trees count for until held-out labels say otherwise. Their steps are far from
 /// independent, so each counts for much less than 1.
-pub(super) const BUILT_IN_WEIGHTS: [f32; 3] = [0.25, 0.08, 0.1];
+pub(super) const BUILT_IN_WEIGHTS: [f32; 3] = [0.22, 0.07, 0.22];
+/// The cost that shuts a subtask without labels out.
+pub(super) const SHUT_OUT: f32 = 10.0;
+/// The chance that a label is wrong.
+const MISLABELLED: f64 = 0.02;
 /// [`Evidence::fit`] is shown at most about this many steps.
 const EXAMPLE_STEPS: usize = 30_000;
 
@@ -157,8 +161,13 @@ impl Recognisers {
     }
 }
 
+/// From the probability that a decoder gave a label. Labels may be wrong, which bounds what one step can cost.
+pub(super) fn label_log_likelihood(probability: f32) -> f64 {
+    (MISLABELLED + (1.0 - MISLABELLED) * f64::from(probability)).ln()
+}
+
 /// A recogniser for a quick trial, with the usual weights and no ζ or π. Its one network gets this share of the usual
-/// updates. With none, it has only the Gaussians.
+/// updates. Where the settings switch the recogniser off, it has only the Gaussians.
 pub(super) fn trial_decoder(
     material: &Material<'_>,
     labelled: &[Stretch],
@@ -168,7 +177,7 @@ pub(super) fn trial_decoder(
 ) -> Result<Decoder> {
     let (Material { layout, device, .. }, mut sources) = (material, material.gaussians_and_trees(labelled));
     let (mut weights, mut networks) = (BUILT_IN_WEIGHTS.to_vec(), None);
-    if share > 0.0 {
+    if settings.recogniser {
         let (features, width) = (Features::new(layout).width(), settings.recogniser_width);
         let start = [Convolutions::new(features, width, layout.subtasks(), rng, device)];
         let (lesson, mut progress) =
@@ -181,7 +190,7 @@ pub(super) fn trial_decoder(
         sources.truncate(1);
         weights.truncate(1);
     }
-    let weights = Weights { sources: weights, switches: 1.0, zeta: 0.0, pi: 0.0, unlabelled_cost: 10.0 };
+    let weights = Weights { sources: weights, switches: 1.0, zeta: 0.0, pi: 0.0, unlabelled_cost: SHUT_OUT };
     Ok(assembled(
         fitted(sources, material, labelled)?,
         &networks.unwrap_or_default(),

@@ -20,8 +20,7 @@ type Move<'a> = (Trajectory<'a>, usize, [f64; 2], [f64; 2]);
 impl Geometry {
     /// `None` unless the agents observe their position, or act by changing it.
     pub fn of(layout: &Layout, demos: &Demonstrations, agents: &[usize]) -> Option<Self> {
-        let all = demos.episodes().flat_map(|episode| agents.iter().map(move |&agent| episode.agent(agent)));
-        let sample = evenly(&all.filter(|own| own.steps().next().is_some()).collect::<Vec<_>>(), SAMPLE.1);
+        let sample = demos.sample_trajectories(agents, SAMPLE.1);
         let mut geometry = Self::unscaled(layout, demos, &sample)?;
         geometry.latitude = geometry.latitude.zip(demos.latitude_axis(agents[0])).map(|(_, axis)| {
             (axis, mean(moves(&sample).iter().map(|(_, _, place, _)| place[axis])).unwrap_or(0.0) as f32)

@@ -1,6 +1,6 @@
 //! Saying how new data differs from the training data.
 
-use super::{Reference, Tally};
+use super::{Profile, Reference};
 use crate::demos::Trajectory;
 use crate::space::AgentSpace;
 use crate::text::{decimals, listed, two_digits};
@@ -19,10 +19,10 @@ const MOST_DESCRIBED: usize = 3;
 impl Reference {
     /// How an agent's trajectories differ: all together, or else those episodes that do.
     pub fn differences_of(&self, trajectories: &[Trajectory<'_>], space: &AgentSpace) -> Option<String> {
-        let (mut overall, mut odd, mut first) = (Tally::new(self), Vec::new(), None);
+        let (mut overall, mut odd, mut first) = (Profile::new(self), Vec::new(), None);
         let errors = (ERRORS.powi(2) + 2.0 * (trajectories.len() as f64).ln()).sqrt();
         for &trajectory in trajectories.iter().filter(|_| !self.columns.is_empty()) {
-            let own = self.tally(trajectory);
+            let own = self.profile(trajectory);
             overall.absorb(&own);
             if let Some(how) = self.describe(&own, space, errors) {
                 odd.push(trajectory.episode().name());
@@ -44,13 +44,13 @@ impl Reference {
         }
     }
 
-    /// How the steps of a tally differ, if they do.
-    pub fn differences(&self, tally: &Tally, space: &AgentSpace) -> Option<String> {
-        self.describe(tally, space, ERRORS).map(|how| warning("this data is", &how))
+    /// How the steps of a profile differ, if they do.
+    pub fn differences(&self, profile: &Profile, space: &AgentSpace) -> Option<String> {
+        self.describe(profile, space, ERRORS).map(|how| warning("this data is", &how))
     }
 
-    fn describe(&self, tally: &Tally, space: &AgentSpace, errors: f64) -> Option<String> {
-        if tally.steps < LEAST_STEPS {
+    fn describe(&self, profile: &Profile, space: &AgentSpace, errors: f64) -> Option<String> {
+        if profile.steps < LEAST_STEPS {
             return None;
         }
         let name = |column: usize| match column.checked_sub(space.observation_width) {
@@ -58,7 +58,7 @@ impl Reference {
             Some(axis) => format!("`{}`", space.action_name(axis)),
         };
         let mut parts = Vec::new();
-        let (ratios, common) = self.size_ratios(tally, errors);
+        let (ratios, common) = self.size_ratios(profile, errors);
         if let Some(ratio) = common {
             parts.push(format!(
                 "a step in {} is {} times as large, as with other units or another frame rate{}",
@@ -67,7 +67,7 @@ impl Reference {
                 if ratio < 1.0 { ", or an agent that mostly rests" } else { "" }
             ));
         }
-        for (column, (usual, own)) in self.columns.iter().zip(&tally.columns).enumerate() {
+        for (column, (usual, own)) in self.columns.iter().zip(&profile.columns).enumerate() {
             let [low, high] = usual.range;
             let digits = if low < high { decimals(f64::from(high - low) / 10.0) } else { 2 };
             parts.extend(own.mostly_outside().map(|mean| {
@@ -79,7 +79,7 @@ impl Reference {
         }
         // Within one trajectory, an agent may well keep still along one axis.
         let is_far = |&&(_, log, is_sure): &&(usize, f64, bool)| {
-            is_sure && log.abs() > FACTORS.1.ln() && (log > 0.0 || tally.samples() > 1)
+            is_sure && log.abs() > FACTORS.1.ln() && (log > 0.0 || profile.samples() > 1)
         };
         for &(column, log, _) in ratios.iter().filter(is_far).filter(|_| common.is_none()) {
             parts.push(format!("a step in {} is {} times as large", name(column), two_digits(log.exp())));
@@ -93,14 +93,14 @@ impl Reference {
 
     /// Each real column, the log of its size against training's, and whether that is beyond chance. Then the median
     /// ratio, if most columns have grown, or most have shrunk.
-    fn size_ratios(&self, tally: &Tally, errors: f64) -> (Vec<(usize, f64, bool)>, Option<f64>) {
-        let noise = (1.0 / tally.samples() as f64 + 1.0 / self.samples.max(1) as f64).sqrt();
+    fn size_ratios(&self, profile: &Profile, errors: f64) -> (Vec<(usize, f64, bool)>, Option<f64>) {
+        let noise = (1.0 / profile.samples() as f64 + 1.0 / self.samples.max(1) as f64).sqrt();
         let ratio = |column: usize| {
-            let (usual, size) = (self.columns[column].size?, tally.columns[column].log_size()?);
+            let (usual, size) = (self.columns[column].size?, profile.columns[column].log_size()?);
             let (log, [least, most]) = (size - f64::from(usual.overall), usual.extremes.map(f64::from));
             // One trajectory may lack the quickest behaviour, and a short one may be all rest.
-            let may_be_chance = tally.samples() == 1 && (least - FACTORS.1.ln()..most).contains(&size)
-                || log < 0.0 && tally.steps < 2 * Tally::SAMPLE_STEPS;
+            let may_be_chance = profile.samples() == 1 && (least - FACTORS.1.ln()..most).contains(&size)
+                || log < 0.0 && profile.steps < 2 * Profile::SAMPLE_STEPS;
             Some((column, log, !may_be_chance && log.abs() > errors * noise * f64::from(usual.spread)))
         };
         let ratios: Vec<(usize, f64, bool)> = (0..self.columns.len()).filter_map(ratio).collect();

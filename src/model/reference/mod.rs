@@ -3,18 +3,22 @@
 //! The likelihood cannot tell that, since it rises when the units shrink.
 
 mod differences;
-mod tally;
+mod profile;
 
 pub(crate) use differences::UNLIKE;
+pub(crate) use profile::Profile;
 use serde::{Deserialize, Serialize};
-pub(crate) use tally::Tally;
 
 use super::encoder::Column;
 use crate::demos::{Demonstrations, TimeUnit, Trajectory};
-use crate::numeric::{evenly, mean_and_deviation, range};
+use crate::numeric::{Fence, mean_and_deviation, range};
 
-/// A tally reads at most this many trajectories when it is learned, and this many of each one's steps.
-const MOST_READ: (usize, usize) = (400, 20_000);
+const MOST_TRAJECTORIES: usize = 400;
+/// Of a long trajectory, a profile reads at most so many blocks, spread evenly, of so many steps.
+const MOST_BLOCKS: usize = 100;
+const BLOCK_STEPS: usize = 200;
+/// A value is wild if it is this many times the training range outside that range.
+const WILD_REACH: f64 = 5.0;
 /// Until the trajectories show otherwise, the log of a size is taken to differ by this much between them. That counts
 /// as this many trajectories.
 const USUAL_SPREAD: (f64, f64) = (0.2, 3.0);
@@ -62,9 +66,7 @@ impl Reference {
         });
         let usual =
             |column: Column| Usual { range: column.range(), is_real: !column.has_few_values(), size: None };
-        let all = demos.episodes().flat_map(|episode| agents.iter().map(move |&agent| episode.agent(agent)));
-        let trajectories =
-            evenly(&all.filter(|own| own.steps().next().is_some()).collect::<Vec<_>>(), MOST_READ.0);
+        let trajectories = demos.sample_trajectories(agents, MOST_TRAJECTORIES);
         let columns = observed.chain(taken).map(usual).collect();
         let mut reference = Self { columns, samples: 0, intervals: intervals(&trajectories) };
         reference.note_sizes(&trajectories);
@@ -72,14 +74,14 @@ impl Reference {
     }
 
     fn note_sizes(&mut self, trajectories: &[Trajectory<'_>]) {
-        let (mut overall, mut sample) = (Tally::new(self), Tally::new(self));
+        let (mut overall, mut sample) = (Profile::new(self), Profile::new(self));
         let mut sizes = vec![Vec::new(); self.columns.len()];
-        for own in trajectories.iter().map(|&trajectory| self.tally(trajectory)).collect::<Vec<_>>() {
+        for own in trajectories.iter().map(|&trajectory| self.profile(trajectory)).collect::<Vec<_>>() {
             overall.absorb(&own);
             sample.absorb(&own);
-            if sample.steps >= Tally::SAMPLE_STEPS {
+            if sample.steps >= Profile::SAMPLE_STEPS {
                 sizes.iter_mut().zip(&sample.columns).for_each(|(all, column)| all.extend(column.log_size()));
-                sample = Tally::new(self);
+                sample = Profile::new(self);
             }
         }
         self.samples = overall.samples();
@@ -95,17 +97,22 @@ impl Reference {
         }
     }
 
-    fn tally(&self, trajectory: Trajectory<'_>) -> Tally {
-        let mut tally = Tally::new(self);
-        for step in trajectory.steps().take(MOST_READ.1) {
-            tally.add(
+    fn profile(&self, trajectory: Trajectory<'_>) -> Profile {
+        let mut profile = Profile::new(self);
+        let stride = trajectory.steps().count().div_ceil(MOST_BLOCKS * BLOCK_STEPS);
+        let steps = trajectory.steps().enumerate();
+        for (number, step) in steps.filter(|(number, _)| (number / BLOCK_STEPS).is_multiple_of(stride)) {
+            if stride > 1 && number.is_multiple_of(BLOCK_STEPS) {
+                profile.skip_steps();
+            }
+            profile.add(
                 self,
                 trajectory.observation(step),
                 trajectory.remainder(step),
                 trajectory.action_values(step),
             );
         }
-        tally
+        profile
     }
 
     /// How many steps at the model's rate each of a trajectory's is, if it shows another rate.
@@ -122,6 +129,16 @@ impl Reference {
             _ => factor,
         };
         (!is_known).then_some(factor)
+    }
+
+    /// For each column, the range outside which a value is wild. One that never changed has no limits.
+    pub fn fences(&self) -> Vec<Fence> {
+        let fence = |usual: &Usual| {
+            let [low, high] = usual.range.map(f64::from);
+            let reach = if low < high { WILD_REACH * (high - low) } else { f64::INFINITY };
+            low - reach..=high + reach
+        };
+        self.columns.iter().map(fence).collect()
     }
 
     /// For each of so many observation values, whether it is more than a flag or a count.

@@ -14,8 +14,8 @@ const LEAST_SIZES: u64 = 100;
 const MARGIN: f64 = 0.1;
 
 #[derive(Clone)]
-pub(crate) struct Tally {
-    pub(super) columns: Vec<ColumnTally>,
+pub(crate) struct Profile {
+    pub(super) columns: Vec<ColumnProfile>,
     /// How many trajectories it has taken in, and their steps.
     trajectories: usize,
     pub(super) steps: usize,
@@ -23,7 +23,7 @@ pub(crate) struct Tally {
 }
 
 #[derive(Clone)]
-pub(super) struct ColumnTally {
+pub(super) struct ColumnProfile {
     last: f64,
     count: u64,
     /// The number and the sum of the values below the training range, and of those above it.
@@ -32,12 +32,12 @@ pub(super) struct ColumnTally {
     sizes: [u32; BINS],
 }
 
-impl Tally {
+impl Profile {
     /// Short trajectories count as one sample for each so many steps.
     pub(super) const SAMPLE_STEPS: usize = 150;
 
     pub fn new(reference: &Reference) -> Self {
-        let blank = ColumnTally { last: f64::NAN, count: 0, outside: [(0, 0.0); 2], sizes: [0; BINS] };
+        let blank = ColumnProfile { last: f64::NAN, count: 0, outside: [(0, 0.0); 2], sizes: [0; BINS] };
         Self { columns: vec![blank; reference.columns.len()], trajectories: 0, steps: 0, is_under_way: false }
     }
 
@@ -68,9 +68,13 @@ impl Tally {
         }
     }
 
-    /// The next step does not follow the last.
     pub fn end_trajectory(&mut self) {
         self.is_under_way = false;
+        self.skip_steps();
+    }
+
+    /// The next step does not follow the last.
+    pub(super) fn skip_steps(&mut self) {
         self.columns.iter_mut().for_each(|column| column.last = f64::NAN);
     }
 
@@ -91,7 +95,7 @@ impl Tally {
     }
 }
 
-impl ColumnTally {
+impl ColumnProfile {
     /// The mean of the values on one side of the training range, if most lie there.
     pub fn mostly_outside(&self) -> Option<f64> {
         let side = self.outside.iter().find(|(count, _)| 2 * count > self.count);
