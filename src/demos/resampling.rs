@@ -16,7 +16,7 @@ const SAMPLE_STEPS: usize = 200;
 /// An episode has a rate if four gaps in five are within this factor of the mean. Rounded times vary that much.
 const JITTER: f64 = 1.75;
 /// A change of rate is looked for between blocks of this many steps.
-const BLOCK_STEPS: usize = 50;
+const BLOCK_STEPS: usize = 40;
 /// Whole numbers are times only in a column whose name has one of these. Others count frames, of any camera.
 const TIME_WORDS: [&str; 3] = ["time", "date", "sec"];
 /// Guards a product that should be whole against rounding down.
@@ -41,7 +41,7 @@ impl Trajectory<'_> {
     pub(crate) fn interval(&self) -> Option<(f64, TimeUnit)> {
         let (episode, demos) = (self.episode(), self.episode().demos);
         let times = (0..episode.len()).map(|step| episode.time_value(step));
-        let mean = even_gap(episode, 0..episode.len().saturating_sub(1))?;
+        let mean = even_gap(episode, &(0..episode.len()).collect::<Vec<_>>())?;
         if !demos.tracks[self.numbers().1].waiting.is_empty() {
             return None;
         }
@@ -55,6 +55,9 @@ impl Trajectory<'_> {
             (demos.id_columns[1].clone(), times.into_iter().all(|time| time.fract() == 0.0));
         let is_time = |name: &String| TIME_WORDS.iter().any(|word| name.to_lowercase().contains(word));
         match demos.columns().and_then(|columns| columns.rate) {
+            Some(rate) if is_whole && interval <= 1.0 => {
+                Some((interval / rate, TimeUnit { column: None, is_seconds: true }))
+            }
             _ if !is_whole || column.iter().any(is_time) => {
                 Some((interval, TimeUnit { column, is_seconds: !is_whole }))
             }
@@ -64,8 +67,8 @@ impl Trajectory<'_> {
 }
 
 /// The mean time from each of these steps to the next, if those gaps are even.
-fn even_gap(episode: Episode<'_>, steps: Range<usize>) -> Option<f64> {
-    let gaps = steps.map(|step| episode.time_value(step + 1) - episode.time_value(step));
+fn even_gap(episode: Episode<'_>, steps: &[usize]) -> Option<f64> {
+    let gaps = steps.array_windows().map(|&[step, next]| episode.time_value(next) - episode.time_value(step));
     let mean = gaps.clone().sum::<f64>() / gaps.len() as f64;
     let even = gaps.clone().filter(|gap| (1.0 / JITTER..JITTER).contains(&(gap / mean))).count();
     (5 * even >= 4 * gaps.len()).then_some(mean)
@@ -74,8 +77,11 @@ fn even_gap(episode: Episode<'_>, steps: Range<usize>) -> Option<f64> {
 /// The first step of the first block whose rate differs from the episode's first, and how many times as often its
 /// steps come.
 fn rate_change(episode: Episode<'_>) -> Option<(usize, f64)> {
-    let starts = (0..episode.len().saturating_sub(BLOCK_STEPS)).step_by(BLOCK_STEPS);
-    let mut blocks = starts.filter_map(|start| Some((start, even_gap(episode, start..start + BLOCK_STEPS)?)));
+    let has_rows =
+        |&step: &usize| (0..episode.demos.agent_count()).any(|agent| episode.agent(agent).is_present(step));
+    let steps: Vec<usize> = (0..episode.len()).filter(has_rows).collect();
+    let blocks = steps.windows(BLOCK_STEPS + 1).step_by(BLOCK_STEPS / 2);
+    let mut blocks = blocks.filter_map(|block| Some((block[0], even_gap(episode, block)?)));
     let (_, first) = blocks.next()?;
     blocks.map(|(start, gap)| (start, first / gap)).find(|(_, ratio)| !(1.0 / JITTER..JITTER).contains(ratio))
 }
@@ -94,8 +100,8 @@ impl Demonstrations {
         let (episode, (step, ratio)) = changes.next()?;
         let more = Some(changes.count()).filter(|&more| more > 0);
         Some(format!(
-            "episode {}, near step {}: steps start to come {} times as often{}; \
-             all are taken to be equally long, so split the episode there",
+            "episode {}, near step {}: the rate changes by a factor of {}{}; \
+             split the episode there, since each is read at one rate",
             episode.name(),
             episode.time(step),
             two_digits(ratio),

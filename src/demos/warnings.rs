@@ -221,15 +221,23 @@ impl Demonstrations {
         let known = |column: usize| {
             track.present_rows().map(move |row| value(row, column)).filter(|value| !value.is_nan())
         };
-        let fences: Vec<_> = (0..observed + continuous).map(|column| fence(known(column), steps)).collect();
+        let fence_of = |column: usize| {
+            let own = fence(known(column), steps);
+            // Where most values are outside, the units differ, and that has a warning of its own.
+            let holds_most = |fence: &&Fence| {
+                2 * known(column).filter(|value| fence.contains(value)).count() > known(column).count()
+            };
+            let other = known_fences.get(column).filter(holds_most).unwrap_or(&own);
+            own.start().max(*other.start())..=own.end().min(*other.end())
+        };
+        let fences: Vec<Fence> = (0..observed + continuous).map(fence_of).collect();
         let own = swaps.iter().filter(|(.., agents)| agents.contains(&agent));
         let jumps: HashSet<usize> =
             own.map(|(episode, step, _)| episode.header().rows.start + step - 1).collect();
         let rows = track.present_rows().filter(|row| jumps.is_empty() || !jumps.contains(row));
         let cells = rows.flat_map(|row| (0..fences.len()).map(move |column| (row, column)));
         let mut wild = cells.filter(|&(row, column)| {
-            let (value, known) = (value(row, column), known_fences.get(column));
-            !value.is_nan() && known.into_iter().chain([&fences[column]]).any(|fence| !fence.contains(&value))
+            !value(row, column).is_nan() && !fences[column].contains(&value(row, column))
         });
         let (row, column) = wild.next()?;
         let episode = self.episode(self.headers.partition_point(|header| header.rows.end <= row));

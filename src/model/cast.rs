@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::{AgentModel, Layout, Retimed, RoleInfo, RoleModel, Team};
+use super::{AgentModel, Layout, Retimed, RoleInfo, RoleModel, Team, UNLIKE};
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
 use crate::space::AgentSpace;
@@ -85,21 +85,42 @@ impl Cast {
 
     /// All that a user should know before trusting a decoding. It reads all the data.
     pub fn warnings(&self) -> Vec<String> {
-        let layout = |agent: usize| self.team.agent(agent).layout();
+        let differences = self.differences();
+        let of_agent = |agent: usize| {
+            self.retimed[agent].iter().flat_map(Retimed::warnings).chain(differences[agent].clone()).collect()
+        };
+        let fences = |agent: usize| {
+            let layout = self.team.agent(agent).layout();
+            // At another rate, the file's own movements have another size.
+            let columns =
+                if self.retimed[agent].is_some() { layout.space().observation_width } else { usize::MAX };
+            layout.reference().fences().into_iter().take(columns).collect()
+        };
+        [self.demos.by_agent(of_agent), self.warnings.clone(), self.demos.tracking_faults(fences)].concat()
+    }
+
+    /// What a user should know before training on from this team, which takes steps as they come.
+    pub fn warnings_for_training(&self) -> Vec<String> {
+        let differences = self.differences();
+        let of_agent = |agent: usize| {
+            let rate = self.retimed[agent].as_ref().map(|_| format!("its rate is {UNLIKE}"));
+            let text = differences[agent].clone().or(rate);
+            Vec::from_iter(
+                text.map(|text| format!("for the earlier model, {text}. Label some of the new data")),
+            )
+        };
+        self.demos.by_agent(of_agent)
+    }
+
+    /// For each agent, how its steps differ from the training data, once they are at the model's rate.
+    fn differences(&self) -> Vec<Option<String>> {
         let of_agent = |(agent, retimed): (usize, &Option<Retimed>)| {
             let (demos, own) = retimed.as_ref().map_or((&self.demos, agent), |retimed| (&retimed.demos, 0));
             let trajectories: Vec<_> = demos.episodes().map(|episode| episode.agent(own)).collect();
-            let differences = layout(agent).reference().differences_of(&trajectories, layout(agent).space());
-            retimed.iter().flat_map(Retimed::warnings).chain(differences).collect()
+            let layout = self.team.agent(agent).layout();
+            layout.reference().differences_of(&trajectories, layout.space())
         };
-        let unlike: Vec<Vec<String>> = self.retimed.par_iter().enumerate().map(of_agent).collect();
-        // In other units, every value would be called wild.
-        let fences = |agent: usize| match unlike[agent].is_empty() {
-            true => layout(agent).reference().fences(),
-            false => Vec::new(),
-        };
-        let by_agent = self.demos.by_agent(|agent| unlike[agent].clone());
-        [by_agent, self.warnings.clone(), self.demos.tracking_faults(fences)].concat()
+        self.retimed.par_iter().enumerate().map(of_agent).collect()
     }
 
     /// An agent's name as the recording has it, or else as the team does.

@@ -101,6 +101,10 @@ impl Layout {
         Self { reference: Reference::of(demos, agents), ..self }
     }
 
+    pub(crate) fn remembering_as(self, earlier: &Self) -> Self {
+        Self { reference: earlier.reference.clone(), ..self }
+    }
+
     /// Scales observations as these agents' demonstrations call for.
     pub(crate) fn scaled(mut self, demos: &Demonstrations, agents: &[usize], memory: Memory) -> Self {
         let steps: usize = agents.iter().map(|&agent| demos.observed(agent).count()).sum();

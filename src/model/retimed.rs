@@ -45,13 +45,16 @@ impl Retimed {
             let Some(factor) = factor else { continue };
             let outcome = match can_resample(factor) {
                 true => "so they are decoded at the model's rate".into(),
-                false => format!("which is too {UNLIKE} to convert; are the times in other units?"),
+                false => {
+                    format!("which is {UNLIKE}, and too far off to convert; are the times in other units?")
+                }
             };
             let text =
                 format!("steps come {} times as often as in training, {outcome}", two_digits(1.0 / factor));
             found.entry(text).or_default().push(episode.name());
         }
-        let line = |(text, episodes): (String, Vec<String>)| {
+        let line = |(text, mut episodes): (String, Vec<String>)| {
+            episodes.dedup();
             Some(format!("in episode {}, {text}", listed(episodes.iter())?))
         };
         found.into_iter().filter_map(line).collect()

@@ -101,10 +101,24 @@ fn a_sentinel_that_is_common_in_the_new_file_is_wild_by_the_training_range() {
 
 #[test]
 fn a_rate_that_changes_within_an_episode_is_named_in_training_too() {
-    let slowed = tracks(2, 1).frames(|frame| frame < 100 || frame % 2 == 0);
-    let words = ["episode 0, near step 3.3333", "0.50 times as often", "first of 2"];
-    assert_says(&warnings(&slowed), &words);
-    assert_says(&slowed.voles().summary().warnings, &words);
+    for change in [80, 200] {
+        let slowed = tracks(2, 1).frames(|frame| frame < change || frame % 2 == 0);
+        let words = ["episode 0, near step", "a factor of 0.5", "first of 2"];
+        assert_says(&warnings(&slowed), &words);
+        assert_says(&slowed.voles().summary().warnings, &words);
+    }
+}
+
+#[test]
+fn going_on_from_a_model_with_unlike_data_warns_and_its_decoder_still_knows_its_own() {
+    let shrunk = tracks(4, 1).without("subtask").moved(|_| true, |x| x / 10.0).voles();
+    let learner = quick().starting_from(TEAM.clone()).build(&shrunk, &Device::flex()).unwrap();
+    let (sender, heard) = std::sync::mpsc::channel();
+    let trainer =
+        dtil::Trainer::new(learner).on_warning(move |warning| sender.send(warning.to_string()).unwrap());
+    let team = trainer.run().unwrap();
+    assert_says(&heard.try_iter().collect::<Vec<_>>(), &["the earlier model", UNLIKE]);
+    assert_says(&team.cast(&shrunk).unwrap().1, &[UNLIKE]);
 }
 
 #[test]

@@ -137,7 +137,7 @@ impl Fit {
     }
 
     /// Whether other networks clearly decode better than the folds' own, each with only the switches beside them.
-    pub(super) fn decode_better(&self, role: &Role, networks: &[Convolutions]) -> Result<bool> {
+    pub(super) fn would_decode_better(&self, role: &Role, networks: &[Convolutions]) -> Result<bool> {
         let mut alone = Weights { zeta: 0.0, pi: 0.0, ..self.priors().swap_remove(0).centre };
         alone.sources[1..].fill(0.0);
         let losses = |networks| Outcome::of(&self.held_out(role, networks, View::Whole)?, &alone);

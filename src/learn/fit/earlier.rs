@@ -11,7 +11,9 @@ use crate::learn::folds::Folds;
 use crate::learn::grouping::Grouping;
 use crate::learn::parts::roles::{Membership, Role};
 use crate::learn::starts::{Guesses, Proposal};
-use crate::model::{AgentModel, Decoder, Layout, RoleInfo, RoleModel, SubtaskNames, Team, have_like_weights};
+use crate::model::{
+    AgentModel, Cast, Decoder, Layout, RoleInfo, RoleModel, SubtaskNames, Team, have_like_weights,
+};
 
 /// The earlier model of a role's first member.
 #[derive(Clone)]
@@ -30,7 +32,9 @@ pub(super) fn roles(
     grouping: &Grouping<'_>,
     warnings: &mut Vec<String>,
 ) -> Result<Vec<(Membership, Earlier)>> {
-    let (cast, order) = team.cast_in_order(plan.demos)?;
+    let cast = Cast::new(team, plan.demos.clone())?;
+    warnings.extend(cast.warnings_for_training());
+    let Cast { team: cast, order, .. } = cast;
     let mut positions = vec![0; order.len()];
     order.iter().enumerate().for_each(|(position, &agent)| positions[agent] = position);
     let groups = match inherited_roles(&cast, &order, plan.demos, &plan.provenance.roles) {
@@ -63,6 +67,11 @@ pub(super) fn roles(
         let lends_scaling = scaled.is_some();
         if let Some(layout) = scaled {
             (membership.layout, membership.flags) = (layout, as_it_was.flags.clone());
+        }
+        // Without labels the earlier decoder stays, and it still fits only data like its own.
+        let has_labels = membership.info.members.iter().any(|&agent| plan.demos.labelled_subtasks(agent) > 0);
+        if lends_scaling && !has_labels && model.decoder().is_some_and(|decoder| !decoder.is_empty()) {
+            membership.layout = membership.layout.remembering_as(layout);
         }
         let corpus = as_it_was.corpus(plan.demos)?.without_labels();
         Ok((membership, Earlier { model: model.clone(), corpus, lends_scaling }))

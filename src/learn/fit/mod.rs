@@ -216,7 +216,7 @@ impl Fit {
         let Some(sharper) = self.train_networks(role, Pace::SHARPENING, false, settings)? else {
             return Ok(Stage::Sharpen);
         };
-        self.findings.sharpening_helps = self.decode_better(role, &sharper)?;
+        self.findings.sharpening_helps = self.would_decode_better(role, &sharper)?;
         role.tally
             .note("distortion", if self.findings.sharpening_helps { SLIGHT_DISTORTION.into() } else { 1.0 });
         if self.findings.sharpening_helps {

@@ -117,7 +117,11 @@ impl Fit {
             return Ok(());
         }
         if self.findings.starts_from_guesses {
-            self.findings.unlabelled_subtasks = earlier.map_or(Unlabelled::Sought, |_| Unlabelled::Inherited);
+            self.findings.unlabelled_subtasks =
+                match earlier.is_some_and(|earlier| earlier.subtasks() == layout.subtasks()) {
+                    true => Unlabelled::Inherited,
+                    false => Unlabelled::Sought,
+                };
             return Ok(());
         }
         let inherited = earlier

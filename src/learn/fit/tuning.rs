@@ -259,7 +259,7 @@ mod tests {
             noise.map(|(cell, noise)| noise + strength * f32::from(label(cell / 2) == cell % 2)).collect()
         };
         let case = Case {
-            trajectory: seed as usize,
+            trajectory: 0,
             labels: (0..steps).map(label).map(Some).collect(),
             is_start: true,
             testimony: strengths.map(source).to_vec(),
@@ -286,17 +286,16 @@ mod tests {
     }
 
     #[test]
-    fn a_gain_in_one_recording_of_three_moves_no_weight() {
-        let folds =
-            [[0.0, 2.0], [0.7, 0.5], [0.7, 0.5]].into_iter().zip(0..).map(|(own, seed)| fold(own, seed));
-        let mut folds: Vec<HeldOut> = folds.collect();
-        let ratio = |folds: &[HeldOut]| {
-            let sources = tune(folds, &prior(), 1.0).unwrap().overall.weights.sources;
-            sources[1] / sources[0]
+    fn a_gain_is_doubted_if_it_all_comes_from_one_recording() {
+        let trial = |loss: fn(usize) -> f64| {
+            let (segments, trajectories) = (0..60).map(|segment| (loss(segment), segment / 20)).unzip();
+            let folds = vec![FoldLoss { segments, trajectories, fragmentation: 0.0 }];
+            Trial { weights: Weights::default(), prior_loss: 0.1, folds }
         };
-        assert_eq!(ratio(&folds), 1.0);
-        folds.iter_mut().for_each(|fold| fold.cases[0].trajectory = 0);
-        assert!(ratio(&folds) > 1.0);
+        let rival = trial(|_| 1.0);
+        let gain = |own: Trial| rival.loss(None) - own.doubted_loss(&rival, 1.0, None);
+        assert!(gain(trial(|segment| f64::from(segment % 3 > 0))) > 15.0);
+        assert!(gain(trial(|segment| f64::from(segment >= 20))) < 0.01);
     }
 
     #[test]

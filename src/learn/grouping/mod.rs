@@ -246,7 +246,10 @@ impl<'a> Grouping<'a> {
             let probe = Probe::new(self.demos, &membership, self.settings, self.seed)?;
             losers.extend(lose_by_pooling(&probe, members, LABEL_ALLOWANCE, |probe, fold| {
                 let share = fold.training.len() as f32 / probe.fold.training.len() as f32;
-                probe.decode_labels(fold, TRIAL_UPDATES * (2.0 * share).min(1.0))
+                probe.decode_labels(
+                    fold,
+                    self.settings.recogniser.then_some(TRIAL_UPDATES * (2.0 * share).min(1.0)),
+                )
             })?);
         }
         let (apart, shared): (Vec<usize>, Vec<usize>) =

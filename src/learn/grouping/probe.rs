@@ -91,8 +91,8 @@ impl<'a> Probe<'a> {
     }
 
     /// Learns a recogniser, and marks its decoding of the held-out labels. Its network gets this share of the usual
-    /// updates.
-    pub fn decode_labels(&self, fold: &Fold, share: f32) -> Result<Marks> {
+    /// updates. Without a share, the Gaussians decode alone.
+    pub fn decode_labels(&self, fold: &Fold, network_share: Option<f32>) -> Result<Marks> {
         if fold.tested.is_empty() || fold.labelled.is_empty() {
             return Ok(Marks::default());
         }
@@ -101,7 +101,8 @@ impl<'a> Probe<'a> {
             Material { layout, corpus, device: Device::flex() },
             &mut random::generator(self.seed, Stream::Probe, 0),
         );
-        let decoder = recognition::trial_decoder(&material, &fold.labelled, share, self.settings, rng)?;
+        let decoder =
+            recognition::trial_decoder(&material, &fold.labelled, network_share, self.settings, rng)?;
         let (tested, mut marks) = (in_pieces(&fold.tested), Marks::default());
         for (stretch, testimony) in
             tested.iter().zip(testimonies(&decoder, layout, corpus, &tested, View::Whole)?)
@@ -139,7 +140,7 @@ impl Marks {
         self.0.is_empty()
     }
 
-    /// By how many standard errors these beat a rival on the rival's own agents, with a start of so much at each step.
+    /// By how many standard errors these beat a rival on the rival's own agents, after adding `allowance` for each step.
     pub fn advantage(&self, rival: &Self, allowance: f64) -> f64 {
         let own = self.0.iter().filter(|own| rival.0.iter().any(|other| other.agent == own.agent));
         let gain = |(own, rival): (&Run, &Run)| {

@@ -94,7 +94,7 @@ pub(super) fn noise_columns(mut probe: Probe<'_>) -> Result<Vec<usize>> {
 
 /// The marks for the actions, and for any labels.
 fn trial(probe: &Probe<'_>) -> Result<[Marks; 2]> {
-    Ok([probe.predict_actions(&probe.fold)?, probe.decode_labels(&probe.fold, 0.0)?])
+    Ok([probe.predict_actions(&probe.fold)?, probe.decode_labels(&probe.fold, None)?])
 }
 
 /// In standard errors, over both kinds of marks together.

@@ -167,17 +167,17 @@ pub(super) fn label_log_likelihood(probability: f32) -> f64 {
 }
 
 /// A recogniser for a quick trial, with the usual weights and no ζ or π. Its one network gets this share of the usual
-/// updates. Where the settings switch the recogniser off, it has only the Gaussians.
+/// updates. Without a share, it has only the Gaussians.
 pub(super) fn trial_decoder(
     material: &Material<'_>,
     labelled: &[Stretch],
-    share: f32,
+    network_share: Option<f32>,
     settings: &HbcSettings,
     rng: &mut Generator,
 ) -> Result<Decoder> {
     let (Material { layout, device, .. }, mut sources) = (material, material.gaussians_and_trees(labelled));
     let (mut weights, mut networks) = (BUILT_IN_WEIGHTS.to_vec(), None);
-    if settings.recogniser {
+    if let Some(share) = network_share {
         let (features, width) = (Features::new(layout).width(), settings.recogniser_width);
         let start = [Convolutions::new(features, width, layout.subtasks(), rng, device)];
         let (lesson, mut progress) =

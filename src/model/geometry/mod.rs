@@ -26,8 +26,8 @@ pub(crate) struct Geometry {
     /// Pairs of body points, each by its observation columns.
     bones: Vec<[Vec<usize>; 2]>,
     /// The observation columns that depend on heading or place, and the action's axes that do.
-    pub placed: Vec<usize>,
-    pub headed: Vec<usize>,
+    pub place_columns: Vec<usize>,
+    pub heading_axes: Vec<usize>,
     /// The mean distance that it covers in a step.
     usual_speed: f32,
     /// Each feature's mean and deviation.

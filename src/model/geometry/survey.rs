@@ -72,16 +72,17 @@ impl Geometry {
         let offsets: Vec<usize> = (first_teammate..names.len()).collect();
         let teammates = offsets.chunks(dimensions.max(1)).filter(|columns| columns.len() >= 2);
         let flat = points.iter().flat_map(|point| &point[..2]);
-        let placed: Vec<usize> = position.iter().flatten().chain(flat).chain(&offsets).copied().collect();
-        let changes = placed.iter().filter_map(|&column| axis_of(space, column));
+        let place_columns: Vec<usize> =
+            position.iter().flatten().chain(flat).chain(&offsets).copied().collect();
+        let changes = place_columns.iter().filter_map(|&column| axis_of(space, column));
         Some(Self {
             position,
             movement,
             latitude: is_told.then_some((0, 0.0)),
             teammates: teammates.take(MOST_TEAMMATES).map(<[usize]>::to_vec).collect(),
             bones: bones(&points),
-            headed: movement.into_iter().flatten().chain(changes).collect(),
-            placed,
+            heading_axes: movement.into_iter().flatten().chain(changes).collect(),
+            place_columns,
             usual_speed: 0.0,
             scaling: Vec::new(),
         })

@@ -68,9 +68,9 @@ impl<'a> Features<'a> {
     /// Those of them that do not depend on where an agent is or heads. Without labels, states would follow those.
     pub fn free_of_heading_and_place(&self) -> Vec<usize> {
         let is_free = |geometry: &Geometry, feature: usize| match feature.checked_sub(self.seen) {
-            None => !geometry.placed.contains(&feature),
-            Some(own) if own < 3 * self.actions => !geometry.headed.contains(&(own % self.actions)),
-            Some(_) => feature != self.pace() || geometry.headed.is_empty(),
+            None => !geometry.place_columns.contains(&feature),
+            Some(own) if own < 3 * self.actions => !geometry.heading_axes.contains(&(own % self.actions)),
+            Some(_) => feature != self.pace() || geometry.heading_axes.is_empty(),
         };
         let mut features = self.gaussian_candidates();
         features.retain(|&feature| self.layout.geometry().is_none_or(|geometry| is_free(geometry, feature)));

@@ -30,10 +30,12 @@ impl Reference {
             }
         }
         let present = trajectories.iter().filter(|own| own.steps().next().is_some()).count();
+        let is_minority = 2 * odd.len() <= present;
+        odd.dedup();
         let episodes =
             listed(odd.iter()).map(|list| format!("episode{} {list}", if odd.len() > 1 { "s" } else { "" }));
         match (self.describe(&overall, space, ERRORS), episodes) {
-            (Some(how), Some(episodes)) if 2 * odd.len() <= present => {
+            (Some(how), Some(episodes)) if is_minority => {
                 Some(warning(&format!("this data, and above all {episodes}, is"), &how))
             }
             (Some(how), _) => Some(warning("this data is", &how)),
@@ -100,7 +102,7 @@ impl Reference {
             let (log, [least, most]) = (size - f64::from(usual.overall), usual.extremes.map(f64::from));
             // One trajectory may lack the quickest behaviour, and a short one may be all rest.
             let may_be_chance = profile.samples() == 1 && (least - FACTORS.1.ln()..most).contains(&size)
-                || log < 0.0 && profile.steps < 2 * Profile::SAMPLE_STEPS;
+                || log < 0.0 && profile.steps < Profile::SAMPLE_STEPS;
             Some((column, log, !may_be_chance && log.abs() > errors * noise * f64::from(usual.spread)))
         };
         let ratios: Vec<(usize, f64, bool)> = (0..self.columns.len()).filter_map(ratio).collect();

@@ -119,8 +119,8 @@ impl Reference {
     pub fn rate_factor(&self, trajectory: Trajectory<'_>) -> Option<f64> {
         let (known, unit) = self.intervals.as_ref()?;
         let (interval, _) = trajectory.interval().filter(|(_, own)| own.matches(unit))?;
-        let [shortest, median, longest] = known.map(f64::from);
-        let is_known = (shortest / SAME_RATE..longest * SAME_RATE).contains(&interval);
+        let known @ [_, median, _] = known.map(f64::from);
+        let is_known = known.iter().any(|own| (own / SAME_RATE..own * SAME_RATE).contains(&interval));
         // Times are rounded in files, and rates are mostly simple multiples of each other.
         let (factor, simple) = (interval / median, |ratio: f64| (ratio / ratio.round() - 1.0).abs() < 0.02);
         let factor = match factor {
