@@ -24,7 +24,7 @@
 //! | [`model::Evidence`] | Tell the decoder what you know of the subtasks. |
 //! | [`Learner`] | Do one iteration. A [`Trainer`] runs the loop. |
 //!
-//! The features `report`, `parquet`, `cli`, `wgpu` and `ndarray` are opt-in.
+//! The features `report`, `parquet`, `workbooks`, `hdf5`, `cli`, `wgpu` and `ndarray` are opt-in.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]

@@ -3,7 +3,7 @@
 use crate::error::{Error, Result, ensure};
 
 /// Agents in a team.
-pub const AGENTS: usize = 1024;
+pub const AGENTS: usize = 16_384;
 /// Subtasks of one agent.
 pub const SUBTASKS: usize = 256;
 /// Values in one observation or one continuous action, and choices of one discrete action.

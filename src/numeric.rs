@@ -125,3 +125,30 @@ pub(crate) fn inverse_root(mut root: Vec<f64>, width: usize, ridge: f64) -> Vec<
     }
     inverse
 }
+
+/// The `f64` of the shortest decimal that an `f32` stands for, so that 0.1 stays 0.1, as it does in a text.
+pub(crate) fn widened(value: f32) -> f64 {
+    let exact = f64::from(value);
+    if !value.is_normal() || !(1e-12..1e6).contains(&exact.abs()) {
+        return exact;
+    }
+    let first_digit = value.abs().log10().floor() as i32;
+    let rounded = |digits: i32| {
+        let scale = 10_f64.powi(digits - 1 - first_digit);
+        (exact * scale).round_ties_even() / scale
+    };
+    (6..=9).map(rounded).find(|&decimal| decimal as f32 == value).unwrap_or(exact)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_widened_number_is_the_one_that_its_text_gives() {
+        for step in 1..20_000 {
+            let value = (step as f32 * 0.37).sin() * 10_f32.powi(step % 12 - 6);
+            let (own, text) = (super::widened(value), value.to_string().parse::<f64>().unwrap());
+            assert!(own as f32 == value && (own - text).abs() <= 1e-7 * text.abs(), "{value}");
+        }
+        assert_eq!([0.1, 324.9, -0.033].map(super::widened), [0.1, 324.9, -0.033]);
+    }
+}

@@ -3,15 +3,19 @@
 use std::borrow::Cow;
 use std::io::{self, Write};
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-/// Decoded text, and whether its encoding had to be guessed.
+/// An encoding is guessed from this many lines that are not ASCII.
+const TELLING_LINES: usize = 2000;
+
 pub(crate) struct Decoded<'a> {
     pub text: Cow<'a, str>,
-    pub guessed: bool,
+    /// The name of its encoding, if that had to be guessed.
+    pub guessed: Option<&'static str>,
 }
 
-/// Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Anything else is read as Windows-1252.
+/// Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Any other encoding is guessed.
 pub(crate) fn decode(bytes: &[u8]) -> Result<Decoded<'_>, String> {
     let wide = |word: fn([u8; 4]) -> u32| {
         let (words, _) = bytes.as_chunks();
@@ -28,12 +32,35 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<Decoded<'_>, String> {
         ([1..=255, 0, ..], _) => strict(UTF_16LE, 0),
         ([0, 1..=255, ..], _) => strict(UTF_16BE, 0),
         _ => match strict(UTF_8, 0) {
-            None => return Ok(Decoded { text: WINDOWS_1252.decode(bytes).0, guessed: true }),
+            None => {
+                let encoding = guess_encoding(bytes);
+                return Ok(Decoded { text: encoding.decode(bytes).0, guessed: Some(encoding.name()) });
+            }
             text => text,
         },
     };
     let text = text.ok_or("the text is not valid in the encoding that it starts in; save it as UTF-8")?;
-    Ok(Decoded { text, guessed: false })
+    Ok(Decoded { text, guessed: None })
+}
+
+fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    for line in
+        bytes.split_inclusive(|&byte| byte == b'\n').filter(|line| !line.is_ascii()).take(TELLING_LINES)
+    {
+        detector.feed(line, false);
+    }
+    detector.feed(&[], true);
+    detector.guess(None, Utf8Detection::Deny)
+}
+
+/// A note on the first two names that differ only in case, width, accents or closing punctuation.
+pub(crate) fn look_alike_note<'a>(kind: &str, names: impl IntoIterator<Item = &'a String>) -> Option<String> {
+    let mut seen = std::collections::HashMap::new();
+    let twin =
+        |name: &'a String| Some((seen.insert(skeleton(name), name).filter(|other| *other != name)?, name));
+    let (first, second) = names.into_iter().find_map(twin)?;
+    Some(format!("`{first}` and `{second}` look alike, but are read as two {kind}"))
 }
 
 /// A positive number, to two digits.
@@ -53,7 +80,7 @@ pub(crate) fn plain_name(name: &str) -> String {
 }
 
 /// What names share when they differ only in case, width, accented letters or closing punctuation.
-pub(crate) fn skeleton(name: &str) -> String {
+fn skeleton(name: &str) -> String {
     let mut skeleton = String::new();
     for letter in name.trim_end_matches(['.', ',', ';', ':']).chars() {
         match u32::from(letter) {

@@ -46,7 +46,7 @@ pub enum Command {
 
 const ENV: &str = "multi-jobs-2, multi-jobs-3, movers, flood, cramped-room, coordination-ring, \
                    forced-coordination, or python:MODULE:FACTORY, where MODULE may be a file";
-const DEMOS: &str = "An NPZ file, a pickle, a table, or a folder of tables";
+const DEMOS: &str = "An NPZ file, a pickle, an HDF5 file, a table, or a folder of tables";
 const POLICY: &str = "MODULE:FACTORY for a Python environment, `expert` for a built-in one, or `random`";
 
 #[derive(Args)]
@@ -76,7 +76,7 @@ pub struct Reading {
     /// What a table's columns are [default: those that the model remembers, or else guessed]
     #[arg(long, value_name = "FILE.toml")]
     pub columns: Option<PathBuf>,
-    /// Labels as intervals, or as BORIS's events
+    /// Labels as intervals, or as BORIS or ELAN exports them
     #[arg(long, value_name = "FILE.csv", num_args = 1..)]
     pub labels: Vec<PathBuf>,
 }
@@ -306,6 +306,9 @@ pub struct Inspect {
     pub file: PathBuf,
     #[command(flatten)]
     pub reading: Reading,
+    /// Print a columns file to start from, and nothing else
+    #[arg(long, conflicts_with_all = ["columns", "labels"])]
+    pub guess: bool,
     /// Print one JSON object
     #[arg(long)]
     pub json: bool,

@@ -82,26 +82,32 @@ pub fn rename(arguments: arguments::Rename) -> Outcome {
     Ok(())
 }
 
+fn print_guess((guess, names): (Columns, Vec<String>), as_json: bool) -> Outcome {
+    let names: Vec<String> = names
+        .iter()
+        .filter(|name| !name.is_empty())
+        .map(|name| name.replace(char::is_control, " "))
+        .collect();
+    if as_json {
+        return Ok(writeln!(stdout(), "{}", json!({ "columns": names, "columns_file": guess.to_toml() }))?);
+    }
+    writeln!(
+        stdout(),
+        "# A guess. Save it, correct it, and give it as --columns. The table has: {}",
+        names.join(", ")
+    )?;
+    Ok(write!(stdout(), "{}", guess.to_toml())?)
+}
+
 pub fn inspect(arguments: arguments::Inspect) -> Outcome {
+    if arguments.guess {
+        return print_guess(Columns::guess(&arguments.file)?, arguments.json);
+    }
     let read = arguments.reading.read(&arguments.file, None);
     if read.as_ref().is_err_and(|error| arguments.reading.columns.is_none() && is_about_columns(error))
-        && let Ok((guess, names)) = Columns::guess(&arguments.file)
+        && let Ok(guess) = Columns::guess(&arguments.file)
     {
-        let names: Vec<String> = names
-            .iter()
-            .filter(|name| !name.is_empty())
-            .map(|name| name.replace(char::is_control, " "))
-            .collect();
-        if arguments.json {
-            writeln!(stdout(), "{}", json!({ "columns": names, "columns_file": guess.to_toml() }))?;
-        } else {
-            writeln!(
-                stdout(),
-                "# A guess. Save it, correct it, and give it as --columns. The table has: {}",
-                names.join(", ")
-            )?;
-            write!(stdout(), "{}", guess.to_toml())?;
-        }
+        print_guess(guess, arguments.json)?;
     }
     let summary = read?.summary();
     Ok(writeln!(

@@ -19,7 +19,10 @@ impl Reading {
     pub fn load(&self, path: &Path, team: Option<&Team>) -> Result<Demonstrations> {
         let demos = self.read(path, team).inspect_err(|error| {
             if self.columns.is_none() && is_about_columns(error) {
-                tell(format!("hint: `dtil inspect {}` prints a columns file to start from", path.display()));
+                tell(format!(
+                    "hint: `dtil inspect {} --guess` prints a columns file to start from",
+                    path.display()
+                ));
             }
         })?;
         demos.notes().iter().for_each(|note| tell(format!("warning: {}: {note}", path.display())));
@@ -29,7 +32,7 @@ impl Reading {
 
 /// Whether a columns file could mend it.
 pub fn is_about_columns(error: &Error) -> bool {
-    matches!(error, Error::Data { cause, .. } if cause.contains("The columns are") || cause.contains("this row repeats"))
+    matches!(error, Error::Data { cause, .. } if ["The columns are", "this row repeats", crate::demos::NO_HEADER].iter().any(|words| cause.contains(words)))
 }
 
 impl Subject {

@@ -2,7 +2,7 @@
 
 mod adapt;
 mod authors;
-mod clock;
+mod format;
 mod labels;
 mod matching;
 mod npy;
@@ -11,22 +11,29 @@ mod pickle;
 mod positions;
 mod record;
 mod resampling;
+mod source;
 mod summary;
 mod table;
+mod time;
 mod track;
 mod view;
 mod warnings;
 
 use std::fs::File;
-use std::io::{BufReader, Cursor, Read};
+use std::io::{BufReader, Cursor};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use format::Format;
 pub use record::Recorder;
 pub(crate) use resampling::{TimeUnit, resampled_step};
+pub(crate) use source::NO_HEADER;
+pub use source::{Frame, Source};
 pub use summary::{AgentSummary, Summary};
-pub use table::Columns;
-pub(crate) use table::derived;
+pub use table::{Columns, Files};
+pub(crate) use table::{derived, points};
+use time::Clock;
+pub use time::{DateOrder, Unit};
 use track::Track;
 pub use view::{Episode, Trajectory};
 pub(crate) use warnings::Concern;
@@ -35,51 +42,6 @@ use crate::env::check_values;
 use crate::error::{Error, Place, Result, ensure};
 use crate::space::{self, AgentSpace};
 use crate::{files, limits};
-
-/// A file format for demonstrations. `docs/data.md` describes each.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Format {
-    /// NumPy's archive of arrays.
-    Npz,
-    /// A table with one row for each agent and step.
-    Csv,
-    /// The layout that DTIL's authors publish. It is read as data only, and never written.
-    Pickle,
-    /// A table in Apache Parquet. It is read with the `parquet` feature, and never written.
-    Parquet,
-}
-
-impl Format {
-    fn of_name(path: &Path) -> Option<Self> {
-        match path.extension()?.to_str()?.to_lowercase().as_str() {
-            "npz" => Some(Self::Npz),
-            "csv" | "tsv" | "txt" => Some(Self::Csv),
-            "parquet" => Some(Self::Parquet),
-            "pkl" | "pickle" => Some(Self::Pickle),
-            _ => None,
-        }
-    }
-
-    fn of_content(path: &Path) -> Result<Self> {
-        let mut head = Vec::new();
-        File::open(path).and_then(|file| file.take(6).read_to_end(&mut head)).map_err(Error::io(path))?;
-        match head[..] {
-            [] => Err(Error::data("the file is empty")),
-            [b'P', b'K', 3 | 5, ..] => Ok(Self::Npz),
-            [b'P', b'A', b'R', b'1', ..] => Ok(Self::Parquet),
-            [0x89, b'H', b'D', b'F', ..] => {
-                Err(Error::data("this is an HDF5 file; save the table as CSV or Parquet"))
-            }
-            [0x80, 2..=5, ..] => Ok(Self::Pickle),
-            [0x93, b'N', ..] => {
-                Err(Error::data("this is a single NumPy array; write the arrays with `numpy.savez`"))
-            }
-            [0x1f, 0x8b, ..] => Err(Error::data("the file is compressed with gzip; unpack it first")),
-            _ => Ok(Self::of_name(path).unwrap_or(Self::Csv)),
-        }
-    }
-}
 
 /// What is known of an episode as a whole.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -90,7 +52,7 @@ struct Header {
     first_step: i64,
     terminated: bool,
     won: Option<bool>,
-    timeline: clock::Timeline,
+    timeline: time::Timeline,
     file: Origin,
 }
 
@@ -119,6 +81,7 @@ pub struct Demonstrations {
     /// What the reader was told about the table's columns.
     columns: Option<Columns>,
     id_columns: [Option<String>; 4],
+    clock: Clock,
 }
 
 /// Compares the data, wherever it came from.
@@ -137,12 +100,20 @@ impl Demonstrations {
     /// The same, with a description of the tables' columns.
     pub fn load_with(path: impl AsRef<Path>, columns: &Columns) -> Result<Self> {
         let path = path.as_ref();
-        let read = || match if path.is_dir() { Format::Csv } else { Format::of_content(path)? } {
-            Format::Csv | Format::Parquet => table::load(path, columns),
+        let read = || match if path.is_dir() { Format::Csv } else { Format::of_file(path)? } {
             Format::Npz => {
                 npz::read(BufReader::new(File::open(path).map_err(Error::io(path))?))?.told(columns)
             }
-            format => Self::from_bytes_with(&files::read(path)?, format, columns),
+            Format::Pickle => authors::read(&files::read(path)?)?.told(columns),
+            _ => {
+                let whole = path.canonicalize().map_err(Error::io(path))?;
+                let name = if path.is_dir() { whole.file_name() } else { path.file_stem() };
+                table::read(
+                    vec![Source::Path(path.into())],
+                    &name.unwrap_or_default().to_string_lossy(),
+                    columns,
+                )
+            }
         };
         let source = Some(path.to_owned());
         let demos =
@@ -159,19 +130,30 @@ impl Demonstrations {
     pub fn from_bytes_with(bytes: &[u8], format: Format, columns: &Columns) -> Result<Self> {
         match format {
             Format::Npz => npz::read(Cursor::new(bytes))?.told(columns),
-            Format::Csv | Format::Parquet => table::read(vec![(None, table::parse(bytes)?)], columns),
             Format::Pickle => authors::read(bytes)?.told(columns),
+            _ => Self::from_sources([Source::Bytes(bytes.into())], columns),
         }
     }
 
-    /// Of the keys for a table, only those about labels apply to arrays.
+    /// Reads several tables together, as the files of a folder are read.
+    pub fn from_sources(sources: impl IntoIterator<Item = Source>, columns: &Columns) -> Result<Self> {
+        table::read(sources.into_iter().collect(), "0", columns)
+    }
+
+    /// Of the keys for a table, only those about labels and times apply to arrays.
     fn told(mut self, columns: &Columns) -> Result<Self> {
         columns.check()?;
         let for_labels = columns.for_labels();
         if !columns.is_remembered && *columns != for_labels {
-            self.notes
-                .push("this is not a table, so only `rate` and `unmarked` of the columns file apply".into());
+            self.notes.push("this is not a table, so only the keys about labels and times apply, such as `rate` and `unmarked`".into());
         }
+        let texts = self.headers.iter().flat_map(|header| &header.timeline.texts);
+        self.clock = Clock::of_texts(
+            texts.map(|text| &text[..]),
+            self.episode(0).time_value(0),
+            columns.unit,
+            columns.dates,
+        );
         Ok(self.described_by(for_labels))
     }
 
@@ -334,6 +316,7 @@ impl Demonstrations {
             notes: Vec::new(),
             columns: None,
             id_columns: Default::default(),
+            clock: Clock::default(),
         };
         demos.validate()?;
         Ok(demos)

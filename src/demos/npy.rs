@@ -132,12 +132,12 @@ impl Dtype {
 
 /// A date as `2024-05-01`, with the time of day unless that is midnight.
 fn date(count: i64, a_day: i64) -> String {
-    let (year, month, day) = super::clock::civil_date(count.div_euclid(a_day));
+    let day = super::time::day_after_1970(count.div_euclid(a_day)).unwrap_or(jiff::civil::Date::MIN);
     let nanoseconds = i128::from(count.rem_euclid(a_day)) * 86_400_000_000_000 / i128::from(a_day);
     let (seconds, fraction) = (nanoseconds / 1_000_000_000, nanoseconds % 1_000_000_000);
     let time = format!("T{:02}:{:02}:{:02}.{fraction:09}", seconds / 3600, seconds / 60 % 60, seconds % 60);
     let time = if nanoseconds == 0 { "" } else { time.trim_end_matches('0').trim_end_matches('.') };
-    format!("{year:04}-{month:02}-{day:02}{time}")
+    format!("{day}{time}")
 }
 
 struct Header {

@@ -1,5 +1,6 @@
 //! What the agents' positions show: whether they are in degrees, and whether two tracks trade places.
 
+use super::table::LONGITUDES;
 use super::{Demonstrations, Episode, Trajectory};
 use crate::error::Result;
 use crate::text::plain_name;
@@ -20,7 +21,7 @@ impl Demonstrations {
         let find = |words: &[&str]| {
             names.iter().position(|name| plain_name(name).split('_').any(|word| words.contains(&word)))
         };
-        let named = find(&["lat", "latitude"]).zip(find(&["lon", "long", "lng", "longitude"]));
+        let named = find(&["lat", "latitude"]).zip(find(&LONGITUDES));
         let axis = named.map_or(1, |(north, east)| usize::from(north > east || told.is_empty()));
         let is_off_the_globe = |place: &[f64; 2]| place[axis].abs() > 90.0 || place[1 - axis].abs() > 360.0;
         let seems_so = || named.is_some() && !self.tracks[agent].positions.iter().any(is_off_the_globe);

@@ -17,15 +17,13 @@ const SAMPLE_STEPS: usize = 200;
 const JITTER: f64 = 1.75;
 /// A change of rate is looked for between blocks of this many steps.
 const BLOCK_STEPS: usize = 40;
-/// Whole numbers are times only in a column whose name has one of these. Others count frames, of any camera.
-const TIME_WORDS: [&str; 3] = ["time", "date", "sec"];
 /// Guards a product that should be whole against rounding down.
 const NUDGE: f64 = 1e-3;
 
 /// What the times of a table count. Only times that count the same can be compared.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct TimeUnit {
-    /// The `step` column, unless `rate` has turned it into seconds.
+    /// The `step` column, where its unit is not known.
     column: Option<String>,
     is_seconds: bool,
 }
@@ -40,7 +38,6 @@ impl Trajectory<'_> {
     /// The time between the agent's steps, if the table shows it. Turns in a game have none.
     pub(crate) fn interval(&self) -> Option<(f64, TimeUnit)> {
         let (episode, demos) = (self.episode(), self.episode().demos);
-        let times = (0..episode.len()).map(|step| episode.time_value(step));
         let mean = even_gap(episode, &(0..episode.len()).collect::<Vec<_>>())?;
         if !demos.tracks[self.numbers().1].waiting.is_empty() {
             return None;
@@ -51,17 +48,10 @@ impl Trajectory<'_> {
         strides.sort_unstable();
         let interval = mean * *strides.get(strides.len() / 2)? as f64;
 
-        let (column, is_whole) =
-            (demos.id_columns[1].clone(), times.into_iter().all(|time| time.fract() == 0.0));
-        let is_time = |name: &String| TIME_WORDS.iter().any(|word| name.to_lowercase().contains(word));
-        match demos.columns().and_then(|columns| columns.rate) {
-            Some(rate) if is_whole && interval <= 1.0 => {
-                Some((interval / rate, TimeUnit { column: None, is_seconds: true }))
-            }
-            _ if !is_whole || column.iter().any(is_time) => {
-                Some((interval, TimeUnit { column, is_seconds: !is_whole }))
-            }
-            rate => Some((interval / rate?, TimeUnit { column: None, is_seconds: true })),
+        let seconds = TimeUnit { column: None, is_seconds: true };
+        match demos.clock.unit {
+            Some(unit) => Some((interval / unit.in_a_second().or_else(|| demos.columns()?.rate)?, seconds)),
+            None => Some((interval, TimeUnit { column: demos.id_columns[1].clone(), is_seconds: false })),
         }
     }
 }
@@ -127,7 +117,15 @@ impl Demonstrations {
             headers.push(Header { rows: start..track.len(), name, file, ..Header::default() });
         }
         let (source, notes, id_columns) = (self.source.clone(), Vec::new(), Default::default());
-        Ok(Self { headers, tracks: Arc::new(vec![track]), source, notes, columns: None, id_columns })
+        Ok(Self {
+            headers,
+            tracks: Arc::new(vec![track]),
+            source,
+            notes,
+            columns: None,
+            id_columns,
+            clock: Default::default(),
+        })
     }
 }
 

@@ -1,5 +1,6 @@
 //! What a set of demonstrations holds.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::Serialize;
@@ -7,6 +8,9 @@ use serde::Serialize;
 use super::Demonstrations;
 use crate::space::AgentSpace;
 use crate::text::listed;
+
+/// With more agents than this, the text has a line for each role and shape.
+const MOST_LISTED: usize = 30;
 
 /// An overview of demonstrations. It prints as text.
 #[derive(Clone, Debug, Serialize)]
@@ -80,6 +84,38 @@ impl Demonstrations {
     }
 }
 
+/// One summary for all agents of a role and a shape, named after them.
+fn by_role(agents: &[AgentSummary]) -> Vec<AgentSummary> {
+    let mut groups: Vec<Vec<&AgentSummary>> = Vec::new();
+    for agent in agents {
+        let is_like = |group: &&mut Vec<&AgentSummary>| {
+            group[0].space.role == agent.space.role && group[0].space.matches(&agent.space)
+        };
+        match groups.iter_mut().find(is_like) {
+            Some(group) => group.push(agent),
+            None => groups.push(vec![agent]),
+        }
+    }
+    let together = |group: Vec<&AgentSummary>| {
+        let mut labels = BTreeMap::<String, usize>::new();
+        group
+            .iter()
+            .flat_map(|agent| &agent.labels)
+            .for_each(|(name, count)| *labels.entry(name.clone()).or_default() += count);
+        AgentSummary {
+            name: format!(
+                "agent{} {}",
+                if group.len() > 1 { "s" } else { "" },
+                listed(group.iter().map(|agent| &agent.name)).unwrap_or_default()
+            ),
+            space: group[0].space.clone(),
+            steps: group.iter().map(|agent| agent.steps).sum(),
+            labels: labels.into_iter().collect(),
+        }
+    };
+    groups.into_iter().map(together).collect()
+}
+
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { episodes, steps, agents, labelled_steps, terminated_episodes, .. } = self;
@@ -87,8 +123,16 @@ impl fmt::Display for Summary {
             f,
             "{episodes} episodes ({terminated_episodes} terminated), {steps} steps, {agents} agents, {labelled_steps} labelled steps"
         )?;
-        for agent in &self.by_agent {
-            write!(f, "\nagent {}: {} steps, {}", agent.name, agent.steps, agent.space)?;
+        let groups = match self.by_agent.len() > MOST_LISTED {
+            true => by_role(&self.by_agent),
+            false => self
+                .by_agent
+                .iter()
+                .map(|agent| AgentSummary { name: format!("agent {}", agent.name), ..agent.clone() })
+                .collect(),
+        };
+        for agent in &groups {
+            write!(f, "\n{}: {} steps, {}", agent.name, agent.steps, agent.space)?;
             if let Some(role) = &agent.space.role {
                 write!(f, ", role `{role}`")?;
             }

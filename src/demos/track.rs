@@ -25,6 +25,8 @@ pub(super) struct Track {
     pub positions: Vec<[f64; 2]>,
     /// The line of the table that each step came from.
     pub lines: Vec<u64>,
+    /// Each step's time on the agent's own clock, as written and as a number. Empty unless clocks were aligned.
+    pub times: Vec<Option<(Box<str>, f64)>>,
     /// One for each episode.
     pub finals: Vec<Option<Box<[f32]>>>,
     pub subtask_names: Vec<String>,
@@ -44,6 +46,7 @@ impl PartialEq for Track {
         (&self.space, &self.subtasks, &self.subtask_names)
             == (&other.space, &other.subtasks, &other.subtask_names)
             && (&self.masks, &self.present, &self.waiting) == (&other.masks, &other.present, &other.waiting)
+            && self.times == other.times
             && same(&self.observations, &other.observations)
             && same(&self.remainders, &other.remainders)
             && same(&self.actions, &other.actions)
@@ -64,6 +67,7 @@ pub(super) struct Entry<'a> {
     pub remainders: Option<&'a [f32]>,
     pub position: Option<[f64; 2]>,
     pub line: Option<u64>,
+    pub time: Option<(Box<str>, f64)>,
 }
 
 impl Track {
@@ -80,6 +84,7 @@ impl Track {
             waiting: Vec::new(),
             positions: Vec::new(),
             lines: Vec::new(),
+            times: Vec::new(),
             finals: Vec::new(),
             subtask_names: Vec::new(),
         }
@@ -207,6 +212,10 @@ impl Track {
             [f64::NAN; 2],
         );
         push_optional(&mut self.lines, row, 1, entry.line.as_ref().map(std::slice::from_ref), 0);
+        if entry.time.is_some() || !self.times.is_empty() {
+            self.times.resize(row, None);
+            self.times.push(entry.time);
+        }
         push_optional(&mut self.masks, row, choices, entry.mask, true);
         push_optional(&mut self.rewards, row, 1, entry.reward.as_ref().map(std::slice::from_ref), 0.0);
         Ok(())
@@ -220,6 +229,7 @@ impl Track {
         self.waiting.truncate(rows);
         self.positions.truncate(rows);
         self.lines.truncate(rows);
+        self.times.truncate(rows);
         self.subtasks.truncate(rows);
         self.masks.truncate(rows * self.choices());
         self.rewards.truncate(rows);

@@ -105,6 +105,23 @@ impl<'a> Trajectory<'a> {
         (0..self.episode.len()).filter(move |&step| this.is_present(step))
     }
 
+    /// A step's time, as the agent's own row wrote it. It differs from [`Episode::time`] where clocks were aligned.
+    pub fn time(&self, step: usize) -> String {
+        self.own_time(step).map_or_else(|| self.episode.time(step), |(text, _)| text.to_string())
+    }
+
+    pub(super) fn time_value(&self, step: usize) -> f64 {
+        self.own_time(step).map_or_else(|| self.episode.time_value(step), |(_, value)| *value)
+    }
+
+    fn own_time(&self, step: usize) -> Option<&'a (Box<str>, f64)> {
+        self.track
+            .times
+            .get(self.episode.header().rows.start + step)
+            .filter(|_| step < self.episode.len())?
+            .as_ref()
+    }
+
     /// Whether the agent takes part in a step.
     pub fn is_present(&self, step: usize) -> bool {
         self.track.is_present(self.row(step))

@@ -8,6 +8,9 @@ use crate::numeric::{Fence, fence, fingerprint, range};
 use crate::space::{ActionSpace, category_of};
 use crate::text::listed;
 
+/// Past so many lines about agents, the rest are only counted.
+const MOST_LINES: usize = 24;
+const CROWD: usize = 30;
 const FEW_EPISODES: usize = 10;
 const FEW_LABELS: usize = 10;
 /// The share of steps past which one action drowns out the rest.
@@ -65,7 +68,11 @@ impl Demonstrations {
             let noun = if names.len() > 1 { "agents" } else { "agent" };
             format!("{noun} {}: {text}", listed(names.iter()).unwrap_or_default())
         };
-        all.into_iter().map(line).collect()
+        let more = all.split_off(all.len().min(MOST_LINES)).len();
+        all.into_iter()
+            .map(line)
+            .chain((more > 0).then(|| format!("{more} more warnings are about single agents or a few")))
+            .collect()
     }
 
     fn team_warnings(&self) -> Vec<Warning> {
@@ -153,6 +160,10 @@ impl Demonstrations {
         let (track, summary) = (&self.tracks[agent], self.agent_summary(agent));
         if summary.steps == 0 {
             return vec![(Concern::All, Some("it is absent from every step, and cannot be learned".into()))];
+        }
+        // One id among a crowd has few steps and few subtasks, and learns from its role.
+        if self.agent_count() > CROWD && CROWD * summary.steps < self.step_count() {
+            return Vec::new();
         }
         let (space, mut ranges) =
             (&track.space, vec![range(std::iter::empty()); track.space.observation_width]);
@@ -255,7 +266,7 @@ impl Demonstrations {
             .filter(|&more| more > 0)
             .map_or(String::new(), |more| format!(", as are {more} more values"));
         Some(format!(
-            "{place}`{name}` is {}, which is far outside the usual range{more}; scaling ignores such values, and if they stand for missing ones, leave the cells empty",
+            "{place}`{name}` is {}, which is far outside the usual range{more}; scaling ignores such values, and if they stand for missing ones, list them under `missing` in a columns file",
             value(row, column) as f32
         ))
     }

@@ -275,7 +275,7 @@ impl<'a> Decoding<'a> {
             let mut out = CsvWriter::new(&mut text);
             for &(episode, agent, entry) in places {
                 let (decoded, more) = (self.trajectory(episode, agent)[entry], more(agent, episode, entry));
-                let time = self.cast.demos.episode(episode).time(decoded.step);
+                let time = self.cast.demos.episode(episode).agent(agent).time(decoded.step);
                 let names = [&episodes[episode], &time, &agents[agent], &subtasks[agent][decoded.subtask]];
                 let probability = six_decimals(decoded.probability);
                 let cells = names.map(String::as_bytes).into_iter().chain([&probability[..]]);
@@ -307,16 +307,10 @@ impl<'a> Decoding<'a> {
         for Segment { episode, agent, start, end, subtask, probability } in segments {
             let (episode, subtask) =
                 (self.cast.demos.episode(episode), self.team().agent(agent).layout().subtask_name(subtask));
+            let own = episode.agent(agent);
             let [name, agent, subtask] = [episode.name(), self.cast.agent_name(agent), subtask]
                 .map(|text| guard_cell(&text).into_owned());
-            out.row([
-                name,
-                agent,
-                episode.time(start),
-                episode.time(end),
-                subtask,
-                format!("{probability:.6}"),
-            ])?;
+            out.row([name, agent, own.time(start), own.time(end), subtask, format!("{probability:.6}")])?;
         }
         out.finish()
     }

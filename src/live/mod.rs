@@ -14,6 +14,7 @@
 
 mod row;
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -79,7 +80,8 @@ impl TableFilter {
     /// an agent's first is even.
     pub fn step(&mut self, rows: &[Row]) -> Result<Vec<Belief>> {
         let (mut changed, mut beliefs) = (BTreeMap::new(), Vec::new());
-        for (row, observation) in rows.iter().zip(self.team.observe(rows)?) {
+        let rows = self.team.without_lost_points(rows)?;
+        for (row, observation) in rows.iter().zip(self.team.observe(&rows)?) {
             let mut watched = match self.agents.get(&row.agent) {
                 Some(watched) => watched.clone(),
                 None => {
@@ -129,6 +131,7 @@ impl Team {
     /// What each row's agent observes, with categories and teammates derived as they were from the table. An
     /// [`Actor`](crate::model::Actor) of [`model_of`](Self::model_of) that row can act on it.
     pub fn observe(&self, rows: &[Row]) -> Result<Vec<Observation>> {
+        let rows = self.without_lost_points(rows)?;
         let observe = |(index, row): (usize, &Row)| {
             ensure!(
                 rows[..index].iter().all(|other| other.agent != row.agent),
@@ -145,6 +148,18 @@ impl Team {
             .map_err(|error| row.blame(error))
         };
         rows.iter().enumerate().map(observe).collect()
+    }
+
+    fn without_lost_points<'a>(&self, rows: &'a [Row]) -> Result<Cow<'a, [Row]>> {
+        let columns = self.columns();
+        if columns.missing.is_empty() && columns.min_likelihood.is_none() {
+            return Ok(rows.into());
+        }
+        rows.iter()
+            .map(
+                |row| Ok(row.without_lost_points(&columns, self.agent(self.stand_in(row)?).layout().space())),
+            )
+            .collect()
     }
 
     /// The model of a row's agent: its own if the team knows its name, and otherwise that of its role.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::demos::derived;
+use crate::demos::{Columns, derived, points};
 use crate::env::Observation;
 use crate::error::{Error, Result};
 use crate::space::CHANGE_IN;
@@ -56,6 +56,28 @@ impl Row {
     fn with(mut self, column: String, cell: Cell) -> Self {
         self.cells.insert(column, cell);
         self
+    }
+
+    /// The row without the values that `missing` and `min_likelihood` call lost, as a table would be read.
+    pub(super) fn without_lost_points(&self, columns: &Columns, space: &AgentSpace) -> Self {
+        let mut row = self.clone();
+        let names: Vec<&str> = self.cells.keys().map(String::as_str).collect();
+        let value = |name: &str| match self.cells.get(name) {
+            Some(Cell::Number(number)) => *number,
+            Some(Cell::Text(text)) => text.trim().parse().unwrap_or(f64::NAN),
+            _ => f64::NAN,
+        };
+        for point in points::of_agent(columns, space) {
+            let likelihood = point.likelihood(&names).map_or(f64::NAN, |index| value(names[index]));
+            if point.is_lost(columns, point.axes.iter().map(|axis| value(axis)), likelihood) {
+                point
+                    .axes
+                    .iter()
+                    .filter(|axis| self.cells.contains_key(*axis))
+                    .for_each(|axis| drop(row.cells.insert(axis.clone(), Cell::Missing)));
+            }
+        }
+        row
     }
 
     pub(super) fn blame(&self, error: Error) -> Error {

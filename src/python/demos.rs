@@ -6,6 +6,7 @@ use dtil::demos::Format;
 use dtil::{Columns, Demonstrations};
 use pyo3::prelude::*;
 
+use crate::frames::{Table, sources};
 use crate::job::Job;
 use crate::raise;
 use crate::team::Team;
@@ -38,7 +39,7 @@ impl Demos {
     }
 
     #[staticmethod]
-    fn from_bytes(
+    fn from_npz(
         py: Python<'_>,
         bytes: &[u8],
         toml: &str,
@@ -46,12 +47,25 @@ impl Demos {
         like: Option<&Team>,
     ) -> PyResult<Self> {
         let (columns, bytes) = (columns(toml, file, like)?, bytes.to_vec());
-        let format = if bytes.starts_with(b"PK\x03\x04") { Format::Npz } else { Format::Csv };
-        Job::default().run(py, move |_| Demonstrations::from_bytes_with(&bytes, format, &columns)).map(Self)
+        Job::default()
+            .run(py, move |_| Demonstrations::from_bytes_with(&bytes, Format::Npz, &columns))
+            .map(Self)
     }
 
-    fn with_labels(&self, paths: Vec<PathBuf>) -> PyResult<Self> {
-        self.0.clone().with_labels(paths).map(Self).map_err(raise)
+    #[staticmethod]
+    fn from_tables(
+        py: Python<'_>,
+        tables: Vec<Table>,
+        toml: &str,
+        file: Option<PathBuf>,
+        like: Option<&Team>,
+    ) -> PyResult<Self> {
+        let (columns, sources) = (columns(toml, file, like)?, sources(tables)?);
+        Job::default().run(py, move |_| Demonstrations::from_sources(sources, &columns)).map(Self)
+    }
+
+    fn with_labels(&self, tables: Vec<Table>) -> PyResult<Self> {
+        self.0.clone().with_labels_from(sources(tables)?).map(Self).map_err(raise)
     }
 
     fn save(&self, path: PathBuf) -> PyResult<()> {

@@ -1,6 +1,7 @@
 //! The native half of the Python package. It passes plain values and JSON, and `dtil/` gives them Python's shapes.
 
 mod demos;
+mod frames;
 mod job;
 mod live;
 mod team;

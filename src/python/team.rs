@@ -58,7 +58,7 @@ impl Table {
             table.push(
                 [
                     episode.name(),
-                    episode.time(decoded.step),
+                    episode.agent(agent).time(decoded.step),
                     decoding.agent_name(agent),
                     layout.subtask_name(decoded.subtask),
                 ],
@@ -76,8 +76,8 @@ impl Table {
             let texts = [
                 episode.name(),
                 decoding.agent_name(segment.agent),
-                episode.time(segment.start),
-                episode.time(segment.end),
+                episode.agent(segment.agent).time(segment.start),
+                episode.agent(segment.agent).time(segment.end),
                 subtask,
             ];
             table.push(texts, vec![segment.probability]);

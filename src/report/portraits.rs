@@ -92,8 +92,8 @@ fn examples_table(study: &Study<'_>, mut segments: Vec<Segment>) -> String {
         vec![
             episode.name(),
             study.agent_names[segment.agent].clone(),
-            episode.time(segment.start),
-            episode.time(segment.end),
+            episode.agent(segment.agent).time(segment.start),
+            episode.agent(segment.agent).time(segment.end),
         ]
     };
     table(&["example: episode", "agent", "from", "to"], chosen.into_iter().map(line))

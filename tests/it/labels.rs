@@ -24,7 +24,7 @@ fn intervals_include_both_ends_and_overlaps_name_both_lines() {
     let demos = labelled(&table, "", labels).unwrap();
     assert_eq!([0, 1].map(|agent| names(&demos, agent, 0..7)), ["-aa-bb-", "----bb-"]);
     assert_eq!(names(&labelled(&table, "unmarked = 'o'", labels).unwrap(), 0, 0..7), "oaaobbo");
-    assert_fails(labelled(&table, "", &format!("{labels}0,ann,2,3,b\n")), &["line 5", "line 2"]);
+    assert_fails(labelled(&table, "", &format!("{labels}0,ann,1,3,b\n")), &["line 5", "line 2"]);
     assert_says(
         labelled(&table, "", &labels.replace("ann", "anne")).unwrap().notes(),
         &["left out", "`anne`"],

@@ -92,7 +92,7 @@ class Formats(Case):
         table = table.assign(zone=pd.Categorical(["a,b", "c", "c"]), action=[1, 0, 1], label=["run", None, "sit"])
         table.to_csv(self.folder / "in.csv", index=False)
         self.dtil("convert in.csv expected.csv")
-        for compression in ("snappy", "zstd", "gzip", None):
+        for compression in ("snappy", "zstd", "gzip", "lz4", "brotli", None):
             table.to_parquet(self.folder / "in.parquet", compression=compression)
             self.dtil("convert in.parquet found.csv")
             self.assertEqual(*((self.folder / name).read_text() for name in ("expected.csv", "found.csv")))

@@ -1,104 +1,129 @@
 //! Labels as intervals of time.
 
+mod boris;
+mod elan;
 mod file;
+mod painting;
+mod timing;
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 use std::path::Path;
 
-use file::Interval;
+use file::Labels;
+use painting::{Claim, Overlaps, Painter};
+use timing::Timed;
 
-use super::clock::Clock;
-use super::track::UNKNOWN;
-use super::{Demonstrations, Header};
-use crate::error::{Error, Place, Result, ensure};
-use crate::text::listed;
-use crate::{files, limits};
-
-/// Times that differ by less than this are equal, whatever rounding did to them.
-const SLACK: f64 = 1e-6;
-
-/// Some rows, and the number of the interval that labels them.
-type Claim = (Range<usize>, usize);
+use super::source::{Expected, NO_HEADER, Opened, Source, Table, in_file};
+use super::time::Origin;
+use super::{Demonstrations, Trajectory};
+use crate::error::{Error, Result};
+use crate::text::{listed, look_alike_note};
 
 impl Demonstrations {
-    /// Adds the labels in files of intervals, or of BORIS's events. `docs/data.md` describes both. Labels that
-    /// overlap are an error, and [`notes`](Self::notes) says which fell outside the recordings.
+    /// Adds the labels in files of intervals, or in the exports of BORIS or ELAN. `docs/labels.md` describes them.
+    /// [`notes`](Self::notes) then says what was assumed or left out.
     pub fn with_labels(self, paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<Self> {
-        let read = |path: &Path| Ok((Some(path.to_owned()), files::read(path)?));
-        let all: Vec<_> = paths.into_iter().map(|path| read(path.as_ref())).collect::<Result<_>>()?;
-        self.labelled_by(all.iter().map(|(path, bytes)| (path.as_deref(), &bytes[..])))
+        self.with_labels_from(paths.into_iter().map(|path| Source::Path(path.as_ref().into())))
     }
 
     /// The same for the bytes of such files.
     pub fn with_label_bytes<'a>(self, files: impl IntoIterator<Item = &'a [u8]>) -> Result<Self> {
-        self.labelled_by(files.into_iter().map(|bytes| (None, bytes)))
+        self.with_labels_from(files.into_iter().map(|bytes| Source::Bytes(bytes.into())))
     }
 
-    fn labelled_by<'a>(mut self, files: impl Iterator<Item = (Option<&'a Path>, &'a [u8])>) -> Result<Self> {
-        let (mut intervals, mut clock) = (Vec::new(), Clock::default());
-        self.headers.iter().flat_map(|header| &header.timeline.texts).for_each(|text| clock.observe(text));
-        let mut files = files.peekable();
-        if files.peek().is_none() {
+    /// The same for tables from any source.
+    pub fn with_labels_from(mut self, sources: impl IntoIterator<Item = Source>) -> Result<Self> {
+        let expected = Expected { telltales: &file::TELLTALES, headerless: &elan::names };
+        let Opened { tables, notes } =
+            Opened::all(sources.into_iter().collect(), expected).map_err(|error| match error {
+                Error::Data { place, cause } if cause.starts_with(NO_HEADER) => {
+                    file::no_header().within(*place)
+                }
+                other => other,
+            })?;
+        if tables.is_empty() {
             return Ok(self);
         }
-        for (path, bytes) in files {
-            let in_file =
-                |error: Error| error.within(Place { file: path.map(Path::to_owned), ..Place::default() });
-            let (mut own, notes) = file::read(bytes, path, clock.day_first).map_err(in_file)?;
-            self.notes.extend(notes);
-            self.settle_units(&mut own)?;
-            let names: BTreeSet<String> = self.episodes().map(|episode| episode.name()).collect();
-            if names.len() == 1 && own.iter().all(|interval| interval.episode == own[0].episode) {
-                own.iter_mut().for_each(|interval| interval.episode = self.episode(0).name());
-            }
-            intervals.extend(own);
+        self.notes.extend(notes);
+        let mut all = Vec::new();
+        for (number, table) in tables.iter().enumerate() {
+            all.extend(
+                self.intervals_of(table, number, tables.len()).map_err(in_file(table.file.as_deref()))?,
+            );
         }
-        let claims = self.claims(&intervals)?;
-        for (agent, claims) in claims.into_iter().enumerate().filter(|(_, claims)| !claims.is_empty()) {
-            self.label_agent(agent, &claims, &intervals)?;
+        self.keep_wanted(&mut all);
+        let mut painter = Painter {
+            tables: &tables,
+            columns: self.columns.clone().unwrap_or_default(),
+            overlaps: Overlaps::default(),
+        };
+        for (agent, claims) in
+            self.claims(&all, &tables)?.into_iter().enumerate().filter(|(_, claims)| !claims.is_empty())
+        {
+            painter.label(&mut self, agent, claims)?;
         }
+        let Overlaps { shared, agreed, touched } = painter.overlaps;
+        self.notes.extend(
+            touched.then(|| {
+                "some intervals end where the next starts, and the later one takes that step".into()
+            }),
+        );
+        self.notes.extend((shared > 0).then(|| {
+            let share = 100.0 * agreed as f64 / shared as f64;
+            format!("the files of labels agree on {agreed} of the {shared} steps that they share, an agreement of {share:.0} %; the rest are unknown")
+        }));
+        let names = (0..self.agent_count()).flat_map(|agent| self.subtask_names(agent));
+        let twins = look_alike_note("subtasks", names).filter(|note| !self.notes.contains(note));
+        self.notes.extend(twins);
         self.validate().map(|()| self)
     }
 
-    /// Turns seconds into the units of the steps. Fractions among whole-numbered steps are seconds too.
-    fn settle_units(&mut self, intervals: &mut [Interval]) -> Result<()> {
-        let is_counted =
-            |header: &Header| header.timeline.texts.iter().all(|text| text.parse::<i64>().is_ok());
-        let steps_are_counted = self.headers.iter().all(is_counted);
-        let told = self.columns.as_ref().and_then(|columns| columns.rate);
-        let has_fractions =
-            intervals.iter().any(|interval| interval.start.fract() != 0.0 || interval.end.fract() != 0.0);
-        let mut note = None;
-        for interval in
-            intervals.iter_mut().filter(|interval| interval.in_seconds || has_fractions && steps_are_counted)
-        {
-            if !steps_are_counted {
-                // Seconds into a video count from its first step, where the steps are dates.
-                let episode = self
-                    .episodes()
-                    .find(|episode| episode.name() == interval.episode)
-                    .unwrap_or(self.episode(0));
-                let origin = if episode.time(0).contains([':', '/']) { episode.time_value(0) } else { 0.0 };
-                (interval.start, interval.end) = (interval.start + origin, interval.end + origin);
-                continue;
-            }
-            let unknown = || {
-                interval.place().fault("these labels are in seconds, and the steps are whole numbers; give `rate`, the steps a second, in a columns file")
-            };
-            let rate = told.or(interval.rate).ok_or_else(unknown)?;
-            if told.is_none() || !interval.in_seconds {
-                note = Some(format!("took the labels' times as seconds, at {rate} steps a second"));
-            }
-            (interval.start, interval.end, interval.in_seconds) =
-                (interval.start * rate, interval.end * rate, true);
+    /// The intervals of one table among so many.
+    fn intervals_of(&mut self, table: &Table, number: usize, tables: usize) -> Result<Vec<Timed>> {
+        let mut labels = Labels::read(table, number, self)?;
+        let episodes: BTreeSet<String> = self.episodes().map(|episode| episode.name()).collect();
+        labels.undo_offsets(self.clock.origin == Origin::Epoch);
+        labels.share_among_videos(&episodes, table)?;
+        let named: BTreeSet<&String> = labels.intervals.iter().map(|interval| &interval.episode).collect();
+        let is_stranger = named.len() == 1 && named.iter().all(|name| !episodes.contains(*name));
+        // ELAN has no place for the episode.
+        let is_first = is_stranger && tables == 1 && !labels.names_episodes && table.names[0] == "Tier";
+        if is_stranger && episodes.len() == 1 || is_first {
+            let first = self.episode(0).name();
+            labels.intervals.iter_mut().for_each(|interval| interval.episode.clone_from(&first));
+            labels.notes.extend((episodes.len() > 1).then(|| {
+                format!("it names no episode, so its labels were put on the first, {first}; for another, name the file after that")
+            }));
         }
-        self.notes.extend(note);
-        Ok(())
+        let timed = timing::timed(&mut labels, table, self)?;
+        let name = table
+            .file
+            .as_deref()
+            .and_then(Path::file_name)
+            .map_or("the labels".into(), |name| name.to_string_lossy());
+        for note in labels.notes.into_iter().map(|note| format!("{name}: {note}")) {
+            self.notes.extend((!self.notes.contains(&note)).then_some(note));
+        }
+        Ok(timed)
     }
 
-    /// For each agent, the rows that each interval claims, in order.
-    fn claims(&mut self, intervals: &[Interval]) -> Result<Vec<Vec<Claim>>> {
+    /// Keeps the labels that `behaviours` lists, if it lists any.
+    fn keep_wanted(&mut self, all: &mut Vec<Timed>) {
+        let Some(columns) = &self.columns else { return };
+        let names: BTreeSet<String> = all.iter().map(|timed| timed.interval.subtask.clone()).collect();
+        let quoted = |name: &String| format!("`{name}`");
+        let dropped = listed(names.iter().filter(|name| columns.rank_of(name).is_none()).map(quoted));
+        let unseen = listed(columns.behaviours.iter().filter(|name| !names.contains(*name)).map(quoted));
+        self.notes.extend(
+            dropped.map(|names| format!("left out the labels {names}, which `behaviours` does not list")),
+        );
+        self.notes.extend(unseen.map(|names| format!("`behaviours` lists {names}, which no label has")));
+        all.retain(|timed| columns.rank_of(&timed.interval.subtask).is_some());
+    }
+
+    /// For each agent, the rows that each interval claims.
+    fn claims<'a>(&mut self, all: &'a [Timed], tables: &[Table]) -> Result<Vec<Vec<Claim<'a>>>> {
         let mut episodes: HashMap<String, Vec<usize>> = HashMap::new();
         self.episodes()
             .enumerate()
@@ -106,11 +131,19 @@ impl Demonstrations {
         let agents: Vec<String> =
             (0..self.agent_count()).map(|agent| self.space(agent).name_or(agent)).collect();
         let mut claims = vec![Vec::new(); agents.len()];
+        // Where the recording and the labels have one agent each, an unnamed one takes any name.
+        let named: BTreeSet<&String> = all.iter().filter_map(|timed| timed.interval.agent.as_ref()).collect();
+        let is_alone = agents.len() == 1 && self.space(0).name.is_none() && named.len() == 1;
+        let renamed = named.first().filter(|name| is_alone && ***name != agents[0]);
+        self.notes.extend(
+            renamed.map(|name| format!("took the labels' agent `{name}` for the recording's only one")),
+        );
         let (mut strangers, mut outside) = (BTreeSet::new(), Vec::new());
-        for (index, interval) in intervals.iter().enumerate() {
-            let whose: Vec<usize> = (0..agents.len())
-                .filter(|&agent| interval.agent.as_ref().is_none_or(|name| *name == agents[agent]))
-                .collect();
+        for timed @ Timed { interval, .. } in all {
+            let is_theirs = |&agent: &usize| {
+                is_alone || interval.agent.as_ref().is_none_or(|name| *name == agents[agent])
+            };
+            let whose: Vec<usize> = (0..agents.len()).filter(is_theirs).collect();
             let Some(parts) = episodes.get(&interval.episode).filter(|_| !whose.is_empty()) else {
                 let agent = interval
                     .agent
@@ -120,128 +153,51 @@ impl Demonstrations {
                 strangers.insert(agent.unwrap_or_else(|| format!("episode `{}`", interval.episode)));
                 continue;
             };
-            let spans: Vec<Range<usize>> = parts
-                .iter()
-                .map(|&part| self.rows_within(part, interval))
-                .filter(|rows| !rows.is_empty())
-                .collect();
-            outside.extend(spans.is_empty().then_some(interval.line));
-            whose
-                .into_iter()
-                .for_each(|agent| claims[agent].extend(spans.iter().map(|rows| (rows.clone(), index))));
+            let mut is_inside = false;
+            for (agent, &part) in whose.iter().flat_map(|&agent| parts.iter().map(move |part| (agent, part)))
+            {
+                let rows = rows_within(self.episode(part).agent(agent), timed);
+                is_inside |= !rows.is_empty();
+                claims[agent].extend((!rows.is_empty()).then_some((rows, timed)));
+            }
+            outside.extend((!is_inside).then_some(interval.line));
         }
         let strangers = listed(strangers.iter()).map(|names| {
-            let (episodes, agents) =
-                (listed(self.episodes().map(|episode| episode.name())), listed(agents.iter()));
+            let mut episodes: Vec<String> = self.episodes().map(|episode| episode.name()).collect();
+            episodes.dedup();
+            let [episodes, agents] = [episodes, agents].map(|names| listed(names.iter()).unwrap_or_default());
             format!(
-                "the recordings have no {names}; their episodes are {}, and their agents {}",
-                episodes.unwrap_or_default(),
-                agents.unwrap_or_default()
+                "the recordings have no {names}; their episodes are {episodes}, and their agents {agents}"
             )
         });
         let outside =
             listed(outside.iter()).map(|lines| format!("the labels on line {lines} fall on no step"));
-        if let Some(first) = intervals.first().filter(|_| claims.iter().all(Vec::is_empty)) {
-            return Err(first
-                .place()
-                .fault(format!("no label can be used: {}", strangers.or(outside).unwrap_or_default())));
+        if let Some(Timed { interval, .. }) = all.first().filter(|_| claims.iter().all(Vec::is_empty)) {
+            let cause = strangers.or(outside
+                .map(|cause| format!("{cause}; `label_unit` in a columns file says what their times count")));
+            return Err(tables[interval.table]
+                .place(interval.line)
+                .fault(format!("no label can be used: {}", cause.unwrap_or_default())));
         }
         self.notes.extend(
             [strangers, outside].into_iter().flatten().map(|cause| format!("left out some labels: {cause}")),
         );
-        for (agent, own) in claims.iter_mut().enumerate() {
-            own.sort_by(|left, right| {
-                left.0
-                    .start
-                    .cmp(&right.0.start)
-                    .then(intervals[left.1].start.total_cmp(&intervals[right.1].start))
-            });
-            for later in 1..own.len() {
-                let (first, second) = (&intervals[own[later - 1].1], &intervals[own[later].1]);
-                // One event may stop at the very moment at which the next starts.
-                if first.in_seconds && first.end == second.start {
-                    own[later - 1].0.end = own[later - 1].0.end.min(own[later].0.start);
-                }
-                let other_file = first
-                    .file
-                    .as_ref()
-                    .filter(|_| first.file != second.file)
-                    .map_or(String::new(), |file| format!(" of {}", file.display()));
-                ensure!(
-                    own[later - 1].0.end <= own[later].0.start,
-                    |cause| Place { agent: Some(agents[agent].clone()), ..second.place() }.fault(cause),
-                    "`{}` overlaps `{}` on line {}{other_file}; an agent has one subtask at a time, and both ends of an interval belong to it",
-                    second.subtask,
-                    first.subtask,
-                    first.line
-                );
-            }
-        }
         Ok(claims)
     }
+}
 
-    fn rows_within(&self, episode: usize, interval: &Interval) -> Range<usize> {
-        let Header { rows, timeline, first_step, .. } = &self.headers[episode];
-        let steps_before = |time: f64| match timeline.values.is_empty() {
-            true => (time - *first_step as f64).ceil().clamp(0.0, rows.len() as f64) as usize,
-            false => timeline.values[..rows.len()].partition_point(|&own| own < time),
-        };
-        let after_end = (interval.end + SLACK).max(interval.end.next_up());
-        rows.start + steps_before(interval.start - SLACK)..rows.start + steps_before(after_end)
-    }
-
-    fn label_agent(&mut self, agent: usize, claims: &[Claim], intervals: &[Interval]) -> Result<()> {
-        let unmarked = self.columns.as_ref().and_then(|columns| columns.unmarked.clone());
-        let shown = self.shown_subtasks(agent);
-        let mut names: Vec<String> = self.subtask_names(agent).to_vec();
-        if names.is_empty() {
-            names = (0..shown.len()).filter(|&label| shown[label]).map(|label| label.to_string()).collect();
+/// The rows of an agent's steps that lie within an interval, by the agent's own clock.
+fn rows_within(trajectory: Trajectory<'_>, timed: &Timed) -> Range<usize> {
+    let rows = &trajectory.episode().header().rows;
+    let steps_before = |time: f64| {
+        let (mut low, mut high) = (0, rows.len());
+        while low < high {
+            let middle = low.midpoint(high);
+            (low, high) =
+                if trajectory.time_value(middle) < time { (middle + 1, high) } else { (low, middle) };
         }
-        let new: BTreeSet<&String> =
-            claims.iter().map(|(_, index)| &intervals[*index].subtask).chain(&unmarked).collect();
-        names.extend(new.into_iter().filter(|name| !names.contains(name)).cloned().collect::<Vec<_>>());
-        let number = |name: &String| {
-            name.parse::<usize>()
-                .ok()
-                .filter(|&number| number < limits::SUBTASKS && number.to_string() == *name)
-        };
-        let are_numbers =
-            self.subtask_names(agent).is_empty() && names.iter().all(|name| number(name).is_some());
-        if !are_numbers {
-            limits::check("subtasks", names.len(), limits::SUBTASKS)?;
-            self.renumber_subtasks(agent, &names);
-        }
-        let label = |name: &String| {
-            if are_numbers { number(name) } else { names.iter().position(|own| own == name) }
-                .unwrap_or_default() as i16
-        };
-
-        let episodes: Vec<(String, Range<usize>)> =
-            self.episodes().map(|episode| (episode.name(), episode.header().rows.clone())).collect();
-        let track = &mut self.tracks_mut()[agent];
-        track.subtasks.resize(track.len(), UNKNOWN);
-        for (rows, index) in claims {
-            let (interval, label) = (&intervals[*index], label(&intervals[*index].subtask));
-            if let Some(row) = rows.clone().find(|&row| ![UNKNOWN, label].contains(&track.subtasks[row])) {
-                let line = track.lines.get(row).map_or(String::new(), |line| format!(" on its line {line}"));
-                return Err(interval.place().fault(format!(
-                    "`{}` overlaps another label that the recording has{line}",
-                    interval.subtask
-                )));
-            }
-            track.subtasks[rows.clone()].fill(label);
-        }
-        if let Some(unmarked) = unmarked.as_ref().map(label) {
-            let labelled: BTreeSet<&String> =
-                claims.iter().map(|(_, index)| &intervals[*index].episode).collect();
-            for (_, rows) in episodes.into_iter().filter(|(name, _)| labelled.contains(name)) {
-                track.subtasks[rows]
-                    .iter_mut()
-                    .filter(|own| **own == UNKNOWN)
-                    .for_each(|own| *own = unmarked);
-            }
-        }
-        track.tidy();
-        Ok(())
-    }
+        rows.start + low
+    };
+    let [start, end] = timed.span;
+    steps_before(start - timed.slack)..steps_before((end + timed.slack).max(end.next_up()))
 }

@@ -3,9 +3,9 @@ use std::io::{Read, Seek, SeekFrom};
 use zip::ZipArchive;
 
 use super::VERSION;
-use crate::demos::clock::Timeline;
 use crate::demos::derived::needs_remainders;
 use crate::demos::npy::{self, Array};
+use crate::demos::time::Timeline;
 use crate::demos::track::{Track, UNKNOWN};
 use crate::demos::{Demonstrations, Header};
 use crate::error::{Error, Place, Result, ensure};
@@ -261,6 +261,20 @@ impl<R: Read + Seek> Arrays<R> {
             array.values(|_, value| Ok(value))
         })?;
         track.positions = positions.unwrap_or_default().as_chunks().0.to_vec();
+        let texts = self.names(&name("times"), Some(steps))?.unwrap_or_default();
+        let values = self.column(&name("time_values"), steps, |_, value| Ok(value))?.unwrap_or_default();
+        ensure!(
+            texts.len() == values.len(),
+            Error::data,
+            "`{}` and `{}` go together",
+            name("times"),
+            name("time_values")
+        );
+        track.times = texts
+            .into_iter()
+            .zip(values)
+            .map(|(text, value)| (!text.is_empty()).then(|| (text.into(), value)))
+            .collect();
         track.space.names.observations =
             self.names(&name("observation_names"), Some(width))?.unwrap_or_default();
         track.space.names.actions =

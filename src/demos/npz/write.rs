@@ -12,9 +12,12 @@ struct Arrays<W: Write + Seek>(ZipWriter<W>);
 pub(in crate::demos) fn write(demos: &Demonstrations, out: impl Write + Seek) -> io::Result<()> {
     let mut arrays = Arrays(ZipWriter::new(out));
     let (headers, episodes) = (&demos.headers, &[demos.episode_count()]);
-    // A file that needs nothing new says so, and the first release can then read it.
+    // A file that needs nothing new says so, and an earlier release can then read it.
     let has_times = headers.iter().any(|header| !header.timeline.values.is_empty());
-    let version = if has_times || demos.tracks.iter().any(needs_second_version) { VERSION } else { 1 };
+    let version = match demos.tracks.iter().any(|track| !track.times.is_empty()) {
+        true => VERSION,
+        false => 1 + i64::from(has_times || demos.tracks.iter().any(needs_second_version)),
+    };
     arrays.integers("dtil_format_version", &[1], [version].into_iter())?;
     if has_times {
         let steps = headers
@@ -127,6 +130,16 @@ impl<W: Write + Seek> Arrays<W> {
         }
         if !track.positions.is_empty() {
             self.doubles(&name("positions"), &[steps, 2], track.positions.iter().flatten().copied())?;
+        }
+        if !track.times.is_empty() {
+            let texts: Vec<String> =
+                track.times.iter().map(|own| own.as_ref().map_or("", |(text, _)| text).into()).collect();
+            self.names(&name("times"), &texts)?;
+            self.doubles(
+                &name("time_values"),
+                &[steps],
+                track.times.iter().map(|own| own.as_ref().map_or(0.0, |own| own.1)),
+            )?;
         }
         let names = &track.space.names;
         let choices = names

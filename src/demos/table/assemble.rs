@@ -6,6 +6,8 @@ use super::filling::Filling;
 use super::placing::Part;
 use super::sheet::{Row, Sheet};
 use super::steps::{self, Chain, ranks};
+use crate::demos::source::plain;
+use crate::demos::time::Spacing;
 use crate::demos::{Demonstrations, Header, Origin};
 use crate::error::{Error, Result, ensure};
 use crate::limits;
@@ -16,8 +18,9 @@ const MOST_SPARSE: usize = 2048;
 /// An agent's next row is its next step if it comes within this many of its usual gaps.
 const NEXT_WITHIN: f64 = 1.5;
 
+/// The rows must be in order.
 pub(super) fn assemble(mut sheet: Sheet, columns: &Columns) -> Result<Demonstrations> {
-    steps::sort(&mut sheet)?;
+    let clock = std::mem::take(&mut sheet.clock);
     let (sheet, mut notes) = (&sheet, sheet.notes.clone());
     let ranks = ranks(&sheet.agents.list);
     let mut by_agent = vec![Vec::new(); ranks.len()];
@@ -38,7 +41,7 @@ pub(super) fn assemble(mut sheet: Sheet, columns: &Columns) -> Result<Demonstrat
     limits::check("agents", by_agent.len(), limits::AGENTS)?;
     let mut numbers = vec![None; ranks.len()];
     by_agent.iter().enumerate().for_each(|(number, rows)| numbers[rows[0].agent] = Some(number));
-    let filling = |(rank, rows): (usize, &Vec<&Row>)| Filling::new(sheet, rows, rank, columns.teammates);
+    let filling = |(rank, rows): (usize, &Vec<&Row>)| Filling::new(sheet, rows, rank, columns);
     let mut agents: Vec<Filling> = by_agent.iter().enumerate().map(filling).collect::<Result<_>>()?;
     let reaches: Vec<f64> = by_agent.iter().map(|rows| NEXT_WITHIN * usual_gap(rows)).collect();
 
@@ -96,13 +99,17 @@ pub(super) fn assemble(mut sheet: Sheet, columns: &Columns) -> Result<Demonstrat
         format!("line {lines} has no action and ends its agent's part, so it is not a step; write `?` for an action that is unknown")
     }));
     let demos = Demonstrations::infer(headers, agents.into_iter().map(|agent| agent.track).collect())?;
-    Ok(Demonstrations { notes, id_columns: sheet.id_columns.clone(), ..demos })
+    let (column, start) =
+        (sheet.id_columns[1].as_deref().unwrap_or_default(), (sheet.rows[0].time, chains[0].spacing));
+    let (clock, assumed) = clock.finish(column, columns.unit, columns.rate.is_some(), start);
+    notes.extend(assumed);
+    Ok(Demonstrations { notes, clock, id_columns: sheet.id_columns.clone(), ..demos })
 }
 
 /// The median time between an agent's rows.
 fn usual_gap(rows: &[&Row]) -> f64 {
     let pairs = rows.array_windows().filter(|[first, second]| first.episode == second.episode);
-    crate::demos::clock::Spacing::of(pairs.map(|[first, second]| second.time - first.time).collect()).usual
+    Spacing::of(pairs.map(|[first, second]| second.time - first.time).collect()).usual
 }
 
 fn header(sheet: &Sheet, chain: &Chain<'_>, rows: std::ops::Range<usize>, number: usize) -> Header {
@@ -110,9 +117,8 @@ fn header(sheet: &Sheet, chain: &Chain<'_>, rows: std::ops::Range<usize>, number
     // One agent may terminate before its team does, so only the end counts.
     let ending = || chain.rows.iter().filter(|(step, _)| step + 1 >= rows.len());
     let at_end = |part: Part| ending().any(|(_, row)| sheet.flag(row, part) == Some(true));
-    let is_done = sheet.fields[sheet.range(Part::Terminated)]
-        .iter()
-        .any(|field| super::header::plain(&field.name) != "terminated");
+    let is_done =
+        sheet.fields[sheet.range(Part::Terminated)].iter().any(|field| plain(&field.name) != "terminated");
     let timeline = chain.timeline(rows.len());
     Header {
         name: Some(sheet.episodes.list[first.episode].clone()).filter(|name| *name != number.to_string()),
@@ -148,19 +154,19 @@ impl Episode<'_> {
         let mut present: Vec<(usize, &Row)> =
             self.own_rows[agent].iter().copied().filter(|(_, row)| sheet.has_values(row)).collect();
         let last = present.pop_if(|(_, row)| !is_step(row));
-        let mut present = present.into_iter().peekable();
+        let movements = filling.movement.as_ref().map(|own| own.along(sheet, &present, self.reaches[agent]));
+        let mut present = present.into_iter().enumerate().peekable();
         let mut waits = self.own_rows[agent]
             .iter()
             .filter(|(_, row)| sheet.flag(row, Part::Waiting) == Some(true))
             .peekable();
         for step in 0..self.length {
             let is_waiting = waits.next_if(|(own, _)| *own == step).is_some();
-            match present.next_if(|(own, _)| *own == step) {
-                Some((_, row)) => {
-                    let next = present.peek().filter(|(later, next)| {
-                        *later == step + 1 || next.time - row.time <= self.reaches[agent]
-                    });
-                    filling.push(sheet, row, next.map(|(_, next)| *next), &self.teammates_of(agent, row))?;
+            match present.next_if(|(_, (own, _))| *own == step) {
+                Some((number, (_, row))) => {
+                    let width = filling.track.space.actions.width();
+                    let movement = movements.as_ref().map(|all| &all[number * width..][..width]);
+                    filling.push(sheet, row, movement, &self.teammates_of(agent, row))?;
                 }
                 None => {
                     filling.track.push(None)?;

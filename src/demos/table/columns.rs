@@ -2,9 +2,10 @@
 
 use std::path::Path;
 
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
 
+use crate::demos::{DateOrder, Unit};
 use crate::error::{Error, Result, ensure};
 use crate::text;
 use crate::toml_file::{self, Table};
@@ -23,10 +24,19 @@ const MOST_TEAMMATES: usize = 100;
 #[serde(default)]
 #[non_exhaustive]
 pub struct Columns {
+    /// What the files of a folder are.
+    pub files: Files,
+    /// The names of the columns, for a file with no header.
+    #[serde(deserialize_with = "one_or_more")]
+    pub names: Vec<String>,
     /// The episode's name. Without one, each file is an episode.
     pub episode: Option<String>,
     /// Whole numbers, seconds or dates. Without one, the rows are in order.
     pub step: Option<String>,
+    /// What the `step` column counts. Without it, the column's name or its values may say so.
+    pub unit: Option<Unit>,
+    /// How to read a date such as 01/02/2024, in the table and in its labels.
+    pub dates: Option<DateOrder>,
     /// The agent's name. Without one, there is one agent.
     pub agent: Option<String>,
     /// The agents of a table whose rows hold them all. Each takes the columns that have its name as a whole word.
@@ -56,15 +66,61 @@ pub struct Columns {
     pub degrees: Option<bool>,
     /// Adds to the observation where so many of the nearest others are, relative to the agent.
     pub teammates: usize,
+    /// The values by which a tracker says that it lost a point. All the point's coordinates must have one.
+    #[serde(deserialize_with = "numbers", serialize_with = "with_infinity")]
+    pub missing: Vec<f64>,
+    /// A point is lost if its likelihood, score or confidence is lower than this.
+    pub min_likelihood: Option<f64>,
     /// The label.
     pub subtask: Option<String>,
     /// Steps a second, for labels that are in seconds.
     pub rate: Option<f64>,
     /// The subtask of time that a labelled agent's intervals leave out. Without one, it is unknown.
     pub unmarked: Option<String>,
+    /// What the times in files of labels count. Without it, they count what the `step` column does.
+    pub label_unit: Option<Unit>,
+    /// The labels to keep. Where they overlap, the earlier in this list wins. Without any, all are kept.
+    #[serde(deserialize_with = "one_or_more")]
+    pub behaviours: Vec<String>,
     /// Whether these come from a model, for a new file that need not have labels, roles or every agent.
     #[serde(skip)]
     pub(crate) is_remembered: bool,
+}
+
+/// What the files of a folder are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Files {
+    /// Each has episodes of its own.
+    #[default]
+    Episodes,
+    /// Each has some agents of the same recording, such as one animal or one team.
+    Agents,
+    /// Each has some columns of the same recording, such as one sensor's.
+    Columns,
+}
+
+/// JSON has no infinity, so that arrives as null from TOML, and is stored as text.
+fn numbers<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<f64>, D::Error> {
+    let number = |value: Value| {
+        let number = value.as_f64().or_else(|| {
+            value.as_str().map_or(value.is_null().then_some(f64::INFINITY), |text| text.parse().ok())
+        });
+        number
+            .filter(|number| !number.is_nan())
+            .ok_or_else(|| serde::de::Error::custom(format!("expected a number, and found {value}")))
+    };
+    match Value::deserialize(deserializer)? {
+        Value::Array(values) => values.into_iter().map(number).collect(),
+        one => number(one).map(|number| vec![number]),
+    }
+}
+
+fn with_infinity<S: Serializer>(numbers: &[f64], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(
+        numbers.iter().map(|&number| if number.is_finite() { Value::from(number) } else { "inf".into() }),
+    )
 }
 
 fn one_or_more<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
@@ -120,9 +176,17 @@ impl Columns {
     /// The keys that are set, as the text of a TOML file.
     pub fn to_toml(&self) -> String {
         let (own, unset) = (self.to_table(), Self::default().to_table());
-        let order = "episode step agent agents fields role observations action actions movement position degrees teammates subtask rate unmarked";
+        let order = "files names episode step unit dates agent agents fields role observations action actions movement position \
+                     degrees teammates missing min_likelihood subtask rate unmarked label_unit behaviours";
         let line = |key: &str| format!("{key} = {}\n", own[key].to_string().replace("\",\"", "\", \""));
         order.split(' ').filter(|key| own[*key] != unset[*key]).map(line).collect()
+    }
+
+    /// These, with the keys that they leave out taken from others.
+    pub(super) fn or(&self, others: &Self) -> Result<Self> {
+        let (mut own, unset) = (self.to_table(), Self::default().to_table());
+        own.extend(others.to_table().into_iter().filter(|(key, _)| self.to_table()[key] == unset[key]));
+        Self::from_table(own)
     }
 
     pub(crate) fn check(&self) -> Result<()> {
@@ -159,12 +223,35 @@ impl Columns {
             Error::Settings,
             "`rate` must be above 0"
         );
+        ensure!(
+            self.min_likelihood.is_none_or(f64::is_finite),
+            Error::Settings,
+            "`min_likelihood` must be a number"
+        );
         Ok(())
     }
 
-    /// Only the keys that are about labels.
+    /// Only the keys that are about labels and times.
     pub(crate) fn for_labels(&self) -> Self {
-        Self { rate: self.rate, unmarked: self.unmarked.clone(), ..Self::default() }
+        let Self { rate, unit, label_unit, dates, .. } = *self;
+        Self {
+            rate,
+            unit,
+            label_unit,
+            dates,
+            unmarked: self.unmarked.clone(),
+            behaviours: self.behaviours.clone(),
+            ..Self::default()
+        }
+    }
+
+    /// A label's place in `behaviours`, or `None` if it is not to be kept. Without that list, all are equal.
+    pub(crate) fn rank_of(&self, label: &str) -> Option<usize> {
+        if self.behaviours.is_empty() { Some(0) } else { self.behaviours.iter().position(|own| own == label) }
+    }
+
+    pub(crate) fn infinity_is_lost(&self) -> bool {
+        self.missing.iter().any(|value| value.is_infinite())
     }
 
     /// The columns that say where an agent is. Two or three of movement serve too.

@@ -2,10 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::cells::as_whole;
+use super::columns::Columns;
 use super::derived;
+use super::movement::Movement;
 use super::placing::{Part, masked_choice};
 use super::sheet::{Row, Sheet};
+use crate::demos::source::as_whole;
 use crate::demos::track::{Entry, Track};
 use crate::error::{Error, Result, ensure};
 use crate::limits;
@@ -17,7 +19,8 @@ pub(super) struct Filling {
     /// The fields that it observes, and those of its action or its movement.
     observed: Vec<usize>,
     acted: Vec<usize>,
-    moves: bool,
+    /// Set if the action is the change in those fields.
+    pub movement: Option<Movement>,
     keeps_remainders: bool,
     /// The subtask number of each of the sheet's subtask names that the agent uses.
     labels: HashMap<usize, usize>,
@@ -25,7 +28,7 @@ pub(super) struct Filling {
 
 impl Filling {
     /// `rows` are those of the agent that have values.
-    pub fn new(sheet: &Sheet, rows: &[&Row], rank: usize, teammates: usize) -> Result<Self> {
+    pub fn new(sheet: &Sheet, rows: &[&Row], rank: usize, columns: &Columns) -> Result<Self> {
         let at_first_row = |error: Error| error.within(sheet.place(rows[0]));
         let own = sheet.own_fields.get(&rows[0].agent);
         let fields = |part: Part| -> Vec<usize> {
@@ -59,7 +62,7 @@ impl Filling {
                 .extend(field.categories.iter().map(|category| format!("{}={category}", field.name)));
         }
         let axes: Vec<String> = sheet.range(Part::Position).map(|field| name(&field)).collect();
-        names.observations.extend(derived::teammate_names(&axes, teammates));
+        names.observations.extend(derived::teammate_names(&axes, columns.teammates));
         let (is_discrete, moves) = (!discrete.is_empty(), !sheet.range(Part::Movement).is_empty());
         let acted = if moves && movement.is_empty() {
             sheet.range(Part::Movement).collect()
@@ -103,7 +106,8 @@ impl Filling {
         let column = |field: usize| rows.iter().map(move |row| sheet.values(row)[field]);
         let keeps_remainders =
             observed.iter().any(|&field| derived::needs_remainders(column(field), rows.len()));
-        Ok(Self { track, observed, acted, moves, keeps_remainders, labels })
+        let movement = moves.then(|| Movement::new(sheet, rows, &acted, columns));
+        Ok(Self { track, observed, acted, movement, keeps_remainders, labels })
     }
 
     /// A row's observation, with a flag for each category, and then what is seen of teammates.
@@ -121,18 +125,20 @@ impl Filling {
         values
     }
 
-    /// Adds a step. `next` is the agent's row at its next step, if it has one.
-    pub fn push(&mut self, sheet: &Sheet, row: &Row, next: Option<&Row>, teammates: &[f64]) -> Result<()> {
+    /// Adds a step, with its movement if that is the action.
+    pub fn push(
+        &mut self,
+        sheet: &Sheet,
+        row: &Row,
+        movement: Option<&[f32]>,
+        teammates: &[f64],
+    ) -> Result<()> {
         let (exact, values) = (self.observation(sheet, row, teammates), sheet.values(row));
         let observation: Vec<f32> = exact.iter().map(|&value| value as f32).collect();
         let remainders: Vec<f32> =
             exact.iter().filter(|_| self.keeps_remainders).map(|&value| remainder(value)).collect();
-        let action = |&field: &usize| match next {
-            _ if !self.moves => values[field] as f32,
-            Some(next) => (sheet.values(next)[field] - values[field]) as f32,
-            None => f32::NAN,
-        };
-        let action: Vec<f32> = self.acted.iter().map(action).collect();
+        let recorded = || self.acted.iter().map(|&field| values[field] as f32).collect();
+        let action: Vec<f32> = movement.map_or_else(recorded, <[f32]>::to_vec);
         let mask: Vec<bool> = sheet
             .part(row, Part::Mask)
             .iter()
@@ -149,6 +155,7 @@ impl Filling {
             reward: sheet.part(row, Part::Reward).first().map(|&reward| reward as f32),
             position: position.first().map(|&across| [across, position.get(1).copied().unwrap_or(0.0)]),
             line: Some(row.line),
+            time: sheet.is_aligned.then(|| (row.written_time(), row.own_time)),
         };
         self.track.push(Some(entry)).map_err(|error| error.within(sheet.place(row)))
     }

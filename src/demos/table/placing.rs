@@ -1,9 +1,10 @@
 //! Giving each column its meaning: by what the owner said, or else by its name.
 
-use super::columns::{Columns, fits};
-use super::header::{Table, plain};
-use super::survey::Contents;
+use super::columns::{Columns, Files, fits};
+use super::points;
+use super::survey::{Contents, Survey};
 use super::wide::agents_columns;
+use crate::demos::source::{Table, plain};
 use crate::error::{Error, Result, ensure};
 use crate::limits;
 use crate::text::{self, listed};
@@ -24,6 +25,8 @@ pub(super) enum Part {
     Discrete,
     Movement,
     Position,
+    /// How sure a tracker was of a point.
+    Likelihood,
     Mask,
     Reward,
     Terminated,
@@ -101,7 +104,7 @@ pub(super) type Visible = Vec<(String, usize)>;
 
 struct Placer<'a> {
     table: &'a Table,
-    contents: &'a [Contents],
+    survey: &'a Survey<'a>,
     columns: &'a Columns,
     visible: Visible,
     view: View,
@@ -109,43 +112,90 @@ struct Placer<'a> {
     guesses: Vec<String>,
 }
 
-/// The table's views, and notes on what was guessed or ignored.
-pub(super) fn place(
-    table: &Table,
-    contents: &[Contents],
+/// Each table's views. It adds notes on what was guessed or ignored.
+pub(super) fn place_all<'a>(
+    tables: &'a [Table],
     columns: &Columns,
+    notes: &mut Vec<String>,
+) -> Result<Vec<(Vec<View>, Survey<'a>)>> {
+    let (mut placed, mut lacks) = (Vec::new(), Vec::new());
+    for table in tables {
+        let survey = Survey::new(table)?;
+        let (views, missing) =
+            place(&survey, columns, notes).map_err(|error| error.within(table.place(table.line)))?;
+        lacks.push(missing);
+        placed.push((views, survey));
+    }
+    // Where the files share out the columns, any one of them may have a value, but each needs the keys.
+    let cause = |line: &str| line.split("; ").next().unwrap_or_default().to_owned();
+    let counts = |line: &&String| {
+        columns.files != Files::Columns
+            || ["`episode`", "`step`", "`agent`"].iter().any(|key| line.contains(key))
+            || lacks.iter().all(|missing| missing.iter().any(|other| cause(other) == cause(line)))
+    };
+    for (table, missing) in tables.iter().zip(&lacks) {
+        let missing: Vec<&str> = missing.iter().filter(counts).map(String::as_str).collect();
+        let seen = || {
+            text::listed_up_to(40, (0..table.names.len()).map(|position| quoted(table, position)))
+                .unwrap_or_default()
+        };
+        ensure!(
+            missing.is_empty(),
+            |cause| table.place(table.line).fault(cause),
+            "{}. The columns are {}",
+            missing.join("; "),
+            seen()
+        );
+    }
+    Ok(placed)
+}
+
+fn quoted(table: &Table, position: usize) -> String {
+    match &table.names[position][..] {
+        "" => format!("the unnamed column {}", position + 1),
+        name => format!("`{name}`"),
+    }
+}
+
+/// One table's views, and a line for each column that it lacks.
+fn place(
+    survey: &Survey<'_>,
+    columns: &Columns,
+    notes: &mut Vec<String>,
 ) -> Result<(Vec<View>, Vec<String>)> {
-    let (mut views, mut missing, mut guesses) = (Vec::new(), Vec::new(), Vec::new());
-    let (agents, absent) = agents_columns(table, columns)?;
+    let (table, mut views, mut missing, mut guesses) = (survey.table, Vec::new(), Vec::new(), Vec::new());
+    let (agents, absent) = agents_columns(survey, columns)?;
     missing.extend(absent);
     for (agent, visible) in agents {
         let view = View { agent, ..View::default() };
         let mut placer =
-            Placer { table, contents, columns, visible, view, missing: Vec::new(), guesses: Vec::new() };
+            Placer { table, survey, columns, visible, view, missing: Vec::new(), guesses: Vec::new() };
         placer.place()?;
         for (all, own) in [(&mut missing, placer.missing), (&mut guesses, placer.guesses)] {
             all.extend(own.into_iter().filter(|line| !all.contains(line)).collect::<Vec<_>>());
         }
         views.push(placer.view);
     }
-    let is_used =
-        |position: usize| views.iter().any(|view| view.used.iter().any(|(.., used)| *used == position));
-    let quoted = |position: usize| match &table.names[position][..] {
-        "" => format!("the unnamed column {}", position + 1),
-        name => format!("`{name}`"),
-    };
-    if !missing.is_empty() {
-        let seen = text::listed_up_to(40, (0..table.names.len()).map(quoted)).unwrap_or_default();
-        return Err(Error::data(format!("{}. The columns are {seen}", missing.join("; "))));
+    let mut is_used = vec![false; table.names.len()];
+    let used = views
+        .iter()
+        .flat_map(|view| &view.used)
+        .filter(|(part, ..)| *part != Part::Likelihood || columns.min_likelihood.is_some());
+    used.map(|(.., position)| position).chain(&survey.copies).for_each(|&position| is_used[position] = true);
+    let mut ignored = Vec::new();
+    for position in (0..table.names.len()).filter(|&position| !is_used[position]) {
+        if !table.names[position].is_empty() || survey.of(position)?.filled > 0 {
+            ignored.push(quoted(table, position));
+        }
     }
-    let mut notes = Vec::new();
-    notes.extend((!guesses.is_empty()).then(|| format!("guessed that {}", guesses.join(", "))));
-    let unused = (0..table.names.len()).filter(|&position| !is_used(position));
-    let worth_naming = |&position: &usize| contents[position].filled > 0 || !table.names[position].is_empty();
-    notes.extend(
-        text::listed_up_to(40, unused.filter(worth_naming).map(quoted)).map(|list| format!("ignored {list}")),
-    );
-    Ok((views, notes))
+    let guessed = (!guesses.is_empty()).then(|| format!("guessed that {}", guesses.join(", ")));
+    for note in guessed
+        .into_iter()
+        .chain(text::listed_up_to(40, ignored.iter()).map(|list| format!("ignored {list}")))
+    {
+        notes.extend((!notes.contains(&note)).then_some(note));
+    }
+    Ok((views, missing))
 }
 
 /// A series' stem and number, such as those of `obs_3`.
@@ -173,7 +223,9 @@ pub(super) fn known_as(part: Part, visible: &Visible) -> Option<&(String, usize)
 pub(super) fn is_observable(name: &str, contents: &Contents) -> bool {
     let bare = plain(name);
     let is_key = KNOWN[..2].iter().any(|(_, names)| names.contains(&&bare[..]));
-    let is_index = bare.is_empty() || bare.starts_with("unnamed") || bare == "index";
+    let is_index = bare.is_empty()
+        || bare == "index"
+        || ["unnamed", "indexlevel"].iter().any(|start| bare.starts_with(start));
     let is_readable = match contents.is_text() {
         true => contents.values.len() <= MOST_UNASKED_CATEGORIES,
         false => contents.values.iter().all(|value| {
@@ -225,6 +277,22 @@ impl Placer<'_> {
         if self.view.is_native {
             self.refuse_slips();
         }
+        self.take_likelihoods()
+    }
+
+    /// They are read even without `min_likelihood`, to warn of points that the tracker doubted.
+    fn take_likelihoods(&mut self) -> Result<()> {
+        let names: Vec<&str> = self.visible.iter().map(|(name, _)| &name[..]).collect();
+        let points = points::among(self.view.used.iter().map(|(part, name, _)| (*part, &name[..])));
+        let mut found: Vec<usize> = points.iter().filter_map(|point| point.likelihood(&names)).collect();
+        found.sort_unstable();
+        found.dedup();
+        for (name, position) in found.into_iter().map(|index| self.visible[index].clone()) {
+            let contents = self.survey.of(position)?;
+            if contents.texts == 0 && (contents.has_fractions || self.columns.min_likelihood.is_some()) {
+                self.view.used.push((Part::Likelihood, name, position));
+            }
+        }
         Ok(())
     }
 
@@ -248,9 +316,22 @@ impl Placer<'_> {
         found
     }
 
+    /// The columns that a list or a struct of this name has become, such as `state_0` or `place_x`.
+    fn elements(&self, name: &str) -> Visible {
+        let is_element = |own: &str| {
+            let rest = own.strip_prefix(name).and_then(|rest| rest.strip_prefix('_'));
+            rest.is_some_and(|rest| rest.parse::<usize>().is_ok() || ["x", "y", "z"].contains(&rest))
+        };
+        self.visible.iter().filter(|(own, _)| is_element(own)).cloned().collect()
+    }
+
     fn take_named(&mut self, part: Part, key: &str, patterns: &[String], is_optional: bool) -> Result<()> {
         for pattern in patterns {
             let mut found = self.matches(pattern);
+            let is_list = found.is_empty() && part >= Part::Observation;
+            if is_list {
+                found = self.elements(pattern);
+            }
             if pattern.contains('*') {
                 let free = self.free(&[]);
                 found.retain(|column| free.contains(column) && !column.0.is_empty());
@@ -274,7 +355,8 @@ impl Placer<'_> {
                 ));
             }
             // A name that was asked for stands as it was asked for, so that every file's is the same.
-            let name_of = |name: String| if pattern.contains('*') { name } else { pattern.clone() };
+            let name_of =
+                |name: String| if pattern.contains('*') || is_list { name } else { pattern.clone() };
             found.retain(|(_, position)| self.view.all(part).all(|(_, taken)| taken != *position));
             self.view.used.extend(found.into_iter().map(|(name, position)| (part, name_of(name), position)));
         }
@@ -321,6 +403,10 @@ impl Placer<'_> {
             let Some((name, position)) = known_as(part, &free).filter(|_| !is_told) else { continue };
             let twins = free.iter().filter(|(other, _)| plain(other) == plain(name)).count();
             ensure!(twins == 1, Error::data, "the column `{name}` appears twice");
+            // SLEAP leaves `track` empty where nothing was tracked.
+            if part == Part::Agent && self.survey.of(*position)?.filled == 0 {
+                continue;
+            }
             if plain(name) != names[0] {
                 self.guesses.push(format!("`{name}` is `{}`", names[0]));
             }
@@ -362,7 +448,7 @@ impl Placer<'_> {
             self.free(reserved).into_iter().filter(|(name, _)| plain(name) == "action").collect();
         ensure!(single.len() <= 1, Error::data, "the column `action` appears twice");
         for (_, position) in &single {
-            let is_continuous = !is_native && self.contents[*position].has_fractions;
+            let is_continuous = !is_native && self.survey.of(*position)?.has_fractions;
             self.guesses.extend(is_continuous.then(|| "`action` is continuous".to_owned()));
             self.view.used.push((
                 if is_continuous { Part::Continuous } else { Part::Discrete },
@@ -386,14 +472,13 @@ impl Placer<'_> {
         if self.view.is_native {
             return Ok(());
         }
-        let usable: Visible = self
-            .free(&[])
-            .into_iter()
-            .filter(|(name, position)| {
-                let is_placed = self.view.used.iter().any(|(.., used)| used == position);
-                is_placed || is_observable(name, &self.contents[*position])
-            })
-            .collect();
+        let mut usable = Visible::new();
+        for (name, position) in self.free(&[]) {
+            let is_placed = self.view.used.iter().any(|(.., used)| *used == position);
+            if is_placed || is_observable(&name, self.survey.of(position)?) {
+                usable.push((name, position));
+            }
+        }
         for (index, (name, _)) in usable.iter().enumerate() {
             ensure!(
                 usable[..index].iter().all(|(other, _)| other != name),

@@ -4,13 +4,17 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::path::PathBuf;
 
-use super::cells::{self, UNKNOWN_ACTION};
-use super::columns::Columns;
-use super::header::Table;
-use super::placing::{Part, View, place};
-use super::survey::{Contents, MOST_CATEGORIES, survey};
-use crate::demos::clock::Clock;
+use super::columns::{Columns, Files};
+use super::fields::{Field, key_of};
+use super::placing::{Part, View, place_all};
+use super::survey::Survey;
+use crate::demos::source::{Cell, Record, Table, UNKNOWN_ACTION, as_whole, in_file};
+use crate::demos::time::{ClockReader, Notation, Unit};
 use crate::error::{Error, Place, Result, ensure};
+use crate::text::listed;
+
+/// The columns that say whose row it is, and what it is labelled.
+const KEYS: [Part; 5] = [Part::Episode, Part::Step, Part::Agent, Part::Role, Part::Subtask];
 
 /// Names in the order of their first appearance.
 #[derive(Default)]
@@ -29,35 +33,26 @@ impl Names {
     }
 }
 
-/// One value that a row may have.
-pub(super) struct Field {
-    pub part: Part,
-    pub name: String,
-    /// For a column of text, its categories in order. The value is then a position among them.
-    pub categories: Vec<String>,
-    /// Whether several agents of a wide table take it from one column.
-    pub is_shared: bool,
-}
-
 #[derive(Clone)]
 pub(super) struct Row {
     pub file: usize,
     pub line: u64,
     pub episode: usize,
     pub agent: usize,
+    /// Its time on the clock that all agents share, and on its own.
     pub time: f64,
+    pub own_time: f64,
     /// The time as it was written, unless that is how the number prints.
     pub time_text: Option<Box<str>>,
     pub role: Option<usize>,
     pub subtask: Option<usize>,
     /// Whether the action is marked as taken and unknown.
     pub acted_unseen: bool,
+    /// Whether the agent was there, although the tracker may have lost all its points.
+    pub is_lost: bool,
     /// Where its numbers start.
     offset: usize,
 }
-
-/// A table with the name of its file, if it has one.
-pub(super) type Source = (Option<PathBuf>, Table);
 
 #[derive(Default)]
 pub(super) struct Sheet {
@@ -70,6 +65,11 @@ pub(super) struct Sheet {
     pub roles: Names,
     pub subtasks: Names,
     pub is_native: bool,
+    /// Whether the table says which agent each row is of.
+    pub names_agents: bool,
+    /// Whether some rows were moved onto a shared clock.
+    pub is_aligned: bool,
+    pub clock: ClockReader,
     /// The names of the columns for the episode, the step, the agent and the subtask.
     pub id_columns: [Option<String>; 4],
     pub notes: Vec<String>,
@@ -79,109 +79,103 @@ pub(super) struct Sheet {
     numbers: Vec<f64>,
 }
 
-fn in_file(file: &Option<PathBuf>) -> impl Fn(Error) -> Error {
-    move |error| error.within(Place { file: file.clone(), ..Place::default() })
+/// How one table's rows are read.
+struct Reading<'a> {
+    file: usize,
+    table: &'a Table,
+    /// The episode and the agent of a row that names none.
+    episode: &'a str,
+    agent: &'a str,
+    mark: Option<char>,
+    columns: &'a Columns,
+    /// The columns of the action, and how many cells a row needs if it fills one of them.
+    acting: Vec<usize>,
+    needed: usize,
+}
+
+/// Where one view has its keys, and each of the sheet's fields.
+struct Positions {
+    keys: [Option<usize>; 5],
+    fields: Vec<Option<usize>>,
 }
 
 impl Sheet {
-    pub fn read(sources: &[Source], columns: &Columns) -> Result<Self> {
+    /// `recording` names the one episode of tables that are its agents or its columns.
+    pub fn read(tables: &[Table], recording: &str, columns: &Columns) -> Result<Self> {
         let mut sheet =
-            Self { files: sources.iter().map(|(file, _)| file.clone()).collect(), ..Self::default() };
-        let mut placed = Vec::new();
-        for (file, table) in sources {
-            let contents = survey(table).map_err(in_file(file))?;
-            let at_header = |error: Error| {
-                in_file(file)(error.within(Place { line: Some(table.line), ..Place::default() }))
-            };
-            let (views, notes) = place(table, &contents, columns).map_err(at_header)?;
-            sheet
-                .notes
-                .extend(notes.into_iter().filter(|note| !sheet.notes.contains(note)).collect::<Vec<_>>());
-            placed.push((views, contents));
-        }
-        sheet.is_native = placed.iter().flat_map(|(views, _)| views).all(|view| view.is_native);
-        sheet.fields = fields_of(&placed).map_err(in_file(&sources[0].0))?;
-        for (file, ((name, table), (views, contents))) in sources.iter().zip(&placed).enumerate() {
-            let before = sheet.rows.len();
-            sheet.add(file, table, views, contents).map_err(in_file(name))?;
+            Self { files: tables.iter().map(|table| table.file.clone()).collect(), ..Self::default() };
+        let placed = place_all(tables, columns, &mut sheet.notes)?;
+        let views = || placed.iter().flat_map(|(views, _)| views);
+        sheet.is_native = views().all(|view| view.is_native);
+        sheet.names_agents = columns.files == Files::Agents
+            || views().all(|view| view.agent.is_some() || view.position(Part::Agent).is_some());
+        sheet.fields = Field::all(&placed).map_err(in_file(tables[0].file.as_deref()))?;
+        sheet.clock = ClockReader::new(notation(&placed, columns, &mut sheet.notes)?);
+        let (mut rows_so_far, mut unowned) = (HashMap::new(), Vec::new());
+        for (file, (views, survey)) in placed.iter().enumerate() {
+            let (table, first_row) = (survey.table, sheet.rows.len());
+            let reading = Reading::new(file, views, survey, recording, columns)?;
+            if !table.is_piece {
+                rows_so_far.clear();
+            }
+            sheet.add(&reading, views, &mut rows_so_far, &mut unowned)?;
             ensure!(
-                sheet.rows.len() > before,
-                |cause| in_file(name)(Error::data(cause)),
+                sheet.rows.len() > first_row || table.is_piece,
+                |cause| in_file(table.file.as_deref())(Error::data(cause)),
                 "there are no rows below the header"
             );
+            if views[0].position(Part::Episode).is_none() {
+                sheet.split_at_endings(first_row, reading.episode);
+            }
         }
-        sheet.separate_files();
+        sheet.notes.extend(
+            listed(unowned.iter()).map(|lines| format!("left out line {lines}, whose agent is empty")),
+        );
+        if columns.files == Files::Episodes && !tables.iter().all(|table| table.is_piece) {
+            sheet.separate_files(tables);
+        }
         Ok(sheet)
     }
 
-    fn add(&mut self, file: usize, table: &Table, views: &[View], contents: &[Contents]) -> Result<()> {
-        let used = || views.iter().flat_map(|view| &view.used);
-        let numeric = used()
-            .filter(|(part, ..)| *part >= Part::Observation)
-            .chain(used().filter(|(part, ..)| *part == Part::Step));
-        let mark = numeric.clone().find_map(|(.., position)| contents[*position].mark);
-        let needed = used().map(|(.., position)| position + 1).max().unwrap_or(0);
-        let is_telling = |part: Part| matches!(part, Part::Discrete | Part::Continuous | Part::Movement);
-        let telling: Vec<usize> =
-            used().filter(|(part, ..)| is_telling(*part)).map(|(.., position)| *position).collect();
-        let clock = clock_of(table, views[0].position(Part::Step), mark, &mut self.notes)?;
-        let positions: Vec<Vec<Option<usize>>> = views.iter().map(|view| self.positions_in(view)).collect();
-        let keys: Vec<[Option<usize>; 5]> = (views.iter())
-            .map(|view| {
-                [Part::Episode, Part::Step, Part::Agent, Part::Role, Part::Subtask]
-                    .map(|part| view.position(part))
-            })
-            .collect();
-        let stem = self.files[file].as_ref().and_then(|path| path.file_stem());
-        let stem = stem.map_or("0".into(), |stem| stem.to_string_lossy().into_owned());
-        self.id_columns = [Part::Episode, Part::Step, Part::Agent, Part::Subtask]
-            .map(|part| Some(table.names[views[0].position(part)?].clone()));
-        let first_row = self.rows.len();
-        let mut rows_so_far: HashMap<(usize, usize), f64> = HashMap::new();
-        table.each_row(needed, &telling, |line, cell| {
-            for ((view, positions), &[episode, step, agent, role, subtask]) in
-                views.iter().zip(&positions).zip(&keys)
+    /// `rows_so_far` counts each episode's and agent's rows, and `unowned` gathers the lines that name no agent.
+    fn add(
+        &mut self,
+        reading: &Reading<'_>,
+        views: &[View],
+        rows_so_far: &mut HashMap<[usize; 2], f64>,
+        unowned: &mut Vec<u64>,
+    ) -> Result<()> {
+        let table = reading.table;
+        let positions = |view: &View| Positions {
+            keys: KEYS.map(|part| view.position(part)),
+            fields: self.positions_in(view),
+        };
+        let positions: Vec<Positions> = views.iter().map(positions).collect();
+        for (own, part) in
+            self.id_columns.iter_mut().zip([Part::Episode, Part::Step, Part::Agent, Part::Subtask])
+        {
+            *own = views[0].position(part).map(|position| table.names[position].clone()).or(own.take());
+        }
+        let wanted: Vec<usize> =
+            views.iter().flat_map(|view| &view.used).map(|(.., position)| *position).collect();
+        table.each_row(&wanted, |record| {
+            if record.length < reading.needed
+                && reading.acting.iter().any(|&position| !record.cell(position).is_empty())
             {
-                for key in [episode, step, agent].into_iter().flatten() {
-                    ensure!(!cell(key).is_empty(), Error::data, "column `{}` is empty", table.names[key]);
-                }
-                let name = |position: usize| cells::identifier(cell(position));
-                let episode = self.episodes.number(episode.map_or(&stem[..], name));
-                let agent = self.agents.number(view.agent.as_deref().or(agent.map(name)).unwrap_or("0"));
-                let time = match step {
-                    Some(step) => clock
-                        .read(cell(step))
-                        .map_err(|cause| Error::data(format!("column `{}`: {cause}", table.names[step])))?,
-                    None => {
-                        *rows_so_far.entry((episode, agent)).and_modify(|rows| *rows += 1.0).or_insert(0.0)
+                return Err(table.miscount(record.length));
+            }
+            for (view, positions) in views.iter().zip(&positions) {
+                let empty_key =
+                    positions.keys[..3].iter().flatten().find(|&&key| record.cell(key).is_empty());
+                match empty_key {
+                    None => self.add_row(reading, record, view, positions, rows_so_far)?,
+                    Some(_) if wanted.iter().all(|&position| record.cell(position).is_empty()) => {}
+                    // A tracker may keep points that it could give to no animal.
+                    Some(&key) if Some(key) == positions.keys[2] && !self.is_native => {
+                        unowned.push(record.line)
                     }
-                };
-                let is_label = |name: &&str| !cells::is_missing(name) && *name != "-1";
-                let row = Row {
-                    file,
-                    line,
-                    episode,
-                    agent,
-                    time,
-                    time_text: step
-                        .map(cell)
-                        .filter(|text| text.len() > 15 || cells::as_whole(text).is_none())
-                        .map(Box::from),
-                    role: role.map(|role| {
-                        self.roles.number(if cells::is_missing(name(role)) { "" } else { name(role) })
-                    }),
-                    subtask: subtask.map(name).filter(is_label).map(|name| self.subtasks.number(name)),
-                    acted_unseen: telling.iter().any(|&position| cell(position) == UNKNOWN_ACTION),
-                    offset: self.numbers.len(),
-                };
-                for (field, position) in self.fields.iter().zip(positions) {
-                    let value = position.map_or(Ok(f64::NAN), |position| field.read(cell(position), mark));
-                    let value = value.map_err(|cause| {
-                        self.place(&row).fault(format!("column `{}`: {cause}", field.name))
-                    })?;
-                    self.numbers.push(value);
+                    Some(&key) => return Err(Error::data(format!("column `{}` is empty", table.names[key]))),
                 }
-                self.rows.push(row);
             }
             ensure!(
                 self.numbers.len() <= crate::limits::VALUES,
@@ -190,28 +184,81 @@ impl Sheet {
             );
             Ok(())
         })?;
-        for (view, positions) in views.iter().zip(&positions) {
-            if let Some(agent) = &view.agent {
-                self.own_fields
-                    .insert(self.agents.number(agent), positions.iter().map(Option::is_some).collect());
-            }
-        }
-        if keys[0][0].is_none() {
-            self.split_at_endings(first_row, &stem);
+        for (agent, positions) in
+            views.iter().zip(&positions).filter_map(|(view, own)| Some((view.agent.as_ref()?, own)))
+        {
+            let own =
+                self.own_fields.entry(self.agents.number(agent)).or_insert(vec![false; self.fields.len()]);
+            own.iter_mut().zip(&positions.fields).for_each(|(has, position)| *has |= position.is_some());
         }
         Ok(())
     }
 
+    fn add_row(
+        &mut self,
+        reading: &Reading<'_>,
+        record: &Record<'_>,
+        view: &View,
+        positions: &Positions,
+        rows_so_far: &mut HashMap<[usize; 2], f64>,
+    ) -> Result<()> {
+        let [episode, step, agent, role, subtask] = positions.keys.map(|key| key.map(|key| record.cell(key)));
+        let episode = self.episodes.number(&episode.map_or(reading.episode.into(), Cell::name));
+        let agent = view.agent.as_deref().map(Into::into).or(agent.map(Cell::name));
+        let agent = self.agents.number(&agent.unwrap_or(reading.agent.into()));
+        let time = match step {
+            Some(cell) => {
+                let time = self
+                    .clock
+                    .notation
+                    .read(cell, reading.mark)
+                    .and_then(|moment| Ok(self.clock.number(moment)?));
+                let column = self.id_columns[1].as_deref().unwrap_or_default();
+                time.map_err(|cause| Error::data(format!("column `{column}`: {cause}")))?
+            }
+            None => *rows_so_far.entry([episode, agent]).and_modify(|rows| *rows += 1.0).or_insert(0.0),
+        };
+        let label = subtask.map(Cell::name).filter(|name| !Cell::Text(name).is_missing() && name != "-1");
+        let row = Row {
+            file: reading.file,
+            line: record.line,
+            episode,
+            agent,
+            time,
+            own_time: time,
+            time_text: step
+                .map(Cell::text)
+                .filter(|text| text.len() > 15 || as_whole(text).is_none())
+                .map(Box::from),
+            role: role
+                .map(|role| self.roles.number(&if role.is_missing() { "".into() } else { role.name() })),
+            subtask: label
+                .filter(|name| reading.columns.rank_of(name).is_some())
+                .map(|name| self.subtasks.number(&name)),
+            acted_unseen: reading
+                .acting
+                .iter()
+                .any(|&position| record.cell(position) == Cell::Text(UNKNOWN_ACTION)),
+            is_lost: false,
+            offset: self.numbers.len(),
+        };
+        let infinity_is_lost = reading.columns.infinity_is_lost();
+        for (field, position) in self.fields.iter().zip(&positions.fields) {
+            let value = position.map_or(Ok(f64::NAN), |position| {
+                field.read(record.cell(position), reading.mark, infinity_is_lost)
+            });
+            self.numbers.push(
+                value.map_err(|cause| self.place(&row).fault(format!("column `{}`: {cause}", field.name)))?,
+            );
+        }
+        self.rows.push(row);
+        Ok(())
+    }
+
     fn positions_in(&self, view: &View) -> Vec<Option<usize>> {
-        let used: HashMap<(u8, &str), usize> = view
-            .used
-            .iter()
-            .map(|(part, name, position)| ((*part as u8, key_of(*part, name)), *position))
-            .collect();
-        self.fields
-            .iter()
-            .map(|field| used.get(&(field.part as u8, key_of(field.part, &field.name))).copied())
-            .collect()
+        let used: HashMap<(u8, &str), usize> =
+            view.used.iter().map(|(part, name, position)| (key_of(*part, name), *position)).collect();
+        self.fields.iter().map(|field| used.get(&key_of(field.part, &field.name)).copied()).collect()
     }
 
     /// Without a column of episodes, an agent's row that ends one starts the next.
@@ -235,7 +282,7 @@ impl Sheet {
     }
 
     /// Files that each have the same agent in an episode of the same name hold different episodes.
-    fn separate_files(&mut self) {
+    fn separate_files(&mut self, tables: &[Table]) {
         let mut owners = HashMap::new();
         if self.files.len() > 1
             && self
@@ -249,10 +296,13 @@ impl Sheet {
             );
             let old = std::mem::take(&mut self.episodes);
             for row in &mut self.rows {
+                let table = &tables[row.file];
+                let name =
+                    table.file.as_ref().and_then(|path| path.file_name()).map(|name| name.to_string_lossy());
+                // A sheet's title, or one with a folder in it, says more than the file's name.
                 let file =
-                    self.files[row.file].as_ref().and_then(|path| path.file_name()).unwrap_or_default();
-                row.episode =
-                    self.episodes.number(&format!("{}/{}", file.to_string_lossy(), old.list[row.episode]));
+                    name.filter(|name| name.starts_with(&table.title)).unwrap_or(table.title[..].into());
+                row.episode = self.episodes.number(&format!("{file}/{}", old.list[row.episode]));
             }
         }
     }
@@ -267,6 +317,10 @@ impl Sheet {
         &self.numbers[row.offset..][..self.fields.len()]
     }
 
+    pub fn values_mut(&mut self, row: usize) -> &mut [f64] {
+        &mut self.numbers[self.rows[row].offset..][..self.fields.len()]
+    }
+
     /// A part of a row, up to its last filled cell.
     pub fn part(&self, row: &Row, part: Part) -> &[f64] {
         let cells = &self.values(row)[self.range(part)];
@@ -278,107 +332,91 @@ impl Sheet {
             file: self.files[row.file].clone(),
             line: Some(row.line),
             episode: Some(self.episodes.list[row.episode].clone()),
-            step: (row.time.fract() == 0.0 && row.time.abs() < 1e9).then_some(row.time as i64),
+            step: (row.own_time.fract() == 0.0 && row.own_time.abs() < 1e9).then_some(row.own_time as i64),
             agent: Some(self.agents.list[row.agent].clone()),
         }
     }
 }
 
-/// Files may call a single column, such as `done`, by different names.
-fn key_of(part: Part, name: &str) -> &str {
-    if part >= Part::Reward { "" } else { name }
-}
-
-impl Field {
-    fn read(&self, cell: &str, mark: Option<char>) -> Result<f64, String> {
-        if !self.categories.is_empty() {
-            let position =
-                self.categories.binary_search_by(|category| category[..].cmp(cells::identifier(cell)));
-            return Ok(position.map_or(f64::NAN, |position| position as f64));
-        }
-        let value = cells::number(cell, mark)?;
-        let is_flag =
-            matches!(self.part, Part::Mask | Part::Terminated | Part::Truncated | Part::Won | Part::Waiting);
-        ensure!(
-            !is_flag || value.is_nan() || value == 0.0 || value == 1.0,
-            String::from,
-            "it is {value}, and must be true or false"
-        );
-        ensure!(
-            self.part == Part::Reward || !(value as f32).is_infinite(),
-            String::from,
-            "`{cell}` is infinite, and must be a finite number or empty"
-        );
-        ensure!(
-            self.part != Part::Discrete || value.is_nan() || value.fract() == 0.0,
-            String::from,
-            "action {value} is not a whole number; continuous actions go in `action_0`…, or under `actions` in a columns file"
-        );
-        Ok(value)
+impl Row {
+    pub fn written_time(&self) -> Box<str> {
+        self.time_text.clone().unwrap_or_else(|| self.own_time.to_string().into())
     }
 }
 
-fn fields_of(placed: &[(Vec<View>, Vec<Contents>)]) -> Result<Vec<Field>> {
-    let (mut all, mut numbers): (Vec<(Part, &String, Contents)>, _) = (Vec::new(), HashMap::new());
-    for (views, contents) in placed {
-        for (part, name, position) in
-            views.iter().flat_map(|view| &view.used).filter(|(part, ..)| *part >= Part::Observation)
-        {
-            let number = *numbers.entry((*part as u8, key_of(*part, name))).or_insert(all.len());
-            all.extend((number == all.len()).then(|| (*part, name, Contents::default())));
-            all[number].2.absorb(&contents[*position]);
-        }
-    }
-    all.sort_by_key(|(part, ..)| *part);
-    let is_shared = |part: Part, name: &String| {
-        let views = &placed[0].0;
-        let position =
-            |view: &View| view.all(part).find(|(own, _)| *own == name).map(|(_, position)| position);
-        views.len() > 1 && position(&views[0]).is_some() && position(&views[0]) == position(&views[1])
-    };
-    let field = |(part, name, contents): (Part, &String, Contents)| {
-        let is_text = contents.is_text() && matches!(part, Part::Observation | Part::Discrete);
-        ensure!(
-            !is_text || contents.values.len() <= MOST_CATEGORIES,
-            Error::data,
-            "column `{name}` holds text with over {MOST_CATEGORIES} different values, which are too many for categories"
-        );
-        Ok(Field {
-            part,
-            name: name.clone(),
-            is_shared: is_shared(part, name),
-            categories: if is_text { contents.values.into_iter().collect() } else { Vec::new() },
+impl<'a> Reading<'a> {
+    fn new(
+        file: usize,
+        views: &[View],
+        survey: &Survey<'a>,
+        recording: &'a str,
+        columns: &'a Columns,
+    ) -> Result<Self> {
+        let (table, used) = (survey.table, || views.iter().flat_map(|view| &view.used));
+        let numeric = used()
+            .filter(|(part, ..)| *part >= Part::Observation)
+            .chain(used().filter(|(part, ..)| *part == Part::Step));
+        let marks: Vec<Option<char>> =
+            numeric.map(|(.., position)| Ok(survey.of(*position)?.mark)).collect::<Result<_>>()?;
+        let acting =
+            used().filter(|(part, ..)| matches!(part, Part::Discrete | Part::Continuous | Part::Movement));
+        Ok(Self {
+            file,
+            table,
+            episode: if columns.files == Files::Episodes { &table.title } else { recording },
+            agent: if columns.files == Files::Agents { &table.title } else { "0" },
+            mark: marks.into_iter().flatten().next(),
+            columns,
+            acting: acting.map(|(.., position)| *position).collect(),
+            needed: used()
+                .filter(|(part, ..)| *part != Part::Likelihood)
+                .map(|(.., position)| position + 1)
+                .max()
+                .unwrap_or(0),
         })
-    };
-    all.into_iter().map(field).collect()
+    }
 }
 
-/// How to read the column of steps. Dates that could be read two ways are refused, unless all are of one day.
-fn clock_of(
-    table: &Table,
-    step: Option<usize>,
-    mark: Option<char>,
+/// How the tables write their times. Dates that could be read two ways are refused, unless each file has only one.
+fn notation(
+    placed: &[(Vec<View>, Survey<'_>)],
+    columns: &Columns,
     notes: &mut Vec<String>,
-) -> Result<Clock> {
-    let (mut clock, mut doubtful) = (Clock { mark, day_first: None }, Vec::<(u64, String)>::new());
-    let Some(step) = step else {
+) -> Result<Notation> {
+    let starts_with_minutes = (columns.unit == Some(Unit::Seconds)).then_some(true);
+    let (mut notation, mut second_day) =
+        (Notation { dates: columns.dates, starts_with_minutes, ..Notation::default() }, None);
+    let steps: Vec<_> = placed
+        .iter()
+        .filter_map(|(views, survey)| Some((survey.table, views[0].position(Part::Step)?)))
+        .collect();
+    if steps.len() < placed.len() {
         notes.push("there is no `step` column, so the rows are taken in their order".into());
-        return Ok(clock);
-    };
-    let day = |cell: &str| cell.split([' ', 'T']).next().unwrap_or_default().to_owned();
-    table.each_row(0, &[], |line, cell| {
-        if cell(step).contains(['/', '-']) && clock.day_first.is_none() {
-            clock.observe(cell(step));
-            if doubtful.len() < 2 && doubtful.iter().all(|(_, other)| day(other) != day(cell(step))) {
-                doubtful.push((line, cell(step).to_owned()));
+    }
+    for (table, step) in steps {
+        let mut first_day = None;
+        table.each_row(&[step], |record| {
+            let cell = record.cell(step);
+            notation.observe(cell);
+            if second_day.is_none() && notation.doubt().is_some() {
+                let day = cell.text().split([' ', 'T']).next().unwrap_or_default().to_owned();
+                second_day =
+                    (*first_day.get_or_insert_with(|| day.clone()) != day).then(|| table.place(record.line));
             }
+            Ok(())
+        })?;
+    }
+    let advice = "put `dates = \"day-first\"` or `\"month-first\"` in a columns file";
+    match (notation.doubt(), second_day) {
+        (Some(date), Some(place)) => {
+            Err(place
+                .fault(format!("`{date}` is ambiguous: it may start with the day or the month; {advice}")))
         }
-        Ok(())
-    })?;
-    match doubtful.iter().find(|(_, cell)| doubtful.len() > 1 && clock.is_ambiguous(cell)) {
-        Some((line, cell)) => Err(Place { line: Some(*line), ..Place::default() }.fault(format!(
-            "`{cell}` is ambiguous: it may start with the day or the month; write dates as 2024-05-01"
-        ))),
-        None => Ok(clock),
+        (date, _) => {
+            notes.extend(
+                date.map(|date| format!("took `{date}` to start with the day; to settle it, {advice}")),
+            );
+            Ok(notation)
+        }
     }
 }

@@ -2,11 +2,11 @@
 
 use super::placing::Part;
 use super::sheet::{Row, Sheet};
-use crate::demos::clock::{Spacing, Timeline};
-use crate::error::Result;
+use crate::demos::source::Cell;
+use crate::demos::time::{Spacing, Timeline};
 
 /// An episode with fewer gaps between its times than this takes the spacing of the whole table.
-const FEW_GAPS: usize = 4;
+pub(super) const FEW_GAPS: usize = 4;
 
 /// An unbroken run of steps.
 pub(super) struct Chain<'a> {
@@ -24,25 +24,6 @@ pub(super) fn ranks(names: &[String]) -> Vec<usize> {
     }
     order.into_iter().enumerate().for_each(|(rank, index)| ranks[index] = rank);
     ranks
-}
-
-/// Sorts the rows by episode, time and agent, and refuses any that repeats another's.
-pub(super) fn sort(sheet: &mut Sheet) -> Result<()> {
-    let (episodes, agents) = (ranks(&sheet.episodes.list), ranks(&sheet.agents.list));
-    sheet.rows.sort_by(|left, right| {
-        let by_episode = episodes[left.episode].cmp(&episodes[right.episode]);
-        by_episode
-            .then((left.time + 0.0).total_cmp(&(right.time + 0.0)))
-            .then(agents[left.agent].cmp(&agents[right.agent]))
-    });
-    let key = |row: &Row| (row.episode, row.time, row.agent);
-    match sheet.rows.array_windows().find(|[first, second]| key(first) == key(second)) {
-        Some([first, second]) => Err(sheet.place(second).fault(format!(
-            "this row repeats the episode, step and agent of line {}; if another column tells them apart, name it as `episode` or `agent` in a columns file",
-            first.line
-        ))),
-        None => Ok(()),
-    }
 }
 
 /// The chains of sorted rows. A long gap in an episode starts a new one.
@@ -87,6 +68,7 @@ impl Sheet {
         let is_value = |part: Part| (Part::Observation..=Part::Position).contains(&part);
         let mut cells = self.fields.iter().zip(self.values(row));
         row.acted_unseen
+            || row.is_lost
             || cells.any(|(field, value)| is_value(field.part) && !field.is_shared && !value.is_nan())
     }
 
@@ -100,9 +82,10 @@ impl Chain<'_> {
     pub fn timeline(&self, steps: usize) -> Timeline {
         let first = self.rows[0].1.time;
         let counts_up = |&(step, row): &(usize, &Row)| {
-            let is_plain = row.time_text.as_deref().is_none_or(|text| {
-                super::cells::number(text, None).is_ok() || !text.contains(['-', ':', '/'])
-            });
+            let is_plain = row
+                .time_text
+                .as_deref()
+                .is_none_or(|text| Cell::Text(text).number(None).is_ok() || !text.contains(['-', ':', '/']));
             is_plain && row.time == first + step as f64
         };
         let mut timeline = Timeline::default();
@@ -114,9 +97,7 @@ impl Chain<'_> {
             let own =
                 std::iter::from_fn(|| rows.next_if(|(own, _)| *own == step)).last().map(|(_, row)| *row);
             let value = own.map_or_else(|| timeline.values[step - 1] + self.spacing, |row| row.time);
-            timeline
-                .texts
-                .push(own.and_then(|row| row.time_text.clone()).unwrap_or_else(|| value.to_string().into()));
+            timeline.texts.push(own.map_or_else(|| value.to_string().into(), Row::written_time));
             timeline.values.push(value);
         }
         timeline

@@ -1,9 +1,9 @@
-//! What each column of a table holds, from one pass over it.
+//! What each column of a table holds.
 
+use std::cell::OnceCell;
 use std::collections::BTreeSet;
 
-use super::cells::{self, Kind};
-use super::header::Table;
+use crate::demos::source::{Cell, Kind, Table};
 use crate::error::Result;
 
 /// A column of text with more distinct values than this is not one of categories.
@@ -34,36 +34,70 @@ impl Contents {
         self.has_fractions |= other.has_fractions;
         self.values.extend(other.values.iter().cloned());
     }
+
+    fn add(&mut self, cell: Cell<'_>) {
+        let kind = cell.kind();
+        if kind == Kind::Missing {
+            return;
+        }
+        self.filled += 1;
+        self.numbers += usize::from(kind == Kind::Number);
+        self.texts += usize::from(kind == Kind::Text);
+        if self.values.len() <= MOST_CATEGORIES && !self.values.contains(&*cell.name()) {
+            self.values.insert(cell.name().into_owned());
+        }
+        if kind == Kind::Number {
+            self.mark = self.mark.or_else(|| cell.decimal_mark());
+            self.has_fractions = self.has_fractions || cell.has_fraction();
+        }
+    }
 }
 
-pub(super) fn survey(table: &Table) -> Result<Vec<Contents>> {
-    let (mut columns, mut visited) = (vec![Contents::default(); table.names.len()], 0);
-    table.each_row(0, &[], |_, cell| {
-        visited += columns.len();
-        crate::error::ensure!(
-            visited <= 64 * table.bytes(),
-            crate::Error::data,
-            "the rows are far shorter than the header"
-        );
-        for (position, contents) in columns.iter_mut().enumerate() {
-            let (cell, kind) = (cell(position), cells::kind(cell(position)));
-            if kind == Kind::Missing {
-                continue;
-            }
-            contents.filled += 1;
-            contents.numbers += usize::from(kind == Kind::Number);
-            contents.texts += usize::from(kind == Kind::Text);
-            if contents.values.len() <= MOST_CATEGORIES && !contents.values.contains(cells::identifier(cell))
-            {
-                contents.values.insert(cells::identifier(cell).to_owned());
-            }
-            if kind == Kind::Number {
-                contents.mark = contents.mark.or_else(|| cells::decimal_mark(cell));
-                contents.has_fractions =
-                    contents.has_fractions || cells::identifier(cell).contains(['.', ',']);
-            }
-        }
+/// A text is surveyed whole, in one pass. A typed column is read only when it is asked about.
+pub(super) struct Survey<'a> {
+    pub table: &'a Table,
+    columns: Vec<OnceCell<Contents>>,
+    /// The columns that only repeat an earlier one, name and values, as TRex's second `frame` does.
+    pub copies: Vec<usize>,
+}
+
+impl<'a> Survey<'a> {
+    pub fn new(table: &'a Table) -> Result<Self> {
+        let all: Vec<usize> = (0..table.names.len()).collect();
+        let columns = match table.is_columnar() {
+            true => vec![OnceCell::new(); all.len()],
+            false => contents(table, &all)?.into_iter().map(OnceCell::from).collect(),
+        };
+        Ok(Self { table, columns, copies: copies(table)? })
+    }
+
+    pub fn of(&self, position: usize) -> Result<&Contents> {
+        let own = &self.columns[position];
+        let read = if own.get().is_none() { contents(self.table, &[position])?.pop() } else { None };
+        Ok(own.get_or_init(|| read.unwrap_or_default()))
+    }
+}
+
+fn contents(table: &Table, positions: &[usize]) -> Result<Vec<Contents>> {
+    let mut all = vec![Contents::default(); positions.len()];
+    table.each_row(positions, |record| {
+        all.iter_mut().zip(positions).for_each(|(own, &position)| own.add(record.cell(position)));
         Ok(())
     })?;
-    Ok(columns)
+    Ok(all)
+}
+
+fn copies(table: &Table) -> Result<Vec<usize>> {
+    let mut firsts = std::collections::HashMap::new();
+    let named = table.names.iter().enumerate().filter(|(_, name)| !name.is_empty());
+    let mut pairs: Vec<[usize; 2]> =
+        named.map(|(position, name)| [*firsts.entry(name).or_insert(position), position]).collect();
+    pairs.retain(|[first, later]| first != later);
+    if !pairs.is_empty() {
+        table.each_row(&pairs.concat(), |record| {
+            pairs.retain(|&[first, later]| record.cell(first) == record.cell(later));
+            Ok(())
+        })?;
+    }
+    Ok(pairs.into_iter().map(|[_, later]| later).collect())
 }

@@ -1,8 +1,8 @@
 //! Dividing the columns of a wide table among its agents.
 
-use super::columns::{Columns, fits};
-use super::header::Table;
+use super::columns::{Columns, Files, fits};
 use super::placing::Visible;
+use super::survey::Survey;
 use crate::error::{Error, Result, ensure};
 use crate::limits;
 
@@ -10,16 +10,24 @@ use crate::limits;
 type Viewer = (Option<String>, Visible);
 
 /// Each agent of a wide table with the columns that it sees, and a line for each pattern that found no agent.
-pub(super) fn agents_columns(table: &Table, columns: &Columns) -> Result<(Vec<Viewer>, Vec<String>)> {
-    let mut shared: Visible = Vec::new();
+pub(super) fn agents_columns(survey: &Survey<'_>, columns: &Columns) -> Result<(Vec<Viewer>, Vec<String>)> {
+    let (table, mut shared) = (survey.table, Visible::new());
+    // A number that is no whole word anywhere may end one, as in `x1`.
+    let is_attached = |pattern: &String| {
+        pattern.parse::<u32>().is_ok()
+            && table.names.iter().all(|name| split_off_agent(pattern, name).is_none())
+    };
+    let attached: Vec<bool> = columns.agents.iter().map(is_attached).collect();
+    let split = |index: usize, name: &str| match (&columns.agents[index], attached[index]) {
+        (number, true) => Some(split_off_number(name)).filter(|(own, _)| own == number),
+        (pattern, false) => split_off_agent(pattern, name),
+    };
     let mut agents: Vec<(String, Visible)> = Vec::new();
     let (mut latest, mut matched) = (None, vec![false; columns.agents.len()]);
-    for (position, name) in table.names.iter().enumerate() {
-        let found = columns
-            .agents
-            .iter()
-            .enumerate()
-            .filter_map(|(index, pattern)| Some((index, split_off_agent(pattern, name)?)));
+    for (position, name) in
+        table.names.iter().enumerate().filter(|(position, _)| !survey.copies.contains(position))
+    {
+        let found = (0..columns.agents.len()).filter_map(|index| Some((index, split(index, name)?)));
         let owner = match found.max_by_key(|(_, (agent, _))| agent.len()) {
             Some((pattern, (agent, rest))) => {
                 matched[pattern] = true;
@@ -38,14 +46,16 @@ pub(super) fn agents_columns(table: &Table, columns: &Columns) -> Result<(Vec<Vi
         }
     }
     limits::check("agents", agents.len(), limits::AGENTS)?;
+    // Each of a recording's files may have only some of its agents.
+    let may_lack = columns.is_remembered || columns.files == Files::Agents;
     let unmatched = columns
         .agents
         .iter()
         .zip(matched)
-        .filter(|(_, matched)| !matched && (!columns.is_remembered || agents.is_empty()));
+        .filter(|(_, matched)| !matched && (!may_lack || agents.is_empty()));
     let missing =
         unmatched.map(|(pattern, _)| format!("no column has the agent `{pattern}` in its name")).collect();
-    if columns.agents.is_empty() {
+    if agents.is_empty() {
         return Ok((vec![(None, shared)], missing));
     }
     let view = |(agent, mut own): (String, Visible)| {
@@ -71,6 +81,12 @@ pub(super) fn agents_columns(table: &Table, columns: &Columns) -> Result<(Vec<Vi
         Ok((Some(agent), [own, others].concat()))
     };
     Ok((agents.into_iter().map(view).collect::<Result<_>>()?, missing))
+}
+
+/// The digits at the end of a name, and the rest of it.
+pub(super) fn split_off_number(name: &str) -> (String, String) {
+    let rest = name.trim_end_matches(|letter: char| letter.is_ascii_digit());
+    (name[rest.len()..].into(), rest.into())
 }
 
 /// The whole words of a name that fit an agent's pattern, and the rest of the name.

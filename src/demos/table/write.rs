@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io::{self, Write};
 
-use super::cells::UNKNOWN_ACTION;
+use crate::demos::source::UNKNOWN_ACTION;
 use crate::demos::track::Track;
 use crate::demos::{Demonstrations, Trajectory};
 use crate::space::ActionSpace;
@@ -91,7 +91,7 @@ pub(in crate::demos) fn write(demos: &Demonstrations, out: impl Write) -> io::Re
                 };
                 let mut row = vec![
                     guard_cell(&episode.name()).into(),
-                    episode.time(step),
+                    episode.agent(agent).time(step),
                     guard_cell(&track.space.name_or(agent)).into(),
                 ];
                 row.resize(header.len(), String::new());

@@ -1,11 +1,11 @@
 //! Finding the position, the body points and the teammates among an agent's values.
 
 use super::{Geometry, Moment, mean};
+use crate::demos::points::body_points;
 use crate::demos::{Demonstrations, Trajectory, derived};
 use crate::model::{Features, Layout, Seen};
 use crate::numeric::{evenly, mean_and_deviation};
 use crate::space::{AgentSpace, CHANGE_IN};
-use crate::text::plain_name;
 
 /// The survey reads the first so many steps of so many trajectories.
 const SAMPLE: (usize, usize) = (500, 40);
@@ -127,22 +127,6 @@ fn matching(
 fn axis_of(space: &AgentSpace, column: usize) -> Option<usize> {
     let name = [CHANGE_IN, &space.observation_name(column)].concat();
     space.names.actions.iter().position(|action| *action == name)
-}
-
-/// The columns whose names differ only in a word `x`, `y` and perhaps `z`, such as `nose_x` and `nose_y`.
-fn body_points(names: &[String]) -> Vec<Vec<usize>> {
-    let words: Vec<Vec<String>> =
-        names.iter().map(|name| plain_name(name).split('_').map(String::from).collect()).collect();
-    let point = |own: &Vec<String>| {
-        let place = own.iter().rposition(|word| word == "x")?;
-        let column = |axis: &str| {
-            let mut wanted = own.clone();
-            wanted[place] = axis.into();
-            words.iter().position(|other| *other == wanted)
-        };
-        Some([column("x")?, column("y")?].into_iter().chain(column("z")).collect())
-    };
-    words.iter().filter_map(point).collect()
 }
 
 /// Every pair of points. Of too many pairs, it takes some spread evenly.

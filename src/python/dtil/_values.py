@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ def toml_value(value: Any) -> str:
         value = os.fspath(value)
     if not isinstance(value, (str, int, float)):
         raise InputError(f"{value!r} is not a name, a number or a list of them")
+    if isinstance(value, float):
+        return repr(value)
     return json.dumps(value, ensure_ascii=False)
 
 
@@ -51,7 +54,9 @@ def among(texts: list[str], original: Any) -> Any:
         dates = pd.to_datetime(pd.Series(texts, dtype=object), format="ISO8601", utc=known.dt.tz is not None)
         return dates.astype(original.dtype)
     if known.dtype.kind == "m":
-        return pd.to_timedelta(pd.Series(texts, dtype=float), unit="s").astype(original.dtype)
+        # A float would round the nanoseconds, and the result would then miss its row.
+        nanoseconds = [round(Decimal(text) * 10**9) for text in texts]
+        return pd.Series(np.array(nanoseconds, "timedelta64[ns]")).astype(original.dtype)
     if known.dtype.kind == "f":
         numbers = pd.Series([as_float(text) for text in texts], dtype=float)
         return None if numbers.isna().any() else numbers.astype(original.dtype)

@@ -7,12 +7,13 @@ import json
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from . import _native
+from ._frames import as_table, distinct_values
 from ._values import Path, restore, toml
 from ._worlds import hosting, named
 from .errors import InputError, warn
@@ -20,8 +21,16 @@ from .errors import InputError, warn
 if TYPE_CHECKING:
     from .team import Team
 
-Source: TypeAlias = Path | pd.DataFrame | Mapping[str, Any]
-Labels: TypeAlias = Path | pd.DataFrame | Sequence[Path | pd.DataFrame]
+
+class ArrowTable(Protocol):
+    """A frame of polars or a table of Arrow."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+Table: TypeAlias = Path | pd.DataFrame | ArrowTable
+Source: TypeAlias = Table | Sequence[Table] | Mapping[str, Any]
+Labels: TypeAlias = Table | Sequence[Table]
 IDS = ("episode", "step", "agent", "subtask")
 
 
@@ -33,15 +42,8 @@ class Demonstrations:
         self._ids = dict(ids or {})
 
     def with_labels(self, labels: Labels) -> Demonstrations:
-        """A copy with more labels: files or DataFrames of `episode, agent, start, end, subtask`, or from BORIS."""
-        with tempfile.TemporaryDirectory() as folder:
-            paths: list[Path] = []
-            for number, one in enumerate(labels if isinstance(labels, (list, tuple)) else [labels]):
-                paths.append(os.path.join(folder, f"labels {number}") if isinstance(one, pd.DataFrame) else one)
-                if isinstance(one, pd.DataFrame):
-                    with open(paths[-1], "wb") as file:
-                        file.write(as_csv(flattened(one)))
-            native = self._native.with_labels(paths)
+        """A copy with more labels: files or frames of `episode, agent, start, end, subtask`, or BORIS's or ELAN's."""
+        native = self._native.with_labels([as_table(one) for one in listed(labels)])
         warn(native.notes()[len(self._native.notes()) :])
         return Demonstrations(native, self._ids)
 
@@ -72,50 +74,44 @@ class Demonstrations:
 
 
 def _unpickle(npz: bytes, columns: str, ids: Mapping[str, Any]) -> Demonstrations:
-    return Demonstrations(_native.Demos.from_bytes(npz, "", None, None).with_columns(columns), ids)
+    return Demonstrations(_native.Demos.from_npz(npz, "", None, None).with_columns(columns), ids)
 
 
-def flattened(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with the named levels of its index as columns."""
-    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    return frame.reset_index(level=levels) if levels and frame.columns.nlevels == 1 else frame
+def listed(sources: Any) -> Sequence[Any]:
+    return sources if isinstance(sources, (list, tuple)) else [sources]
 
 
-def as_csv(frame: pd.DataFrame) -> bytes:
-    durations = frame.select_dtypes("timedelta").columns
-    if len(durations):
-        frame = frame.copy()
-        frame[durations] = frame[durations].apply(lambda column: column.dt.total_seconds())
-    # With several header rows, the index stands in the first column, as in DeepLabCut's files.
-    return str(frame.to_csv(index=frame.columns.nlevels > 1, lineterminator="\n")).encode()
+def ids_of(sources: Sequence[Any], native: _native.Demos) -> dict[str, Any]:
+    """The distinct values of each column of ids, so that answers can come back in their types."""
+    ids = {}
+    for key, name in zip(IDS, native.id_columns(), strict=True):
+        found = [distinct_values(source, name) for source in sources] if name is not None else []
+        if found and all(values is not None for values in found):
+            ids[key] = pd.concat(found).drop_duplicates()
+    return ids
 
 
 def load(
     source: Source, *, labels: Labels | None = None, columns: Path | None = None, like: Team | None = None, **keys: Any
 ) -> Demonstrations:
-    """Reads a file, a folder of tables, a DataFrame, or a dict of arrays that are named as in an NPZ file.
+    """Reads a file, a folder, a frame of pandas, polars or Arrow, a list of those, or a dict of NPZ's arrays.
 
-    `keys` say what a table's columns are: `episode`, `step`, `agent`, `agents`, `fields`, `role`, `observations`,
-    `action`, `actions`, `movement`, `position`, `teammates`, `subtask`, `rate` and `unmarked`. `columns` is a TOML file
-    of them instead, and `like` a team that remembers them. What is guessed or ignored comes as a `DtilWarning`.
+    `keys` are those of a columns file, such as `episode`, `step`, `agent`, `observations`, `movement` and `subtask`.
+    `columns` is such a file instead, and `like` a team that remembers them. What is guessed or ignored comes as a
+    `DtilWarning`.
     """
     if columns is not None and keys:
         raise InputError("give a columns file or its keys, and not both")
     told = (toml(keys), columns, None if like is None else like._native)
     ids = {}
-    if isinstance(source, pd.DataFrame):
-        frame = flattened(source)
-        native = _native.Demos.from_bytes(as_csv(frame), *told)
-        positions = {str(name).strip(): position for position, name in enumerate(frame.columns)}
-        used = [(key, name) for key, name in zip(IDS, native.id_columns(), strict=True) if name in positions]
-        ids = {key: frame.iloc[:, positions[str(name)]].drop_duplicates() for key, name in used}
-    elif isinstance(source, Mapping):
+    if isinstance(source, Mapping):
         np.savez(buffer := io.BytesIO(), **source)
-        native = _native.Demos.from_bytes(buffer.getvalue(), *told)
+        native = _native.Demos.from_npz(buffer.getvalue(), *told)
     elif isinstance(source, (str, os.PathLike)):
         native = _native.Demos.load(source, *told)
     else:
-        raise InputError(f"cannot read a {type(source).__name__}; give a path, a DataFrame or a dict of arrays")
+        native = _native.Demos.from_tables([as_table(one) for one in listed(source)], *told)
+        ids = ids_of(listed(source), native)
     warn(native.notes())
     demos = Demonstrations(native, ids)
     return demos if labels is None else demos.with_labels(labels)

@@ -22,6 +22,8 @@ import gymnasium
 import joblib
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 
 QUICK = {"hbc": {"hidden": [32], "max_updates": 200, "recogniser_width": 16, "recogniser_updates": 60}}
 COLUMNS: dict[str, Any] = {
@@ -174,6 +176,45 @@ class Package(unittest.TestCase):
             self.team.decode(matches(0).drop(columns="y"))
         with self.assertWarnsRegex(dtil.DtilWarning, "ignored `note`"):
             dtil.load(matches(0).assign(note=1), observations=["x"], **COLUMNS)
+
+
+class Frames(unittest.TestCase):
+    def setUp(self) -> None:
+        warnings.simplefilter("ignore", dtil.DtilWarning)
+        self.frame = pd.DataFrame(
+            {
+                "agent": np.repeat([7, 9], 60),
+                "time": pd.to_timedelta(np.tile(np.arange(60) * 33_333_333, 2), unit="ns"),
+                "place": [[np.sin(step), np.cos(step / 3)] for step in range(120)],
+            }
+        )
+
+    def labelled_times(self, frame: pd.DataFrame, start: Any, end: Any) -> list[Any]:
+        labels = pd.DataFrame({"agent": [7, 9], "start": start, "end": end, "subtask": ["in", "out"]})
+        demos = dtil.load(frame, movement="place", labels=labels, unmarked="out")
+        decoded = dtil.train(demos, algo="hbc").decode(demos)
+        joined = frame.merge(decoded, left_on=["agent", "time"], right_on=["agent", "step"])
+        self.assertEqual(len(joined), len(frame))
+        return list(joined.index[joined.subtask == "in"])
+
+    def test_durations_and_zones_keep_their_meaning_and_a_decoding_joins_every_row(self) -> None:
+        self.assertEqual(self.labelled_times(self.frame, pd.Timedelta("1s"), pd.Timedelta("1.1s")), [30, 31, 32, 33])
+        late = self.frame.time + pd.to_timedelta(np.where(self.frame.agent == 9, 1 + np.arange(120) % 3, 0), unit="ms")
+        zoned = self.frame.assign(time=pd.Timestamp("2024-05-01 10:00", tz="Europe/Berlin") + late)
+        start = pd.Timestamp("2024-05-01 10:00:00.99")
+        self.assertEqual(self.labelled_times(zoned, start, start + pd.Timedelta("0.1s")), [30, 31, 32])
+
+    def test_polars_arrow_and_lists_read_as_pandas_does(self) -> None:
+        def arrays(source: Any) -> list[Any]:
+            with tempfile.TemporaryDirectory() as folder:
+                dtil.load(source, movement="place").save(path := Path(folder) / "demos.npz")
+                with np.load(path) as saved:
+                    return [saved[name].tolist() for name in ("observations_1", "times", "episode_lengths")]
+
+        table = pa.Table.from_pandas(self.frame)
+        for other in (table, pl.from_arrow(table), [self.frame]):
+            self.assertEqual(arrays(other), arrays(self.frame))
+        self.assertEqual(arrays([self.frame, table])[2], [60, 60])
 
 
 class Guide(unittest.TestCase):

@@ -1,16 +1,93 @@
-//! One cell, as spreadsheets, pandas and R spell it.
+//! One cell: a typed value, or text as spreadsheets, pandas and R spell it.
+
+use std::borrow::Cow;
+
+use crate::demos::time::TypedTime;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(in crate::demos) enum Cell<'a> {
+    /// Only this kind is ever parsed.
+    Text(&'a str),
+    Whole(i64),
+    /// Never NaN, which is an empty cell.
+    Number(f64),
+    Time(TypedTime),
+}
+
+impl<'a> Cell<'a> {
+    pub const EMPTY: Self = Self::Text("");
+
+    pub fn of_number(number: f64) -> Self {
+        match number {
+            _ if number.is_nan() => Self::EMPTY,
+            _ if number.fract() == 0.0 && number.abs() < 1e15 => Self::Whole(number as i64),
+            _ => Self::Number(number),
+        }
+    }
+
+    pub fn is_empty(self) -> bool {
+        self == Self::EMPTY
+    }
+
+    /// Whether it is empty, or says so as `NA` does.
+    pub fn is_missing(self) -> bool {
+        matches!(self, Self::Text(text) if is_missing(text))
+    }
+
+    pub fn kind(self) -> Kind {
+        if let Self::Text(text) = self { kind(text) } else { Kind::Number }
+    }
+
+    pub fn text(self) -> Cow<'a, str> {
+        match self {
+            Self::Text(text) => text.into(),
+            Self::Whole(number) => number.to_string().into(),
+            Self::Number(number) => number.to_string().into(),
+            Self::Time(time) => time.to_string().into(),
+        }
+    }
+
+    /// The cell as the name of an episode, an agent, a subtask or a category.
+    pub fn name(self) -> Cow<'a, str> {
+        if let Self::Text(text) = self { identifier(text).into() } else { self.text() }
+    }
+
+    pub fn has_fraction(self) -> bool {
+        match self {
+            Self::Text(text) => identifier(text).contains(['.', ',']),
+            Self::Whole(_) => false,
+            Self::Number(number) => number.fract() != 0.0,
+            Self::Time(time) => time.duration().is_some_and(|seconds| seconds.fract() != 0.0),
+        }
+    }
+
+    /// The decimal mark that it proves its file to use, if it proves one.
+    pub fn decimal_mark(self) -> Option<char> {
+        if let Self::Text(text) = self { decimal_mark(text) } else { None }
+    }
+
+    /// A number or a flag, and NaN for a missing one. `mark` is the file's decimal mark, where it has shown one.
+    pub fn number(self, mark: Option<char>) -> Result<f64, String> {
+        match self {
+            Self::Text(text) => number(text, mark),
+            Self::Whole(number) => Ok(number as f64),
+            Self::Number(number) => Ok(number),
+            Self::Time(time) => time.duration().ok_or_else(|| format!("`{time}` is not a number")),
+        }
+    }
+}
 
 /// Whether a cell is one of the ways of writing "no value".
-pub(in crate::demos) fn is_missing(cell: &str) -> bool {
+fn is_missing(cell: &str) -> bool {
     ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "nan", "NaN", "NULL", "null"].contains(&cell)
 }
 
 /// The mark for an action that was taken, but is not known. An empty cell could also mean that none was taken.
-pub(super) const UNKNOWN_ACTION: &str = "?";
+pub(in crate::demos) const UNKNOWN_ACTION: &str = "?";
 
 /// What a cell looks like, before anything is known of its column.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Kind {
+pub(in crate::demos) enum Kind {
     Missing,
     /// Digits and punctuation, which dates are too.
     Number,
@@ -19,7 +96,7 @@ pub(super) enum Kind {
     Text,
 }
 
-pub(super) fn kind(cell: &str) -> Kind {
+fn kind(cell: &str) -> Kind {
     let bare = cell.trim_start_matches(['-', '+', '−', '.', ',']);
     let is_numeral = |letter: char| letter.is_ascii_digit() || "+-.,:/eETZ' ’\u{a0}\u{202f}".contains(letter);
     if bare.starts_with(|letter: char| letter.is_ascii_digit()) && bare.chars().all(is_numeral) {
@@ -33,8 +110,8 @@ pub(super) fn kind(cell: &str) -> Kind {
     }
 }
 
-/// An episode's, agent's or subtask's name, without the `.0` that a column of floats gives a number.
-pub(in crate::demos) fn identifier(cell: &str) -> &str {
+/// A name without the `.0` that a column of floats gives a number.
+fn identifier(cell: &str) -> &str {
     let is_zeros = |tail: &str| !tail.is_empty() && tail.bytes().all(|digit| digit == b'0');
     match cell.split_once(['.', ',']) {
         Some((head, tail))
@@ -47,12 +124,11 @@ pub(in crate::demos) fn identifier(cell: &str) -> &str {
 }
 
 /// The number, if the name is exactly how it prints. So `007` stays a name.
-pub(super) fn as_whole(name: &str) -> Option<i64> {
+pub(in crate::demos) fn as_whole(name: &str) -> Option<i64> {
     name.parse().ok().filter(|number: &i64| number.to_string() == name)
 }
 
-/// The decimal mark that a number cell proves the file to use, if it proves one.
-pub(in crate::demos) fn decimal_mark(cell: &str) -> Option<char> {
+fn decimal_mark(cell: &str) -> Option<char> {
     let position = cell.rfind(['.', ','])?;
     let mark = if cell[position..].starts_with('.') { '.' } else { ',' };
     let proves = ungrouped(cell, mark).is_none() && number(cell, Some(mark)).is_ok();
@@ -70,8 +146,7 @@ fn ungrouped(cell: &str, separator: char) -> Option<String> {
         .then(|| cell.replace(separator, ""))
 }
 
-/// A number or a flag, and NaN for a missing one. `mark` is the file's decimal mark, where it has shown one.
-pub(in crate::demos) fn number(cell: &str, mark: Option<char>) -> Result<f64, String> {
+fn number(cell: &str, mark: Option<char>) -> Result<f64, String> {
     if mark != Some(',')
         && let Ok(number) = cell.parse()
     {
@@ -103,4 +178,16 @@ pub(in crate::demos) fn number(cell: &str, mark: Option<char>) -> Result<f64, St
         })?;
     if fraction.is_empty() { whole.parse() } else { format!("{whole}.{fraction}").parse() }
         .map_err(|_| invalid())
+}
+
+/// A cell without the space around it, or the quotes that such space hid from the parser.
+pub(super) fn trimmed(cell: &str) -> &str {
+    let cell = cell
+        .trim_matches(|letter: char| letter.is_whitespace() || letter == '\u{feff}' || letter == '\u{200b}');
+    cell.strip_prefix('=')
+        .unwrap_or(cell)
+        .strip_prefix('"')
+        .and_then(|rest| rest.strip_suffix('"'))
+        .filter(|inner| !inner.contains('"'))
+        .unwrap_or(cell)
 }

@@ -1,0 +1,310 @@
+//! Turning the times of labels into those of the recording's steps.
+
+use std::collections::{BTreeSet, HashMap};
+
+use super::file::{Interval, Labels};
+use crate::demos::source::Table;
+use crate::demos::time::{Clock, DAY, EPOCH_SECONDS, Moment, Origin, Spacing, Unit};
+use crate::demos::{Columns, Demonstrations};
+use crate::error::{Error, Result, ensure};
+
+/// Times that differ by less than this are equal, whatever rounding did to them.
+const SLACK: f64 = 1e-6;
+/// Tools that label videos round to milliseconds, so a time in seconds may be off by this.
+const ROUNDING: f64 = 0.0005;
+/// Where whole numbers may count anything, `rate` makes them frames if they are at most so far apart.
+const WIDEST_FRAME_GAP: f64 = 10.0;
+/// Labels that all end within this share of the recordings may well be in another unit.
+const SUSPICIOUSLY_EARLY: f64 = 0.1;
+
+/// An interval in the numbers of the recording's clock.
+pub(super) struct Timed {
+    pub interval: Interval,
+    pub span: [f64; 2],
+    /// A step belongs to it if it is within this of the span.
+    pub slack: f64,
+}
+
+/// How a file's `1:15` and `1:15:00` are read.
+#[derive(Clone, Copy, PartialEq)]
+struct Faces {
+    starts_with_minutes: bool,
+    /// Whether they count from the start of the recording. Otherwise they are times of day.
+    is_elapsed: bool,
+}
+
+struct Timing<'a> {
+    clock: &'a Clock,
+    columns: Columns,
+    /// Each episode's first and last time, by its name.
+    spans: HashMap<String, [f64; 2]>,
+    /// The usual time between steps.
+    spacing: f64,
+    /// What the labels' plain numbers count. `None` is what the steps do.
+    unit: Option<Unit>,
+    notes: BTreeSet<String>,
+}
+
+/// The intervals of one table. It adds notes on whatever it assumed.
+pub(super) fn timed(labels: &mut Labels, table: &Table, demos: &Demonstrations) -> Result<Vec<Timed>> {
+    let mut timing = Timing::new(demos);
+    timing.unit = timing.unit_of(labels, demos);
+    let faces = timing.faces(labels).map_err(|error| error.within(table.place(table.line)))?;
+    let time = |interval: Interval| {
+        let place = table.place(interval.line);
+        timing.time(interval, faces).map_err(|error| error.within(place))
+    };
+    let all = std::mem::take(&mut labels.intervals).into_iter().map(time).collect();
+    labels.notes.extend(timing.notes);
+    all
+}
+
+impl<'a> Timing<'a> {
+    fn new(demos: &'a Demonstrations) -> Self {
+        let mut spans = HashMap::<String, [f64; 2]>::new();
+        for episode in demos.episodes() {
+            let [first, last] = [0, episode.len() - 1].map(|step| episode.time_value(step));
+            spans.entry(episode.name()).or_insert([first, last])[1] = last;
+        }
+        let longest = demos.episodes().max_by_key(|episode| episode.len());
+        let gaps = longest.iter().flat_map(|own| {
+            (1..own.len().min(1000)).map(|step| own.time_value(step) - own.time_value(step - 1))
+        });
+        let (spacing, columns) =
+            (Spacing::of(gaps.collect()).usual, demos.columns().cloned().unwrap_or_default());
+        Self { clock: &demos.clock, columns, spans, spacing, unit: None, notes: BTreeSet::new() }
+    }
+
+    fn unit_of(&mut self, labels: &Labels, demos: &Demonstrations) -> Option<Unit> {
+        let numbers = labels.intervals.iter().flat_map(|own| own.times.map(|time| (own, time)));
+        let numbers: Vec<(&Interval, f64)> = numbers
+            .filter_map(
+                |(own, time)| if let Moment::Number(number) = time { Some((own, number)) } else { None },
+            )
+            .collect();
+        if let Some(unit) = labels.unit.or(self.columns.label_unit.filter(|_| !labels.is_in_steps)) {
+            return Some(unit);
+        }
+        let steps_are_whole = demos
+            .headers
+            .iter()
+            .flat_map(|header| &header.timeline.texts)
+            .all(|text| text.parse::<i64>().is_ok());
+        let is_early = |&(own, number): &(&Interval, f64)| {
+            self.spans
+                .get(&own.episode)
+                .is_none_or(|&[first, last]| number < first + SUSPICIOUSLY_EARLY * (last - first))
+        };
+        let advice = "`label_unit` in a columns file settles it";
+        if steps_are_whole && numbers.iter().any(|(_, number)| number.fract() != 0.0) {
+            self.notes.insert(format!("took the labels' times as seconds, since they have fractions and the steps have none; {advice}"));
+            return Some(Unit::Seconds);
+        }
+        let has_other_unit = self.columns.rate.is_some() && self.clock.unit == Some(Unit::Frames)
+            || !matches!(self.clock.unit, Some(Unit::Frames | Unit::Seconds));
+        if !numbers.is_empty()
+            && !labels.is_in_steps
+            && (has_other_unit || numbers.len() > 4 && numbers.iter().all(is_early))
+        {
+            let unit = self.clock.unit.map_or("the same unit".into(), |unit| unit.to_string());
+            self.notes.insert(format!("took the labels' times as {unit}, like the steps; {advice}"));
+        }
+        None
+    }
+
+    /// Settles how the file's clock faces are read, by what falls within the recordings.
+    fn faces(&mut self, labels: &Labels) -> Result<Faces> {
+        let reading = |starts_with_minutes: bool, is_elapsed: bool| Faces { starts_with_minutes, is_elapsed };
+        let is_face = |own: &&Interval| matches!(own.times[0], Moment::ClockFace(_) | Moment::TwoParts(_));
+        let example = labels.notation.two_parts.as_ref();
+        let has_hours = labels
+            .intervals
+            .iter()
+            .flat_map(|own| own.times)
+            .any(|time| matches!(time, Moment::ClockFace(_)));
+        let from_start = self.clock.origin == Origin::Start;
+        let told = self.columns.label_unit.map(|_| true).filter(|_| !labels.is_in_steps);
+        let minutes =
+            told.or(labels.notation.starts_with_minutes).or(self.clock.notation.starts_with_minutes);
+        let options = match (example, minutes.or((has_hours && from_start).then_some(true)), from_start) {
+            (Some(_), Some(true), _) => vec![reading(true, true)],
+            (Some(_), Some(false), _) => vec![reading(false, from_start)],
+            (Some(_), None, true) => vec![reading(true, true), reading(false, true)],
+            (Some(_), None, false) => vec![reading(false, false), reading(true, true)],
+            (None, _, true) => vec![reading(true, true)],
+            (None, _, false) if told.is_some() => vec![reading(true, true)],
+            (None, _, false) => vec![reading(true, false), reading(true, true)],
+        };
+        let faces: Vec<&Interval> = labels
+            .intervals
+            .iter()
+            .filter(is_face)
+            .filter(|own| self.spans.contains_key(&own.episode))
+            .collect();
+        if faces.is_empty() || options.len() == 1 {
+            return Ok(options[0]);
+        }
+        let notes = self.notes.clone();
+        let mut inside = Vec::new();
+        for &option in &options {
+            let starts = faces
+                .iter()
+                .map(|&own| Ok((self.number(own.times[0], own, option)?.0, self.spans[&own.episode])));
+            let starts: Vec<(f64, [f64; 2])> = starts
+                .collect::<Result<Vec<_>>>()
+                .or_else(|error| if option == options[0] { Err(error) } else { Ok(Vec::new()) })?;
+            inside.push(
+                starts.into_iter().filter(|&(start, [first, last])| (first..=last).contains(&start)).count(),
+            );
+        }
+        self.notes = notes;
+        let example =
+            example.map_or("the labels' times".into(), |example| format!("times such as `{example}`"));
+        ensure!(
+            !from_start || inside[1] < faces.len(),
+            Error::data,
+            "{example} may be minutes and seconds, or hours and minutes; write all three parts, or put `label_unit = \"s\"` in a columns file for minutes and seconds"
+        );
+        let chosen = options[usize::from(inside[1] > inside[0])];
+        let is_like_steps = self.clock.origin == Origin::Midnight
+            && !chosen.is_elapsed
+            && labels.notation.two_parts.is_none();
+        self.notes.extend((!is_like_steps).then(|| match (chosen.is_elapsed, labels.notation.two_parts.is_some()) {
+            (true, true) => format!("took {example} as minutes and seconds from the start"),
+            (true, false) => format!("took {example} as the time from the start"),
+            (false, _) => format!("took {example} as times of day; `label_unit = \"s\"` in a columns file makes them the time from the start"),
+        }));
+        Ok(chosen)
+    }
+
+    fn time(&mut self, interval: Interval, faces: Faces) -> Result<Timed> {
+        if !self.spans.contains_key(&interval.episode) {
+            return Ok(Timed { interval, span: [0.0; 2], slack: 0.0 });
+        }
+        let ((start, slack), (end, _)) = (
+            self.number(interval.times[0], &interval, faces)?,
+            self.number(interval.times[1], &interval, faces)?,
+        );
+        ensure!(start <= end, Error::data, "the interval ends before it starts");
+        Ok(Timed { interval, span: [start, end], slack: slack.min(self.spacing / 4.0).max(SLACK) })
+    }
+
+    /// A time as the recording's clock counts it, and how far rounding may have moved it.
+    fn number(&mut self, time: Moment, interval: &Interval, faces: Faces) -> Result<(f64, f64)> {
+        let [first, last] = self.spans[&interval.episode];
+        let seconds = match (time, self.unit) {
+            (Moment::Number(number), unit)
+                if unit.is_none() || unit == self.clock.unit && unit == Some(Unit::Frames) =>
+            {
+                return Ok((number, 0.0));
+            }
+            (Moment::Number(number), Some(unit)) => {
+                number / unit.in_a_second().map_or_else(|| self.rate(interval), Ok)?
+            }
+            (Moment::TwoParts(number), _) if !faces.starts_with_minutes => 60.0 * number,
+            (
+                Moment::Number(seconds)
+                | Moment::Duration(seconds)
+                | Moment::ClockFace(seconds)
+                | Moment::TwoParts(seconds),
+                _,
+            ) => seconds,
+            (Moment::Local(local), _) => self.instant(local, None)?,
+            (Moment::Zoned { instant, offset }, _) => self.instant(instant + offset, Some(offset))?,
+        };
+        let scale = self.in_a_second(interval)?;
+        let is_date = matches!(time, Moment::Local(_) | Moment::Zoned { .. });
+        let is_of_day = matches!(time, Moment::ClockFace(_) | Moment::TwoParts(_)) && !faces.is_elapsed;
+        let [first, last] = [first, last].map(|time| time / scale);
+        let seconds = match self.clock.origin {
+            Origin::Start if self.clock.notation.starts_with_minutes.is_none() || !is_of_day => seconds,
+            Origin::Epoch if is_date || seconds >= EPOCH_SECONDS => seconds,
+            origin if is_of_day || is_date => {
+                ensure!(
+                    last - first <= DAY,
+                    Error::data,
+                    "the recording lasts over a day, so its labels need dates"
+                );
+                // Of all days, the one that puts it nearest to the middle of the recording.
+                let own = seconds - if origin == Origin::Epoch { self.clock.offset_near(first) } else { 0.0 };
+                own + DAY * ((first.midpoint(last) - own) / DAY).round()
+            }
+            _ => {
+                self.notes.insert("took the labels' times to count from each episode's first step".into());
+                first + seconds
+            }
+        };
+        Ok((seconds * scale, ROUNDING * scale + SLACK))
+    }
+
+    /// A date as seconds on the recording's clock. `local` is what the wall clock showed.
+    fn instant(&mut self, local: f64, offset: Option<f64>) -> Result<f64> {
+        ensure!(
+            self.clock.origin != Origin::Start,
+            Error::data,
+            "the labels have dates, and the steps have none; give them in the steps' own unit"
+        );
+        Ok(match (offset, self.clock.has_zone()) {
+            _ if self.clock.origin == Origin::Midnight => local,
+            (None, true) => {
+                self.notes
+                    .insert("the labels' times have no zone, and were taken to be in the table's".into());
+                self.clock.instant(local)
+            }
+            (Some(offset), false) if offset != 0.0 => {
+                self.notes
+                    .insert("the labels' times have a zone, and the table's were taken to be in UTC".into());
+                local - offset
+            }
+            (offset, _) => local - offset.unwrap_or(0.0),
+        })
+    }
+
+    /// How much the recording's clock counts in a second.
+    fn in_a_second(&mut self, interval: &Interval) -> Result<f64> {
+        let unit = self.clock.unit.map_or_else(|| self.likely_unit(interval), Ok)?;
+        unit.in_a_second().map_or_else(|| self.rate(interval), Ok)
+    }
+
+    /// What whole numbers count whose column does not say: by the length of the video, or else by their spacing.
+    fn likely_unit(&mut self, interval: &Interval) -> Result<Unit> {
+        let ([first, last], rate) = (self.spans[&interval.episode], self.columns.rate.or(interval.rate));
+        let fits = |unit: &Unit| {
+            let seconds = unit.in_a_second().or(rate).map(|count| (last - first) / count);
+            seconds
+                .zip(interval.media.as_ref().and_then(|media| media.duration()))
+                .is_some_and(|(own, video)| (0.8..1.25).contains(&(own / video)))
+        };
+        let by_length =
+            [Unit::Frames, Unit::Seconds, Unit::Milliseconds, Unit::Microseconds, Unit::Nanoseconds]
+                .into_iter()
+                .find(fits);
+        let are_frames = self.spacing
+            <= if self.columns.rate.is_some() { WIDEST_FRAME_GAP } else { f64::from(rate.is_some()) };
+        let unit = by_length.or(are_frames.then_some(Unit::Frames)).ok_or_else(|| {
+            Error::data(format!(
+                "these labels are in seconds, and the steps are whole numbers {} apart; in a columns file, give their `unit`, such as \"ms\", or for frames their `rate` too",
+                self.spacing
+            ))
+        })?;
+        self.notes.insert(format!("took the steps as {unit}; `unit` in a columns file settles it"));
+        Ok(unit)
+    }
+
+    /// The frames a second. The user's word counts before the file's.
+    fn rate(&mut self, interval: &Interval) -> Result<f64> {
+        let rate = self.columns.rate.or(interval.rate).ok_or_else(|| {
+            Error::data("the labels and the steps meet only through the frames a second; give that as `rate` in a columns file")
+        })?;
+        self.notes.extend(match (self.columns.rate, interval.rate) {
+            (None, _) => {
+                Some(format!("took the labels' times as seconds, at the file's own {rate} steps a second"))
+            }
+            (_, Some(own)) if (own / rate - 1.0).abs() > 1e-4 => Some(format!(
+                "the labels' file says {own} frames a second, but `rate` is {rate}, which was taken"
+            )),
+            _ => None,
+        });
+        Ok(rate)
+    }
+}

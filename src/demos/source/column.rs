@@ -1,0 +1,82 @@
+//! Columns whose values came with a type.
+
+use std::collections::HashMap;
+
+use super::cells::{Cell, trimmed};
+use crate::demos::time::TypedTime;
+use crate::error::Result;
+use crate::numeric::widened;
+
+#[derive(Debug)]
+pub(super) enum Column {
+    /// NaN is missing.
+    Numbers(Vec<f64>),
+    Singles(Vec<f32>),
+    Wholes(Vec<Option<i64>>),
+    /// Each row's position among the distinct texts.
+    Texts(Vec<u32>, Vec<String>),
+    Times(Vec<Option<TypedTime>>),
+    /// Whole numbers from a start, by a step, as pandas stores an index.
+    #[cfg(feature = "parquet")]
+    Range(i64, i64),
+    /// A worksheet's, in which each cell has a type of its own.
+    #[cfg(feature = "workbooks")]
+    Mixed(Vec<super::workbook::Value>),
+}
+
+/// A table's columns, which may be read only when they are asked for.
+pub(super) trait Store {
+    fn column(&self, position: usize) -> Result<&Column>;
+}
+
+impl Store for Vec<Column> {
+    fn column(&self, position: usize) -> Result<&Column> {
+        Ok(&self[position])
+    }
+}
+
+/// Gives texts numbers by their first appearance. The empty one is 0.
+pub(super) struct Codes(HashMap<String, u32>);
+
+impl Codes {
+    pub fn new() -> Self {
+        Self(HashMap::from([(String::new(), 0)]))
+    }
+
+    pub fn code(&mut self, text: &str) -> u32 {
+        let (text, next) = (trimmed(text), self.0.len() as u32);
+        self.0.get(text).copied().unwrap_or_else(|| *self.0.entry(text.into()).or_insert(next))
+    }
+
+    pub fn texts(&self) -> Vec<String> {
+        let mut texts = vec![String::new(); self.0.len()];
+        self.0.iter().for_each(|(text, &code)| texts[code as usize].clone_from(text));
+        texts
+    }
+}
+
+impl Column {
+    pub fn of_texts(texts: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        let mut codes = Codes::new();
+        let rows = texts.into_iter().map(|text| codes.code(text.as_ref())).collect();
+        Self::Texts(rows, codes.texts())
+    }
+
+    /// A row past the end is empty.
+    pub fn cell(&self, row: usize) -> Cell<'_> {
+        let cell = match self {
+            Self::Numbers(values) => values.get(row).copied().map(Cell::of_number),
+            Self::Singles(values) => values.get(row).map(|&value| Cell::of_number(widened(value))),
+            Self::Wholes(values) => values.get(row).copied().flatten().map(Cell::Whole),
+            Self::Texts(codes, texts) => codes.get(row).map(|&code| Cell::Text(&texts[code as usize])),
+            Self::Times(values) => values.get(row).copied().flatten().map(Cell::Time),
+            #[cfg(feature = "parquet")]
+            Self::Range(start, step) => {
+                Some(Cell::Whole(start.saturating_add(step.saturating_mul(row as i64))))
+            }
+            #[cfg(feature = "workbooks")]
+            Self::Mixed(values) => values.get(row).map(super::workbook::Value::cell),
+        };
+        cell.unwrap_or(Cell::EMPTY)
+    }
+}

@@ -1,0 +1,139 @@
+//! Every kind of file with a table, read into one typed form.
+
+mod cells;
+mod column;
+mod folder;
+mod frame;
+#[cfg(feature = "hdf5")]
+mod hdf5;
+mod header;
+#[cfg(feature = "parquet")]
+mod parquet;
+mod table;
+mod text;
+#[cfg(feature = "workbooks")]
+mod workbook;
+
+use std::path::{Path, PathBuf};
+
+pub(super) use cells::{Cell, Kind, UNKNOWN_ACTION, as_whole};
+pub use frame::Frame;
+pub(crate) use header::NO_HEADER;
+pub(super) use header::{Expected, plain};
+pub(super) use table::{Record, Table};
+
+use super::format::{Format, unpacked};
+use crate::error::{Error, Place, Result};
+use crate::files;
+
+/// Where a table comes from.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Source {
+    /// A file, or a folder of them.
+    Path(PathBuf),
+    /// A file's content.
+    Bytes(Vec<u8>),
+    /// Columns in memory.
+    Frame(Frame),
+}
+
+/// Tables, and notes on what lay beside them and was not read.
+#[derive(Default)]
+pub(super) struct Opened {
+    pub tables: Vec<Table>,
+    pub notes: Vec<String>,
+}
+
+impl Opened {
+    /// A table that has no name of its own is named by its position.
+    pub fn all(sources: Vec<Source>, expected: Expected<'_>) -> Result<Self> {
+        let mut all = Self::default();
+        for (position, source) in sources.into_iter().enumerate() {
+            let mut own = match source {
+                Source::Path(path) if path.is_dir() => {
+                    folder::open(&path, expected).map_err(in_file(Some(&path)))?
+                }
+                Source::Path(path) => Self::of_file(&path, expected)?,
+                Source::Bytes(bytes) => Self::of_bytes(bytes, expected)?,
+                Source::Frame(frame) => Self::of(frame.into_table()?),
+            };
+            own.tables
+                .iter_mut()
+                .filter(|table| table.title.is_empty())
+                .for_each(|table| table.title = position.to_string());
+            all.add(own);
+        }
+        Ok(all)
+    }
+
+    fn of(table: Table) -> Self {
+        Self { tables: vec![table], notes: Vec::new() }
+    }
+
+    fn add(&mut self, other: Self) {
+        self.tables.extend(other.tables);
+        self.notes.extend(other.notes);
+    }
+
+    fn of_file(path: &Path, expected: Expected<'_>) -> Result<Self> {
+        let open = || match Format::of_file(path)? {
+            // These two are read in parts.
+            #[cfg(feature = "parquet")]
+            Format::Parquet => parquet::open(parquet::Input::File(path.into())).map(Self::of),
+            #[cfg(feature = "hdf5")]
+            Format::Hdf5 => hdf5::open(|| hdf5_reader::Hdf5File::open(path)),
+            _ => Self::of_bytes(files::read(path)?, expected),
+        };
+        let mut opened = open().map_err(in_file(Some(path)))?;
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let stem = Path::new(name.strip_suffix(".gz").unwrap_or(&name)).file_stem().unwrap_or_default();
+        for table in &mut opened.tables {
+            table.file = Some(path.into());
+            if table.title.is_empty() {
+                table.title = stem.to_string_lossy().into();
+            }
+        }
+        Ok(opened)
+    }
+
+    fn of_bytes(bytes: Vec<u8>, expected: Expected<'_>) -> Result<Self> {
+        let bytes = unpacked(&bytes)?.unwrap_or(bytes);
+        let lacking = |what: &str, feature: &str| {
+            format!(
+                "this build does not read {what}; build it with `--features {feature}`, or save the table as CSV"
+            )
+        };
+        #[allow(unreachable_patterns, reason = "it depends on the features")]
+        Err(Error::data(match Format::of_bytes(&bytes)? {
+            Format::Csv => return text::open(bytes, expected).map(Self::of),
+            #[cfg(feature = "parquet")]
+            Format::Parquet => return parquet::open(parquet::Input::Bytes(bytes.into())).map(Self::of),
+            #[cfg(feature = "workbooks")]
+            Format::Workbook => return workbook::open(&bytes, expected),
+            #[cfg(feature = "hdf5")]
+            Format::Hdf5 => return hdf5::open(|| hdf5_reader::Hdf5File::from_vec(bytes)),
+            Format::Parquet => lacking("Parquet", "parquet"),
+            Format::Workbook => lacking("workbooks", "workbooks"),
+            Format::Hdf5 => lacking("HDF5", "hdf5"),
+            Format::Npz | Format::Pickle => "this is not a table, but NumPy's arrays or a pickle".into(),
+        }))
+    }
+}
+
+pub(super) fn in_file(file: Option<&Path>) -> impl Fn(Error) -> Error {
+    move |error| error.within(Place { file: file.map(Path::to_owned), ..Place::default() })
+}
+
+#[cfg(any(feature = "parquet", feature = "workbooks", feature = "hdf5"))]
+type Foreign<T> = Result<T, Box<dyn std::error::Error>>;
+
+/// Runs another crate's reader, which may panic on a damaged file.
+#[cfg(any(feature = "parquet", feature = "workbooks", feature = "hdf5"))]
+fn guarded<T>(kind: &str, read: impl FnOnce() -> Foreign<T>) -> Result<T> {
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(read));
+    outcome.unwrap_or_else(|_| Err("it is damaged".into())).map_err(|cause| match cause.downcast::<Error>() {
+        Ok(own) => *own,
+        Err(cause) => Error::data(format!("the {kind} cannot be read ({cause})")),
+    })
+}

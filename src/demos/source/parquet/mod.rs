@@ -1,0 +1,129 @@
+//! Parquet, of which only the columns in use are read. A list or a struct becomes a column for each of its values.
+
+mod arrow_schema;
+mod leaf;
+
+use std::cell::OnceCell;
+use std::fs::File;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use arrow_schema::TimeType;
+use leaf::Leaf;
+use parquet::column::page::PageReader;
+use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader, RowGroupMetaData};
+use parquet::file::serialized_reader::SerializedPageReader;
+use parquet::schema::types::ColumnDescriptor;
+use serde_json::Value;
+
+use super::column::{Column, Store};
+use super::table::Table;
+use super::{Foreign, guarded};
+use crate::error::Result;
+use crate::limits;
+
+/// The parts of a leaf's path that only say how a list is stored.
+const LIST_PARTS: [&str; 6] = ["list", "element", "item", "array", "bag", "array_element"];
+
+/// A file is opened anew for each column, so that a folder of thousands needs no handle for each.
+pub(super) enum Input {
+    File(PathBuf),
+    Bytes(bytes::Bytes),
+}
+
+struct Parquet {
+    input: Input,
+    metadata: ParquetMetaData,
+    /// What Arrow noted of the columns of times, by their names.
+    time_types: Vec<(String, TimeType)>,
+    /// For each leaf of the schema, how many columns it fills, and those once they are read.
+    leaves: Vec<(usize, OnceCell<Vec<Column>>)>,
+    /// Each of the table's columns, as a leaf and a place in its lists. pandas' index follows them.
+    places: Vec<(usize, usize)>,
+    index: Option<Column>,
+}
+
+pub(super) fn open(input: Input) -> Result<Table> {
+    guarded("Parquet file", || {
+        let metadata = match &input {
+            Input::File(path) => ParquetMetaDataReader::new().parse_and_finish(&File::open(path)?)?,
+            Input::Bytes(bytes) => ParquetMetaDataReader::new().parse_and_finish(bytes)?,
+        };
+        let (about, rows) =
+            (metadata.file_metadata().clone(), usize::try_from(metadata.file_metadata().num_rows())?);
+        limits::check("rows", rows, limits::STEPS)?;
+        let noted =
+            |key: &str| about.key_value_metadata()?.iter().find(|pair| pair.key == key)?.value.as_deref();
+        let time_types = noted("ARROW:schema").and_then(arrow_schema::time_types).unwrap_or_default();
+        let mut file =
+            Parquet { input, metadata, time_types, leaves: Vec::new(), places: Vec::new(), index: None };
+
+        let mut names = Vec::new();
+        for (leaf, descriptor) in about.schema_descr().columns().iter().enumerate() {
+            let (name, width) = (name_of(descriptor), Leaf::new(&file, leaf).width()?);
+            names.extend(
+                (0..width.max(1))
+                    .map(|place| if width > 1 { format!("{name}_{place}") } else { name.clone() }),
+            );
+            file.places.extend((0..width.max(1)).map(|place| (leaf, place)));
+            file.leaves.push((width, OnceCell::new()));
+            limits::check("columns", names.len(), 16 * limits::WIDTH)?;
+        }
+        if let Some((name, index)) =
+            noted("pandas").and_then(range_index).filter(|(name, _)| !names.contains(name))
+        {
+            names.push(name);
+            file.index = Some(index);
+        }
+        // The rows are counted from a real column, since the footer may claim any number.
+        match file.leaves.iter().position(|(width, _)| *width > 0) {
+            Some(leaf) => Leaf::new(&file, leaf).check_rows(rows)?,
+            None => return Err("it has no column of numbers or text".into()),
+        }
+        Ok(Table::typed(vec![names], rows, file))
+    })
+}
+
+fn name_of(descriptor: &ColumnDescriptor) -> String {
+    let is_name = |&(depth, part): &(usize, &String)| {
+        depth == 0 || descriptor.max_rep_level() == 0 || !LIST_PARTS.contains(&&part[..])
+    };
+    let parts = descriptor.path().parts().iter().enumerate().filter(is_name);
+    parts.map(|(_, part)| part.trim()).collect::<Vec<_>>().join("_")
+}
+
+/// A named index that pandas keeps as a range, and not as a column.
+fn range_index(json: &str) -> Option<(String, Column)> {
+    let about: Value = serde_json::from_str(json).ok()?;
+    let index = about["index_columns"].as_array()?.iter().find(|index| index["kind"] == "range")?;
+    Some((index["name"].as_str()?.into(), Column::Range(index["start"].as_i64()?, index["step"].as_i64()?)))
+}
+
+impl Parquet {
+    fn pages(&self, group: &RowGroupMetaData, leaf: usize) -> Foreign<Box<dyn PageReader>> {
+        let (chunk, rows) = (group.column(leaf), usize::try_from(group.num_rows())?);
+        Ok(match &self.input {
+            Input::File(path) => {
+                Box::new(SerializedPageReader::new(Arc::new(File::open(path)?), chunk, rows, None)?)
+            }
+            Input::Bytes(bytes) => {
+                Box::new(SerializedPageReader::new(Arc::new(bytes.clone()), chunk, rows, None)?)
+            }
+        })
+    }
+}
+
+impl Store for Parquet {
+    fn column(&self, position: usize) -> Result<&Column> {
+        if let Some(index) = self.index.as_ref().filter(|_| position == self.places.len()) {
+            return Ok(index);
+        }
+        let (leaf, place) = self.places[position];
+        let (width, columns) = &self.leaves[leaf];
+        let read = match columns.get() {
+            Some(_) => Vec::new(),
+            None => guarded("Parquet file", || Leaf::new(self, leaf).columns(*width))?,
+        };
+        Ok(&columns.get_or_init(|| read)[place])
+    }
+}

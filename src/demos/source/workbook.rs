@@ -1,0 +1,131 @@
+//! Excel and OpenDocument workbooks.
+
+use std::io::Cursor;
+
+use calamine::{Data, ExcelDateTime, Range, Reader};
+use jiff::SignedDuration;
+use jiff::civil::{DateTime, Time};
+
+use super::cells::{Cell, trimmed};
+use super::column::Column;
+use super::header::{self, Expected, Line, MOST_TITLE_LINES};
+use super::table::{Body, Table};
+use super::{Opened, guarded};
+use crate::demos::time::TypedTime;
+use crate::error::{Error, Result};
+use crate::text::listed;
+
+#[derive(Debug)]
+pub(super) enum Value {
+    Text(String),
+    Number(f64),
+    Time(TypedTime),
+}
+
+impl Value {
+    fn of(data: &Data) -> Self {
+        let text = || Self::Text(trimmed(&data.to_string()).into());
+        match data {
+            Data::Int(number) => Self::Number(*number as f64),
+            Data::Float(number) => Self::Number(*number),
+            Data::DateTime(time) => time_of(time).map_or_else(text, Self::Time),
+            Data::DurationIso(duration) => duration
+                .parse()
+                .map_or_else(|_| text(), |duration: SignedDuration| Self::Time(clock_time(duration))),
+            _ => text(),
+        }
+    }
+
+    pub fn cell(&self) -> Cell<'_> {
+        match self {
+            Self::Text(text) => Cell::Text(text),
+            Self::Number(number) => Cell::of_number(*number),
+            Self::Time(time) => Cell::Time(*time),
+        }
+    }
+}
+
+/// A workbook counts days, to the millisecond. Less than one is a time of day.
+fn time_of(time: &ExcelDateTime) -> Option<TypedTime> {
+    let duration = SignedDuration::from_millis((time.as_f64() * 86_400_000.0).round() as i64);
+    if time.is_duration() {
+        return Some(TypedTime::Duration(duration));
+    }
+    if time.as_f64() < 1.0 {
+        return Some(clock_time(duration));
+    }
+    let (year, month, day, hour, minute, second, milli) = time.to_ymd_hms_milli();
+    let [month, day, hour, minute, second] = [month, day, hour, minute, second].map(|part| part as i8);
+    let date =
+        DateTime::new(year as i16, month, day, hour, minute, second, i32::from(milli) * 1_000_000).ok()?;
+    Some(if date.time() == Time::midnight() {
+        TypedTime::Day(date.date())
+    } else {
+        TypedTime::Date(date, None)
+    })
+}
+
+fn clock_time(duration: SignedDuration) -> TypedTime {
+    Time::midnight().checked_add(duration).map_or(TypedTime::Duration(duration), TypedTime::OfDay)
+}
+
+/// The longest sheet, and every other with the same columns. Several are named after their tabs.
+pub(super) fn open(bytes: &[u8], expected: Expected<'_>) -> Result<Opened> {
+    let mut sheets: Vec<(String, Range<Data>)> = guarded("workbook", || {
+        let mut workbook = calamine::open_workbook_auto_from_rs(Cursor::new(bytes))?;
+        let names = workbook.sheet_names();
+        names.into_iter().map(|name| Ok((name.clone(), workbook.worksheet_range(&name)?))).collect()
+    })?;
+    sheets.retain(|(_, cells)| !cells.is_empty());
+    let longest = sheets
+        .iter()
+        .rev()
+        .max_by_key(|(_, cells)| cells.height())
+        .ok_or_else(|| Error::data("the workbook is empty"))?;
+    let (names, mut opened, mut others) = (table(&longest.1, expected)?.names, Opened::default(), Vec::new());
+    // BORIS gives an observation's sheet a column for each of its modifiers.
+    let is_alike =
+        |table: &Table| 4 * names.iter().filter(|name| table.names.contains(name)).count() > 3 * names.len();
+    for (title, cells) in &sheets {
+        match table(cells, expected).ok().filter(is_alike) {
+            Some(mut table) => {
+                table.title.clone_from(title);
+                opened.tables.push(table);
+            }
+            None => others.push(format!("`{title}`")),
+        }
+    }
+    if let [only] = &mut opened.tables[..] {
+        only.title.clear();
+    }
+    opened.notes.extend(
+        listed(others.iter()).map(|titles| format!("ignored the sheet {titles}, which has other columns")),
+    );
+    Ok(opened)
+}
+
+fn table(cells: &Range<Data>, expected: Expected<'_>) -> Result<Table> {
+    let rows = (u64::from(cells.start().map_or(0, |(row, _)| row)) + 1..).zip(cells.rows());
+    let texts =
+        |row: &[Data]| row.iter().map(|data| Value::of(data).cell().text().into_owned()).collect::<Vec<_>>();
+    let lines = rows.clone().take(MOST_TITLE_LINES).map(|(number, row)| Line { number, cells: texts(row) });
+    let header = header::find(&[lines.filter(|line| line.filled() > 0).collect()], expected)?;
+
+    let width = header.rows.iter().map(Vec::len).max().unwrap_or(0);
+    let (mut columns, mut lines): (Vec<Vec<Value>>, _) =
+        ((0..width).map(|_| Vec::new()).collect(), Vec::new());
+    for (number, row) in rows.filter(|(number, _)| *number > header.line) {
+        let values: Vec<Value> = row.iter().map(Value::of).collect();
+        let repeats = |names: &Vec<String>| {
+            names.iter().zip(&values).all(|(name, value)| value.cell() == Cell::Text(name))
+        };
+        if !values.iter().all(|value| value.cell().is_empty()) && !header.rows.iter().any(repeats) {
+            columns.iter_mut().zip(values).for_each(|(column, value)| column.push(value));
+            lines.push(number);
+        }
+    }
+    let store = Box::new(columns.into_iter().map(Column::Mixed).collect::<Vec<_>>());
+    let mut table = Table::new(header.rows, header.line, Body::Typed { rows: lines.len(), lines, store });
+    table.preamble = header.preamble;
+    Ok(table)
+}

@@ -1,0 +1,62 @@
+//! The tables of well-known tools. A guess fills in whatever a layout leaves out.
+
+use crate::demos::source::{Table, plain};
+
+pub(super) struct Layout {
+    /// How the plain names of some of its columns start.
+    telltales: &'static [&'static str],
+    /// A columns file. What names no filled column of the table is dropped.
+    pub columns: &'static str,
+    /// Whether it is read so without a columns file.
+    pub needs_no_keys: bool,
+}
+
+const LAYOUTS: [Layout; 5] = [
+    // LeRobot
+    Layout {
+        telltales: &["episodeindex", "frameindex", "observationstate0"],
+        columns: "episode = 'episode_index'
+                  step = 'frame_index'
+                  observations = 'observation.*'
+                  actions = 'action*'
+                  subtask = 'subtask_index'",
+        needs_no_keys: true,
+    },
+    // Movebank
+    Layout {
+        telltales: &["timestamp", "locationlong", "locationlat"],
+        columns: "step = 'timestamp'
+                  agent = 'individual-local-identifier'
+                  observations = ['location-long', 'location-lat']
+                  movement = ['location-long', 'location-lat']
+                  degrees = true",
+        needs_no_keys: false,
+    },
+    // SLEAP
+    Layout {
+        telltales: &["track", "frameidx"],
+        columns: "step = 'frame_idx'\nagent = 'track'",
+        needs_no_keys: false,
+    },
+    // TRex, which has a file for each animal
+    Layout {
+        telltales: &["frame", "xwcentroid", "ywcentroid"],
+        columns: "files = 'agents'
+                  step = 'frame'
+                  observations = ['X#wcentroid*', 'Y#wcentroid*', 'ANGLE', 'MIDLINE_OFFSET']
+                  movement = ['X#wcentroid*', 'Y#wcentroid*']
+                  missing = [inf]",
+        needs_no_keys: false,
+    },
+    // idtracker.ai
+    Layout { telltales: &["seconds", "x1", "y1"], columns: "step = 'seconds'", needs_no_keys: false },
+];
+
+impl Layout {
+    pub fn of(table: &Table) -> Option<&'static Self> {
+        let names: Vec<String> = table.names.iter().map(|name| plain(name)).collect();
+        LAYOUTS.iter().find(|layout| {
+            layout.telltales.iter().all(|start| names.iter().any(|name| name.starts_with(start)))
+        })
+    }
+}
