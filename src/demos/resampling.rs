@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::time::Unit;
 use super::track::{Entry, Track};
 use super::{Demonstrations, Episode, Header, Trajectory};
 use crate::error::Result;
@@ -23,7 +24,7 @@ const NUDGE: f64 = 1e-3;
 /// What the times of a table count. Only times that count the same can be compared.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct TimeUnit {
-    /// The `step` column, where its unit is not known.
+    /// The `step` column, if its numbers were taken as they are. Whole seconds show their unit only by this name.
     column: Option<String>,
     is_seconds: bool,
 }
@@ -48,11 +49,10 @@ impl Trajectory<'_> {
         strides.sort_unstable();
         let interval = mean * *strides.get(strides.len() / 2)? as f64;
 
-        let seconds = TimeUnit { column: None, is_seconds: true };
-        match demos.clock.unit {
-            Some(unit) => Some((interval / unit.in_a_second().or_else(|| demos.columns()?.rate)?, seconds)),
-            None => Some((interval, TimeUnit { column: demos.id_columns[1].clone(), is_seconds: false })),
-        }
+        let unit = demos.clock.unit;
+        let scale = unit.map_or(Some(1.0), |unit| unit.in_a_second().or_else(|| demos.columns()?.rate))?;
+        let column = demos.id_columns[1].clone().filter(|_| matches!(unit, None | Some(Unit::Seconds)));
+        Some((interval / scale, TimeUnit { column, is_seconds: unit.is_some() }))
     }
 }
 

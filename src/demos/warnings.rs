@@ -247,10 +247,12 @@ impl Demonstrations {
             own.map(|(episode, step, _)| episode.header().rows.start + step - 1).collect();
         let rows = track.present_rows().filter(|row| jumps.is_empty() || !jumps.contains(row));
         let cells = rows.flat_map(|row| (0..fences.len()).map(move |column| (row, column)));
-        let mut wild = cells.filter(|&(row, column)| {
+        let wild = cells.filter(|&(row, column)| {
             !value(row, column).is_nan() && !fences[column].contains(&value(row, column))
         });
-        let (row, column) = wild.next()?;
+        // The movement towards a wild position comes a step sooner, but the position is what the file shows.
+        let mut count = 0;
+        let (row, column) = wild.inspect(|_| count += 1).min_by_key(|&(_, column)| column >= observed)?;
         let episode = self.episode(self.headers.partition_point(|header| header.rows.end <= row));
         let place = crate::Place {
             file: None,
@@ -262,7 +264,7 @@ impl Demonstrations {
         } else {
             track.space.action_name(column - observed)
         };
-        let more = Some(wild.count())
+        let more = Some(count - 1)
             .filter(|&more| more > 0)
             .map_or(String::new(), |more| format!(", as are {more} more values"));
         Some(format!(

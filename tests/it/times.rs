@@ -29,7 +29,12 @@ fn with(table: &str, keys: &str, start: &str, end: &str) -> dtil::Result<Demonst
 fn labels_meet_a_table_in_any_unit_and_from_any_origin() {
     let seconds = "label_unit = 's'";
     let cases = [
-        (timed("time_ms", 99, |step| (500 * step).to_string()), seconds, "2", "4"),
+        (
+            timed("time_ms", 99, |step| (500 * step).to_string()),
+            "step = 'time_ms'\nlabel_unit = 's'",
+            "2",
+            "4",
+        ),
         (timed("time", 99, |step| (500_000 * step).to_string()), "unit = 'us'", "0:00:02", "0:00:04"),
         (timed("timestamp", 99, |step| (1_714_557_600_000 + 500 * step).to_string()), seconds, "2", "4"),
         (
@@ -71,6 +76,10 @@ fn what_is_assumed_is_said_and_a_real_doubt_is_refused() {
     let unclear = timed("time", 99, |step| (40 * step).to_string());
     assert_says(read(&unclear, MOVES).unwrap().notes(), &["`time`", "`unit`"]);
     assert_fails(with(&unclear, "rate = 25", "0.5", "1.5"), &["40 apart", "`unit`"]);
+    assert_says(
+        read(&timed("time_ms", 9, |step| step.to_string()), MOVES).unwrap().notes(),
+        &["`step = \"time_ms\"`"],
+    );
     let long = timed("frame", 5000, |step| step.to_string());
     assert_fails(with(&long, "rate = 1", "1:15", "1:20"), &["`1:15`", "minutes and seconds", "`label_unit"]);
     assert_eq!(labelled_span(&with(&long, "rate = 1\nlabel_unit = 's'", "1:15", "1:20").unwrap()), [75, 80]);

@@ -4,7 +4,7 @@ use crate::demos::source::{Cell, Kind};
 
 /// The names of a row's columns, if it is one of ELAN's: the tier, perhaps the participant, then the start, the end and
 /// perhaps the duration, each in one notation or several, and the annotation.
-pub(super) fn names(cells: &[String]) -> Option<Vec<String>> {
+pub(super) fn names(cells: &[String], has_header: bool) -> Option<Vec<String>> {
     let is_time = |cell: &&String| Cell::Text(cell).kind() == Kind::Number;
     let first = (1..cells.len().min(4)).find(|&position| is_time(&&cells[position]))?;
     let mut count = cells[first..].iter().take_while(is_time).count();
@@ -19,7 +19,7 @@ pub(super) fn names(cells: &[String]) -> Option<Vec<String>> {
                 .is_some_and(|((start, end), duration)| (end - start - duration).abs() < 0.002)
     });
     let notations = notations.or((count >= 2 && count.is_multiple_of(2)).then_some(count / 2))?;
-    if Cell::Text(&cells[0]).kind() == Kind::Number && first == 1 {
+    if has_header || Cell::Text(&cells[0]).kind() == Kind::Number && first == 1 {
         return None;
     }
     let unit = if cells[first].contains([':', '.', ',']) { "s" } else { "ms" };

@@ -14,9 +14,12 @@ const MOST_HEADER_ROWS: usize = 8;
 pub(in crate::demos) struct Expected<'a> {
     /// A line with three of these plain names is the header, wherever it stands.
     pub telltales: &'a [&'a str],
-    /// Given the first row of values, the columns' names if the table is known to have no header.
-    pub headerless: &'a dyn Fn(&[String]) -> Option<Vec<String>>,
+    pub headerless: Headerless<'a>,
 }
+
+/// The columns' names, if the table is known to need them. It is given the first row of values, and whether a row of
+/// as many names stands above that.
+pub(in crate::demos) type Headerless<'a> = &'a dyn Fn(&[String], bool) -> Option<Vec<String>>;
 
 /// One line near the top that has something on it.
 pub(super) struct Line {
@@ -73,8 +76,10 @@ pub(super) fn find(splits: &[Vec<Line>], expected: Expected<'_>) -> Result<Heade
 
     let evenest = (0..splits.len()).rev().max_by_key(|&split| evenness(&splits[split])).unwrap_or(0);
     let width = usual_width(&splits[evenest]);
-    let first_row = splits[evenest].iter().find(|line| line.cells.len() == width && line.has_number());
-    if let Some((names, row)) = first_row.and_then(|row| Some(((expected.headerless)(&row.cells)?, row))) {
+    let mut rows = splits[evenest].iter().filter(|line| line.cells.len() == width).enumerate();
+    if let Some((above, row)) = rows.find(|(_, line)| line.has_number())
+        && let Some(names) = (expected.headerless)(&row.cells, above > 0)
+    {
         return Ok(header(evenest, vec![names], row.number - 1));
     }
 

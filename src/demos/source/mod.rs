@@ -19,7 +19,7 @@ use std::path::{Path, PathBuf};
 pub(super) use cells::{Cell, Kind, UNKNOWN_ACTION, as_whole};
 pub use frame::Frame;
 pub(crate) use header::NO_HEADER;
-pub(super) use header::{Expected, plain};
+pub(super) use header::{Expected, Headerless, plain};
 pub(super) use table::{Record, Table};
 
 use super::format::{Format, unpacked};

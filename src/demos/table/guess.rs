@@ -12,7 +12,7 @@ use super::points::{self, body_points};
 use super::survey::Survey;
 use super::wide::{agents_columns, split_off_number};
 use crate::demos::Format;
-use crate::demos::source::{Cell, Expected, Opened, Source, Table, plain};
+use crate::demos::source::{Cell, Expected, Headerless, Opened, Source, Table, plain};
 use crate::demos::time::is_named_as_time;
 use crate::error::Result;
 
@@ -36,12 +36,12 @@ impl Columns {
         if !path.is_dir() && !Format::of_file(path).map_err(&in_file)?.is_table() {
             return Ok(Default::default());
         }
-        let open = |headerless: &dyn Fn(&[String]) -> Option<Vec<String>>| {
+        let open = |headerless: Headerless<'_>| {
             Opened::all(vec![Source::Path(path.into())], Expected { telltales: &OWN_NAMES, headerless })
         };
-        let (mut tables, has_header) = match open(&|_| None) {
+        let (mut tables, has_header) = match open(&|_, _| None) {
             Ok(opened) => (opened.tables, true),
-            Err(error) => (open(&|cells| Some(invented_names(cells))).map_err(|_| error)?.tables, false),
+            Err(error) => (open(&|cells, _| Some(invented_names(cells))).map_err(|_| error)?.tables, false),
         };
         tables.iter_mut().for_each(|table| table.skips_damaged_rows = true);
         let mut columns = guess(&tables[0]).map_err(in_file)?;

@@ -33,7 +33,7 @@ use crate::text::look_alike_note;
 const OWN_NAMES: [&str; 6] = ["episode", "step", "agent", "obs0", "action", "action0"];
 
 fn open(sources: Vec<Source>, names: &[String]) -> Result<Opened> {
-    let headerless = |_: &[String]| (!names.is_empty()).then(|| names.to_vec());
+    let headerless = |_: &[String], _: bool| (!names.is_empty()).then(|| names.to_vec());
     let opened = Opened::all(sources, Expected { telltales: &OWN_NAMES, headerless: &headerless })?;
     ensure!(!opened.tables.is_empty(), Error::data, "there are no tables");
     Ok(opened)

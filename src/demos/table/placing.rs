@@ -5,6 +5,7 @@ use super::points;
 use super::survey::{Contents, Survey};
 use super::wide::agents_columns;
 use crate::demos::source::{Table, plain};
+use crate::demos::time::is_named_as_time;
 use crate::error::{Error, Result, ensure};
 use crate::limits;
 use crate::text::{self, listed};
@@ -189,8 +190,16 @@ fn place(
         }
     }
     let guessed = (!guesses.is_empty()).then(|| format!("guessed that {}", guesses.join(", ")));
+    let lacks_steps = views.iter().all(|view| view.position(Part::Step).is_none());
+    let clock = table.names.iter().find(|name| lacks_steps && is_named_as_time(name));
+    let rows_are_steps = clock.map(|name| {
+        format!(
+            "each row is the next step; if `{name}` has the time, put `step = \"{name}\"` in a columns file"
+        )
+    });
     for note in guessed
         .into_iter()
+        .chain(rows_are_steps)
         .chain(text::listed_up_to(40, ignored.iter()).map(|list| format!("ignored {list}")))
     {
         notes.extend((!notes.contains(&note)).then_some(note));

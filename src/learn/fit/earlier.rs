@@ -23,6 +23,8 @@ pub(super) struct Earlier {
     corpus: Corpus,
     /// Whether the role has taken over its scaling.
     lends_scaling: bool,
+    /// The held-out labelled steps on which it was checked.
+    checked_steps: usize,
 }
 
 /// The roles of a run that starts from a team, each with its earlier model.
@@ -74,7 +76,9 @@ pub(super) fn roles(
             membership.layout = membership.layout.remembering_as(layout);
         }
         let corpus = as_it_was.corpus(plan.demos)?.without_labels();
-        Ok((membership, Earlier { model: model.clone(), corpus, lends_scaling }))
+        let checked_steps =
+            cast.roles()[cast.role_of(first)].validation.map_or(0, |validation| validation.steps);
+        Ok((membership, Earlier { model: model.clone(), corpus, lends_scaling, checked_steps }))
     };
     groups.into_iter().map(inherit).collect()
 }
@@ -142,6 +146,11 @@ impl Earlier {
 
     pub fn policies_lead(&self) -> bool {
         self.model.decoder().is_none_or(|decoder| decoder.policies_lead())
+    }
+
+    /// Whether it was checked on more labels than this corpus has.
+    pub fn knew_more_labels_than(&self, corpus: &Corpus) -> bool {
+        self.checked_steps > corpus.labels(0..corpus.entries.len()).flatten().count()
     }
 
     fn has_subtasks_of(&self, layout: &Layout) -> bool {

@@ -42,6 +42,11 @@ impl Fit {
     ) -> Result<()> {
         let (proposals, count) = (self.proposals(role, earlier, settings)?, role.model.layout().subtasks());
         self.findings.starts_from_guesses = !proposals.is_empty();
+        // A few labels may all be corrections, on which any source beats the ζ and π that more labels have chosen.
+        if !proposals.is_empty() && earlier.is_some_and(|earlier| earlier.knew_more_labels_than(&role.corpus))
+        {
+            self.recognisers.drop_built_in();
+        }
         let guesses =
             self.folds.each.iter().map(|fold| starts::best_guesses(&proposals, &role.corpus, fold, count));
         self.supervise(role, &guesses.collect::<Vec<_>>(), settings)?;
