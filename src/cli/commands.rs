@@ -28,7 +28,9 @@ pub fn convert(arguments: arguments::Convert) -> Outcome {
     let demos = arguments.reading.load(&arguments.input, None)?;
     let is_npz = arguments.out.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("npz"));
     if !is_npz && demos.spaces().iter().any(|space| space.observation_name(0) != "obs_0") {
-        tell("warning: our CSV layout numbers its columns, and has no `position`; NPZ keeps both");
+        tell(
+            "warning: our CSV layout numbers its columns, and has no `position` or unit of time; NPZ keeps them",
+        );
     }
     save(&demos, &arguments.out)
 }

@@ -151,7 +151,7 @@ impl Demonstrations {
         self.clock = Clock::of_texts(
             texts.map(|text| &text[..]),
             self.episode(0).time_value(0),
-            columns.unit,
+            columns.unit.or(self.clock.unit.filter(|&unit| unit != Unit::Frames)),
             columns.dates,
         );
         Ok(self.described_by(for_labels))

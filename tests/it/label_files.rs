@@ -107,11 +107,56 @@ fn columns_are_known_by_the_tables_names_or_by_their_values_and_the_rest_are_lis
 }
 
 #[test]
+fn labels_that_are_meant_for_another_episode_or_agent_stay_off_this_one() {
+    let file = |day: &str, row: &str| format!("episode,start,end,subtask\n{day},{row}\n").into_bytes();
+    let demos = pair("", &[&file("monday", "0,1,a"), &file("tuesday", "2,3,b")]).unwrap();
+    assert_eq!(letters(&demos, 0, 4), "aa--");
+    assert_says(demos.notes(), &["no episode `tuesday`"]);
+    assert_fails(pair("", &[&file("friday", "0,1,a"), &file("tuesday", "2,3,b")]), &["no label can be used"]);
+    assert_says(pair("", &[&file("friday", "0,1,a")]).unwrap().notes(), &["`friday`", "only one"]);
+
+    let days = b"ann\t\t0.0\t0.1\t0.1\t1\tmonday.eaf\nann\t\t0.2\t0.3\t0.1\t0\ttuesday.eaf\n";
+    let demos = pair("rate = 10", &[days]).unwrap();
+    assert_eq!((labelled_span(&demos), demos.episode(0).agent(0).subtask(0)), ([0, 1], Some(1)));
+
+    let demos = pair("", &[b"mouse,start,end,subtask\nann,0,1,a\nbbo,2,3,b\nann,2,3,-1\n"]).unwrap();
+    assert_eq!([0, 1].map(|agent| letters(&demos, agent, 4)), ["aa--", "----"]);
+    assert_says(demos.notes(), &["no agent `bbo`"]);
+}
+
+#[test]
+fn a_start_is_paired_with_the_end_in_its_own_unit() {
+    let both = pair("rate = 10", &[b"start_s,start_frame,end_frame,end_s,subtask\n0.4,4,8,0.8,a\n"]);
+    assert_eq!(labelled_span(&both.unwrap()), [4, 8]);
+    assert_fails(
+        pair("rate = 10", &[b"start_s,end_ms,subtask\n0.4,800,a\n"]),
+        &["`end_ms`", "different units"],
+    );
+}
+
+#[test]
+fn an_older_export_of_several_videos_is_refused_wherever_its_events_lie() {
+    let table =
+        read("video,frame,x\none,0,0\none,1,1\ntwo,0,0\ntwo,1,1\n", &format!("episode = 'video'\n{MOVES}"));
+    let export = "Observation id,o\nPlayer #1,one.mp4\nPlayer #1,two.mp4\nTime,Media file path,FPS,Subject,Behavior,Status\n\
+                  0,two.mp4,1,,a,START\n3,two.mp4,1,,a,STOP\n";
+    assert_fails(table.unwrap().with_label_bytes([export.as_bytes()]), &["run on across its videos"]);
+}
+
+#[test]
+fn behaviours_names_the_tables_own_labels_that_it_leaves_out() {
+    let demos = read("x,label\n0,a\n1,b\n2,a\n", &format!("{MOVES}behaviours = ['a']")).unwrap();
+    assert_eq!(letters(&demos, 0, 3), "a-a");
+    assert_says(demos.notes(), &["`b`", "`behaviours`"]);
+}
+
+#[test]
 fn elan_is_read_in_each_of_its_notations() {
     for row in [
         "ann\t\t0.4\t0.8\t0.4\tlook up",
         "gaze\tann\t00:00:00.400\t0.4\t00:00:00.800\t0.8\t00:00:00.400\t0.4\tlook up",
         "ann\t400\t800\tlook up",
+        "ann\t7\t400\t800\t400\tlook up",
     ] {
         let demos = pair("rate = 10", &[format!("{row}\n").as_bytes()]).unwrap();
         assert_eq!((labelled_span(&demos), letters(&demos, 1, 9)), ([4, 8], "-".repeat(9)), "{row}");

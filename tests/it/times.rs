@@ -52,6 +52,16 @@ fn labels_meet_a_table_in_any_unit_and_from_any_origin() {
         ),
         (timed("time", 50, |step| format!("0:00:{:02}", step + 1)), seconds, "5", "9"),
         (timed("time", 50, |step| format!("14:30:{step:02}")), seconds, "4", "8"),
+        (timed("time", 50, |step| format!("00:10:{step:02}")), seconds, "4", "8"),
+        (timed("time", 50, |step| format!("1:10:{step:02}")), seconds, "4204", "4208"),
+        (timed("time", 50, |step| format!("2024-05-01 14:30:{step:02}")), "", "3.5", "8.5"),
+        (timed("time", 50, |step| format!("{:.6}", step as f64 / 31.0)), "", "0.129", "0.258"),
+        (
+            timed("Time (min)", 50, |step| format!("{}", step as f64 / 2.0)),
+            "step = 'Time (min)'",
+            "0:02:00",
+            "0:04:00",
+        ),
         (timed("time", 50, |step| format!("2024-05-01 14:{step:02}")), "", "14:04", "14:08"),
         (timed("time", 50, |step| format!("2024-05-01 14:30:{step:02}")), "", "0:04", "0:08"),
         (
@@ -69,6 +79,17 @@ fn labels_meet_a_table_in_any_unit_and_from_any_origin() {
             &table[..40]
         );
     }
+}
+
+#[test]
+fn npz_keeps_the_unit_of_the_steps() {
+    let table = read(&timed("time", 99, |step| (40 * step).to_string()), &format!("{MOVES}unit = 'ms'"));
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("stored.npz");
+    table.unwrap().save(&path).unwrap();
+    let labelled =
+        Demonstrations::load(path).unwrap().with_label_bytes([&b"start_s,end_s,subtask\n0.16,0.32,a\n"[..]]);
+    assert_eq!(labelled_span(&labelled.unwrap()), [4, 8]);
 }
 
 #[test]

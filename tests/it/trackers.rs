@@ -24,6 +24,33 @@ fn guessed(files: &[(&str, String)]) -> (Columns, Result<Demonstrations>) {
 }
 
 #[test]
+fn a_guess_finds_each_video_and_animal() {
+    let names = |files: &[(&str, String)]| {
+        let demos = guessed(files).1.unwrap();
+        let agents = demos.spaces().into_iter().map(|space| space.name.unwrap_or("unnamed".into()));
+        demos.episodes().map(|episode| episode.name()).chain(agents).collect::<Vec<_>>().join(" ")
+    };
+    let fish =
+        rows("frame,X#wcentroid (cm),Y#wcentroid (cm)", 30, |step, x| format!("{step},{x},{}", x / 2.0));
+    let files = ["a_fish0.csv", "a_fish1.csv", "b_fish0.csv", "README.txt"].map(|name| (name, fish.clone()));
+    assert_eq!(names(&files), "a b fish0 fish1");
+
+    let tags = rows("timestamp,location-long,location-lat,tag-local-identifier", 30, |step, x| {
+        format!("2020-01-01 00:{:02}:0{},{x},47.5,{}", step / 2, step % 2, ["A", "B"][step % 2])
+    });
+    assert_eq!(names(&[("tags.csv", tags)]), "tags A B");
+
+    let alone = "scorer,d,d,d\nindividuals,ann,ann,ann\nbodyparts,nose,nose,nose\ncoords,x,y,likelihood";
+    assert_eq!(
+        names(&[("one.csv", rows(alone, 30, |step, x| format!("{step},{x},{x},0.9")))]),
+        "one unnamed"
+    );
+    let two = "scorer,d,d,d,d,d,d\nindividuals,a,a,a,b,b,b\nbodyparts,n,n,n,n,n,n\ncoords,x,y,likelihood,x,y,likelihood";
+    let (columns, _) = guessed(&[("two.csv", rows(two, 30, |step, x| format!("{step},,,,{x},{x},0.9")))]);
+    assert!(columns.min_likelihood.is_some());
+}
+
+#[test]
 fn a_lost_point_is_missing_once_the_key_in_the_warning_is_added() {
     let cases = [
         ("0,0,0.9", "missing = [0]"),

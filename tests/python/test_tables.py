@@ -54,6 +54,21 @@ class Tables(Case):
         np.testing.assert_equal(arrays["observations_0"][2:4], [[2, -1.5, -1.25, 2], [np.nan, np.nan, -1.25, 3]])
         self.assertEqual((arrays["actions_0"].dtype.kind, arrays["actions_0"][5]), ("i", 2))
 
+    def test_a_null_list_moves_no_value_and_unmarked_text_is_text(self) -> None:
+        points = [None] * 20 + [[[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]], [[1.0, 2.0], None, [7.0, 8.0]]]
+        table = {"points": points, "x": np.arange(22.0), "action": [0, 1] * 11, "label": [b"walk"] * 22}
+        pq.write_table(pa.table(table), self.folder / "t.parquet")
+        arrays = self.read("t.parquet")
+        np.testing.assert_equal(arrays["observations_0"][21], [1, 2, np.nan, np.nan, 7, 8, 21])
+        self.assertEqual(list(arrays["subtask_names_0"]), ["walk"])
+
+    def test_a_merged_cell_stands_for_the_rows_that_it_covers(self) -> None:
+        pd.concat([TRACK.assign(agent=name) for name in "ab"]).to_csv(self.folder / "t.csv", index=False)
+        labels = pd.DataFrame({"agent": "b", "start": [0, 2], "end": [1, 3], "subtask": ["walk", "run"]})
+        labels.set_index(["agent", "start"]).to_excel(self.folder / "labels.xlsx", merge_cells=True)
+        arrays = self.read("t.csv", "movement = ['x', 'y']", "--labels labels.xlsx")
+        self.assertEqual(("subtasks_0" in arrays, list(arrays["subtasks_1"][:5])), (False, [1, 1, 0, 0, -1]))
+
     def test_times_keep_their_zone_and_their_unit(self) -> None:
         start = pd.Timestamp("2024-05-01 10:00", tz="Europe/Berlin")
         cases = [

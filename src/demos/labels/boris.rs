@@ -25,6 +25,8 @@ const ROUTINE: [&str; 9] = [
 pub(super) struct Boris {
     /// The offset in the lines above the header, which older versions write.
     titled_offset: f64,
+    /// The first player's videos, which they list there too.
+    titled_playlist: Vec<String>,
     offset: Option<usize>,
     video: Option<usize>,
     source: Option<usize>,
@@ -62,7 +64,7 @@ pub(super) fn numbers(cell: Cell<'_>, mark: Option<char>) -> Vec<f64> {
         .collect()
 }
 
-fn stem(path: &str) -> String {
+pub(super) fn stem(path: &str) -> String {
     let name = path.rsplit(['/', '\\']).next().unwrap_or_default().trim();
     name.rsplit_once('.').map_or(name, |(stem, _)| stem).into()
 }
@@ -77,7 +79,9 @@ impl Boris {
         let names: Vec<String> = table.names.iter().map(|name| plain(name)).collect();
         let column = |known: &[&str]| names.iter().position(|name| known.contains(&&name[..]));
         let titled = table.preamble.iter().find(|cells| cells.len() > 1 && plain(&cells[0]) == "timeoffsets");
+        let videos = table.preamble.iter().filter(|cells| cells.len() > 1 && plain(&cells[0]) == "player1");
         Ok(Self {
+            titled_playlist: videos.map(|cells| stem(&cells[1])).collect(),
             titled_offset: titled.map_or(Ok(0.0), |cells| offset(Cell::Text(&cells[1]), mark))?,
             offset: column(&["timeoffsets"]),
             video: column(&["mediafilename", "mediafilepath", "mediafile"]),
@@ -105,7 +109,10 @@ impl Boris {
             video: Some(cell(self.video))
                 .filter(|cell| !cell.is_missing())
                 .map_or(String::new(), |cell| stem(&cell.text())),
-            playlist: first_player.split(';').map(stem).filter(|video| !video.is_empty()).collect(),
+            playlist: match first_player {
+                "" => self.titled_playlist.clone(),
+                videos => videos.split(';').map(stem).filter(|video| !video.is_empty()).collect(),
+            },
             durations: numbers(cell(self.durations), self.mark),
             rates,
         })
@@ -138,16 +145,23 @@ impl Labels {
     /// Where the episodes are named after the videos, moves each bout into its video. An observation's times run on from
     /// one video to the next.
     pub fn share_among_videos(&mut self, episodes: &BTreeSet<String>, table: &Table) -> Result<()> {
-        let (mut shared, mut joined) = (Vec::new(), BTreeSet::new());
-        let all = std::mem::take(&mut self.intervals);
+        if self.intervals.iter().all(|interval| interval.media.is_none()) {
+            return Ok(());
+        }
+        let (mut shared, mut joined, mut matched) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
+        let mut all = std::mem::take(&mut self.intervals);
+        all.sort_by(|first, second| first.episode.cmp(&second.episode));
         for observation in all.chunk_by(|first, second| first.episode == second.episode) {
-            let videos = videos_of(observation, &all);
+            let videos = videos_of(observation);
             let own: Vec<Option<&String>> = videos.iter().map(|video| episode_of(video, episodes)).collect();
             let name = &observation[0].episode;
             if episodes.contains(name) && videos.len() < 2 || own.iter().all(Option::is_none) {
                 joined.extend((videos.len() > 1).then_some(name.clone()));
                 shared.extend(observation.iter().cloned());
                 continue;
+            }
+            for (video, episode) in videos.iter().zip(&own) {
+                matched.extend(episode.filter(|own| *own != video).map(|own| format!("{own} for {video}")));
             }
             for interval in observation {
                 let starts = starts_of(interval, videos.len()).ok_or_else(|| {
@@ -184,6 +198,10 @@ impl Labels {
             }
         }
         self.intervals = shared;
+        self.notes.extend(
+            crate::text::listed(matched.iter())
+                .map(|pairs| format!("took episodes for videos by how their names start: {pairs}")),
+        );
         self.notes.extend(crate::text::listed(joined.iter()).map(|names| {
             format!("{names} has several videos, and no episode is named after one, so its times are taken to run on across them")
         }));
@@ -196,14 +214,11 @@ fn earlier(time: Moment, by: f64) -> Moment {
 }
 
 /// An observation's videos in order: its playlist if that has them all, and otherwise as its events come.
-fn videos_of(observation: &[Interval], all: &[Interval]) -> Vec<String> {
+fn videos_of(observation: &[Interval]) -> Vec<String> {
     let seconds =
         |interval: &Interval| if let Moment::Number(seconds) = interval.times[0] { seconds } else { 0.0 };
-    let mut events: Vec<(f64, &Media)> = all
-        .iter()
-        .filter(|own| own.episode == observation[0].episode)
-        .filter_map(|own| Some((seconds(own), own.media.as_ref()?)))
-        .collect();
+    let mut events: Vec<(f64, &Media)> =
+        observation.iter().filter_map(|own| Some((seconds(own), own.media.as_ref()?))).collect();
     events.sort_by(|left, right| left.0.total_cmp(&right.0));
     let mut seen: Vec<String> = Vec::new();
     for (_, media) in events.iter().filter(|(_, media)| !media.video.is_empty() && media.video != "Not found")

@@ -64,8 +64,8 @@ pub(super) struct Labels {
     pub intervals: Vec<Interval>,
     /// What its plain numbers count, if the file says so.
     pub unit: Option<Unit>,
-    /// Whether its times are those of the recording's own steps, as in the files that we write.
-    pub is_in_steps: bool,
+    /// Whether it has `probability`, as the files that we write do. Their times are those of the recording's steps.
+    pub is_our_own: bool,
     pub names_episodes: bool,
     pub notation: Notation,
     pub notes: Vec<String>,
@@ -97,16 +97,19 @@ impl Positions {
         let column = |known: &[&str], id: Option<usize>| {
             known.iter().find_map(|known| find(known)).or_else(|| find(&plain(ids[id?].as_ref()?)))
         };
-        let bound = |words: &[&str]| match is_boris {
-            true => words.iter().find_map(|word| find(&format!("{word}s"))),
-            false => words.iter().find_map(|word| {
-                find(word).or_else(|| table.names.iter().position(|name| is_bound(name, word)))
-            }),
+        let bounds = |words: &[&str]| -> Vec<usize> {
+            match is_boris {
+                true => words.iter().filter_map(|word| find(&format!("{word}s"))).collect(),
+                false => {
+                    let with_unit =
+                        |word| (0..names.len()).filter(move |&own| is_bound(&table.names[own], word));
+                    words.iter().flat_map(|word| find(word).into_iter().chain(with_unit(word))).collect()
+                }
+            }
         };
         let (subtask, status) = (column(SUBTASK, Some(3)).ok_or_else(no_header)?, column(STATUS, None));
         let events = find("time").filter(|_| status.is_some()).map(|time| [time; 2]);
-        let times =
-            bound(STARTS).zip(bound(ENDS)).map(<[usize; 2]>::from).or(events).ok_or_else(no_header)?;
+        let times = in_one_unit(table, &bounds(STARTS), &bounds(ENDS))?.or(events).ok_or_else(no_header)?;
         let agent = if is_boris { find("subject") } else { column(AGENT, Some(2)) };
         let episode = if is_boris {
             names.iter().position(|name| name == "observationid")
@@ -130,6 +133,20 @@ impl Positions {
             .chain([self.subtask])
             .chain(self.times)
             .collect()
+    }
+}
+
+/// The first of the columns for a start and an end that have the same unit, or of which only one states any.
+fn in_one_unit(table: &Table, starts: &[usize], ends: &[usize]) -> Result<Option<[usize; 2]>> {
+    let units = |pair: &[usize; 2]| pair.map(|position| Unit::of_name(&table.names[position]));
+    let pairs = || starts.iter().flat_map(|&start| ends.iter().map(move |&end| [start, end]));
+    let pair = pairs().find(|pair| units(pair)[0] == units(pair)[1]);
+    match (pair.or_else(|| pairs().find(|pair| units(pair).contains(&None))), pairs().next()) {
+        (None, Some([start, end])) => Err(Error::data(format!(
+            "`{}` and `{}` are in different units",
+            table.names[start], table.names[end]
+        ))),
+        (pair, _) => Ok(pair),
     }
 }
 
@@ -191,9 +208,9 @@ impl Labels {
             unit: if positions.status.is_some() {
                 Some(Unit::Seconds)
             } else {
-                Unit::of_name(&table.names[positions.times[0]])
+                positions.times.iter().find_map(|&position| Unit::of_name(&table.names[position]))
             },
-            is_in_steps: table.names.iter().any(|name| name == "probability"),
+            is_our_own: table.names.iter().any(|name| name == "probability"),
             names_episodes: positions.episode.is_some() || titled.is_some(),
             notation,
             notes,
@@ -217,7 +234,7 @@ impl Labels {
                 record.cell(positions.subtask),
                 positions.status.map(|own| record.cell(own).text().to_uppercase()),
             );
-            if subtask.is_missing() {
+            if subtask.is_missing() || subtask.name() == "-1" {
                 return Ok(());
             }
             if status.as_deref() == Some("POINT") {
@@ -276,7 +293,7 @@ impl Labels {
     }
 }
 
-/// Takes an unknown column for the agent or the episode if all its values are names of those, and says so.
+/// Takes an unknown column for the agent or the episode if its values are mostly names of those, and says so.
 fn recognise_by_values(
     table: &Table,
     values: &[BTreeSet<String>],
@@ -294,22 +311,30 @@ fn recognise_by_values(
         let fits = |&position: &usize| {
             let is_free = !used.contains(&position)
                 && !UNREMARKABLE.iter().any(|start| plain(&table.names[position]).starts_with(start));
-            is_free && !values[position].is_empty() && values[position].is_subset(&names)
-        };
-        if slot.is_none() && names.len() > 1 && !is_boris {
-            // A tier of ELAN may be named after an agent, and beside it may be one that is not.
-            let is_tier = |&position: &usize| {
-                what == "agent"
-                    && plain(&table.names[position]) == "tier"
-                    && !values[position].is_disjoint(&names)
+            let known = values[position].intersection(&names).count();
+            // Numbers turn up in other columns too, so they need more proof.
+            let are_words = names.iter().all(|name| name.parse::<f64>().is_err());
+            let is_tier = what == "agent" && plain(&table.names[position]) == "tier";
+            let is_proof = match (are_words, names.len()) {
+                (false, 1) => false,
+                (false, _) => known == values[position].len(),
+                (true, _) => 2 * known >= values[position].len(),
             };
-            *slot = (0..values.len()).find(fits).or_else(|| (0..values.len()).find(is_tier));
+            is_free && known > 0 && (is_proof || is_tier)
+        };
+        if slot.is_none() && !is_boris {
+            *slot = (0..values.len()).find(fits);
             notes.extend(slot.map(|position| {
                 format!("took `{}` for the {what}, since it has their names", table.names[position])
             }));
         }
     }
     notes
+}
+
+/// ELAN names each row's own file, where it exports several.
+fn episode_name(cell: &str) -> String {
+    if cell.ends_with(".eaf") { boris::stem(cell) } else { cell.into() }
 }
 
 /// How a table's rows are read.
@@ -338,7 +363,7 @@ impl Rows<'_> {
             line: record.line,
             episode: cell(self.positions.episode)
                 .filter(|cell| !cell.is_empty())
-                .map_or(self.whole_file.into(), |cell| cell.name().into()),
+                .map_or(self.whole_file.into(), |cell| episode_name(&cell.name())),
             agent: cell(self.positions.agent).filter(is_someone).map(|cell| cell.name().into()),
             subtask: record.cell(self.positions.subtask).name().into(),
             times: [time(self.positions.times[0])?, time(self.positions.times[1])?],

@@ -46,12 +46,7 @@ impl Demonstrations {
             return Ok(self);
         }
         self.notes.extend(notes);
-        let mut all = Vec::new();
-        for (number, table) in tables.iter().enumerate() {
-            all.extend(
-                self.intervals_of(table, number, tables.len()).map_err(in_file(table.file.as_deref()))?,
-            );
-        }
+        let mut all = self.intervals_of(&tables)?;
         self.keep_wanted(&mut all);
         let mut painter = Painter {
             tables: &tables,
@@ -79,33 +74,53 @@ impl Demonstrations {
         self.validate().map(|()| self)
     }
 
-    /// The intervals of one table among so many.
-    fn intervals_of(&mut self, table: &Table, number: usize, tables: usize) -> Result<Vec<Timed>> {
-        let mut labels = Labels::read(table, number, self)?;
+    fn intervals_of(&mut self, tables: &[Table]) -> Result<Vec<Timed>> {
         let episodes: BTreeSet<String> = self.episodes().map(|episode| episode.name()).collect();
-        labels.undo_offsets(self.clock.origin == Origin::Epoch);
-        labels.share_among_videos(&episodes, table)?;
-        let named: BTreeSet<&String> = labels.intervals.iter().map(|interval| &interval.episode).collect();
-        let is_stranger = named.len() == 1 && named.iter().all(|name| !episodes.contains(*name));
+        let read = |number: usize| {
+            let mut labels = Labels::read(&tables[number], number, self)?;
+            labels.undo_offsets(self.clock.origin == Origin::Epoch);
+            labels.share_among_videos(&episodes, &tables[number]).map(|()| labels)
+        };
+        let files =
+            (0..tables.len()).map(|number| read(number).map_err(in_file(tables[number].file.as_deref())));
+        let mut files: Vec<Labels> = files.collect::<Result<_>>()?;
+        self.adopt_strangers(&mut files, &episodes, tables);
+        let mut all = Vec::new();
+        for (mut labels, table) in files.into_iter().zip(tables) {
+            all.extend(timing::timed(&mut labels, table, self).map_err(in_file(table.file.as_deref()))?);
+            let name = table.file.as_deref().and_then(Path::file_name);
+            let name = name.map_or("the labels".into(), |name| name.to_string_lossy());
+            for note in labels.notes.into_iter().map(|note| format!("{name}: {note}")) {
+                self.notes.extend((!self.notes.contains(&note)).then_some(note));
+            }
+        }
+        Ok(all)
+    }
+
+    /// Puts the labels on the first episode, if none of them fits any by name and they can only be meant for that one.
+    fn adopt_strangers(&self, files: &mut [Labels], episodes: &BTreeSet<String>, tables: &[Table]) {
+        let intervals = || files.iter().flat_map(|labels| &labels.intervals);
+        let named: BTreeSet<&String> = intervals()
+            .filter(|interval| files[interval.table].names_episodes)
+            .map(|interval| &interval.episode)
+            .collect();
         // ELAN has no place for the episode.
-        let is_first = is_stranger && tables == 1 && !labels.names_episodes && table.names[0] == "Tier";
-        if is_stranger && episodes.len() == 1 || is_first {
-            let first = self.episode(0).name();
-            labels.intervals.iter_mut().for_each(|interval| interval.episode.clone_from(&first));
-            labels.notes.extend((episodes.len() > 1).then(|| {
+        let is_lone_elan = matches!(tables, [table] if table.names[0] == elan::TIER) && named.is_empty();
+        let are_for_first = episodes.len() == 1 && named.len() <= 1 || is_lone_elan;
+        if !are_for_first || intervals().any(|interval| episodes.contains(&interval.episode)) {
+            return;
+        }
+        let first = self.episode(0).name();
+        let note = match named.first() {
+            Some(name) => Some(format!("took the labels' episode `{name}` for the recording's only one")),
+            None => (episodes.len() > 1).then(|| {
                 format!("it names no episode, so its labels were put on the first, {first}; for another, name the file after that")
-            }));
+            }),
+        };
+        files[0].notes.extend(note);
+        for interval in files.iter_mut().flat_map(|labels| &mut labels.intervals) {
+            interval.episode.clone_from(&first);
         }
-        let timed = timing::timed(&mut labels, table, self)?;
-        let name = table
-            .file
-            .as_deref()
-            .and_then(Path::file_name)
-            .map_or("the labels".into(), |name| name.to_string_lossy());
-        for note in labels.notes.into_iter().map(|note| format!("{name}: {note}")) {
-            self.notes.extend((!self.notes.contains(&note)).then_some(note));
-        }
-        Ok(timed)
     }
 
     /// Keeps the labels that `behaviours` lists, if it lists any.

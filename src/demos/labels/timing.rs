@@ -42,6 +42,8 @@ struct Timing<'a> {
     spacing: f64,
     /// What the labels' plain numbers count. `None` is what the steps do.
     unit: Option<Unit>,
+    /// Whether a label's seconds count from its episode's first step, where the steps are dates or times of day.
+    counts_from_first_step: bool,
     notes: BTreeSet<String>,
 }
 
@@ -50,6 +52,7 @@ pub(super) fn timed(labels: &mut Labels, table: &Table, demos: &Demonstrations) 
     let mut timing = Timing::new(demos);
     timing.unit = timing.unit_of(labels, demos);
     let faces = timing.faces(labels).map_err(|error| error.within(table.place(table.line)))?;
+    timing.settle_origin(labels, faces);
     let time = |interval: Interval| {
         let place = table.place(interval.line);
         timing.time(interval, faces).map_err(|error| error.within(place))
@@ -72,7 +75,15 @@ impl<'a> Timing<'a> {
         });
         let (spacing, columns) =
             (Spacing::of(gaps.collect()).usual, demos.columns().cloned().unwrap_or_default());
-        Self { clock: &demos.clock, columns, spans, spacing, unit: None, notes: BTreeSet::new() }
+        Self {
+            clock: &demos.clock,
+            columns,
+            spans,
+            spacing,
+            unit: None,
+            counts_from_first_step: true,
+            notes: BTreeSet::new(),
+        }
     }
 
     fn unit_of(&mut self, labels: &Labels, demos: &Demonstrations) -> Option<Unit> {
@@ -82,14 +93,19 @@ impl<'a> Timing<'a> {
                 |(own, time)| if let Moment::Number(number) = time { Some((own, number)) } else { None },
             )
             .collect();
-        if let Some(unit) = labels.unit.or(self.columns.label_unit.filter(|_| !labels.is_in_steps)) {
+        if labels.is_our_own && labels.unit.is_none() && self.columns.label_unit.is_some() {
+            self.notes.insert(
+                "it has `probability`, as dtil's own files do, so its times are the steps', whatever `label_unit` says".into(),
+            );
+        }
+        if let Some(unit) = labels.unit.or(self.columns.label_unit.filter(|_| !labels.is_our_own)) {
             return Some(unit);
         }
-        let steps_are_whole = demos
-            .headers
-            .iter()
-            .flat_map(|header| &header.timeline.texts)
-            .all(|text| text.parse::<i64>().is_ok());
+        let steps = || demos.headers.iter().flat_map(|header| &header.timeline.texts);
+        if steps().next().is_some_and(|text| text.contains(':')) {
+            return Some(Unit::Seconds);
+        }
+        let steps_are_whole = steps().all(|text| text.parse::<i64>().is_ok());
         let is_early = |&(own, number): &(&Interval, f64)| {
             self.spans
                 .get(&own.episode)
@@ -103,7 +119,7 @@ impl<'a> Timing<'a> {
         let has_other_unit = self.columns.rate.is_some() && self.clock.unit == Some(Unit::Frames)
             || !matches!(self.clock.unit, Some(Unit::Frames | Unit::Seconds));
         if !numbers.is_empty()
-            && !labels.is_in_steps
+            && !labels.is_our_own
             && (has_other_unit || numbers.len() > 4 && numbers.iter().all(is_early))
         {
             let unit = self.clock.unit.map_or("the same unit".into(), |unit| unit.to_string());
@@ -123,17 +139,19 @@ impl<'a> Timing<'a> {
             .flat_map(|own| own.times)
             .any(|time| matches!(time, Moment::ClockFace(_)));
         let from_start = self.clock.origin == Origin::Start;
-        let told = self.columns.label_unit.map(|_| true).filter(|_| !labels.is_in_steps);
+        let told = self.columns.label_unit.map(|_| true).filter(|_| !labels.is_our_own);
         let minutes =
             told.or(labels.notation.starts_with_minutes).or(self.clock.notation.starts_with_minutes);
-        let options = match (example, minutes.or((has_hours && from_start).then_some(true)), from_start) {
-            (Some(_), Some(true), _) => vec![reading(true, true)],
-            (Some(_), Some(false), _) => vec![reading(false, from_start)],
-            (Some(_), None, true) => vec![reading(true, true), reading(false, true)],
-            (Some(_), None, false) => vec![reading(false, false), reading(true, true)],
-            (None, _, true) => vec![reading(true, true)],
-            (None, _, false) if told.is_some() => vec![reading(true, true)],
-            (None, _, false) => vec![reading(true, false), reading(true, true)],
+        let [elapsed, of_day] = [reading(true, true), reading(true, false)];
+        let [elapsed_hours, hours_of_day] = [reading(false, true), reading(false, false)];
+        // The likelier reading comes first.
+        let options = match minutes.or((has_hours && from_start).then_some(true)) {
+            _ if example.is_none() && (from_start || told.is_some()) => vec![elapsed],
+            _ if example.is_none() => vec![of_day, elapsed],
+            Some(true) => vec![elapsed],
+            Some(false) => vec![if from_start { elapsed_hours } else { hours_of_day }],
+            None if from_start => vec![elapsed, elapsed_hours],
+            None => vec![hours_of_day, elapsed],
         };
         let faces: Vec<&Interval> = labels
             .intervals
@@ -144,20 +162,8 @@ impl<'a> Timing<'a> {
         if faces.is_empty() || options.len() == 1 {
             return Ok(options[0]);
         }
-        let notes = self.notes.clone();
-        let mut inside = Vec::new();
-        for &option in &options {
-            let starts = faces
-                .iter()
-                .map(|&own| Ok((self.number(own.times[0], own, option)?.0, self.spans[&own.episode])));
-            let starts: Vec<(f64, [f64; 2])> = starts
-                .collect::<Result<Vec<_>>>()
-                .or_else(|error| if option == options[0] { Err(error) } else { Ok(Vec::new()) })?;
-            inside.push(
-                starts.into_iter().filter(|&(start, [first, last])| (first..=last).contains(&start)).count(),
-            );
-        }
-        self.notes = notes;
+        let inside =
+            [self.starts_inside(&faces, options[0])?, self.starts_inside(&faces, options[1]).unwrap_or(0)];
         let example =
             example.map_or("the labels' times".into(), |example| format!("times such as `{example}`"));
         ensure!(
@@ -175,6 +181,32 @@ impl<'a> Timing<'a> {
             (false, _) => format!("took {example} as times of day; `label_unit = \"s\"` in a columns file makes them the time from the start"),
         }));
         Ok(chosen)
+    }
+
+    /// A table that starts at `0:10:00` may show the time of day, or the time in a video that it is part of. In the
+    /// second case the labels' seconds are on its own clock, and more of them then fall within the recordings.
+    fn settle_origin(&mut self, labels: &Labels, faces: Faces) {
+        if self.clock.origin == Origin::Midnight {
+            let known = labels.intervals.iter().filter(|own| self.spans.contains_key(&own.episode));
+            let known: Vec<&Interval> = known.collect();
+            let [from_first_step, on_clock] = [true, false].map(|choice| {
+                self.counts_from_first_step = choice;
+                self.starts_inside(&known, faces).unwrap_or(0)
+            });
+            self.counts_from_first_step = from_first_step >= on_clock;
+        }
+    }
+
+    /// How many of the intervals start within their recordings. Trying a reading leaves no notes.
+    fn starts_inside(&mut self, intervals: &[&Interval], faces: Faces) -> Result<usize> {
+        let notes = self.notes.clone();
+        let count = intervals.iter().try_fold(0, |count, own| {
+            let ((start, _), [first, last]) =
+                (self.number(own.times[0], own, faces)?, self.spans[&own.episode]);
+            Ok(count + usize::from((first..=last).contains(&start)))
+        });
+        self.notes = notes;
+        count
     }
 
     fn time(&mut self, interval: Interval, faces: Faces) -> Result<Timed> {
@@ -196,7 +228,7 @@ impl<'a> Timing<'a> {
             (Moment::Number(number), unit)
                 if unit.is_none() || unit == self.clock.unit && unit == Some(Unit::Frames) =>
             {
-                return Ok((number, 0.0));
+                return Ok((number, if self.clock.unit == Some(Unit::Seconds) { ROUNDING } else { 0.0 }));
             }
             (Moment::Number(number), Some(unit)) => {
                 number / unit.in_a_second().map_or_else(|| self.rate(interval), Ok)?
@@ -217,8 +249,14 @@ impl<'a> Timing<'a> {
         let is_of_day = matches!(time, Moment::ClockFace(_) | Moment::TwoParts(_)) && !faces.is_elapsed;
         let [first, last] = [first, last].map(|time| time / scale);
         let seconds = match self.clock.origin {
-            Origin::Start if self.clock.notation.starts_with_minutes.is_none() || !is_of_day => seconds,
-            Origin::Epoch if is_date || seconds >= EPOCH_SECONDS => seconds,
+            Origin::Start => seconds,
+            Origin::Epoch if is_date => seconds,
+            Origin::Epoch if seconds >= EPOCH_SECONDS => {
+                self.notes.extend((!self.clock.has_zone()).then(|| {
+                    "the labels count from 1970, and the table's times were taken to be in UTC".into()
+                }));
+                seconds
+            }
             origin if is_of_day || is_date => {
                 ensure!(
                     last - first <= DAY,
@@ -229,9 +267,13 @@ impl<'a> Timing<'a> {
                 let own = seconds - if origin == Origin::Epoch { self.clock.offset_near(first) } else { 0.0 };
                 own + DAY * ((first.midpoint(last) - own) / DAY).round()
             }
-            _ => {
+            _ if self.counts_from_first_step => {
                 self.notes.insert("took the labels' times to count from each episode's first step".into());
                 first + seconds
+            }
+            _ => {
+                self.notes.insert("took the labels' times to be on the table's own clock".into());
+                seconds
             }
         };
         Ok((seconds * scale, ROUNDING * scale + SLACK))
@@ -263,6 +305,13 @@ impl<'a> Timing<'a> {
     /// How much the recording's clock counts in a second.
     fn in_a_second(&mut self, interval: &Interval) -> Result<f64> {
         let unit = self.clock.unit.map_or_else(|| self.likely_unit(interval), Ok)?;
+        if self.clock.unit == Some(Unit::Frames)
+            && self.columns.unit.is_none()
+            && self.spacing > WIDEST_FRAME_GAP
+        {
+            let spacing = self.spacing;
+            self.notes.insert(format!("took the steps as frames, although they are {spacing} apart; `unit` in a columns file settles it"));
+        }
         unit.in_a_second().map_or_else(|| self.rate(interval), Ok)
     }
 

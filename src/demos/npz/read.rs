@@ -5,7 +5,7 @@ use zip::ZipArchive;
 use super::VERSION;
 use crate::demos::derived::needs_remainders;
 use crate::demos::npy::{self, Array};
-use crate::demos::time::Timeline;
+use crate::demos::time::{Timeline, Unit};
 use crate::demos::track::{Track, UNKNOWN};
 use crate::demos::{Demonstrations, Header};
 use crate::error::{Error, Place, Result, ensure};
@@ -50,7 +50,13 @@ pub(in crate::demos) fn read(mut file: impl Read + Seek) -> Result<Demonstration
         track.space.role = roles.as_ref().map(|roles| roles[agent].clone());
         tracks.push(track);
     }
-    Demonstrations::infer(headers, tracks)
+    let mut demos = Demonstrations::infer(headers, tracks)?;
+    if let Some(name) = arrays.names("time_unit", Some(1))?.and_then(|mut names| names.pop()) {
+        let unknown =
+            || Error::data(format!("array `time_unit`: `{name}` is not a unit, such as `s` or `ms`"));
+        demos.clock.unit = Some(Unit::of_name(&name).ok_or_else(unknown)?);
+    }
+    Ok(demos)
 }
 
 impl<R: Read + Seek> Arrays<R> {

@@ -4,6 +4,7 @@ use zip::ZipWriter;
 use zip::write::SimpleFileOptions;
 
 use super::VERSION;
+use crate::demos::time::Unit;
 use crate::demos::track::Track;
 use crate::demos::{Demonstrations, Header, npy};
 
@@ -19,6 +20,9 @@ pub(in crate::demos) fn write(demos: &Demonstrations, out: impl Write + Seek) ->
         false => 1 + i64::from(has_times || demos.tracks.iter().any(needs_second_version)),
     };
     arrays.integers("dtil_format_version", &[1], [version].into_iter())?;
+    if let Some(unit) = demos.clock.unit.filter(|&unit| unit != Unit::Frames) {
+        arrays.names("time_unit", &[unit.to_string()])?;
+    }
     if has_times {
         let steps = headers
             .iter()

@@ -12,6 +12,8 @@ use crate::text::listed;
 const DEEPEST: usize = 8;
 /// How Spark, Dask and Arrow start the names of a table's pieces.
 const PIECES: [&str; 2] = ["part-", "part."];
+/// How the names of files start that only describe a data set.
+const PROSE: [&str; 3] = ["readme", "license", "licence"];
 
 pub(super) fn open(folder: &Path, expected: Expected<'_>) -> Result<Opened> {
     let (info, data) = (folder.join("meta/info.json"), folder.join("data"));
@@ -59,7 +61,9 @@ pub(super) fn open(folder: &Path, expected: Expected<'_>) -> Result<Opened> {
         all.add(own);
     }
     let others = others.iter().filter_map(|path| path.strip_prefix(folder).ok()).map(Path::display);
-    all.notes.extend(listed(others).map(|names| format!("ignored {names}, which are not tables")));
+    all.notes.extend(
+        listed(others).map(|names| format!("ignored {names}, which are not tables of the same kind")),
+    );
     Ok(all)
 }
 
@@ -80,8 +84,9 @@ fn find_tables(
     entries.sort();
     let format = |path: &PathBuf| {
         let name = path.file_name()?.to_string_lossy();
+        let is_prose = PROSE.iter().any(|start| name.to_lowercase().starts_with(start));
         Format::of_name(Path::new(name.strip_suffix(".gz").unwrap_or(&name)))
-            .filter(|own| own.is_table() && path.is_file())
+            .filter(|own| own.is_table() && path.is_file() && !is_prose)
     };
     // A workbook of notes, or DeepLabCut's second copy in HDF5, often lies beside the tables.
     let is_plain = |format: Format| matches!(format, Format::Csv | Format::Parquet);

@@ -1,8 +1,9 @@
 //! Excel and OpenDocument workbooks.
 
+use std::borrow::Cow;
 use std::io::Cursor;
 
-use calamine::{Data, ExcelDateTime, Range, Reader};
+use calamine::{Data, Dimensions, ExcelDateTime, Range, Reader, Sheets};
 use jiff::SignedDuration;
 use jiff::civil::{DateTime, Time};
 
@@ -71,23 +72,32 @@ fn clock_time(duration: SignedDuration) -> TypedTime {
 
 /// The longest sheet, and every other with the same columns. Several are named after their tabs.
 pub(super) fn open(bytes: &[u8], expected: Expected<'_>) -> Result<Opened> {
-    let mut sheets: Vec<(String, Range<Data>)> = guarded("workbook", || {
+    let mut sheets: Vec<(String, Worksheet)> = guarded("workbook", || {
         let mut workbook = calamine::open_workbook_auto_from_rs(Cursor::new(bytes))?;
         let names = workbook.sheet_names();
-        names.into_iter().map(|name| Ok((name.clone(), workbook.worksheet_range(&name)?))).collect()
+        let sheet = |name: String| {
+            let cells = workbook.worksheet_range(&name)?;
+            let merged = match &mut workbook {
+                Sheets::Xlsx(own) => own.merge_cells_by_sheet_name(&name)?,
+                Sheets::Xls(own) => own.merge_cells_by_sheet_name(&name)?,
+                _ => Vec::new(),
+            };
+            Ok((name, Worksheet { cells, merged }))
+        };
+        names.into_iter().map(sheet).collect()
     })?;
-    sheets.retain(|(_, cells)| !cells.is_empty());
+    sheets.retain(|(_, sheet)| !sheet.cells.is_empty());
     let longest = sheets
         .iter()
         .rev()
-        .max_by_key(|(_, cells)| cells.height())
+        .max_by_key(|(_, sheet)| sheet.cells.height())
         .ok_or_else(|| Error::data("the workbook is empty"))?;
     let (names, mut opened, mut others) = (table(&longest.1, expected)?.names, Opened::default(), Vec::new());
     // BORIS gives an observation's sheet a column for each of its modifiers.
     let is_alike =
         |table: &Table| 4 * names.iter().filter(|name| table.names.contains(name)).count() > 3 * names.len();
-    for (title, cells) in &sheets {
-        match table(cells, expected).ok().filter(is_alike) {
+    for (title, sheet) in &sheets {
+        match table(sheet, expected).ok().filter(is_alike) {
             Some(mut table) => {
                 table.title.clone_from(title);
                 opened.tables.push(table);
@@ -104,17 +114,46 @@ pub(super) fn open(bytes: &[u8], expected: Expected<'_>) -> Result<Opened> {
     Ok(opened)
 }
 
-fn table(cells: &Range<Data>, expected: Expected<'_>) -> Result<Table> {
-    let rows = (u64::from(cells.start().map_or(0, |(row, _)| row)) + 1..).zip(cells.rows());
+struct Worksheet {
+    cells: Range<Data>,
+    merged: Vec<Dimensions>,
+}
+
+impl Worksheet {
+    /// The cells, where one that is merged with those below stands for them all. The header's stay as they are.
+    fn filled_down(&self, header_rows: u64) -> Cow<'_, Range<Data>> {
+        let (mut cells, (last_row, _)) = (Cow::Borrowed(&self.cells), self.cells.end().unwrap_or_default());
+        for Dimensions { start, end } in
+            self.merged.iter().filter(|region| u64::from(region.start.0) >= header_rows)
+        {
+            if let Some(value) = self.cells.get_value(*start) {
+                (start.0..=end.0.min(last_row))
+                    .for_each(|row| cells.to_mut().set_value((row, start.1), value.clone()));
+            }
+        }
+        cells
+    }
+}
+
+/// Each row, with its number as the sheet shows it.
+fn numbered_rows(cells: &Range<Data>) -> impl Iterator<Item = (u64, &[Data])> {
+    (u64::from(cells.start().map_or(0, |(row, _)| row)) + 1..).zip(cells.rows())
+}
+
+fn table(sheet: &Worksheet, expected: Expected<'_>) -> Result<Table> {
     let texts =
         |row: &[Data]| row.iter().map(|data| Value::of(data).cell().text().into_owned()).collect::<Vec<_>>();
-    let lines = rows.clone().take(MOST_TITLE_LINES).map(|(number, row)| Line { number, cells: texts(row) });
+    let lines = numbered_rows(&sheet.cells)
+        .take(MOST_TITLE_LINES)
+        .map(|(number, row)| Line { number, cells: texts(row) });
     let header = header::find(&[lines.filter(|line| line.filled() > 0).collect()], expected)?;
 
     let width = header.rows.iter().map(Vec::len).max().unwrap_or(0);
     let (mut columns, mut lines): (Vec<Vec<Value>>, _) =
         ((0..width).map(|_| Vec::new()).collect(), Vec::new());
-    for (number, row) in rows.filter(|(number, _)| *number > header.line) {
+    for (number, row) in
+        numbered_rows(&sheet.filled_down(header.line)).filter(|(number, _)| *number > header.line)
+    {
         let values: Vec<Value> = row.iter().map(Value::of).collect();
         let repeats = |names: &Vec<String>| {
             names.iter().zip(&values).all(|(name, value)| value.cell() == Cell::Text(name))

@@ -131,8 +131,14 @@ fn guess(table: &Table) -> Result<Columns> {
         return Ok(columns);
     }
     find_agents(table, &mut columns);
-    let mut views = agents_columns(&survey, &columns)?.0.into_iter().map(|(_, visible)| visible);
-    let (mut visible, shared) = (views.next().unwrap_or_default(), views.next().unwrap_or_default());
+    let mut views: Vec<Visible> =
+        agents_columns(&survey, &columns)?.0.into_iter().map(|(_, visible)| visible).collect();
+    // An agent that was never in view says nothing of the columns.
+    let mut seen = 0;
+    while seen + 1 < views.len() && survey.of(views[seen][0].1)?.filled == 0 {
+        seen += 1;
+    }
+    let (mut visible, shared) = (views.remove(seen), views.into_iter().next().unwrap_or_default());
     find_keys(&survey, &mut visible, &mut columns)?;
     // What all agents of a wide table share is the time, or the period, and says nothing of any one.
     visible.retain(|column| !shared.contains(column));
@@ -278,8 +284,10 @@ fn find_agents(table: &Table, columns: &mut Columns) {
     // A name before blank columns is an agent, whose columns go unnamed, as in Metrica's files.
     let spans: Vec<&[String]> =
         names.chunk_by(|_, next| next.is_empty()).filter(|span| span.len() > 1).collect();
-    let individuals =
-        table.header_rows.iter().find(|row| row.first().is_some_and(|cell| plain(cell) == "individuals"));
+    // A row that names one individual throughout is in no column's name.
+    let individuals = table.header_rows.iter().find(|row| {
+        matches!(&row[..], [title, first, rest @ ..] if plain(title) == "individuals" && rest.iter().any(|name| name != first))
+    });
     if spans.len() > 1 {
         let starts = (1..names.len()).filter(|&next| !names[next - 1].is_empty() && names[next].is_empty());
         for name in starts.filter_map(|next| lowest.get(next - 1)) {

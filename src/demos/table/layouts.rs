@@ -11,7 +11,7 @@ pub(super) struct Layout {
     pub needs_no_keys: bool,
 }
 
-const LAYOUTS: [Layout; 5] = [
+const LAYOUTS: [Layout; 6] = [
     // LeRobot
     Layout {
         telltales: &["episodeindex", "frameindex", "observationstate0"],
@@ -22,11 +22,20 @@ const LAYOUTS: [Layout; 5] = [
                   subtask = 'subtask_index'",
         needs_no_keys: true,
     },
-    // Movebank
+    // Movebank, by animal or else by tag
+    Layout {
+        telltales: &["timestamp", "locationlong", "locationlat", "individuallocalidentifier"],
+        columns: "step = 'timestamp'
+                  agent = 'individual-local-identifier'
+                  observations = ['location-long', 'location-lat']
+                  movement = ['location-long', 'location-lat']
+                  degrees = true",
+        needs_no_keys: false,
+    },
     Layout {
         telltales: &["timestamp", "locationlong", "locationlat"],
         columns: "step = 'timestamp'
-                  agent = 'individual-local-identifier'
+                  agent = 'tag-local-identifier'
                   observations = ['location-long', 'location-lat']
                   movement = ['location-long', 'location-lat']
                   degrees = true",

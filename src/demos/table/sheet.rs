@@ -1,6 +1,6 @@
 //! The rows of one table or several, parsed into numbers under one list of fields.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 use std::path::PathBuf;
 
@@ -75,6 +75,8 @@ pub(super) struct Sheet {
     pub notes: Vec<String>,
     /// For each agent of a wide table, which fields it has a column for.
     pub own_fields: HashMap<usize, Vec<bool>>,
+    /// The labels that `behaviours` does not list.
+    unwanted: BTreeSet<String>,
     /// NaN for an empty cell.
     numbers: Vec<f64>,
 }
@@ -130,6 +132,10 @@ impl Sheet {
         }
         sheet.notes.extend(
             listed(unowned.iter()).map(|lines| format!("left out line {lines}, whose agent is empty")),
+        );
+        sheet.notes.extend(
+            listed(sheet.unwanted.iter())
+                .map(|names| format!("left out the labels {names}, which `behaviours` does not list")),
         );
         if columns.files == Files::Episodes && !tables.iter().all(|table| table.is_piece) {
             sheet.separate_files(tables);
@@ -219,6 +225,11 @@ impl Sheet {
             None => *rows_so_far.entry([episode, agent]).and_modify(|rows| *rows += 1.0).or_insert(0.0),
         };
         let label = subtask.map(Cell::name).filter(|name| !Cell::Text(name).is_missing() && name != "-1");
+        let label = label.filter(|name| {
+            let is_wanted = reading.columns.rank_of(name).is_some();
+            self.unwanted.extend((!is_wanted).then(|| format!("`{name}`")));
+            is_wanted
+        });
         let row = Row {
             file: reading.file,
             line: record.line,
@@ -232,9 +243,7 @@ impl Sheet {
                 .map(Box::from),
             role: role
                 .map(|role| self.roles.number(&if role.is_missing() { "".into() } else { role.name() })),
-            subtask: label
-                .filter(|name| reading.columns.rank_of(name).is_some())
-                .map(|name| self.subtasks.number(&name)),
+            subtask: label.map(|name| self.subtasks.number(&name)),
             acted_unseen: reading
                 .acting
                 .iter()
@@ -360,11 +369,16 @@ impl<'a> Reading<'a> {
             numeric.map(|(.., position)| Ok(survey.of(*position)?.mark)).collect::<Result<_>>()?;
         let acting =
             used().filter(|(part, ..)| matches!(part, Part::Discrete | Part::Continuous | Part::Movement));
+        let (episode, agent) = match columns.files {
+            Files::Episodes => (&table.title[..], "0"),
+            Files::Agents => video_and_animal(&table.title).unwrap_or((recording, &table.title)),
+            Files::Columns => (recording, "0"),
+        };
         Ok(Self {
             file,
             table,
-            episode: if columns.files == Files::Episodes { &table.title } else { recording },
-            agent: if columns.files == Files::Agents { &table.title } else { "0" },
+            episode,
+            agent,
             mark: marks.into_iter().flatten().next(),
             columns,
             acting: acting.map(|(.., position)| *position).collect(),
@@ -375,6 +389,13 @@ impl<'a> Reading<'a> {
                 .unwrap_or(0),
         })
     }
+}
+
+/// TRex keeps all videos in one folder, in files such as `day1_fish0` and `day1_id0`.
+fn video_and_animal(title: &str) -> Option<(&str, &str)> {
+    let is_numbered =
+        |animal: &str, kind: &str| animal.strip_prefix(kind).is_some_and(|rest| rest.parse::<u32>().is_ok());
+    title.rsplit_once('_').filter(|(_, animal)| is_numbered(animal, "fish") || is_numbered(animal, "id"))
 }
 
 /// How the tables write their times. Dates that could be read two ways are refused, unless each file has only one.

@@ -19,8 +19,8 @@ pub(super) const DAY: f64 = 86_400.0;
 pub(super) const EPOCH_SECONDS: f64 = 1e9;
 /// A zone's offset is noted for each quarter of an hour, since it changes only on those.
 const QUARTER: f64 = 900.0;
-/// `0:12:30` at the start of a table is the time elapsed. From here on, it is the time of day.
-const FIRST_TIME_OF_DAY: f64 = 3600.0;
+/// `0:00:30` at the start of a table is the time elapsed. From here on, it may be the time of day.
+const FIRST_TIME_OF_DAY: f64 = 60.0;
 
 /// What a column of times counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -41,6 +41,12 @@ pub enum Unit {
     /// `ns`.
     #[serde(rename = "ns", alias = "nanoseconds")]
     Nanoseconds,
+    /// `min`.
+    #[serde(rename = "min", alias = "minutes")]
+    Minutes,
+    /// `h`.
+    #[serde(rename = "h", alias = "hours")]
+    Hours,
 }
 
 /// How a date such as 01/02/2024 is read.
@@ -56,11 +62,13 @@ pub enum DateOrder {
 
 impl Unit {
     /// Each unit of time, how many of it make a second, and the words for it in a column's name.
-    const OF_TIME: [(Self, f64, &[&str]); 4] = [
+    const OF_TIME: [(Self, f64, &[&str]); 6] = [
         (Self::Seconds, 1.0, &["seconds", "s", "ss", "sec", "secs", "second"]),
         (Self::Milliseconds, 1e3, &["milliseconds", "ms", "msec", "millis"]),
         (Self::Microseconds, 1e6, &["microseconds", "us", "µs", "μs", "usec", "micros"]),
         (Self::Nanoseconds, 1e9, &["nanoseconds", "ns", "nsec", "nanos"]),
+        (Self::Minutes, 1.0 / 60.0, &["minutes", "min", "mins", "minute"]),
+        (Self::Hours, 1.0 / 3600.0, &["hours", "h", "hr", "hrs", "hour"]),
     ];
 
     /// `None` for frames.
@@ -78,7 +86,8 @@ impl Unit {
 
     /// The unit in which a number is a time between 2001 and 2128, counted from 1970.
     fn since_1970(number: f64) -> Option<Self> {
-        let is_recent = |count: f64| (EPOCH_SECONDS..5.0 * EPOCH_SECONDS).contains(&(number / count));
+        let is_recent =
+            |count: f64| count >= 1.0 && (EPOCH_SECONDS..5.0 * EPOCH_SECONDS).contains(&(number / count));
         Self::OF_TIME.iter().find(|(_, count, _)| is_recent(*count)).map(|(unit, ..)| *unit)
     }
 }

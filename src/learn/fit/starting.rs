@@ -45,7 +45,7 @@ impl Fit {
         // A few labels may all be corrections, on which any source beats the ζ and π that more labels have chosen.
         if !proposals.is_empty() && earlier.is_some_and(|earlier| earlier.knew_more_labels_than(&role.corpus))
         {
-            self.recognisers.drop_built_in();
+            self.recognisers.leave_to_policies();
         }
         let guesses =
             self.folds.each.iter().map(|fold| starts::best_guesses(&proposals, &role.corpus, fold, count));

@@ -149,6 +149,14 @@ impl Recognisers {
         self.networks.clear();
     }
 
+    /// Goes on with nothing that was learned from the labels alone, unless the user gave a source.
+    pub fn leave_to_policies(&mut self) {
+        self.drop_built_in();
+        if self.custom.is_empty() {
+            self.fitted.fill(Decoder::default());
+        }
+    }
+
     pub fn archive(&mut self, role: &Role, archive: &mut Archive) -> Result<()> {
         let mut count = self.networks.len();
         archive.value("networks", &mut count)?;

@@ -17,6 +17,8 @@ const SINGLES: [(&str, &str); 4] = [
     ("dones", "terminated"),
     ("truncations", "truncated"),
 ];
+/// A picture has colours, or else a height and a width of at least this.
+const SMALLEST_PICTURE: u64 = 32;
 /// No real file nests deeper, and a damaged one may loop.
 const DEEPEST: usize = 8;
 
@@ -25,7 +27,7 @@ pub(super) fn frames(root: &Group, notes: &mut Vec<String>) -> Foreign<Vec<Frame
     let mut episodes = root.group("data").map_or_else(|_| root.groups(), |data| data.groups())?;
     episodes.retain(|episode| episode.dataset("actions").is_ok() || episode.group("actions").is_ok());
     episodes.sort_by_cached_key(|episode| in_natural_order(episode.name()));
-    let (mut frames, mut left_out) = (Vec::new(), BTreeSet::new());
+    let (mut frames, mut left_out, mut first_names) = (Vec::new(), BTreeSet::new(), None);
     for episode in &episodes {
         let mut read = |name: &str| {
             let mut arrays = Vec::new();
@@ -37,9 +39,15 @@ pub(super) fn frames(root: &Group, notes: &mut Vec<String>) -> Foreign<Vec<Frame
                 observations = read(name)?;
             }
         }
+        let names = observations.iter().map(|(name, _)| &name[..]).collect::<Vec<_>>().join(", ");
         if frames.is_empty() && observations.len() > 1 {
-            let names = observations.iter().map(|(name, _)| &name[..]).collect::<Vec<_>>().join(", ");
             notes.push(format!("the observation is {names}, in that order"));
+        }
+        let first = first_names.get_or_insert_with(|| names.clone());
+        if *first != names {
+            return Err(
+                format!("`{}` observes {names}, and the first episode {first}", episode.name()).into()
+            );
         }
         frames.push(frame(episode, &observations, &actions)?);
     }
@@ -65,8 +73,11 @@ fn collect(
 ) -> Foreign<()> {
     let path = format!("{above}{name}");
     if let Ok(dataset) = parent.dataset(name) {
-        // A picture has a height, a width and colours.
-        match reader(dataset.dtype()).is_some() && dataset.ndim() <= 3 {
+        let is_picture = match dataset.shape() {
+            [_, height, width] => *height.min(width) >= SMALLEST_PICTURE,
+            shape => shape.len() > 3,
+        };
+        match reader(dataset.dtype()).is_some() && !is_picture {
             true => arrays.push((format!("`{path}`"), Array::read(&dataset)?)),
             false => drop(left_out.insert(format!("`{path}`"))),
         }

@@ -1,5 +1,7 @@
 //! Reading one leaf of a Parquet schema, as its type says.
 
+use std::collections::BTreeSet;
+
 use jiff::SignedDuration;
 use jiff::civil::Time;
 use jiff::tz::TimeZone;
@@ -20,13 +22,33 @@ use crate::limits;
 
 /// Rows are decoded so many at a time.
 const BATCH: usize = 1024;
-/// A list's length is told from so many rows.
+/// A list's length is told from so many rows that have one.
 const PROBED_ROWS: usize = 16;
+/// Bytes are a name, and no picture, if they are UTF-8 and no longer than this.
+const LONGEST_NAME: usize = 256;
 
 pub(super) struct Leaf<'a> {
     file: &'a Parquet,
     number: usize,
     descriptor: ColumnDescPtr,
+}
+
+/// The length of a leaf's lists at each depth. A leaf of plain values has none.
+pub(super) struct Shape(Vec<usize>);
+
+impl Shape {
+    /// How many columns it fills.
+    pub fn width(&self) -> usize {
+        self.0.iter().fold(1, |width, &length| width.saturating_mul(length))
+    }
+
+    /// The column of a value. An inner list that is short or null moves no later one.
+    fn place(&self, indices: &[usize]) -> Option<usize> {
+        self.0
+            .iter()
+            .zip(indices)
+            .try_fold(0, |place, (&length, &index)| (index < length).then(|| place * length + index))
+    }
 }
 
 /// Calls a generic method with the leaf's physical type.
@@ -50,51 +72,72 @@ impl<'a> Leaf<'a> {
         Self { file, number, descriptor: file.metadata.file_metadata().schema_descr().column(number) }
     }
 
-    /// How many columns it fills. Pictures fill none, whether as bytes or as long lists.
-    pub fn width(&self) -> Foreign<usize> {
-        let is_bytes =
-            matches!(self.descriptor.physical_type(), Type::BYTE_ARRAY | Type::FIXED_LEN_BYTE_ARRAY);
-        if is_bytes
-            && self.descriptor.converted_type() == ConvertedType::NONE
-            && self.descriptor.logical_type_ref().is_none()
-        {
-            return Ok(0);
+    /// The length of its lists at each depth. Pictures have `None`, whether as bytes or as long lists.
+    pub fn shape(&self) -> Foreign<Option<Shape>> {
+        let is_plain = self.descriptor.converted_type() == ConvertedType::NONE
+            && self.descriptor.logical_type_ref().is_none();
+        match self.descriptor.physical_type() {
+            Type::FIXED_LEN_BYTE_ARRAY if is_plain => return Ok(None),
+            Type::BYTE_ARRAY if is_plain && !self.holds_names()? => return Ok(None),
+            _ => {}
         }
-        if self.descriptor.max_rep_level() == 0 {
-            return Ok(1);
+        let (mut lengths, mut filled_rows) = (vec![1; self.depth()], BTreeSet::new());
+        if self.depth() > 0 {
+            by_type!(self.each_place(&mut |row, indices, is_there| {
+                lengths
+                    .iter_mut()
+                    .zip(indices)
+                    .for_each(|(length, index)| *length = (*length).max(index + 1));
+                filled_rows.extend(is_there.then_some(row));
+                filled_rows.len() <= PROBED_ROWS
+            }))?;
         }
-        let (_, width) = by_type!(self.shape(PROBED_ROWS))?;
-        Ok(if width > limits::WIDTH { 0 } else { width.max(1) })
+        Ok(Some(Shape(lengths)).filter(|shape| shape.width() <= limits::WIDTH))
+    }
+
+    fn depth(&self) -> usize {
+        usize::try_from(self.descriptor.max_rep_level()).unwrap_or(0)
+    }
+
+    /// Older writers do not mark their text as text.
+    fn holds_names(&self) -> Foreign<bool> {
+        let (mut names, mut others) = (0, 0);
+        self.each_value::<ByteArrayType>(&mut |_, _, value| {
+            let is_name = value.map(|bytes| bytes.len() <= LONGEST_NAME && bytes.as_utf8().is_ok());
+            (names, others) =
+                (names + usize::from(is_name == Some(true)), others + usize::from(is_name == Some(false)));
+            Ok(others == 0 && names < PROBED_ROWS)
+        })?;
+        Ok(names > 0 && others == 0)
     }
 
     pub fn check_rows(&self, claimed: usize) -> Foreign<()> {
-        let (rows, _) = by_type!(self.shape(claimed))?;
-        if rows == claimed { Ok(()) } else { Err(format!("it claims {claimed} rows, and has {rows}").into()) }
+        let mut rows = 0;
+        by_type!(self.each_place(&mut |row, _, _| {
+            rows = row + 1;
+            rows <= claimed
+        }))?;
+        if rows == claimed { Ok(()) } else { Err(format!("it claims {claimed} rows, and has others").into()) }
     }
 
-    /// The number of rows, up to `most`, and the length of the longest list among them.
-    fn shape<T: DataType>(&self, most: usize) -> Foreign<(usize, usize)> {
-        let (mut rows, mut width) = (0, 0);
-        self.each_value::<T>(most, &mut |row, place, _| {
-            (rows, width) = (row + 1, width.max(place + 1));
-            Ok(())
-        })?;
-        Ok((rows, width))
+    fn each_place<T: DataType>(&self, visit: &mut impl FnMut(usize, &[usize], bool) -> bool) -> Foreign<()> {
+        self.each_value::<T>(&mut |row, indices, value| Ok(visit(row, indices, value.is_some())))
     }
 
-    /// Calls `visit` with each value's row, and its place in that row's list.
+    /// Calls `visit` with each value's row and its index at each depth of that row's lists, until it returns false.
     fn each_value<T: DataType>(
         &self,
-        most_rows: usize,
-        visit: &mut impl FnMut(usize, usize, Option<&T::T>) -> Foreign<()>,
+        visit: &mut impl FnMut(usize, &[usize], Option<&T::T>) -> Foreign<bool>,
     ) -> Foreign<()> {
-        let (mut rows, mut place, defined) = (0_usize, 0, self.descriptor.max_def_level());
+        let (mut rows, mut indices, defined) =
+            (0_usize, vec![0; self.depth()], self.descriptor.max_def_level());
         for group in self.file.metadata.row_groups() {
             let mut reader =
                 ColumnReaderImpl::<T>::new(self.descriptor.clone(), self.file.pages(group, self.number)?);
-            while rows < most_rows {
+            loop {
                 let (mut definitions, mut repetitions, mut values) = (Vec::new(), Vec::new(), Vec::new());
-                let wanted = BATCH.min(most_rows - rows);
+                // A probe stops early, and its rows may be pictures.
+                let wanted = rows.clamp(PROBED_ROWS + 1, BATCH);
                 let (_, _, levels) = reader.read_records(
                     wanted,
                     Some(&mut definitions),
@@ -106,11 +149,18 @@ impl<'a> Leaf<'a> {
                 }
                 let mut values = values.iter();
                 for level in 0..levels {
-                    let continues =
-                        rows > 0 && repetitions.get(level).is_some_and(|&repetition| repetition > 0);
-                    (rows, place) = if continues { (rows, place + 1) } else { (rows + 1, 0) };
+                    // The depth of the list that goes on with this value. At 0, a row starts.
+                    let depth =
+                        repetitions.get(level).filter(|_| rows > 0).map_or(0, |&depth| depth as usize);
+                    indices.get_mut(depth..).ok_or("a list is nested too deep")?.fill(0);
+                    match depth {
+                        0 => rows += 1,
+                        _ => indices[depth - 1] += 1,
+                    }
                     let is_there = definitions.get(level).is_none_or(|&definition| definition == defined);
-                    visit(rows - 1, place, if is_there { values.next() } else { None })?;
+                    if !visit(rows - 1, &indices, if is_there { values.next() } else { None })? {
+                        return Ok(());
+                    }
                 }
             }
         }
@@ -120,70 +170,70 @@ impl<'a> Leaf<'a> {
     /// A vector of values for each place in the lists. A short list leaves the rest `blank`.
     fn gather<T: DataType, V: Clone>(
         &self,
-        width: usize,
+        shape: &Shape,
         blank: V,
         mut convert: impl FnMut(&T::T) -> V,
     ) -> Foreign<Vec<Vec<V>>> {
         let rows = usize::try_from(self.file.metadata.file_metadata().num_rows())?;
-        limits::check("values in a column", rows.saturating_mul(width), limits::VALUES)?;
-        let mut columns = vec![vec![blank; rows]; width];
-        self.each_value::<T>(rows, &mut |row, place, value| {
+        limits::check("values in a column", rows.saturating_mul(shape.width()), limits::VALUES)?;
+        let mut columns = vec![vec![blank; rows]; shape.width()];
+        self.each_value::<T>(&mut |row, indices, value| {
             let too_long = || {
                 format!(
-                    "column `{}` has a list of over {width} values in row {}, and fewer before",
+                    "column `{}` has a longer list in row {} than in its first rows",
                     name_of(&self.descriptor),
                     row + 1
                 )
             };
-            let column = columns.get_mut(place).ok_or_else(too_long)?;
-            column[row] = value.map_or(column[row].clone(), &mut convert);
-            Ok(())
+            let cell = columns[shape.place(indices).ok_or_else(too_long)?].get_mut(row);
+            let cell = cell.ok_or("a column has more rows than the file claims")?;
+            value.into_iter().for_each(|value| *cell = convert(value));
+            Ok(true)
         })?;
         Ok(columns)
     }
 
-    pub fn columns(&self, width: usize) -> Foreign<Vec<Column>> {
+    pub fn columns(&self, shape: &Shape) -> Foreign<Vec<Column>> {
         let (converted, logical) = (self.descriptor.converted_type(), self.descriptor.logical_type_ref());
         let is_decimal = converted == ConvertedType::DECIMAL;
         Ok(match self.descriptor.physical_type() {
-            _ if width == 0 => vec![Column::Numbers(Vec::new())],
             Type::BOOLEAN => {
-                self.texts::<BoolType>(width, |flag, codes| codes.code(if *flag { "true" } else { "false" }))?
+                self.texts::<BoolType>(shape, |flag, codes| codes.code(if *flag { "true" } else { "false" }))?
             }
             Type::FLOAT => {
-                each(self.gather::<FloatType, _>(width, f32::NAN, |value| *value)?, Column::Singles)
+                each(self.gather::<FloatType, _>(shape, f32::NAN, |value| *value)?, Column::Singles)
             }
             Type::DOUBLE => {
-                each(self.gather::<DoubleType, _>(width, f64::NAN, |value| *value)?, Column::Numbers)
+                each(self.gather::<DoubleType, _>(shape, f64::NAN, |value| *value)?, Column::Numbers)
             }
             Type::INT32 if converted == ConvertedType::UINT_32 => {
-                self.integers::<Int32Type>(width, |value| (*value as u32).into())?
+                self.integers::<Int32Type>(shape, |value| (*value as u32).into())?
             }
-            Type::INT32 => self.integers::<Int32Type>(width, |value| (*value).into())?,
+            Type::INT32 => self.integers::<Int32Type>(shape, |value| (*value).into())?,
             Type::INT64 if converted == ConvertedType::UINT_64 => {
-                self.texts::<Int64Type>(width, |value, codes| codes.code(&(*value as u64).to_string()))?
+                self.texts::<Int64Type>(shape, |value, codes| codes.code(&(*value as u64).to_string()))?
             }
-            Type::INT64 => self.integers::<Int64Type>(width, |value| (*value).into())?,
-            Type::INT96 => self.integers::<Int96Type>(width, |value| value.to_nanos().into())?,
+            Type::INT64 => self.integers::<Int64Type>(shape, |value| (*value).into())?,
+            Type::INT96 => self.integers::<Int96Type>(shape, |value| value.to_nanos().into())?,
             Type::BYTE_ARRAY if is_decimal => {
-                self.integers::<ByteArrayType>(width, |bytes| big_endian(bytes.data()))?
+                self.integers::<ByteArrayType>(shape, |bytes| big_endian(bytes.data()))?
             }
-            Type::BYTE_ARRAY => self.texts::<ByteArrayType>(width, |bytes, codes| {
+            Type::BYTE_ARRAY => self.texts::<ByteArrayType>(shape, |bytes, codes| {
                 codes.code(&String::from_utf8_lossy(bytes.data()))
             })?,
             Type::FIXED_LEN_BYTE_ARRAY if is_decimal => {
-                self.integers::<FixedLenByteArrayType>(width, |bytes| big_endian(bytes.data()))?
+                self.integers::<FixedLenByteArrayType>(shape, |bytes| big_endian(bytes.data()))?
             }
             Type::FIXED_LEN_BYTE_ARRAY if logical == Some(&LogicalType::Float16) => {
                 let single = |bytes: &[u8]| {
                     bytes.try_into().map_or(f32::NAN, |bytes| half::f16::from_le_bytes(bytes).into())
                 };
                 each(
-                    self.gather::<FixedLenByteArrayType, _>(width, f32::NAN, |bytes| single(bytes.data()))?,
+                    self.gather::<FixedLenByteArrayType, _>(shape, f32::NAN, |bytes| single(bytes.data()))?,
                     Column::Singles,
                 )
             }
-            Type::FIXED_LEN_BYTE_ARRAY => self.texts::<FixedLenByteArrayType>(width, |bytes, codes| {
+            Type::FIXED_LEN_BYTE_ARRAY => self.texts::<FixedLenByteArrayType>(shape, |bytes, codes| {
                 codes.code(&bytes.data().iter().map(|byte| format!("{byte:02x}")).collect::<String>())
             })?,
         })
@@ -191,28 +241,28 @@ impl<'a> Leaf<'a> {
 
     fn texts<T: DataType>(
         &self,
-        width: usize,
+        shape: &Shape,
         code: impl Fn(&T::T, &mut Codes) -> u32,
     ) -> Foreign<Vec<Column>> {
         let mut codes = Codes::new();
-        let columns = self.gather::<T, _>(width, 0, |value| code(value, &mut codes))?;
+        let columns = self.gather::<T, _>(shape, 0, |value| code(value, &mut codes))?;
         Ok(each(columns, |own| Column::Texts(own, codes.texts())))
     }
 
     /// Integers stand for decimals and for times too.
-    fn integers<T: DataType>(&self, width: usize, integer: impl Fn(&T::T) -> i128) -> Foreign<Vec<Column>> {
+    fn integers<T: DataType>(&self, shape: &Shape, integer: impl Fn(&T::T) -> i128) -> Foreign<Vec<Column>> {
         if let Some(time) = self.time()? {
-            return Ok(each(self.gather::<T, _>(width, None, |value| time(integer(value)))?, Column::Times));
+            return Ok(each(self.gather::<T, _>(shape, None, |value| time(integer(value)))?, Column::Times));
         }
         if self.descriptor.converted_type() == ConvertedType::DECIMAL && self.descriptor.type_scale() != 0 {
             let scale = 10_f64.powi(self.descriptor.type_scale());
             return Ok(each(
-                self.gather::<T, _>(width, f64::NAN, |value| integer(value) as f64 / scale)?,
+                self.gather::<T, _>(shape, f64::NAN, |value| integer(value) as f64 / scale)?,
                 Column::Numbers,
             ));
         }
         let mut is_too_large = false;
-        let columns = self.gather::<T, _>(width, None, |value| {
+        let columns = self.gather::<T, _>(shape, None, |value| {
             i64::try_from(integer(value)).inspect_err(|_| is_too_large = true).ok()
         })?;
         if is_too_large {
@@ -223,6 +273,10 @@ impl<'a> Leaf<'a> {
             .into());
         }
         Ok(each(columns, Column::Wholes))
+    }
+
+    pub fn holds_times(&self) -> bool {
+        self.time().is_ok_and(|time| time.is_some())
     }
 
     /// What turns the leaf's integers into times, if they are times.

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow_schema::TimeType;
-use leaf::Leaf;
+use leaf::{Leaf, Shape};
 use parquet::column::page::PageReader;
 use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader, RowGroupMetaData};
 use parquet::file::serialized_reader::SerializedPageReader;
@@ -24,6 +24,7 @@ use crate::limits;
 
 /// The parts of a leaf's path that only say how a list is stored.
 const LIST_PARTS: [&str; 6] = ["list", "element", "item", "array", "bag", "array_element"];
+const TIME: &str = "time";
 
 /// A file is opened anew for each column, so that a folder of thousands needs no handle for each.
 pub(super) enum Input {
@@ -36,8 +37,8 @@ struct Parquet {
     metadata: ParquetMetaData,
     /// What Arrow noted of the columns of times, by their names.
     time_types: Vec<(String, TimeType)>,
-    /// For each leaf of the schema, how many columns it fills, and those once they are read.
-    leaves: Vec<(usize, OnceCell<Vec<Column>>)>,
+    /// For each leaf of the schema, the shape of its lists unless it holds pictures, and its columns once they are read.
+    leaves: Vec<(Option<Shape>, OnceCell<Vec<Column>>)>,
     /// Each of the table's columns, as a leaf and a place in its lists. pandas' index follows them.
     places: Vec<(usize, usize)>,
     index: Option<Column>,
@@ -60,13 +61,20 @@ pub(super) fn open(input: Input) -> Result<Table> {
 
         let mut names = Vec::new();
         for (leaf, descriptor) in about.schema_descr().columns().iter().enumerate() {
-            let (name, width) = (name_of(descriptor), Leaf::new(&file, leaf).width()?);
+            let (mut name, shape) = (name_of(descriptor), Leaf::new(&file, leaf).shape()?);
+            // pandas' index of dates often has no name.
+            if name == "__index_level_0__"
+                && Leaf::new(&file, leaf).holds_times()
+                && !names.contains(&TIME.into())
+            {
+                name = TIME.into();
+            }
+            let width = shape.as_ref().map_or(1, Shape::width);
             names.extend(
-                (0..width.max(1))
-                    .map(|place| if width > 1 { format!("{name}_{place}") } else { name.clone() }),
+                (0..width).map(|place| if width > 1 { format!("{name}_{place}") } else { name.clone() }),
             );
-            file.places.extend((0..width.max(1)).map(|place| (leaf, place)));
-            file.leaves.push((width, OnceCell::new()));
+            file.places.extend((0..width).map(|place| (leaf, place)));
+            file.leaves.push((shape, OnceCell::new()));
             limits::check("columns", names.len(), 16 * limits::WIDTH)?;
         }
         if let Some((name, index)) =
@@ -76,7 +84,7 @@ pub(super) fn open(input: Input) -> Result<Table> {
             file.index = Some(index);
         }
         // The rows are counted from a real column, since the footer may claim any number.
-        match file.leaves.iter().position(|(width, _)| *width > 0) {
+        match file.leaves.iter().position(|(shape, _)| shape.is_some()) {
             Some(leaf) => Leaf::new(&file, leaf).check_rows(rows)?,
             None => return Err("it has no column of numbers or text".into()),
         }
@@ -119,10 +127,11 @@ impl Store for Parquet {
             return Ok(index);
         }
         let (leaf, place) = self.places[position];
-        let (width, columns) = &self.leaves[leaf];
-        let read = match columns.get() {
-            Some(_) => Vec::new(),
-            None => guarded("Parquet file", || Leaf::new(self, leaf).columns(*width))?,
+        let (shape, columns) = &self.leaves[leaf];
+        let read = match (columns.get(), shape) {
+            (Some(_), _) => Vec::new(),
+            (None, None) => vec![Column::Numbers(Vec::new())],
+            (None, Some(shape)) => guarded("Parquet file", || Leaf::new(self, leaf).columns(shape))?,
         };
         Ok(&columns.get_or_init(|| read)[place])
     }
