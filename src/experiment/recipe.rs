@@ -169,8 +169,8 @@ impl Recipe {
         settings.validate().map(|()| settings)
     }
 
-    /// Builds the learner and its trainer. With [`Subtasks::Auto`], it first chooses the counts, and returns the
-    /// evidence for each agent.
+    /// Builds the learner and its trainer. With [`Subtasks::Auto`], or where nothing gives the counts, it first chooses
+    /// them, and returns the evidence for each agent.
     pub fn trainer(
         &self,
         mut demos: Demonstrations,
@@ -210,7 +210,8 @@ impl Recipe {
         let settings = self.settings(defaults)?;
         let start = self.from.as_ref().map(|folder| Team::load(folder, device)).transpose()?;
         let (mut counts, mut evidence) = (asked, Vec::new());
-        if counts.is_none() && self.subtasks == Some(Subtasks::Auto) && !self.algo.is_flat() {
+        let is_auto = self.subtasks == Some(Subtasks::Auto) || start.is_none() && !shows_subtasks(&demos);
+        if counts.is_none() && is_auto && !self.algo.is_flat() {
             evidence = choose_for_roles(&demos, &settings, self.seed, device, &self.roles, start.as_ref())?;
             counts = Some(evidence.iter().map(|choice| choice.chosen).collect());
         }
@@ -234,4 +235,11 @@ impl Recipe {
         }
         Ok((trainer, evidence))
     }
+}
+
+/// Whether the labels or the domain say how many subtasks some agent has.
+fn shows_subtasks(demos: &Demonstrations) -> bool {
+    let has_labels =
+        |agent: usize| demos.labelled_subtasks(agent) > 0 || !demos.subtask_names(agent).is_empty();
+    (0..demos.agent_count()).any(has_labels) || demos.spaces().iter().any(|space| space.subtasks.is_some())
 }

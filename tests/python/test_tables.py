@@ -122,6 +122,8 @@ class Tables(Case):
         arrays = self.read("set")
         np.testing.assert_equal([arrays["observations_0"], arrays["actions_0"]], [PLACES, -PLACES])
         self.assertEqual(list(arrays["episode_lengths"]), [6, 6])
+        self.dtil("train --demos set --out model")
+        self.assertTrue((self.folder / "model/model.json").exists())
 
     def test_minari_as_its_own_package_writes_it(self) -> None:
         for world in ("CartPole", "Pendulum"):

@@ -55,7 +55,7 @@ def train(
     A live one practises alone, and a named one in `copies` of itself, made with `env_args`. Without one, it learns
     offline.
 
-    `subtasks` is a count, one for each agent, or `"auto"`, and by default what the labels show. `start` is an
+    `subtasks` is a count, one for each agent, or `"auto"`, and by default what any labels show. `start` is an
     earlier team to go on from. `config` is a TOML file of settings, or a dict such as `{"hbc": {"history": 2}}`.
     `out` keeps the run in a folder, where Ctrl-C saves it for `resume`. `progress` may be a function, which is shown
     each iteration's figures. Other threads run meanwhile.
