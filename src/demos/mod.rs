@@ -27,6 +27,7 @@ use std::sync::Arc;
 pub use format::Format;
 pub use record::Recorder;
 pub(crate) use resampling::{TimeUnit, resampled_step};
+#[cfg(feature = "cli")]
 pub(crate) use source::NO_HEADER;
 pub use source::{Frame, Source};
 pub use summary::{AgentSummary, Summary};
