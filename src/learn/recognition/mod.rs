@@ -23,7 +23,7 @@ use crate::random::Generator;
 
 /// What the networks, the Gaussians and the trees count for until held-out labels say otherwise. Their steps are far from
 /// independent, so each counts for much less than 1.
-pub(super) const BUILT_IN_WEIGHTS: [f32; 3] = [0.22, 0.07, 0.22];
+pub(super) const BUILT_IN_WEIGHTS: [f32; 3] = [0.22, 0.12, 0.22];
 /// The cost that shuts a subtask without labels out.
 pub(super) const SHUT_OUT: f32 = 10.0;
 /// The chance that a label is wrong.
