@@ -22,6 +22,8 @@ pub const STEPS: usize = 1_000_000_000;
 pub const VALUES: usize = 4_000_000_000;
 /// Bytes in a CSV or pickle file. Both are read whole, so larger data belongs in NPZ.
 pub const FILE_BYTES: usize = 4_000_000_000;
+/// Deflate cannot shrink data by more than this, so an entry that claims more is lying.
+pub(crate) const BEST_COMPRESSION: u64 = 1032;
 /// Steps in one episode of an environment, unless the environment sets its own cap.
 pub const EPISODE_STEPS: usize = 100_000;
 /// The size of a discrete action's value. Up to here, `f32` holds every whole number.

@@ -152,6 +152,12 @@ class Tables(Case):
         np.testing.assert_equal(arrays["observations_0"], np.concatenate([PLACES + 2, PLACES + 10]))
         self.assertIn("`obs/camera`", self.dtil("inspect demo.hdf5"))
 
+    def test_an_array_that_claims_more_than_its_file_holds_is_refused(self) -> None:
+        with h5py.File(self.folder / "demo.hdf5", "w") as file:
+            file["data/demo_0/states"] = PLACES
+            file.create_dataset("data/demo_0/actions", (10**8, 2), "f4", chunks=(12, 2))
+        self.refused("inspect demo.hdf5", "demo.hdf5", "actions", "800000000")
+
     def test_deeplabcut_in_both_formats_of_pandas_equals_its_csv(self) -> None:
         levels = [["net"], ["ann", "ли"], ["nose", "neck"], ["x", "y", "likelihood"]]
         columns = pd.MultiIndex.from_product(levels, names=["scorer", "individuals", "bodyparts", "coords"])

@@ -13,9 +13,6 @@ use crate::limits;
 use crate::numeric::remainder;
 use crate::space::ActionSpace;
 
-/// Deflate cannot shrink data by more than this, so an entry that claims more is lying.
-const BEST_COMPRESSION: u64 = 1032;
-
 type Entry<'a> = Array<Box<dyn Read + 'a>>;
 
 struct Arrays<R> {
@@ -77,8 +74,11 @@ impl<R: Read + Seek> Arrays<R> {
                 .by_index(index)
                 .map_err(|cause| Error::data(format!("it cannot be read ({cause})")))?;
             let (size, packed) = (entry.size(), entry.compressed_size());
-            let ratio =
-                if entry.compression() == zip::CompressionMethod::Stored { 1 } else { BEST_COMPRESSION };
+            let ratio = if entry.compression() == zip::CompressionMethod::Stored {
+                1
+            } else {
+                limits::BEST_COMPRESSION
+            };
             let possible = packed <= self.file_bytes && size <= packed.saturating_mul(ratio);
             ensure!(possible, Error::data, "it claims {size} bytes, which is more than the file holds");
             read(Box::new(entry), size)

@@ -82,7 +82,9 @@ impl Opened {
             #[cfg(feature = "parquet")]
             Format::Parquet => parquet::open(parquet::Input::File(path.into())).map(Self::of),
             #[cfg(feature = "hdf5")]
-            Format::Hdf5 => hdf5::open(|| hdf5_reader::Hdf5File::open(path)),
+            Format::Hdf5 => hdf5::open(path.metadata().map_err(Error::io(path))?.len(), |options| {
+                hdf5_reader::Hdf5File::open_with_options(path, options)
+            }),
             _ => Self::of_bytes(files::read(path)?, expected),
         };
         let mut opened = open().map_err(in_file(Some(path)))?;
@@ -112,7 +114,11 @@ impl Opened {
             #[cfg(feature = "workbooks")]
             Format::Workbook => return workbook::open(&bytes, expected),
             #[cfg(feature = "hdf5")]
-            Format::Hdf5 => return hdf5::open(|| hdf5_reader::Hdf5File::from_vec(bytes)),
+            Format::Hdf5 => {
+                return hdf5::open(bytes.len() as u64, |options| {
+                    hdf5_reader::Hdf5File::from_vec_with_options(bytes, options)
+                });
+            }
             Format::Parquet => lacking("Parquet", "parquet"),
             Format::Workbook => lacking("workbooks", "workbooks"),
             Format::Hdf5 => lacking("HDF5", "hdf5"),

@@ -5,15 +5,22 @@ mod episodes;
 mod pandas;
 mod sleap;
 
-use hdf5_reader::Hdf5File;
+use hdf5_reader::{Hdf5File, OpenOptions};
 
 use super::{Opened, guarded};
 use crate::error::{Error, Result};
+use crate::limits;
 use crate::text::listed;
 
-pub(super) fn open(file: impl FnOnce() -> hdf5_reader::error::Result<Hdf5File>) -> Result<Opened> {
+/// No array may claim more than a file of so many bytes could hold.
+pub(super) fn open(
+    file_bytes: u64,
+    file: impl FnOnce(OpenOptions) -> hdf5_reader::error::Result<Hdf5File>,
+) -> Result<Opened> {
+    let most = usize::try_from(file_bytes.saturating_mul(limits::BEST_COMPRESSION)).unwrap_or(usize::MAX);
+    let options = OpenOptions::default().with_max_read_bytes(most).with_max_chunk_bytes(most);
     guarded("HDF5 file", || {
-        let (root, mut notes) = (file()?.root_group()?, Vec::new());
+        let (root, mut notes) = (file(options)?.root_group()?, Vec::new());
         let frames = match (sleap::frame(&root)?, pandas::frame(&root)?) {
             (Some(frame), _) | (_, Some(frame)) => vec![frame],
             _ => episodes::frames(&root, &mut notes)?,
