@@ -1,5 +1,7 @@
 //! Choosing a device, and moving values to and from it.
 
+use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use burn::tensor::{Device, Int, Tensor, TensorData};
@@ -7,7 +9,34 @@ use burn::tensor::{Device, Int, Tensor, TensorData};
 use crate::error::{Error, Result};
 use crate::text;
 
+/// The most values in one tensor on an accelerator. It is half of what every WebGPU adapter can bind.
+pub(crate) const MOST_VALUES: usize = 1 << 24;
+
 static READS: AtomicU64 = AtomicU64::new(0);
+
+thread_local! {
+    /// Only the thread that [`traffic`] starts has one.
+    static RECORD: RefCell<Option<Record>> = const { RefCell::new(None) };
+}
+
+#[derive(Default)]
+struct Record {
+    uploads: usize,
+    reads: usize,
+    shapes: BTreeSet<[usize; 2]>,
+}
+
+/// What some work sent to a device and took back, which is what costs time on a GPU.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// How many tensors it uploaded.
+    pub uploads: usize,
+    /// How often it waited for values to come back.
+    pub reads: usize,
+    /// How many shapes the uploads had. All other shapes follow from those, and a new one may need a new kernel.
+    pub shapes: usize,
+}
 
 /// The device called `cpu` (or `flex`), `ndarray` or `wgpu`.
 ///
@@ -46,8 +75,30 @@ pub fn reads() -> u64 {
     READS.load(Ordering::Relaxed)
 }
 
+/// Runs some work on one new thread, and counts its traffic. Tensors that your own code moves are not counted.
+pub fn traffic<T: Send>(work: impl FnOnce() -> T + Send) -> Result<(T, Traffic)> {
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build();
+    Ok(pool.map_err(|cause| Error::Device(format!("no thread could be started: {cause}")))?.install(|| {
+        RECORD.set(Some(Record::default()));
+        let (result, Record { uploads, reads, shapes }) = (work(), RECORD.take().unwrap_or_default());
+        (result, Traffic { uploads, reads, shapes: shapes.len() })
+    }))
+}
+
+fn record(change: impl FnOnce(&mut Record)) {
+    RECORD.with_borrow_mut(|record| record.as_mut().map(change));
+}
+
+fn record_upload(shape: [usize; 2]) {
+    record(|record| {
+        record.uploads += 1;
+        record.shapes.insert(shape);
+    });
+}
+
 pub(crate) fn read<const D: usize>(tensor: Tensor<D>) -> Result<Vec<f32>> {
     READS.fetch_add(1, Ordering::Relaxed);
+    record(|record| record.reads += 1);
     tensor
         .try_into_vec_as()
         .map_err(|cause| Error::Device(format!("reading from the device failed: {cause}")))
@@ -55,12 +106,20 @@ pub(crate) fn read<const D: usize>(tensor: Tensor<D>) -> Result<Vec<f32>> {
 
 pub(crate) fn matrix(values: Vec<f32>, width: usize, device: &Device) -> Tensor<2> {
     let rows = values.len() / width;
+    record_upload([rows, width]);
     Tensor::from_data(TensorData::new(values, [rows, width]), device)
+}
+
+/// The same, with rows of zeros up to [`padded_rows`].
+pub(crate) fn padded_matrix(mut values: Vec<f32>, width: usize, device: &Device) -> Tensor<2> {
+    values.resize(padded_rows(values.len() / width, device) * width, 0.0);
+    matrix(values, width, device)
 }
 
 pub(crate) fn indices(values: impl IntoIterator<Item = usize>, device: &Device) -> Tensor<1, Int> {
     let values: Vec<i32> = values.into_iter().map(|value| value as i32).collect();
     let count = values.len();
+    record_upload([count, 1]);
     Tensor::from_data(TensorData::new(values, [count]), device)
 }
 
@@ -76,7 +135,28 @@ pub(crate) fn take_cells(tensor: Tensor<2>, cells: impl IntoIterator<Item = (usi
     take_rows(tensor.reshape([rows * width, 1]), cells.into_iter().map(|(row, column)| row * width + column))
 }
 
-/// Whether batches should come in few sizes, because the device compiles its kernels as shapes appear.
-pub(crate) fn compiles_kernels(device: &Device) -> bool {
+/// Whether the device is not the processor. Reading from it then means waiting, and new shapes may need new kernels.
+pub(crate) fn is_accelerator(device: &Device) -> bool {
+    #[cfg(feature = "ndarray")]
+    #[allow(deprecated)]
+    if *device == Device::ndarray() {
+        return false;
+    }
     *device != Device::flex()
+}
+
+/// On an accelerator, batches are padded to a power of two, so that their shapes repeat.
+pub(crate) fn padded_rows(rows: usize, device: &Device) -> usize {
+    if is_accelerator(device) { rows.next_power_of_two() } else { rows }
+}
+
+/// How many rows of this width a network takes at once. It is a power of two: on the processor, few enough for its
+/// cache, and on an accelerator, as many as fit.
+pub(crate) fn batch_rows(device: &Device, width: usize) -> usize {
+    let rows = match is_accelerator(device) {
+        // Hidden layers are seldom wider than this.
+        true => MOST_VALUES / width.max(512),
+        false => ((1 << 17) / width).clamp(32, 512),
+    };
+    1 << rows.max(1).ilog2()
 }

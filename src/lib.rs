@@ -42,6 +42,7 @@ pub mod eval;
 mod events;
 pub mod experiment;
 mod files;
+mod fused;
 pub mod inference;
 mod kernel;
 mod kmeans;

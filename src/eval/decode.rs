@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use super::{StepResult, each_step};
 use crate::demos::Demonstrations;
 use crate::error::Result;
-use crate::inference::{Forward, ForwardBackward, SubtaskInference, Tables, Viterbi, view_of};
+use crate::inference::{ForwardBackward, Inference, SubtaskInference, Tables, Viterbi, view_of};
 use crate::model::{Cast, Team};
 use crate::numeric::one_hot;
 use crate::text::{CsvWriter, guard_cell, six_decimals};
@@ -217,16 +217,10 @@ impl<'a> Decoding<'a> {
     pub fn probabilities(&self) -> Result<Vec<Vec<Vec<Shares>>>> {
         let inference = self.solvers.for_probabilities();
         each_step(&self.cast, self.keeps_labels, |tables| {
-            let of_stretch = |(index, mut table): (usize, crate::inference::Potentials)| {
-                let posterior = tables.excerpt.solve(&mut table, index, inference)?;
-                Ok((0..table.steps()).map(|step| posterior.probabilities(step).into()).collect())
+            let of_stretch = |posterior: &Inference| {
+                (0..posterior.subtasks().len()).map(|step| posterior.probabilities(step).into()).collect()
             };
-            tables
-                .weighed(&tables.plain(), view_of(inference))?
-                .into_iter()
-                .enumerate()
-                .map(of_stretch)
-                .collect()
+            Ok(tables.decoded(inference)?.iter().map(of_stretch).collect())
         })
     }
 
@@ -317,27 +311,23 @@ impl<'a> Decoding<'a> {
 }
 
 fn decode_stretches(tables: &Tables<'_>, solvers: Solvers<'_>) -> Result<Vec<Vec<Decoded>>> {
-    let (corpus, plain) = (&tables.excerpt, tables.plain());
-    let weighed = tables.weighed(&plain, view_of(solvers.for_probabilities()))?;
-    let mut all = Vec::new();
-    for (index, (mut plain, mut table)) in plain.into_iter().zip(weighed).enumerate() {
-        let posterior = corpus.solve(&mut table, index, solvers.for_probabilities())?;
-        let path = matches!(solvers, Solvers::BuiltIn)
-            .then(|| corpus.solve(&mut table, index, &Viterbi))
-            .transpose()?;
-        let path = path.as_ref().unwrap_or(&posterior);
-        let (entries, mut steps) = (corpus.trajectories[index].clone(), Vec::with_capacity(table.steps()));
-        corpus.constrain(&mut plain, entries.clone());
-        Forward::run(&plain, |_, _, log_likelihood| {
-            let subtask = path.subtasks()[steps.len()];
-            steps.push(Decoded {
-                step: corpus.entries[entries.start + steps.len()].step(),
-                subtask,
-                probability: posterior.probabilities(steps.len())[subtask],
-                log_likelihood: log_likelihood as f32,
-            });
-        })?;
-        all.push(steps);
-    }
-    Ok(all)
+    let (plain, inference) = (tables.plain()?, solvers.for_probabilities());
+    let mut weighed = tables.weighed(&plain, view_of(inference))?;
+    let posteriors = tables.solve(&mut weighed, inference)?;
+    let paths =
+        matches!(solvers, Solvers::BuiltIn).then(|| tables.solve(&mut weighed, &Viterbi)).transpose()?;
+    drop(weighed);
+    let (paths, log_likelihoods) =
+        (paths.as_ref().unwrap_or(&posteriors), tables.labelled_log_likelihoods(plain)?);
+    let of_stretch = |index: usize| {
+        let entries = &tables.corpus.entries[tables.stretches[index].entries.clone()];
+        let decoded = |(step, &subtask): (usize, &usize)| Decoded {
+            step: entries[step].step(),
+            subtask,
+            probability: posteriors[index].probabilities(step)[subtask],
+            log_likelihood: log_likelihoods[index][step] as f32,
+        };
+        paths[index].subtasks().iter().enumerate().map(decoded).collect()
+    };
+    Ok((0..paths.len()).map(of_stretch).collect())
 }

@@ -14,12 +14,14 @@ pub use score::{AgentScore, score, score_with};
 pub use suggest::{Request, Strategy, Suggestions, suggest};
 
 use crate::demos::{Demonstrations, Episode, resampled_step};
+use crate::device::is_accelerator;
 use crate::error::{Result, in_order};
 use crate::inference::{Corpus, Passage, Stretch, Tables};
 use crate::model::{AgentModel, Cast};
 
-/// Episodes are encoded in groups of about this many steps, which bounds the memory that a large file needs.
-const GROUP_STEPS: usize = 4096;
+/// Episodes are encoded in groups of about this many steps, which bounds the memory that a large file needs. The second
+/// is for an accelerator, which is read once for each group.
+const GROUP_STEPS: [usize; 2] = [4096, 16_384];
 /// A longer trajectory is solved in pieces that overlap by the second number on each side. A chain of subtasks
 /// forgets its past long before that.
 const PIECE_STEPS: (usize, usize) = (16_384, 512);
@@ -69,9 +71,10 @@ fn study_agent<T: Send>(
     study: &(impl Fn(&Tables<'_>) -> Result<Vec<Vec<T>>> + Sync),
 ) -> Result<Vec<Vec<T>>> {
     let (mut groups, mut steps) = (vec![0], 0);
+    let most = GROUP_STEPS[usize::from(is_accelerator(&model.device()))];
     for (index, episode) in demos.episodes().enumerate() {
         steps += episode.len();
-        if steps >= GROUP_STEPS || index + 1 == demos.episode_count() {
+        if steps >= most || index + 1 == demos.episode_count() {
             groups.push(index + 1);
             steps = 0;
         }
@@ -83,7 +86,7 @@ fn study_agent<T: Send>(
         };
         let solve = |passages: Vec<Passage<'_>>| {
             let corpus = Corpus::of_passages(passages);
-            study(&Tables::new(model, &corpus, &corpus.stretches().collect::<Vec<_>>())?)
+            study(&Tables::new(model, &corpus, &corpus.stretches().collect::<Vec<_>>()))
         };
         let passages: Vec<Passage<'_>> = (episodes[0]..episodes[1]).map(passage).collect::<Result<_>>()?;
         let is_short = |passage: &Passage<'_>| (1..=PIECE_STEPS.0).contains(&passage.steps().count());

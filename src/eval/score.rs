@@ -6,9 +6,10 @@ use super::marks::{Confusion, Segments, SubtaskScore, share};
 use super::{StepResult, each_step};
 use crate::demos::Demonstrations;
 use crate::error::Result;
-use crate::inference::{Filtering, Forward, SubtaskInference, Tables, Viterbi, view_of};
+use crate::inference::{Corpus, Filtering, Forward, Scores, SubtaskInference, Tables, Viterbi, view_of};
 use crate::model::{Cast, Team, View};
 use crate::numeric::argmax;
+use crate::space::ActionSpace;
 
 /// How well one agent's model explains demonstrations. Labels are used only to mark its answers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -76,23 +77,24 @@ pub fn score_with(
 }
 
 fn answer(tables: &Tables<'_>, inference: &dyn SubtaskInference) -> Result<Vec<Vec<Answer>>> {
-    let (corpus, plain) = (&tables.excerpt, tables.plain());
-    let (mut whole, mut past) =
-        (tables.weighed(&plain, view_of(inference))?, tables.weighed(&plain, View::Past)?);
+    let (scores, corpus) = tables.scores()?;
+    let mut plain = tables.plain_from(&scores, &corpus);
+    let all_paths = [
+        tables.solve(&mut tables.weighed(&plain, view_of(inference))?, inference)?,
+        tables.solve(&mut tables.weighed(&plain, View::Past)?, &Filtering)?,
+        tables.solve(&mut plain, inference)?,
+    ];
+    let (plain, actions) = (plain.into_tables()?, &tables.layout().space().actions);
     let of_stretch = |index: usize| {
-        let paths = [
-            corpus.solve(&mut whole[index], index, inference)?,
-            corpus.solve(&mut past[index], index, &Filtering)?,
-            corpus.solve(&mut plain[index].clone(), index, inference)?,
-        ];
         let mut answers = Vec::new();
         Forward::run(&plain[index], |predicted, _, log_likelihood| {
             let step = answers.len();
-            let is_predicted = is_predicted(tables, corpus.trajectories[index].start + step, predicted);
+            let is_predicted =
+                is_predicted(&scores, &corpus, actions, corpus.trajectories[index].start + step, predicted);
             answers.push(Answer {
                 log_likelihood,
                 is_predicted,
-                subtasks: paths.each_ref().map(|path| path.subtasks()[step] as u8),
+                subtasks: all_paths.each_ref().map(|paths| paths[index].subtasks()[step] as u8),
             });
         })?;
         Ok(answers)
@@ -101,10 +103,15 @@ fn answer(tables: &Tables<'_>, inference: &dyn SubtaskInference) -> Result<Vec<V
 }
 
 /// Whether every part of an entry's action is the likeliest, with the subtasks as likely as `shares` says.
-fn is_predicted(tables: &Tables<'_>, entry: usize, shares: &[f64]) -> Option<bool> {
-    let (corpus, actions) = (&tables.excerpt, &tables.layout().space().actions);
+fn is_predicted(
+    scores: &Scores,
+    corpus: &Corpus,
+    actions: &ActionSpace,
+    entry: usize,
+    shares: &[f64],
+) -> Option<bool> {
     let mut mixture = vec![0.0; actions.choices().filter(|_| corpus.has_whole_action(entry))?];
-    for (share, policy) in shares.iter().zip(tables.scores.policies(corpus.entries[entry].row())) {
+    for (share, policy) in shares.iter().zip(scores.policies(corpus.entries[entry].row())) {
         mixture.iter_mut().zip(policy).for_each(|(total, &log_pi)| *total += share * f64::from(log_pi).exp());
     }
     Some(

@@ -5,8 +5,9 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Inference, Passage, Potentials, SubtaskInference};
+use super::{Batch, Inference, Passage, SubtaskInference};
 use crate::demos::Trajectory;
+use crate::device::MOST_VALUES;
 use crate::error::{Error, Place, Result, ensure};
 use crate::model::{Layout, Seen};
 use crate::numeric::fingerprint;
@@ -199,6 +200,21 @@ impl Corpus {
         self.trajectories.iter().enumerate().map(whole).filter(|stretch| stretch.len() > 0)
     }
 
+    /// Those trajectories in groups whose tables are small enough for one batch, unless one trajectory is too long.
+    pub fn batches(&self, subtasks: usize) -> Vec<Vec<Stretch>> {
+        // Padding may double a batch.
+        let (most, mut batches, mut steps) = (MOST_VALUES / (2 * subtasks * (subtasks + 3)), Vec::new(), 0);
+        for stretch in self.stretches() {
+            steps += stretch.len();
+            if steps > most || batches.is_empty() {
+                batches.push(Vec::new());
+                steps = stretch.len();
+            }
+            batches.last_mut().into_iter().for_each(|batch: &mut Vec<_>| batch.push(stretch.clone()));
+        }
+        batches
+    }
+
     /// A corpus with each stretch as a trajectory, and with their rows alone. It is for inference, and does not
     /// say what follows a step.
     pub fn excerpt(&self, stretches: &[Stretch]) -> Self {
@@ -289,47 +305,58 @@ impl Corpus {
         self.entries[entries].iter().map(Entry::label)
     }
 
-    /// Runs inference on one trajectory's table, held to its labels, and puts its place in any error.
+    /// Runs inference on the tables of some stretches, held to their labels, and puts its place in any error.
     pub fn solve<I: SubtaskInference + ?Sized>(
         &self,
-        potentials: &mut Potentials,
-        trajectory: usize,
+        tables: &mut Batch,
+        stretches: &[Stretch],
         inference: &I,
-    ) -> Result<Inference> {
-        let mut answer = self.solve_unmerged(potentials, trajectory, inference)?;
-        answer.merge(&self.merges);
-        Ok(answer)
+    ) -> Result<Vec<Inference>> {
+        let mut answers = self.solve_unmerged(tables, stretches, inference)?;
+        answers.iter_mut().for_each(|answer| answer.merge(&self.merges));
+        Ok(answers)
     }
 
     /// The same with merged subtasks still apart, as the model has them inside.
     pub fn solve_unmerged<I: SubtaskInference + ?Sized>(
         &self,
-        potentials: &mut Potentials,
-        trajectory: usize,
+        tables: &mut Batch,
+        stretches: &[Stretch],
         inference: &I,
-    ) -> Result<Inference> {
-        self.constrain(potentials, self.trajectories[trajectory].clone());
-        let answer = inference.solve(potentials).map_err(|error| self.locate(error, trajectory))?;
+    ) -> Result<Vec<Inference>> {
+        self.constrain(tables, stretches);
+        let answers = inference.solve_batch(tables).map_err(|error| self.locate(error, stretches))?;
+        let sizes = answers.iter().map(|answer| (answer.subtasks.len(), answer.width));
         ensure!(
-            answer.fits(potentials),
+            sizes.eq(stretches.iter().map(|stretch| (stretch.len(), tables.subtasks()))),
             Error::Mismatch,
             "the inference answered for a table of another size"
         );
-        Ok(answer)
+        Ok(answers)
     }
 
-    /// Holds the table of some entries to their labels.
-    pub fn constrain(&self, potentials: &mut Potentials, entries: Range<usize>) {
-        potentials.constrain(self.labels(entries), &self.merges);
+    /// Holds the tables of some stretches to their labels.
+    pub(super) fn constrain(&self, tables: &mut Batch, stretches: &[Stretch]) {
+        tables.constrain(
+            stretches.iter().flat_map(|stretch| self.labels(stretch.entries.clone())),
+            &self.merges,
+        );
     }
 
-    fn locate(&self, mut error: Error, trajectory: usize) -> Error {
-        let start = self.sources[trajectory].place.clone();
-        if let Error::Data { place, .. } = &mut error {
-            let entries = &self.entries[self.trajectories[trajectory].clone()];
-            let entry = place.step.and_then(|step| entries.get(step as usize));
-            place.step = entry.zip(start.step).map(|(entry, first)| first.saturating_add(entry.step.into()));
-        }
+    /// Turns a place in a batch of these stretches into one in the demonstrations.
+    pub(super) fn locate(&self, mut error: Error, stretches: &[Stretch]) -> Error {
+        let Error::Data { place, .. } = &mut error else { return error };
+        let number = place.episode.as_ref().and_then(|number| number.parse::<usize>().ok());
+        let Some(stretch) = number.and_then(|number| stretches.get(number)) else { return error };
+        let start = self.sources[stretch.trajectory].place.clone();
+        let entry = place.step.and_then(|step| self.entries[stretch.entries.clone()].get(step as usize));
+        place.step = entry.zip(start.step).map(|(entry, first)| first.saturating_add(entry.step.into()));
+        place.episode = None;
         error.within(Place { step: None, line: None, ..start })
+    }
+
+    /// Whether the labels leave anything in a stretch to infer. A label that several subtasks were merged into does.
+    pub fn leaves_doubt(&self, stretch: &Stretch) -> bool {
+        !self.merges.is_empty() || self.lacks_label(stretch)
     }
 }

@@ -1,13 +1,18 @@
 //! Showing a corpus to a decoder's sources, and weighing what they say into a table.
 
+use burn::tensor::Device;
 use rayon::prelude::*;
 
 use super::{Corpus, Potentials, Stretch};
+use crate::device::{self, MOST_VALUES};
 use crate::error::{Result, in_order};
 use crate::model::{Decoder, Evidence, Features, Layout, Steps, View, Weights, checked_answers};
 
-/// Steps whose evidence is computed in one go, which keeps a network's layers in a processor's cache.
-const BATCH_STEPS: usize = 1024;
+/// Steps whose evidence is computed in one go: on the processor, which then keeps a network's layers in its cache, and
+/// on an accelerator.
+const BATCH_STEPS: [usize; 2] = [1024, 1 << 17];
+/// A piece is at least this many times as long as the context that is read on each side of it.
+const PIECE_CONTEXTS: usize = 8;
 
 /// Each source's log potentials for one stretch.
 pub(crate) type Testimony = Vec<Vec<f32>>;
@@ -69,7 +74,7 @@ pub(crate) fn feature_rows(
 /// What the decoder's sources say of each stretch, from the steps around it too.
 pub(crate) fn testimonies(
     decoder: &Decoder,
-    layout: &Layout,
+    (layout, device): (&Layout, &Device),
     corpus: &Corpus,
     stretches: &[Stretch],
     view: View,
@@ -79,7 +84,7 @@ pub(crate) fn testimonies(
     for source in &decoder.sources {
         let answers = match is_silent {
             true => vec![Vec::new(); stretches.len()],
-            false => answers(&**source, layout, corpus, stretches, view)?,
+            false => answers(&**source, (layout, device), corpus, stretches, view)?,
         };
         all.iter_mut().zip(answers).for_each(|(testimony, answer)| testimony.push(answer));
     }
@@ -89,21 +94,26 @@ pub(crate) fn testimonies(
 /// One source's log potentials for each stretch.
 fn answers(
     source: &dyn Evidence,
-    layout: &Layout,
+    (layout, device): (&Layout, &Device),
     corpus: &Corpus,
     stretches: &[Stretch],
     view: View,
 ) -> Result<Vec<Vec<f32>>> {
     let (mut all, context) = (vec![Vec::new(); stretches.len()], source.context());
+    // Padding may double a batch.
+    let room = MOST_VALUES / (2 * Features::new(layout).width().max(layout.subtasks()));
+    let most = BATCH_STEPS[usize::from(device::is_accelerator(device))].min(room.max(BATCH_STEPS[0]));
     // Short pieces share a batch. Each is kept with the number of its stretch.
     let (mut batches, mut steps): (Vec<Vec<(usize, Stretch)>>, usize) = (Vec::new(), usize::MAX);
     for (owner, stretch) in stretches.iter().enumerate() {
-        for piece in stretch.pieces(BATCH_STEPS.max(context)) {
-            if steps >= BATCH_STEPS / 2 {
+        for piece in stretch.pieces(most.max(context.saturating_mul(PIECE_CONTEXTS))) {
+            // The networks leave a gap after each piece.
+            let size = piece.widened(context, &corpus.trajectories[piece.trajectory]).len() + Features::PAST;
+            steps = steps.saturating_add(size);
+            if steps > most {
                 batches.push(Vec::new());
-                steps = 0;
+                steps = size;
             }
-            steps = (steps + piece.len()).saturating_add(context);
             batches.last_mut().into_iter().for_each(|batch| batch.push((owner, piece.clone())));
         }
     }
@@ -135,7 +145,20 @@ pub(crate) fn weigh(
     if decoder.is_empty() {
         return policies.clone();
     }
-    let (known, mut emissions) = (&decoder.known, vec![0.0; policies.emissions.len()]);
+    let emissions = recognised(decoder, weights, testimony, policies.steps());
+    let own =
+        Potentials::stationary(&decoder.weighted_switches(weights), is_start, emissions, policies.subtasks());
+    policies.added_to(own, weights)
+}
+
+/// The weighted sum of what the sources say of so many steps.
+pub(super) fn recognised(
+    decoder: &Decoder,
+    weights: &Weights,
+    testimony: &[Vec<f32>],
+    steps: usize,
+) -> Vec<f32> {
+    let (known, mut emissions) = (&decoder.known, vec![0.0; steps * decoder.known.len()]);
     for (answer, weight) in testimony.iter().zip(&weights.sources) {
         emissions.iter_mut().zip(answer).for_each(|(sum, log)| *sum += weight * log);
     }
@@ -148,6 +171,5 @@ pub(crate) fn weigh(
             unseen.for_each(|(emission, _)| *emission = best - weights.unlabelled_cost);
         }
     }
-    let switches: Vec<f32> = decoder.switches.iter().map(|switch| weights.switches * switch).collect();
-    policies.added_to(Potentials::stationary(&switches, is_start, emissions, known.len()), weights)
+    emissions
 }

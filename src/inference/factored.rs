@@ -3,6 +3,7 @@
 use super::Potentials;
 use super::potentials::no_path;
 use crate::error::Result;
+use crate::fused::{lower_to_zero, vectorised, wide_exps};
 
 /// The log potential of going from y to x is `table[y, x] + from[y] + to[x]`, plus `keep[y]` if the two are equal.
 /// All are finite, so the recursions can run on probabilities and need few exponentials.
@@ -17,9 +18,10 @@ pub(super) struct Factored {
 
 /// The exponentials of a [`Factored`].
 struct Chain {
+    count: usize,
     /// `K × K`, with zeros on the diagonal.
     switching: Vec<f64>,
-    /// At one step: `from`, `to`, and the whole potential of staying, one after another.
+    /// For each step, `from`, `to`, and the whole potential of staying. If the terms are empty, one step stands for all.
     varying: Vec<f64>,
 }
 
@@ -28,11 +30,6 @@ pub(super) struct Smoothed {
     pub posterior: Vec<f32>,
     pub filtered: Vec<f32>,
     pub log_likelihood: f64,
-}
-
-/// Most exponentials fit an `f32`, which takes half the time.
-fn exp(value: f32) -> f64 {
-    if value.abs() < 80.0 { value.exp().into() } else { f64::from(value).exp() }
 }
 
 impl Factored {
@@ -68,70 +65,81 @@ impl Factored {
     }
 
     /// Runs the forward recursion, and shows `visit` each step's prediction before its action and belief after.
-    pub fn filter(&self, potentials: &Potentials, mut visit: impl FnMut(&[f64], &[f64], f64)) -> Result<f64> {
-        self.run_forward(potentials, |_, predicted, belief, evidence| visit(predicted, belief, evidence))
+    pub fn filter(&self, potentials: &Potentials, visit: impl FnMut(&[f64], &[f64], f64)) -> Result<f64> {
+        self.run_forward(&Chain::new(self), potentials, visit)
     }
 
     fn run_forward(
         &self,
+        chain: &Chain,
         potentials: &Potentials,
-        mut visit: impl FnMut(&Chain, &[f64], &[f64], f64),
+        mut visit: impl FnMut(&[f64], &[f64], f64),
     ) -> Result<f64> {
-        let (mut chain, mut log_likelihood) = (Chain::new(self), 0.0);
-        let mut predicted: Vec<f64> = self.start.iter().map(|&start| exp(start)).collect();
+        let mut lowered = potentials.emissions.clone();
+        let tops = lower_to_zero(&mut lowered, chain.count);
+        let (weights, mut predicted, mut log_likelihood) = (wide_exps(&lowered), wide_exps(&self.start), 0.0);
         let mut belief = predicted.clone();
-        for (index, emissions) in potentials.emissions.chunks(belief.len()).enumerate() {
-            if index > 0 {
-                chain.move_to(self, index);
-                chain.forward(&belief, &mut predicted);
-            }
-            let top = emissions.iter().copied().fold(f32::MIN, f32::max);
-            for ((belief, predicted), emission) in belief.iter_mut().zip(&predicted).zip(emissions) {
-                *belief = predicted * exp(emission - top);
-            }
-            let total: f64 = belief.iter().sum();
-            if !total.is_normal() {
-                return Err(no_path(index));
-            }
-            belief.iter_mut().for_each(|belief| *belief /= total);
-            let evidence = total.ln() + f64::from(top);
-            log_likelihood += evidence;
-            visit(&chain, &predicted, &belief, evidence);
-        }
-        Ok(log_likelihood)
+        vectorised(
+            #[inline(always)]
+            || {
+                for (step, (weights, top)) in weights.chunks_exact(chain.count).zip(tops).enumerate() {
+                    if step > 0 {
+                        chain.forward(step, &belief, &mut predicted);
+                    }
+                    for ((belief, predicted), weight) in belief.iter_mut().zip(&predicted).zip(weights) {
+                        *belief = predicted * weight;
+                    }
+                    let total: f64 = belief.iter().sum();
+                    if !total.is_normal() {
+                        return Err(no_path(step));
+                    }
+                    let (factor, evidence) = (total.recip(), total.ln() + f64::from(top));
+                    belief.iter_mut().for_each(|belief| *belief *= factor);
+                    log_likelihood += evidence;
+                    visit(&predicted, &belief, evidence);
+                }
+                Ok(log_likelihood)
+            },
+        )
     }
 
     pub fn smooth(&self, potentials: &Potentials) -> Result<Smoothed> {
-        let (count, size) = (self.start.len(), potentials.emissions.len());
+        let (chain, count, size) = (Chain::new(self), self.start.len(), potentials.emissions.len());
         let (mut predictions, mut beliefs) = (Vec::with_capacity(size), Vec::with_capacity(size));
-        let mut varying = Vec::with_capacity(self.terms.len());
-        let log_likelihood = self.run_forward(potentials, |chain, predicted, belief, _| {
+        let log_likelihood = self.run_forward(&chain, potentials, |predicted, belief, _| {
             predictions.extend_from_slice(predicted);
             beliefs.extend_from_slice(belief);
-            if !self.terms.is_empty() {
-                varying.extend_from_slice(&chain.varying);
-            }
         })?;
         let filtered: Vec<f32> = beliefs.iter().map(|&belief| belief as f32).collect();
-        let (mut chain, mut gains) = (Chain::new(self), vec![0.0; count]);
-        for index in (1..potentials.steps()).rev() {
-            let (before, now) = beliefs[(index - 1) * count..].split_at_mut(count);
-            for ((gain, posterior), predicted) in
-                gains.iter_mut().zip(&*now).zip(&predictions[index * count..])
-            {
-                *gain = posterior / predicted.max(f64::MIN_POSITIVE);
-            }
-            if let Some(own) = varying.get(3 * index * count..3 * (index + 1) * count) {
-                chain.varying.copy_from_slice(own);
-            }
-            chain.backward(&gains, before);
-        }
+        let by_entered: Vec<f64> =
+            (0..count * count).map(|cell| chain.switching[cell % count * count + cell / count]).collect();
+        let (mut gains, mut leaving) = (vec![0.0; count], vec![0.0; count]);
+        vectorised(
+            #[inline(always)]
+            || {
+                // Going back, each belief is reweighted by how much the posterior after it exceeds the prediction.
+                for step in (1..potentials.steps()).rev() {
+                    let (before, now) = beliefs[(step - 1) * count..].split_at_mut(count);
+                    for ((gain, posterior), predicted) in
+                        gains.iter_mut().zip(&*now).zip(&predictions[step * count..])
+                    {
+                        *gain = posterior / predicted.max(f64::MIN_POSITIVE);
+                    }
+                    let [from, to, staying] = chain.at(step);
+                    mix(&by_entered, &gains, to, &mut leaving);
+                    for (subtask, belief) in before.iter_mut().enumerate() {
+                        *belief *= from[subtask] * leaving[subtask] + staying[subtask] * gains[subtask];
+                    }
+                }
+            },
+        );
         let posterior = beliefs.iter().map(|&belief| belief.min(1.0) as f32).collect();
         Ok(Smoothed { posterior, filtered, log_likelihood })
     }
 }
 
 /// `from`, `to` and the third term, from their one slice.
+#[inline(always)]
 fn thirds<T>(terms: &[T]) -> [&[T]; 3] {
     let (from, rest) = terms.split_at(terms.len() / 3);
     let (to, third) = rest.split_at(from.len());
@@ -141,42 +149,44 @@ fn thirds<T>(terms: &[T]) -> [&[T]; 3] {
 impl Chain {
     fn new(factored: &Factored) -> Self {
         let count = factored.start.len();
-        let mut switching: Vec<f64> = factored.table.iter().map(|&cell| exp(cell)).collect();
-        let mut varying = vec![1.0; 2 * count];
-        varying.extend(switching.iter_mut().step_by(count + 1).map(std::mem::take));
-        Self { switching, varying }
+        let mut switching = wide_exps(&factored.table);
+        switching.iter_mut().step_by(count + 1).for_each(|staying| *staying = 0.0);
+        let diagonal: Vec<f32> = factored.table.iter().step_by(count + 1).copied().collect();
+        let mut logs = if factored.terms.is_empty() { vec![0.0; 3 * count] } else { factored.terms.clone() };
+        for terms in logs.chunks_exact_mut(3 * count) {
+            let (others, keep) = terms.split_at_mut(2 * count);
+            for (((keep, diagonal), from), to) in
+                keep.iter_mut().zip(&diagonal).zip(&*others).zip(&others[count..])
+            {
+                *keep += diagonal + from + to;
+            }
+        }
+        Self { count, switching, varying: wide_exps(&logs) }
     }
 
-    fn move_to(&mut self, factored: &Factored, step: usize) {
-        let Some([from, to, keep]) = factored.terms(step) else { return };
-        let count = from.len();
-        for index in 0..count {
-            let diagonal = factored.table[index * (count + 1)];
-            self.varying[index] = exp(from[index]);
-            self.varying[count + index] = exp(to[index]);
-            self.varying[2 * count + index] = exp(diagonal + from[index] + to[index] + keep[index]);
-        }
+    #[inline(always)]
+    fn at(&self, step: usize) -> [&[f64]; 3] {
+        let size = 3 * self.count;
+        thirds(self.varying.get(step * size..(step + 1) * size).unwrap_or(&self.varying))
     }
 
-    fn forward(&self, belief: &[f64], predicted: &mut [f64]) {
-        let [from, to, staying] = thirds(&self.varying);
-        predicted.fill(0.0);
-        for ((row, belief), from) in self.switching.chunks_exact(belief.len()).zip(belief).zip(from) {
-            let leaving = belief * from;
-            predicted.iter_mut().zip(row).for_each(|(sum, cell)| *sum += leaving * cell);
-        }
+    #[inline(always)]
+    fn forward(&self, step: usize, belief: &[f64], predicted: &mut [f64]) {
+        let [from, to, staying] = self.at(step);
+        mix(&self.switching, belief, from, predicted);
         for (((sum, to), belief), staying) in predicted.iter_mut().zip(to).zip(belief).zip(staying) {
             *sum = *sum * to + belief * staying;
         }
     }
+}
 
-    /// Turns the belief before this step into its posterior. `gains` is this step's posterior over its prediction.
-    fn backward(&self, gains: &[f64], belief: &mut [f64]) {
-        let [from, to, staying] = thirds(&self.varying);
-        for (index, row) in self.switching.chunks_exact(gains.len()).enumerate() {
-            let leaving: f64 = row.iter().zip(gains).zip(to).map(|((cell, gain), to)| cell * gain * to).sum();
-            belief[index] *= from[index] * leaving + staying[index] * gains[index];
-        }
+/// The sum of a square matrix's rows, each times its weight and its factor.
+#[inline(always)]
+fn mix(rows: &[f64], weights: &[f64], factors: &[f64], sums: &mut [f64]) {
+    sums.fill(0.0);
+    for ((row, weight), factor) in rows.chunks_exact(sums.len()).zip(weights).zip(factors) {
+        let weight = weight * factor;
+        sums.iter_mut().zip(row).for_each(|(sum, cell)| *sum += weight * cell);
     }
 }
 

@@ -2,8 +2,9 @@
 
 use std::collections::VecDeque;
 
+use super::batch::Form;
 use super::potentials::no_path;
-use super::{Inference, Potentials, Scores, SubtaskInference, weigh};
+use super::{Batch, Inference, Potentials, Scores, SubtaskInference, weigh};
 use crate::env::Observation;
 use crate::error::{Error, Result};
 use crate::model::{AgentModel, Held, Profile, Steps, View, checked_answers};
@@ -77,6 +78,13 @@ impl Forward {
 pub struct Filtering;
 
 impl SubtaskInference for Filtering {
+    fn solve_batch(&self, batch: &Batch) -> Result<Vec<Inference>> {
+        match &batch.0 {
+            Form::Host(_) => batch.each(|table| self.solve(table)),
+            Form::Device(tables) => tables.filtering(),
+        }
+    }
+
     fn solve(&self, potentials: &Potentials) -> Result<Inference> {
         let mut probabilities = Vec::with_capacity(potentials.emissions.len());
         let log_likelihood = Forward::run(potentials, |_, belief, _| {

@@ -1,7 +1,8 @@
 //! Each step's posterior, given the whole episode.
 
+use super::batch::Form;
 use super::factored::Smoothed;
-use super::{Forward, Inference, Potentials, SubtaskInference};
+use super::{Batch, Forward, Inference, Potentials, SubtaskInference};
 use crate::error::Result;
 
 /// Gives each step's posterior probabilities, and the exact likelihood. Its subtasks are each step's likeliest.
@@ -9,6 +10,13 @@ use crate::error::Result;
 pub struct ForwardBackward;
 
 impl SubtaskInference for ForwardBackward {
+    fn solve_batch(&self, batch: &Batch) -> Result<Vec<Inference>> {
+        match &batch.0 {
+            Form::Host(_) => batch.each(|table| self.solve(table)),
+            Form::Device(tables) => tables.forward_backward(),
+        }
+    }
+
     fn solve(&self, potentials: &Potentials) -> Result<Inference> {
         if let Some(factored) = &potentials.factored {
             let Smoothed { posterior, filtered, log_likelihood } = factored.smooth(potentials)?;

@@ -1,5 +1,6 @@
 //! Telling which subtask an agent pursued, for any [`AgentModel`].
 
+mod batch;
 mod corpus;
 mod evidence;
 mod factored;
@@ -10,9 +11,11 @@ mod potentials;
 mod scores;
 mod tables;
 mod team_filter;
+mod tensors;
 mod viterbi;
 
-pub(crate) use corpus::{Corpus, Next, Stretch};
+pub use batch::Batch;
+pub(crate) use corpus::{Corpus, Entry, Next, Stretch};
 pub(crate) use evidence::{Testimony, examples, feature_rows, push_features, testimonies, weigh};
 pub(crate) use filter::Forward;
 pub use filter::{Filter, Filtering};
@@ -26,6 +29,7 @@ pub use viterbi::Viterbi;
 
 use crate::demos::Trajectory;
 use crate::error::{Error, Result, ensure};
+use crate::fused::wide_exp;
 use crate::model::{AgentModel, View};
 use crate::numeric::argmax;
 
@@ -33,6 +37,14 @@ use crate::numeric::argmax;
 pub trait SubtaskInference: Send + Sync {
     /// Works on a table that a model has already filled.
     fn solve(&self, potentials: &Potentials) -> Result<Inference>;
+
+    /// Works on many tables, and gives an answer for each. All E-steps and all decoding come through here.
+    ///
+    /// By default, the tables are read back once from any device, and solved side by side. The built-in solvers work
+    /// on the device itself. An error's [`Place`](crate::Place) has the table's number as its episode.
+    fn solve_batch(&self, batch: &Batch) -> Result<Vec<Inference>> {
+        batch.each(|table| self.solve(table))
+    }
 
     /// Fills the table from a model in one batch, and solves it.
     fn infer(&self, model: &dyn AgentModel, trajectory: &Trajectory<'_>) -> Result<Inference> {
@@ -70,17 +82,22 @@ impl Inference {
         let (steps, width) = (potentials.steps(), potentials.subtasks());
         let fits = subtasks.len() == steps && subtasks.iter().all(|&subtask| subtask < width);
         ensure!(fits, Error::Mismatch, "a path needs {steps} subtasks, each below {width}");
-        let probabilities =
-            subtasks.iter().flat_map(|&subtask| crate::numeric::one_hot(subtask, width)).collect();
-        Ok(Self {
+        let log_likelihood = potentials.log_joint(&subtasks);
+        Ok(Self::of_path(subtasks, width, log_likelihood))
+    }
+
+    fn of_path(subtasks: Vec<usize>, width: usize, log_likelihood: f64) -> Self {
+        let mut probabilities = vec![0.0; subtasks.len() * width];
+        subtasks.iter().enumerate().for_each(|(step, subtask)| probabilities[step * width + subtask] = 1.0);
+        Self {
             width,
-            log_likelihood: potentials.log_joint(&subtasks),
             subtasks,
             probabilities,
             filtered: Vec::new(),
             pairs: Vec::new(),
             is_path: true,
-        })
+            log_likelihood,
+        }
     }
 
     /// An answer with a distribution over subtasks at each step, one step after another.
@@ -98,15 +115,20 @@ impl Inference {
             "{steps} steps of {width} subtasks need {} probabilities, each from 0 to 1",
             steps * width
         );
-        Ok(Self {
+        Ok(Self::of_probabilities(probabilities, width, log_likelihood))
+    }
+
+    fn of_probabilities(probabilities: Vec<f32>, width: usize, log_likelihood: f64) -> Self {
+        let subtasks = probabilities.chunks(width).map(argmax).collect();
+        Self {
             width,
-            subtasks: probabilities.chunks(width).map(argmax).collect(),
+            subtasks,
             probabilities,
             filtered: Vec::new(),
             pairs: Vec::new(),
             is_path: false,
             log_likelihood,
-        })
+        }
     }
 
     /// The same answer with its pairwise posteriors, from which ζ learns. Without them, an answer from probabilities
@@ -156,17 +178,17 @@ impl Inference {
         };
     }
 
-    pub(crate) fn fits(&self, potentials: &Potentials) -> bool {
-        (self.subtasks.len(), self.width) == (potentials.steps(), potentials.subtasks())
-    }
-
     /// The probability of each subtask at the entry before this one, given this one's. The table is the one that
     /// was solved. An answer that does not say how steps depend on each other has them independent.
     pub(crate) fn previous_shares(&self, potentials: &Potentials, entry: usize, subtask: usize) -> Vec<f32> {
         let (count, size) = (self.width, self.width * self.width);
         let before = self.filtered.get((entry - 1) * count..entry * count).unwrap_or_default();
         let weight = |(previous, &share): (usize, &f32)| {
-            f64::from(share) * f64::from(potentials.transition(entry, Some(previous), subtask)).exp()
+            if share > 0.0 {
+                f64::from(share) * wide_exp(potentials.transition(entry, Some(previous), subtask))
+            } else {
+                0.0
+            }
         };
         let weights: Vec<f64> = match self.pairs.get((entry - 1) * size..entry * size) {
             Some(pairs) => pairs[subtask..].iter().step_by(count).map(|&joint| joint.into()).collect(),

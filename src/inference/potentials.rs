@@ -121,14 +121,7 @@ impl Potentials {
 
     /// Rules out every subtask but the label and those merged into it, at each step that has one.
     pub(super) fn constrain(&mut self, labels: impl Iterator<Item = Option<usize>>, merges: &[usize]) {
-        for (emissions, label) in self.emissions.chunks_mut(self.subtasks).zip(labels) {
-            let Some(label) = label else { continue };
-            for (subtask, emission) in emissions.iter_mut().enumerate() {
-                if subtask != label && merges.get(subtask) != Some(&label) {
-                    *emission = f32::NEG_INFINITY;
-                }
-            }
-        }
+        rule_out(&mut self.emissions, self.subtasks, labels, merges, f32::NEG_INFINITY);
     }
 
     /// This table of ζ and π, weighted and added to another whose transitions are stationary.
@@ -149,6 +142,24 @@ impl Potentials {
             }
         }
         Self::factored(sum, recognised.emissions)
+    }
+}
+
+/// Sets the emissions of the subtasks that the labels rule out to `never`.
+pub(super) fn rule_out(
+    emissions: &mut [f32],
+    subtasks: usize,
+    labels: impl Iterator<Item = Option<usize>>,
+    merges: &[usize],
+    never: f32,
+) {
+    for (emissions, label) in emissions.chunks_mut(subtasks).zip(labels) {
+        let Some(label) = label else { continue };
+        for (subtask, emission) in emissions.iter_mut().enumerate() {
+            if subtask != label && merges.get(subtask) != Some(&label) {
+                *emission = never;
+            }
+        }
     }
 }
 

@@ -4,17 +4,18 @@ use rayon::prelude::*;
 
 use super::factored::Factored;
 use super::{Corpus, Potentials};
-use crate::device::{self, matrix};
+use crate::device::{self, padded_matrix};
 use crate::error::{Result, in_order};
+use crate::fused::{log_normalise_rows, map_in_place, vectorised, wide_exps, wide_ln};
 use crate::model::{AgentModel, Head, check_finite};
 use crate::numeric::log_normalise;
 
-/// Rows in one batch. More would only push the hidden layers out of a processor's cache.
-const BATCH: usize = 512;
+/// Steps whose emissions are worked out together, which keeps them in the nearest cache.
+const EMISSION_STEPS: usize = 32;
 /// Batches that threads work on at once, before their results are gathered.
 const WAVE: usize = 32;
 /// A factored ζ's terms are held within this, so that their exponentials stay in range.
-const REACH: f32 = 60.0;
+pub(super) const REACH: f32 = 60.0;
 
 pub(crate) struct Scores {
     head: Head,
@@ -39,7 +40,7 @@ impl Scores {
             let inputs = |columns: usize| {
                 let mut values = Vec::with_capacity(batch.len());
                 batch.chunks(width).for_each(|row| values.extend_from_slice(&row[..columns]));
-                matrix(values, columns, &device)
+                padded_matrix(values, columns, &device)
             };
             let mut transitions = device::read(match factored {
                 Some(zeta) => zeta.terms.all(inputs(layout.subtask_inputs())),
@@ -47,22 +48,23 @@ impl Scores {
             })?;
             let mut policies = device::read(model.action_outputs(inputs(layout.action_inputs())))?;
             check_finite(&transitions).and_then(|()| check_finite(&policies))?;
+            let rows = batch.len() / width;
+            transitions.truncate(rows * subtasks * if factored.is_some() { 2 } else { subtasks + 1 });
+            policies.truncate(rows * subtasks * outputs);
             match &switches {
                 Some(switches) => transitions = normalised_terms(switches, &transitions, subtasks),
-                None => transitions.chunks_mut(subtasks).for_each(log_normalise),
+                None => log_normalise_rows(&mut transitions, subtasks),
             }
-            if layout.is_discrete() {
-                for (policies, row) in policies.chunks_mut(subtasks * outputs).zip(batch.chunks(width)) {
-                    for policy in policies.chunks_mut(outputs) {
-                        Head::normalise(&layout.space().actions, policy, layout.mask_of(row));
-                    }
-                }
-            }
+            let masks =
+                batch.chunks(width).flat_map(|row| std::iter::repeat_n(layout.mask_of(row), subtasks));
+            Head::normalise(&layout.space().actions, &mut policies, masks);
             Ok((transitions, policies))
         };
-        let (mut transitions, mut policies) = (Vec::new(), Vec::new());
-        for wave in rows.chunks(WAVE * BATCH * width) {
-            for (own_transitions, own_policies) in in_order(wave.par_chunks(BATCH * width).map(score))? {
+        let size = width * device::batch_rows(&device, width.max(subtasks * outputs.max(subtasks + 1)));
+        let (mut transitions, mut policies) =
+            (Vec::new(), Vec::with_capacity(rows.len() / width * subtasks * outputs));
+        for wave in rows.chunks(WAVE * size) {
+            for (own_transitions, own_policies) in in_order(wave.par_chunks(size).map(score))? {
                 transitions.extend(own_transitions);
                 policies.extend(own_policies);
             }
@@ -80,15 +82,20 @@ impl Scores {
         &self.transitions[row * size..][..size]
     }
 
+    fn stored_policies(&self, row: usize) -> &[f32] {
+        let size = self.subtasks * self.outputs;
+        &self.policies[row * size..][..size]
+    }
+
     /// π's normalised outputs under each subtask.
     pub fn policies(&self, row: usize) -> std::slice::Chunks<'_, f32> {
-        let size = self.subtasks * self.outputs;
-        self.policies[row * size..][..size].chunks(self.outputs)
+        self.stored_policies(row).chunks(self.outputs)
     }
 
     /// log ζ at one row, after a subtask.
     pub fn next_subtasks(&self, row: usize, previous: usize) -> Vec<f32> {
-        self.table([(row, &[][..])].into_iter(), true).transitions(0, Some(previous)).to_vec()
+        let table = self.with_emissions(self.stored(row).to_vec(), vec![0.0; self.subtasks], true);
+        table.transitions(0, Some(previous)).to_vec()
     }
 
     /// The table of one of the corpus's trajectories, whatever its labels. These must be the corpus's scores.
@@ -101,16 +108,19 @@ impl Scores {
     /// The table of steps that each have a row and an encoded action. Unless they start an episode, any subtask
     /// may come first.
     pub fn table<'a>(&self, steps: impl Iterator<Item = (usize, &'a [f32])>, is_start: bool) -> Potentials {
-        let (count, mut transitions, mut emissions) = (self.subtasks, Vec::new(), Vec::new());
-        transitions.reserve(steps.size_hint().0 * 3 * count);
-        emissions.reserve(steps.size_hint().0 * count);
+        let (mut transitions, mut taken) =
+            (Vec::with_capacity(steps.size_hint().0 * 3 * self.subtasks), Vec::new());
         for (row, action) in steps {
             transitions.extend_from_slice(self.stored(row));
-            let log_volume = self.head.log_volume(action);
-            emissions.extend(
-                self.policies(row).map(|policy| self.head.log_probability(policy, action) - log_volume),
-            );
+            taken.push((self.stored_policies(row), action));
         }
+        let emissions =
+            taken.chunks(EMISSION_STEPS).map(|steps| self.head.log_likelihoods(steps, self.outputs));
+        self.with_emissions(transitions, emissions.collect::<Vec<_>>().concat(), is_start)
+    }
+
+    fn with_emissions(&self, mut transitions: Vec<f32>, emissions: Vec<f32>, is_start: bool) -> Potentials {
+        let count = self.subtasks;
         let uniform = vec![-(count as f32).ln(); count];
         let Some(switches) = &self.switches else {
             if let Some(start) = transitions.get_mut(count * count..(count + 1) * count).filter(|_| !is_start)
@@ -130,22 +140,34 @@ impl Scores {
 
 /// Puts before each row's terms for entering and keeping a subtask the one that makes ζ sum to 1.
 fn normalised_terms(switches: &[f32], terms: &[f32], count: usize) -> Vec<f32> {
-    let mut switching: Vec<f64> =
-        switches[..count * count].iter().map(|&cell| f64::from(cell).exp()).collect();
+    let held: Vec<f32> = terms.iter().map(|term| term.clamp(-REACH, REACH)).collect();
+    // With a row for each subtask that is entered, every subtask that is left gets its sum in one loop.
+    let by_entered: Vec<f32> =
+        (0..count * count).map(|cell| switches[cell % count * count + cell / count]).collect();
+    let (weights, mut switching) = (wide_exps(&held), wide_exps(&by_entered));
     let staying: Vec<f64> = switching.iter_mut().step_by(count + 1).map(std::mem::take).collect();
-    let (mut all, mut entering) = (Vec::with_capacity(terms.len() / 2 * 3), vec![0.0; count]);
-    for row in terms.chunks(2 * count) {
-        let held = |term: &f32| term.clamp(-REACH, REACH);
-        entering.iter_mut().zip(row).for_each(|(weight, term)| *weight = held(term).exp().into());
-        for (previous, cells) in switching.chunks(count).enumerate() {
-            let leaving: f64 = cells.iter().zip(&entering).map(|(cell, weight)| cell * weight).sum();
-            let keeping =
-                staying[previous] * entering[previous] * f64::from(held(&row[count + previous]).exp());
-            // Most totals fit an `f32`, whose logarithm takes half the time.
-            let total = leaving + keeping;
-            all.push(if (total as f32).is_normal() { -(total as f32).ln() } else { -total.ln() as f32 });
-        }
-        all.extend(row.iter().map(held));
+    let mut totals = vec![0.0; terms.len() / 2];
+    vectorised(
+        #[inline(always)]
+        || {
+            for (totals, weights) in totals.chunks_exact_mut(count).zip(weights.chunks_exact(2 * count)) {
+                let (entering, keeping) = weights.split_at(count);
+                for (((total, staying), entering), keeping) in
+                    totals.iter_mut().zip(&staying).zip(entering).zip(keeping)
+                {
+                    *total = staying * entering * keeping;
+                }
+                for (cells, entering) in switching.chunks_exact(count).zip(entering) {
+                    totals.iter_mut().zip(cells).for_each(|(total, cell)| *total += cell * entering);
+                }
+            }
+        },
+    );
+    map_in_place(&mut totals, |total| -f64::from(wide_ln(total)));
+    let mut all = Vec::with_capacity(terms.len() / 2 * 3);
+    for (from, others) in totals.chunks_exact(count).zip(held.chunks_exact(2 * count)) {
+        all.extend(from.iter().map(|&term| term as f32));
+        all.extend_from_slice(others);
     }
     all
 }

@@ -4,49 +4,86 @@ use std::borrow::Cow;
 
 use rayon::prelude::*;
 
-use super::{
-    Corpus, Forward, Inference, Potentials, Scores, Stretch, SubtaskInference, testimonies, view_of, weigh,
-};
+use super::batch::wants_tensors;
+use super::tensors::TensorTables;
+use super::{Batch, Corpus, Inference, Scores, Stretch, SubtaskInference, testimonies, view_of};
 use crate::error::Result;
 use crate::model::{AgentModel, Layout, View};
 
-/// A model's reading of some stretches of a corpus. Each is one trajectory of [`excerpt`](Self::excerpt).
+/// A model's reading of some stretches of a corpus.
 pub(crate) struct Tables<'a> {
     model: &'a dyn AgentModel,
-    corpus: &'a Corpus,
-    stretches: &'a [Stretch],
-    pub excerpt: Cow<'a, Corpus>,
-    pub scores: Scores,
+    pub corpus: &'a Corpus,
+    pub stretches: &'a [Stretch],
 }
 
 impl<'a> Tables<'a> {
-    pub fn new(model: &'a dyn AgentModel, corpus: &'a Corpus, stretches: &'a [Stretch]) -> Result<Self> {
-        let is_all = stretches.iter().map(|stretch| &stretch.entries).eq(&corpus.trajectories);
-        let excerpt = if is_all { Cow::Borrowed(corpus) } else { Cow::Owned(corpus.excerpt(stretches)) };
-        Ok(Self { scores: Scores::new(model, &excerpt.rows)?, model, corpus, stretches, excerpt })
+    pub fn new(model: &'a dyn AgentModel, corpus: &'a Corpus, stretches: &'a [Stretch]) -> Self {
+        Self { model, corpus, stretches }
     }
 
     pub fn layout(&self) -> &'a Layout {
         self.model.layout()
     }
 
-    /// The tables of ζ and π alone.
-    pub fn plain(&self) -> Vec<Potentials> {
-        (0..self.stretches.len())
-            .into_par_iter()
-            .map(|index| self.scores.potentials(&self.excerpt, index))
-            .collect()
+    /// The model's outputs on the host, and the corpus by whose rows they go. It has each stretch as a trajectory.
+    pub fn scores(&self) -> Result<(Scores, Cow<'a, Corpus>)> {
+        let Self { model, corpus, stretches } = *self;
+        let is_all = stretches.iter().map(|stretch| &stretch.entries).eq(&corpus.trajectories);
+        let excerpt = if is_all { Cow::Borrowed(corpus) } else { Cow::Owned(corpus.excerpt(stretches)) };
+        Ok((Scores::new(model, &excerpt.rows)?, excerpt))
+    }
+
+    /// The tables of ζ and π alone. They stay on the model's device, unless that is a processor.
+    pub fn plain(&self) -> Result<Batch> {
+        let Self { model, corpus, stretches } = *self;
+        let (steps, is_factored) =
+            (stretches.iter().map(Stretch::len).sum(), model.factored_zeta().is_some());
+        if wants_tensors(&model.device(), steps, self.layout().subtasks(), is_factored) {
+            return Ok(Batch::of_tensors(TensorTables::of_model(model, corpus, stretches)));
+        }
+        let (scores, excerpt) = self.scores()?;
+        Ok(self.plain_from(&scores, &excerpt))
+    }
+
+    /// The same tables from what [`scores`](Self::scores) gave.
+    pub fn plain_from(&self, scores: &Scores, excerpt: &Corpus) -> Batch {
+        let tables = (0..self.stretches.len()).into_par_iter().map(|index| scores.potentials(excerpt, index));
+        tables.collect::<Vec<_>>().into()
     }
 
     /// The tables that decoding solves, from those of ζ and π.
-    pub fn weighed(&self, plain: &[Potentials], view: View) -> Result<Vec<Potentials>> {
-        let Some(decoder) = self.model.decoder() else { return Ok(plain.to_vec()) };
-        let all = testimonies(&decoder, self.layout(), self.corpus, self.stretches, view)?;
-        let tables = all.iter().zip(plain).zip(&self.excerpt.sources);
+    pub fn weighed(&self, plain: &Batch, view: View) -> Result<Batch> {
+        let Some(decoder) = self.model.decoder() else { return Ok(plain.clone()) };
+        let all =
+            testimonies(&decoder, (self.layout(), &self.model.device()), self.corpus, self.stretches, view)?;
         let weights = &decoder.weights[view as usize];
-        Ok(tables
-            .map(|((testimony, plain), source)| weigh(&decoder, weights, testimony, source.is_start, plain))
-            .collect())
+        Ok(plain.weighed(&decoder, weights, &all.iter().collect::<Vec<_>>(), &self.starts()))
+    }
+
+    /// Whether each stretch starts an episode.
+    pub fn starts(&self) -> Vec<bool> {
+        self.stretches.iter().map(|stretch| self.corpus.starts_episode(stretch)).collect()
+    }
+
+    /// As [`Corpus::solve`].
+    pub fn solve<I: SubtaskInference + ?Sized>(
+        &self,
+        tables: &mut Batch,
+        inference: &I,
+    ) -> Result<Vec<Inference>> {
+        self.corpus.solve(tables, self.stretches, inference)
+    }
+
+    /// What inference makes of each stretch, with any decoder and any labels.
+    pub fn decoded(&self, inference: &dyn SubtaskInference) -> Result<Vec<Inference>> {
+        self.solve(&mut self.weighed(&self.plain()?, view_of(inference))?, inference)
+    }
+
+    /// For each step of each stretch, the log probability of its action and any label, given the past.
+    pub fn labelled_log_likelihoods(&self, mut plain: Batch) -> Result<Vec<Vec<f64>>> {
+        self.corpus.constrain(&mut plain, self.stretches);
+        plain.step_log_likelihoods().map_err(|error| self.corpus.locate(error, self.stretches))
     }
 }
 
@@ -57,17 +94,17 @@ pub(super) fn infer<I: SubtaskInference + ?Sized>(
     corpus: &Corpus,
 ) -> Result<Inference> {
     let whole = [Stretch { trajectory: 0, entries: corpus.trajectories[0].clone() }];
-    let tables = Tables::new(model, corpus, &whole)?;
-    let mut plain = tables.plain();
+    let tables = Tables::new(model, corpus, &whole);
+    let mut plain = tables.plain()?;
     if model.decoder().is_none() {
-        return corpus.solve(&mut plain[0], 0, inference);
+        return Ok(tables.solve(&mut plain, inference)?.remove(0));
     }
-    let mut answer = corpus.solve(&mut tables.weighed(&plain, view_of(inference))?[0], 0, inference)?;
-    corpus.constrain(&mut plain[0], whole[0].entries.clone());
+    let mut answer = tables.solve(&mut tables.weighed(&plain, view_of(inference))?, inference)?.remove(0);
     answer.log_likelihood = if answer.is_path {
-        plain[0].log_joint(answer.subtasks())
+        corpus.constrain(&mut plain, &whole);
+        plain.tables()?[0].log_joint(answer.subtasks())
     } else {
-        Forward::run(&plain[0], |_, _, _| ())?
+        tables.labelled_log_likelihoods(plain)?[0].iter().sum()
     };
     Ok(answer)
 }

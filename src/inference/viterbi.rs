@@ -1,7 +1,8 @@
 //! The most probable sequence of subtasks.
 
+use super::batch::Form;
 use super::potentials::no_path;
-use super::{Inference, Potentials, SubtaskInference};
+use super::{Batch, Inference, Potentials, SubtaskInference};
 use crate::error::Result;
 use crate::numeric::argmax;
 
@@ -10,6 +11,13 @@ use crate::numeric::argmax;
 pub struct Viterbi;
 
 impl SubtaskInference for Viterbi {
+    fn solve_batch(&self, batch: &Batch) -> Result<Vec<Inference>> {
+        match &batch.0 {
+            Form::Host(_) => batch.each(|table| self.solve(table)),
+            Form::Device(tables) => tables.viterbi(),
+        }
+    }
+
     fn solve(&self, potentials: &Potentials) -> Result<Inference> {
         let (steps, count) = (potentials.steps(), potentials.subtasks());
         let (mut best, mut next) = (vec![0.0_f64; count], vec![0.0; count]);

@@ -3,7 +3,7 @@
 use super::parts::replay::{Ending, Transitions};
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
-use crate::inference::{Corpus, Stretch, SubtaskInference, Tables, view_of};
+use crate::inference::{Corpus, SubtaskInference, Tables};
 use crate::model::{AgentModel, Level};
 
 /// One demonstrated step with its inferred subtasks, encoded for a model.
@@ -59,12 +59,10 @@ pub fn e_step(
         .map(|episode| episode.agent(agent))
         .filter(|trajectory| trajectory.steps().next().is_some());
     let (layout, corpus) = (model.layout(), Corpus::new(model.layout(), present)?);
-    let stretches: Vec<Stretch> = corpus.stretches().collect();
-    let tables = Tables::new(model, &corpus, &stretches)?;
-    let tables = tables.weighed(&tables.plain(), view_of(inference))?.into_iter().enumerate();
-    let paths = tables
-        .map(|(index, mut table)| corpus.solve(&mut table, index, inference))
-        .collect::<Result<Vec<_>>>()?;
+    let mut paths = Vec::new();
+    for stretches in corpus.batches(layout.subtasks()) {
+        paths.extend(Tables::new(model, &corpus, &stretches).decoded(inference)?);
+    }
     let all = Transitions::along(&corpus, &paths, |_, subtask| subtask)?;
     let split = |row: usize| corpus.numbered_row(row).split_at(layout.subtask_inputs());
     let transition = |index: usize| {

@@ -1,11 +1,18 @@
-//! What π's outputs mean: the distribution over actions, one row at a time on the host.
+//! What π's outputs mean: the distribution over actions.
 
+use burn::tensor::Tensor;
 use serde::{Deserialize, Serialize};
 
+use crate::device::matrix;
+use crate::fused::{
+    combine, exp, log_normalise_rows, log_softmax, student_log_densities, student_log_density,
+};
 use crate::numeric::log_normalise;
 use crate::random::{self, Generator};
 use crate::space::ActionSpace;
 
+/// The logit of a masked action, or of anything else that is ruled out. It is finite, so that a weight of zero cancels it.
+pub(crate) const CLOSED: f32 = -1e30;
 /// Demonstrated actions lie on the bounds, where atanh is infinite.
 const INSIDE: f32 = 1.0 - 1e-7;
 
@@ -26,9 +33,6 @@ impl Head {
     pub const LOG_ROOT_TAU: f32 = 0.918_938_5;
     /// Keeps the log of tanh's slope finite on the bounds.
     pub const LEAST_SLOPE: f32 = 1e-6;
-    /// The degrees of freedom of Student's t, and the log of its density at 0.
-    pub const FREEDOM: f32 = 4.0;
-    pub const LOG_PEAK: f32 = -0.980_829_3;
 
     pub fn scaling(&self) -> &[[f32; 2]] {
         match self {
@@ -51,43 +55,124 @@ impl Head {
             .collect()
     }
 
-    /// Closes masked choices and turns each part's logits into log probabilities. Other outputs stay as they are.
-    pub fn normalise(actions: &ActionSpace, outputs: &mut [f32], mask: &[f32]) {
-        close(outputs, mask);
-        actions.parts().for_each(|part| log_normalise(&mut outputs[part.positions()]));
-    }
-
-    /// The log of the volume that one unit of a continuous action's known values has in the environment's units.
-    pub fn log_volume(&self, action: &[f32]) -> f32 {
-        let known = self.scaling().iter().zip(action).filter(|(_, value)| !value.is_nan());
-        known.map(|([_, unit], _)| unit.ln()).sum()
-    }
-
-    /// log π of an encoded action, as a density in the model's units. `outputs` are normalised. A missing value
-    /// says nothing, so it adds nothing.
-    pub fn log_probability(&self, outputs: &[f32], action: &[f32]) -> f32 {
-        let known = action.iter().enumerate().filter(|(_, value)| !value.is_nan());
-        if *self == Self::Categorical {
-            return known.map(|(_, &position)| outputs[position as usize]).sum();
+    /// Closes masked choices and turns each part's logits into log probabilities, for one policy after another.
+    pub fn normalise<'a>(
+        actions: &ActionSpace,
+        policies: &mut [f32],
+        masks: impl Iterator<Item = &'a [f32]>,
+    ) {
+        let Some(width) = actions.choices() else { return };
+        policies.chunks_mut(width).zip(masks).for_each(|(logits, mask)| close(logits, mask));
+        if actions.width() == 1 {
+            return log_normalise_rows(policies, width);
         }
-        let (means, log_spreads) = outputs.split_at(action.len());
-        let term = |(axis, &value): (usize, &f32)| {
-            let (value, log_slope) = if self.is_squashed() {
-                (value.atanh(), (1.0 - value * value + Self::LEAST_SLOPE).ln())
-            } else {
-                (value, 0.0)
+        for logits in policies.chunks_mut(width) {
+            actions.parts().for_each(|part| log_normalise(&mut logits[part.positions()]));
+        }
+    }
+
+    /// An encoded value as it was before any squashing.
+    fn unsquashed(&self, value: f32) -> f32 {
+        if self.is_squashed() { value.atanh() } else { value }
+    }
+
+    /// The log of the volume, in the environment's units, of one unit of an action's known values before squashing.
+    fn log_volume(&self, action: &[f32]) -> f32 {
+        let known = self.scaling().iter().zip(action).filter(|(_, value)| !value.is_nan());
+        let slope =
+            |value: f32| if self.is_squashed() { 1.0 - value * value + Self::LEAST_SLOPE } else { 1.0 };
+        known.map(|([_, unit], &value)| (unit * slope(value)).ln()).sum()
+    }
+
+    /// log π of each step's encoded action, in the environment's units, under each of the step's policies. Those are
+    /// normalised, and `width` values each. A missing value says nothing, so it adds nothing.
+    pub fn log_likelihoods(&self, steps: &[(&[f32], &[f32])], width: usize) -> Vec<f32> {
+        if *self == Self::Categorical {
+            let of_policy = |logs: &[f32], action: &[f32]| -> f32 {
+                action
+                    .iter()
+                    .filter(|position| !position.is_nan())
+                    .map(|&position| logs[position as usize])
+                    .sum()
             };
-            let distance = (value - means[axis]) * (-log_spreads[axis]).exp();
-            let standard = match self {
-                Self::Student(_) => {
-                    Self::LOG_PEAK
-                        - (Self::FREEDOM + 1.0) / 2.0 * (1.0 + distance * distance / Self::FREEDOM).ln()
-                }
-                _ => -0.5 * distance * distance - Self::LOG_ROOT_TAU,
-            };
-            standard - log_spreads[axis] - log_slope
+            let all = steps
+                .iter()
+                .flat_map(|(policies, action)| policies.chunks(width).map(|logs| of_policy(logs, action)));
+            return all.collect();
+        }
+        // All values go through the density in one long loop, which the compiler vectorises.
+        let (axes, size) = (width / 2, steps.iter().map(|(policies, _)| policies.len() / 2).sum::<usize>());
+        let [mut terms, mut log_spreads] = [(); 2].map(|()| Vec::<f32>::with_capacity(size));
+        let (mut sums, mut values) = (Vec::with_capacity(size / axes), Vec::new());
+        for (policies, action) in steps {
+            values.clear();
+            values.extend(action.iter().map(|&value| self.unsquashed(value)));
+            for policy in policies.chunks_exact(width) {
+                terms.extend(values.iter().zip(policy).map(|(value, mean)| value - mean));
+                log_spreads.extend(policy[axes..].iter().copied());
+            }
+            sums.resize(terms.len() / axes, -self.log_volume(action));
+        }
+        let if_known = |density: f32| if density.is_nan() { 0.0 } else { density };
+        match self {
+            Self::Student(_) => {
+                combine(&mut terms, &log_spreads, |offset, spread| {
+                    if_known(student_log_density(offset, spread))
+                });
+            }
+            _ => combine(&mut terms, &log_spreads, |offset, spread| {
+                let distance = offset * exp(-spread);
+                if_known(-0.5 * distance * distance - Self::LOG_ROOT_TAU - spread)
+            }),
+        }
+        sums.iter_mut()
+            .zip(terms.chunks_exact(axes))
+            .for_each(|(sum, terms)| *sum += terms.iter().sum::<f32>());
+        sums
+    }
+
+    /// The same from π's own outputs, `[steps, K, outputs]`, to `[steps, K]`. A discrete π comes with each step's mask.
+    pub fn log_likelihoods_on_tensors(
+        &self,
+        actions: &ActionSpace,
+        outputs: Tensor<3>,
+        masks: Option<Tensor<2>>,
+        taken: &[f32],
+    ) -> Tensor<2> {
+        let ([steps, count, width], axes, device) = (outputs.dims(), actions.width(), outputs.device());
+        if let Some(masks) = masks {
+            let mut chosen = vec![0.0; steps * width];
+            for (cell, &position) in taken.iter().enumerate().filter(|(_, position)| !position.is_nan()) {
+                chosen[cell / axes * width + position as usize] = 1.0;
+            }
+            let logits = outputs + ((masks - 1.0) * -CLOSED).unsqueeze_dim(1);
+            let logs =
+                log_choices(actions, logits.reshape([steps * count, width])).reshape([steps, count, width]);
+            return (logs * matrix(chosen, width, &device).unsqueeze_dim(1))
+                .sum_dim(2)
+                .reshape([steps, count]);
+        }
+        let mut rows = Vec::with_capacity(steps * (width + 1));
+        for action in taken.chunks(axes) {
+            rows.extend(
+                action.iter().map(|&value| if value.is_nan() { 0.0 } else { self.unsquashed(value) }),
+            );
+            rows.extend(action.iter().map(|value| f32::from(!value.is_nan())));
+            rows.push(self.log_volume(action));
+        }
+        let rows = matrix(rows, width + 1, &device);
+        let [values, known] =
+            [0, axes].map(|first| rows.clone().narrow(1, first, axes).unsqueeze_dim::<3>(1));
+        let offsets = (values - outputs.clone().narrow(2, 0, axes)).reshape([steps * count, axes]);
+        let log_spreads = outputs.narrow(2, axes, axes).reshape([steps * count, axes]);
+        let densities = match self {
+            Self::Student(_) => student_log_densities(offsets, log_spreads),
+            _ => {
+                (offsets * log_spreads.clone().neg().exp()).square() * -0.5 - log_spreads - Self::LOG_ROOT_TAU
+            }
         };
-        known.map(term).sum()
+        (densities.reshape([steps, count, axes]) * known).sum_dim(2).reshape([steps, count])
+            - rows.narrow(1, width, 1)
     }
 
     /// Draws a scaled action. A continuous one is the mean unless the agent explores.
@@ -112,6 +197,17 @@ impl Head {
         let values = (0..means.len()).map(|axis| means[axis] + noise[axis] * log_spreads[axis].exp());
         values.map(|value| if self.is_squashed() { value.tanh() } else { value }).collect()
     }
+}
+
+/// The log probabilities of a discrete π's choices, with each part of the action normalised by itself.
+pub(crate) fn log_choices(actions: &ActionSpace, logits: Tensor<2>) -> Tensor<2> {
+    if actions.width() == 1 {
+        return log_softmax(logits);
+    }
+    Tensor::cat(
+        actions.parts().map(|part| log_softmax(logits.clone().narrow(1, part.offset, part.count))).collect(),
+        1,
+    )
 }
 
 fn close(logits: &mut [f32], mask: &[f32]) {

@@ -1,9 +1,9 @@
 //! ReLU networks that give one output vector for each of several options, such as subtasks.
 
-use burn::tensor::activation::relu;
 use burn::tensor::{Device, Tensor};
 
 use crate::device::matrix;
+use crate::fused::{dense, dense_relu, given_heads};
 use crate::random::{self, Generator};
 
 /// Each layer's weights and bias.
@@ -11,15 +11,19 @@ use crate::random::{self, Generator};
 struct Mlp(Vec<[Tensor<2>; 2]>);
 
 impl Mlp {
-    fn forward(&self, inputs: Tensor<2>) -> Tensor<2> {
-        self.forward_with(inputs, |hidden| hidden)
+    /// The last hidden layer, and the layer that turns it into the outputs.
+    fn trunk(
+        &self,
+        inputs: Tensor<2>,
+        mut dropout: impl FnMut(Tensor<2>) -> Tensor<2>,
+    ) -> (Tensor<2>, &[Tensor<2>; 2]) {
+        let (hidden, last) = self.0.split_at(self.0.len() - 1);
+        (hidden.iter().fold(inputs, |values, layer| dropout(dense_relu(values, layer))), &last[0])
     }
 
-    fn forward_with(&self, inputs: Tensor<2>, mut dropout: impl FnMut(Tensor<2>) -> Tensor<2>) -> Tensor<2> {
-        self.0.iter().enumerate().fold(inputs, |values, (depth, [weights, bias])| {
-            let values = if depth == 0 { values } else { dropout(relu(values)) };
-            values.matmul(weights.clone()) + bias.clone()
-        })
+    fn forward(&self, inputs: Tensor<2>, dropout: impl FnMut(Tensor<2>) -> Tensor<2>) -> Tensor<2> {
+        let (hidden, last) = self.trunk(inputs, dropout);
+        dense(hidden, last)
     }
 }
 
@@ -88,17 +92,25 @@ impl MultiHead {
     /// `[rows, options, outputs]`, with `dropout` applied to each hidden layer.
     pub fn all_with(&self, inputs: Tensor<2>, mut dropout: impl FnMut(Tensor<2>) -> Tensor<2>) -> Tensor<3> {
         let rows = inputs.dims()[0];
-        let outputs = self.networks.iter().map(|network| network.forward_with(inputs.clone(), &mut dropout));
+        let outputs = self.networks.iter().map(|network| network.forward(inputs.clone(), &mut dropout));
         join(outputs.collect(), 1).reshape([rows, self.options, self.outputs])
     }
 
     /// `[rows, outputs]`, for each row's own option. A separate network runs once for each run of equal options.
     pub fn given(&self, inputs: Tensor<2>, options: &[usize]) -> Tensor<2> {
+        self.given_with(inputs, options, |hidden| hidden)
+    }
+
+    /// The same with `dropout` applied to each hidden layer.
+    pub fn given_with(
+        &self,
+        inputs: Tensor<2>,
+        options: &[usize],
+        mut dropout: impl FnMut(Tensor<2>) -> Tensor<2>,
+    ) -> Tensor<2> {
         if self.networks.len() < self.options {
-            return match *options {
-                [option] => self.networks[0].forward(inputs).narrow(1, option * self.outputs, self.outputs),
-                _ => super::pick(self.all(inputs), options),
-            };
+            let (hidden, last) = self.networks[0].trunk(inputs, dropout);
+            return given_heads(hidden, last, options, self.outputs);
         }
         let mut first = 0;
         let run = |run: &[usize]| {
@@ -108,7 +120,7 @@ impl MultiHead {
                 inputs.clone().narrow(0, first, run.len())
             };
             first += run.len();
-            self.networks[run[0]].forward(rows)
+            self.networks[run[0]].forward(rows, &mut dropout)
         };
         join(options.chunk_by(usize::eq).map(run).collect(), 0)
     }

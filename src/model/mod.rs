@@ -37,7 +37,7 @@ pub(crate) use choosing::{AgentState, Drawing, draw_actions, draw_subtasks};
 pub(crate) use chunks::{ChunkDesign, ChunkPolicy};
 pub use decoder::{CloneEvidence, Decoder, Evidence, Steps, View};
 pub(crate) use decoder::{DecoderDesign, RecogniserDesign, Shape, Weights, checked_answers};
-pub(crate) use head::Head;
+pub(crate) use head::{CLOSED, Head, log_choices};
 pub(crate) use held::Held;
 pub use layout::Layout;
 pub(crate) use layout::{Memory, Seen};

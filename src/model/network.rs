@@ -2,12 +2,12 @@
 
 use std::any::Any;
 
-use burn::tensor::activation::sigmoid;
 use burn::tensor::{Device, Tensor};
 use serde::{Deserialize, Serialize};
 
-use super::{AgentModel, Layout, Level, MultiHead, MultiHeadShape, pick};
+use super::{AgentModel, Layout, Level, MultiHead, MultiHeadShape};
 use crate::device::{matrix, take_rows};
+use crate::fused::bound_log_spreads;
 use crate::numeric::one_hot;
 use crate::random::Generator;
 
@@ -108,20 +108,12 @@ impl Network {
         if self.layout.is_discrete() {
             return self.logits(outputs);
         }
-        let width = self.layout.action_outputs() / 2;
         let (Spread::Predicted(low, high) | Spread::Free(low, high)) = self.architecture.spread;
-        let log_spreads = match &self.free_spread {
-            Some(free) => {
-                // The gradient passes the bounds, or a parameter that once crossed one could never return.
-                let fixed = free.clone().without_autodiff();
-                take_rows(free.clone() + (fixed.clone().clamp(low, high) - fixed), subtasks)
-            }
-            None => {
-                // This is tanh between the bounds, in half the time.
-                sigmoid(outputs.clone().narrow(1, width, width) * 2.0) * (high - low) + low
-            }
-        };
-        Tensor::cat(vec![outputs.narrow(1, 0, width), log_spreads], 1)
+        let Some(free) = &self.free_spread else { return bound_log_spreads(outputs, low, high) };
+        // The gradient passes the bounds, or a parameter that once crossed one could never return.
+        let fixed = free.clone().without_autodiff();
+        let log_spreads = take_rows(free.clone() + (fixed.clone().clamp(low, high) - fixed), subtasks);
+        Tensor::cat(vec![outputs, log_spreads], 1)
     }
 }
 
@@ -153,13 +145,7 @@ impl AgentModel for Network {
     }
 
     fn outputs_given(&self, level: Level, inputs: Tensor<2>, given: &[usize]) -> Tensor<2> {
-        match level {
-            Level::Subtask if self.switches.is_some() => {
-                self.outputs_with_dropout(level, inputs, given, &mut |hidden| hidden)
-            }
-            Level::Subtask => self.logits(self.zeta.given(inputs, given)),
-            Level::Action => self.policy(self.pi.given(inputs, given), given.iter().copied()),
-        }
+        self.outputs_with_dropout(level, inputs, given, &mut |hidden| hidden)
     }
 
     fn outputs_with_dropout(
@@ -170,17 +156,18 @@ impl AgentModel for Network {
         dropout: &mut dyn FnMut(Tensor<2>) -> Tensor<2>,
     ) -> Tensor<2> {
         if level == Level::Action {
-            return self.policy(pick(self.pi.all_with(inputs, dropout), given), given.iter().copied());
+            return self.policy(self.pi.given_with(inputs, given, dropout), given.iter().copied());
         }
-        let outputs = self.zeta.all_with(inputs, dropout);
-        let Some(switches) = &self.switches else { return self.logits(pick(outputs, given)) };
-        let (rows, count) = (given.len(), self.layout.subtasks());
-        let counted =
-            given.iter().flat_map(|&previous| (0..count).map(|_| 1.0).chain(one_hot(previous, count)));
-        let terms = outputs.reshape([rows, 2 * count]) * matrix(counted.collect(), 2 * count, &self.device);
-        terms.clone().narrow(1, 0, count)
-            + terms.narrow(1, KEEP * count, count)
-            + take_rows(switches.clone(), given.iter().copied())
+        let Some(switches) = &self.switches else {
+            return self.logits(self.zeta.given_with(inputs, given, dropout));
+        };
+        let (outputs, rows, count) =
+            (self.zeta.all_with(inputs, dropout), given.len(), self.layout.subtasks());
+        let mut is_previous = vec![0.0; rows * (count + 1)];
+        given.iter().enumerate().for_each(|(row, previous)| is_previous[row * (count + 1) + previous] = 1.0);
+        let is_previous = matrix(is_previous, count + 1, &self.device);
+        let term = |kind: usize| outputs.clone().narrow(1, kind, 1).reshape([rows, count]);
+        term(0) + term(KEEP) * is_previous.clone().narrow(1, 0, count) + is_previous.matmul(switches.clone())
     }
 
     fn factored_zeta(&self) -> Option<FactoredZeta<'_>> {

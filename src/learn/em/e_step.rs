@@ -4,11 +4,10 @@ use std::collections::HashMap;
 
 use rand::RngExt;
 use rand::seq::SliceRandom;
-use rayon::prelude::*;
 
-use crate::error::{Result, in_order};
+use crate::error::Result;
 use crate::inference::{
-    Corpus, Forward, Inference, Potentials, Stretch, SubtaskInference, Tables, Testimony, testimonies, weigh,
+    Corpus, Inference, Potentials, Stretch, SubtaskInference, Tables, Testimony, testimonies,
 };
 use crate::learn::folds::step_count;
 use crate::model::{AgentModel, Decoder, Layout, View, Weights};
@@ -65,27 +64,25 @@ impl Posterior {
     ) -> Result<Self> {
         let Training { corpus, decoder, inference, .. } = *training;
         let (stretches, multiples) = sample(corpus, training.stretches, rng);
-        let read = Tables::new(model, corpus, &stretches)?;
-        let mut tables = read.plain();
-        let likelihoods = in_order(tables.par_iter().map(|table| Forward::run(table, |_, _, _| ())))?;
-        let log_likelihood = likelihoods.iter().sum::<f64>() / step_count(&stretches) as f64;
+        let tables = Tables::new(model, corpus, &stretches);
+        let plain = tables.plain()?;
+        let total: f64 = plain.step_log_likelihoods()?.iter().flatten().sum();
+        let log_likelihood = total / step_count(&stretches) as f64;
 
-        // Where every step has a label, evidence can change nothing.
+        // Where the labels leave no doubt, evidence can change nothing.
         let is_new =
-            |stretch: &&Stretch| corpus.lacks_label(stretch) && !cache.0.contains_key(&stretch.entries);
+            |stretch: &&Stretch| corpus.leaves_doubt(stretch) && !cache.0.contains_key(&stretch.entries);
         let new: Vec<Stretch> = stretches.iter().filter(is_new).cloned().collect();
-        let found = testimonies(decoder, model.layout(), corpus, &new, View::Whole)?;
+        let found = testimonies(decoder, (model.layout(), &model.device()), corpus, &new, View::Whole)?;
         cache.0.extend(new.into_iter().map(|stretch| stretch.entries).zip(found));
 
         let weights = with_whole_transitions(&decoder.weights[View::Whole as usize]);
-        let solve = |(index, (table, stretch)): (usize, (&mut Potentials, &Stretch))| {
-            if let Some(testimony) = cache.0.get(&stretch.entries) {
-                *table = weigh(decoder, &weights, testimony, corpus.starts_episode(stretch), table);
-            }
-            read.excerpt.solve_unmerged(table, index, inference)
-        };
-        let answers = in_order(tables.par_iter_mut().zip(&stretches).enumerate().map(solve))?;
-        Ok(Self { log_likelihood, stretches, tables, answers, multiples })
+        let silence = Testimony::new();
+        let heard: Vec<_> =
+            stretches.iter().map(|stretch| cache.0.get(&stretch.entries).unwrap_or(&silence)).collect();
+        let mut weighed = plain.weighed(decoder, &weights, &heard, &tables.starts());
+        let answers = corpus.solve_unmerged(&mut weighed, &stretches, inference)?;
+        Ok(Self { log_likelihood, stretches, tables: weighed.into_tables()?, answers, multiples })
     }
 
     pub fn guesses(self) -> Vec<Guessed> {

@@ -153,8 +153,7 @@ mod tests {
             likelihoods.push(em.tally.take().unwrap()["log_likelihood"]);
         }
         assert!(likelihoods[0] < -1.0 && likelihoods[5] > -0.35, "{likelihoods:?}");
-        let mut table = Tables::new(&*em.model, &corpus, &stretches).unwrap().plain().remove(3);
-        let path = corpus.solve(&mut table, 3, &Viterbi).unwrap();
+        let path = Tables::new(&*em.model, &corpus, &stretches).decoded(&Viterbi).unwrap().remove(3);
         assert!(path.subtasks().iter().copied().eq((0..120).map(|time| time / 20 % 3)));
     }
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Draw, Em, Training};
 use crate::error::{Result, in_order};
-use crate::inference::{Corpus, Forward, Potentials, Stretch, SubtaskInference, Tables};
+use crate::inference::{Corpus, SubtaskInference, Tables};
 use crate::learn::folds::{Fold, step_count, thinned};
 use crate::learn::parts::roles::archive_model;
 use crate::learn::{Archive, HbcSettings};
@@ -131,11 +131,9 @@ impl Search {
         folds: usize,
     ) -> Result<Vec<f64>> {
         let watched = thinned(&fold.watched, MOST_WATCHED / folds);
-        let score = |(stretch, mut table): (&Stretch, Potentials)| {
-            corpus.constrain(&mut table, stretch.entries.clone());
-            Ok(Forward::run(&table, |_, _, _| ())? / step_count(&watched) as f64)
-        };
-        in_order(watched.par_iter().zip(Tables::new(model, corpus, &watched)?.plain()).map(score))
+        let tables = Tables::new(model, corpus, &watched);
+        let all = tables.labelled_log_likelihoods(tables.plain()?)?;
+        Ok(all.iter().map(|steps| steps.iter().sum::<f64>() / step_count(&watched) as f64).collect())
     }
 
     fn judge(&mut self, corpus: &Corpus, folds: &[Fold]) -> Result<()> {

@@ -13,7 +13,8 @@ use crate::model::{AgentModel, Decoder, View, Weights};
 /// Decoding may switch this many times as often as the labels do, or as seldom, at no cost.
 const SWITCH_SLACK: f64 = 1.4;
 
-/// One fold's held-out stretches, as read by a policy and sources that have never seen them.
+/// One fold's held-out stretches, as read by a policy and sources that have never seen them. They are kept on the host,
+/// since tuning solves them hundreds of times and needs each answer before it can choose the next weights.
 pub(super) struct HeldOut {
     pub decoder: Decoder,
     pub cases: Vec<Case>,
@@ -49,7 +50,7 @@ impl HeldOut {
         stretches: &[Stretch],
         view: View,
     ) -> Result<Self> {
-        let all = testimonies(&decoder, policy.layout(), corpus, stretches, view)?;
+        let all = testimonies(&decoder, (policy.layout(), &policy.device()), corpus, stretches, view)?;
         let case = |((stretch, testimony), policies): ((&Stretch, Testimony), Potentials)| Case {
             trajectory: stretch.trajectory,
             labels: corpus.labels(stretch.entries.clone()).collect(),
@@ -60,7 +61,7 @@ impl HeldOut {
         let cases = stretches
             .iter()
             .zip(all)
-            .zip(Tables::new(policy, corpus, stretches)?.plain())
+            .zip(Tables::new(policy, corpus, stretches).plain()?.into_tables()?)
             .map(case)
             .collect();
         Ok(Self { decoder, cases, view, merges: policy.layout().merges() })

@@ -83,7 +83,7 @@ impl<'a> Probe<'a> {
         let model = Search::on_one_fold(em, &unlabelled, fold, Vec::new(), &ForwardBackward, &settings)?;
         let mut marks = Marks::default();
         for (stretch, table) in
-            fold.watched.iter().zip(Tables::new(&*model, &unlabelled, &fold.watched)?.plain())
+            fold.watched.iter().zip(Tables::new(&*model, &unlabelled, &fold.watched).plain()?.into_tables()?)
         {
             self.mark(stretch, |step| Some(table.emissions(step)[0].into()), &mut marks);
         }
@@ -104,9 +104,13 @@ impl<'a> Probe<'a> {
         let decoder =
             recognition::trial_decoder(&material, &fold.labelled, network_share, self.settings, rng)?;
         let (tested, mut marks) = (in_pieces(&fold.tested), Marks::default());
-        for (stretch, testimony) in
-            tested.iter().zip(testimonies(&decoder, layout, corpus, &tested, View::Whole)?)
-        {
+        for (stretch, testimony) in tested.iter().zip(testimonies(
+            &decoder,
+            (layout, &material.device),
+            corpus,
+            &tested,
+            View::Whole,
+        )?) {
             let (is_start, even) = (corpus.starts_episode(stretch), vec![0.0; stretch.len() * count]);
             let no_policies = Potentials::stationary(&vec![0.0; (count + 1) * count], is_start, even, count);
             let posterior = ForwardBackward.solve(&weigh(

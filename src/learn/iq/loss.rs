@@ -4,7 +4,7 @@ use burn::tensor::Tensor;
 
 use crate::device::{matrix, take_cells, take_rows};
 use crate::error::{Error, Result, ensure};
-use crate::learn::parts::distribution::log_sum_exp;
+use crate::fused::log_sum_exp;
 use crate::learn::{Divergence, IqLoss, Sampling};
 
 /// Columns with one row for each transition. The demonstrations' rows come first.

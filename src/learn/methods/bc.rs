@@ -8,10 +8,10 @@ use crate::error::{Error, Result, ensure};
 use crate::inference::Viterbi;
 use crate::learn::builder::Plan;
 use crate::learn::parts::adam::{Adam, Decay, track};
-use crate::learn::parts::distribution::{Gaussian, log_choices};
+use crate::learn::parts::distribution::Gaussian;
 use crate::learn::parts::roles::{Role, Roles};
 use crate::learn::{Archive, Builder, Iteration, Learner, Practice, delegate_to_roles, share};
-use crate::model::{Architecture, Head, Level, Network, Spread};
+use crate::model::{Architecture, Head, Level, Network, Spread, log_choices};
 
 const ITERATION_UPDATES: usize = 100;
 

@@ -6,7 +6,7 @@ use special::Gamma;
 
 use crate::device::matrix;
 use crate::error::{Error, Result, ensure};
-use crate::inference::{Corpus, ForwardBackward, Scores};
+use crate::inference::{Batch, Corpus, ForwardBackward, Inference, Potentials, Scores, Stretch};
 use crate::learn::builder::Plan;
 use crate::learn::parts::roles::{Role, Roles};
 use crate::learn::{Archive, BtilSettings, Builder, Iteration, Learner, Practice, delegate_to_roles, share};
@@ -127,28 +127,36 @@ impl Posterior {
         }
     }
 
+    fn count_expected(&mut self, corpus: &Corpus, stretch: Stretch, table: &Potentials, answer: &Inference) {
+        for (step, entry) in stretch.entries.enumerate() {
+            for (subtask, &weight) in answer.probabilities(step).iter().enumerate() {
+                if step == 0 {
+                    self.count(corpus, entry, subtask, weight, [(table.subtasks(), 1.0)]);
+                } else {
+                    let previous = answer.previous_shares(table, step, subtask);
+                    self.count(corpus, entry, subtask, weight, previous.into_iter().enumerate());
+                }
+            }
+        }
+    }
+
     /// Forward-backward under exp(E log θ), whose expected counts become the new posterior. It returns the
     /// bound's gain since the last update.
-    fn update(&mut self, Role { corpus, inference, .. }: &Role) -> Result<f64> {
+    fn update(&mut self, Role { corpus, inference, model, .. }: &Role) -> Result<f64> {
         let (transitions, zeta_divergence) = self.zeta.expected_logs(&self.numbers);
         let (policies, pi_divergence) = self.pi.expected_logs(&self.numbers);
         let (count, mut evidence) = (self.zeta.width, 0.0);
         let scores = Scores::from_tables(count, self.pi.width, transitions, policies);
         self.zeta.counts.fill(0.0);
         self.pi.counts.fill(0.0);
-        for (index, entries) in corpus.trajectories.iter().enumerate() {
-            let mut potentials = scores.potentials(corpus, index);
-            let answer = corpus.solve(&mut potentials, index, &**inference)?;
-            evidence += answer.log_likelihood();
-            for (step, entry) in entries.clone().enumerate() {
-                for (subtask, &weight) in answer.probabilities(step).iter().enumerate() {
-                    if step == 0 {
-                        self.count(corpus, entry, subtask, weight, [(count, 1.0)]);
-                    } else {
-                        let previous = answer.previous_shares(&potentials, step, subtask);
-                        self.count(corpus, entry, subtask, weight, previous.into_iter().enumerate());
-                    }
-                }
+        for stretches in corpus.batches(count) {
+            let tables: Vec<_> =
+                stretches.iter().map(|one| scores.potentials(corpus, one.trajectory)).collect();
+            let mut batch = Batch::suited_to(tables.clone(), &model.device());
+            let answers = corpus.solve(&mut batch, &stretches, &**inference)?;
+            for ((stretch, table), answer) in stretches.into_iter().zip(&tables).zip(answers) {
+                evidence += answer.log_likelihood();
+                self.count_expected(corpus, stretch, table, &answer);
             }
         }
         let bound = (evidence - zeta_divergence - pi_divergence) / corpus.entries.len() as f64;

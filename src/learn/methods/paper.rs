@@ -75,8 +75,8 @@ impl DtilPaper {
 }
 
 fn e_step(role: &mut Role, state: &mut State) -> Result<()> {
-    let (scores, paths) = role.expect()?;
-    state.iq.expert = Transitions::demonstrated(&role.corpus, &scores, &paths, &mut role.rng)?;
+    let paths = role.expect()?;
+    state.iq.expert = Transitions::demonstrated(&*role.model, &role.corpus, &paths, &mut role.rng)?;
     Ok(())
 }
 

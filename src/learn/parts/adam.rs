@@ -5,6 +5,7 @@ use std::ops::{Add, Div, Mul};
 use burn::tensor::{DType, Device, Tensor, TensorData};
 
 use crate::error::Result;
+use crate::fused::vectorised;
 use crate::learn::Archive;
 
 const BETAS: [f32; 2] = [0.9, 0.999];
@@ -157,11 +158,15 @@ impl Rule {
         let (device, mut gradient, mut state) =
             (gradient.device(), gradient.into_data(), state.map(Tensor::into_data));
         let [weights, firsts, seconds] = state.each_mut().map(floats);
-        for (((weight, first), second), gradient) in
-            weights.iter_mut().zip(firsts).zip(seconds).zip(floats(&mut gradient))
-        {
-            [*weight, *first, *second] = self.apply([*weight, *first, *second], *gradient);
-        }
+        let cells = weights.iter_mut().zip(firsts).zip(seconds).zip(floats(&mut gradient));
+        vectorised(
+            #[inline(always)]
+            move || {
+                for (((weight, first), second), gradient) in cells {
+                    [*weight, *first, *second] = self.apply([*weight, *first, *second], *gradient);
+                }
+            },
+        );
         state.map(|data| Tensor::from_data(data, &device))
     }
 }

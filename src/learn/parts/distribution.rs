@@ -1,30 +1,10 @@
-//! π and ζ as differentiable distributions. Each function works along the last dimension, and keeps it as size 1.
+//! A continuous π as a differentiable distribution. Each function works along the last dimension, and keeps it as size 1.
 
 use burn::tensor::Tensor;
 
 use crate::device::matrix;
+use crate::fused::student_log_densities;
 use crate::model::Head;
-use crate::space::ActionSpace;
-
-pub(crate) fn log_sum_exp(logits: Tensor<2>) -> Tensor<2> {
-    let top = logits.clone().without_autodiff().max_dim(1);
-    (logits - top.clone()).exp().sum_dim(1).log() + top
-}
-
-pub(crate) fn log_softmax(logits: Tensor<2>) -> Tensor<2> {
-    logits.clone() - log_sum_exp(logits)
-}
-
-/// The log probabilities of a discrete π's choices, with each part of the action normalised by itself.
-pub(crate) fn log_choices(actions: &ActionSpace, logits: Tensor<2>) -> Tensor<2> {
-    if actions.width() == 1 {
-        return log_softmax(logits);
-    }
-    Tensor::cat(
-        actions.parts().map(|part| log_softmax(logits.clone().narrow(1, part.offset, part.count))).collect(),
-        1,
-    )
-}
 
 /// A continuous π for a batch, in the model's units.
 #[derive(Clone)]
@@ -65,9 +45,7 @@ impl Gaussian {
 
     /// The same for Student's t with these means and spreads.
     pub fn student_log_densities(self, values: Tensor<2>) -> Tensor<2> {
-        let distances = (values - self.means) * self.log_spreads.clone().neg().exp();
-        let tails = (distances.square() / Head::FREEDOM + 1.0).log() * -((Head::FREEDOM + 1.0) / 2.0);
-        tails - self.log_spreads + Head::LOG_PEAK
+        student_log_densities(values - self.means, self.log_spreads)
     }
 
     /// Reparameterised actions from standard normal noise, and their log densities.
@@ -96,6 +74,10 @@ mod tests {
     use crate::device::read;
     use crate::random::{self, Stream};
 
+    fn on_the_host(head: &Head, outputs: &[f32], action: f32) -> f32 {
+        head.log_likelihoods(&[(outputs, &[action])], 2)[0]
+    }
+
     #[test]
     fn students_density_matches_the_host_and_integrates_to_one() {
         let (head, outputs) = (Head::Student(vec![[0.0, 1.0]]), [0.3, -0.7]);
@@ -107,7 +89,7 @@ mod tests {
             points
                 .iter()
                 .zip(&densities)
-                .all(|(&at, log)| (head.log_probability(&outputs, &[at]) - log).abs() < 1e-4)
+                .all(|(&at, log)| (on_the_host(&head, &outputs, at) - log).abs() < 1e-4)
         );
         assert!((densities.iter().map(|log| log.exp() / 100.0).sum::<f32>() - 1.0).abs() < 1e-3);
     }
@@ -120,12 +102,12 @@ mod tests {
             let (actions, densities) =
                 policy.sample(random::normals(20, &mut random::generator(0, Stream::Agent, 0)));
             for (action, density) in read(actions).unwrap().into_iter().zip(read(densities).unwrap()) {
-                assert!((head.log_probability(&outputs, &[action]) - density).abs() < 1e-4);
+                assert!((on_the_host(&head, &outputs, action) - density).abs() < 1e-4);
             }
             let reach = if head.is_squashed() { 1.0 } else { 5.0 };
             let points = (0..2000).map(|point| reach * ((point as f32 + 0.5) / 1000.0 - 1.0));
             let mass: f32 =
-                points.map(|action| head.log_probability(&outputs, &[action]).exp() * reach / 1000.0).sum();
+                points.map(|action| on_the_host(&head, &outputs, action).exp() * reach / 1000.0).sum();
             assert!((mass - 1.0).abs() < 1e-3, "{head:?} has mass {mass}");
         }
     }

@@ -4,6 +4,7 @@ use burn::tensor::{Device, Tensor};
 use rand::RngExt;
 
 use crate::device::matrix;
+use crate::fused::masked;
 use crate::random::{self, Generator, Stream};
 
 /// How many places a mask can start at.
@@ -22,10 +23,13 @@ impl Dropout {
         Self { pattern: (rate > 0.0).then(|| matrix((0..length).map(&mut draw).collect(), 1, device)) }
     }
 
+    /// A factor for each of so many values, as one column.
+    pub fn mask(&self, values: usize, rng: &mut Generator) -> Option<Tensor<2>> {
+        self.pattern.clone().map(|pattern| pattern.narrow(0, rng.random_range(0..STARTS), values))
+    }
+
     pub fn apply(&self, layer: Tensor<2>, rng: &mut Generator) -> Tensor<2> {
-        let Some(pattern) = &self.pattern else { return layer };
-        let [rows, width] = layer.dims();
-        layer * pattern.clone().narrow(0, rng.random_range(0..STARTS), rows * width).reshape([rows, width])
+        self.mask(layer.dims().iter().product(), rng).into_iter().fold(layer, masked)
     }
 }
 

@@ -1,12 +1,15 @@
 //! Transitions: from demonstrations, and a ring of the agent's own.
 
+use std::collections::BTreeSet;
+
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result, ensure};
-use crate::inference::{Corpus, Inference, Next, Scores};
+use crate::inference::{Corpus, Entry, Inference, Next, Scores};
 use crate::learn::Archive;
 use crate::learn::parts::table::Table;
+use crate::model::AgentModel;
 use crate::model::Level;
 use crate::random::{self, Generator};
 
@@ -70,13 +73,20 @@ pub(crate) struct Transitions {
 impl Transitions {
     /// The transitions of a whole corpus along inferred paths. After a final observation, ζ picks the subtask.
     pub fn demonstrated(
+        model: &dyn AgentModel,
         corpus: &Corpus,
-        scores: &Scores,
         paths: &[Inference],
         rng: &mut Generator,
     ) -> Result<Self> {
+        let final_row =
+            |entry: &Entry| if let Next::Final(row) = entry.next { Some(row as usize) } else { None };
+        let finals: BTreeSet<usize> = corpus.entries.iter().filter_map(final_row).collect();
+        let finals: Vec<usize> = finals.into_iter().collect();
+        let rows: Vec<f32> = finals.iter().flat_map(|&row| corpus.numbered_row(row)).copied().collect();
+        let scores = Scores::new(model, &rows)?;
         Self::along(corpus, paths, |row, subtask| {
-            random::softmax_draw(&scores.next_subtasks(row, subtask), 1.0, rng)
+            let logits = scores.next_subtasks(finals.partition_point(|&other| other < row), subtask);
+            random::softmax_draw(&logits, 1.0, rng)
         })
     }
 

@@ -10,7 +10,7 @@ use super::table::Table;
 use super::tally::Tally;
 use crate::demos::{Columns, Demonstrations};
 use crate::error::{Error, Result, ensure, in_order};
-use crate::inference::{Corpus, Inference, Scores, SubtaskInference};
+use crate::inference::{Corpus, Inference, SubtaskInference, Tables};
 use crate::learn::{Archive, Metrics, Provenance};
 use crate::model::{
     AgentModel, AgentState, Decoder, Evidence, Layout, Level, Player, RoleInfo, RoleModel, Team,
@@ -105,15 +105,16 @@ impl Role {
         self.model.device()
     }
 
-    /// The paper's E-step: the model's scores for the demonstrations, and what inference makes of each episode.
-    pub fn expect(&mut self) -> Result<(Scores, Vec<Inference>)> {
-        let (corpus, scores) = (&self.corpus, Scores::new(&*self.model, &self.corpus.rows)?);
-        let solve =
-            |index: usize| corpus.solve(&mut scores.potentials(corpus, index), index, &*self.inference);
-        let answers: Vec<Inference> = (0..corpus.trajectories.len()).map(solve).collect::<Result<_>>()?;
+    /// The paper's E-step: what inference makes of each episode.
+    pub fn expect(&mut self) -> Result<Vec<Inference>> {
+        let (corpus, mut answers) = (&self.corpus, Vec::new());
+        for stretches in corpus.batches(self.model.layout().subtasks()) {
+            let tables = Tables::new(&*self.model, corpus, &stretches);
+            answers.extend(tables.solve(&mut tables.plain()?, &*self.inference)?);
+        }
         let total: f64 = answers.iter().map(Inference::log_likelihood).sum();
         self.tally.note("log_likelihood", total / corpus.entries.len() as f64);
-        Ok((scores, answers))
+        Ok(answers)
     }
 
     pub fn levels(&self) -> &'static [Level] {

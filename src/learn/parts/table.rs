@@ -8,11 +8,8 @@ use crate::device::{self, matrix, take_rows};
 use crate::error::{Error, Result, ensure};
 use crate::learn::Archive;
 use crate::limits;
-use crate::model::{AgentModel, Layout, Level};
+use crate::model::{AgentModel, CLOSED, Layout, Level};
 use crate::numeric::fingerprint;
-
-/// A masked action's logit. It is finite, so that a weight of zero cancels it.
-pub(crate) const CLOSED: f32 = -1e30;
 
 pub(crate) struct Table {
     demonstrated: Arc<Vec<f32>>,
@@ -60,7 +57,7 @@ impl Table {
             fingerprints: vec![[0; 2]; first_spare + spare_rows],
             first_spare,
             masked: false,
-            pads: device::compiles_kernels(device),
+            pads: device::is_accelerator(device),
         };
         table.note(0, &demonstrated);
         Ok(table)

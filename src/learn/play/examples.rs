@@ -103,16 +103,15 @@ impl Examples {
 }
 
 fn decode(model: &dyn AgentModel, corpus: &Corpus, pieces: &[Stretch]) -> Result<Vec<Subtasks>> {
-    let (tables, mut steps) = (Tables::new(model, corpus, pieces)?, Vec::new());
-    let (plain, rng) = (tables.plain(), &mut random::generator(0, Stream::Probe, pieces[0].entries.start));
-    let views = tables.weighed(&plain, View::Whole)?.into_iter().zip(tables.weighed(&plain, View::Past)?);
-    for (index, (mut whole, mut past)) in views.enumerate() {
-        let path = tables.excerpt.solve(&mut whole, index, &Viterbi)?;
-        let live = tables.excerpt.solve(&mut past, index, &Filtering)?;
+    let (tables, mut steps) = (Tables::new(model, corpus, pieces), Vec::new());
+    let (plain, rng) = (tables.plain()?, &mut random::generator(0, Stream::Probe, pieces[0].entries.start));
+    let paths = tables.solve(&mut tables.weighed(&plain, View::Whole)?, &Viterbi)?;
+    let beliefs = tables.solve(&mut tables.weighed(&plain, View::Past)?, &Filtering)?;
+    for ((path, live), plain) in paths.iter().zip(beliefs).zip(plain.into_tables()?) {
         steps.extend(path.subtasks().iter().enumerate().map(|(step, &subtask)| Subtasks {
             decoded: subtask as u8,
             live: [(); DRAWS].map(|()| random::weighted_draw(live.probabilities(step), rng) as u8),
-            alike: [(); DRAWS].map(|()| random::softmax_draw(plain[index].emissions(step), 1.0, rng) as u8),
+            alike: [(); DRAWS].map(|()| random::softmax_draw(plain.emissions(step), 1.0, rng) as u8),
         }));
     }
     Ok(steps)

@@ -6,12 +6,12 @@ use rand::seq::SliceRandom;
 use super::rollout::Turn;
 use crate::device::{self, matrix, take_cells};
 use crate::error::Result;
+use crate::fused::log_softmax;
 use crate::learn::Archive;
 use crate::learn::parts::adam::{Adam, Decay, track};
 use crate::learn::parts::advantage::{Horizon, advantages};
-use crate::learn::parts::distribution::{Gaussian, log_choices, log_softmax};
-use crate::learn::parts::table::CLOSED;
-use crate::model::{AgentModel, Level, MultiHead, MultiHeadShape, Player};
+use crate::learn::parts::distribution::Gaussian;
+use crate::model::{AgentModel, CLOSED, Level, MultiHead, MultiHeadShape, Player, log_choices};
 use crate::numeric::mean_and_deviation;
 use crate::random::Generator;
 

@@ -9,7 +9,6 @@ use crate::inference::Stretch;
 use crate::learn::em::Guessed;
 use crate::learn::folds::{MOST_FOLDS, step_count};
 use crate::learn::parts::adam::{Adam, Decay, track};
-use crate::learn::parts::distribution::log_softmax;
 use crate::learn::parts::dropout::Dropout;
 use crate::learn::parts::tally::Tally;
 use crate::learn::{Archive, HbcSettings};
@@ -158,9 +157,9 @@ impl Job<'_> {
         let ((features, targets), lanes) =
             (self.batches.draw(self.distortion, &mut self.rng), self.batches.lanes);
         track(self.network.parameters());
-        let hidden = self.network.hidden(features, lanes, |layer| self.dropout.apply(layer, &mut self.rng));
+        let hidden = self.network.hidden(features, lanes, |values| self.dropout.mask(values, &mut self.rng));
         let [whole, past] =
-            [View::Whole, View::Past].map(|view| log_softmax(self.network.logits(&hidden, lanes, view)));
+            [View::Whole, View::Past].map(|view| self.network.log_probabilities(&hidden, lanes, view));
         self.adam.rate = rate;
         self.losses.push(
             self.adam.step(self.network.parameters(), ((whole + past * PAST_WEIGHT) * targets).sum().neg()),

@@ -12,7 +12,7 @@ pub(super) use restarts::{Discovery, discover, quick};
 
 use super::folds::{Fold, Folds, step_count, thinned};
 use crate::error::Result;
-use crate::inference::{Corpus, Forward, Stretch, Tables, Viterbi};
+use crate::inference::{Corpus, Stretch, Tables, Viterbi};
 use crate::model::{AgentModel, View};
 use crate::numeric::best_matching;
 use crate::random::Generator;
@@ -68,10 +68,10 @@ impl Proposal {
         folds: &Folds,
     ) -> Result<Self> {
         let sample = sample(labelled, folds);
-        let (tables, mut steps) = (Tables::new(model, corpus, &sample)?, Vec::new());
-        for (index, mut table) in tables.weighed(&tables.plain(), View::Whole)?.into_iter().enumerate() {
-            let path = tables.excerpt.solve_unmerged(&mut table, index, &Viterbi)?;
-            steps.extend(sample[index].entries.clone().zip(path.subtasks().iter().copied()));
+        let (tables, mut steps) = (Tables::new(model, corpus, &sample), Vec::new());
+        let mut weighed = tables.weighed(&tables.plain()?, View::Whole)?;
+        for (stretch, path) in sample.iter().zip(corpus.solve_unmerged(&mut weighed, &sample, &Viterbi)?) {
+            steps.extend(stretch.entries.clone().zip(path.subtasks().iter().copied()));
         }
         Ok(Self { steps, ..Self::default() })
     }
@@ -117,19 +117,16 @@ pub(super) fn guesses_for_unknown(
         return Ok(Guesses::new());
     }
     let sample = thinned(&fold.training, SAMPLE_STEPS);
-    let tables = Tables::new(model, corpus, &sample)?;
-    let mut fits = Vec::new();
-    for table in tables.plain() {
-        let mut own = Vec::new();
-        Forward::run(&table, |_, _, log_probability| own.push(log_probability))?;
+    let (excerpt, mut fits) = (corpus.excerpt(&sample), Vec::new());
+    for own in Tables::new(model, corpus, &sample).plain()?.step_log_likelihoods()? {
         let near = |step: usize| &own[step.saturating_sub(NEARBY)..own.len().min(step + NEARBY + 1)];
         fits.extend((0..own.len()).map(|step| near(step).iter().sum::<f64>() / near(step).len() as f64));
     }
     let mut unlabelled: Vec<usize> =
-        (0..fits.len()).filter(|&step| tables.excerpt.entries[step].label().is_none()).collect();
+        (0..fits.len()).filter(|&step| excerpt.entries[step].label().is_none()).collect();
     unlabelled.sort_by(|&left, &right| fits[left].total_cmp(&fits[right]));
     unlabelled.truncate(fits.len() * unknown.len() / model.layout().subtasks() * 2 / 3);
-    let habits = Guess::Habit(2.0).labels(&tables.excerpt, model.layout(), unknown.len(), rng);
+    let habits = Guess::Habit(2.0).labels(&excerpt, model.layout(), unknown.len(), rng);
     let entries: Vec<usize> = sample.iter().flat_map(|stretch| stretch.entries.clone()).collect();
     Ok(unlabelled.into_iter().map(|step| (entries[step], unknown[habits[step]])).collect())
 }

@@ -18,14 +18,14 @@ pub(super) struct Residuals {
 
 impl Residuals {
     pub fn of(model: &dyn AgentModel, corpus: &Corpus, stretches: &[Stretch]) -> Result<Self> {
-        let tables = Tables::new(model, corpus, stretches)?;
-        let (corpus, width) = (&tables.excerpt, model.layout().space().actions.width());
+        let tables = Tables::new(model, corpus, stretches);
+        let ((scores, corpus), width) = (tables.scores()?, model.layout().space().actions.width());
         let (mut products, mut squares) = (vec![0.0; width], vec![0.0; width]);
-        for (index, mut table) in tables.plain().into_iter().enumerate() {
-            let (path, mut before) = (corpus.solve(&mut table, index, &Viterbi)?, vec![0.0; width]);
-            for (entry, &subtask) in corpus.trajectories[index].clone().zip(path.subtasks()) {
-                let means =
-                    tables.scores.policies(corpus.entries[entry].row()).nth(subtask).unwrap_or_default();
+        let paths = tables.solve(&mut tables.plain_from(&scores, &corpus), &Viterbi)?;
+        for (entries, path) in corpus.trajectories.iter().zip(paths) {
+            let mut before = vec![0.0; width];
+            for (entry, &subtask) in entries.clone().zip(path.subtasks()) {
+                let means = scores.policies(corpus.entries[entry].row()).nth(subtask).unwrap_or_default();
                 for (axis, (value, mean)) in corpus.action(entry).iter().zip(means).enumerate() {
                     let residual =
                         if value.is_nan() { 0.0 } else { f64::from((value - mean).clamp(-REACH, REACH)) };

@@ -129,8 +129,7 @@ fn restart(
 
     let all: Vec<Stretch> = corpus.stretches().collect();
     let (mut subtasks, mut score) = (Vec::new(), 0.0);
-    for (index, mut table) in Tables::new(&*model, corpus, &all)?.plain().into_iter().enumerate() {
-        let path = corpus.solve(&mut table, index, &Viterbi)?;
+    for path in Tables::new(&*model, corpus, &all).decoded(&Viterbi)? {
         let switches = path.subtasks().array_windows().filter(|[before, after]| before != after).count();
         score += path.log_likelihood() - SWITCH_COST * switches as f64;
         subtasks.extend_from_slice(path.subtasks());

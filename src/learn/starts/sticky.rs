@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 
 use crate::error::Result;
-use crate::inference::{ForwardBackward, Potentials, Stretch, SubtaskInference, feature_rows};
+use crate::inference::{Batch, ForwardBackward, Inference, Stretch, SubtaskInference, feature_rows};
 use crate::kmeans;
 use crate::learn::folds::{step_count, thinned};
 use crate::learn::parts::roles::Role;
@@ -62,18 +62,12 @@ pub(super) fn cluster(role: &mut Role, stretches: &[Stretch], starts: usize) -> 
         for _ in 0..SWEEPS {
             let densities = Densities::fit(&rows[0], width, &posteriors, count, POOLING, &device)
                 .log_densities(&rows[0])?;
-            let mut densities = densities.into_iter().map(|density| density * WEIGHT * stride as f32);
+            let emissions = densities.into_iter().map(|density| density * WEIGHT * stride as f32).collect();
+            let answers =
+                ForwardBackward.solve_batch(&Batch::stationary(&switches, emissions, &lengths, &device))?;
+            log_likelihood = answers.iter().map(Inference::log_likelihood).sum();
             posteriors.clear();
-            log_likelihood = 0.0;
-            for &length in &lengths {
-                let table = Potentials::stationary(
-                    &switches,
-                    true,
-                    densities.by_ref().take(length * count).collect(),
-                    count,
-                );
-                let answer = ForwardBackward.solve(&table)?;
-                log_likelihood += answer.log_likelihood();
+            for (answer, &length) in answers.iter().zip(&lengths) {
                 posteriors.extend((0..length).flat_map(|step| answer.probabilities(step)));
             }
         }

@@ -72,6 +72,10 @@ impl Decoder {
         self.known.is_empty()
     }
 
+    pub(crate) fn weighted_switches(&self, weights: &Weights) -> Vec<f32> {
+        self.switches.iter().map(|switch| weights.switches * switch).collect()
+    }
+
     pub(crate) fn policies_lead(&self) -> bool {
         self.weights[View::Whole as usize].policies_lead()
     }

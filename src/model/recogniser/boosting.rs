@@ -6,19 +6,14 @@
 use rand::RngExt;
 use rand::seq::index::sample;
 
-use crate::numeric::log_normalise;
+use super::growing::{BINS, Cut, DEPTH, LEAVES, Sketch, grow};
+use crate::fused::{softmax_rows, vectorised};
 use crate::random::{self, Generator};
 
-/// Every tree is complete. Node `n` has the children `2n + 1` and `2n + 2`.
-pub(super) const DEPTH: usize = 5;
-pub(super) const LEAVES: usize = 1 << DEPTH;
-const BINS: usize = 64;
 const RATE: f32 = 0.2;
 /// Each tree's splits are chosen on at most so many examples, and on this share of the columns.
 const SPLITTING_EXAMPLES: usize = 3000;
 const COLUMN_SHARE: f32 = 0.2;
-/// A leaf holds at least so many of those examples.
-const SMALLEST_LEAF: f32 = 8.0;
 /// This is added to a leaf's curvature, so that one with few examples says little.
 const DAMPING: f32 = 3.0;
 
@@ -42,9 +37,6 @@ pub(super) struct Tree {
     pub leaves: Vec<f32>,
 }
 
-/// Three mixtures of the gradients, and a count.
-type Sketch = [f32; 4];
-
 impl Column {
     pub fn new(values: &[f32]) -> Self {
         let mut sorted: Vec<f32> = values.iter().copied().step_by(values.len().div_ceil(16 * BINS)).collect();
@@ -56,7 +48,18 @@ impl Column {
         };
         let mut edges: Vec<f32> = (1..BINS).filter_map(edge).collect();
         edges.dedup();
-        let bins = values.iter().map(|&value| edges.partition_point(|&edge| edge < value) as u8).collect();
+        // Counting the edges below a value takes a few vector instructions, and a search many branches.
+        let mut bins = vec![0; values.len()];
+        vectorised(
+            #[inline(always)]
+            || {
+                for (bins, values) in bins.chunks_mut(4 * BINS).zip(values.chunks(4 * BINS)) {
+                    for edge in &edges {
+                        bins.iter_mut().zip(values).for_each(|(bin, value)| *bin += u8::from(edge < value));
+                    }
+                }
+            },
+        );
         Self { edges, bins }
     }
 }
@@ -74,19 +77,19 @@ pub(super) fn boost(
     prior.iter_mut().for_each(|count| *count = count.ln());
     let (mut logits, mut trees) = (prior.repeat(labels.len()), Vec::new());
     for _ in 0..rounds {
-        logits.chunks_mut(classes).for_each(log_normalise);
-        let probabilities: Vec<f32> = logits.iter().map(|log| log.exp()).collect();
+        let mut probabilities = logits.clone();
+        softmax_rows(&mut probabilities, classes);
         let mut residuals: Vec<f32> = probabilities.iter().map(|probability| -probability).collect();
         labels.iter().enumerate().for_each(|(example, label)| residuals[example * classes + label] += 1.0);
 
-        let (splits, homes) = grow(columns, &residuals, classes, rng);
+        let (splits, homes) = fit_tree(columns, &residuals, classes, rng);
         let (mut slopes, mut curvatures) = (vec![0.0; LEAVES * classes], vec![DAMPING; LEAVES * classes]);
-        for (example, home) in homes.iter().enumerate() {
-            for class in 0..classes {
-                let (cell, leaf) = (example * classes + class, home * classes + class);
-                slopes[leaf] += residuals[cell];
-                curvatures[leaf] += probabilities[cell] * (1.0 - probabilities[cell]);
-            }
+        for ((residuals, probabilities), home) in
+            residuals.chunks(classes).zip(probabilities.chunks(classes)).zip(&homes)
+        {
+            let leaf = home * classes..(home + 1) * classes;
+            slopes[leaf.clone()].iter_mut().zip(residuals).for_each(|(slope, residual)| *slope += residual);
+            curvatures[leaf].iter_mut().zip(probabilities).for_each(|(sum, own)| *sum += own * (1.0 - own));
         }
         // A Newton step, bounded since a rare class has next to no curvature.
         let step = |(slope, curvature): (&f32, f32)| RATE * (slope / curvature).clamp(-5.0, 5.0);
@@ -102,7 +105,7 @@ pub(super) fn boost(
 }
 
 /// One tree's splits, and the leaf of each example.
-fn grow(
+fn fit_tree(
     columns: &[Column],
     residuals: &[f32],
     classes: usize,
@@ -118,59 +121,24 @@ fn grow(
     let examples: Vec<(usize, Sketch)> = (0..count).filter(|_| rng.random_bool(share)).map(sketch).collect();
     let offered = sample(rng, columns.len(), (columns.len() as f32 * COLUMN_SHARE).ceil() as usize);
 
-    let (mut splits, mut homes) = (Vec::new(), vec![0; count]);
-    for nodes in (0..DEPTH).map(|depth| 1 << depth) {
-        // For each node: the gain, the column and the last bin on the left. With no gain, all go left.
-        let mut best = vec![(0.0, 0, BINS); nodes];
-        let mut histograms = vec![[[0.0; 4]; BINS]; nodes];
-        for column in offered.iter().filter(|&column| !columns[column].edges.is_empty()) {
-            let Column { edges, bins } = &columns[column];
-            histograms.fill([[0.0; 4]; BINS]);
-            for (example, sketch) in &examples {
-                let cell = &mut histograms[homes[*example]][usize::from(bins[*example]) % BINS];
-                *cell = sum(*cell, *sketch);
-            }
-            for (best, histogram) in best.iter_mut().zip(&histograms) {
-                let (gain, bin) = best_cut(&histogram[..=edges.len()]);
-                if gain > best.0 {
-                    *best = (gain, column, bin);
-                }
-            }
-        }
-        for (example, home) in homes.iter_mut().enumerate() {
-            let (_, column, bin) = best[*home];
-            *home = 2 * *home + usize::from(usize::from(columns[column].bins[example]) > bin);
-        }
-        splits.extend(best.into_iter().map(|(_, column, bin)| Split {
-            column,
-            threshold: columns[column].edges.get(bin).copied().unwrap_or(f32::MAX),
-        }));
-    }
-    (splits, homes)
-}
+    let offered: Vec<usize> = offered.iter().filter(|&column| !columns[column].edges.is_empty()).collect();
+    let bins: Vec<&[u8]> = offered.iter().map(|&column| &columns[column].bins[..]).collect();
+    // Where no cut gains anything, all go left.
+    let cuts =
+        grow(&bins, &examples).map(|cut| cut.map_or((0, BINS), |Cut { column, bin }| (offered[column], bin)));
 
-/// By how much the best cut lowers the squared error, and the last bin to its left.
-fn best_cut(histogram: &[Sketch]) -> (f32, usize) {
-    let score = |[a, b, c, count]: Sketch| (a * a + b * b + c * c) / (count + SMALLEST_LEAF);
-    let total = histogram.iter().copied().fold([0.0; 4], sum);
-    let (mut left, mut best) = ([0.0; 4], (score(total), 0));
-    for (bin, &own) in histogram.iter().enumerate().filter(|(_, own)| own[3] > 0.0) {
-        left = sum(left, own);
-        let right = sum(total, left.map(|value| -value));
-        if left[3].min(right[3]) >= SMALLEST_LEAF && score(left) + score(right) > best.0 {
-            best = (score(left) + score(right), bin);
+    let mut nodes = vec![0; count];
+    for _ in 0..DEPTH {
+        for (example, node) in nodes.iter_mut().enumerate() {
+            let (column, bin) = cuts[*node];
+            *node = 2 * *node + 1 + usize::from(usize::from(columns[column].bins[example]) > bin);
         }
     }
-    (best.0 - score(total), best.1)
-}
-
-fn sum(left: Sketch, right: Sketch) -> Sketch {
-    std::array::from_fn(|axis| left[axis] + right[axis])
-}
-
-/// The leaf that an example reaches, where `goes_right` answers for each node.
-pub(super) fn leaf(goes_right: impl Fn(usize) -> bool) -> usize {
-    (0..DEPTH).fold(0, |node, _| 2 * node + 1 + usize::from(goes_right(node))) + 1 - LEAVES
+    let split = |(column, bin): (usize, usize)| Split {
+        column,
+        threshold: columns[column].edges.get(bin).copied().unwrap_or(f32::MAX),
+    };
+    (cuts.map(split).to_vec(), nodes.into_iter().map(|node| node + 1 - LEAVES).collect())
 }
 
 #[cfg(test)]
@@ -193,7 +161,10 @@ mod tests {
         let is_right = |row: &&[f32]| {
             let mut logits = [0.0; 5];
             for Tree { splits, leaves } in &trees {
-                let own = leaf(|node| row[splits[node].column] > splits[node].threshold);
+                let child = |node: usize| {
+                    2 * node + 1 + usize::from(row[splits[node].column] > splits[node].threshold)
+                };
+                let own = (0..DEPTH).fold(0, |node, _| child(node)) + 1 - LEAVES;
                 logits.iter_mut().zip(&leaves[5 * own..]).for_each(|(logit, gain)| *logit += gain);
             }
             argmax(&logits) == class(row)

@@ -1,14 +1,12 @@
 //! Dilated convolutions over time, as matrix products.
 
-use burn::tensor::activation::relu;
 use burn::tensor::{Device, Tensor};
 
 use super::Features;
-use crate::device::{self, matrix};
-use crate::error::Result;
+use crate::device::matrix;
+use crate::fused::{Activation, convolution, log_softmax, masked};
+use crate::model::View;
 use crate::model::mlp::orthogonal;
-use crate::model::{View, check_finite};
-use crate::numeric::log_normalise;
 use crate::random::Generator;
 
 /// How far back each layer looks. They add up to [`Features::PAST`].
@@ -24,7 +22,7 @@ pub(crate) struct Convolutions {
     /// The weights on the step itself, and on the earlier one.
     layers: Vec<[Tensor<2>; 2]>,
     /// One for each of [`LEADS`].
-    whole: Vec<Tensor<2>>,
+    whole: [Tensor<2>; LEADS.len()],
     past: Tensor<2>,
 }
 
@@ -48,7 +46,7 @@ impl Convolutions {
         Self {
             input: make(features, width, 0.6),
             layers: DILATIONS.iter().map(|_| [make(width, width, 0.4), make(width, width, 0.4)]).collect(),
-            whole: LEADS.iter().map(|_| make(width, subtasks, 0.2)).collect(),
+            whole: LEADS.map(|_| make(width, subtasks, 0.2)),
             past: make(width, subtasks, 0.2),
         }
     }
@@ -73,51 +71,34 @@ impl Convolutions {
         self.named_tensors().into_iter().map(|(_, tensor)| tensor).collect()
     }
 
-    /// The last layer, for features in order of time with `lanes` stretches side by side at each step.
+    pub fn device(&self) -> Device {
+        self.input.device()
+    }
+
+    /// The last layer, for features in order of time with `lanes` stretches side by side at each step. `dropout`
+    /// gives any mask for a layer of so many values.
     pub fn hidden(
         &self,
         features: Tensor<2>,
         lanes: usize,
-        mut dropout: impl FnMut(Tensor<2>) -> Tensor<2>,
+        mut dropout: impl FnMut(usize) -> Option<Tensor<2>>,
     ) -> Tensor<2> {
         let [rows, width] = features.dims();
-        let is_step = features.clone().narrow(1, width - 1, 1);
-        let mut hidden = relu(features.matmul(self.input.clone()));
+        let mut hidden = convolution([&features, &self.input], &[0], Activation::Relu);
         for (dilation, [now, earlier]) in DILATIONS.iter().zip(&self.layers) {
-            let (mut sum, lag) = (hidden.clone().matmul(now.clone()), dilation * lanes);
-            if lag < rows {
-                let before = hidden.clone().narrow(0, 0, rows - lag).matmul(earlier.clone());
-                sum = sum + Tensor::cat(vec![blank_rows(lag, &before), before], 0);
-            }
-            hidden = hidden + dropout(relu(sum));
+            let (offsets, mask) = ([0, -((dilation * lanes) as isize)], dropout(rows * self.width()));
+            hidden = convolution([&hidden, now, earlier], &offsets, Activation::Residual(mask.as_ref()));
         }
-        hidden * is_step
+        let is_step = features.narrow(1, width - 1, 1);
+        masked(hidden, is_step)
     }
 
-    pub fn logits(&self, hidden: &Tensor<2>, lanes: usize, view: View) -> Tensor<2> {
-        if view == View::Past {
-            return hidden.clone().matmul(self.past.clone());
-        }
-        let (rows, mut logits) = (hidden.dims()[0], hidden.clone().matmul(self.whole[0].clone()));
-        for (lead, weights) in LEADS.iter().map(|lead| lead * lanes).zip(&self.whole).skip(1) {
-            if lead < rows {
-                let after = hidden.clone().matmul(weights.clone()).narrow(0, lead, rows - lead);
-                logits = logits + Tensor::cat(vec![after.clone(), blank_rows(lead, &after)], 0);
-            }
-        }
-        logits
+    /// Each subtask's log probability at each row of that layer.
+    pub fn log_probabilities(&self, hidden: &Tensor<2>, lanes: usize, view: View) -> Tensor<2> {
+        let ([now, soon, later, last], leads) = (&self.whole, LEADS.map(|lead| (lead * lanes) as isize));
+        log_softmax(match view {
+            View::Past => convolution([hidden, &self.past], &[0], Activation::Linear),
+            View::Whole => convolution([hidden, now, soon, later, last], &leads, Activation::Linear),
+        })
     }
-
-    /// Each subtask's log probability at each row of a strip.
-    pub fn log_probabilities(&self, strip: &[f32], view: View) -> Result<Vec<f32>> {
-        let features = matrix(strip.to_vec(), self.input.dims()[0], &self.input.device());
-        let mut logs = device::read(self.logits(&self.hidden(features, 1, |hidden| hidden), 1, view))?;
-        check_finite(&logs)?;
-        logs.chunks_mut(self.past.dims()[1]).for_each(log_normalise);
-        Ok(logs)
-    }
-}
-
-fn blank_rows(rows: usize, like: &Tensor<2>) -> Tensor<2> {
-    Tensor::zeros([rows, like.dims()[1]], &like.device())
 }

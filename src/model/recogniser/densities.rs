@@ -2,10 +2,11 @@
 
 use burn::tensor::{Device, Tensor};
 
-use crate::device::{self, matrix};
+use crate::device::{self, matrix, padded_matrix};
 use crate::error::Result;
+use crate::fused::{dense, log_normalise_rows, vectorised};
 use crate::model::check_finite;
-use crate::numeric::{inverse_root, log_normalise};
+use crate::numeric::inverse_root;
 
 /// Added to each variance, so that a feature that never varied in the examples does not decide alone.
 const RIDGE: f64 = 0.1;
@@ -91,24 +92,22 @@ impl Densities {
     /// Each subtask's log density at each row, up to one constant.
     pub fn log_densities(&self, rows: &[f32]) -> Result<Vec<f32>> {
         let ([width, outputs], device) = (self.whitening.dims(), self.whitening.device());
-        let (shift, log_peaks) = (device::read(self.shift.clone())?, device::read(self.log_peaks.clone())?);
-        let mut densities = Vec::with_capacity(rows.len() / width * log_peaks.len());
-        for batch in rows.chunks((100_000 / outputs).max(32) * width) {
-            let whitened =
-                device::read(matrix(batch.to_vec(), width, &device).matmul(self.whitening.clone()))?;
-            let gaussians = shift.chunks(width).zip(&log_peaks).cycle();
-            densities.extend(whitened.chunks(width).zip(gaussians).map(|(point, (shift, log_peak))| {
-                log_peak
-                    - 0.5 * point.iter().zip(shift).map(|(value, shift)| (value + shift).powi(2)).sum::<f32>()
-            }));
-        }
+        let (count, layer) = (outputs / width, [self.whitening.clone(), self.shift.clone()]);
+        let of_batch = |batch: &[f32]| {
+            let whitened = dense(padded_matrix(batch.to_vec(), width, &device), &layer);
+            let steps = whitened.dims()[0];
+            (whitened.clone() * whitened).reshape([steps * count, width]).sum_dim(1).reshape([steps, count])
+        };
+        let squares = rows.chunks(device::batch_rows(&device, outputs) * width).map(of_batch).collect();
+        let mut densities = device::read(Tensor::cat(squares, 0) * -0.5 + self.log_peaks.clone())?;
+        densities.truncate(rows.len() / width * count);
         check_finite(&densities).map(|()| densities)
     }
 
     /// Each subtask's log probability at each row.
     pub fn log_probabilities(&self, rows: &[f32]) -> Result<Vec<f32>> {
         let mut logs = self.log_densities(rows)?;
-        logs.chunks_mut(self.log_peaks.dims()[1]).for_each(log_normalise);
+        log_normalise_rows(&mut logs, self.log_peaks.dims()[1]);
         logs.iter_mut().for_each(|log| *log = log.max(LEAST_LOG_PROBABILITY));
         Ok(logs)
     }
@@ -123,15 +122,23 @@ impl Moments {
             mean.iter_mut().zip(row).for_each(|(mean, &value)| *mean += f64::from(own * value) / weight);
         }
         let mut centred = vec![0.0; width];
-        for (row, &own) in examples {
-            for ((centred, &value), mean) in centred.iter_mut().zip(row).zip(&mean) {
-                *centred = f64::from(value) - mean;
-            }
-            for (axis, sums) in covariance.chunks_mut(width).enumerate() {
-                let factor = centred[axis] * f64::from(own) / weight;
-                sums.iter_mut().zip(&centred[..=axis]).for_each(|(sum, value)| *sum += factor * value);
-            }
-        }
+        vectorised(
+            #[inline(always)]
+            || {
+                for (row, &own) in examples {
+                    for ((centred, &value), mean) in centred.iter_mut().zip(row).zip(&mean) {
+                        *centred = f64::from(value) - mean;
+                    }
+                    let share = f64::from(own) / weight;
+                    for (axis, sums) in covariance.chunks_mut(width).enumerate() {
+                        let factor = centred[axis] * share;
+                        sums.iter_mut()
+                            .zip(&centred[..=axis])
+                            .for_each(|(sum, value)| *sum += factor * value);
+                    }
+                }
+            },
+        );
         Self { weight, mean, covariance }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::fused::{combine, ln, map_in_place};
 use crate::model::geometry::Geometry;
 use crate::model::{Layout, Steps, View};
 
@@ -93,50 +94,43 @@ impl<'a> Features<'a> {
         skipped: usize,
         out: &mut Vec<f32>,
     ) {
-        let (mut actions, mut sums) = (Vec::new(), vec![0.0; 2 * self.actions]);
-        let moving = self.layout.moving();
-        let (mut before, mut changes, mut movements) = (None::<&[f32]>, Vec::new(), vec![0.0; moving.len()]);
+        let (steps, moving, width) = (steps.collect::<Vec<_>>(), self.layout.moving(), self.actions);
+        let (mut actions, mut changes) = (Vec::with_capacity(steps.len() * width), vec![0.0; moving.len()]);
+        steps.iter().for_each(|(_, action)| self.layout.push_action_features(action, &mut actions));
+        map_in_place(&mut actions, |value| value.clamp(-CLIP, CLIP));
+        for [(before, _), (row, _)] in steps.array_windows() {
+            changes
+                .extend(moving.iter().map(|&(column, usual)| (row[column] - before[column]).abs() / usual));
+        }
+
+        // Each kind of average is worked out for all steps in a few long loops.
+        let drifts = trailing_means(&actions, width, 0);
+        let mut sizes =
+            trailing_means(&actions.iter().map(|value| value.abs()).collect::<Vec<_>>(), width, 0);
+        map_in_place(&mut sizes, |size| VIGOUR_GAIN * ln(0.1 + size) + 1.0);
+        let mut movements = trailing_means(&changes, moving.len(), 1);
+        map_in_place(&mut movements, |size| VIGOUR_GAIN * ln(0.15 + size) + 0.3);
+        let mut paces: Vec<f32> =
+            drifts.chunks_exact(width).map(|drifts| drifts.iter().map(|drift| drift * drift).sum()).collect();
+        map_in_place(&mut paces, |square| PACE_GAIN * ln(0.05 + (square / width as f32).sqrt()) + 1.5);
+
         let (geometry, mut moments) = (self.layout.geometry(), Vec::new());
-        for (step, (row, action)) in steps.enumerate() {
+        out.reserve(steps.len().saturating_sub(skipped) * self.width());
+        for (step, &(row, action)) in steps.iter().enumerate() {
             let moment = geometry.map(|geometry| geometry.moment(self.layout, (row, action), moments.last()));
             moments.extend(moment);
-            if let Some(before) = before.replace(row) {
-                changes.extend(
-                    moving.iter().map(|&(column, usual)| (row[column] - before[column]).abs() / usual),
-                );
-            }
-            self.layout.push_action_features(action, &mut actions);
-            actions[step * self.actions..].iter_mut().for_each(|value| *value = value.clamp(-CLIP, CLIP));
             if step < skipped {
                 continue;
             }
-            let recent = &actions[step.saturating_sub(Self::WARM_UP) * self.actions..];
-            let steps = (recent.len() / self.actions) as f32;
-            sums.fill(0.0);
-            let (drifts, sizes) = sums.split_at_mut(self.actions);
-            for action in recent.chunks(self.actions) {
-                for ((drift, size), value) in drifts.iter_mut().zip(sizes.iter_mut()).zip(action) {
-                    *drift += value;
-                    *size += value.abs();
-                }
-            }
+            let own = step * width..(step + 1) * width;
             out.extend(row[..self.seen].iter().map(|value| value.clamp(-CLIP, CLIP)));
-            out.extend_from_slice(&actions[step * self.actions..]);
-            out.extend(drifts.iter().map(|drift| DRIFT_GAIN * drift / steps));
-            out.extend(sizes.iter().map(|size| VIGOUR_GAIN * (0.1 + size / steps).ln() + 1.0));
-            let span = step.min(Self::WARM_UP);
-            movements.fill(0.0);
-            for change in changes[(step - span) * moving.len()..].chunks(moving.len().max(1)) {
-                movements.iter_mut().zip(change).for_each(|(sum, change)| *sum += change);
-            }
-            out.extend(
-                movements.iter().map(|sum| VIGOUR_GAIN * (0.15 + sum / span.max(1) as f32).ln() + 0.3),
-            );
-            let pace =
-                (drifts.iter().map(|drift| drift * drift).sum::<f32>() / self.actions as f32).sqrt() / steps;
-            out.push(PACE_GAIN * (0.05 + pace).ln() + 1.5);
+            out.extend_from_slice(&actions[own.clone()]);
+            out.extend(drifts[own.clone()].iter().map(|drift| DRIFT_GAIN * drift));
+            out.extend_from_slice(&sizes[own]);
+            out.extend_from_slice(&movements[step * moving.len()..][..moving.len()]);
+            out.push(paces[step]);
             if let Some(geometry) = geometry {
-                geometry.push(self.layout, &moments[step - span..], out);
+                geometry.push(self.layout, &moments[step.saturating_sub(Self::WARM_UP)..], out);
             }
             out.push(1.0);
         }
@@ -163,4 +157,19 @@ impl<'a> Features<'a> {
         }
         values
     }
+}
+
+/// Each row's mean with those before it, over a window of [`WINDOW`] rows less `blank`, or as many as there are. The
+/// first `blank` rows are zeros that do not count.
+fn trailing_means(rows: &[f32], width: usize, blank: usize) -> Vec<f32> {
+    let (length, mut sums) = (WINDOW - blank, rows.to_vec());
+    for lag in 1..length {
+        combine(sums.get_mut(lag * width..).unwrap_or_default(), rows, |sum, earlier| sum + earlier);
+    }
+    let (early, rest) = sums.split_at_mut(rows.len().min(Features::WARM_UP * width));
+    for (cell, sum) in early.iter_mut().enumerate() {
+        *sum /= (cell / width + 1 - blank).max(1) as f32;
+    }
+    map_in_place(rest, |sum| sum / length as f32);
+    sums
 }

@@ -5,6 +5,7 @@ mod convolutions;
 mod densities;
 mod features;
 mod gaussians;
+mod growing;
 mod networks;
 mod spans;
 mod trees;

@@ -3,9 +3,10 @@
 use burn::tensor::{Device, Tensor};
 
 use super::{Convolutions, Features};
+use crate::device::{self, padded_matrix};
 use crate::error::Result;
 use crate::limits;
-use crate::model::{Evidence, Layout, Steps, View};
+use crate::model::{Evidence, Layout, Steps, View, check_finite};
 
 /// The most networks that a stored model may claim.
 const MOST_NETWORKS: usize = 16;
@@ -45,12 +46,13 @@ impl Evidence for Networks {
             places.push(first * count..(first + steps.len()) * count);
             features.push(steps.encoded.iter().copied(), 0, &mut strip);
         }
-        let (mut means, weight) =
-            (vec![0.0; strip.len() / features.width() * count], 1.0 / self.0.len() as f32);
-        for network in &self.0 {
-            let own = network.log_probabilities(&strip, view)?;
-            means.iter_mut().zip(own).for_each(|(mean, own)| *mean += weight * own);
-        }
+        let strip = padded_matrix(strip, features.width(), &self.0[0].device());
+        let of_network = |network: &Convolutions| {
+            network.log_probabilities(&network.hidden(strip.clone(), 1, |_| None), 1, view)
+        };
+        let sums = self.0[1..].iter().map(of_network).fold(of_network(&self.0[0]), |sums, own| sums + own);
+        let means = device::read(sums / self.0.len() as f32)?;
+        check_finite(&means)?;
         Ok(places.into_iter().map(|place| means[place].to_vec()).collect())
     }
 

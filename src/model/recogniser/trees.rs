@@ -2,14 +2,16 @@
 
 use burn::tensor::{Device, Tensor};
 
-use super::boosting::{Column, LEAVES, boost, leaf};
+use super::boosting::{Column, boost};
 use super::gaussians::separation;
+use super::growing::{DEPTH, LEAVES};
 use super::spans::{Sums, TimeScales, Window};
 use super::{Features, best_columns};
 use crate::device::{self, matrix};
 use crate::error::{Error, Result, ensure};
+use crate::fused::log_normalise_rows;
 use crate::model::{Evidence, Steps, View};
-use crate::numeric::{evenly, log_normalise};
+use crate::numeric::evenly;
 use crate::random::{self, Stream};
 
 /// How many trees each [`View`] gets.
@@ -69,20 +71,27 @@ impl Evidence for Trees {
             Error::Mismatch,
             "the decoder's trees do not fit the model"
         );
-        let trees = splits.chunks_exact(LEAVES - 1).zip(leaves.chunks_exact(LEAVES * count));
         let of_run = |steps: &Steps<'_>| {
             let (sums, mut logs) = (Sums::of(steps), vec![0.0; steps.len() * count]);
-            let mut windows: Vec<Window<'_>> = Vec::new();
+            let (mut windows, mut nodes) = (Vec::new(), vec![0; splits.len() / (LEAVES - 1)]);
             for (step, logs) in logs.chunks_mut(count).enumerate() {
                 windows.clear();
                 windows.extend(spans.iter().map(|&span| sums.window(step, span)));
-                for (splits, leaves) in trees.clone() {
-                    let own = leaf(|node| windows[splits[node].0].value(splits[node].1) > splits[node].2);
-                    logs.iter_mut().zip(&leaves[own * count..]).for_each(|(logit, gain)| *logit += gain);
+                nodes.fill(0);
+                // All trees go down a level together, so that the processor need not wait for one answer to ask the next.
+                for _ in 0..DEPTH {
+                    for (node, splits) in nodes.iter_mut().zip(splits.chunks_exact(LEAVES - 1)) {
+                        let (span, feature, threshold) = splits[*node];
+                        *node = 2 * *node + 1 + usize::from(windows[span].value(feature) > threshold);
+                    }
                 }
-                log_normalise(logs);
-                logs.iter_mut().for_each(|log| *log = log.max(LEAST_LOG_PROBABILITY));
+                for (node, leaves) in nodes.iter().zip(leaves.chunks_exact(LEAVES * count)) {
+                    let gains = &leaves[(node + 1 - LEAVES) * count..];
+                    logs.iter_mut().zip(gains).for_each(|(logit, gain)| *logit += gain);
+                }
             }
+            log_normalise_rows(&mut logs, count);
+            logs.iter_mut().for_each(|log| *log = log.max(LEAST_LOG_PROBABILITY));
             logs
         };
         Ok(runs.iter().map(of_run).collect())

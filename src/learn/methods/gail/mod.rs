@@ -117,8 +117,8 @@ impl State {
         extras: &[f32],
         settings: &GailSettings,
     ) -> Result<()> {
-        let (scores, paths) = role.expect()?;
-        let expert = Transitions::demonstrated(&role.corpus, &scores, &paths, &mut role.rng)?;
+        let paths = role.expect()?;
+        let expert = Transitions::demonstrated(&*role.model, &role.corpus, &paths, &mut role.rng)?;
         let mut batches = Vec::new();
         for indices in shuffled_batches(own.len(), settings, &mut role.rng) {
             let mut batch = Transitions::default();

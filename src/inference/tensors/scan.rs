@@ -1,0 +1,95 @@
+//! The forward recursion along a chain, with its pieces side by side.
+//!
+//! A step multiplies a vector by a matrix, and that is associative (Hassan, Särkkä and García-Fernández, 2021). So each
+//! piece's matrices are first multiplied together. Those products are a shorter chain, whose recursion gives the exact
+//! vector that enters each piece.
+
+use burn::tensor::Tensor;
+
+use crate::device::MOST_VALUES;
+use crate::model::CLOSED;
+
+/// No piece is shorter than this, and no chain is cut into fewer pieces.
+const SMALLEST_CUT: usize = 4;
+
+/// How the log potentials of alternative paths combine.
+#[derive(Clone, Copy)]
+pub(super) enum Semiring {
+    /// Their probabilities add up, as in forward-backward.
+    Sum,
+    /// The best one counts, as in Viterbi.
+    Max,
+}
+
+impl Semiring {
+    /// Combines along one dimension, and keeps that as size 1.
+    pub fn total<const D: usize>(self, logs: Tensor<D>, dimension: usize) -> Tensor<D> {
+        let top = logs.clone().max_dim(dimension);
+        match self {
+            Self::Sum => (logs - top.clone()).exp().sum_dim(dimension).log() + top,
+            Self::Max => top,
+        }
+    }
+
+    /// `[pieces, K, K]` times the same. Each product is scaled to a largest entry of 0, which keeps its digits.
+    fn product(self, left: Tensor<3>, right: Tensor<3>) -> Tensor<3> {
+        let [pieces, count, _] = left.dims();
+        let paths = left.unsqueeze_dim::<4>(3) + right.unsqueeze_dim::<4>(1);
+        let product = self.total(paths, 2).reshape([pieces, count * count]);
+        (product.clone() - product.max_dim(1)).clamp_min(CLOSED).reshape([pieces, count, count])
+    }
+}
+
+/// `[pieces, 1, width]`: the row at one position in each of so many equal pieces.
+pub(super) fn row_of_each_piece(rows: &Tensor<2>, pieces: usize, position: usize) -> Tensor<3> {
+    let [steps, width] = rows.dims();
+    rows.clone().reshape([pieces, steps / pieces, width]).narrow(1, position, 1)
+}
+
+/// A power of two of matrices of log potentials, each with a row for each previous subtask.
+pub(super) struct Scan<'a> {
+    /// With the chain cut into so many pieces, the matrix at one position in each.
+    pub matrices: &'a dyn Fn(usize, usize) -> Tensor<3>,
+    pub steps: usize,
+    pub subtasks: usize,
+    pub semiring: Semiring,
+}
+
+impl Scan<'_> {
+    /// The vector after each step, `[steps, K]`. The one before it is normalised, so its total is the step's own.
+    /// `visit` is shown each position's `[pieces, K, K]` scores for coming from each subtask to each.
+    pub fn run(&self, visit: &mut dyn FnMut(&Tensor<3>)) -> Tensor<2> {
+        let (pieces, mut all) = (self.pieces(), Vec::new());
+        let mut vector = self.entering(pieces);
+        for position in 0..self.steps / pieces {
+            let before = (vector.clone() - self.semiring.total(vector, 2)).clamp_min(CLOSED);
+            let scores = (self.matrices)(pieces, position) + before.swap_dims(1, 2);
+            visit(&scores);
+            vector = self.semiring.total(scores, 1);
+            all.push(vector.clone());
+        }
+        Tensor::cat(all, 1).reshape([self.steps, self.subtasks])
+    }
+
+    /// As many as there is room for, since one product has K³ terms.
+    fn pieces(&self) -> usize {
+        let most = (self.steps / SMALLEST_CUT).min(MOST_VALUES / self.subtasks.pow(3));
+        if most < SMALLEST_CUT { 1 } else { 1 << most.ilog2() }
+    }
+
+    /// The vector that enters each piece, `[pieces, 1, K]`. The first is uniform.
+    fn entering(&self, pieces: usize) -> Tensor<3> {
+        let (count, first) = (self.subtasks, (self.matrices)(pieces, 0));
+        let uniform = Tensor::zeros([1, count], &first.device());
+        if pieces == 1 {
+            return uniform.unsqueeze();
+        }
+        let rest = (1..self.steps / pieces).map(|position| (self.matrices)(pieces, position));
+        let products = rest.fold(first, |product, next| self.semiring.product(product, next));
+        let products = products.reshape([pieces, count * count]);
+        let matrices =
+            |groups, position| row_of_each_piece(&products, groups, position).reshape([groups, count, count]);
+        let leaving = Scan { matrices: &matrices, steps: pieces, ..*self }.run(&mut |_| ());
+        Tensor::cat(vec![uniform, leaving.narrow(0, 0, pieces - 1)], 0).unsqueeze_dim(1)
+    }
+}
