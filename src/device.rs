@@ -116,6 +116,14 @@ pub(crate) fn padded_matrix(mut values: Vec<f32>, width: usize, device: &Device)
     matrix(values, width, device)
 }
 
+/// A batch's items, with the last one repeated up to [`padded_rows`].
+pub(crate) fn padded<T: Copy>(mut items: Vec<T>, device: &Device) -> Vec<T> {
+    if let Some(&last) = items.last() {
+        items.resize(padded_rows(items.len(), device), last);
+    }
+    items
+}
+
 pub(crate) fn indices(values: impl IntoIterator<Item = usize>, device: &Device) -> Tensor<1, Int> {
     let values: Vec<i32> = values.into_iter().map(|value| value as i32).collect();
     let count = values.len();
@@ -146,7 +154,7 @@ pub(crate) fn is_accelerator(device: &Device) -> bool {
 }
 
 /// On an accelerator, batches are padded to a power of two, so that their shapes repeat.
-pub(crate) fn padded_rows(rows: usize, device: &Device) -> usize {
+fn padded_rows(rows: usize, device: &Device) -> usize {
     if is_accelerator(device) { rows.next_power_of_two() } else { rows }
 }
 

@@ -59,6 +59,24 @@ pub(crate) fn fingerprint(row: &[f32]) -> u64 {
     })
 }
 
+/// Asks for rows that lie scattered in memory. A loop this short has many on their way at once, where one that works on
+/// each row would wait for them in turn.
+pub(crate) fn prefetch<'a>(rows: impl Iterator<Item = &'a [f32]>) {
+    const CACHE_LINE: usize = 16;
+    let mut bits = 0;
+    for row in rows {
+        row.iter().step_by(CACHE_LINE).chain(row.last()).for_each(|value| bits ^= value.to_bits());
+    }
+    std::hint::black_box(bits);
+}
+
+/// The first `width` values of scattered rows, one row after another.
+pub(crate) fn gathered<'a>(rows: impl Iterator<Item = &'a [f32]>, width: usize) -> Vec<f32> {
+    let rows: Vec<&[f32]> = rows.map(|row| &row[..width]).collect();
+    prefetch(rows.iter().copied());
+    rows.concat()
+}
+
 /// Values that a sample is thinned to.
 const FENCE_SAMPLE: usize = 10_000;
 /// A value is wild when it is this many times the usual range outside that range.

@@ -124,8 +124,11 @@ impl<'a> Decoding<'a> {
 
     fn by(solvers: Solvers<'a>, team: &Team, demos: &Demonstrations, keeps_labels: bool) -> Result<Self> {
         let cast = Cast::new(team, demos.clone())?;
-        let steps = each_step(&cast, keeps_labels, |tables| decode_stretches(tables, solvers))?;
-        Ok(Self { steps, warnings: cast.warnings(), cast, keeps_labels, solvers })
+        let (steps, warnings) = rayon::join(
+            || each_step(&cast, keeps_labels, |tables| decode_stretches(tables, solvers)),
+            || cast.warnings(),
+        );
+        Ok(Self { steps: steps?, warnings, cast, keeps_labels, solvers })
     }
 
     /// The model of each agent that was decoded, as [`Team::cast`] gives them.

@@ -5,7 +5,7 @@ use std::ops::Range;
 use burn::tensor::Tensor;
 use burn::tensor::activation::relu;
 
-use super::dense::{masked_on_tensors, rectified};
+use super::dense::masked_on_tensors;
 use super::operation::{BackwardPass, Matrix, fuse};
 use super::product::{add_product, product};
 use super::simd::{combine, map_in_place};
@@ -58,6 +58,12 @@ fn on_tensors(tensors: &[&Tensor<2>], offsets: &[isize], activation: Activation<
         Activation::Residual(None) => inputs.clone() + relu(sums),
         Activation::Residual(Some(mask)) => inputs.clone() + masked_on_tensors(relu(sums), mask.clone()),
     }
+}
+
+/// A ReLU that lets NaN through, so that a run which diverges is noticed.
+#[inline(always)]
+fn rectified(value: f32) -> f32 {
+    if value < 0.0 { 0.0 } else { value }
 }
 
 fn fused_pass<const N: usize>(

@@ -4,8 +4,8 @@ use burn::tensor::Tensor;
 use burn::tensor::activation::relu;
 
 use super::operation::{BackwardPass, Matrix, fuse};
-use super::product::{Operand, add_product, product};
-use super::simd::{combine, map_in_place};
+use super::product::{add_product, affine, product};
+use super::simd::{combine, vectorised};
 use crate::device::take_rows;
 
 /// `inputs × weights + bias`
@@ -27,12 +27,8 @@ fn dense_on_tensors(inputs: Tensor<2>, [weights, bias]: &[Tensor<2>; 2]) -> Tens
 }
 
 fn dense_pass([inputs, weights, bias]: [Matrix; 3], rectifies: bool) -> (Matrix, BackwardPass<3>) {
-    let (width, mut outputs) = (weights.columns, bias.values().repeat(inputs.rows));
-    add_product(&mut outputs, width, inputs.operand(), weights.operand());
-    if rectifies {
-        map_in_place(&mut outputs, rectified);
-    }
-    let outputs = Matrix::new(outputs, width);
+    let width = weights.columns;
+    let outputs = Matrix::new(affine(inputs.operand(), weights.operand(), bias.values(), rectifies), width);
     let rectified_outputs = rectifies.then(|| outputs.clone());
     let backward = move |mut gradient: Matrix, wanted: [bool; 3]| {
         if let Some(outputs) = rectified_outputs {
@@ -46,20 +42,23 @@ fn dense_pass([inputs, weights, bias]: [Matrix; 3], rectifies: bool) -> (Matrix,
         [
             wanted[0].then(|| Matrix::new(product(slopes, weights.operand().transposed()), inputs.columns)),
             wanted[1].then(|| Matrix::new(product(inputs.operand().transposed(), slopes), width)),
-            wanted[2].then(|| Matrix::new(column_sums(slopes, inputs.rows), width)),
+            wanted[2].then(|| Matrix::new(column_sums(gradient.values(), width), width)),
         ]
     };
     (outputs, Box::new(backward))
 }
 
-/// A ReLU that lets NaN through, so that a run which diverges is noticed.
-#[inline(always)]
-pub(super) fn rectified(value: f32) -> f32 {
-    if value < 0.0 { 0.0 } else { value }
-}
-
-fn column_sums(matrix: Operand<'_>, rows: usize) -> Vec<f32> {
-    product(Operand::new(&vec![1.0; rows], rows), matrix)
+fn column_sums(rows: &[f32], width: usize) -> Vec<f32> {
+    let mut sums = vec![0.0; width];
+    vectorised(
+        #[inline(always)]
+        || {
+            for row in rows.chunks_exact(width) {
+                sums.iter_mut().zip(row).for_each(|(sum, value)| *sum += value);
+            }
+        },
+    );
+    sums
 }
 
 /// A layer whose outputs are one head of `width` values after another. It gives each row's `given` head alone.
@@ -116,7 +115,10 @@ fn heads_pass(
             let own_inputs = sorted.operand().rows(rows.clone());
             add_product(&mut of_inputs[rows.start * depth..], depth, slopes, head.transposed());
             add_product(&mut of_weights[columns.start..], all_columns, own_inputs.transposed(), slopes);
-            of_bias[columns].copy_from_slice(&column_sums(slopes, rows.len()));
+            of_bias[columns].copy_from_slice(&column_sums(
+                &gradient.values()[rows.start * width..rows.end * width],
+                width,
+            ));
         }
         [
             rows_of(&of_inputs, depth, &places),

@@ -62,15 +62,20 @@ pub(crate) fn bound_log_spreads(outputs: Tensor<2>, low: f32, high: f32) -> Tens
         let (width, mut values) = (outputs.columns, outputs.values().to_vec());
         // One long loop over the means too is faster than a short loop for each row.
         let is_spread = [vec![0.0; width / 2], vec![1.0; width / 2]].concat().repeat(outputs.rows);
-        combine(&mut values, &is_spread, |value, is_spread| {
-            let bounded = (high - low) / (1.0 + exp(-2.0 * value)) + low;
-            if is_spread > 0.0 { bounded } else { value }
-        });
+        combine(
+            &mut values,
+            &is_spread,
+            #[inline(always)]
+            move |value, is_spread| {
+                let bounded = (high - low) / (1.0 + exp(-2.0 * value)) + low;
+                if is_spread > 0.0 { bounded } else { value }
+            },
+        );
         let bounded = Matrix::new(values, width);
         let kept = bounded.clone();
         let backward = move |gradient: Matrix, _| {
             let mut slopes = is_spread;
-            combine(&mut slopes, kept.values(), |is_spread, value| {
+            combine(&mut slopes, kept.values(), move |is_spread, value| {
                 if is_spread > 0.0 { 2.0 * (value - low) * (high - value) / (high - low) } else { 1.0 }
             });
             combine(&mut slopes, gradient.values(), |slope, given| slope * given);

@@ -32,7 +32,7 @@ pub(crate) fn exp(value: f32) -> f32 {
 
 /// The same with the range of an `f64`.
 #[inline(always)]
-pub(crate) fn wide_exp(value: f32) -> f64 {
+fn wide_exp(value: f32) -> f64 {
     let (factor, power) = split_exp(value);
     let usual = f64::from(factor) * f64::from_bits(((i64::from(power) + 1023) as u64) << 52);
     let bounded = if value < -REACH[1] { 0.0 } else { usual };

@@ -1,7 +1,7 @@
 //! Matrix products for the small matrices of our networks.
 //!
-//! `flex` zeroes a new result for each product and packs both operands, which costs a third as much as the
-//! arithmetic. This adds to what is there, such as the biases, and packs only the right operand.
+//! `flex` packs both operands and zeroes the whole result first, which costs a third as much as the arithmetic. This
+//! packs only the right operand, and makes room for the result a few rows at a time, while it works on them.
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -10,13 +10,15 @@ use pulp::{Simd, WithSimd};
 
 use super::simd::dispatch;
 
-/// The most rows of the right operand that are packed at once, so that they stay in the nearest caches.
-const PANEL_DEPTH: usize = 256;
+/// The most rows and columns of the right operand that are packed at once, so that they stay in the cache.
+const BLOCK: usize = 256;
+/// The rows of the result that are worked on together.
+const BAND: usize = 24;
 /// The widest vector, in values.
 const CACHE_LINE: usize = 16;
 
 thread_local! {
-    static PANEL: RefCell<Vec<f32>> = const { RefCell::new(Vec::new()) };
+    static PACKED: RefCell<Vec<f32>> = const { RefCell::new(Vec::new()) };
 }
 
 /// Part of a row-major matrix, or its transpose.
@@ -61,119 +63,191 @@ impl<'a> Operand<'a> {
 
 /// Adds `left × right` to `sums`, whose rows start `stride` values apart.
 pub(super) fn add_product(sums: &mut [f32], stride: usize, left: Operand<'_>, right: Operand<'_>) {
-    assert_eq!(left.shape()[1], right.shape()[0], "the inner sizes of a product differ");
-    PANEL.with_borrow_mut(|panel| dispatch(Product { sums, stride, left, right, panel }));
+    multiply(Sums::Given(sums, stride), left, right, false);
 }
 
 pub(super) fn product(left: Operand<'_>, right: Operand<'_>) -> Vec<f32> {
-    let (rows, columns) = (left.shape()[0], right.shape()[1]);
-    let mut sums = vec![0.0; rows * columns];
-    add_product(&mut sums, columns, left, right);
+    affine(left, right, &vec![0.0; right.shape()[1]], false)
+}
+
+/// `left × right` plus a bias in each row, and then a ReLU if it `rectifies`.
+pub(super) fn affine(left: Operand<'_>, right: Operand<'_>, bias: &[f32], rectifies: bool) -> Vec<f32> {
+    assert_eq!(bias.len(), right.shape()[1], "the bias is not as wide as the product");
+    let mut sums = Vec::with_capacity(left.shape()[0] * bias.len());
+    multiply(Sums::New(&mut sums, bias), left, right, rectifies);
     sums
 }
 
-struct Product<'a> {
-    sums: &'a mut [f32],
-    stride: usize,
+fn multiply(sums: Sums<'_>, left: Operand<'_>, right: Operand<'_>, rectifies: bool) {
+    assert_eq!(left.shape()[1], right.shape()[0], "the inner sizes of a product differ");
+    PACKED.with_borrow_mut(|room| dispatch(Product { sums, left, right, rectifies, room }));
+}
+
+/// What a product is added to.
+enum Sums<'a> {
+    /// Values, and the distance from one row to the next.
+    Given(&'a mut [f32], usize),
+    /// The rows that have been reached so far, and what each starts as.
+    New(&'a mut Vec<f32>, &'a [f32]),
+}
+
+impl Sums<'_> {
+    /// The values from the first of these rows on, and the distance from one row to the next.
+    #[inline(always)]
+    fn rows(&mut self, rows: Range<usize>) -> (&mut [f32], usize) {
+        match self {
+            Self::Given(values, stride) => (&mut values[rows.start * *stride..], *stride),
+            Self::New(values, first) => {
+                while values.len() < rows.end * first.len() {
+                    values.extend_from_slice(first);
+                }
+                (&mut values[rows.start * first.len()..], first.len())
+            }
+        }
+    }
+}
+
+struct Product<'a, 'b> {
+    sums: Sums<'b>,
     left: Operand<'a>,
     right: Operand<'a>,
-    /// Room for a block of the right operand.
-    panel: &'a mut Vec<f32>,
+    rectifies: bool,
+    /// For a packed block of the right operand.
+    room: &'a mut Vec<f32>,
 }
 
-/// Which rows and columns of the right operand a panel holds.
-struct Block {
+/// A few columns of a block of the right operand, packed in rows of whole vectors.
+struct Panel<'a> {
+    values: &'a [f32],
     inner: Range<usize>,
     columns: Range<usize>,
+    /// Whether the sums are complete after this panel, and take a ReLU.
+    rectifies: bool,
 }
 
-impl WithSimd for Product<'_> {
+impl WithSimd for Product<'_, '_> {
     type Output = ();
 
     #[inline(always)]
-    fn with_simd<S: Simd>(mut self, simd: S) {
-        // A tile of sums, a row of the panel and one factor must all fit in the registers.
+    fn with_simd<S: Simd>(self, simd: S) {
+        let Self { mut sums, left, right, rectifies, room } = self;
+        // A tile of sums, a row of a panel and one factor must all fit in the registers.
         let widest = S::F32_LANES * if S::REGISTER_COUNT >= 32 { 4 } else { 2 };
-        let [depth, width] = self.right.shape();
-        for first in (0..depth).step_by(PANEL_DEPTH) {
-            for column in (0..width).step_by(widest) {
-                let inner = first..depth.min(first + PANEL_DEPTH);
-                let block = Block { inner, columns: column..width.min(column + widest) };
-                match block.columns.len().div_ceil(S::F32_LANES) {
-                    1 => self.add_block::<S, 8, 1>(simd, &block),
-                    2 => self.add_block::<S, 6, 2>(simd, &block),
-                    3 => self.add_block::<S, 6, 3>(simd, &block),
-                    _ => self.add_block::<S, 6, 4>(simd, &block),
+        let ([rows, depth], width) = (left.shape(), right.shape()[1]);
+        for (inner, columns) in
+            cut(0..depth, BLOCK).flat_map(|inner| cut(0..width, BLOCK).map(move |own| (inner.clone(), own)))
+        {
+            let (mut room, mut panels) =
+                (aligned(room, inner.len() * columns.len().next_multiple_of(widest)), Vec::new());
+            for columns in cut(columns, widest) {
+                let packed_width = columns.len().next_multiple_of(S::F32_LANES);
+                let values = room.split_off_mut(..inner.len() * packed_width).unwrap_or_default();
+                pack(right, [&inner, &columns], values);
+                panels.push(Panel {
+                    values,
+                    inner: inner.clone(),
+                    columns,
+                    rectifies: rectifies && inner.end == depth,
+                });
+            }
+            for rows in cut(0..rows, BAND) {
+                let (sums, stride) = sums.rows(rows.clone());
+                for panel in &panels {
+                    match panel.columns.len().div_ceil(S::F32_LANES) {
+                        1 => add_band::<S, 8, 1>(simd, (sums, stride), (left, rows.clone()), panel),
+                        2 => add_band::<S, 6, 2>(simd, (sums, stride), (left, rows.clone()), panel),
+                        3 => add_band::<S, 6, 3>(simd, (sums, stride), (left, rows.clone()), panel),
+                        _ => add_band::<S, 6, 4>(simd, (sums, stride), (left, rows.clone()), panel),
+                    }
                 }
             }
         }
     }
 }
 
-impl Product<'_> {
-    /// Works down the sums in tiles of `ROWS` rows and `VECTORS` vectors.
-    #[inline(always)]
-    fn add_block<S: Simd, const ROWS: usize, const VECTORS: usize>(&mut self, simd: S, block: &Block) {
-        let panel = pack(self.right, block, VECTORS * S::F32_LANES, self.panel);
-        let panel: &[[S::f32s; VECTORS]] = S::as_simd_f32s(panel).0.as_chunks().0;
-        let (left, stride, rows, mut row) = (self.left, self.stride, self.left.shape()[0], 0);
-        while row < rows {
-            let sums = &mut self.sums[row * stride..];
-            row += match rows - row {
-                1 => add_tile::<S, 1, VECTORS>(simd, sums, stride, (left, row), panel, block),
-                rest if rest < ROWS => {
-                    add_tile::<S, 2, VECTORS>(simd, sums, stride, (left, row), panel, block)
-                }
-                _ => add_tile::<S, ROWS, VECTORS>(simd, sums, stride, (left, row), panel, block),
-            };
-        }
-    }
+fn cut(range: Range<usize>, length: usize) -> impl Iterator<Item = Range<usize>> {
+    range.clone().step_by(length).map(move |first| first..range.end.min(first + length))
 }
 
-/// Copies a block into rows of `width` values that start on a cache line, with zeros past its last column.
-#[inline(always)]
-fn pack<'a>(right: Operand<'_>, block: &Block, width: usize, room: &'a mut Vec<f32>) -> &'a [f32] {
-    let (Block { inner, columns }, size) = (block, block.inner.len() * width);
+/// So many values of `room`, starting on a cache line.
+fn aligned(room: &mut Vec<f32>, size: usize) -> &mut [f32] {
     room.resize(room.len().max(size + CACHE_LINE), 0.0);
     let start = room.as_ptr().align_offset(CACHE_LINE * size_of::<f32>()) % CACHE_LINE;
-    let panel = &mut room[start..start + size];
+    &mut room[start..start + size]
+}
+
+/// Copies some rows and columns into a panel, with zeros past the last column.
+#[inline(always)]
+fn pack(right: Operand<'_>, [inner, columns]: [&Range<usize>; 2], panel: &mut [f32]) {
+    let width = panel.len() / inner.len();
     if columns.len() < width {
         panel.fill(0.0);
     }
-    if right.is_transposed {
-        // A band of the panel at a time, so that the writes stay in the nearest cache.
-        for (band, first) in panel.chunks_mut(CACHE_LINE * width).zip(inner.clone().step_by(CACHE_LINE)) {
-            for (position, column) in columns.clone().enumerate() {
-                let values = right.stored(column, first, band.len() / width);
-                band.chunks_exact_mut(width).zip(values).for_each(|(row, &value)| row[position] = value);
-            }
-        }
-    } else {
+    if !right.is_transposed {
         for (packed, row) in panel.chunks_exact_mut(width).zip(inner.clone()) {
-            match columns.len() == width {
-                true => packed.copy_from_slice(right.stored(row, columns.start, width)),
-                false => {
-                    packed[..columns.len()].copy_from_slice(right.stored(row, columns.start, columns.len()))
-                }
+            packed[..columns.len()].copy_from_slice(right.stored(row, columns.start, columns.len()));
+        }
+        return;
+    }
+    // Eight columns at a time, so that each row of the panel takes one wide write and not eight.
+    for own in cut(columns.clone(), 8) {
+        let position = own.start - columns.start;
+        if own.len() == 8 {
+            let sources: [&[f32]; 8] =
+                std::array::from_fn(|lane| right.stored(own.start + lane, inner.start, inner.len()));
+            for (row, packed) in (0..inner.len()).zip(panel.chunks_exact_mut(width)) {
+                let mut values = [0.0; 8];
+                values.iter_mut().zip(sources).for_each(|(value, source)| *value = source[row]);
+                packed[position..position + 8].copy_from_slice(&values);
             }
+            continue;
+        }
+        for (position, column) in (position..).zip(own) {
+            let values = right.stored(column, inner.start, inner.len());
+            panel.chunks_exact_mut(width).zip(values).for_each(|(packed, &value)| packed[position] = value);
         }
     }
-    panel
 }
 
-/// Adds the product of the panel and `ROWS` rows of the left operand to the first rows of `sums`. It returns `ROWS`.
+/// Adds the product of some rows of the left operand and a panel that is `VECTORS` wide, in tiles of `ROWS` rows.
+#[inline(always)]
+fn add_band<S: Simd, const ROWS: usize, const VECTORS: usize>(
+    simd: S,
+    (sums, stride): (&mut [f32], usize),
+    (left, rows): (Operand<'_>, Range<usize>),
+    panel: &Panel<'_>,
+) {
+    // A function of its own keeps each tile's numbers in registers.
+    simd.vectorize(
+        #[inline(always)]
+        move || {
+            let mut row = rows.start;
+            while row < rows.end {
+                let sums = &mut sums[(row - rows.start) * stride..];
+                row += match rows.end - row {
+                    1 => add_tile::<S, 1, VECTORS>(simd, sums, stride, (left, row), panel),
+                    rest if rest < ROWS => add_tile::<S, 2, VECTORS>(simd, sums, stride, (left, row), panel),
+                    _ => add_tile::<S, ROWS, VECTORS>(simd, sums, stride, (left, row), panel),
+                };
+            }
+        },
+    );
+}
+
+/// One tile, whose sums stay in registers until the end. It returns `ROWS`.
 #[inline(always)]
 fn add_tile<S: Simd, const ROWS: usize, const VECTORS: usize>(
     simd: S,
     sums: &mut [f32],
     stride: usize,
     (left, first_row): (Operand<'_>, usize),
-    panel: &[[S::f32s; VECTORS]],
-    block: &Block,
+    panel: &Panel<'_>,
 ) -> usize {
-    let mut tile = [[simd.splat_f32s(0.0); VECTORS]; ROWS];
+    let (packed, zero): (&[[S::f32s; VECTORS]], _) =
+        (S::as_simd_f32s(panel.values).0.as_chunks().0, simd.splat_f32s(0.0));
+    let mut tile = [[zero; VECTORS]; ROWS];
     if left.is_transposed {
-        for (inner, vectors) in block.inner.clone().zip(panel) {
+        for (inner, vectors) in panel.inner.clone().zip(packed) {
             for (totals, &factor) in tile.iter_mut().zip(left.stored(inner, first_row, ROWS)) {
                 add_multiple(simd, totals, factor, vectors);
             }
@@ -181,24 +255,36 @@ fn add_tile<S: Simd, const ROWS: usize, const VECTORS: usize>(
     } else {
         let mut factors: [&[f32]; ROWS] = [&[]; ROWS];
         for (row, own) in factors.iter_mut().enumerate() {
-            *own = left.stored(first_row + row, block.inner.start, panel.len());
+            *own = left.stored(first_row + row, panel.inner.start, packed.len());
         }
-        for (inner, vectors) in panel.iter().enumerate() {
+        for (inner, vectors) in packed.iter().enumerate() {
             for (totals, own) in tile.iter_mut().zip(factors) {
                 add_multiple(simd, totals, own[inner], vectors);
             }
         }
     }
+    let floor = simd.splat_f32s(if panel.rectifies { 0.0 } else { f32::NEG_INFINITY });
+    let columns = panel.columns.clone();
     for (row, totals) in tile.into_iter().enumerate() {
-        let (whole, rest) = S::as_mut_simd_f32s(&mut sums[row * stride..][block.columns.clone()]);
-        for (vector, total) in totals.into_iter().enumerate() {
-            match whole.get_mut(vector) {
-                Some(sum) => *sum = simd.add_f32s(*sum, total),
-                None => simd.partial_store_f32s(rest, simd.add_f32s(simd.partial_load_f32s(rest), total)),
+        let (whole, last) = sums[row * stride..][columns.clone()].split_at_mut((VECTORS - 1) * S::F32_LANES);
+        for (sum, total) in S::as_mut_simd_f32s(whole).0.iter_mut().zip(totals) {
+            *sum = at_least(simd, simd.add_f32s(*sum, total), floor);
+        }
+        match S::as_mut_simd_f32s(last) {
+            ([sum], _) => *sum = at_least(simd, simd.add_f32s(*sum, totals[VECTORS - 1]), floor),
+            (_, rest) => {
+                let sum = simd.add_f32s(simd.partial_load_f32s(rest), totals[VECTORS - 1]);
+                simd.partial_store_f32s(rest, at_least(simd, sum, floor));
             }
         }
     }
     ROWS
+}
+
+/// Unlike a maximum, this lets NaN through on every processor.
+#[inline(always)]
+fn at_least<S: Simd>(simd: S, values: S::f32s, floor: S::f32s) -> S::f32s {
+    simd.select_f32s(simd.less_than_f32s(values, floor), floor, values)
 }
 
 #[inline(always)]
@@ -220,7 +306,7 @@ mod tests {
     use crate::random::{self, Stream};
 
     /// Every size of tile and panel, on parts of larger matrices, with and without transposing.
-    fn assert_matches_the_definition(run: impl Fn(Product<'_>)) {
+    fn assert_matches_the_definition(run: impl Fn(Product<'_, '_>)) {
         const SIDE: usize = 300;
         let values = random::normals(SIDE * SIDE, &mut random::generator(0, Stream::Probe, 0));
         let part = |rows: usize, columns: usize, is_transposed: bool| {
@@ -231,16 +317,20 @@ mod tests {
             let [row, column] = if matrix.is_transposed { [column, row] } else { [row, column] };
             values[(2 + row) * SIDE + 3 + column]
         };
-        for (rows, depth, width) in [(1, 1, 1), (17, 5, 16), (9, 290, 23), (6, 33, 47), (11, 20, 131)] {
+        for (rows, depth, width) in [(1, 1, 1), (17, 5, 16), (9, 290, 23), (6, 33, 47), (11, 20, 281)] {
             for turns in [[false, false], [false, true], [true, false], [true, true]] {
                 let (left, right) = (part(rows, depth, turns[0]), part(depth, width, turns[1]));
                 let (stride, mut sums) = (width + 1, vec![1.0; rows * (width + 1)]);
-                run(Product { sums: &mut sums, stride, left, right, panel: &mut vec![f32::NAN; 5000] });
+                let room = &mut vec![f32::NAN; 5000];
+                run(Product { sums: Sums::Given(&mut sums, stride), left, right, rectifies: true, room });
                 for (cell, sum) in sums.into_iter().enumerate() {
                     let (row, column) = (cell / stride, cell % stride);
                     let terms = (0..depth).map(|inner| entry(left, row, inner) * entry(right, inner, column));
                     let expected = 1.0 + if column < width { terms.sum() } else { 0.0 };
-                    assert!((sum - expected).abs() < 1e-3, "{rows} × {depth} × {width}, {turns:?}");
+                    assert!(
+                        (sum - f32::max(expected, 0.0)).abs() < 1e-3,
+                        "{rows} × {depth} × {width}, {turns:?}"
+                    );
                 }
             }
         }

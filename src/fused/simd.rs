@@ -17,11 +17,12 @@ pub(crate) fn vectorised<T>(work: impl FnOnce() -> T) -> T {
     dispatch(work)
 }
 
-/// Replaces each value by a function of it, which must have no branches that the compiler cannot turn into selects.
+/// Replaces each value by a function of it, which must not branch. Mark a long one `#[inline(always)]`, and
+/// let it capture by `move`: a number behind a reference might be one of the values, so the loop would stay scalar.
 pub(crate) fn map_in_place<T: Copy>(values: &mut [T], function: impl Fn(T) -> T) {
     vectorised(
         #[inline(always)]
-        || {
+        move || {
             for value in values {
                 *value = function(*value);
             }
@@ -33,7 +34,7 @@ pub(crate) fn map_in_place<T: Copy>(values: &mut [T], function: impl Fn(T) -> T)
 pub(crate) fn combine(values: &mut [f32], others: &[f32], function: impl Fn(f32, f32) -> f32) {
     vectorised(
         #[inline(always)]
-        || {
+        move || {
             for (value, &other) in values.iter_mut().zip(others) {
                 *value = function(*value, other);
             }

@@ -271,6 +271,11 @@ impl Corpus {
         !self.action(entry).iter().any(|value| value.is_nan())
     }
 
+    /// Whether a tenth or more of its steps have a row that an earlier one had.
+    pub fn repeats_rows(&self) -> bool {
+        10 * self.rows.len() <= 9 * self.entries.len() * self.row_width
+    }
+
     pub fn has_unlabelled(&self) -> bool {
         self.entries.iter().any(|entry| entry.label.is_none())
     }

@@ -47,11 +47,13 @@ pub(crate) fn examples<'a>(
     stretches.iter().map(of_stretch).collect()
 }
 
-/// Adds the recogniser's features for a stretch, as they are when the whole trajectory is read.
-pub(crate) fn push_features(corpus: &Corpus, features: &Features<'_>, stretch: &Stretch, out: &mut Vec<f32>) {
+/// The recogniser's features for a stretch, as they are when the whole trajectory is read.
+pub(crate) fn features_of(corpus: &Corpus, features: &Features<'_>, stretch: &Stretch) -> Vec<f32> {
     let first = stretch.widened(Features::WARM_UP, &corpus.trajectories[stretch.trajectory]).entries.start;
     let steps = (first..stretch.entries.end).map(|entry| (corpus.row(entry), corpus.action(entry)));
-    features.push(steps, stretch.entries.start - first, out);
+    let mut rows = Vec::new();
+    features.push(steps, stretch.entries.start - first, &mut rows);
+    rows
 }
 
 /// The chosen features at each step of the stretches, as the Gaussians see them.

@@ -33,11 +33,13 @@ pub(super) struct Smoothed {
 }
 
 impl Factored {
+    #[inline]
     fn terms(&self, step: usize) -> Option<[&[f32]; 3]> {
         let count = self.start.len();
         self.terms.get(step * 3 * count..(step + 1) * 3 * count).map(thirds)
     }
 
+    #[inline]
     pub fn log(&self, step: usize, previous: usize, subtask: usize) -> f32 {
         let varying = self.terms(step).map_or(0.0, |[from, to, keep]| {
             from[previous] + to[subtask] + if previous == subtask { keep[previous] } else { 0.0 }

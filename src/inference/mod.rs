@@ -16,7 +16,7 @@ mod viterbi;
 
 pub use batch::Batch;
 pub(crate) use corpus::{Corpus, Entry, Next, Stretch};
-pub(crate) use evidence::{Testimony, examples, feature_rows, push_features, testimonies, weigh};
+pub(crate) use evidence::{Testimony, examples, feature_rows, features_of, testimonies, weigh};
 pub(crate) use filter::Forward;
 pub use filter::{Filter, Filtering};
 pub use forward_backward::ForwardBackward;
@@ -29,7 +29,7 @@ pub use viterbi::Viterbi;
 
 use crate::demos::Trajectory;
 use crate::error::{Error, Result, ensure};
-use crate::fused::wide_exp;
+use crate::fused::wide_exps;
 use crate::model::{AgentModel, View};
 use crate::numeric::argmax;
 
@@ -183,16 +183,14 @@ impl Inference {
     pub(crate) fn previous_shares(&self, potentials: &Potentials, entry: usize, subtask: usize) -> Vec<f32> {
         let (count, size) = (self.width, self.width * self.width);
         let before = self.filtered.get((entry - 1) * count..entry * count).unwrap_or_default();
-        let weight = |(previous, &share): (usize, &f32)| {
-            if share > 0.0 {
-                f64::from(share) * wide_exp(potentials.transition(entry, Some(previous), subtask))
-            } else {
-                0.0
-            }
-        };
         let weights: Vec<f64> = match self.pairs.get((entry - 1) * size..entry * size) {
             Some(pairs) => pairs[subtask..].iter().step_by(count).map(|&joint| joint.into()).collect(),
-            None => before.iter().enumerate().map(weight).collect(),
+            None => {
+                let mut arrivals = wide_exps(&potentials.arrivals(entry, subtask));
+                arrivals.truncate(before.len());
+                arrivals.iter_mut().zip(before).for_each(|(weight, &belief)| *weight *= f64::from(belief));
+                arrivals
+            }
         };
         let total: f64 = weights.iter().sum();
         if total.is_normal() {

@@ -103,7 +103,19 @@ impl Potentials {
         }
     }
 
-    pub(super) fn transition(&self, step: usize, previous: Option<usize>, subtask: usize) -> f32 {
+    /// The transitions into one subtask at a step, from each previous one.
+    pub(super) fn arrivals(&self, step: usize, subtask: usize) -> Vec<f32> {
+        match &self.factored {
+            Some(factored) => {
+                (0..self.subtasks).map(|previous| factored.log(step, previous, subtask)).collect()
+            }
+            None => {
+                (0..self.subtasks).map(|previous| self.transitions(step, Some(previous))[subtask]).collect()
+            }
+        }
+    }
+
+    fn transition(&self, step: usize, previous: Option<usize>, subtask: usize) -> f32 {
         match (&self.factored, previous) {
             (Some(factored), None) => factored.start[subtask],
             (Some(factored), Some(previous)) => factored.log(step, previous, subtask),

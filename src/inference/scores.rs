@@ -163,7 +163,11 @@ fn normalised_terms(switches: &[f32], terms: &[f32], count: usize) -> Vec<f32> {
             }
         },
     );
-    map_in_place(&mut totals, |total| -f64::from(wide_ln(total)));
+    map_in_place(
+        &mut totals,
+        #[inline(always)]
+        |total| -f64::from(wide_ln(total)),
+    );
     let mut all = Vec::with_capacity(terms.len() / 2 * 3);
     for (from, others) in totals.chunks_exact(count).zip(held.chunks_exact(2 * count)) {
         all.extend(from.iter().map(|&term| term as f32));

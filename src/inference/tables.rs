@@ -7,8 +7,12 @@ use rayon::prelude::*;
 use super::batch::wants_tensors;
 use super::tensors::TensorTables;
 use super::{Batch, Corpus, Inference, Scores, Stretch, SubtaskInference, testimonies, view_of};
-use crate::error::Result;
+use crate::device::is_accelerator;
+use crate::error::{Result, in_order};
 use crate::model::{AgentModel, Layout, View};
+
+/// About so many steps are scored together.
+const GROUP_STEPS: usize = 400;
 
 /// A model's reading of some stretches of a corpus.
 pub(crate) struct Tables<'a> {
@@ -42,8 +46,20 @@ impl<'a> Tables<'a> {
         if wants_tensors(&model.device(), steps, self.layout().subtasks(), is_factored) {
             return Ok(Batch::of_tensors(TensorTables::of_model(model, corpus, stretches)));
         }
-        let (scores, excerpt) = self.scores()?;
-        Ok(self.plain_from(&scores, &excerpt))
+        // Repeated rows are scored once in a group. Where few repeat, small groups keep the scores in the cache.
+        let size = match corpus.repeats_rows() || is_accelerator(&model.device()) {
+            true => stretches.len(),
+            false => (stretches.len() * GROUP_STEPS).div_ceil(steps.max(1)),
+        };
+        let of_group = |stretches: &'a [Stretch]| {
+            let group = Self { stretches, ..*self };
+            group.scores().and_then(|(scores, excerpt)| group.plain_from(&scores, &excerpt).into_tables())
+        };
+        Ok(in_order(stretches.par_chunks(size.max(1)).map(of_group))?
+            .into_iter()
+            .flatten()
+            .collect::<Vec<_>>()
+            .into())
     }
 
     /// The same tables from what [`scores`](Self::scores) gave.

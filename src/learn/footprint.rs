@@ -1,5 +1,7 @@
 //! The least memory that a run needs, so that one which cannot fit is refused before it starts.
 
+use std::path::{Path, PathBuf};
+
 use super::Settings;
 use crate::error::{Error, Result, ensure};
 use crate::inference::Corpus;
@@ -32,7 +34,7 @@ pub(super) fn of_role(
 }
 
 pub(super) fn check(bytes: f64) -> Result<()> {
-    let Some(limit) = memory_limit() else { return Ok(()) };
+    let Some(limit) = memory_limit(Path::new("/")) else { return Ok(()) };
     ensure!(
         bytes <= limit,
         Error::Unsupported,
@@ -44,19 +46,67 @@ pub(super) fn check(bytes: f64) -> Result<()> {
     Ok(())
 }
 
-/// The least of the machine's memory with its swap, the container's limit and the process's. Only Linux tells.
-fn memory_limit() -> Option<f64> {
-    let read = |path: &str| std::fs::read_to_string(path).unwrap_or_default();
+/// The least of the machine's memory with its swap, the limits of the process's control groups, and its own. Only Linux
+/// tells, in files under `root`.
+fn memory_limit(root: &Path) -> Option<f64> {
+    let read = |path: &Path| std::fs::read_to_string(root.join(path)).unwrap_or_default();
     let field = |text: &str, name: &str| {
         text.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse::<f64>().ok())
     };
-    let machine = read("/proc/meminfo");
-    let limits = [
-        field(&machine, "MemTotal:")
-            .map(|total| 1024.0 * (total + field(&machine, "SwapTotal:").unwrap_or(0.0))),
-        field(&read("/sys/fs/cgroup/memory.max"), ""),
-        field(&read("/sys/fs/cgroup/memory/memory.limit_in_bytes"), ""),
-        field(&read("/proc/self/limits"), "Max address space"),
-    ];
-    limits.into_iter().flatten().reduce(f64::min)
+    let machine = read("proc/meminfo".as_ref());
+    let total =
+        field(&machine, "MemTotal:").map(|total| total + field(&machine, "SwapTotal:").unwrap_or(0.0));
+    let own = field(&read("proc/self/limits".as_ref()), "Max address space");
+    let groups = limit_files(&read("proc/self/cgroup".as_ref()));
+    let of_groups = groups.iter().filter_map(|file| field(&read(file), ""));
+    of_groups.chain(total.map(|kibibytes| 1024.0 * kibibytes)).chain(own).reduce(f64::min)
+}
+
+/// The files that may limit a process in these control groups, under either version of them. Slurm and systemd often
+/// set the limit on a group above the process's own, and a container shows its own group as the root.
+fn limit_files(memberships: &str) -> Vec<PathBuf> {
+    let mut files = Vec::new();
+    for (_, membership) in memberships.lines().filter_map(|line| line.split_once(':')) {
+        let (hierarchy, name, group) = match membership.split_once(':') {
+            Some(("", group)) => ("sys/fs/cgroup", "memory.max", group),
+            Some((controllers, group)) if controllers.split(',').any(|controller| controller == "memory") => {
+                ("sys/fs/cgroup/memory", "memory.limit_in_bytes", group)
+            }
+            _ => continue,
+        };
+        let groups = Path::new(group.trim_start_matches('/')).ancestors();
+        files.extend(groups.map(|group| Path::new(hierarchy).join(group).join(name)));
+    }
+    files
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_limit_is_the_least_among_the_processs_own_groups() {
+        let limit = |membership: &str, limits: &[(&str, &str)]| {
+            let root = tempfile::tempdir().unwrap();
+            let process =
+                [("proc/self/cgroup".into(), membership), ("proc/meminfo".into(), "MemTotal: 1000 kB\n")];
+            let groups = limits.iter().map(|&(file, text)| (format!("sys/fs/cgroup/{file}"), text));
+            for (file, text) in groups.chain(process) {
+                std::fs::create_dir_all(root.path().join(&file).parent().unwrap()).unwrap();
+                std::fs::write(root.path().join(file), text).unwrap();
+            }
+            memory_limit(root.path()).unwrap()
+        };
+        let slurm = [
+            ("slurm/job_7/memory.max", "500\n"),
+            ("slurm/job_7/step_0/memory.max", "max\n"),
+            ("slurm/job_8/memory.max", "9\n"),
+        ];
+        assert_eq!(limit("0::/slurm/job_7/step_0\n", &slurm), 500.0);
+        assert_eq!(limit("0::/user.slice\n", &slurm), 1_024_000.0);
+        let first_version =
+            [("memory/a/memory.limit_in_bytes", "300\n"), ("memory/b/memory.limit_in_bytes", "9\n")];
+        assert_eq!(limit("5:cpu,cpuacct:/b\n4:memory:/a\n0::/\n", &first_version), 300.0);
+        assert_eq!(limit("4:memory:/docker/1f\n", &[("memory/memory.limit_in_bytes", "700\n")]), 700.0);
+    }
 }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{AgentModel, ChunkPolicy, Layout, Level, check_finite};
-use crate::device::{self, matrix};
+use crate::device::{self, padded, padded_matrix};
 use crate::env::{Observation, Presence};
 use crate::error::Result;
 use crate::random::{self, Generator};
@@ -57,6 +57,12 @@ impl AgentState {
             self.chunk = None;
         }
         observation.is_present()
+    }
+
+    /// A copy for a learner to keep, without what is needed only within the step.
+    pub fn as_chosen(&self) -> Self {
+        let (row, action, chunk) = (self.row.clone(), self.action.clone(), self.chunk.clone());
+        Self { row, action, chunk, earlier_row: Vec::new(), ..*self }
     }
 
     /// Takes in an observation. The subtask is still to be set or drawn.
@@ -137,9 +143,9 @@ fn advance_chunks(policy: &ChunkPolicy, layout: &Layout, agents: &mut [&mut Agen
     if planners.is_empty() {
         return Ok(());
     }
-    let (width, subtasks): (_, Vec<usize>) =
-        (design.inputs(layout), planners.iter().map(|agent| agent.subtask).collect());
-    let plans = device::read(policy.plan(matrix(inputs.clone(), width, &policy.units.device()), &subtasks))?;
+    let (width, device) = (design.inputs(layout), policy.units.device());
+    let subtasks = padded(planners.iter().map(|agent| agent.subtask).collect(), &device);
+    let plans = device::read(policy.plan(padded_matrix(inputs.clone(), width, &device), &subtasks))?;
     check_finite(&plans)?;
     let planned = inputs.chunks(width).zip(plans.chunks(design.outputs(layout)));
     for (agent, (inputs, actions)) in planners.into_iter().zip(planned) {
@@ -151,10 +157,10 @@ fn advance_chunks(policy: &ChunkPolicy, layout: &Layout, agents: &mut [&mut Agen
 fn outputs(model: &dyn AgentModel, level: Level, agents: &[&mut AgentState]) -> Result<Vec<f32>> {
     let (width, mut inputs) = (model.layout().inputs(level), Vec::new());
     agents.iter().for_each(|agent| inputs.extend_from_slice(&agent.row[..width]));
-    let given: Vec<usize> = agents
-        .iter()
-        .map(|agent| if level == Level::Subtask { agent.previous } else { agent.subtask })
-        .collect();
-    let outputs = device::read(model.outputs_given(level, matrix(inputs, width, &model.device()), &given))?;
+    let given =
+        agents.iter().map(|agent| if level == Level::Subtask { agent.previous } else { agent.subtask });
+    let (given, inputs) =
+        (padded(given.collect(), &model.device()), padded_matrix(inputs, width, &model.device()));
+    let outputs = device::read(model.outputs_given(level, inputs, &given))?;
     check_finite(&outputs).map(|()| outputs)
 }

@@ -116,14 +116,22 @@ impl Head {
         let if_known = |density: f32| if density.is_nan() { 0.0 } else { density };
         match self {
             Self::Student(_) => {
-                combine(&mut terms, &log_spreads, |offset, spread| {
-                    if_known(student_log_density(offset, spread))
-                });
+                combine(
+                    &mut terms,
+                    &log_spreads,
+                    #[inline(always)]
+                    |offset, spread| if_known(student_log_density(offset, spread)),
+                );
             }
-            _ => combine(&mut terms, &log_spreads, |offset, spread| {
-                let distance = offset * exp(-spread);
-                if_known(-0.5 * distance * distance - Self::LOG_ROOT_TAU - spread)
-            }),
+            _ => combine(
+                &mut terms,
+                &log_spreads,
+                #[inline(always)]
+                |offset, spread| {
+                    let distance = offset * exp(-spread);
+                    if_known(-0.5 * distance * distance - Self::LOG_ROOT_TAU - spread)
+                },
+            ),
         }
         sums.iter_mut()
             .zip(terms.chunks_exact(axes))
@@ -208,6 +216,15 @@ pub(crate) fn log_choices(actions: &ActionSpace, logits: Tensor<2>) -> Tensor<2>
         actions.parts().map(|part| log_softmax(logits.clone().narrow(1, part.offset, part.count))).collect(),
         1,
     )
+}
+
+/// Logits with the choices closed that the masks, of 1 and 0, do not offer.
+pub(crate) fn with_masks(logits: Tensor<2>, masks: Vec<f32>) -> Tensor<2> {
+    if !masks.contains(&0.0) {
+        return logits;
+    }
+    let (width, device) = (logits.dims()[1], logits.device().without_autodiff());
+    logits + matrix(masks.into_iter().map(|open| (1.0 - open) * CLOSED).collect(), width, &device)
 }
 
 fn close(logits: &mut [f32], mask: &[f32]) {

@@ -28,6 +28,7 @@ mod team;
 
 use std::any::Any;
 use std::collections::BTreeSet;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 pub use actor::{Actor, TeamActor};
@@ -37,7 +38,7 @@ pub(crate) use choosing::{AgentState, Drawing, draw_actions, draw_subtasks};
 pub(crate) use chunks::{ChunkDesign, ChunkPolicy};
 pub use decoder::{CloneEvidence, Decoder, Evidence, Steps, View};
 pub(crate) use decoder::{DecoderDesign, RecogniserDesign, Shape, Weights, checked_answers};
-pub(crate) use head::{CLOSED, Head, log_choices};
+pub(crate) use head::{CLOSED, Head, log_choices, with_masks};
 pub(crate) use held::Held;
 pub use layout::Layout;
 pub(crate) use layout::{Memory, Seen};
@@ -202,12 +203,19 @@ fn pick(all: Tensor<3>, given: &[usize]) -> Tensor<2> {
     )
 }
 
-/// Calls a model once, so that one of the wrong shape is an error here and not a panic later.
+/// Calls a model once, so that one of the wrong shape or on the wrong device is an error here and not a panic later.
 pub(crate) fn check_shapes(model: &dyn AgentModel) -> Result<()> {
     let (layout, device) = (model.layout(), model.device());
     let count = layout.subtasks();
-    let zeta = model.subtask_logits(Tensor::zeros([1, layout.subtask_inputs()], &device)).dims();
-    let pi = model.action_outputs(Tensor::zeros([1, layout.action_inputs()], &device)).dims();
+    let shapes = || {
+        let zeta = model.subtask_logits(Tensor::zeros([1, layout.subtask_inputs()], &device)).dims();
+        (zeta, model.action_outputs(Tensor::zeros([1, layout.action_inputs()], &device)).dims())
+    };
+    let (zeta, pi) = catch_unwind(AssertUnwindSafe(shapes)).map_err(|_| {
+        Error::Mismatch(format!(
+            "the model panicked on one row; check the sizes of its layers, and that all its tensors can be on {device:?}"
+        ))
+    })?;
     let expected = ([1, count + 1, count], [1, count, layout.action_outputs()]);
     ensure!(
         (zeta, pi) == expected,

@@ -1,9 +1,9 @@
 //! Burn's own modules as an [`AgentModel`].
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use burn::module::{Module, ModuleMapper, ModuleVisitor, Param};
-use burn::tensor::{Device, Int, Tensor};
+use burn::tensor::{Bool, Device, Tensor};
 use rand::RngExt;
 
 use super::{AgentModel, Layout, Level};
@@ -16,6 +16,9 @@ type Forward = dyn Fn(&[Tensor<2>], Tensor<2>) -> Tensor<2> + Send + Sync;
 /// A Burn module with its forward function, which maps `[rows, Layout::inputs]` to `[rows, Layout::outputs]`.
 ///
 /// Frozen parameters stay as they are. Dropout and batch normalisation layers run as they do in inference.
+///
+/// The whole module follows the model to another device, constants included. Keep a Boolean tensor in a `Param`, since
+/// Burn cannot move a bare one to a GPU. Fields that are marked `#[module(skip)]` stay where they are.
 #[derive(Clone)]
 pub struct Net {
     /// The module's float tensors, each as a matrix.
@@ -42,14 +45,19 @@ impl Net {
         let module = module.train();
         module.visit(&mut found);
         let (module, slots): (M, Arc<[Slot]>) = (module.valid().freeze(), found.slots.into());
-        let own_slots = slots.clone();
+        let (own_slots, copies) = (slots.clone(), Mutex::new(Vec::<(Device, M)>::new()));
         let forward = move |tensors: &[Tensor<2>], inputs: Tensor<2>| {
-            let mut filler = Filler {
-                tensors: tensors.iter().zip(own_slots.iter()),
-                device: inputs.device().without_autodiff(),
-            };
+            // The module moves once to each device, with the constants and the other tensors that are not in its slots.
+            let device = inputs.device().without_autodiff();
+            let mut copies = copies.lock().unwrap_or_else(PoisonError::into_inner);
+            let place = copies.iter().position(|(own, _)| *own == device).unwrap_or_else(|| {
+                copies.push((device.clone(), module.valid().map(&mut MaskMover(&device)).to_device(&device)));
+                copies.len() - 1
+            });
             // `valid` copies running statistics, which clones would share.
-            forward(&module.valid().map(&mut filler), inputs)
+            let moved = copies[place].1.valid();
+            drop(copies);
+            forward(&moved.map(&mut Filler(tensors.iter().zip(own_slots.iter()))), inputs)
         };
         Self { tensors: found.tensors, slots, forward: Arc::new(forward) }
     }
@@ -97,23 +105,26 @@ impl ModuleVisitor for Collector {
     }
 }
 
-struct Filler<I> {
-    tensors: I,
-    device: Device,
+/// Moves Boolean parameters as whole numbers. Burn stores them in one way on the CPU and in another on a GPU, and
+/// cannot move them between the two.
+struct MaskMover<'a>(&'a Device);
+
+impl ModuleMapper for MaskMover<'_> {
+    fn map_bool<const D: usize>(&mut self, param: Param<Tensor<D, Bool>>) -> Param<Tensor<D, Bool>> {
+        param.map(|mask| mask.int().to_device(self.0).bool())
+    }
 }
+
+struct Filler<I>(I);
 
 impl<'a, I: Iterator<Item = (&'a Tensor<2>, &'a Slot)>> ModuleMapper for Filler<I> {
     fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
-        let Some((tensor, slot)) = self.tensors.next() else { return param };
+        let Some((tensor, slot)) = self.0.next() else { return param };
         let tensor = if slot.is_trained { tensor.clone() } else { tensor.clone().without_autodiff() };
         Param::initialized(
             param.id,
             tensor.reshape(std::array::from_fn::<usize, D, _>(|axis| slot.shape[axis])),
         )
-    }
-
-    fn map_int<const D: usize>(&mut self, param: Param<Tensor<D, Int>>) -> Param<Tensor<D, Int>> {
-        param.map(|tensor| tensor.to_device(&self.device))
     }
 }
 

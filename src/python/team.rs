@@ -101,8 +101,11 @@ impl Team {
 #[pymethods]
 impl Team {
     #[staticmethod]
-    fn load(folder: PathBuf) -> PyResult<Self> {
-        dtil::Team::load(folder, &Device::flex()).map(Self).map_err(raise)
+    fn load(folder: PathBuf, device: &str) -> PyResult<Self> {
+        dtil::device::named(device)
+            .and_then(|device| dtil::Team::load(folder, &device))
+            .map(Self)
+            .map_err(raise)
     }
 
     #[staticmethod]

@@ -6,7 +6,7 @@ use dtil::bridge::{PettingZoo, Python as Interpreter};
 use dtil::env::RandomPolicy;
 use dtil::experiment::{Recipe, World};
 use dtil::train::{Existing, Stop};
-use dtil::{Demonstrations, Device, Environment, Error, TeamPolicy};
+use dtil::{Demonstrations, Environment, Error, TeamPolicy};
 use pyo3::prelude::*;
 use serde_json::json;
 
@@ -75,6 +75,7 @@ pub struct Order {
     out: Option<PathBuf>,
     resume: bool,
     overwrite: bool,
+    device: String,
     threads: usize,
 }
 
@@ -82,6 +83,7 @@ pub struct Order {
 pub fn train(py: Python<'_>, demos: &Demos, host: Py<PyAny>, order: Order) -> PyResult<Team> {
     let demos = demos.0.clone();
     Job { host: Some(host), threads: order.threads, saves: order.out.is_some() }.run(py, move |link| {
+        let device = dtil::device::named(&order.device)?;
         let recipe = order.config_file.map(Recipe::load).transpose()?.unwrap_or_default();
         let mut recipe = order.overrides.iter().try_fold(recipe, |recipe, toml| recipe.with_toml(toml))?;
         if let Some(out) = order.out.as_ref().filter(|_| order.resume) {
@@ -99,7 +101,7 @@ pub fn train(py: Python<'_>, demos: &Demos, host: Py<PyAny>, order: Order) -> Py
         }
         link.ask(json!(["warn", warnings]).to_string());
 
-        let (mut trainer, evidence) = recipe.trainer(demos, world, &Device::flex())?;
+        let (mut trainer, evidence) = recipe.trainer(demos, world, &device)?;
         link.ask(json!(["tell", evidence.iter().map(ToString::to_string).collect::<Vec<_>>()]).to_string());
         if let Some(out) = order.out {
             let existing = match (order.resume, order.overwrite) {

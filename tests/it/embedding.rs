@@ -1,8 +1,8 @@
 //! Models inside a user's own program.
 
-use dtil::burn::module::Module;
+use dtil::burn::module::{Module, Param, ParamId};
 use dtil::burn::nn::{BatchNorm, BatchNormConfig, LayerNorm, LayerNormConfig, Linear, LinearConfig};
-use dtil::burn::tensor::{Tensor, activation::relu};
+use dtil::burn::tensor::{Bool, Tensor, activation::relu};
 use dtil::burn::{self};
 use dtil::inference::Filtering;
 use dtil::learn::e_step;
@@ -75,6 +75,8 @@ struct Layers {
     batch_norm: BatchNorm,
     frozen: LayerNorm,
     last: Linear,
+    gain: Tensor<2>,
+    is_muted: Param<Tensor<2, Bool>>,
 }
 
 pub fn layered(device: &Device) -> impl Fn(usize, Layout) -> Result<Box<dyn AgentModel>> + use<> {
@@ -86,9 +88,15 @@ pub fn layered(device: &Device) -> impl Fn(usize, Layout) -> Result<Box<dyn Agen
                 batch_norm: BatchNormConfig::new(16).init(&device),
                 frozen: LayerNormConfig::new(16).init(&device).no_grad(),
                 last: LinearConfig::new(16, layout.outputs(level)).init(&device),
+                gain: Tensor::full([1, 16], 0.9, &device),
+                is_muted: Param::initialized(
+                    ParamId::new(),
+                    Tensor::from_data([std::array::from_fn::<_, 16, _>(|unit| unit == 3)], &device),
+                ),
             };
             Net::new(layers, |own: &Layers, inputs: Tensor<2>| {
-                own.last.forward(own.frozen.forward(relu(own.batch_norm.forward(own.first.forward(inputs)))))
+                let hidden = own.frozen.forward(relu(own.batch_norm.forward(own.first.forward(inputs))));
+                own.last.forward(hidden * own.gain.clone() * own.is_muted.val().bool_not().float())
             })
         });
         Ok(Box::new(ModuleModel::new(layout, zeta, pi)?.seeded(agent as u64)?))

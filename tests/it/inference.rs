@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng};
 use crate::support::*;
 
 /// Every path through the first `steps` steps, with its probability.
-fn paths(table: &Potentials, steps: usize) -> Vec<(Vec<usize>, f64)> {
+pub fn paths(table: &Potentials, steps: usize) -> Vec<(Vec<usize>, f64)> {
     let count = table.subtasks();
     let path = |number: usize| {
         let path: Vec<usize> = (0..steps as u32).map(|step| number / count.pow(step) % count).collect();
@@ -24,7 +24,7 @@ fn paths(table: &Potentials, steps: usize) -> Vec<(Vec<usize>, f64)> {
     (0..count.pow(steps as u32)).map(path).collect()
 }
 
-fn marginal(paths: &[(Vec<usize>, f64)], step: usize, subtask: usize) -> f32 {
+pub fn marginal(paths: &[(Vec<usize>, f64)], step: usize, subtask: usize) -> f32 {
     let mass = |keep: &dyn Fn(&[usize]) -> bool| {
         paths.iter().filter(|(path, _)| keep(path)).map(|(_, mass)| mass).sum::<f64>()
     };

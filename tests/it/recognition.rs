@@ -166,3 +166,31 @@ fn the_bees_are_decoded_from_one_labelled_dance() {
         assert!(right as f64 > 0.78 * dance.steps().count() as f64, "{right} of {}", dance.steps().count());
     }
 }
+
+#[test]
+fn a_round_of_labelling_goes_on_from_the_earlier_weights_and_resumes_exactly() {
+    let (demos, test) =
+        (crate::voles::tracks(6, 0).voles().labelled_share(0.5).unwrap(), crate::voles::tracks(3, 1).voles());
+    let [whole, broken] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let first = Trainer::new(quick().build(&demos, &Device::flex()).unwrap()).run_to_outcome().unwrap();
+    // Stops after every iteration if it is told to.
+    let go_on = |folder: &tempfile::TempDir, stops: bool| {
+        let (flag, learner) = (Arc::new(AtomicBool::new(false)), quick().starting_from(first.team.clone()));
+        let trainer = Trainer::new(learner.build(&demos, &Device::flex()).unwrap());
+        let trainer = trainer.folder(folder.path(), Existing::Resume).interrupt_on(flag.clone());
+        trainer.observe(move |_| flag.store(stops, Ordering::Relaxed)).run_to_outcome().unwrap()
+    };
+    let second = go_on(&whole, false);
+    let log = dtil::train::history(&whole).unwrap();
+    assert_eq!(
+        log.iter().filter(|row| row.metrics.contains_key("held_out_log_likelihood")).count(),
+        1,
+        "only the warm-up"
+    );
+
+    let figures = [&first.team, &second.team]
+        .map(|team| (accuracy(team, &test), least(team, &test, |own| Some(own.log_likelihood))));
+    assert!(figures[1].0 > figures[0].0 - 0.02 && figures[1].1 > figures[0].1 - 0.05, "{figures:?}");
+    while matches!(go_on(&broken, true).stop, Stop::Interrupted) {}
+    assert!(contents(whole.path()) == contents(broken.path()));
+}

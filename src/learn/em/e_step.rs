@@ -45,13 +45,17 @@ pub(crate) type Guessed = (Stretch, Vec<usize>);
 pub(super) struct TestimonyCache(HashMap<std::ops::Range<usize>, Testimony>);
 
 pub(super) struct Posterior {
-    /// That of the actions, for each step.
+    /// That of the actions in the stretches that were solved, for each step.
     pub log_likelihood: f64,
-    stretches: Vec<Stretch>,
-    tables: Vec<Potentials>,
-    answers: Vec<Inference>,
-    /// How many stretches of the whole each of these stands for.
-    multiples: Vec<f64>,
+    sample: Vec<Sampled>,
+}
+
+struct Sampled {
+    stretch: Stretch,
+    /// How many stretches of the whole it stands for.
+    multiple: f64,
+    /// Its table and what inference made of it. `None` if its labels say all.
+    solved: Option<(Potentials, Inference)>,
 }
 
 impl Posterior {
@@ -63,56 +67,84 @@ impl Posterior {
         rng: &mut Generator,
     ) -> Result<Self> {
         let Training { corpus, decoder, inference, .. } = *training;
-        let (stretches, multiples) = sample(corpus, training.stretches, rng);
+        let mut sample = sample(corpus, training.stretches, rng);
+        // Stretches in doubt come first. Where there are none, one is solved all the same, for the log.
+        sample.sort_by_cached_key(|one| !corpus.leaves_doubt(&one.stretch));
+        let in_doubt = sample.partition_point(|one| corpus.leaves_doubt(&one.stretch));
+        let stretches: Vec<Stretch> =
+            sample.iter().take(in_doubt.max(1)).map(|one| one.stretch.clone()).collect();
+
         let tables = Tables::new(model, corpus, &stretches);
         let plain = tables.plain()?;
         let total: f64 = plain.step_log_likelihoods()?.iter().flatten().sum();
-        let log_likelihood = total / step_count(&stretches) as f64;
 
-        // Where the labels leave no doubt, evidence can change nothing.
-        let is_new =
-            |stretch: &&Stretch| corpus.leaves_doubt(stretch) && !cache.0.contains_key(&stretch.entries);
-        let new: Vec<Stretch> = stretches.iter().filter(is_new).cloned().collect();
+        let new: Vec<Stretch> =
+            stretches.iter().filter(|one| !cache.0.contains_key(&one.entries)).cloned().collect();
         let found = testimonies(decoder, (model.layout(), &model.device()), corpus, &new, View::Whole)?;
         cache.0.extend(new.into_iter().map(|stretch| stretch.entries).zip(found));
+        let heard: Vec<&Testimony> = stretches.iter().map(|stretch| &cache.0[&stretch.entries]).collect();
 
         let weights = with_whole_transitions(&decoder.weights[View::Whole as usize]);
-        let silence = Testimony::new();
-        let heard: Vec<_> =
-            stretches.iter().map(|stretch| cache.0.get(&stretch.entries).unwrap_or(&silence)).collect();
         let mut weighed = plain.weighed(decoder, &weights, &heard, &tables.starts());
         let answers = corpus.solve_unmerged(&mut weighed, &stretches, inference)?;
-        Ok(Self { log_likelihood, stretches, tables: weighed.into_tables()?, answers, multiples })
+        for (one, solved) in sample.iter_mut().zip(weighed.into_tables()?.into_iter().zip(answers)) {
+            one.solved = Some(solved);
+        }
+        Ok(Self { log_likelihood: total / step_count(&stretches) as f64, sample })
     }
 
     pub fn guesses(self) -> Vec<Guessed> {
-        self.stretches.into_iter().zip(self.answers.iter().map(|answer| answer.subtasks().to_vec())).collect()
+        let guessed = |one: Sampled| Some((one.stretch, one.solved?.1.subtasks().to_vec()));
+        self.sample.into_iter().filter_map(guessed).collect()
     }
 
-    /// Draws steps, each with its subtask and the one before.
-    pub fn draws(&self, training: &Training<'_>, count: usize, rng: &mut Generator) -> Vec<Draw> {
+    /// Draws steps, each with its subtask and the one before. It is systematic sampling: one pass picks evenly spaced
+    /// points of the steps' weights, and the draws are then shuffled.
+    pub fn draws(
+        &self,
+        training: &Training<'_>,
+        subtasks: usize,
+        count: usize,
+        rng: &mut Generator,
+    ) -> Vec<Draw> {
         let Training { corpus, unlabelled_weight, .. } = *training;
-        let (mut steps, mut total) = (Vec::new(), 0.0);
-        for (index, (stretch, multiple)) in self.stretches.iter().zip(&self.multiples).enumerate() {
-            for (step, label) in corpus.labels(stretch.entries.clone()).enumerate() {
-                total += multiple * if label.is_some() { 1.0 } else { unlabelled_weight };
-                steps.push((total, index, step));
-            }
-        }
-        let draw = |_| {
-            let point = rng.random::<f64>() * total;
-            let (_, index, step) =
-                steps[steps.partition_point(|(end, ..)| *end < point).min(steps.len() - 1)];
-            let (stretch, answer, table) =
-                (&self.stretches[index], &self.answers[index], &self.tables[index]);
-            let subtask = random::weighted_draw(answer.probabilities(step), rng);
-            let previous = match step {
-                0 => corpus.starts_episode(stretch).then(|| table.subtasks()),
-                _ => Some(random::weighted_draw(&answer.previous_shares(table, step, subtask), rng)),
+        let steps = self.sample.iter().flat_map(|one| {
+            let weight = move |label: Option<usize>| {
+                one.multiple * if label.is_some() { 1.0 } else { unlabelled_weight }
             };
-            Draw { entry: stretch.entries.start + step, previous, subtask }
+            corpus
+                .labels(one.stretch.entries.clone())
+                .enumerate()
+                .map(move |(step, label)| (one, step, weight(label)))
+        });
+        let total: f64 = steps.clone().map(|(.., weight)| weight).sum();
+        let (offset, mut passed, mut draws) = (rng.random::<f64>(), 0.0, Vec::with_capacity(count));
+        for (one, step, weight) in steps {
+            passed += weight;
+            let due = count.min((passed / total * count as f64 + offset) as usize);
+            draws.resize_with(due, || one.draw(corpus, step, subtasks, rng));
+        }
+        draws.shuffle(rng);
+        draws
+    }
+}
+
+impl Sampled {
+    fn draw(&self, corpus: &Corpus, step: usize, subtasks: usize, rng: &mut Generator) -> Draw {
+        let (entry, label) =
+            (self.stretch.entries.start + step, |entry: usize| corpus.entries[entry].label());
+        let subtask = match &self.solved {
+            Some((_, answer)) => random::weighted_draw(answer.probabilities(step), rng),
+            None => label(entry).unwrap_or_default(),
         };
-        (0..count).map(draw).collect()
+        let previous = match (step, &self.solved) {
+            (0, _) => corpus.starts_episode(&self.stretch).then_some(subtasks),
+            (_, Some((table, answer))) => {
+                Some(random::weighted_draw(&answer.previous_shares(table, step, subtask), rng))
+            }
+            (_, None) => label(entry - 1),
+        };
+        Draw { entry, previous, subtask }
     }
 }
 
@@ -128,18 +160,18 @@ fn with_whole_transitions(weights: &Weights) -> Weights {
     Weights { switches, zeta: factor * weights.zeta, unlabelled_cost, ..scaled }
 }
 
-fn sample(corpus: &Corpus, pool: &[Stretch], rng: &mut Generator) -> (Vec<Stretch>, Vec<f64>) {
+fn sample(corpus: &Corpus, pool: &[Stretch], rng: &mut Generator) -> Vec<Sampled> {
     let kinds: (Vec<Stretch>, Vec<Stretch>) =
         pool.iter().cloned().partition(|stretch| corpus.has_label(stretch));
-    let (mut stretches, mut multiples) = (Vec::new(), Vec::new());
+    let mut sample = Vec::new();
     for mut kind in [kinds.0, kinds.1] {
         let steps = step_count(&kind);
         kind.shuffle(rng);
         kind.truncate((kind.len() * SAMPLE_STEPS).div_ceil(steps.max(1)));
-        multiples.resize(multiples.len() + kind.len(), steps as f64 / step_count(&kind) as f64);
-        stretches.extend(kind);
+        let multiple = steps as f64 / step_count(&kind) as f64;
+        sample.extend(kind.into_iter().map(|stretch| Sampled { stretch, multiple, solved: None }));
     }
-    (stretches, multiples)
+    sample
 }
 
 /// The steps of some stretches that have a label, true or guessed.

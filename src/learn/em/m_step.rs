@@ -16,8 +16,8 @@ use crate::learn::parts::dropout::{Dropout, Noise};
 use crate::learn::parts::roles::{archive_model, levels};
 use crate::learn::parts::tally::Tally;
 use crate::learn::{Archive, HbcSettings};
-use crate::model::{AgentModel, CLOSED, Head, Layout, Level, copy_parameters, log_choices};
-use crate::numeric::one_hot;
+use crate::model::{AgentModel, Head, Layout, Level, copy_parameters, log_choices, with_masks};
+use crate::numeric::gathered;
 use crate::random::{self, Generator};
 
 /// The noise on flags, which stay sharp enough to act on.
@@ -158,10 +158,11 @@ impl Likelihood {
         let outputs = model.outputs_with_dropout(level, inputs, &given, &mut dropout);
         let log_likelihoods = match level {
             Level::Subtask => {
-                let chosen = batch
-                    .iter()
-                    .flat_map(|draw| one_hot(draw.previous.map_or(count, |_| draw.subtask), count));
-                log_softmax(outputs) * matrix(chosen.collect(), count, &device)
+                let mut chosen = vec![0.0; batch.len() * count];
+                for (row, draw) in chosen.chunks_exact_mut(count).zip(batch) {
+                    row[draw.subtask] = f32::from(draw.previous.is_some());
+                }
+                log_softmax(outputs) * matrix(chosen, count, &device)
             }
             Level::Action if layout.is_discrete() => discrete(layout, corpus, batch, outputs),
             Level::Action => continuous(layout, corpus, batch, outputs),
@@ -178,13 +179,15 @@ impl Likelihood {
         rng: &mut Generator,
     ) -> Vec<f32> {
         let (width, members) = (layout.inputs(level), layout.member_flags());
-        let mut inputs = Vec::with_capacity(batch.len() * width);
-        for draw in batch {
-            let (first, noise) = (inputs.len(), self.noise.draw(rng).iter().zip(&self.spreads));
-            let row = &corpus.row(draw.entry)[..width];
-            inputs.extend(row.iter().zip(noise).map(|(value, (noise, spread))| value + noise * spread));
+        let mut inputs = gathered(batch.iter().map(|draw| corpus.row(draw.entry)), width);
+        let is_noisy = self.spreads[..width].iter().any(|&spread| spread > 0.0);
+        for row in inputs.chunks_exact_mut(width) {
+            if is_noisy {
+                let noise = self.noise.draw(rng).iter().zip(&self.spreads);
+                row.iter_mut().zip(noise).for_each(|(value, (noise, spread))| *value += noise * spread);
+            }
             if !members.is_empty() && rng.random_bool(ANONYMOUS) {
-                inputs[first..][members.clone()].fill(0.0);
+                row[members.clone()].fill(0.0);
             }
         }
         inputs
@@ -204,33 +207,30 @@ pub(crate) fn widest_dropout_layer(model: &dyn AgentModel) -> usize {
     widest
 }
 
-fn discrete(layout: &Layout, corpus: &Corpus, batch: &[Draw], mut logits: Tensor<2>) -> Tensor<2> {
+fn discrete(layout: &Layout, corpus: &Corpus, batch: &[Draw], logits: Tensor<2>) -> Tensor<2> {
     let (actions, width, device) =
         (&layout.space().actions, layout.action_outputs(), logits.device().without_autodiff());
-    let (mut counts, mut closed) = (vec![0.0; batch.len() * width], Vec::with_capacity(batch.len() * width));
-    for (draw, counts) in batch.iter().zip(counts.chunks_mut(width)) {
-        let mask = layout.mask_of(corpus.row(draw.entry));
-        closed.extend(mask.iter().map(|open| (1.0 - open) * CLOSED));
-        for (part, &choice) in
-            actions.parts().zip(corpus.action(draw.entry)).filter(|(_, choice)| !choice.is_nan())
-        {
+    let masks = gathered(batch.iter().map(|draw| layout.mask_of(corpus.row(draw.entry))), width);
+    let taken = gathered(batch.iter().map(|draw| corpus.action(draw.entry)), actions.width());
+    let mut counts = vec![0.0; batch.len() * width];
+    for ((mask, action), counts) in
+        masks.chunks(width).zip(taken.chunks(actions.width())).zip(counts.chunks_mut(width))
+    {
+        for (part, &choice) in actions.parts().zip(action).filter(|(_, choice)| !choice.is_nan()) {
             let each = SMOOTHING / mask[part.positions()].iter().sum::<f32>();
             part.positions().for_each(|position| counts[position] = each * mask[position]);
             counts[choice as usize] += 1.0;
         }
     }
-    if closed.contains(&CLOSED) {
-        logits = logits + matrix(closed, width, &device);
-    }
-    log_choices(actions, logits) * matrix(counts, width, &device)
+    log_choices(actions, with_masks(logits, masks)) * matrix(counts, width, &device)
 }
 
 fn continuous(layout: &Layout, corpus: &Corpus, batch: &[Draw], outputs: Tensor<2>) -> Tensor<2> {
     let (width, device) = (layout.space().actions.width(), outputs.device().without_autodiff());
-    let values = batch.iter().flat_map(|draw| corpus.action(draw.entry));
-    let known = matrix(values.clone().map(|value| f32::from(!value.is_nan())).collect(), width, &device);
-    let actions =
-        matrix(values.map(|&value| if value.is_nan() { 0.0 } else { value }).collect(), width, &device);
+    let values = gathered(batch.iter().map(|draw| corpus.action(draw.entry)), width);
+    let known = matrix(values.iter().map(|value| f32::from(!value.is_nan())).collect(), width, &device);
+    let actions = values.into_iter().map(|value| if value.is_nan() { 0.0 } else { value });
+    let actions = matrix(actions.collect(), width, &device);
     let policy = Gaussian::new(layout.head(), outputs);
     // The plain likelihood neglects the means wherever the spread is wide, which is where they are hardest.
     let emphasis = (policy.log_spreads.clone().without_autodiff() - TYPICAL_LOG_SPREAD).exp() * known;

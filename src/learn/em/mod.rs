@@ -65,7 +65,12 @@ impl Em {
     pub fn round(&mut self, training: &Training<'_>, updates: usize) -> Result<()> {
         let posterior = self.e_step(training)?;
         self.tally.note("log_likelihood", posterior.log_likelihood);
-        let draws = posterior.draws(training, updates * self.optimiser.batch, &mut self.rng);
+        let draws = posterior.draws(
+            training,
+            self.model.layout().subtasks(),
+            updates * self.optimiser.batch,
+            &mut self.rng,
+        );
         self.m_step(training.corpus, &draws);
         Ok(())
     }

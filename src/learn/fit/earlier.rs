@@ -159,12 +159,15 @@ impl Earlier {
         self.subtasks() == layout.subtasks() && (0..self.subtasks()).all(is_same)
     }
 
-    /// The earlier weights, if they fit this model.
-    pub fn weights_for(&self, model: &dyn AgentModel) -> Option<&dyn AgentModel> {
-        let fits = self.has_subtasks_of(model.layout())
-            && self.model.layout().encodes_as(model.layout())
-            && have_like_weights(&self.model, model);
+    /// The earlier weights, if they have this model's inputs and shapes. Their subtasks may be others.
+    pub fn like_weights(&self, model: &dyn AgentModel) -> Option<&dyn AgentModel> {
+        let fits = self.model.layout().encodes_as(model.layout()) && have_like_weights(&self.model, model);
         fits.then_some(&self.model as &dyn AgentModel)
+    }
+
+    /// The same, if they have its subtasks too.
+    pub fn weights_for(&self, model: &dyn AgentModel) -> Option<&dyn AgentModel> {
+        self.like_weights(model).filter(|_| self.has_subtasks_of(model.layout()))
     }
 
     /// The earlier decoder, if it can serve this model.

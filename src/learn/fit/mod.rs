@@ -89,6 +89,9 @@ enum Stage {
 struct Findings {
     /// Whether ζ and π go on from earlier weights, and so need no warm-up.
     goes_on: bool,
+    /// Whether the folds skip EM, and the final model starts from an earlier one's weights, which are in `searched`.
+    #[serde(default)]
+    inherits: bool,
     starts_from_guesses: bool,
     unlabelled_subtasks: Unlabelled,
     /// The updates that helped in the warm-up, and those up to the best round of EM.
@@ -340,6 +343,9 @@ impl Fit {
                 corpus.entries[entry].label()
             });
             em.supervise(corpus, &steps, self.findings.warm_updates);
+        }
+        if self.findings.inherits {
+            em.set_weights(&*self.searched[0]);
         }
         (self.supervised, self.searched) = (Vec::new(), Vec::new());
         let share = if self.findings.polish_hurts == Some(true) {

@@ -1,5 +1,6 @@
 //! What ζ and π learn from before EM: the labels, and guesses where those are too few.
 
+use burn::tensor::Device;
 use rayon::prelude::*;
 
 use super::{Earlier, Fit, Stage, Unlabelled};
@@ -9,6 +10,9 @@ use crate::learn::em::labelled_steps;
 use crate::learn::parts::roles::Role;
 use crate::learn::starts::{self, Discovery, Guesses, Proposal};
 use crate::model::{AgentModel, Level};
+
+/// Inherited weights have been through the steps already, so they count as a search that made only so many passes.
+const INHERITED_PASSES: usize = 6;
 
 impl Fit {
     pub(super) fn warm_up(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<Stage> {
@@ -31,7 +35,24 @@ impl Fit {
             self.retune(role)?;
         }
         self.supervised = self.search.weights();
-        Ok(Stage::Search)
+        match earlier.as_ref().and_then(|earlier| self.weights_to_inherit(role, earlier)) {
+            Some(weights) => {
+                self.searched.fill(moved(weights, &role.device()));
+                let updates = (INHERITED_PASSES * role.corpus.entries.len()).div_ceil(settings.batch);
+                (self.findings.inherits, self.findings.best_updates) =
+                    (true, updates.min(settings.warm_updates));
+                self.after_policies(role)
+            }
+            None => Ok(Stage::Search),
+        }
+    }
+
+    /// The earlier ζ and π, if the sources told its subtasks and tell these too. EM on the folds would then change
+    /// little but the time, and the final model can go on from those weights, since no held-out label judges it.
+    fn weights_to_inherit<'a>(&self, role: &Role, earlier: &'a Earlier) -> Option<&'a dyn AgentModel> {
+        let sources_lead =
+            self.folds.holds_out_labels() && !earlier.policies_lead() && !self.findings.policies_lead();
+        earlier.like_weights(&*role.model).filter(|_| sources_lead && !self.findings.learned_from_guesses())
     }
 
     pub(super) fn learn_labels_and_guesses(
@@ -58,13 +79,8 @@ impl Fit {
 
     /// Starts EM from earlier weights, which may be on another device.
     pub(super) fn go_on_from(&mut self, weights: &dyn AgentModel) {
-        let (run, mut weights) = (&mut self.search.runs[0], weights.clone_model());
-        for level in [Level::Subtask, Level::Action] {
-            for tensor in weights.parameters(level) {
-                *tensor = tensor.clone().to_device(&run.model.device());
-            }
-        }
-        run.set_weights(&*weights);
+        let run = &mut self.search.runs[0];
+        run.set_weights(&*moved(weights, &run.model.device()));
         self.findings.goes_on = true;
     }
 
@@ -148,4 +164,12 @@ impl Fit {
         }))?;
         self.supervise(role, &guesses, settings)
     }
+}
+
+fn moved(model: &dyn AgentModel, device: &Device) -> Box<dyn AgentModel> {
+    let mut model = model.clone_model();
+    for level in [Level::Subtask, Level::Action] {
+        model.parameters(level).into_iter().for_each(|tensor| *tensor = tensor.clone().to_device(device));
+    }
+    model
 }

@@ -9,7 +9,7 @@ use crate::error::{Error, Result, ensure};
 use crate::learn::Archive;
 use crate::limits;
 use crate::model::{AgentModel, CLOSED, Layout, Level};
-use crate::numeric::fingerprint;
+use crate::numeric::{fingerprint, gathered};
 
 pub(crate) struct Table {
     demonstrated: Arc<Vec<f32>>,
@@ -114,8 +114,7 @@ impl Table {
             sources.resize(end, run[0].2);
             options.resize(end, run[0].0);
         }
-        let mut values = Vec::with_capacity(rows.len() * self.layout.row_width());
-        rows.into_iter().for_each(|row| values.extend_from_slice(self.row(row)));
+        let values = gathered(rows.into_iter().map(|row| self.row(row)), self.layout.row_width());
         Grouped { rows: matrix(values, self.layout.row_width(), &self.device), options, positions, sources }
     }
 

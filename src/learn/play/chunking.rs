@@ -13,7 +13,7 @@ use crate::learn::parts::adam::{Adam, Decay, track};
 use crate::learn::parts::roles::Role;
 use crate::limits;
 use crate::model::{ChunkDesign, ChunkPolicy, Layout};
-use crate::numeric::{inverse_root, range};
+use crate::numeric::{inverse_root, prefetch, range};
 use crate::random::Generator;
 
 /// The steps on which the linear part is fitted, and errors are measured.
@@ -55,7 +55,19 @@ impl Batch {
         rng: &mut Generator,
     ) -> Self {
         let (design, members) = (&policy.design, layout.member_flags());
-        let (mut inputs, mut chunks, mut known) = (Vec::new(), Vec::new(), Vec::new());
+        let (outputs, device) = (design.outputs(layout), policy.units.device());
+        let mut inputs = Vec::with_capacity(draws.len() * design.inputs(layout));
+        let [mut chunks, mut known] = [(); 2].map(|()| Vec::with_capacity(draws.len() * outputs));
+        let (last, mut held) = (corpus.entries.len() - 1, vec![0.0; layout.space().actions.width()]);
+        prefetch(draws.iter().flat_map(|&Draw { entry, .. }| {
+            let chunk_end = last.min(entry + design.length());
+            [
+                corpus.row(entry.saturating_sub(1)),
+                corpus.row(entry),
+                corpus.action(entry),
+                corpus.action(chunk_end),
+            ]
+        }));
         for draw in draws {
             let earlier_row = corpus.entry_before(draw.entry).map_or(&[][..], |before| corpus.row(before));
             let is_slowed = design.run > 1 && rng.random_bool(SLOWED_SHARE);
@@ -65,8 +77,8 @@ impl Batch {
             if !members.is_empty() && rng.random_bool(ANONYMOUS) {
                 inputs[row_start..][members.clone()].fill(0.0);
             }
-            let (mut entries, mut held) =
-                (following(corpus, draw.entry), vec![0.0; layout.space().actions.width()]);
+            let mut entries = following(corpus, draw.entry);
+            held.fill(0.0);
             for _ in 0..design.length() {
                 let action = entries.next().map(|entry| corpus.action(entry));
                 for (axis, held) in held.iter_mut().enumerate() {
@@ -77,7 +89,6 @@ impl Batch {
                 chunks.extend_from_slice(&held);
             }
         }
-        let (outputs, device) = (design.outputs(layout), policy.units.device());
         let ends = chunks.iter().zip(design.ranges.iter().cycle());
         let at_end = ends.map(|(value, [low, high])| f32::from(value >= high) - f32::from(value <= low));
         Self {

@@ -23,6 +23,8 @@ const DRAWS: usize = 4;
 pub(super) struct Examples {
     /// One for each of the corpus's entries.
     steps: Vec<Subtasks>,
+    /// The entries that have a label.
+    labelled: Vec<u32>,
     count: usize,
     pub unlabelled_share: f32,
 }
@@ -48,9 +50,10 @@ impl Examples {
             let jobs = wave.par_chunks(per_job).map(|pieces| decode(model, corpus, pieces));
             steps.extend(in_order(jobs)?.into_iter().flatten());
         }
-        let unlabelled = corpus.entries.iter().filter(|entry| entry.label().is_none()).count();
-        let unlabelled_share = unlabelled as f32 / steps.len() as f32;
-        Ok(Self { steps, count: model.layout().subtasks(), unlabelled_share })
+        let has_label = |&entry: &u32| corpus.entries[entry as usize].label().is_some();
+        let labelled: Vec<u32> = (0..steps.len() as u32).filter(has_label).collect();
+        let unlabelled_share = (steps.len() - labelled.len()) as f32 / steps.len() as f32;
+        Ok(Self { steps, labelled, count: model.layout().subtasks(), unlabelled_share })
     }
 
     /// A step with its decoded subtask, and the one before.
@@ -62,12 +65,14 @@ impl Examples {
 
     /// Random steps, as they were decoded.
     pub fn draw(&self, corpus: &Corpus, count: usize, rng: &mut Generator) -> Vec<Draw> {
-        let attempt = || {
-            let entry = rng.random_range(0..self.steps.len());
-            let is_kept = corpus.entries[entry].label().is_some() || rng.random_bool(1.0 / LABELLED_WEIGHT);
-            is_kept.then(|| self.at(corpus, entry))
+        // After all steps come the labelled ones again, as often as they count more.
+        let places = self.steps.len() + (LABELLED_WEIGHT as usize - 1) * self.labelled.len();
+        let entry = |place: usize| match place.checked_sub(self.steps.len()) {
+            Some(repeat) => self.labelled[repeat % self.labelled.len()] as usize,
+            None => place,
         };
-        std::iter::repeat_with(attempt).flatten().take(count).collect()
+        let entries: Vec<usize> = (0..count).map(|_| entry(rng.random_range(0..places))).collect();
+        entries.into_iter().map(|entry| self.at(corpus, entry)).collect()
     }
 
     /// Random steps for one level to learn from. A decoded path has hindsight, which an agent in play lacks, so it

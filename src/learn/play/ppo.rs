@@ -1,6 +1,6 @@
 //! Proximal policy optimisation on a round's turns: the critic, and the clipped loss of ζ and of π.
 
-use burn::tensor::Tensor;
+use burn::tensor::{Device, Tensor};
 use rand::seq::SliceRandom;
 
 use super::rollout::Turn;
@@ -11,8 +11,9 @@ use crate::learn::Archive;
 use crate::learn::parts::adam::{Adam, Decay, track};
 use crate::learn::parts::advantage::{Horizon, advantages};
 use crate::learn::parts::distribution::Gaussian;
-use crate::model::{AgentModel, CLOSED, Level, MultiHead, MultiHeadShape, Player, log_choices};
-use crate::numeric::mean_and_deviation;
+use crate::learn::parts::replay::Ending;
+use crate::model::{AgentModel, Level, MultiHead, MultiHeadShape, Player, log_choices, with_masks};
+use crate::numeric::{gathered, mean_and_deviation};
 use crate::random::Generator;
 
 const HORIZON: Horizon = Horizon { discount: 0.97, gae: 0.9 };
@@ -27,6 +28,7 @@ pub(super) struct StateCritic {
     network: MultiHead,
     adam: Adam,
     inputs: usize,
+    device: Device,
 }
 
 /// A round's turns, with what the updates need to know of them.
@@ -44,17 +46,18 @@ impl StateCritic {
         let (inputs, options) = (model.layout().action_inputs(), model.layout().subtasks() + 1);
         let shape = MultiHeadShape { inputs, hidden: &CRITIC_HIDDEN, options, outputs: 1, separate: false };
         let mut network = MultiHead::new(shape, 0.1, rng, &model.device());
-        Self { adam: Adam::new(network.parameters(), 0.0, Decay::None), network, inputs }
+        Self {
+            adam: Adam::new(network.parameters(), 0.0, Decay::None),
+            network,
+            inputs,
+            device: model.device(),
+        }
     }
 
-    fn values<'a>(&mut self, states: impl Iterator<Item = (&'a [f32], usize)>) -> Tensor<2> {
-        let (mut inputs, mut subtasks) = (Vec::new(), Vec::new());
-        for (row, subtask) in states {
-            inputs.extend_from_slice(&row[..self.inputs]);
-            subtasks.push(subtask);
-        }
-        let device = self.network.parameters()[0].device().without_autodiff();
-        self.network.given(matrix(inputs, self.inputs, &device), &subtasks)
+    fn values<'a>(&self, states: impl Iterator<Item = (&'a [f32], usize)>) -> Tensor<2> {
+        let (rows, subtasks): (Vec<&[f32]>, Vec<usize>) = states.unzip();
+        let inputs = gathered(rows.into_iter(), self.inputs);
+        self.network.given(matrix(inputs, self.inputs, &self.device), &subtasks)
     }
 
     /// Estimates each turn's advantage, and deals the turns out to so many updates.
@@ -65,9 +68,18 @@ impl StateCritic {
         updates: usize,
         rng: &mut Generator,
     ) -> Result<Round<'a>> {
-        let values = device::read(self.values(turns.iter().map(state_before)))?;
-        let next_values =
-            device::read(self.values(turns.iter().map(|turn| (&turn.next_row[..], turn.choice.subtask))))?;
+        // Most turns are followed by the next, whose value is theirs afterwards.
+        let breaks = turns.iter().filter(|turn| turn.ending != Ending::Continues);
+        let after_breaks = breaks.map(|turn| (&turn.next_row[..], turn.choice.subtask));
+        let states: Vec<_> = turns.iter().map(state_before).chain(after_breaks).collect();
+        let mut values =
+            in_batches(&states, self.inputs, &self.device, |states| self.values(states.iter().copied()))?;
+        let mut after_breaks = values.split_off(turns.len()).into_iter();
+        let next_value = |(number, turn): (usize, &Turn)| match turn.ending {
+            Ending::Continues => values[number + 1],
+            _ => after_breaks.next().unwrap_or_default(),
+        };
+        let next_values: Vec<f32> = turns.iter().enumerate().map(next_value).collect();
         let endings: Vec<_> = turns.iter().map(|turn| turn.ending).collect();
         let advantages = advantages(rewards, &values, &next_values, &endings, HORIZON);
         let returns = advantages.iter().zip(&values).map(|(advantage, value)| advantage + value).collect();
@@ -103,10 +115,10 @@ impl StateCritic {
 impl Round<'_> {
     /// The log probability of what one level chose at every turn.
     pub fn log_probabilities(&self, player: &Player, level: Level) -> Result<Vec<f32>> {
-        let of_part = |turns: &[Turn]| {
-            device::read(log_probabilities(player, level, &turns.iter().collect::<Vec<_>>()))
-        };
-        Ok(self.turns.chunks(LARGEST_BATCH).map(of_part).collect::<Result<Vec<_>>>()?.concat())
+        let (width, device) = (player.model.layout().inputs(level), player.model.device());
+        in_batches(&self.turns.iter().collect::<Vec<_>>(), width, &device, |turns| {
+            log_probabilities(player, level, turns)
+        })
     }
 
     /// The clipped loss on a batch. `played` has the log probabilities from before the round's first update.
@@ -122,6 +134,20 @@ impl Round<'_> {
         let clipped = ratios.clone().clamp(1.0 - CLIP, 1.0 + CLIP);
         (ratios * advantages.clone()).min_pair(clipped * advantages).mean().neg()
     }
+}
+
+/// One value for each item, from batches of the size that suits the device, in one read.
+fn in_batches<T: Copy>(
+    items: &[T],
+    width: usize,
+    device: &Device,
+    of_batch: impl Fn(&[T]) -> Tensor<2>,
+) -> Result<Vec<f32>> {
+    let padded = |batch: &[T]| of_batch(&device::padded(batch.to_vec(), device));
+    let mut values =
+        device::read(Tensor::cat(items.chunks(device::batch_rows(device, width)).map(padded).collect(), 0))?;
+    values.truncate(items.len());
+    Ok(values)
 }
 
 pub(super) fn standardised(values: &[f32]) -> Vec<f32> {
@@ -144,10 +170,10 @@ fn log_probabilities(player: &Player, level: Level, turns: &[&Turn]) -> Tensor<2
     let (layout, device) = (model.layout(), model.device().without_autodiff());
     let (actions, subtasks): (_, Vec<usize>) =
         (&layout.space().actions, choices.clone().map(|choice| choice.subtask).collect());
-    let (width, taken) = (actions.width(), choices.clone().flat_map(|choice| &choice.action).copied());
+    let (width, taken) =
+        (actions.width(), || gathered(choices.clone().map(|choice| &choice.action[..]), actions.width()));
     let outputs = |given: &[usize]| {
-        let mut inputs = Vec::with_capacity(turns.len() * layout.inputs(level));
-        choices.clone().for_each(|choice| inputs.extend_from_slice(&choice.row[..layout.inputs(level)]));
+        let inputs = gathered(choices.clone().map(|choice| &choice.row[..]), layout.inputs(level));
         model.outputs_given(level, matrix(inputs, layout.inputs(level), &device), given)
     };
     match (level, &player.chunks) {
@@ -156,19 +182,18 @@ fn log_probabilities(player: &Player, level: Level, turns: &[&Turn]) -> Tensor<2
             take_cells(log_softmax(outputs(&previous)), subtasks.into_iter().enumerate())
         }
         (Level::Action, None) if layout.is_discrete() => {
-            let closed = choices
-                .clone()
-                .flat_map(|choice| layout.mask_of(&choice.row))
-                .map(|open| (1.0 - open) * CLOSED);
-            let logits = outputs(&subtasks) + matrix(closed.collect(), layout.action_outputs(), &device);
-            let cells = taken.enumerate().map(|(cell, position)| (cell / width, position as usize));
+            let masks =
+                gathered(choices.clone().map(|choice| layout.mask_of(&choice.row)), layout.action_outputs());
+            let logits = with_masks(outputs(&subtasks), masks);
+            let cells =
+                taken().into_iter().enumerate().map(|(cell, position)| (cell / width, position as usize));
             take_cells(log_choices(actions, logits), cells).reshape([turns.len(), width]).sum_dim(1)
         }
         (Level::Action, None) => {
             // Only the means learn from play. The spread is the recordings' to set.
             let mut policy = Gaussian::new(layout.head(), outputs(&subtasks));
             policy.log_spreads = policy.log_spreads.without_autodiff();
-            policy.log_density(matrix(taken.collect(), width, &device))
+            policy.log_density(matrix(taken(), width, &device))
         }
         (Level::Action, Some(policy)) => {
             // An action is judged by the inputs that its chunk was planned from, at its own position in that chunk.

@@ -1,12 +1,14 @@
 //! The recogniser's batches: windows around labelled or guessed steps, distorted at random.
 
+use std::collections::HashMap;
+
 use burn::tensor::{Device, Tensor};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::Lesson;
 use crate::device::matrix;
-use crate::inference::{Corpus, Stretch, feature_rows, push_features};
+use crate::inference::{Corpus, Stretch, feature_rows, features_of};
 use crate::learn::em::{ANONYMOUS, Guessed};
 use crate::learn::folds::{in_pieces, step_count, thinned};
 use crate::learn::parts::dropout::Noise;
@@ -23,6 +25,9 @@ const OFFSET: f32 = 0.6;
 /// A pace, a movement or a distance has no direction and no origin, so it differs less between them.
 const PACE_DISTORTION: f32 = 0.5;
 const NOISE: f32 = 0.2;
+/// The windows overlap, so their features are kept in blocks of so many steps, up to so many values in all.
+const BLOCK: usize = 64;
+const KEPT_VALUES: usize = 1 << 21;
 
 pub(super) struct Batches<'a> {
     layout: &'a Layout,
@@ -37,6 +42,8 @@ pub(super) struct Batches<'a> {
     /// For each feature, how much it is distorted, and how much noise it takes.
     kinds: Vec<[f32; 2]>,
     noise: Noise,
+    /// The features of each block, by its first entry.
+    blocks: HashMap<usize, Vec<f32>>,
 }
 
 impl<'a> Batches<'a> {
@@ -72,6 +79,7 @@ impl<'a> Batches<'a> {
             guesses,
             lanes,
             length,
+            blocks: HashMap::new(),
             noise: Noise::new(kinds.len()),
             kinds,
         }
@@ -99,8 +107,22 @@ impl<'a> Batches<'a> {
         (window, labels)
     }
 
+    fn push_window(&mut self, features: &Features<'_>, window: &Stretch, strip: &mut Vec<f32>) {
+        let (whole, width) = (&self.corpus.trajectories[window.trajectory], features.width());
+        if self.blocks.len() * BLOCK * width > KEPT_VALUES {
+            self.blocks.clear();
+        }
+        let start = window.entries.start - (window.entries.start - whole.start) % BLOCK;
+        for first in (start..window.entries.end).step_by(BLOCK) {
+            let block = Stretch { entries: first..whole.end.min(first + BLOCK), ..*window };
+            let rows = self.blocks.entry(first).or_insert_with(|| features_of(self.corpus, features, &block));
+            let [from, to] = [window.entries.start.max(first), window.entries.end.min(block.entries.end)];
+            strip.extend_from_slice(&rows[(from - first) * width..(to - first) * width]);
+        }
+    }
+
     /// The features of the windows side by side, step after step, and each step's weight on each subtask.
-    pub fn draw(&self, distortion: f32, rng: &mut Generator) -> (Tensor<2>, Tensor<2>) {
+    pub fn draw(&mut self, distortion: f32, rng: &mut Generator) -> (Tensor<2>, Tensor<2>) {
         let (features, count) = (Features::new(self.layout), self.layout.subtasks());
         let (width, rows) = (features.width(), self.lanes * self.length);
         let (mut inputs, mut targets) = (vec![0.0; rows * width], vec![0.0; rows * count]);
@@ -109,7 +131,7 @@ impl<'a> Batches<'a> {
         for lane in 0..self.lanes {
             let (window, subtasks) = self.window(lane, rng);
             strip.clear();
-            push_features(self.corpus, &features, &window, &mut strip);
+            self.push_window(&features, &window, &mut strip);
 
             let (gains, offsets) = (self.noise.draw(rng), self.noise.draw(rng));
             let is_anonymous = rng.random_bool(ANONYMOUS);

@@ -107,12 +107,24 @@ impl<'a> Features<'a> {
         let drifts = trailing_means(&actions, width, 0);
         let mut sizes =
             trailing_means(&actions.iter().map(|value| value.abs()).collect::<Vec<_>>(), width, 0);
-        map_in_place(&mut sizes, |size| VIGOUR_GAIN * ln(0.1 + size) + 1.0);
+        map_in_place(
+            &mut sizes,
+            #[inline(always)]
+            |size| VIGOUR_GAIN * ln(0.1 + size) + 1.0,
+        );
         let mut movements = trailing_means(&changes, moving.len(), 1);
-        map_in_place(&mut movements, |size| VIGOUR_GAIN * ln(0.15 + size) + 0.3);
+        map_in_place(
+            &mut movements,
+            #[inline(always)]
+            |size| VIGOUR_GAIN * ln(0.15 + size) + 0.3,
+        );
         let mut paces: Vec<f32> =
             drifts.chunks_exact(width).map(|drifts| drifts.iter().map(|drift| drift * drift).sum()).collect();
-        map_in_place(&mut paces, |square| PACE_GAIN * ln(0.05 + (square / width as f32).sqrt()) + 1.5);
+        map_in_place(
+            &mut paces,
+            #[inline(always)]
+            move |square| PACE_GAIN * ln(0.05 + (square / width as f32).sqrt()) + 1.5,
+        );
 
         let (geometry, mut moments) = (self.layout.geometry(), Vec::new());
         out.reserve(steps.len().saturating_sub(skipped) * self.width());
@@ -170,6 +182,6 @@ fn trailing_means(rows: &[f32], width: usize, blank: usize) -> Vec<f32> {
     for (cell, sum) in early.iter_mut().enumerate() {
         *sum /= (cell / width + 1 - blank).max(1) as f32;
     }
-    map_in_place(rest, |sum| sum / length as f32);
+    map_in_place(rest, move |sum| sum / length as f32);
     sums
 }

@@ -22,6 +22,8 @@ const MOST_EXAMPLES: usize = 10_000;
 const LEAST_LOG_PROBABILITY: f32 = -6.0;
 /// One example in so many hides which member of the role it shows, so that the trees also serve a stranger.
 const ANONYMOUS_EVERY: usize = 4;
+/// The logits of so many subtasks are added up at once, in registers.
+const LANES: usize = 16;
 
 #[derive(Clone)]
 pub(crate) struct Trees {
@@ -71,6 +73,12 @@ impl Evidence for Trees {
             Error::Mismatch,
             "the decoder's trees do not fit the model"
         );
+        let lanes_from = |first: usize| {
+            let of_leaf =
+                |gains: &[f32]| std::array::from_fn(|lane| gains.get(first + lane).copied().unwrap_or(0.0));
+            leaves.chunks_exact(count).map(of_leaf).collect()
+        };
+        let by_lanes: Vec<Vec<[f32; LANES]>> = (0..count).step_by(LANES).map(lanes_from).collect();
         let of_run = |steps: &Steps<'_>| {
             let (sums, mut logs) = (Sums::of(steps), vec![0.0; steps.len() * count]);
             let (mut windows, mut nodes) = (Vec::new(), vec![0; splits.len() / (LEAVES - 1)]);
@@ -85,9 +93,12 @@ impl Evidence for Trees {
                         *node = 2 * *node + 1 + usize::from(windows[span].value(feature) > threshold);
                     }
                 }
-                for (node, leaves) in nodes.iter().zip(leaves.chunks_exact(LEAVES * count)) {
-                    let gains = &leaves[(node + 1 - LEAVES) * count..];
-                    logs.iter_mut().zip(gains).for_each(|(logit, gain)| *logit += gain);
+                for (logs, leaves) in logs.chunks_mut(LANES).zip(&by_lanes) {
+                    let mut sums = [0.0; LANES];
+                    for (node, leaves) in nodes.iter().zip(leaves.chunks_exact(LEAVES)) {
+                        sums.iter_mut().zip(leaves[node + 1 - LEAVES]).for_each(|(sum, gain)| *sum += gain);
+                    }
+                    logs.copy_from_slice(&sums[..logs.len()]);
                 }
             }
             log_normalise_rows(&mut logs, count);

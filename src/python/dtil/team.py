@@ -47,9 +47,9 @@ class Team:
         self._description = json.loads(native.describe())
 
     @classmethod
-    def load(cls, folder: Path) -> Team:
-        """Reads a team that `save` or the command wrote."""
-        return cls(_native.Team.load(folder))
+    def load(cls, folder: Path, *, device: str = "cpu") -> Team:
+        """Reads a team that `save` or the command wrote, onto a device as `train` takes it."""
+        return cls(_native.Team.load(folder, device))
 
     def save(self, folder: Path) -> None:
         """Writes the team into a folder, which the command and Rust read too."""

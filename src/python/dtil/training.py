@@ -46,6 +46,7 @@ def train(
     out: Path | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    device: str = "cpu",
     threads: int | None = None,
     progress: bool | Callable[[Mapping[str, Any]], object] = True,
 ) -> Team:
@@ -59,6 +60,8 @@ def train(
     earlier team to go on from. `config` is a TOML file of settings, or a dict such as `{"hbc": {"history": 2}}`.
     `out` keeps the run in a folder, where Ctrl-C saves it for `resume`. `progress` may be a function, which is shown
     each iteration's figures. Other threads run meanwhile.
+
+    `device` is `"cpu"`, or `"wgpu"` or `"ndarray"` in a wheel that was built with that feature. The team stays there.
     """
     demos = demos if isinstance(demos, Demonstrations) else load(demos, like=start)
     roles = roles if roles is None or isinstance(roles, str) else ",".join(map(str, roles))
@@ -83,6 +86,7 @@ def train(
             "out": out,
             "resume": resume,
             "overwrite": overwrite,
+            "device": device,
             "threads": threads or 0,
         }
         team = Team(_native.train(demos._native, host, order))

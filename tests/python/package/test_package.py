@@ -167,6 +167,14 @@ class Package(unittest.TestCase):
             dtil.train(dtil.record("flood", episodes=6), "flood", steps=10**8, out=self.folder, progress=False)
         self.assertTrue((self.folder / "checkpoint.bin").exists())
 
+    def test_a_device_that_the_wheel_lacks_says_what_to_do(self) -> None:
+        self.team.save(self.folder)
+        self.assertEqual(dtil.Team.load(self.folder, device="cpu").agents, self.team.agents)
+        with self.assertRaisesRegex(dtil.Error, "--features wgpu"):
+            dtil.Team.load(self.folder, device="wgpu")
+        with self.assertRaisesRegex(dtil.Error, "unknown device"):
+            dtil.train(dtil.load(matches(0), **COLUMNS), device="gpu")
+
     def test_errors_and_warnings_have_our_messages(self) -> None:
         with self.assertRaisesRegex(ValueError, "did you mean `movement`"):
             dtil.load(matches(0), movment=["x"])

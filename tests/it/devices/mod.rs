@@ -1,7 +1,13 @@
+mod batches;
+mod traffic;
+
+use dtil::burn::nn::LinearConfig;
+use dtil::burn::tensor::Tensor;
 use dtil::experiment::Algorithm;
 use dtil::learn::Builder;
+use dtil::model::{Layout, Level, ModuleModel, Net};
 use dtil::train::Existing;
-use dtil::{Device, Hbc, Learner, Team, Trainer, eval};
+use dtil::{AgentModel, Device, Dtil, Hbc, Learner, Team, Trainer, eval};
 
 use crate::patrol::{Table, quick};
 use crate::support::*;
@@ -71,11 +77,63 @@ fn takes_moved_teams(name: &str) {
     }
 }
 
+/// Burn cannot move one to a GPU.
+fn refuses_a_bare_mask(device: &Device) {
+    let model = |_, layout: Layout| -> dtil::Result<Box<dyn AgentModel>> {
+        let [zeta, pi] = [Level::Subtask, Level::Action].map(|level| {
+            let linear = LinearConfig::new(layout.inputs(level), layout.outputs(level)).init(&Device::flex());
+            let mask = Tensor::<2>::ones([1, 1], &Device::flex()).bool();
+            Net::new((linear, mask), |(linear, mask), inputs| linear.forward(inputs) * mask.clone().float())
+        });
+        Ok(Box::new(ModuleModel::new(layout, zeta, pi)?))
+    };
+    let team =
+        quick().models(model).build(&Table::new(3, &["ann"], 0).read(), &Device::flex()).unwrap().team();
+    assert_fails(team.to_device(device), &["all its tensors can be on"]);
+}
+
 #[test]
 #[ignore = "needs the wgpu feature and Vulkan"]
 fn wgpu_agrees_with_the_cpu() {
     agrees_with_the_cpu("wgpu");
     takes_moved_teams("wgpu");
+    refuses_a_bare_mask(&dtil::device::named("wgpu").unwrap());
+}
+
+#[test]
+#[ignore = "needs the wgpu feature and Vulkan"]
+fn wgpu_solves_batches_and_decodes() {
+    let device = dtil::device::named("wgpu").unwrap();
+    batches::solves_batches(&device);
+    batches::decodes_as_the_cpu_does(&device);
+}
+
+#[test]
+#[ignore = "needs the wgpu feature and Vulkan"]
+fn the_default_learner_learns_on_wgpu() {
+    let (mut world, device) = (Cue::discrete(), dtil::device::named("wgpu").unwrap());
+    world.actions.truncate(1);
+    let (demos, folder) = (world.demos(16, 0).labelled_share(0.5).unwrap(), tempfile::tempdir().unwrap());
+    let brief = "
+        hbc = { learning_rate = 0.05, warm_updates = 20, round_updates = 10, max_updates = 30, polish = 0.3, recogniser_updates = 10 }
+        dtil = { fit_updates = 100, fit_rate = 0.02, steps = 128, copies = 8, round_steps = 64, round_updates = 2 }";
+    let learner =
+        Dtil::builder().settings(small(&demos).with_toml(brief).unwrap()).build(&demos, &device).unwrap();
+    let team = Trainer::new(learner)
+        .environment(world.clone())
+        .folder(folder.path(), Existing::Refuse)
+        .run()
+        .unwrap();
+
+    let log = dtil::train::history(&folder).unwrap();
+    for metric in ["recogniser_loss", "log_likelihood", "held_out_accuracy", "event_gap"] {
+        assert!(log.iter().any(|row| row.metrics.contains_key(metric)), "{metric}");
+    }
+    assert_eq!(team.agent(0).device(), device);
+    assert!(eval::score(&team, &world.demos(10, 1)).unwrap()[0].subtask_accuracy.unwrap() > 0.95);
+    // An agent without subtasks gets 9 steps in 16 right at best.
+    let played = world.score(&team.to_device(&Device::flex()).unwrap());
+    assert!(played > 0.8, "{played}");
 }
 
 #[test]
@@ -83,6 +141,7 @@ fn wgpu_agrees_with_the_cpu() {
 fn ndarray_agrees_with_the_cpu() {
     agrees_with_the_cpu("ndarray");
     takes_moved_teams("ndarray");
+    batches::solves_batches(&dtil::device::named("ndarray").unwrap());
 }
 
 #[test]
