@@ -10,6 +10,10 @@ use crate::error::Result;
 pub struct ForwardBackward;
 
 impl SubtaskInference for ForwardBackward {
+    fn is_built_in(&self) -> bool {
+        true
+    }
+
     fn solve_batch(&self, batch: &Batch) -> Result<Vec<Inference>> {
         match &batch.0 {
             Form::Host(_) => batch.each(|table| self.solve(table)),

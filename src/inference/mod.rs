@@ -55,6 +55,12 @@ pub trait SubtaskInference: Send + Sync {
     fn sees_the_future(&self) -> bool {
         true
     }
+
+    /// Whether a stretch with a label at every step need not be solved, since the answer is known.
+    #[doc(hidden)]
+    fn is_built_in(&self) -> bool {
+        false
+    }
 }
 
 /// The steps that fill the table for this inference.

@@ -69,8 +69,9 @@ impl Posterior {
         let Training { corpus, decoder, inference, .. } = *training;
         let mut sample = sample(corpus, training.stretches, rng);
         // Stretches in doubt come first. Where there are none, one is solved all the same, for the log.
-        sample.sort_by_cached_key(|one| !corpus.leaves_doubt(&one.stretch));
-        let in_doubt = sample.partition_point(|one| corpus.leaves_doubt(&one.stretch));
+        let is_in_doubt = |one: &Sampled| corpus.leaves_doubt(&one.stretch) || !inference.is_built_in();
+        sample.sort_by_cached_key(|one| !is_in_doubt(one));
+        let in_doubt = sample.partition_point(is_in_doubt);
         let stretches: Vec<Stretch> =
             sample.iter().take(in_doubt.max(1)).map(|one| one.stretch.clone()).collect();
 

@@ -12,7 +12,7 @@ use crate::learn::starts::{self, Discovery, Guesses, Proposal};
 use crate::model::{AgentModel, Level};
 
 /// Inherited weights have been through the steps already, so they count as a search that made only so many passes.
-const INHERITED_PASSES: usize = 6;
+const INHERITED_PASSES: usize = 12;
 
 impl Fit {
     pub(super) fn warm_up(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<Stage> {
@@ -39,8 +39,7 @@ impl Fit {
             Some(weights) => {
                 self.searched.fill(moved(weights, &role.device()));
                 let updates = (INHERITED_PASSES * role.corpus.entries.len()).div_ceil(settings.batch);
-                (self.findings.inherits, self.findings.best_updates) =
-                    (true, updates.min(settings.warm_updates));
+                (self.findings.inherits, self.findings.best_updates) = (true, updates);
                 self.after_policies(role)
             }
             None => Ok(Stage::Search),
