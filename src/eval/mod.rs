@@ -19,7 +19,7 @@ use crate::error::{Result, in_order};
 use crate::inference::{Corpus, Passage, Stretch, Tables};
 use crate::model::{AgentModel, Cast};
 
-/// Episodes are encoded in groups of about this many steps, which bounds the memory that a large file needs. The second
+/// Episodes are encoded in groups of fewer steps than this, which bounds the memory that a large file needs. The second
 /// is for an accelerator, which is read once for each group.
 const GROUP_STEPS: [usize; 2] = [4096, 16_384];
 /// A longer trajectory is solved in pieces that overlap by the second number on each side. A chain of subtasks
@@ -73,12 +73,13 @@ fn study_agent<T: Send>(
     let (mut groups, mut steps) = (vec![0], 0);
     let most = GROUP_STEPS[usize::from(is_accelerator(&model.device()))];
     for (index, episode) in demos.episodes().enumerate() {
-        steps += episode.len();
-        if steps >= most || index + 1 == demos.episode_count() {
-            groups.push(index + 1);
+        if steps > 0 && steps + episode.len() >= most {
+            groups.push(index);
             steps = 0;
         }
+        steps += episode.len();
     }
+    groups.push(demos.episode_count());
     let of_group = |episodes: &[usize]| {
         let passage = |episode: usize| {
             let trajectory = demos.episode(episode).agent(agent);

@@ -19,8 +19,8 @@ pub(crate) enum Activation<'a> {
     Residual(Option<&'a Tensor<2>>),
 }
 
-/// The first tensor is the inputs, and the others are weights. Each weight multiplies the row that lies its offset
-/// after the output's own row. Rows outside the inputs are zeros.
+/// The first tensor is the inputs, and the others are weights, each with an offset. Row `t` of the sums adds up
+/// `inputs[t + offset] × weights`, where rows outside the inputs are zeros.
 pub(crate) fn convolution<const N: usize>(
     tensors: [&Tensor<2>; N],
     offsets: &[isize],

@@ -86,9 +86,13 @@ impl Batch {
     /// For a solver of your own, if the batch is on a device: the transitions `[steps, K, K]`, with a row for each
     /// previous subtask, and the emissions `[steps, K]`. The trajectories come one after another, and then padding.
     /// At a trajectory's first step every row is the start's, and what is ruled out has −10³⁰ or less.
+    ///
+    /// It is `None` on the host, and where the transitions would have over 2²⁴ values. Use [`tables`](Self::tables) then.
     pub fn tensors(&self) -> Option<(Tensor<3>, Tensor<2>)> {
         let Form::Device(tables) = &self.0 else { return None };
-        Some((tables.chain.transitions(tables.chain.steps(), 0), tables.chain.emissions.clone()))
+        let (chain, steps) = (&tables.chain, tables.chain.steps());
+        let fits = steps * chain.subtasks().pow(2) <= device::MOST_VALUES;
+        fits.then(|| (chain.transitions(steps, 0), chain.emissions.clone()))
     }
 
     pub(super) fn subtasks(&self) -> usize {

@@ -5,11 +5,11 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::tensors::TensorTables;
 use super::{Batch, Inference, Passage, SubtaskInference};
 use crate::demos::Trajectory;
-use crate::device::MOST_VALUES;
 use crate::error::{Error, Place, Result, ensure};
-use crate::model::{Layout, Seen};
+use crate::model::{AgentModel, Layout, Seen};
 use crate::numeric::fingerprint;
 
 /// Data with more distinct rows than this hardly repeats any, so looking for repeats would only cost memory.
@@ -201,12 +201,12 @@ impl Corpus {
     }
 
     /// Those trajectories in groups whose tables are small enough for one batch, unless one trajectory is too long.
-    pub fn batches(&self, subtasks: usize) -> Vec<Vec<Stretch>> {
-        // Padding may double a batch.
-        let (most, mut batches, mut steps) = (MOST_VALUES / (2 * subtasks * (subtasks + 3)), Vec::new(), 0);
+    pub fn batches(&self, model: &dyn AgentModel) -> Vec<Vec<Stretch>> {
+        let (subtasks, is_factored) = (model.layout().subtasks(), model.factored_zeta().is_some());
+        let (mut batches, mut steps) = (Vec::new(), 0);
         for stretch in self.stretches() {
             steps += stretch.len();
-            if steps > most || batches.is_empty() {
+            if batches.is_empty() || !TensorTables::can_hold(steps, subtasks, is_factored) {
                 batches.push(Vec::new());
                 steps = stretch.len();
             }

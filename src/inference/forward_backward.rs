@@ -10,7 +10,7 @@ use crate::error::Result;
 pub struct ForwardBackward;
 
 impl SubtaskInference for ForwardBackward {
-    fn is_built_in(&self) -> bool {
+    fn skips_labelled_stretches(&self) -> bool {
         true
     }
 

@@ -56,9 +56,9 @@ pub trait SubtaskInference: Send + Sync {
         true
     }
 
-    /// Whether a stretch with a label at every step need not be solved, since the answer is known.
+    /// Whether EM may take a stretch that has a label at every step from its labels, without solving it.
     #[doc(hidden)]
-    fn is_built_in(&self) -> bool {
+    fn skips_labelled_stretches(&self) -> bool {
         false
     }
 }

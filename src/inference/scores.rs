@@ -47,10 +47,10 @@ impl Scores {
                 None => model.subtask_logits(inputs(layout.subtask_inputs())),
             })?;
             let mut policies = device::read(model.action_outputs(inputs(layout.action_inputs())))?;
-            check_finite(&transitions).and_then(|()| check_finite(&policies))?;
             let rows = batch.len() / width;
             transitions.truncate(rows * subtasks * if factored.is_some() { 2 } else { subtasks + 1 });
             policies.truncate(rows * subtasks * outputs);
+            check_finite(&transitions).and_then(|()| check_finite(&policies))?;
             match &switches {
                 Some(switches) => transitions = normalised_terms(switches, &transitions, subtasks),
                 None => log_normalise_rows(&mut transitions, subtasks),

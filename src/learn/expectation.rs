@@ -60,7 +60,7 @@ pub fn e_step(
         .filter(|trajectory| trajectory.steps().next().is_some());
     let (layout, corpus) = (model.layout(), Corpus::new(model.layout(), present)?);
     let mut paths = Vec::new();
-    for stretches in corpus.batches(layout.subtasks()) {
+    for stretches in corpus.batches(model) {
         paths.extend(Tables::new(model, &corpus, &stretches).decoded(inference)?);
     }
     let all = Transitions::along(&corpus, &paths, |_, subtask| subtask)?;

@@ -162,5 +162,5 @@ fn outputs(model: &dyn AgentModel, level: Level, agents: &[&mut AgentState]) -> 
     let (given, inputs) =
         (padded(given.collect(), &model.device()), padded_matrix(inputs, width, &model.device()));
     let outputs = device::read(model.outputs_given(level, inputs, &given))?;
-    check_finite(&outputs).map(|()| outputs)
+    check_finite(&outputs[..outputs.len() / given.len() * agents.len()]).map(|()| outputs)
 }

@@ -113,14 +113,14 @@ impl Head {
             }
             sums.resize(terms.len() / axes, -self.log_volume(action));
         }
-        let if_known = |density: f32| if density.is_nan() { 0.0 } else { density };
+        let if_known = |offset: f32, density: f32| if offset.is_nan() { 0.0 } else { density };
         match self {
             Self::Student(_) => {
                 combine(
                     &mut terms,
                     &log_spreads,
                     #[inline(always)]
-                    |offset, spread| if_known(student_log_density(offset, spread)),
+                    |offset, spread| if_known(offset, student_log_density(offset, spread)),
                 );
             }
             _ => combine(
@@ -129,7 +129,7 @@ impl Head {
                 #[inline(always)]
                 |offset, spread| {
                     let distance = offset * exp(-spread);
-                    if_known(-0.5 * distance * distance - Self::LOG_ROOT_TAU - spread)
+                    if_known(offset, -0.5 * distance * distance - Self::LOG_ROOT_TAU - spread)
                 },
             ),
         }

@@ -10,6 +10,7 @@ use rand::{RngExt, SeedableRng};
 
 use crate::patrol::*;
 use crate::support::*;
+use crate::voles::{GAITS, tracks};
 
 #[test]
 fn the_held_out_accuracy_is_that_of_new_episodes_and_warns_of_meaningless_labels() {
@@ -168,29 +169,38 @@ fn the_bees_are_decoded_from_one_labelled_dance() {
 }
 
 #[test]
-fn a_round_of_labelling_goes_on_from_the_earlier_weights_and_resumes_exactly() {
-    let (demos, test) =
-        (crate::voles::tracks(6, 0).voles().labelled_share(0.5).unwrap(), crate::voles::tracks(3, 1).voles());
-    let [whole, broken] = [(); 2].map(|()| tempfile::tempdir().unwrap());
-    let first = Trainer::new(quick().build(&demos, &Device::flex()).unwrap()).run_to_outcome().unwrap();
-    // Stops after every iteration if it is told to.
-    let go_on = |folder: &tempfile::TempDir, stops: bool| {
-        let (flag, learner) = (Arc::new(AtomicBool::new(false)), quick().starting_from(first.team.clone()));
-        let trainer = Trainer::new(learner.build(&demos, &Device::flex()).unwrap());
-        let trainer = trainer.folder(folder.path(), Existing::Resume).interrupt_on(flag.clone());
-        trainer.observe(move |_| flag.store(stops, Ordering::Relaxed)).run_to_outcome().unwrap()
-    };
-    let second = go_on(&whole, false);
-    let log = dtil::train::history(&whole).unwrap();
-    assert_eq!(
-        log.iter().filter(|row| row.metrics.contains_key("held_out_log_likelihood")).count(),
-        1,
-        "only the warm-up"
-    );
+fn a_round_of_labelling_relearns_inherited_weights_if_it_has_the_steps_for_that() {
+    let settings = Settings::default().with_toml(QUICK).unwrap().with_toml("hbc.max_updates = 400").unwrap();
+    let builder = || quick().settings(settings.clone()).roles("a,a".parse().unwrap());
+    // The earlier model has every subtask under another's name.
+    let rotated =
+        |_, row: &[String]| GAITS[(GAITS.iter().position(|gait| gait.0 == row[6]).unwrap() + 1) % 3].0.into();
+    let (earlier, test) =
+        (fit(builder(), &tracks(6, 0).set("subtask", rotated).voles()), tracks(3, 1).voles());
+    for (days, inherits) in [(6, true), (2, false)] {
+        let (demos, [whole, broken]) =
+            (tracks(days, 0).voles(), [(); 2].map(|()| tempfile::tempdir().unwrap()));
+        let go_on = |folder: &tempfile::TempDir, stops_each_time: bool| {
+            let (flag, learner) =
+                (Arc::new(AtomicBool::new(false)), builder().starting_from(earlier.clone()));
+            let trainer = Trainer::new(learner.build(&demos, &Device::flex()).unwrap());
+            let trainer = trainer.folder(folder.path(), Existing::Resume).interrupt_on(flag.clone());
+            trainer.observe(move |_| flag.store(stops_each_time, Ordering::Relaxed)).run_to_outcome().unwrap()
+        };
+        let teams = [go_on(&whole, false).team, fit(builder(), &demos)];
+        let log = dtil::train::history(&whole).unwrap();
+        let judged_rounds =
+            log.iter().filter(|row| row.metrics.contains_key("held_out_log_likelihood")).count();
+        assert_eq!(judged_rounds == 1, inherits, "only the warm-up is judged where the folds skip EM");
 
-    let figures = [&first.team, &second.team]
-        .map(|team| (accuracy(team, &test), least(team, &test, |own| Some(own.log_likelihood))));
-    assert!(figures[1].0 > figures[0].0 - 0.02 && figures[1].1 > figures[0].1 - 0.05, "{figures:?}");
-    while matches!(go_on(&broken, true).stop, Stop::Interrupted) {}
-    assert!(contents(whole.path()) == contents(broken.path()));
+        let [continued, afresh] = teams.map(|team| eval::score(&team, &test).unwrap().remove(0));
+        let [own, rival] = [&continued, &afresh].map(|score| score.policy_subtask_accuracy.unwrap());
+        assert!(own > rival - 0.05 && own > 0.8, "{days} days: {own} against {rival}");
+        assert!(
+            !inherits || continued.log_likelihood > afresh.log_likelihood - 0.1,
+            "{continued:?} against {afresh:?}"
+        );
+        while matches!(go_on(&broken, true).stop, Stop::Interrupted) {}
+        assert!(contents(whole.path()) == contents(broken.path()));
+    }
 }

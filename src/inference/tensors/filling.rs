@@ -9,29 +9,26 @@ use crate::fused::log_softmax;
 use crate::inference::scores::REACH;
 use crate::inference::{Corpus, Stretch};
 use crate::model::{AgentModel, FactoredZeta};
-use crate::numeric::one_hot;
+use crate::numeric::{gathered, one_hot};
 
 impl TensorTables {
-    /// The tables of ζ and π for some stretches, whatever their labels.
+    /// The tables of ζ and π for some stretches, whatever their labels. They have at least one step.
     pub fn of_model(model: &dyn AgentModel, corpus: &Corpus, stretches: &[Stretch]) -> Self {
         let (layout, device, count) = (model.layout(), model.device(), model.layout().subtasks());
         let (width, actions) = (layout.row_width(), &layout.space().actions);
-        let entries: Vec<usize> = stretches.iter().flat_map(|stretch| stretch.entries.clone()).collect();
+        let mut entries: Vec<usize> = stretches.iter().flat_map(|stretch| stretch.entries.clone()).collect();
         let steps = padded_steps(entries.len());
+        // The padding repeats a real step, since a model need not be finite on zeros.
+        entries.resize(steps, entries[entries.len() - 1]);
         let size =
             device::batch_rows(&device, width.max(count * layout.action_outputs().max(count + 1))).min(steps);
         let identity = matrix((0..count).flat_map(|row| one_hot(row, count)).collect(), count, &device);
 
         let (mut checksum, mut parts) = (Tensor::zeros([1], &device), [(); 3].map(|()| Vec::new()));
-        for first in (0..steps).step_by(size) {
-            let own = entries.iter().skip(first).take(size);
-            let (mut rows, mut taken) = (Vec::with_capacity(size * width), Vec::new());
-            own.clone().for_each(|&entry| rows.extend_from_slice(corpus.row(entry)));
-            own.for_each(|&entry| taken.extend_from_slice(corpus.action(entry)));
-            rows.resize(size * width, 0.0);
-            taken.resize(size * actions.width(), f32::NAN);
-
-            let rows = matrix(rows, width, &device);
+        for entries in entries.chunks(size) {
+            let rows =
+                matrix(gathered(entries.iter().map(|&entry| corpus.row(entry)), width), width, &device);
+            let taken = gathered(entries.iter().map(|&entry| corpus.action(entry)), actions.width());
             let inputs = rows.clone().narrow(1, 0, layout.subtask_inputs());
             let policies = model.action_outputs(rows.clone().narrow(1, 0, layout.action_inputs()));
             let logits = match model.factored_zeta() {

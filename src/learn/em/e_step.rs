@@ -9,12 +9,14 @@ use crate::error::Result;
 use crate::inference::{
     Corpus, Inference, Potentials, Stretch, SubtaskInference, Tables, Testimony, testimonies,
 };
-use crate::learn::folds::step_count;
+use crate::learn::folds::{step_count, thinned};
 use crate::model::{AgentModel, Decoder, Layout, View, Weights};
 use crate::random::{self, Generator};
 
 /// An E-step takes up to this many steps from the stretches with labels, and as many from those without.
 const SAMPLE_STEPS: usize = 6000;
+/// Where the labels leave nothing to infer, the log still gets the likelihood of so many steps, always the same ones.
+const LOGGED_STEPS: usize = 1500;
 
 /// One step, with subtasks drawn from the posterior.
 #[derive(Clone, Copy)]
@@ -45,7 +47,7 @@ pub(crate) type Guessed = (Stretch, Vec<usize>);
 pub(super) struct TestimonyCache(HashMap<std::ops::Range<usize>, Testimony>);
 
 pub(super) struct Posterior {
-    /// That of the actions in the stretches that were solved, for each step.
+    /// That of the actions, for each step of the stretches that are in doubt.
     pub log_likelihood: f64,
     sample: Vec<Sampled>,
 }
@@ -68,16 +70,21 @@ impl Posterior {
     ) -> Result<Self> {
         let Training { corpus, decoder, inference, .. } = *training;
         let mut sample = sample(corpus, training.stretches, rng);
-        // Stretches in doubt come first. Where there are none, one is solved all the same, for the log.
-        let is_in_doubt = |one: &Sampled| corpus.leaves_doubt(&one.stretch) || !inference.is_built_in();
-        sample.sort_by_cached_key(|one| !is_in_doubt(one));
-        let in_doubt = sample.partition_point(is_in_doubt);
-        let stretches: Vec<Stretch> =
-            sample.iter().take(in_doubt.max(1)).map(|one| one.stretch.clone()).collect();
-
+        let is_in_doubt =
+            |one: &Sampled| corpus.leaves_doubt(&one.stretch) || !inference.skips_labelled_stretches();
+        let mut stretches: Vec<Stretch> =
+            sample.iter().filter(|one| is_in_doubt(one)).map(|one| one.stretch.clone()).collect();
+        let has_doubt = !stretches.is_empty();
+        if !has_doubt {
+            stretches = thinned(training.stretches, LOGGED_STEPS);
+        }
         let tables = Tables::new(model, corpus, &stretches);
         let plain = tables.plain()?;
-        let total: f64 = plain.step_log_likelihoods()?.iter().flatten().sum();
+        let log_likelihood =
+            plain.step_log_likelihoods()?.iter().flatten().sum::<f64>() / step_count(&stretches) as f64;
+        if !has_doubt {
+            return Ok(Self { log_likelihood, sample });
+        }
 
         let new: Vec<Stretch> =
             stretches.iter().filter(|one| !cache.0.contains_key(&one.entries)).cloned().collect();
@@ -88,10 +95,14 @@ impl Posterior {
         let weights = with_whole_transitions(&decoder.weights[View::Whole as usize]);
         let mut weighed = plain.weighed(decoder, &weights, &heard, &tables.starts());
         let answers = corpus.solve_unmerged(&mut weighed, &stretches, inference)?;
-        for (one, solved) in sample.iter_mut().zip(weighed.into_tables()?.into_iter().zip(answers)) {
+        for (one, solved) in sample
+            .iter_mut()
+            .filter(|one| is_in_doubt(one))
+            .zip(weighed.into_tables()?.into_iter().zip(answers))
+        {
             one.solved = Some(solved);
         }
-        Ok(Self { log_likelihood: total / step_count(&stretches) as f64, sample })
+        Ok(Self { log_likelihood, sample })
     }
 
     pub fn guesses(self) -> Vec<Guessed> {

@@ -11,8 +11,11 @@ use crate::learn::parts::roles::Role;
 use crate::learn::starts::{self, Discovery, Guesses, Proposal};
 use crate::model::{AgentModel, Level};
 
-/// Inherited weights have been through the steps already, so they count as a search that made only so many passes.
+/// With inherited weights, the folds' EM is skipped, and taken to have made so many passes over the steps.
 const INHERITED_PASSES: usize = 12;
+/// The earlier model's subtasks may be others, or in another order. It takes the final model so many updates to learn
+/// the new ones, so a run that would give it fewer inherits nothing.
+const RELEARNING_UPDATES: f32 = 600.0;
 
 impl Fit {
     pub(super) fn warm_up(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<Stage> {
@@ -35,19 +38,19 @@ impl Fit {
             self.retune(role)?;
         }
         self.supervised = self.search.weights();
-        match earlier.as_ref().and_then(|earlier| self.weights_to_inherit(role, earlier)) {
-            Some(weights) => {
-                self.searched.fill(moved(weights, &role.device()));
-                let updates = (INHERITED_PASSES * role.corpus.entries.len()).div_ceil(settings.batch);
-                (self.findings.inherits, self.findings.best_updates) = (true, updates);
-                self.after_policies(role)
-            }
-            None => Ok(Stage::Search),
-        }
+        let updates =
+            (INHERITED_PASSES * role.corpus.entries.len() / settings.batch).min(settings.max_updates);
+        let earlier = earlier.as_ref().filter(|_| updates as f32 * settings.polish >= RELEARNING_UPDATES);
+        let Some(weights) = earlier.and_then(|earlier| self.weights_to_inherit(role, earlier)) else {
+            return Ok(Stage::Search);
+        };
+        self.searched.fill(moved(weights, &role.device()));
+        (self.findings.inherits, self.findings.best_updates) = (true, updates);
+        self.after_policies(role)
     }
 
-    /// The earlier ζ and π, if the sources told its subtasks and tell these too. EM on the folds would then change
-    /// little but the time, and the final model can go on from those weights, since no held-out label judges it.
+    /// The earlier ζ and π, if the sources outweighed them in that model and do so in this one. EM on the folds would
+    /// then hardly change the decoding. The final model may start from them, since no held-out label judges it.
     fn weights_to_inherit<'a>(&self, role: &Role, earlier: &'a Earlier) -> Option<&'a dyn AgentModel> {
         let sources_lead =
             self.folds.holds_out_labels() && !earlier.policies_lead() && !self.findings.policies_lead();

@@ -149,7 +149,7 @@ impl Posterior {
         let scores = Scores::from_tables(count, self.pi.width, transitions, policies);
         self.zeta.counts.fill(0.0);
         self.pi.counts.fill(0.0);
-        for stretches in corpus.batches(count) {
+        for stretches in corpus.batches(&**model) {
             let tables: Vec<_> =
                 stretches.iter().map(|one| scores.potentials(corpus, one.trajectory)).collect();
             let mut batch = Batch::suited_to(tables.clone(), &model.device());

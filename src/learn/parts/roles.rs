@@ -108,7 +108,7 @@ impl Role {
     /// The paper's E-step: what inference makes of each episode.
     pub fn expect(&mut self) -> Result<Vec<Inference>> {
         let (corpus, mut answers) = (&self.corpus, Vec::new());
-        for stretches in corpus.batches(self.model.layout().subtasks()) {
+        for stretches in corpus.batches(&*self.model) {
             let tables = Tables::new(&*self.model, corpus, &stretches);
             answers.extend(tables.solve(&mut tables.plain()?, &*self.inference)?);
         }

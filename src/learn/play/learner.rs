@@ -28,6 +28,9 @@ const CONTINUOUS_PASSES: usize = 4;
 /// The recordings show few switches, so ζ learns this many times more slowly than π: in the fit, where it would learn
 /// them by heart, and from the reward, which would pull it away from them.
 const ZETA_SLOWDOWN: usize = 8;
+/// In practice, ζ learns from one batch in so many, since it costs as much as π and has far less to learn. Its rate is
+/// higher by the root of this, so that its noisy steps carry it as far.
+const ZETA_STRIDE: usize = 4;
 /// The share of the fit over which the rate rises. It then falls to 0.
 const WARM_UP: f32 = 0.05;
 
@@ -139,12 +142,14 @@ impl PlayerLearner {
         let anchor =
             Anchor { examples: &self.examples, likelihood: &self.likelihood, batch: settings.hbc.batch };
         let learn = |role: &Role, player: &mut Player, level, adam: &mut Adam, rng: &mut Generator| {
-            let played = round.log_probabilities(player, level)?;
+            let stride = if level == Level::Subtask { ZETA_STRIDE } else { 1 };
+            let batches: Vec<&[usize]> = round.batches.iter().step_by(stride).map(Vec::as_slice).collect();
+            let played = round.log_probabilities(player, level, &batches)?;
             // IQ-Learn takes a choice's logits as its Q, and a continuous action has none.
             let has_q =
                 self.iq.expert.len() > 0 && (level == Level::Subtask || role.model.layout().is_discrete());
-            adam.rate = rate;
-            let update = |batch: &Vec<usize>| {
+            adam.rate = rate * (stride as f32).sqrt();
+            let update = |batch: &[usize]| {
                 track(player.parameters(level));
                 let iq = has_q.then(|| {
                     let batch = self.iq.batch(own.batch, rng);
@@ -155,7 +160,7 @@ impl PlayerLearner {
                     + round.loss(player, level, batch, &played) * reward_weight(level);
                 adam.step(player.parameters(level), iq.into_iter().fold(loss, |loss, iq| loss + iq))
             };
-            Ok(round.batches.iter().map(update).collect())
+            Ok(batches.into_iter().map(update).collect())
         };
         let (learned, critic_losses) = rayon::join(
             || each_level(&mut self.player, &mut self.adams, role, learn),

@@ -68,7 +68,7 @@ impl StateCritic {
         updates: usize,
         rng: &mut Generator,
     ) -> Result<Round<'a>> {
-        // Most turns are followed by the next, whose value is theirs afterwards.
+        // The state after a turn is the one before the next turn, unless its chain of turns breaks there.
         let breaks = turns.iter().filter(|turn| turn.ending != Ending::Continues);
         let after_breaks = breaks.map(|turn| (&turn.next_row[..], turn.choice.subtask));
         let states: Vec<_> = turns.iter().map(state_before).chain(after_breaks).collect();
@@ -113,12 +113,18 @@ impl StateCritic {
 }
 
 impl Round<'_> {
-    /// The log probability of what one level chose at every turn.
-    pub fn log_probabilities(&self, player: &Player, level: Level) -> Result<Vec<f32>> {
-        let (width, device) = (player.model.layout().inputs(level), player.model.device());
-        in_batches(&self.turns.iter().collect::<Vec<_>>(), width, &device, |turns| {
-            log_probabilities(player, level, turns)
-        })
+    /// The log probability of what one level chose, by turn. It is 0 for a turn that is in none of these batches.
+    pub fn log_probabilities(&self, player: &Player, level: Level, batches: &[&[usize]]) -> Result<Vec<f32>> {
+        let mut used = batches.concat();
+        used.sort_unstable();
+        used.dedup();
+        let of_turns = |turns: &[usize]| {
+            log_probabilities(player, level, &turns.iter().map(|&turn| &self.turns[turn]).collect::<Vec<_>>())
+        };
+        let logs = in_batches(&used, player.model.layout().inputs(level), &player.model.device(), of_turns)?;
+        let mut by_turn = vec![0.0; self.turns.len()];
+        used.into_iter().zip(logs).for_each(|(turn, log)| by_turn[turn] = log);
+        Ok(by_turn)
     }
 
     /// The clipped loss on a batch. `played` has the log probabilities from before the round's first update.

@@ -91,6 +91,9 @@ impl Densities {
 
     /// Each subtask's log density at each row, up to one constant.
     pub fn log_densities(&self, rows: &[f32]) -> Result<Vec<f32>> {
+        if rows.is_empty() {
+            return Ok(Vec::new());
+        }
         let ([width, outputs], device) = (self.whitening.dims(), self.whitening.device());
         let (count, layer) = (outputs / width, [self.whitening.clone(), self.shift.clone()]);
         let of_batch = |batch: &[f32]| {

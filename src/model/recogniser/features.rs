@@ -171,8 +171,8 @@ impl<'a> Features<'a> {
     }
 }
 
-/// Each row's mean with those before it, over a window of [`WINDOW`] rows less `blank`, or as many as there are. The
-/// first `blank` rows are zeros that do not count.
+/// The mean of each step's row and those before it, over the latest [`WINDOW`] steps or as many as there are. A change
+/// between two steps has a `blank` of 1: the first step has none, and a window holds one fewer.
 fn trailing_means(rows: &[f32], width: usize, blank: usize) -> Vec<f32> {
     let (length, mut sums) = (WINDOW - blank, rows.to_vec());
     for lag in 1..length {

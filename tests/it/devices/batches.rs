@@ -67,6 +67,22 @@ pub fn solves_batches(device: &Device) {
             }
         }
 
+        // A solver of one's own finds the third table after the steps of the first two.
+        let (first, (transitions, emissions)) = (lengths[0] + lengths[1], batch.tensors().unwrap());
+        let rows = [
+            transitions.narrow(0, first, 1).narrow(1, 1, 1).reshape([1, count]),
+            emissions.narrow(0, first, 1),
+        ];
+        for (row, expected) in rows.into_iter().zip([tables[2].transitions(0, None), tables[2].emissions(0)])
+        {
+            assert!(
+                row.try_into_vec_as::<f32>()
+                    .unwrap()
+                    .into_iter()
+                    .eq(expected.iter().map(|log| log.max(-1e30)))
+            );
+        }
+
         // A solver that knows only single tables gets them back from the device.
         struct Loops;
         impl SubtaskInference for Loops {

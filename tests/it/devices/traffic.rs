@@ -54,7 +54,8 @@ fn run(algorithm: Algorithm, episodes: usize, toml: &str, device: &Device) -> Te
 #[ignore = "needs the wgpu feature and Vulkan"]
 fn traffic_grows_with_neither_trajectories_nor_copies() {
     let device = dtil::device::named("wgpu").unwrap();
-    let team = run(Algorithm::Hbc, 8, "", &Device::flex()).to_device(&device).unwrap();
+    let team =
+        run(Algorithm::Hbc, 8, "hbc.recogniser_updates = 60", &Device::flex()).to_device(&device).unwrap();
     assert_eq!(team.agent(0).decoder().unwrap().weights(dtil::model::View::Whole)[0].0, "networks");
     let of_run = |algorithm: Algorithm, episodes: usize, toml: &str| {
         let toml = format!("hbc.recogniser = false\n{toml}");
