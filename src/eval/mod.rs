@@ -118,7 +118,7 @@ fn in_pieces<'a, T: Send>(
     };
     let (jobs, mut all): (Vec<_>, _) = (pieces.into_iter().zip(parts).collect(), Vec::with_capacity(length));
     // A thread that waits within one piece starts another, so only a wave bounds how many are in memory.
-    for wave in jobs.chunks(2 * rayon::current_num_threads()) {
+    for wave in jobs.chunks(rayon::current_num_threads()) {
         all.extend(in_order(wave.par_iter().map(of_piece))?.into_iter().flatten());
     }
     Ok(all)
