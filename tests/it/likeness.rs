@@ -123,7 +123,10 @@ fn other_people_are_like_the_recorded_ones_and_a_stalling_team_is_not() {
         let learner = Algorithm::Hbc.build(&demos, Some(&[4]), &Settings::default(), seed, &Device::flex());
         let (team, mut kitchen) =
             (Trainer::new(learner.unwrap()).run().unwrap(), dtil::domains::Kitchen::coordination_ring());
-        let likeness = Likeness::of_play(&mut kitchen, &mut team.actor(), &demos, 0).unwrap();
-        assert!(likeness.distinguishability > 0.8, "seed {seed}: {likeness:?}");
+        // One measurement of one team varies by nearly 0.1 with the games that it happens to play.
+        let measured = [0, 1, 2].map(|games| {
+            Likeness::of_play(&mut kitchen, &mut team.actor(), &demos, games).unwrap().distinguishability
+        });
+        assert!(measured.iter().sum::<f64>() / 3.0 > 0.8, "seed {seed}: {measured:?}");
     }
 }

@@ -283,8 +283,11 @@ fn the_reference_files_that_once_misled_are_reported_truly() {
     let load =
         |name: &str| Demonstrations::load(reference_data(&format!("faults/learning/{name}.csv"))).unwrap();
     let (test, by_default) = (load("policies-lead.test"), |name: &str| fit(Hbc::builder(), &load(name)));
-    let sparse = by_default("every-40th-labelled");
-    assert_reports_truly(&sparse, &test, 0.87);
+    // About one seed in ten tunes ζ's weight too high on these 500 labels, and gets 0.86 where the others get 0.90.
+    let teams = [0, 1, 2].map(|seed| fit(Hbc::builder().seed(seed), &load("every-40th-labelled")));
+    teams.iter().for_each(|team| assert_reports_truly(team, &test, 0.85));
+    assert!(teams.iter().map(|team| accuracy(team, &test)).sum::<f64>() / 3.0 > 0.87);
+    let [sparse, ..] = teams;
     // These 600 labels fix the figure only to about 0.06, whatever the seed, so it is held to its interval.
     let mean_accuracy = |earlier: Option<&Team>| {
         let run = |seed: u64| {
