@@ -28,5 +28,6 @@ class Devices(unittest.TestCase):
             trained = dtil.train(demos, algo="hbc", config=config, progress=False, device=device)
             for team in (trained, dtil.Team.load(folder, device=device)):
                 np.testing.assert_allclose(probabilities(team), probabilities(on_the_cpu), atol=1e-4)
-                # Another device rounds otherwise, so the very same numbers would mean that it was not used.
-                self.assertNotEqual(probabilities(team), probabilities(on_the_cpu))
+                # A GPU's solvers round otherwise, so the very same numbers would mean that it was not used.
+                if device == "wgpu":
+                    self.assertNotEqual(probabilities(team), probabilities(on_the_cpu))
