@@ -38,6 +38,7 @@ impl Demonstrations {
             let track = &mut self.tracks_mut()[agent];
             track.space.subtasks = track.space.subtasks.or(shown);
             track.subtasks.iter_mut().skip(first_hidden).for_each(|label| *label = UNKNOWN);
+            track.filed_labels.retain(|label| label.episode < kept);
         }
         Ok(self)
     }

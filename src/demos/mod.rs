@@ -11,6 +11,7 @@ mod pickle;
 mod positions;
 mod record;
 mod resampling;
+mod selection;
 mod source;
 mod summary;
 mod table;
@@ -25,6 +26,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub use format::Format;
+pub(crate) use labels::{FiledLabel, LabelFile};
 pub use record::Recorder;
 pub(crate) use resampling::{TimeUnit, resampled_step};
 #[cfg(feature = "cli")]

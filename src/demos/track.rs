@@ -1,5 +1,6 @@
 //! One agent's columns, over all episodes.
 
+use super::labels::FiledLabel;
 use crate::error::{Error, Result, ensure};
 use crate::limits;
 use crate::numeric::range;
@@ -30,6 +31,8 @@ pub(super) struct Track {
     /// One for each episode.
     pub finals: Vec<Option<Box<[f32]>>>,
     pub subtask_names: Vec<String>,
+    /// Where labels came from files of intervals. It is no part of the data, and is not stored.
+    pub filed_labels: Vec<FiledLabel>,
 }
 
 /// Missing values equal one another.
@@ -87,6 +90,7 @@ impl Track {
             times: Vec::new(),
             finals: Vec::new(),
             subtask_names: Vec::new(),
+            filed_labels: Vec::new(),
         }
     }
 
@@ -235,6 +239,7 @@ impl Track {
         self.rewards.truncate(rows);
         self.present.truncate(rows);
         self.finals.truncate(episodes);
+        self.filed_labels.retain(|label| label.episode < episodes);
     }
 
     /// Gives equal data equal bytes, whatever a file held at absent steps or in columns that say nothing.

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::io::{self, Write};
+use std::ops::Range;
 
 use rayon::prelude::*;
 
@@ -10,7 +11,7 @@ use crate::demos::Demonstrations;
 use crate::error::Result;
 use crate::inference::{ForwardBackward, Inference, SubtaskInference, Tables, Viterbi, view_of};
 use crate::model::{Cast, Team};
-use crate::numeric::one_hot;
+use crate::numeric::{argmax, one_hot};
 use crate::text::{CsvWriter, guard_cell, six_decimals};
 
 /// A thread writes out so many rows at a time, and so many such pieces are held at once.
@@ -67,6 +68,16 @@ pub struct Segment {
     pub subtask: usize,
     /// The mean of its posterior probability.
     pub probability: f32,
+}
+
+impl Segment {
+    /// Some steps, which must not be none, under the subtask that has the most probability in them.
+    pub(super) fn commonest(steps: &[Decoded], episode: usize, agent: usize) -> Self {
+        let mut totals = vec![0.0; 1 + steps.iter().map(|step| step.subtask).max().unwrap_or(0)];
+        steps.iter().for_each(|step| totals[step.subtask] += step.probability / steps.len() as f32);
+        let (subtask, start, end) = (argmax(&totals), steps[0].step, steps[steps.len() - 1].step);
+        Self { episode, agent, start, end, subtask, probability: totals[subtask] }
+    }
 }
 
 /// The subtasks of a whole set of demonstrations.
@@ -189,12 +200,15 @@ impl<'a> Decoding<'a> {
         self.segments_within(episode, agent, 0..usize::MAX)
     }
 
-    pub(super) fn segments_within(
-        &self,
-        episode: usize,
-        agent: usize,
-        steps: std::ops::Range<usize>,
-    ) -> Vec<Segment> {
+    /// The part of a [`trajectory`](Self::trajectory) that lies within some steps.
+    pub(super) fn steps_within(&self, episode: usize, agent: usize, steps: Range<usize>) -> &[Decoded] {
+        let all = self.trajectory(episode, agent);
+        let [first, end] =
+            [steps.start, steps.end].map(|step| all.partition_point(|decoded| decoded.step < step));
+        &all[first..end]
+    }
+
+    pub(crate) fn segments_within(&self, episode: usize, agent: usize, steps: Range<usize>) -> Vec<Segment> {
         let trajectory = self.cast.demos.episode(episode).agent(agent);
         let continues = |before: &Decoded, after: &Decoded| {
             before.subtask == after.subtask
@@ -209,10 +223,7 @@ impl<'a> Decoding<'a> {
             probability: (run.iter().map(|decoded| f64::from(decoded.probability)).sum::<f64>()
                 / run.len() as f64) as f32,
         };
-        let all = self.trajectory(episode, agent);
-        let [first, end] =
-            [steps.start, steps.end].map(|step| all.partition_point(|decoded| decoded.step < step));
-        all[first..end].chunk_by(continues).map(segment).collect()
+        self.steps_within(episode, agent, steps).chunk_by(continues).map(segment).collect()
     }
 
     /// The posterior probability of every subtask, by agent, episode and step. It is worked out on each call,

@@ -1,6 +1,7 @@
 //! Scoring a team: by its play in an environment, and against demonstrations.
 
 mod decode;
+pub(crate) mod guessed_labels;
 mod marks;
 mod returns;
 mod score;

@@ -338,7 +338,14 @@ impl Plan<'_> {
             let state = state(&mut role);
             all.push((role, state));
         }
-        Ok(Roles { all, agents, provenance: self.provenance.clone(), columns: self.demos.columns().cloned() })
+        let label_files = self.demos.labels_by_file().iter().map(|(file, _)| file.digest.clone()).collect();
+        Ok(Roles {
+            all,
+            agents,
+            provenance: self.provenance.clone(),
+            columns: self.demos.columns().cloned(),
+            label_files,
+        })
     }
 
     fn checked(&self, mut model: Box<dyn AgentModel>, layout: &Layout) -> Result<Box<dyn AgentModel>> {

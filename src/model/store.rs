@@ -34,6 +34,8 @@ pub(super) struct Manifest {
     agents: Vec<StoredAgent>,
     roles: Vec<StoredRole>,
     columns: Option<Columns>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    label_files: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -95,7 +97,7 @@ impl Manifest {
             (own, StoredRole { info, model, layout, decoder: None, recogniser: None, player: None })
         };
         let (agents, roles) = agents.into_iter().enumerate().map(migrate).unzip();
-        Ok(Self { version: 1, weights_sha256, agents, roles, columns: None })
+        Ok(Self { version: 1, weights_sha256, agents, roles, columns: None, label_files: Vec::new() })
     }
 }
 
@@ -179,7 +181,14 @@ impl Team {
         let bytes = pack::to_bytes(&tensors).map_err(|cause| Error::stored(place, cause.to_string()))?;
         let (weights_sha256, agents) = (files::digest([&bytes[..]]), self.agents().map(agent).collect());
         Ok((
-            Manifest { version: VERSION, weights_sha256, agents, roles, columns: self.columns.clone() },
+            Manifest {
+                version: VERSION,
+                weights_sha256,
+                agents,
+                roles,
+                columns: self.columns.clone(),
+                label_files: self.label_files.clone(),
+            },
             bytes,
         ))
     }
@@ -309,7 +318,10 @@ impl Loader<'_> {
         if let Some(name) = tensors.keys().next() {
             return Err(damaged(path, format!("no agent has a place for the stored weights `{name}`")));
         }
-        Team::of_checked(roles, models.into_values().collect()).with_columns(manifest.columns).checked()
+        Team::of_checked(roles, models.into_values().collect())
+            .with_columns(manifest.columns)
+            .with_label_files(manifest.label_files)
+            .checked()
     }
 }
 

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::{AgentModel, Cast, Level, RoleInfo, RoleModel, TeamActor, check_shapes};
-use crate::demos::{Columns, Demonstrations};
+use crate::demos::{Columns, Demonstrations, LabelFile};
 use crate::device;
 use crate::error::{Error, Result};
 use crate::space::{self, AgentSpace};
@@ -15,6 +15,8 @@ pub struct Team {
     pub(super) models: Vec<RoleModel>,
     pub(super) roles: Vec<RoleInfo>,
     pub(super) columns: Option<Columns>,
+    /// The digest of each file of labels that it learned from.
+    pub(super) label_files: Vec<String>,
 }
 
 impl Team {
@@ -32,11 +34,19 @@ impl Team {
     }
 
     pub(crate) fn of_checked(roles: Vec<RoleInfo>, models: Vec<RoleModel>) -> Self {
-        Self { models, roles, columns: None }
+        Self { models, roles, columns: None, label_files: Vec::new() }
     }
 
     pub(crate) fn with_columns(self, columns: Option<Columns>) -> Self {
         Self { columns: columns.map(|columns| Columns { is_remembered: true, ..columns }), ..self }
+    }
+
+    pub(crate) fn with_label_files(self, label_files: Vec<String>) -> Self {
+        Self { label_files, ..self }
+    }
+
+    pub(crate) fn learned_from(&self, file: &LabelFile) -> bool {
+        self.label_files.contains(&file.digest)
     }
 
     /// The columns of the table that it learned from, with which [`Demonstrations::load_with`] reads another of

@@ -10,6 +10,7 @@ mod dirty;
 mod embedding;
 mod environments;
 mod files;
+mod guessed_labels;
 mod inference;
 mod kinds;
 mod label_files;

@@ -53,6 +53,8 @@ pub(super) struct Interval {
     /// `None` is every agent.
     pub agent: Option<String>,
     pub subtask: String,
+    /// Whether its cell under `checked` says that a person made or accepted it.
+    pub is_checked: bool,
     /// Its start and its end, as they were written.
     pub times: [Moment; 2],
     /// The frames a second that the file gives.
@@ -66,6 +68,8 @@ pub(super) struct Labels {
     pub unit: Option<Unit>,
     /// Whether it has `probability`, as the files that we write do. Their times are those of the recording's steps.
     pub is_our_own: bool,
+    /// Whether it has `checked`.
+    pub has_checks: bool,
     pub names_episodes: bool,
     pub notation: Notation,
     pub notes: Vec<String>,
@@ -79,6 +83,7 @@ struct Positions {
     times: [usize; 2],
     status: Option<usize>,
     rate: Option<usize>,
+    checked: Option<usize>,
 }
 
 impl Positions {
@@ -123,6 +128,7 @@ impl Positions {
             times,
             status: status.filter(|_| is_boris || times[0] == times[1]),
             rate: column(RATE, None),
+            checked: find("checked"),
         })
     }
 
@@ -211,6 +217,7 @@ impl Labels {
                 positions.times.iter().find_map(|&position| Unit::of_name(&table.names[position]))
             },
             is_our_own: table.names.iter().any(|name| name == "probability"),
+            has_checks: positions.checked.is_some(),
             names_episodes: positions.episode.is_some() || titled.is_some(),
             notation,
             notes,
@@ -332,6 +339,11 @@ fn recognise_by_values(
     notes
 }
 
+/// Any text counts, such as a person's initials, unless it is empty or means no.
+fn says_yes(cell: Cell<'_>, mark: Option<char>) -> bool {
+    cell.number(mark).map_or(true, |number| number > 0.0)
+}
+
 /// ELAN names each row's own file, where it exports several.
 fn episode_name(cell: &str) -> String {
     if cell.ends_with(".eaf") { boris::stem(cell) } else { cell.into() }
@@ -366,6 +378,7 @@ impl Rows<'_> {
                 .map_or(self.whole_file.into(), |cell| episode_name(&cell.name())),
             agent: cell(self.positions.agent).filter(is_someone).map(|cell| cell.name().into()),
             subtask: record.cell(self.positions.subtask).name().into(),
+            is_checked: cell(self.positions.checked).is_some_and(|cell| says_yes(cell, self.mark)),
             times: [time(self.positions.times[0])?, time(self.positions.times[1])?],
             rate: rates.first().copied().filter(|rate| rate.is_normal() && *rate > 0.0),
             media,

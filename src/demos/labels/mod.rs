@@ -3,14 +3,17 @@
 mod boris;
 mod elan;
 mod file;
+mod origin;
 mod painting;
 mod timing;
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
 use file::Labels;
+pub(crate) use origin::{FiledLabel, LabelFile};
 use painting::{Claim, Overlaps, Painter};
 use timing::Timed;
 
@@ -46,10 +49,11 @@ impl Demonstrations {
             return Ok(self);
         }
         self.notes.extend(notes);
-        let mut all = self.intervals_of(&tables)?;
+        let (mut all, files) = self.intervals_of(&tables)?;
         self.keep_wanted(&mut all);
         let mut painter = Painter {
             tables: &tables,
+            files,
             columns: self.columns.clone().unwrap_or_default(),
             overlaps: Overlaps::default(),
         };
@@ -74,7 +78,8 @@ impl Demonstrations {
         self.validate().map(|()| self)
     }
 
-    fn intervals_of(&mut self, tables: &[Table]) -> Result<Vec<Timed>> {
+    /// The intervals of all the tables, and what is known of each table as a whole.
+    fn intervals_of(&mut self, tables: &[Table]) -> Result<(Vec<Timed>, Vec<Arc<LabelFile>>)> {
         let episodes: BTreeSet<String> = self.episodes().map(|episode| episode.name()).collect();
         let read = |number: usize| {
             let mut labels = Labels::read(&tables[number], number, self)?;
@@ -85,16 +90,25 @@ impl Demonstrations {
             (0..tables.len()).map(|number| read(number).map_err(in_file(tables[number].file.as_deref())));
         let mut files: Vec<Labels> = files.collect::<Result<_>>()?;
         self.adopt_strangers(&mut files, &episodes, tables);
-        let mut all = Vec::new();
+        let (mut all, mut origins) = (Vec::new(), Vec::new());
         for (mut labels, table) in files.into_iter().zip(tables) {
-            all.extend(timing::timed(&mut labels, table, self).map_err(in_file(table.file.as_deref()))?);
-            let name = table.file.as_deref().and_then(Path::file_name);
-            let name = name.map_or("the labels".into(), |name| name.to_string_lossy());
-            for note in labels.notes.into_iter().map(|note| format!("{name}: {note}")) {
+            let intervals =
+                timing::timed(&mut labels, table, self).map_err(in_file(table.file.as_deref()))?;
+            let file = LabelFile::new(&labels, table, &intervals);
+            let unmarked = self.columns().and_then(|columns| columns.unmarked.as_ref());
+            labels.notes.extend(unmarked.filter(|_| file.is_our_own && !file.is_from_page).map(|subtask| {
+                format!(
+                    "`unmarked` makes `{subtask}` of all the time that it leaves out in its episodes; if it has only \
+                     suggested stretches, add a column `checked`, and that time stays unknown"
+                )
+            }));
+            for note in labels.notes.into_iter().map(|note| format!("{}: {note}", file.name)) {
                 self.notes.extend((!self.notes.contains(&note)).then_some(note));
             }
+            all.extend(intervals);
+            origins.push(Arc::new(file));
         }
-        Ok(all)
+        Ok((all, origins))
     }
 
     /// Puts the labels on the first episode, if none of them fits any by name and they can only be meant for that one.
@@ -173,7 +187,7 @@ impl Demonstrations {
             {
                 let rows = rows_within(self.episode(part).agent(agent), timed);
                 is_inside |= !rows.is_empty();
-                claims[agent].extend((!rows.is_empty()).then_some((rows, timed)));
+                claims[agent].extend((!rows.is_empty()).then_some(Claim { episode: part, rows, timed }));
             }
             outside.extend((!is_inside).then_some(interval.line));
         }

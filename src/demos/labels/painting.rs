@@ -2,7 +2,9 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::sync::Arc;
 
+use super::origin::{FiledLabel, LabelFile};
 use super::timing::Timed;
 use crate::demos::source::Table;
 use crate::demos::track::UNKNOWN;
@@ -10,8 +12,13 @@ use crate::demos::{Columns, Demonstrations};
 use crate::error::{Place, Result};
 use crate::limits;
 
-/// Some rows, and the interval that labels them.
-pub(super) type Claim<'a> = (Range<usize>, &'a Timed);
+/// Some rows of an episode, and the interval that labels them.
+#[derive(Clone)]
+pub(super) struct Claim<'a> {
+    pub episode: usize,
+    pub rows: Range<usize>,
+    pub timed: &'a Timed,
+}
 
 /// What the tables of labels say of one step.
 #[derive(Clone, Copy, Default)]
@@ -32,6 +39,8 @@ pub(super) struct Overlaps {
 
 pub(super) struct Painter<'a> {
     pub tables: &'a [Table],
+    /// One for each table.
+    pub files: Vec<Arc<LabelFile>>,
     pub columns: Columns,
     pub overlaps: Overlaps,
 }
@@ -43,13 +52,14 @@ impl Painter<'_> {
         agent: usize,
         mut claims: Vec<Claim<'_>>,
     ) -> Result<()> {
-        claims.sort_by(|(_, left), (_, right)| {
+        claims.sort_by(|Claim { timed: left, .. }, Claim { timed: right, .. }| {
             left.interval.table.cmp(&right.interval.table).then(left.span[0].total_cmp(&right.span[0]))
         });
         let mut verdicts = vec![Verdict::Silent; demos.step_count()];
-        for claims in claims.chunk_by(|(_, first), (_, second)| first.interval.table == second.interval.table)
+        for claims in
+            claims.chunk_by(|first, second| first.timed.interval.table == second.timed.interval.table)
         {
-            let first = claims.iter().map(|(rows, _)| rows.start).min().unwrap_or(0);
+            let first = claims.iter().map(|claim| claim.rows.start).min().unwrap_or(0);
             let own = self.within_one_table(claims, first).map_err(|error| {
                 error.within(Place { agent: Some(demos.space(agent).name_or(agent)), ..Place::default() })
             })?;
@@ -59,16 +69,26 @@ impl Painter<'_> {
                 *verdict = self.together(*verdict, timed);
             }
         }
-        let labelled: BTreeSet<&String> = claims.iter().map(|(_, timed)| &timed.interval.episode).collect();
-        let number = self.number_subtasks(demos, agent, &claims)?;
-        let episodes: Vec<(bool, Range<usize>)> =
-            demos.episodes().map(|own| (labelled.contains(&own.name()), own.header().rows.clone())).collect();
+        // The labelling page shows a few stretches, so its file says nothing of the time between them.
+        let intervals = claims.iter().map(|claim| &claim.timed.interval);
+        let watched_whole = intervals.filter(|interval| !self.files[interval.table].is_from_page);
+        let watched_whole: BTreeSet<&String> = watched_whole.map(|interval| &interval.episode).collect();
+        let unmarked = self.columns.unmarked.as_ref().filter(|_| !watched_whole.is_empty());
+        let number = Self::number_subtasks(demos, agent, &claims, unmarked)?;
+        let filed: Vec<FiledLabel> = claims.iter().map(|claim| self.filed(claim, demos)).collect();
+        let episodes: Vec<(bool, Range<usize>)> = demos
+            .episodes()
+            .map(|own| (watched_whole.contains(&own.name()), own.header().rows.clone()))
+            .collect();
         let track = &mut demos.tracks_mut()[agent];
         track.subtasks.resize(track.len(), UNKNOWN);
-        for row in episodes.into_iter().filter(|(is_labelled, _)| *is_labelled).flat_map(|(_, rows)| rows) {
+        track.filed_labels.extend(filed);
+        for (is_watched_whole, row) in
+            episodes.into_iter().flat_map(|(flag, rows)| rows.map(move |row| (flag, row)))
+        {
             match (verdicts[row], track.subtasks[row]) {
-                (Verdict::Silent, UNKNOWN) => {
-                    track.subtasks[row] = self.columns.unmarked.as_deref().map_or(UNKNOWN, &number)
+                (Verdict::Silent, UNKNOWN) if is_watched_whole => {
+                    track.subtasks[row] = unmarked.map_or(UNKNOWN, |name| number(name))
                 }
                 (Verdict::Labelled(Timed { interval, .. }), own)
                     if ![UNKNOWN, number(&interval.subtask)].contains(&own) =>
@@ -87,11 +107,22 @@ impl Painter<'_> {
         Ok(())
     }
 
+    fn filed(&self, Claim { episode, rows, timed }: &Claim<'_>, demos: &Demonstrations) -> FiledLabel {
+        let first_row = demos.headers[*episode].rows.start;
+        FiledLabel {
+            file: self.files[timed.interval.table].clone(),
+            episode: *episode,
+            steps: rows.start - first_row..rows.end - first_row,
+            subtask: timed.interval.subtask.clone(),
+            is_checked: timed.interval.is_checked,
+        }
+    }
+
     /// The interval of each row from `first` on. The claims come in the order of their starts.
     fn within_one_table<'a>(&mut self, claims: &[Claim<'a>], first: usize) -> Result<Vec<Option<&'a Timed>>> {
         let mut owners: Vec<Option<&Timed>> =
-            vec![None; claims.iter().map(|(rows, _)| rows.end).max().unwrap_or(first) - first];
-        for (rows, later) in claims {
+            vec![None; claims.iter().map(|claim| claim.rows.end).max().unwrap_or(first) - first];
+        for Claim { rows, timed: later, .. } in claims {
             for owner in &mut owners[rows.start - first..rows.end - first] {
                 let earlier = owner.unwrap_or(later);
                 let (one, other) = (&earlier.interval, &later.interval);
@@ -139,10 +170,10 @@ impl Painter<'_> {
 
     /// Adds the new names to an agent's subtasks, and returns what gives each name's number.
     fn number_subtasks(
-        &self,
         demos: &mut Demonstrations,
         agent: usize,
         claims: &[Claim<'_>],
+        unmarked: Option<&String>,
     ) -> Result<impl Fn(&str) -> i16 + use<>> {
         let (shown, mut names) = (demos.shown_subtasks(agent), demos.subtask_names(agent).to_vec());
         let was_numbered = names.is_empty();
@@ -150,7 +181,7 @@ impl Painter<'_> {
             names = (0..shown.len()).filter(|&label| shown[label]).map(|label| label.to_string()).collect();
         }
         let new: BTreeSet<&String> =
-            claims.iter().map(|(_, timed)| &timed.interval.subtask).chain(&self.columns.unmarked).collect();
+            claims.iter().map(|claim| &claim.timed.interval.subtask).chain(unmarked).collect();
         names.extend(new.into_iter().filter(|name| !names.contains(name)).cloned().collect::<Vec<_>>());
         let as_number = |name: &str| {
             name.parse::<usize>()

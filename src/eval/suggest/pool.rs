@@ -7,7 +7,6 @@ use crate::error::Result;
 use crate::eval::{Decoded, Decoding, Segment};
 use crate::inference::{Corpus, Stretch, feature_rows};
 use crate::model::{Features, RoleInfo, View};
-use crate::numeric::argmax;
 
 /// A team has about this many windows at most, and each role as many witnesses and labelled probes.
 const MOST_WINDOWS: usize = 3000;
@@ -118,7 +117,7 @@ impl Pool {
                     spread(start..start + length, PROBES).for_each(|entry| add(&mut pool.probes, entry));
                     let own = &decoded[start..start + length];
                     pool.windows.push(Window {
-                        segment: commonest(own, episode, agent, subtasks),
+                        segment: Segment::commonest(own, episode, agent),
                         surprise: own.iter().map(|step| -step.log_likelihood).sum::<f32>() / length as f32,
                         variety: variety(own, subtasks),
                         probes: first_probe..pool.probes.guesses.len(),
@@ -146,11 +145,4 @@ fn variety(steps: &[Decoded], subtasks: usize) -> f32 {
     let mut shares = vec![0.0_f32; subtasks];
     steps.iter().for_each(|step| shares[step.subtask] += 1.0 / steps.len() as f32);
     shares.iter().filter(|&&share| share > 0.0).map(|share| -share * share.ln()).sum::<f32>().exp()
-}
-
-fn commonest(steps: &[Decoded], episode: usize, agent: usize, subtasks: usize) -> Segment {
-    let mut shares = vec![0.0; subtasks];
-    steps.iter().for_each(|step| shares[step.subtask] += step.probability / steps.len() as f32);
-    let (subtask, start, end) = (argmax(&shares), steps[0].step, steps[steps.len() - 1].step);
-    Segment { episode, agent, start, end, subtask, probability: shares[subtask] }
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::demos::Demonstrations;
 use crate::error::Result;
+use crate::eval::guessed_labels::mixed_name_warnings;
 use crate::inference::Corpus;
 use crate::learn::Sharing;
 use crate::learn::builder::Plan;
@@ -36,6 +37,7 @@ pub(super) fn roles(
 ) -> Result<Vec<(Membership, Earlier)>> {
     let cast = Cast::new(team, plan.demos.clone())?;
     warnings.extend(cast.warnings_for_training());
+    warnings.extend(mixed_name_warnings(&cast));
     let Cast { team: cast, order, .. } = cast;
     let mut positions = vec![0; order.len()];
     order.iter().enumerate().for_each(|(position, &agent)| positions[agent] = position);

@@ -4,6 +4,7 @@ use super::Fit;
 use super::earlier;
 use crate::demos::Demonstrations;
 use crate::error::Result;
+use crate::eval::guessed_labels::{files_of_guesses, repetition_warning};
 use crate::inference::ForwardBackward;
 use crate::learn::builder::Plan;
 use crate::learn::em::{network, widest_dropout_layer};
@@ -74,6 +75,13 @@ impl Setup {
                 S::new(Fit::new(role, settings, plan.evidence(), earlier))
             },
         )?;
+        if let Some(team) = plan.start() {
+            for file in files_of_guesses(team, plan.demos)? {
+                warnings.push(repetition_warning(file));
+                // A file that the new model remembered would pass without a warning in the next round.
+                roles.label_files.retain(|digest| *digest != file.digest);
+            }
+        }
         if plan.has_custom_models() {
             warnings.extend(unused_settings(&*roles.all[0].0.model, settings));
         }

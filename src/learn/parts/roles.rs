@@ -167,6 +167,8 @@ pub(crate) struct Roles<S> {
     pub agents: Vec<Agent>,
     pub provenance: Provenance,
     pub columns: Option<Columns>,
+    /// The digest of each file of labels that the team is to remember.
+    pub label_files: Vec<String>,
 }
 
 impl<S: Send> Roles<S> {
@@ -183,7 +185,9 @@ impl<S: Send> Roles<S> {
             None => models[agent.role].with_layout(agent.layout.clone()),
         };
         let roles = self.all.iter().map(|(role, _)| role.info.clone()).collect();
-        Team::of_checked(roles, self.agents.iter().map(model).collect()).with_columns(self.columns.clone())
+        Team::of_checked(roles, self.agents.iter().map(model).collect())
+            .with_columns(self.columns.clone())
+            .with_label_files(self.label_files.clone())
     }
 
     /// Runs `work` for every role, in parallel. The error of the first that fails is returned.

@@ -1,0 +1,81 @@
+//! Which file each label came from, and whether a person vouches for it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::file::Labels;
+use super::timing::Timed;
+use crate::demos::Demonstrations;
+use crate::demos::source::Table;
+use crate::demos::track::UNKNOWN;
+use crate::files;
+
+/// A file of intervals that demonstrations took labels from.
+#[derive(Debug)]
+pub(crate) struct LabelFile {
+    /// What messages call it.
+    pub name: String,
+    /// A hash of its intervals, which does not depend on its name or format.
+    pub digest: String,
+    /// Whether it has the column `probability`, as the files that we write do.
+    pub is_our_own: bool,
+    /// Whether it has `checked` too, as those from the labelling page do.
+    pub is_from_page: bool,
+}
+
+impl LabelFile {
+    pub(super) fn new(labels: &Labels, table: &Table, intervals: &[Timed]) -> Self {
+        let name = table.file.as_deref().and_then(Path::file_name);
+        let line = |Timed { interval, span: [start, end], .. }: &Timed| {
+            let agent = interval.agent.as_deref().unwrap_or_default();
+            format!("{}\t{agent}\t{start}\t{end}\t{}\n", interval.episode, interval.subtask)
+        };
+        let lines: BTreeSet<String> = intervals.iter().map(line).collect();
+        Self {
+            name: name.map_or("the labels".into(), |name| name.to_string_lossy().into()),
+            digest: files::digest(lines.iter().map(String::as_bytes)),
+            is_our_own: labels.is_our_own,
+            is_from_page: labels.is_our_own && labels.has_checks,
+        }
+    }
+}
+
+/// One interval of a file, on one agent's steps.
+#[derive(Clone, Debug)]
+pub(crate) struct FiledLabel {
+    pub file: Arc<LabelFile>,
+    pub episode: usize,
+    pub steps: Range<usize>,
+    /// As the file has it.
+    pub subtask: String,
+    /// Whether the file says that a person made or accepted it.
+    pub is_checked: bool,
+}
+
+impl Demonstrations {
+    /// Each file that labels came from, with those labels and their agents.
+    pub(crate) fn labels_by_file(&self) -> Vec<(&LabelFile, Vec<(usize, &FiledLabel)>)> {
+        let mut files = BTreeMap::new();
+        for (agent, track) in self.tracks.iter().enumerate() {
+            for label in &track.filed_labels {
+                let (_, labels) = files.entry(&label.file.digest).or_insert((&*label.file, Vec::new()));
+                labels.push((agent, label));
+            }
+        }
+        files.into_values().collect()
+    }
+
+    /// The same data, in which the steps that a file labels are unknown.
+    pub(crate) fn without_labels_of(mut self, file: &LabelFile) -> Self {
+        let first_rows: Vec<usize> = self.headers.iter().map(|header| header.rows.start).collect();
+        for track in self.tracks_mut() {
+            for label in track.filed_labels.iter().filter(|label| label.file.digest == file.digest) {
+                let rows = track.subtasks.iter_mut().skip(first_rows[label.episode] + label.steps.start);
+                rows.take(label.steps.len()).for_each(|subtask| *subtask = UNKNOWN);
+            }
+        }
+        self
+    }
+}
