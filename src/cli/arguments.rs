@@ -28,7 +28,7 @@ pub enum Command {
     Eval(Eval),
     /// Print every agent's subtask at every step, as CSV
     Decode(Decode),
-    /// Print the stretches that are most worth labelling next, as a file of labels to correct
+    /// Find the stretches that are most worth labelling next: as CSV to correct, or as a page that plays them
     Suggest(Suggest),
     /// Name a model's subtasks, or merge some by giving them one name
     Rename(Rename),
@@ -276,6 +276,14 @@ pub struct Suggest {
     /// The seed of `--by random`
     #[arg(long, default_value_t = 0)]
     pub seed: u64,
+    /// Write a page on which to watch the stretches and label them
+    #[arg(long, value_name = "FILE.html")]
+    pub page: Option<PathBuf>,
+    /// The world that the recordings were made in, whose map the page then draws
+    #[arg(long, value_name = "NAME", requires = "page")]
+    pub env: Option<String>,
+    #[command(flatten)]
+    pub bridge: Bridge,
 }
 
 #[derive(Args)]
@@ -341,6 +349,9 @@ pub struct Report {
     /// An environment in which the team plays, to be compared with the recordings
     #[arg(long, value_name = "NAME")]
     pub env: Option<String>,
+    /// Play each subtask's examples, and with --env, the team's own play. The page then has a script
+    #[arg(long)]
+    pub player: bool,
     /// The page to write
     #[arg(long, value_name = "FILE.html")]
     pub out: PathBuf,

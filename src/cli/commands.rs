@@ -2,7 +2,6 @@
 
 use std::io::{Write, stdout};
 
-use crate::eval::Request;
 use crate::experiment::World;
 use crate::report::Report;
 use crate::{Columns, Demonstrations, Device, Error, Team};
@@ -55,19 +54,6 @@ pub fn decode(arguments: arguments::Decode) -> Outcome {
         (_, true) => decoding.write_csv_with_probabilities(out),
         _ => decoding.write_csv(out),
     }?)
-}
-
-pub fn suggest(arguments: arguments::Suggest) -> Outcome {
-    let (team, demos) = arguments.subject.load()?;
-    let mut request = Request::new(arguments.count, arguments.length);
-    request.strategy = arguments.by;
-    request.seed = arguments.seed;
-    let (suggestions, out) = (crate::eval::suggest(&team, &demos, request)?, stdout().lock());
-    warn(suggestions.decoding().warnings());
-    if suggestions.stretches().len() < request.count {
-        tell(format!("warning: only {} unlabelled stretches are left", suggestions.stretches().len()));
-    }
-    Ok(if arguments.segments { suggestions.write_segments(out) } else { suggestions.write_csv(out) }?)
 }
 
 pub fn rename(arguments: arguments::Rename) -> Outcome {
@@ -134,7 +120,8 @@ pub fn report(arguments: arguments::Report) -> Outcome {
     let (team, demos) = arguments.subject.load()?;
     let model = &arguments.subject.model;
     warn(&team.cast(&demos)?.1);
-    let mut report = Report::new(&team, &demos).history(crate::train::history(model)?);
+    let mut report =
+        Report::new(&team, &demos).history(crate::train::history(model)?).player(arguments.player);
     if let Some(name) = &arguments.env {
         let world = World::open(name, None, &arguments.bridge.python()?)?;
         report = report.environment(world.environment, world.policy);

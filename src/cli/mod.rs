@@ -3,6 +3,7 @@
 mod arguments;
 mod commands;
 mod input;
+mod labelling;
 mod scoring;
 mod terminal;
 mod training;
@@ -40,7 +41,7 @@ pub fn run(words: impl IntoIterator<Item = OsString>) -> u8 {
         Command::Train(arguments) => training::train(arguments),
         Command::Eval(arguments) => scoring::eval(arguments),
         Command::Decode(arguments) => commands::decode(arguments),
-        Command::Suggest(arguments) => commands::suggest(arguments),
+        Command::Suggest(arguments) => labelling::suggest(arguments),
         Command::Rename(arguments) => commands::rename(arguments),
         Command::Inspect(arguments) => commands::inspect(arguments),
         Command::Convert(arguments) => commands::convert(arguments),

@@ -17,6 +17,8 @@ mod summary;
 mod table;
 mod time;
 mod track;
+#[cfg(feature = "report")]
+mod video;
 mod view;
 mod warnings;
 
@@ -27,6 +29,7 @@ use std::sync::Arc;
 
 pub use format::Format;
 pub(crate) use labels::{FiledLabel, LabelFile};
+pub(crate) use positions::METRES_IN_A_DEGREE;
 pub use record::Recorder;
 pub(crate) use resampling::{TimeUnit, resampled_step};
 #[cfg(feature = "cli")]
@@ -40,6 +43,8 @@ pub use time::{DateOrder, Unit};
 use track::Track;
 pub use view::{Episode, Trajectory};
 pub(crate) use warnings::Concern;
+#[cfg(feature = "report")]
+pub(crate) use {labels::NO_LABEL, source::MISSING_CELLS};
 
 use crate::env::check_values;
 use crate::error::{Error, Place, Result, ensure};

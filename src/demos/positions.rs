@@ -5,6 +5,8 @@ use super::{Demonstrations, Episode, Trajectory};
 use crate::error::Result;
 use crate::text::plain_name;
 
+/// Of latitude, and of longitude at the equator.
+pub(crate) const METRES_IN_A_DEGREE: f64 = 111_195.0;
 /// A move is a jump if it is this many times as long as the agent's long ones.
 const JUMP: f64 = 3.0;
 /// Long moves are those at this quantile, among at most so many.

@@ -1,6 +1,6 @@
 //! Overcooked, under the rules by which people played it for Carroll et al. (2019).
 
-use super::{block, two_choices};
+use super::{block, index_in_block, two_choices};
 use crate::env::{Environment, Observation, Step};
 use crate::error::{Error, Result, ensure};
 use crate::limits;
@@ -20,6 +20,8 @@ const PLANS: [(&str, Plan); 3] = [
 const FIXTURES: &[u8; 5] = b"#PODS";
 /// What north, south, east and west add to a cell's number. They are the first four actions, and "stay" is the fifth.
 const MOVES: [isize; 4] = [-(COLUMNS as isize), COLUMNS as isize, 1, -1];
+/// In the order of [`Item`].
+const ITEM_NAMES: [&str; 3] = ["onion", "dish", "soup"];
 const INTERACT: usize = 5;
 const ONIONS_IN_A_SOUP: u8 = 3;
 const COOKING_STEPS: u8 = 20;
@@ -189,8 +191,7 @@ impl Kitchen {
         let place = |cell: usize| format!("{}_{}", cell % COLUMNS, cell / COLUMNS);
         let each =
             |start: &str, ends: &[&str]| ends.iter().map(|end| format!("{start}_{end}")).collect::<Vec<_>>();
-        let (items, pot) =
-            (["onion", "dish", "soup"], ["1_onion", "2_onions", "3_onions", "ready", "cooked"]);
+        let (items, pot) = (ITEM_NAMES, ["1_onion", "2_onions", "3_onions", "ready", "cooked"]);
         let cook = [
             self.floor().map(|cell| format!("at_{}", place(cell))).collect(),
             each("heads", &["north", "south", "east", "west"]),
@@ -267,6 +268,16 @@ impl Environment for Kitchen {
 
     fn positions(&self) -> Option<Vec<[f32; 2]>> {
         Some(self.cooks.map(|cook| self.on_map(cook.cell)).to_vec())
+    }
+
+    fn position_in(&self, _: usize, observation: &[f32]) -> Option<[f32; 2]> {
+        self.floor().nth(index_in_block(observation, 0..self.floor().count())?).map(|cell| self.on_map(cell))
+    }
+
+    fn caption_in(&self, _: usize, observation: &[f32]) -> Option<String> {
+        let start = self.floor().count() + MOVES.len();
+        index_in_block(observation, start..start + ITEM_NAMES.len())
+            .map(|item| format!("with {}", ITEM_NAMES[item]))
     }
 
     fn landmarks(&self) -> Vec<(String, [f32; 2])> {

@@ -112,3 +112,8 @@ fn two_views(observations: &[Observation], width: usize) -> Result<[&[f32]; 2]> 
 fn block(index: Option<usize>, width: usize) -> impl Iterator<Item = f32> {
     crate::numeric::one_hot(index.unwrap_or(width), width)
 }
+
+/// The index that a [`block`] among some values stands for.
+fn index_in_block(values: &[f32], block: std::ops::Range<usize>) -> Option<usize> {
+    values.get(block)?.iter().position(|&flag| flag == 1.0)
+}

@@ -55,6 +55,16 @@ pub trait Environment {
         None
     }
 
+    /// Where an agent is, going by its own observation, if that shows it. Pages then draw recordings on the map too.
+    fn position_in(&self, _agent: usize, _observation: &[f32]) -> Option<[f32; 2]> {
+        None
+    }
+
+    /// A word or two that pages write beside an agent on the map, such as what it carries, going by its observation.
+    fn caption_in(&self, _agent: usize, _observation: &[f32]) -> Option<String> {
+        None
+    }
+
     /// Fixed points of the map, which reports draw behind the paths. Those with an empty name are plain marks.
     fn landmarks(&self) -> Vec<(String, [f32; 2])> {
         Vec::new()
@@ -92,6 +102,12 @@ impl<E: Environment + ?Sized> Environment for Box<E> {
     }
     fn positions(&self) -> Option<Vec<[f32; 2]>> {
         (**self).positions()
+    }
+    fn position_in(&self, agent: usize, observation: &[f32]) -> Option<[f32; 2]> {
+        (**self).position_in(agent, observation)
+    }
+    fn caption_in(&self, agent: usize, observation: &[f32]) -> Option<String> {
+        (**self).caption_in(agent, observation)
     }
     fn landmarks(&self) -> Vec<(String, [f32; 2])> {
         (**self).landmarks()

@@ -185,6 +185,19 @@ impl<'a> Decoding<'a> {
         })
     }
 
+    /// Every step of some agents, with its episode and its agent.
+    #[cfg(feature = "report")]
+    pub(crate) fn steps_of(
+        &self,
+        agents: &[usize],
+    ) -> impl Iterator<Item = (usize, usize, &Decoded)> + Clone {
+        (0..self.cast.demos.episode_count()).flat_map(move |episode| {
+            agents.iter().flat_map(move |&agent| {
+                self.trajectory(episode, agent).iter().map(move |step| (episode, agent, step))
+            })
+        })
+    }
+
     /// Every trajectory's segments, by episode and then agent.
     pub fn all_segments(&self) -> impl Iterator<Item = Segment> {
         let agents = 0..self.steps.len();

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use dtil::eval::{self, Decoding, Request, Segment};
 use dtil::experiment::{Likeness, sharpening_warning};
-use dtil::report::Report;
+use dtil::report::{LabellingPage, Report};
 use dtil::{Device, Error};
 use pyo3::prelude::*;
 use serde_json::json;
@@ -16,6 +16,19 @@ use crate::training::{Named, open_world};
 
 #[pyclass(frozen, module = "dtil._native")]
 pub struct Team(pub dtil::Team);
+
+/// The count, the length, the strategy and the seed of some suggestions.
+#[derive(FromPyObject)]
+struct Wanted(usize, usize, String, u64);
+
+impl Wanted {
+    fn request(self) -> PyResult<Request> {
+        let Self(count, length, strategy, seed) = self;
+        let mut request = Request::new(count, length);
+        (request.strategy, request.seed) = (strategy.parse().map_err(raise)?, seed);
+        Ok(request)
+    }
+}
 
 /// A table's columns of text, its columns of numbers, and the warnings that came with it.
 #[derive(Default, IntoPyObject)]
@@ -149,21 +162,32 @@ impl Team {
         })
     }
 
-    fn suggest(
-        &self,
-        py: Python<'_>,
-        demos: &Demos,
-        count: usize,
-        length: usize,
-        by: &str,
-        seed: u64,
-    ) -> PyResult<Table> {
-        let mut request = Request::new(count, length);
-        request.strategy = by.parse().map_err(raise)?;
-        request.seed = seed;
+    fn suggest(&self, py: Python<'_>, demos: &Demos, wanted: Wanted) -> PyResult<Table> {
+        let request = wanted.request()?;
         self.study(py, demos, move |team, demos| {
             eval::suggest(team, demos, request)
                 .map(|found| Table::of_segments(found.decoding(), found.stretches().to_vec()))
+        })
+    }
+
+    /// HTML, and the warnings. `next_step` is the name of the file to save, and the code to run then.
+    fn labelling_page(
+        &self,
+        py: Python<'_>,
+        demos: &Demos,
+        wanted: Wanted,
+        env: Option<Named>,
+        next_step: (String, String),
+    ) -> PyResult<(String, Vec<String>)> {
+        let request = wanted.request()?;
+        self.study(py, demos, move |team, demos| {
+            let (found, world) =
+                (eval::suggest(team, demos, request)?, env.map(|named| named.open(None)).transpose()?);
+            let mut page = LabellingPage::new(&found).next_step(next_step.0, next_step.1);
+            if let Some(world) = &world {
+                page = page.environment(&*world.environment);
+            }
+            Ok((page.html()?, found.decoding().warnings().to_vec()))
         })
     }
 
@@ -174,12 +198,12 @@ impl Team {
         })
     }
 
-    fn report(&self, py: Python<'_>, demos: &Demos, env: Option<Named>) -> PyResult<String> {
+    fn report(&self, py: Python<'_>, demos: &Demos, env: Option<Named>, player: bool) -> PyResult<String> {
         self.study(py, demos, move |team, demos| {
             let world = env.map(|named| named.open(None)).transpose()?;
             world
                 .into_iter()
-                .fold(Report::new(team, demos), |report, world| {
+                .fold(Report::new(team, demos).player(player), |report, world| {
                     report.environment(world.environment, world.policy)
                 })
                 .html()

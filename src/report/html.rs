@@ -14,6 +14,15 @@ pub(super) fn escape(text: &str) -> String {
         .replace('\'', "&#39;")
 }
 
+/// A whole document. `head` is added to what every page has there.
+pub(super) fn page(title: &str, head: &str, body: &str) -> String {
+    format!(
+        "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">\
+         <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\"><title>{title}</title>\
+         {head}</head>\n<body>{body}</body></html>\n"
+    )
+}
+
 pub(super) fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let header: String = header.iter().map(|cell| format!("<th>{}</th>", escape(cell))).collect();
     let line = |row: Vec<String>| {

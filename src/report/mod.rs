@@ -1,4 +1,5 @@
-//! One self-contained HTML page that shows a team, and the figures that it is made of.
+//! Self-contained HTML pages: a [`Report`] on a team, and a [`LabellingPage`] for labelling its recordings. Also the
+//! figures that a report is made of.
 
 mod budgets;
 mod canvas;
@@ -8,23 +9,30 @@ mod coordination;
 mod dynamics;
 mod figure;
 mod html;
+mod labelling;
 mod likeness;
 mod maps;
 mod marks;
+mod measures;
 mod overview;
 mod places;
 mod play;
+mod player;
 mod portraits;
 mod study;
 mod teamwork;
 mod timeline;
+mod watching;
+mod world;
 
 use std::path::Path;
 
 pub use charts::learning_curves;
 pub use figure::Figure;
+pub use labelling::LabellingPage;
 pub use maps::{Paths, Track};
 use study::Study;
+use watching::Players;
 
 use crate::demos::Demonstrations;
 use crate::env::{Environment, TeamPolicy};
@@ -43,12 +51,13 @@ pub struct Report<'a> {
     history: Vec<Progress>,
     environment: Option<Box<dyn Environment + 'a>>,
     expert: Option<Box<dyn TeamPolicy + 'a>>,
+    has_player: bool,
 }
 
 impl<'a> Report<'a> {
     /// A report on how the team explains the demonstrations.
     pub fn new(team: &'a Team, demos: &'a Demonstrations) -> Self {
-        Self { team, demos, history: Vec::new(), environment: None, expert: None }
+        Self { team, demos, history: Vec::new(), environment: None, expert: None, has_player: false }
     }
 
     /// Adds learning curves, from [`train::history`](crate::train::history) or an observer.
@@ -66,12 +75,19 @@ impl<'a> Report<'a> {
         Self { environment: Some(Box::new(environment)), expert, ..self }
     }
 
-    /// The page. It has no scripts, and loads nothing.
+    /// Sets whether the page plays each subtask's clearest examples, and with an environment, an episode of the team's
+    /// play beside a recorded one. That takes a script, so by default it does not.
+    pub fn player(self, has_player: bool) -> Self {
+        Self { has_player, ..self }
+    }
+
+    /// The page. It loads nothing, and has no scripts unless it has a [`player`](Self::player).
     pub fn html(mut self) -> Result<String> {
+        let mut players = self.has_player.then(Players::default);
         let study = Study::new(self.team, self.demos, self.environment.as_deref())?;
         let mut sections = vec![
             ("How far to trust it", overview::overview(&study)),
-            ("What each subtask is", portraits::portraits(&study)),
+            ("What each subtask is", portraits::portraits(&study, players.as_mut())),
             ("Timelines", timeline::timelines(&study)),
             ("Maps", places::places(&study)),
             ("How time is spent", budgets::budgets(&study)),
@@ -86,6 +102,9 @@ impl<'a> Report<'a> {
                 "Play against the recordings",
                 likeness::likeness(self.team, self.demos, &mut **environment)?,
             ));
+            if let Some(players) = &mut players {
+                sections.push(("Watch the play", players.add_play(&study, &mut **environment)?));
+            }
             let expert = self.expert.as_mut().map(|expert| &mut **expert as &mut dyn TeamPolicy);
             sections.push(("Paths", play::paths(self.team, &study, &mut **environment, expert)?));
         }
@@ -102,10 +121,22 @@ impl<'a> Report<'a> {
                 format!("<section id=\"s{index}\"><h2>{title}</h2>\n{body}</section>\n")
             })
             .collect();
-        Ok(format!(
-            "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">\
-             <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\"><title>Team report</title>\
-             <style>{STYLE}</style></head>\n<body><h1>Team report</h1><nav>{links}</nav>\n{body}</body></html>\n"
+        let (head, scripts) = match players {
+            Some(players) => (
+                format!(
+                    "{}<style>{STYLE}{}{}</style>",
+                    player::CONTENT_POLICY,
+                    player::STYLE,
+                    watching::STYLE
+                ),
+                players.scripts(&study, self.environment.as_deref()),
+            ),
+            None => (format!("<style>{STYLE}</style>"), String::new()),
+        };
+        Ok(html::page(
+            "Team report",
+            &head,
+            &format!("<h1>Team report</h1><nav>{links}</nav>\n{body}{scripts}"),
         ))
     }
 

@@ -67,7 +67,8 @@ pub(super) fn places(study: &Study<'_>) -> String {
     let placed = |agents: &[usize]| -> Vec<([f64; 2], usize)> {
         let position = |episode, agent, step| study.demos().episode(episode).agent(agent).position(step);
         study
-            .steps(agents)
+            .decoding
+            .steps_of(agents)
             .filter_map(|(episode, agent, decoded)| {
                 Some((position(episode, agent, decoded.step)?, decoded.subtask))
             })

@@ -3,11 +3,13 @@
 use std::ops::Range;
 
 use super::html::key;
+use super::world::{World, named_spaces};
 use crate::demos::Demonstrations;
 use crate::env::Environment;
 use crate::error::Result;
-use crate::eval::{self, AgentScore, Decoded, Decoding, Segment};
+use crate::eval::{self, AgentScore, Decoding, Segment};
 use crate::model::{RoleInfo, Team};
+use crate::space::AgentSpace;
 
 /// A section shows no more roles than this, the largest first.
 pub(super) const MOST_ROLES: usize = 8;
@@ -16,6 +18,8 @@ pub(super) struct Study<'a> {
     pub decoding: Decoding<'a>,
     pub scores: Vec<AgentScore>,
     pub agent_names: Vec<String>,
+    /// By agent, with the names that the page gives to its values.
+    pub spaces: Vec<AgentSpace>,
     /// By agent.
     pub subtask_names: Vec<Vec<String>>,
     /// Every subtask name once. Its position is its colour.
@@ -32,7 +36,9 @@ impl<'a> Study<'a> {
         for name in subtask_names.iter().flatten() {
             palette.extend((!palette.contains(name)).then(|| name.clone()));
         }
-        Ok(Self { decoding, scores, agent_names, subtask_names, palette })
+        let world = world.and_then(|world| World::new(world, decoding.demonstrations()).ok());
+        let spaces = named_spaces(decoding.demonstrations(), world.as_ref());
+        Ok(Self { decoding, scores, agent_names, spaces, subtask_names, palette })
     }
 
     pub fn team(&self) -> &Team {
@@ -102,16 +108,12 @@ impl<'a> Study<'a> {
         )
     }
 
-    /// Every step of some agents, with its episode and its agent.
-    pub fn steps<'b>(
-        &'b self,
-        agents: &'b [usize],
-    ) -> impl Iterator<Item = (usize, usize, &'b Decoded)> + Clone {
-        self.episodes().flat_map(move |episode| {
-            agents.iter().flat_map(move |&agent| {
-                self.decoding.trajectory(episode, agent).iter().map(move |step| (episode, agent, step))
-            })
-        })
+    /// The subtask at a step, or at the last turn of an agent that waits. `None` where it is absent.
+    pub fn decoded_subtask(&self, episode: usize, agent: usize, step: usize) -> Option<usize> {
+        let (trajectory, decoded) =
+            (self.demos().episode(episode).agent(agent), self.decoding.trajectory(episode, agent));
+        let latest = decoded[..decoded.partition_point(|own| own.step <= step)].last()?;
+        (trajectory.is_present(step) || trajectory.is_waiting(step)).then_some(latest.subtask)
     }
 
     pub fn segments(&self, agents: &[usize]) -> Vec<Segment> {

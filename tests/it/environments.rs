@@ -1,6 +1,8 @@
-use dtil::domains::Domain;
+use std::collections::BTreeSet;
+
+use dtil::domains::{Domain, Kitchen};
 use dtil::experiment::Algorithm;
-use dtil::{Error, Observation, Result, Step, Trainer, env};
+use dtil::{Environment, Error, Observation, Result, Step, TeamPolicy, Trainer, env};
 
 use crate::support::*;
 
@@ -48,4 +50,26 @@ fn the_checker_finds_a_seed_that_does_not_fix_the_episode_and_a_time_limit_in_di
     assert!(
         env::check(&mut Tampered(Cue::discrete(), disguised, 0)).unwrap().warnings[0].contains("time limit")
     );
+}
+
+#[test]
+fn an_observation_puts_its_agent_where_the_world_has_it() {
+    let kitchens = Kitchen::NAMES.map(|name| Box::new(Kitchen::named(name).unwrap()) as Box<dyn Environment>);
+    let mut captions = BTreeSet::new();
+    for mut world in Domain::ALL.iter().map(|domain| domain.environment()).chain(kitchens) {
+        let (mut policy, mut seen) = (env::RandomPolicy::new(world.spaces()), world.reset(1).unwrap());
+        for _ in 0..300 {
+            let read = (0..2).map(|agent| world.position_in(agent, &seen[agent].values));
+            assert_eq!(read.collect::<Option<Vec<_>>>(), world.positions());
+            if let Some(caption) = world.caption_in(0, &seen[0].values) {
+                let (space, flag) = (&world.spaces()[0], caption.replace("with ", "holds_"));
+                let column = (0..space.observation_width).find(|&own| space.observation_name(own) == flag);
+                assert_eq!(seen[0].values[column.unwrap()], 1.0);
+                captions.insert(caption);
+            }
+            let actions: Vec<_> = policy.act(&seen).unwrap().into_iter().map(|own| own.action).collect();
+            seen = world.step(&actions).unwrap().observations;
+        }
+    }
+    assert!(captions.contains("with onion"));
 }

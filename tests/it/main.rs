@@ -14,6 +14,8 @@ mod guessed_labels;
 mod inference;
 mod kinds;
 mod label_files;
+#[cfg(feature = "report")]
+mod labelling_page;
 mod labels;
 mod learners;
 mod likeness;

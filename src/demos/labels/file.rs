@@ -21,6 +21,8 @@ const RATE: &[&str] = &["fps", "fpsframes"];
 const FILLERS: [&str; 5] = ["time", "timestamp", "hh", "mm", "idx"];
 /// Columns that we write beside the labels, and ELAN's own.
 const UNREMARKABLE: [&str; 3] = ["probability", "checked", "duration"];
+/// A row with this as its subtask is skipped.
+pub(crate) const NO_LABEL: &str = "-1";
 /// A line with three of these is the header.
 pub(super) const TELLTALES: [&str; 19] = [
     "episode",
@@ -241,7 +243,7 @@ impl Labels {
                 record.cell(positions.subtask),
                 positions.status.map(|own| record.cell(own).text().to_uppercase()),
             );
-            if subtask.is_missing() || subtask.name() == "-1" {
+            if subtask.is_missing() || subtask.name() == NO_LABEL {
                 return Ok(());
             }
             if status.as_deref() == Some("POINT") {

@@ -13,6 +13,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use file::Labels;
+#[cfg(feature = "report")]
+pub(crate) use file::NO_LABEL;
 pub(crate) use origin::{FiledLabel, LabelFile};
 use painting::{Claim, Overlaps, Painter};
 use timing::Timed;

@@ -77,9 +77,12 @@ impl<'a> Cell<'a> {
     }
 }
 
-/// Whether a cell is one of the ways of writing "no value".
+/// The ways of writing "no value".
+pub(crate) const MISSING_CELLS: [&str; 10] =
+    ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "nan", "NaN", "NULL", "null"];
+
 fn is_missing(cell: &str) -> bool {
-    ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "nan", "NaN", "NULL", "null"].contains(&cell)
+    MISSING_CELLS.contains(&cell)
 }
 
 /// The mark for an action that was taken, but is not known. An empty cell could also mean that none was taken.

@@ -16,6 +16,8 @@ mod workbook;
 
 use std::path::{Path, PathBuf};
 
+#[cfg(feature = "report")]
+pub(crate) use cells::MISSING_CELLS;
 pub(super) use cells::{Cell, Kind, UNKNOWN_ACTION, as_whole};
 pub use frame::Frame;
 pub(crate) use header::NO_HEADER;

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 
 pub use expert::FloodExpert;
 
-use super::{block, two_choices};
+use super::{block, index_in_block, two_choices};
 use crate::env::{Environment, Observation, Step};
 use crate::error::Result;
 use crate::space::{Action, ActionSpace, AgentSpace};
@@ -107,6 +107,10 @@ impl Environment for Flood {
 
     fn positions(&self) -> Option<Vec<[f32; 2]>> {
         Some(self.positions.map(on_map).to_vec())
+    }
+
+    fn position_in(&self, _: usize, observation: &[f32]) -> Option<[f32; 2]> {
+        index_in_block(observation, 0..POSITIONS).map(on_map)
     }
 
     fn agent_titles(&self) -> Vec<String> {

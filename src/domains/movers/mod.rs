@@ -5,7 +5,7 @@ mod expert;
 pub use expert::MoversExpert;
 use rand::RngExt;
 
-use super::{block, two_choices};
+use super::{block, index_in_block, two_choices};
 use crate::env::{Environment, Observation, Step};
 use crate::error::Result;
 use crate::random::{self, Generator, Stream};
@@ -126,6 +126,10 @@ impl Environment for Movers {
 
     fn positions(&self) -> Option<Vec<[f32; 2]>> {
         Some(self.cells.map(on_map).to_vec())
+    }
+
+    fn position_in(&self, _: usize, observation: &[f32]) -> Option<[f32; 2]> {
+        Some(on_map([index_in_block(observation, 0..SIDE)?, index_in_block(observation, SIDE..2 * SIDE)?]))
     }
 
     fn agent_titles(&self) -> Vec<String> {

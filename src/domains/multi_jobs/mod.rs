@@ -154,6 +154,10 @@ impl Environment for MultiJobs {
         Some(self.positions.to_vec())
     }
 
+    fn position_in(&self, _: usize, observation: &[f32]) -> Option<[f32; 2]> {
+        observation.first_chunk().copied()
+    }
+
     fn agent_titles(&self) -> Vec<String> {
         vec!["worker 0".into(), "worker 1".into()]
     }

@@ -7,8 +7,8 @@ use std::f64::consts::PI;
 use serde::{Deserialize, Serialize};
 
 use super::Layout;
+use crate::demos::METRES_IN_A_DEGREE;
 
-const METRES_IN_A_DEGREE: f64 = 111_195.0;
 /// The features of the agent's own path: over a window of steps, and at its last.
 const OWN_FEATURES: (usize, usize) = (4, 2);
 

@@ -9,7 +9,8 @@ from ._native import VERSION as __version__
 from .demos import Demonstrations, load, record
 from .errors import DtilWarning, Error, FileError, InputError, MissingFileError, RunError
 from .live import Actor, Filter
-from .team import Report, Team
+from .pages import LabellingPage, Report
+from .team import Team
 from .training import train
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "FileError",
     "Filter",
     "InputError",
+    "LabellingPage",
     "MissingFileError",
     "Report",
     "RunError",

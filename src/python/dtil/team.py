@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import html
 import json
-import pathlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,24 +14,9 @@ from ._worlds import hosting, named
 from .demos import IDS, Demonstrations, Source, load
 from .errors import InputError, warn
 from .live import Actor, Filter
+from .pages import LabellingPage, Report, next_step
 
 INTERVAL = ("episode", "agent", "start", "end", "subtask")
-
-
-class Report:
-    """One HTML page, which a notebook shows. It has no scripts, and loads nothing."""
-
-    def __init__(self, page: str) -> None:
-        self.html = page
-
-    def save(self, path: Path) -> None:
-        """Writes the page."""
-        pathlib.Path(path).write_text(self.html, encoding="utf-8")
-
-    def _repr_html_(self) -> str:
-        # In a frame, its styles stay out of the notebook. Its links need to be told that they are the frame's own.
-        page = html.escape(self.html.replace('<a href="#', '<a href="about:srcdoc#'))
-        return f'<iframe sandbox srcdoc="{page}" style="width:100%;height:50em;border:0"></iframe>'
 
 
 class Team:
@@ -116,11 +99,39 @@ class Team:
     ) -> pd.DataFrame:
         """The stretches most worth labelling next. Correct their `subtask`, and give them to `with_labels`."""
         demos = self._read(demos)
-        return demos._table(self._native.suggest(demos._native, count, length, by, seed), INTERVAL, ["probability"])
+        return demos._table(self._native.suggest(demos._native, (count, length, by, seed)), INTERVAL, ["probability"])
 
-    def report(self, demos: Demonstrations | Source, path: Path | None = None, *, env: str | None = None) -> Report:
-        """The page that says what each subtask is. `path` also saves it, and `env` names a world to play in."""
-        report = Report(self._native.report(self._read(demos)._native, named(env)))
+    def labelling_page(
+        self,
+        demos: Demonstrations | Source,
+        path: Path | None = None,
+        *,
+        count: int = 8,
+        length: int = 40,
+        by: str = "doubt",
+        seed: int = 0,
+        env: str | None = None,
+    ) -> LabellingPage:
+        """A page on which to watch the stretches of `suggest` and label them. Give what it saves to `with_labels`.
+
+        `path` also saves the page. `env` names the world of the recordings, whose map it then draws.
+        """
+        wanted = (count, length, by, seed)
+        text, warnings = self._native.labelling_page(self._read(demos)._native, wanted, named(env), next_step())
+        warn(warnings)
+        page = LabellingPage(text)
+        if path is not None:
+            page.save(path)
+        return page
+
+    def report(
+        self, demos: Demonstrations | Source, path: Path | None = None, *, env: str | None = None, player: bool = False
+    ) -> Report:
+        """The page that says what each subtask is. `path` also saves it, and `env` names a world to play in.
+
+        With `player`, it plays each subtask's clearest examples, and with `env`, the team's own play too.
+        """
+        report = Report(self._native.report(self._read(demos)._native, named(env), player))
         if path is not None:
             report.save(path)
         return report

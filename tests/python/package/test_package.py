@@ -1,5 +1,6 @@
-"""The installed wheel. Run it outside the checkout, with the wheel, Gymnasium, PettingZoo and joblib installed."""
+"""The installed wheel. Run it outside the checkout, with the wheel, Gymnasium, joblib and Playwright installed."""
 
+import contextlib
 import filecmp
 import io
 import os
@@ -24,6 +25,11 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+
+ROOT = Path(__file__).resolve().parents[3]
+sys.path += [str(ROOT / "tests/python"), str(ROOT / "examples/python")]
+import otters  # noqa: E402
+from browser import chromium, label_all, opened, save  # noqa: E402
 
 QUICK = {"hbc": {"hidden": [32], "max_updates": 200, "recogniser_width": 16, "recogniser_updates": 60}}
 COLUMNS: dict[str, Any] = {
@@ -105,6 +111,26 @@ class Package(unittest.TestCase):
         self.assertEqual(set(renamed.decode(demos, segments=True)["subtask"]), {"<b>", "stand"})
         report = renamed.report(demos, self.folder / "report.html")
         self.assertTrue("&lt;b&gt;" in report.html and report._repr_html_().startswith("<iframe"))
+
+    def test_a_notebook_shows_the_labelling_page_and_the_player(self) -> None:
+        self.enterContext(contextlib.chdir(self.folder))
+        demos = dtil.load(matches(1).drop(columns="gait"), like=self.team)
+        pages: list[Any] = [self.team.labelling_page(demos, count=3, length=10), self.team.report(demos, player=True)]
+        (notebook := self.folder / "notebook.html").write_text("".join(page._repr_html_() for page in pages))
+        with chromium() as browser, opened(browser, notebook) as page:
+            page.frames[1].get_by_role("button", name="Accept").click()
+            page.reload()
+            labelling, report = page.frames[1:]
+            self.assertEqual(labelling.locator("#left").inner_text(), "2 of 3 left")
+            with page.expect_download() as download:
+                labelling.get_by_role("button", name="Save").click()
+            download.value.save_as(download.value.suggested_filename)
+            code = labelling.locator("#command").inner_text()
+            self.assertEqual(report.locator(".player").count(), 2)
+        names: dict[str, Any] = {"dtil": dtil, "demos": demos, "team": self.team}
+        exec(code, names)
+        self.assertEqual(names["demos"].summary()["labelled_steps"], 10)
+        self.assertIsNot(names["team"], self.team)
 
     def test_the_command_gives_the_same_model_and_decoding(self) -> None:
         demos = self.folder / "flood.npz"
@@ -227,15 +253,24 @@ class Frames(unittest.TestCase):
 
 class Guide(unittest.TestCase):
     def test_its_commands_and_its_python_run_and_decode_well(self) -> None:
-        root, folder = Path(__file__).resolve().parents[3], self.enterContext(tempfile.TemporaryDirectory())
-        guide = (root / "docs/guide.md").read_text()
-        shell, python = ("".join(re.findall(f"```{kind}\n(.*?)```", guide, re.DOTALL)) for kind in ("sh", "python"))
-        shutil.copy(root / "examples/python/otters.py", folder)
+        folder = Path(self.enterContext(tempfile.TemporaryDirectory()))
+        guide = (ROOT / "docs/guide.md").read_text()
+        shutil.copy(ROOT / "examples/python/otters.py", folder)
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-        subprocess.run(["bash", "-e", "-c", shell], cwd=folder, env=os.environ | {"PATH": path}, check=True)
-        columns = Path(folder, "columns.toml").read_text().partition("\n")[2]
+        truth = {row[:3]: row[5] for row in otters.rows(0)}
+        for commands in re.findall("```sh\n(.*?)```", guide, re.DOTALL):
+            subprocess.run(["bash", "-e", "-c", commands], cwd=folder, env=os.environ | {"PATH": path}, check=True)
+            if "--page" in commands:
+                with chromium() as browser, opened(browser, folder / "label.html") as page:
+                    label_all(page, lambda *moment: truth[moment])
+                    by_page = pd.read_csv(save(page, folder))
+                    self.assertIn(page.locator("#command").inner_text(), guide)
+        stand_in = subprocess.check_output([sys.executable, "otters.py", "watch", "todo.csv"], cwd=folder)
+        pd.testing.assert_frame_equal(by_page.iloc[:, :5], pd.read_csv(io.BytesIO(stand_in)))
+        columns = (folder / "columns.toml").read_text().partition("\n")[2]
         self.assertIn(f"```toml\n{columns}```", guide)
 
+        python = "".join(re.findall("```python\n(.*?)```", guide, re.DOTALL))
         check = """
 import otters
 truth = pd.DataFrame(otters.rows(0), columns=["episode", "agent", "step", "x", "y", "truth"]).merge(steps)

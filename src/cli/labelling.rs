@@ -1,0 +1,75 @@
+//! `dtil suggest`.
+
+use std::io::{IsTerminal, stdout};
+use std::path::{Path, PathBuf};
+
+use crate::eval::{Request, Suggestions};
+use crate::experiment::World;
+use crate::report::LabellingPage;
+
+use super::terminal::{tell, warn};
+use super::{Outcome, arguments};
+
+pub fn suggest(arguments: arguments::Suggest) -> Outcome {
+    let (team, demos) = arguments.subject.load()?;
+    let mut request = Request::new(arguments.count, arguments.length);
+    request.strategy = arguments.by;
+    request.seed = arguments.seed;
+    let (suggestions, out) = (crate::eval::suggest(&team, &demos, request)?, stdout().lock());
+    warn(suggestions.decoding().warnings());
+    if suggestions.stretches().len() < request.count {
+        tell(format!("warning: only {} unlabelled stretches are left", suggestions.stretches().len()));
+    }
+    if let Some(path) = &arguments.page {
+        write_page(&suggestions, &arguments, path)?;
+        // On a screen, the rows would only hide where the page is.
+        if out.is_terminal() {
+            return Ok(());
+        }
+    }
+    Ok(if arguments.segments { suggestions.write_segments(out) } else { suggestions.write_csv(out) }?)
+}
+
+fn write_page(suggestions: &Suggestions<'_>, arguments: &arguments::Suggest, path: &Path) -> Outcome {
+    let python = arguments.bridge.python()?;
+    let world = arguments.env.as_deref().map(|name| World::open(name, None, &python)).transpose()?;
+    let (file_name, command) = next_step(&arguments.subject);
+    let mut page =
+        LabellingPage::new(suggestions).split_at_guesses(arguments.segments).next_step(file_name, command);
+    if let Some(world) = &world {
+        page = page.environment(&*world.environment);
+    }
+    page.save(path)?;
+    tell(format!("wrote {}; open it in a browser", path.display()));
+    Ok(())
+}
+
+/// A name for the new labels, and the command that trains on them and on those so far. Neither replaces a file.
+fn next_step(subject: &arguments::Subject) -> (String, String) {
+    let reading = &subject.reading;
+    let is_given = |name: &str| reading.labels.iter().any(|given| given.ends_with(name));
+    let file_name = first_unused(1, |number| format!("labels-{number}.csv"), is_given);
+
+    // `model` is followed by `model-2`, and that by `model-3`.
+    let model = subject.model.components().collect::<PathBuf>().display().to_string();
+    let numbered =
+        model.rsplit_once('-').and_then(|(stem, number)| Some((stem, number.parse::<u16>().ok()?)));
+    let (stem, round) = numbered.unwrap_or((&model, 1));
+    let out = first_unused(usize::from(round) + 1, |number| format!("{stem}-{number}"), |_| false);
+
+    let quoted = |word: &str| shlex::try_quote(word).map_or(word.to_owned(), Into::into);
+    let path = |path: &PathBuf| quoted(&path.to_string_lossy());
+    let columns: String = reading.columns.iter().map(|file| format!(" --columns {}", path(file))).collect();
+    let labels: String = reading.labels.iter().map(|file| format!("{} ", path(file))).collect();
+    let command = format!(
+        "dtil train --demos {}{columns} --labels {labels}{file_name} --from {} --out {}",
+        path(&subject.demos),
+        quoted(&model),
+        quoted(&out)
+    );
+    (file_name, command)
+}
+
+fn first_unused(from: usize, name: impl Fn(usize) -> String, is_taken: impl Fn(&str) -> bool) -> String {
+    (from..).map(name).find(|name| !Path::new(name).exists() && !is_taken(name)).unwrap_or_default()
+}

@@ -1,0 +1,250 @@
+//! A few steps of a recording, as a player needs them. `web/clips.js` says what each field is.
+
+use std::ops::{Range, RangeInclusive};
+
+use serde::Serialize;
+
+use super::map::{Landmark, Map};
+use super::packing::{corners, pack};
+use super::plots::{Plot, PlotDesign};
+use crate::demos::{Demonstrations, Episode, Trajectory};
+use crate::eval::Decoding;
+use crate::report::marks::Sample;
+use crate::report::measures::Measure;
+use crate::report::world::{World, named_spaces};
+use crate::space::AgentSpace;
+
+/// A clip has half its own length as context on each side, within these bounds.
+const CONTEXT_STEPS: (usize, usize) = (5, 40);
+/// What the tracks of the unmarked agents may take, over all the clips of a page.
+const TEAMMATE_BYTES: usize = 2_000_000;
+/// A clip has the marked agent, and at most so many of the nearest others.
+const MOST_TEAMMATES: usize = 40;
+const PLOTS_WITH_A_MAP: usize = 2;
+const PLOTS_WITHOUT_A_MAP: usize = 6;
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(in crate::report) struct Scene {
+    area: Option<[[f64; 2]; 2]>,
+    landmarks: Vec<Landmark>,
+    length_unit: &'static str,
+    y_down: bool,
+    counts_seconds: bool,
+    rate: Option<f64>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(in crate::report) struct Clip {
+    /// The episode's steps that it has.
+    #[serde(skip)]
+    pub steps: Range<usize>,
+    episode: String,
+    times: Vec<String>,
+    clock: Vec<f64>,
+    episode_end: f64,
+    start: usize,
+    end: usize,
+    marked: Option<usize>,
+    tracks: Vec<Track>,
+    plots: Vec<Plot>,
+    pub bands: Vec<Band>,
+}
+
+#[derive(Serialize)]
+struct Track {
+    agent: usize,
+    name: String,
+    role: usize,
+    stride: usize,
+    points: usize,
+    range: [[f64; 2]; 2],
+    packed: String,
+    captions: Vec<(usize, String)>,
+}
+
+/// One agent's subtasks over a clip.
+#[derive(Serialize)]
+pub(in crate::report) struct Band {
+    pub agent: usize,
+    pub name: String,
+    pub runs: Vec<Run>,
+}
+
+#[derive(Serialize)]
+pub(in crate::report) struct Run {
+    pub start: usize,
+    pub end: usize,
+    pub name: String,
+    pub colour: String,
+}
+
+/// What is shown of one agent.
+#[derive(Clone)]
+struct Portrayal {
+    name: String,
+    role: usize,
+    space: AgentSpace,
+    plots: Vec<PlotDesign>,
+}
+
+/// Cuts clips from one set of recordings.
+pub(in crate::report) struct Stage<'a> {
+    demos: &'a Demonstrations,
+    map: Option<Map<'a>>,
+    agents: Vec<Portrayal>,
+}
+
+impl<'a> Stage<'a> {
+    pub fn new(decoding: &'a Decoding<'_>, agent_names: &[String], world: Option<&'a World<'a>>) -> Self {
+        let (team, demos) = (decoding.team(), decoding.demonstrations());
+        let (map, spaces) = (Map::new(demos, world), named_spaces(demos, world));
+        let plots_of = |members: &[usize]| {
+            let (sample, mut measures) = (Sample::new(decoding, members), Measure::all(&spaces[members[0]]));
+            // A map already shows where things are.
+            measures.retain(|measure| map.is_none() || !measure.is_coordinate(&spaces[members[0]]));
+            let count = if map.is_some() { PLOTS_WITH_A_MAP } else { PLOTS_WITHOUT_A_MAP };
+            PlotDesign::most_telling(&sample, &measures, count)
+        };
+        let plots: Vec<_> = team.roles().iter().map(|role| plots_of(&role.members)).collect();
+        let portrayal = |(agent, space): (usize, &AgentSpace)| {
+            let role = team.role_of(agent);
+            Portrayal {
+                name: agent_names[agent].clone(),
+                role,
+                space: space.clone(),
+                plots: plots[role].clone(),
+            }
+        };
+        Self { demos, agents: spaces.iter().enumerate().map(portrayal).collect(), map }
+    }
+
+    /// A stage for other recordings of the same agents, which plots the same values.
+    pub fn with_recordings<'b>(&self, demos: &'b Demonstrations, map: Option<Map<'b>>) -> Stage<'b> {
+        Stage { demos, map, agents: self.agents.clone() }
+    }
+
+    pub fn scene(&self) -> Scene {
+        let map = self.map.as_ref();
+        Scene {
+            area: map.map(|map| map.area),
+            landmarks: map.map(|map| map.landmarks.clone()).unwrap_or_default(),
+            length_unit: if map.is_some_and(|map| map.is_in_metres) { "m" } else { "" },
+            y_down: map.is_some_and(Map::has_bodies),
+            counts_seconds: self.demos.counts_time(),
+            rate: self.demos.columns().and_then(|columns| columns.rate),
+        }
+    }
+
+    /// Some steps of one agent, with their context. `clips` is how many the page has, since they share its size.
+    pub fn clip(&self, episode: usize, agent: usize, span: RangeInclusive<usize>, clips: usize) -> Clip {
+        let (episode, (start, end)) = (self.demos.episode(episode), span.into_inner());
+        let context = (end + 1 - start).div_ceil(2).clamp(CONTEXT_STEPS.0, CONTEXT_STEPS.1);
+        let steps = start.saturating_sub(context)..episode.len().min(end + 1 + context);
+        Clip {
+            start: start - steps.start,
+            end: end - steps.start,
+            marked: Some(agent),
+            tracks: self.tracks(episode, Some(agent), &steps, TEAMMATE_BYTES / clips),
+            plots: self.plots(episode, agent, &steps),
+            ..bare_clip(episode.agent(agent), steps)
+        }
+    }
+
+    /// The whole team over an episode's first steps. Where there is no map, it plots the first agent's values.
+    pub fn team_clip(&self, episode: usize, most_steps: usize) -> Clip {
+        let episode = self.demos.episode(episode);
+        let steps = 0..episode.len().min(most_steps);
+        let mut plots = if self.map.is_some() { Vec::new() } else { self.plots(episode, 0, &steps) };
+        plots.iter_mut().for_each(|plot| plot.name = format!("{}: {}", self.agents[0].name, plot.name));
+        Clip {
+            tracks: self.tracks(episode, None, &steps, TEAMMATE_BYTES),
+            plots,
+            ..bare_clip(episode.agent(0), steps)
+        }
+    }
+
+    fn plots(&self, episode: Episode<'_>, agent: usize, steps: &Range<usize>) -> Vec<Plot> {
+        let Portrayal { space, plots, .. } = &self.agents[agent];
+        plots.iter().map(|design| design.plot(space, &episode.agent(agent), steps.clone())).collect()
+    }
+
+    /// The marked agent has every step. The others skip as many as they must to fit in `bytes`.
+    fn tracks(
+        &self,
+        episode: Episode<'_>,
+        marked: Option<usize>,
+        steps: &Range<usize>,
+        bytes: usize,
+    ) -> Vec<Track> {
+        let Some(map) = &self.map else { return Vec::new() };
+        let track = |agent: usize, stride: usize| self.track(map, episode.agent(agent), steps, stride);
+        let marked_track = marked.and_then(|agent| track(agent, 1));
+        let others = (0..self.agents.len()).filter(|&agent| Some(agent) != marked);
+        let mut others: Vec<Track> = others.filter_map(|agent| track(agent, 1)).collect();
+        if let Some(marked) = &marked_track {
+            others.sort_by(|left, right| left.distance_to(marked).total_cmp(&right.distance_to(marked)));
+        }
+        others.truncate(MOST_TEAMMATES);
+        let stride = others.iter().map(|own| own.packed.len()).sum::<usize>().div_ceil(bytes.max(1));
+        if stride > 1 {
+            others = others.iter().filter_map(|own| track(own.agent, stride)).collect();
+        }
+        marked_track.into_iter().chain(others).collect()
+    }
+
+    /// `None` if the agent is nowhere at these steps.
+    fn track(
+        &self,
+        map: &Map<'_>,
+        trajectory: Trajectory<'_>,
+        steps: &Range<usize>,
+        stride: usize,
+    ) -> Option<Track> {
+        let (_, agent) = trajectory.numbers();
+        let points: Vec<[f64; 2]> =
+            steps.clone().step_by(stride).flat_map(|step| map.points(&trajectory, step)).collect();
+        let range @ [low, high] = corners(points.iter().copied())?;
+        let packed_point = |point: &[f64; 2]| [0, 1].map(|axis| pack(point[axis], [low[axis], high[axis]]));
+        let Portrayal { name, role, .. } = &self.agents[agent];
+        Some(Track {
+            agent,
+            name: name.clone(),
+            role: *role,
+            stride,
+            points: map.point_count(agent),
+            range,
+            packed: points.iter().flat_map(packed_point).flatten().collect(),
+            captions: map.captions(&trajectory, steps.clone()),
+        })
+    }
+}
+
+impl Track {
+    /// Between the middles of their ranges.
+    fn distance_to(&self, other: &Self) -> f64 {
+        let middle = |own: &Self, axis: usize| own.range[0][axis].midpoint(own.range[1][axis]);
+        (middle(self, 0) - middle(other, 0)).hypot(middle(self, 1) - middle(other, 1))
+    }
+}
+
+/// A clip that has only an agent's times.
+fn bare_clip(trajectory: Trajectory<'_>, steps: Range<usize>) -> Clip {
+    let (video_time, episode_end) = trajectory.video_clock();
+    // Microseconds are enough, and keep the JSON short.
+    let rounded = |time: f64| (time * 1e6).round() / 1e6;
+    Clip {
+        episode: trajectory.episode().name(),
+        times: steps.clone().map(|step| trajectory.time(step)).collect(),
+        clock: steps.clone().map(video_time).map(rounded).collect(),
+        episode_end,
+        start: 0,
+        end: steps.len() - 1,
+        marked: None,
+        tracks: Vec::new(),
+        plots: Vec::new(),
+        bands: Vec::new(),
+        steps,
+    }
+}
