@@ -1,7 +1,7 @@
 """Makes up the tracking table of `docs/guide.md`: two otters that rest, forage and chase each other.
 
 python otters.py table [SEED]      prints the table
-python otters.py watch TODO.csv    prints the true labels of some stretches, as if you had watched the video
+python otters.py watch TODO.csv    prints the true labels of some stretches, as the labelling page would save them
 """
 
 import csv
@@ -49,7 +49,7 @@ def main() -> None:
         out.writerows((day, otter, frame, f"{x:.3f}", f"{y:.3f}") for day, otter, frame, x, y, _ in rows(seed))
         return
     truth = {row[:3]: row[5] for row in rows(0)}
-    out.writerow(["episode", "agent", "start", "end", "subtask"])
+    out.writerow(["episode", "agent", "start", "end", "subtask", "probability", "checked"])
     with open(sys.argv[2], newline="") as todo:
         for stretch in csv.DictReader(todo):
             moments = [
@@ -58,7 +58,7 @@ def main() -> None:
             ]
             for subtask, run in groupby(moments, truth.get):
                 frames = [frame for *_, frame in run]
-                out.writerow([stretch["episode"], stretch["agent"], frames[0], frames[-1], subtask])
+                out.writerow([stretch["episode"], stretch["agent"], frames[0], frames[-1], subtask, 1, "true"])
 
 
 if __name__ == "__main__":

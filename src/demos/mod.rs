@@ -251,6 +251,14 @@ impl Demonstrations {
         self.tracks[agent].subtasks.iter().max().map_or(0, |&top| (top + 1) as usize)
     }
 
+    /// How many steps have a label, summed over the agents.
+    pub(crate) fn labelled_steps(&self) -> usize {
+        self.tracks
+            .iter()
+            .map(|track| track.present_rows().filter_map(|row| track.subtask(row)).count())
+            .sum()
+    }
+
     /// Every observation that an agent acted on.
     pub(crate) fn observed(&self, agent: usize) -> impl Iterator<Item = &[f32]> + Clone {
         let track = &self.tracks[agent];

@@ -56,12 +56,11 @@ impl Demonstrations {
     pub fn summary(&self) -> Summary {
         let by_agent: Vec<AgentSummary> =
             (0..self.agent_count()).map(|agent| self.agent_summary(agent)).collect();
-        let labelled_steps = by_agent.iter().flat_map(|agent| &agent.labels).map(|(_, count)| count).sum();
         Summary {
             episodes: self.episode_count(),
             steps: self.step_count(),
             agents: by_agent.len(),
-            labelled_steps,
+            labelled_steps: self.labelled_steps(),
             terminated_episodes: self.episodes().filter(|episode| episode.terminated()).count(),
             warnings: self.notes.iter().cloned().chain(self.warnings(|_| true)).collect(),
             by_agent,

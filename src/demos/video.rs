@@ -11,8 +11,8 @@ impl Demonstrations {
 }
 
 impl<'a> Trajectory<'a> {
-    /// What gives each step's time from the start of the video, and that time at the recording's end. Both are in
-    /// seconds if the table [counts time](Demonstrations::counts_time), and otherwise in its own frames.
+    /// Returns a function from a step to its time in the video, and the time of the recording's last step. Times are
+    /// in seconds if the table [counts time](Demonstrations::counts_time), and otherwise in its own frames.
     pub(crate) fn video_clock(self) -> (impl Fn(usize) -> f64 + use<'a>, f64) {
         let (episode, demos) = (self.episode(), self.episode().demos);
         // A gap cuts a recording into episodes of one name, which share a video.

@@ -275,9 +275,10 @@ impl Environment for Kitchen {
     }
 
     fn caption_in(&self, _: usize, observation: &[f32]) -> Option<String> {
-        let start = self.floor().count() + MOVES.len();
-        index_in_block(observation, start..start + ITEM_NAMES.len())
-            .map(|item| format!("with {}", ITEM_NAMES[item]))
+        let headings = self.floor().count()..self.floor().count() + MOVES.len();
+        let item = index_in_block(observation, headings.end..headings.end + ITEM_NAMES.len());
+        let arrow = ["↑", "↓", "→", "←"][index_in_block(observation, headings)?];
+        Some(item.map_or(arrow.into(), |item| format!("{arrow} with {}", ITEM_NAMES[item])))
     }
 
     fn landmarks(&self) -> Vec<(String, [f32; 2])> {

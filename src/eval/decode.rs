@@ -86,7 +86,7 @@ pub struct Decoding<'a> {
     pub(crate) cast: Cast,
     /// By agent and episode.
     steps: Vec<Vec<Vec<Decoded>>>,
-    warnings: Vec<String>,
+    pub(super) warnings: Vec<String>,
     keeps_labels: bool,
     solvers: Solvers<'a>,
 }

@@ -37,14 +37,12 @@ pub(crate) fn files_of_guesses<'a>(team: &Team, demos: &'a Demonstrations) -> Re
         let unchecked = labels.iter().map(|(_, label)| label).filter(|label| !label.is_checked);
         let episodes: BTreeSet<usize> = unchecked.clone().map(|label| label.episode).collect();
         let lengths: BTreeSet<usize> = unchecked.map(|label| label.steps.len()).collect();
-        // A suggested stretch has only its commonest guess. Any other interval must be guessed at every step, or a
-        // person would be blamed for agreeing with a good model.
-        let may_be_suggested = file.is_our_own || lengths.len() == 1;
+        let stretch_length = lengths.last().copied().filter(|_| file.is_our_own || lengths.len() == 1);
         let mut is_guessed = !episodes.is_empty();
         // One episode at a time, since real labels soon differ from the guesses.
         for episode in episodes {
             is_guessed =
-                is_guessed && guesses_all(team, demos.take_episodes(&[episode]), file, may_be_suggested)?;
+                is_guessed && guesses_all(team, demos.take_episodes(&[episode]), file, stretch_length)?;
         }
         found.extend(is_guessed.then_some(file));
     }
@@ -54,35 +52,57 @@ pub(crate) fn files_of_guesses<'a>(team: &Team, demos: &'a Demonstrations) -> Re
 /// What to tell the user of one of the [`files_of_guesses`].
 pub(crate) fn repetition_warning(file: &LabelFile) -> String {
     format!(
-        "{}: the labels only repeat the earlier model's own guesses, so the held-out accuracy means nothing. Correct \
+        "{}: its unchecked labels only repeat the earlier model's own guesses, so the held-out accuracy means nothing. Correct \
          them, or if a person has found them right, add a column `checked` with `true` in each row",
         file.name
     )
 }
 
-/// Whether the team guesses each of a file's unchecked labels. The guesses may have been made with the labels of
-/// other files or without them, so either will do.
+/// Whether the team guesses each of a file's unchecked labels. `stretch_length` is that of the suggested stretches, if
+/// the file may have come from those.
 fn guesses_all(
     team: &Team,
     demos: Demonstrations,
     file: &LabelFile,
-    commonest_will_do: bool,
+    stretch_length: Option<usize>,
 ) -> Result<bool> {
     let demos = demos.without_labels_of(file);
+    // The guesses may have been made with the labels of other files, or without them.
     for keeps_labels in [true, false] {
         let decoding = Decoding::new(team, &demos, keeps_labels)?;
-        let is_guessed = |(agent, label): (usize, &FiledLabel)| {
+        let files = decoding.demonstrations().labels_by_file().into_iter();
+        let labels: Vec<_> =
+            files.filter(|(other, _)| other.digest == file.digest).flat_map(|(_, own)| own).collect();
+        let is_guessed = |&(agent, label): &(usize, &FiledLabel)| {
             let layout = decoding.team().agent(agent).layout();
             let subtask = layout.subtask_named(&label.subtask).or(layout.names().find(&label.subtask));
             let steps = decoding.steps_within(label.episode, agent, label.steps.clone());
+            let touches = |&(other_agent, other): &(usize, &FiledLabel)| {
+                other_agent == agent
+                    && (other.steps.end == label.steps.start || other.steps.start == label.steps.end)
+            };
+            // A whole stretch was suggested with its commonest guess. A part that a person split off was not.
+            let is_whole = |length: usize| label.steps.len() == length || !labels.iter().any(touches);
             let is_commonest = || Some(Segment::commonest(steps, label.episode, agent).subtask) == subtask;
-            steps.iter().all(|step| Some(step.subtask) == subtask) || commonest_will_do && is_commonest()
+            steps.iter().all(|step| Some(step.subtask) == subtask)
+                || stretch_length.is_some_and(is_whole) && is_commonest()
         };
-        let files = decoding.demonstrations().labels_by_file().into_iter();
-        let own = files.filter(|(other, _)| other.digest == file.digest).flat_map(|(_, labels)| labels);
-        if own.filter(|(_, label)| !label.is_checked).all(is_guessed) {
+        if labels.iter().filter(|(_, label)| !label.is_checked).all(is_guessed) {
             return Ok(true);
         }
     }
     Ok(false)
+}
+
+/// A warning if the team learned from files of labels that these demonstrations seem to lack.
+pub(super) fn missing_files_warning(team: &Team, demos: &Demonstrations) -> Option<String> {
+    let (learned, given) = (team.label_file_count(), demos.labels_by_file().len());
+    // Several files may have been joined into one.
+    let checked_steps: usize =
+        team.roles().iter().filter_map(|role| role.validation).map(|own| own.steps).sum();
+    let labelled_steps = demos.labelled_steps();
+    (given < learned && (labelled_steps == 0 || labelled_steps < checked_steps)).then(|| {
+        "the model learned from files of labels that are not all given here. Give them again, or their stretches may \
+         be suggested once more, and the next training will lack them".into()
+    })
 }

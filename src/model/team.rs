@@ -45,6 +45,10 @@ impl Team {
         Self { label_files, ..self }
     }
 
+    pub(crate) fn label_file_count(&self) -> usize {
+        self.label_files.len()
+    }
+
     pub(crate) fn learned_from(&self, file: &LabelFile) -> bool {
         self.label_files.contains(&file.digest)
     }

@@ -16,7 +16,7 @@ use crate::files;
 const MARKUP: &str = include_str!("web/labelling.html");
 const STYLE: &str = include_str!("web/labelling.css");
 const SCRIPTS: [&str; 2] = [include_str!("web/work.js"), include_str!("web/labelling.js")];
-/// So many names that the user adds get colours of their own.
+/// Colours for the names that the user adds. After these, they repeat.
 const SPARE_COLOURS: usize = 64;
 const NEXT_IN_RUST: &str = "let demos = demos.with_labels([\"labels.csv\"])?;\n\
     let learner = Dtil::builder().starting_from(team).build(&demos, &device)?;\n\

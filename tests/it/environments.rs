@@ -61,15 +61,18 @@ fn an_observation_puts_its_agent_where_the_world_has_it() {
         for _ in 0..300 {
             let read = (0..2).map(|agent| world.position_in(agent, &seen[agent].values));
             assert_eq!(read.collect::<Option<Vec<_>>>(), world.positions());
-            if let Some(caption) = world.caption_in(0, &seen[0].values) {
-                let (space, flag) = (&world.spaces()[0], caption.replace("with ", "holds_"));
+            let (space, caption) =
+                (&world.spaces()[0], world.caption_in(0, &seen[0].values).unwrap_or_default());
+            for (flag, words) in
+                [("holds_onion", "with onion"), ("holds_dish", "with dish"), ("heads_east", "→")]
+            {
                 let column = (0..space.observation_width).find(|&own| space.observation_name(own) == flag);
-                assert_eq!(seen[0].values[column.unwrap()], 1.0);
-                captions.insert(caption);
+                assert_eq!(column.is_some_and(|own| seen[0].values[own] == 1.0), caption.contains(words));
             }
+            captions.insert(caption);
             let actions: Vec<_> = policy.act(&seen).unwrap().into_iter().map(|own| own.action).collect();
             seen = world.step(&actions).unwrap().observations;
         }
     }
-    assert!(captions.contains("with onion"));
+    assert!(captions.contains("→ with onion"));
 }

@@ -54,6 +54,20 @@ fn truth() -> String {
     "episode,agent,start,end,subtask\n".to_owned() + &bouts.map(line).collect::<String>()
 }
 
+/// A team's own segments of one trajectory, after a person has moved the end of a long one by a step.
+fn with_a_boundary_moved(team: &Team) -> String {
+    let blind = blind();
+    let mut segments = eval::decode(team, &blind).unwrap().segments(11, 0);
+    let long = segments.windows(2).position(|pair| pair.iter().all(|own| own.end > own.start + 3)).unwrap();
+    segments[long].end -= 1;
+    segments[long + 1].start -= 1;
+    let line = |own: &eval::Segment| {
+        format!("{},ann,{},{},{},0.9\n", own.episode, own.start, own.end, SUBTASKS[own.subtask])
+    };
+    "episode,agent,start,end,subtask,probability\n".to_owned()
+        + &segments.iter().map(line).collect::<String>()
+}
+
 #[test]
 fn a_half_corrected_file_is_noticed_by_its_numbers() {
     let first = fit(quick().subtasks(3), &blind());
@@ -91,7 +105,9 @@ fn guesses_that_come_back_unchecked_are_noticed_in_every_round() {
     });
     assert_eq!(repeats(&edited(&guesses, |_, cells| cells.truncate(5))), 1);
     assert_eq!(repeats(&with_checks(&guesses, "FALSE")), 1);
+    assert_eq!(repeats(&with_checks(&guesses, "to do")), 1);
     assert_eq!(repeats(&with_checks(&guesses, "true")), 0);
+    assert_eq!(repeats(&with_a_boundary_moved(&first)), 0);
     assert_eq!(repeats(&corrected), 0);
 
     let (second, warnings) = train_from(&first, &[&truth, &guesses]);
@@ -114,14 +130,27 @@ fn a_model_may_agree_with_the_labels_that_it_learned_from() {
 }
 
 #[test]
+fn suggesting_without_the_labels_so_far_gets_a_warning() {
+    let truth = truth();
+    let team = learn(&with_files(&[&truth]));
+    let warns = |demos: &Demonstrations| {
+        let suggestions = eval::suggest(&team, demos, Request::new(2, 10)).unwrap();
+        suggestions.decoding().warnings().iter().any(|warning| warning.contains("not all given"))
+    };
+    assert!(warns(&blind()) && !warns(&with_files(&[&truth])));
+}
+
+#[test]
 fn unmarked_time_stays_unknown_beside_checked_stretches() {
     let file = "episode,agent,start,end,subtask,probability\n0,ann,3,5,rest,1\n";
     let read = |file: &str| {
-        let demos = Table::test().without("subtask").read_with("unmarked = 'other'").unwrap();
+        let demos =
+            Table::test().without("subtask").read_with("unmarked = 'other'\nbehaviours = 'rest'").unwrap();
         demos.with_label_bytes([file.as_bytes()]).unwrap()
     };
     let checked = read(&with_checks(file, "true"));
     assert_eq!((checked.summary().labelled_steps, checked.subtask_names(0)), (3, &["rest".to_owned()][..]));
+    assert_eq!(read(&with_checks(&file.replace("rest", "other"), "true")).summary().labelled_steps, 3);
     assert_eq!(read(file).summary().labelled_steps, STEPS);
     assert_says(read(file).notes(), &["`unmarked`", "`checked`"]);
 }

@@ -155,8 +155,8 @@ class Labelling(Pages):
         page.reload()
         self.assertEqual(part_in_turn(page), (episode, agent, start + 7, end))
         self.assertEqual(self.saved(page), wanted)
-        page.keyboard.press("Backspace")
-        page.keyboard.press("Backspace")
+        page.keyboard.press("Control+z")
+        page.get_by_role("button", name="Undo").click()
         self.assertEqual(part_in_turn(page), (episode, agent, start, end))
         self.assertEqual(self.saved(page), wanted[:2])
 
@@ -186,8 +186,14 @@ class Labelling(Pages):
         page.keyboard.type("stand 2\n")
         page.keyboard.type("WAL\n")
         page.get_by_role("button", name="stand 2", exact=True).click()
+        page.keyboard.type("x")
+        page.keyboard.press("Backspace")
         page.keyboard.press("1")
         expect(page.locator("#finished")).to_be_visible()
+        page.keyboard.type("alk\n")
+        expect(page.locator("#message")).to_have_text("Stretch 5: alk.")
+        page.keyboard.press("Control+z")
+        page.keyboard.press("Enter")
         names = ["walk", "stand 2", "walk", "stand 2", "walk"]
         self.assertEqual(self.saved(page), [(*own[:4], name) for own, name in zip(suggested, names, strict=True)])
         self.assertNotRegex(self.run_next_command(page), "numbered subtasks|only repeat|ignored")
@@ -216,7 +222,7 @@ class Labelling(Pages):
         self.assertNotIn("only repeat", self.run_next_command(page))
         self.write("todo.csv", [("episode", "agent", "start", "end", "subtask"), *suggested])
         result = self.attempt("train --demos table.csv --labels todo.csv --from model --config small.toml --out x")
-        self.assertIn("warning: todo.csv: the labels only repeat", result.stderr)
+        self.assertIn("warning: todo.csv: its unchecked labels only repeat", result.stderr)
 
     def test_it_opens_playing_in_a_loop_at_a_speed_that_can_change(self) -> None:
         self.walkers(WALKERS + "rate = 10")
@@ -294,6 +300,9 @@ class Labelling(Pages):
         page.get_by_label("starts at frame").fill("4")
         page.keyboard.press("Enter")
         self.wait_for_frame(page, f"frame === {start + 5}")
+        page.reload()
+        self.pick(page, self.folder / "film.webm")
+        expect(page.get_by_label("starts at frame")).to_have_value("4")
         page.get_by_label("starts at frame").fill("1000")
         page.keyboard.press("Enter")
         expect(page.locator(".video")).to_contain_text("outside the video")
@@ -348,7 +357,7 @@ class Labelling(Pages):
 
         expect(page.locator("#choices button")).to_have_count(30)
         page.get_by_role("button", name="move 29").tap()
-        page.keyboard.type("ove 17\n")
+        page.keyboard.type("move 17\n")
         self.assertEqual(self.saved(page), [(*suggested[0][:4], "move 29"), (*suggested[1][:4], "move 17")])
         expect(page.locator("#left")).to_have_text("198 of 200 left")
         self.assertEqual(page.evaluate("document.documentElement.scrollWidth"), 360)

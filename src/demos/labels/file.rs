@@ -218,7 +218,9 @@ impl Labels {
             } else {
                 positions.times.iter().find_map(|&position| Unit::of_name(&table.names[position]))
             },
-            is_our_own: table.names.iter().any(|name| name == "probability"),
+            is_our_own: table.names.iter().any(|name| {
+                name == "probability" || positions.checked.is_some() && plain(name) == "probability"
+            }),
             has_checks: positions.checked.is_some(),
             names_episodes: positions.episode.is_some() || titled.is_some(),
             notation,
@@ -341,9 +343,9 @@ fn recognise_by_values(
     notes
 }
 
-/// Any text counts, such as a person's initials, unless it is empty or means no.
+/// Whether a cell is `true`, `yes`, `1` or a cross.
 fn says_yes(cell: Cell<'_>, mark: Option<char>) -> bool {
-    cell.number(mark).map_or(true, |number| number > 0.0)
+    cell.number(mark).is_ok_and(|number| number > 0.0) || cell.text().eq_ignore_ascii_case("x")
 }
 
 /// ELAN names each row's own file, where it exports several.

@@ -71,8 +71,8 @@ impl Painter<'_> {
         }
         // The labelling page shows a few stretches, so its file says nothing of the time between them.
         let intervals = claims.iter().map(|claim| &claim.timed.interval);
-        let watched_whole = intervals.filter(|interval| !self.files[interval.table].is_from_page);
-        let watched_whole: BTreeSet<&String> = watched_whole.map(|interval| &interval.episode).collect();
+        let not_from_page = intervals.filter(|interval| !self.files[interval.table].is_from_page);
+        let watched_whole: BTreeSet<&String> = not_from_page.map(|interval| &interval.episode).collect();
         let unmarked = self.columns.unmarked.as_ref().filter(|_| !watched_whole.is_empty());
         let number = Self::number_subtasks(demos, agent, &claims, unmarked)?;
         let filed: Vec<FiledLabel> = claims.iter().map(|claim| self.filed(claim, demos)).collect();

@@ -245,9 +245,11 @@ impl Columns {
         }
     }
 
-    /// A label's place in `behaviours`, or `None` if it is not to be kept. Without that list, all are equal.
+    /// A label's place in `behaviours`, or `None` if it is not to be kept. Without that list, all are equal. The
+    /// `unmarked` subtask is always kept, and comes last.
     pub(crate) fn rank_of(&self, label: &str) -> Option<usize> {
-        if self.behaviours.is_empty() { Some(0) } else { self.behaviours.iter().position(|own| own == label) }
+        let mut kept = self.behaviours.iter().chain(&self.unmarked);
+        if self.behaviours.is_empty() { Some(0) } else { kept.position(|own| own == label) }
     }
 
     pub(crate) fn infinity_is_lost(&self) -> bool {

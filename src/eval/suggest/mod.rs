@@ -10,6 +10,7 @@ use coverage::Coverage;
 use pool::Pool;
 use rand::RngExt;
 
+use super::guessed_labels::missing_files_warning;
 use super::{Decoding, Segment};
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
@@ -111,7 +112,8 @@ pub fn suggest<'a>(team: &'a Team, demos: &'a Demonstrations, request: Request) 
         Error::Settings,
         "the count and the length must be 1 or more"
     );
-    let decoding = super::decode(team, demos)?;
+    let mut decoding = super::decode(team, demos)?;
+    decoding.warnings.extend(missing_files_warning(team, demos));
     let roles = decoding.team().roles().iter();
     let pools: Vec<Pool> = roles.map(|role| Pool::new(&decoding, role, request)).collect::<Result<_>>()?;
     let stretches = match request.strategy {

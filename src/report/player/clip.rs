@@ -9,6 +9,7 @@ use super::packing::{corners, pack};
 use super::plots::{Plot, PlotDesign};
 use crate::demos::{Demonstrations, Episode, Trajectory};
 use crate::eval::Decoding;
+use crate::model::RoleInfo;
 use crate::report::marks::Sample;
 use crate::report::measures::Measure;
 use crate::report::world::{World, named_spaces};
@@ -28,6 +29,7 @@ const PLOTS_WITHOUT_A_MAP: usize = 6;
 pub(in crate::report) struct Scene {
     area: Option<[[f64; 2]; 2]>,
     landmarks: Vec<Landmark>,
+    roles: Vec<String>,
     length_unit: &'static str,
     y_down: bool,
     counts_seconds: bool,
@@ -94,6 +96,7 @@ pub(in crate::report) struct Stage<'a> {
     demos: &'a Demonstrations,
     map: Option<Map<'a>>,
     agents: Vec<Portrayal>,
+    role_names: Vec<String>,
 }
 
 impl<'a> Stage<'a> {
@@ -117,12 +120,17 @@ impl<'a> Stage<'a> {
                 plots: plots[role].clone(),
             }
         };
-        Self { demos, agents: spaces.iter().enumerate().map(portrayal).collect(), map }
+        let role_name = |role: &RoleInfo| {
+            let given = role.name.clone().filter(|name| !name.is_empty());
+            given.unwrap_or_else(|| role.title(|agent| agent_names[agent].clone()))
+        };
+        let role_names = team.roles().iter().map(role_name).collect();
+        Self { demos, agents: spaces.iter().enumerate().map(portrayal).collect(), role_names, map }
     }
 
     /// A stage for other recordings of the same agents, which plots the same values.
     pub fn with_recordings<'b>(&self, demos: &'b Demonstrations, map: Option<Map<'b>>) -> Stage<'b> {
-        Stage { demos, map, agents: self.agents.clone() }
+        Stage { demos, map, agents: self.agents.clone(), role_names: self.role_names.clone() }
     }
 
     pub fn scene(&self) -> Scene {
@@ -130,6 +138,7 @@ impl<'a> Stage<'a> {
         Scene {
             area: map.map(|map| map.area),
             landmarks: map.map(|map| map.landmarks.clone()).unwrap_or_default(),
+            roles: self.role_names.clone(),
             length_unit: if map.is_some_and(|map| map.is_in_metres) { "m" } else { "" },
             y_down: map.is_some_and(Map::has_bodies),
             counts_seconds: self.demos.counts_time(),

@@ -8,6 +8,7 @@
  * @typedef {object} Scene
  * @property {Box | null} area Where the agents go. It is null if they have no position.
  * @property {{name: string, at: Point}[]} landmarks
+ * @property {string[]} roles Their names.
  * @property {string} lengthUnit
  * @property {boolean} yDown
  * @property {boolean} countsSeconds Whether the clips' clocks do. Otherwise they count frames.

@@ -27,10 +27,10 @@ class LabellingPage {
 
   /** @type {Record<string, () => void>} No letter is among them, since a letter starts a search. */
   #keys = {
-    Enter: this.#actions.accept,
+    // One Enter too many must not replace a person's label with a guess.
+    Enter: () => this.#label(this.#work.part.label ?? this.#work.guess),
     ".": this.#actions.skip,
     "/": this.#actions.split,
-    Backspace: this.#actions.undo,
     ArrowUp: this.#actions.previous,
     ArrowDown: this.#actions.next,
     " ": () => this.#player.toggle(),
@@ -53,6 +53,8 @@ class LabellingPage {
     });
     this.#search.addEventListener("input", () => {
       this.#highlighted = 0;
+      // Once the box is empty again, digits are keys again.
+      if (this.#search.value === "") this.#search.blur();
       this.#showChoices();
     });
     // Another tab with this page would otherwise overwrite this one's work, or be overwritten.
@@ -78,8 +80,8 @@ class LabellingPage {
     const isTyping = target instanceof HTMLInputElement;
     // Windows reports AltGr, which types letters, as Ctrl and Alt together.
     if ((ctrlKey && !altKey) || metaKey) {
-      if (key === "s") return this.#actions.save;
-      return key === "z" && !shiftKey && !isTyping ? this.#actions.undo : undefined;
+      if (key.toLowerCase() === "s") return this.#actions.save;
+      return key.toLowerCase() === "z" && !shiftKey && !isTyping ? this.#actions.undo : undefined;
     }
     if (target === this.#search) return isComposing ? undefined : this.#searchActionOf(key);
     if (isTyping || (target instanceof HTMLButtonElement && (key === "Enter" || key === " "))) return undefined;
@@ -116,7 +118,8 @@ class LabellingPage {
   }
 
   /**
-   * The names that fit the search, the best first, and then the search itself as a new name unless it is one already.
+   * What the search offers, with Enter's choice first: the very name, names that start with it, the search itself as a
+   * new name, and names that only contain it. So `attack` can be added beside `counterattack`.
    * @returns {string[]}
    */
   #choices() {
@@ -125,9 +128,10 @@ class LabellingPage {
     const wanted = typed.toLowerCase();
     const isSame = (/** @type {string} */ name) => [name, titleOf(name)].some((own) => own.toLowerCase() === wanted);
     const position = (/** @type {string} */ name) => titleOf(name).toLowerCase().indexOf(wanted);
-    const alike = menu.filter((name) => position(name) >= 0).sort((left, right) => position(left) - position(right));
     const same = menu.find(isSame) ?? this.#work.names.find(isSame);
-    return [...new Set(same === undefined ? [...alike, typed] : [same, ...alike])];
+    const starting = menu.filter((name) => position(name) === 0);
+    const containing = menu.filter((name) => position(name) > 0);
+    return [...new Set([...(same === undefined ? [...starting, typed] : [same, ...starting]), ...containing])];
   }
 
   #endSearch() {
@@ -144,6 +148,7 @@ class LabellingPage {
     }
     const number = this.#work.place.stretch + 1;
     this.#change(() => this.#work.label(name));
+    byId("question").scrollIntoView({ block: "nearest" });
     this.#say(`Stretch ${number}: ${name === null ? "skipped" : titleOf(name)}.`);
   }
 
@@ -206,7 +211,7 @@ class LabellingPage {
       stretch.clip,
       [part.start, part.end],
       [
-        { agent: null, name: "the model’s guess:", runs: guesses },
+        { agent: null, name: "the model, at this step:", runs: guesses },
         { agent: null, name: "your label:", runs: labels },
       ],
     );
@@ -226,6 +231,10 @@ class LabellingPage {
     byId("agent").textContent = titleOf(agent, "agent");
     byId("where").textContent =
       `${which} · ${titleOf(clip.episode, "episode")}, ${clip.times[part.start]} to ${clip.times[part.end]}`;
+    const sharesSteps = (/** @type {{start: number, end: number}} */ own) =>
+      own.start <= part.end && own.end >= part.start;
+    byId("mostly").hidden = this.#work.stretch.guesses.filter(sharesSteps).length === 1;
+    byId("accept-key").hidden = part.label !== null;
     byId("guess").replaceChildren(swatch(this.#colourOf(guess)), titleOf(guess));
     byId("undo").toggleAttribute("disabled", !this.#work.canUndo);
     byId("numbered").hidden = !this.#work.names.every(isNumber);

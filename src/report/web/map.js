@@ -6,7 +6,7 @@ const ROLE_COLOURS = ["#3b78b0", "#444444", "#2f9e6e", "#8f6fa8", "#a08a3c", "#b
 const TRAIL_STEPS = 24;
 /** Pixels around what must be in view. */
 const MAP_MARGIN = 28;
-/** So many agents are a team whose formation matters. The map then starts with all of it, and leaves out their names. */
+/** From this many agents on, the map starts zoomed out, and has a key to their roles in place of their names. */
 const CROWD = 5;
 
 class MapView {
@@ -58,6 +58,7 @@ class MapView {
       this.#drawAgent(track, step, run?.colour ?? roleColour(track), marked ? 4.5 : 8);
       if (clip.tracks.length < CROWD) this.#drawName(track, step, false);
     }
+    if (marked && clip.tracks.length >= CROWD) this.#drawRoles();
     if (marked) this.#drawMarked(marked, step, span, clip.tracks.length >= CROWD ? roleColour(marked) : MARKED_COLOUR);
     else if (clip.marked !== null) this.#text("The agent has no position here", [this.#view.size[0] / 2, 16]);
   }
@@ -123,6 +124,16 @@ class MapView {
     for (const { name, at } of this.#scene.landmarks) this.#text(name, this.#pixel(at));
   }
 
+  #drawRoles() {
+    const { roles } = this.#scene;
+    if (roles.length < 2 || roles.length > ROLE_COLOURS.length) return;
+    for (const [role, name] of roles.entries()) {
+      this.#context.fillStyle = ROLE_COLOURS[role];
+      this.#context.fillRect(8, 9 + 16 * role, 9, 9);
+      this.#text(name, [22, 14 + 16 * role], "left");
+    }
+  }
+
   /** Lines at a round distance, which show the scale. */
   #drawGrid() {
     const { middle, size, scale } = this.#view;
@@ -134,7 +145,7 @@ class MapView {
     for (let x = origin[0] % pixels; x < size[0]; x += pixels) this.#context.fillRect(x, 0, 1, size[1]);
     for (let y = origin[1] % pixels; y < size[1]; y += pixels) this.#context.fillRect(0, y, size[0], 1);
     const square = `${Number(spacing.toPrecision(1))} ${this.#scene.lengthUnit}`.trim();
-    this.#text(`a square is ${square} wide · y runs ${this.yDown ? "down" : "up"}`, [8, size[1] - 10], "left");
+    this.#text(`grid spacing ${square} · y runs ${this.yDown ? "down" : "up"}`, [8, size[1] - 10], "left");
   }
 
   /**

@@ -52,15 +52,17 @@ class VideoView {
     this.button.title = "Play this episode's video, from your disk. Several files go to the episodes that they name.";
     this.#marks.type = "checkbox";
     this.#marks.addEventListener("change", () => {
-      if (this.#file) this.#file.marksAgent = this.#marks.checked;
+      if (!this.#file) return;
+      this.#file.marksAgent = this.#marks.checked;
+      keepSettings(this.#episode, this.#file);
       this.#marks.blur();
     });
     this.settings.append(
       this.#picker,
       this.#name,
       element("label", "", `starts at ${scene.countsSeconds ? "second" : "frame"} `, this.#start),
-      scene.countsSeconds ? "" : element("label", "", this.#rate, " frames a second ", this.#guessed),
-      scene.area ? element("label", "", this.#marks, " positions are its pixels") : "",
+      scene.countsSeconds ? "" : element("label", "", "frames a second ", this.#rate, " ", this.#guessed),
+      scene.area ? element("label", "", this.#marks, " mark the agent in the video") : "",
     );
     this.element.hidden = this.settings.hidden = true;
   }
@@ -81,7 +83,8 @@ class VideoView {
   }
 
   /**
-   * Keeps the video in step. While it plays by itself it leads, since it cannot be hurried, and its time is returned.
+   * Keeps the video and the tracks together. A playing video keeps its own time, so this returns that time for the
+   * tracks to follow. Otherwise it moves the video to the step, and returns null.
    * @param {Clip} clip
    * @param {number} step
    * @param {number} pace How much the clip's clock should count in a second. It is 0 in a pause.
@@ -180,6 +183,7 @@ class VideoView {
     input.addEventListener("change", () => {
       if (!this.#file) return;
       if (Number.isFinite(input.valueAsNumber)) change(this.#file, input.valueAsNumber);
+      keepSettings(this.#episode, this.#file);
       this.#showSettings(this.#file);
       this.jump();
     });
@@ -202,12 +206,39 @@ class VideoView {
         continue;
       }
       const url = URL.createObjectURL(file);
-      videoFiles.set(episode, { name: file.name, url, start: 0, rate, isRateGuessed: false, marksAgent: null });
+      const defaults = { name: file.name, url, start: 0, rate, isRateGuessed: false, marksAgent: null };
+      videoFiles.set(episode, { ...defaults, ...keptSettings(episode, file.name) });
     }
     this.notice.textContent = unmatched.length
       ? `No episode on this page is named like ${unmatched.join(", ")}. Pick such a file alone, while its episode plays.`
       : "";
     this.#picker.value = "";
+  }
+}
+
+/**
+ * Has the browser remember what the user said about a video, for when they pick it again.
+ * @param {string} episode
+ * @param {VideoFile} file
+ */
+function keepSettings(episode, { name, start, rate, isRateGuessed, marksAgent }) {
+  try {
+    localStorage.setItem(`dtil-video-${episode}-${name}`, JSON.stringify({ start, rate, isRateGuessed, marksAgent }));
+  } catch {
+    // The labelling page already says that this browser keeps nothing.
+  }
+}
+
+/**
+ * @param {string} episode
+ * @param {string} name
+ * @returns {Partial<VideoFile>}
+ */
+function keptSettings(episode, name) {
+  try {
+    return JSON.parse(localStorage.getItem(`dtil-video-${episode}-${name}`) ?? "{}");
+  } catch {
+    return {};
   }
 }
 

@@ -266,7 +266,7 @@ class Guide(unittest.TestCase):
                     by_page = pd.read_csv(save(page, folder))
                     self.assertIn(page.locator("#command").inner_text(), guide)
         stand_in = subprocess.check_output([sys.executable, "otters.py", "watch", "todo.csv"], cwd=folder)
-        pd.testing.assert_frame_equal(by_page.iloc[:, :5], pd.read_csv(io.BytesIO(stand_in)))
+        pd.testing.assert_frame_equal(by_page, pd.read_csv(io.BytesIO(stand_in)))
         columns = (folder / "columns.toml").read_text().partition("\n")[2]
         self.assertIn(f"```toml\n{columns}```", guide)
 
