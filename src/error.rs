@@ -27,6 +27,8 @@ pub enum Error {
         place: Box<Place>,
         /// What the fault is.
         cause: String,
+        /// What sort of fault it is.
+        kind: DataErrorKind,
     },
     /// A stored model or checkpoint is damaged, or comes from a newer release.
     #[error("{}: {cause}", path.display())]
@@ -60,6 +62,18 @@ pub enum Error {
     Run(String),
 }
 
+/// The faults in demonstrations that a program may want to handle by itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum DataErrorKind {
+    /// A table has no row of column names. [`Columns::names`](crate::Columns::names) can give them.
+    NoHeader,
+    /// It is not clear what a table's columns are. [`Columns::guess`](crate::Columns::guess) proposes an answer.
+    UnclearColumns,
+    /// Any other fault. Later releases may give some of these a kind of their own.
+    Other,
+}
+
 impl Error {
     /// An error for your own [`Environment`](crate::Environment) or policy to return.
     pub fn environment(cause: impl fmt::Display) -> Self {
@@ -68,6 +82,14 @@ impl Error {
 
     pub(crate) fn data(cause: impl Into<String>) -> Self {
         Place::default().fault(cause)
+    }
+
+    /// Says what sort of fault a data error is.
+    pub(crate) fn of_kind(mut self, own: DataErrorKind) -> Self {
+        if let Self::Data { kind, .. } = &mut self {
+            *kind = own;
+        }
+        self
     }
 
     pub(crate) fn io(path: &Path) -> impl FnOnce(std::io::Error) -> Self + '_ {
@@ -109,7 +131,7 @@ pub struct Place {
 
 impl Place {
     pub(crate) fn fault(self, cause: impl Into<String>) -> Error {
-        Error::Data { place: Box::new(self), cause: cause.into() }
+        Error::Data { place: Box::new(self), cause: cause.into(), kind: DataErrorKind::Other }
     }
 }
 

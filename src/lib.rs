@@ -63,7 +63,7 @@ pub use burn;
 pub use burn::tensor::Device;
 pub use demos::{Columns, Demonstrations, Recorder};
 pub use env::{Decision, Environment, Observation, Step, TeamPolicy};
-pub use error::{Error, Place, Result};
+pub use error::{DataErrorKind, Error, Place, Result};
 pub use inference::{Filter, ForwardBackward, SubtaskInference, TeamFilter, Viterbi};
 pub use learn::{Dtil, Hbc, Learner, Settings};
 pub use model::{AgentModel, Team};

@@ -133,6 +133,11 @@ pub(crate) fn six_decimals(probability: f32) -> [u8; 8] {
     text
 }
 
+/// "1 episode", or "2 episodes".
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 /// The first few items, or `None` if there are none.
 pub(crate) fn listed(items: impl Iterator<Item = impl ToString>) -> Option<String> {
     listed_up_to(8, items)

@@ -93,7 +93,7 @@ class Calls:
             report = "Python raised an exception\n" + traceback.format_exc().rstrip()
             if isinstance(cause, ModuleNotFoundError):
                 report += f"\n{sys.executable} lacks `{cause.name}`; install it there, add its folder to PYTHONPATH, "
-                report += "or give another Python with `--python`"
+                report += "or give the path of another Python"
             return json.dumps({"Err": report})
 
     def open(self, factory: tuple[str, dict[str, Any]] | None) -> list[dict[str, Any]]:

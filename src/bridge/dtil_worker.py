@@ -76,7 +76,7 @@ def main() -> None:
     try:
         server = install(json.loads(next(lines))[1])
     except ImportError as cause:
-        advice = "install them there, or give another Python with `--python`"
+        advice = "install them there, or give the path of another Python"
         fault = f"{sys.executable} needs NumPy and Gymnasium ({cause}); {advice}"
         print(json.dumps({"Err": fault}), file=replies, flush=True)
         return

@@ -31,7 +31,7 @@ impl Process {
         std::os::unix::process::CommandExt::process_group(&mut command, 0);
         let unstarted = |cause| {
             Error::environment(format!(
-                "cannot start Python as `{}`: {cause}; give its path with `--python`",
+                "cannot start Python as `{}`: {cause}; give the path of an interpreter",
                 python.display()
             ))
         };
@@ -96,7 +96,7 @@ impl Channel for Process {
             }
             if started.elapsed() > limit {
                 break format!(
-                    "Python timed out: `{name}` gave no answer in {limit:?}; if the world is only slow, raise `--timeout`"
+                    "Python timed out: `{name}` gave no answer in {limit:?}; if the world is only slow, raise the timeout"
                 );
             }
         };

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::{Columns, Demonstrations, Error, Result, Team};
+use crate::{Columns, DataErrorKind, Demonstrations, Error, Result, Team};
 
 use super::arguments::{Reading, Subject};
 use super::terminal::tell;
@@ -32,7 +32,7 @@ impl Reading {
 
 /// Whether a columns file could mend it.
 pub fn is_about_columns(error: &Error) -> bool {
-    matches!(error, Error::Data { cause, .. } if ["The columns are", "this row repeats", crate::demos::NO_HEADER].iter().any(|words| cause.contains(words)))
+    matches!(error, Error::Data { kind: DataErrorKind::NoHeader | DataErrorKind::UnclearColumns, .. })
 }
 
 impl Subject {

@@ -32,8 +32,6 @@ pub(crate) use labels::{FiledLabel, LabelFile};
 pub(crate) use positions::METRES_IN_A_DEGREE;
 pub use record::Recorder;
 pub(crate) use resampling::{TimeUnit, resampled_step};
-#[cfg(feature = "cli")]
-pub(crate) use source::NO_HEADER;
 pub use source::{Frame, Source};
 pub use summary::{AgentSummary, Summary};
 pub use table::{Columns, Files};

@@ -201,14 +201,14 @@ impl Demonstrations {
             (Concern::All, columns(&|low, high| low >= high && track.remainders.is_empty()).map(|list| format!("{list} never change, so nothing is learned about them"))),
             (Concern::RawValues, columns(&|low, high| low < high && low.abs().max(high.abs()) > 1e3).map(|list| format!("{list} are large; `dtil` and `hbc` rescale them, and the other learners need `normalise = true`"))),
             (Concern::All, is_measured.then(|| format!(
-                "the action is read as one of {} unrelated choices; if it is a quantity, make it continuous: put `actions = [\"{}\"]` in a `--columns` file, call the column `action_0`, or in NPZ store an N × 1 array of floats",
+                "the action is read as one of {} unrelated choices; if it is a quantity, make it continuous: put `actions = [\"{}\"]` in a columns file, call the column `action_0`, or in NPZ store an N × 1 array of floats",
                 track.choices(),
                 space.action_name(0)
             ))),
             (Concern::All, actions(&|count| count == 0 && !is_measured).map(|list| format!("actions {list} are never taken"))),
             (Concern::All, actions(&|count| count as f64 > DOMINANT * summary.steps as f64).map(|list| format!("action {list} is taken at nearly every step"))),
             (Concern::Labels, (shown.len() == 1).then(|| format!(
-                "only one subtask, `{}`, has labels, so there is nothing to tell it from; label the others too, name all other time with `unmarked` in a columns file, or set `--subtasks` to have them found",
+                "only one subtask, `{}`, has labels, so there is nothing to tell it from; label the others too, name all other time with `unmarked` in a columns file, or give a number of `subtasks` to have them found",
                 shown[0].0
             ))),
             (Concern::Labels, listed(shown.iter().filter(|(_, count)| *count < FEW_LABELS).map(|(name, _)| name)).map(|list| format!("subtasks {list} have fewer than {FEW_LABELS} labelled steps"))),

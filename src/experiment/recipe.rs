@@ -182,7 +182,7 @@ impl Recipe {
         ensure!(
             environment.is_some() || !needs_practice,
             Error::Unsupported,
-            "`{}` needs an environment; give `--env`, or use `dtil` or `hbc` offline",
+            "`{}` needs an environment; give it one, or use `dtil` or `hbc` offline",
             self.algo.name()
         );
         if let Some(environment) = &environment {

@@ -136,7 +136,7 @@ impl<L> Builder<L> {
             Error::Unsupported,
             "`{algorithm}` decodes by ζ and π alone; only `dtil` and `hbc` take evidence"
         );
-        let mut names = vec!["networks", "gaussians", "switches", "zeta", "pi"];
+        let mut names = vec!["networks", "gaussians", "trees", "switches", "zeta", "pi"];
         for name in self.choices.evidence.iter().map(|source| source.name()) {
             ensure!(
                 !names.contains(&name),
@@ -212,7 +212,7 @@ fn subtask_counts(
                 .map(|model| model.layout().subtasks()))
             .ok_or_else(|| {
                 Error::Settings(format!(
-                    "agent {name} has no subtask labels to count; set `--subtasks` to a number, or to `auto`"
+                    "agent {name} has no subtask labels to count; give its number of `subtasks`"
                 ))
             })?;
         ensure!(

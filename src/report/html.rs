@@ -67,8 +67,3 @@ pub(super) fn number(value: f64, scale: f64) -> String {
     let text = format!("{value:.0$}", decimals as usize);
     if text.trim_matches(['-', '0', '.']).is_empty() { "0".into() } else { text }
 }
-
-/// "1 episode", or "2 episodes".
-pub(super) fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}

@@ -1,9 +1,10 @@
 //! The top of the page: how far the model can be trusted, and its scores.
 
-use super::html::{counted, escape, table};
+use super::html::{escape, table};
 use super::study::{MOST_ROLES, Study};
 use crate::eval::AgentScore;
 use crate::model::{RoleInfo, UNLIKE};
+use crate::text::counted;
 
 const MOST_ROWS: usize = 60;
 /// Accuracy on the file's labels that is this far below the held-out one shows that the file is unlike the training data.

@@ -1,6 +1,6 @@
 //! What each subtask is: its marks, and its clearest examples.
 
-use super::html::{counted, heading, introduced, key, number, percent, table};
+use super::html::{heading, introduced, key, number, percent, table};
 use super::marks::{Mark, Sample};
 use super::measures::Measure;
 use super::study::Study;
@@ -8,6 +8,7 @@ use super::watching::{EXAMPLE_STEPS, Players};
 use crate::eval::Segment;
 use crate::model::RoleInfo;
 use crate::space::AgentSpace;
+use crate::text::counted;
 
 const EXAMPLES: usize = 5;
 

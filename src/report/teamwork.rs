@@ -2,9 +2,10 @@
 
 use super::charts;
 use super::coordination::{Agreement, Lead, Pair, held_together};
-use super::html::{counted, introduced, percent, row, table};
+use super::html::{introduced, percent, row, table};
 use super::study::Study;
 use crate::error::Result;
+use crate::text::counted;
 
 const MOST_PAIRS: usize = 500;
 const MOST_ROWS: usize = 15;

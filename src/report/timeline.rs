@@ -5,10 +5,11 @@ use std::ops::Range;
 
 use super::canvas::Canvas;
 use super::figure::short;
-use super::html::{counted, introduced};
+use super::html::introduced;
 use super::study::Study;
 use crate::demos::Episode;
 use crate::numeric::argmax;
+use crate::text::counted;
 
 const LEFT: usize = 110;
 const WIDTH: usize = 840;

@@ -148,7 +148,7 @@ impl Folder {
             }
             Existing::Refuse | Existing::Resume => {
                 let taken = [IDENTITY, CHECKPOINT, MANIFEST, super::log::METRICS].into_iter().any(has);
-                let ways = if has(IDENTITY) { "`--resume` it, `--overwrite` it" } else { "`--overwrite` it" };
+                let ways = if has(IDENTITY) { "resume it, overwrite it" } else { "overwrite it" };
                 ensure!(
                     !taken,
                     Error::Run,

@@ -19,10 +19,10 @@ pub(crate) use origin::{FiledLabel, LabelFile};
 use painting::{Claim, Overlaps, Painter};
 use timing::Timed;
 
-use super::source::{Expected, NO_HEADER, Opened, Source, Table, in_file};
+use super::source::{Expected, Opened, Source, Table, in_file};
 use super::time::Origin;
 use super::{Demonstrations, Trajectory};
-use crate::error::{Error, Result};
+use crate::error::{DataErrorKind, Error, Result};
 use crate::text::{listed, look_alike_note};
 
 impl Demonstrations {
@@ -42,9 +42,7 @@ impl Demonstrations {
         let expected = Expected { telltales: &file::TELLTALES, headerless: &elan::names };
         let Opened { tables, notes } =
             Opened::all(sources.into_iter().collect(), expected).map_err(|error| match error {
-                Error::Data { place, cause } if cause.starts_with(NO_HEADER) => {
-                    file::no_header().within(*place)
-                }
+                Error::Data { place, kind: DataErrorKind::NoHeader, .. } => file::no_header().within(*place),
                 other => other,
             })?;
         if tables.is_empty() {

@@ -84,7 +84,7 @@ impl<R: Read + Seek> Arrays<R> {
             read(Box::new(entry), size)
         };
         attempt().map(Some).map_err(|error| match error {
-            Error::Data { place, cause } => place.fault(format!("array `{name}`: {cause}")),
+            Error::Data { place, cause, .. } => place.fault(format!("array `{name}`: {cause}")),
             other => other,
         })
     }

@@ -1,7 +1,7 @@
 //! Finding the header among the first rows of a text or a worksheet.
 
 use super::cells::{Cell, Kind};
-use crate::error::{Error, Result};
+use crate::error::{DataErrorKind, Error, Result};
 
 /// The lines in which a header is looked for.
 pub(super) const MOST_TITLE_LINES: usize = 200;
@@ -93,12 +93,11 @@ pub(super) fn find(splits: &[Vec<Line>], expected: Expected<'_>) -> Result<Heade
         .filter(|&split| is_table(split))
         .max_by_key(|&split| evenness(&splits[split]));
     let (split, lines) = split.and_then(|split| Some((split, header_lines(&splits[split])?))).ok_or_else(|| {
-        Error::data(format!("{NO_HEADER}: a table needs a row of column names above its values, or `names` in a columns file"))
+        let cause = "no header was found: a table needs a row of column names above its values, or `names` in a columns file";
+        Error::data(cause).of_kind(DataErrorKind::NoHeader)
     })?;
     Ok(header(split, lines.iter().map(|line| line.cells.clone()).collect(), lines[lines.len() - 1].number))
 }
-
-pub(crate) const NO_HEADER: &str = "no header was found";
 
 /// The commonest number of cells in a line.
 fn usual_width(lines: &[Line]) -> usize {

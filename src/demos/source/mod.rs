@@ -20,7 +20,6 @@ use std::path::{Path, PathBuf};
 pub(crate) use cells::MISSING_CELLS;
 pub(super) use cells::{Cell, Kind, UNKNOWN_ACTION, as_whole};
 pub use frame::Frame;
-pub(crate) use header::NO_HEADER;
 pub(super) use header::{Expected, Headerless, plain};
 pub(super) use table::{Record, Table};
 

@@ -70,7 +70,7 @@ pub(super) fn completed(told: &Columns, table: &Table, notes: &mut Vec<String>) 
         columns = told.or(&guessed)?;
         if columns != (Columns { is_remembered: false, ..told.clone() }) {
             notes.push(
-                "the columns were taken from the file's known layout; `dtil inspect --guess` prints them"
+                "the columns were taken from the file's known layout; a guess at the columns file shows them"
                     .into(),
             );
         }

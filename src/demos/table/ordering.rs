@@ -7,7 +7,7 @@ use super::columns::{Columns, Files};
 use super::sheet::{Row, Sheet};
 use super::steps::ranks;
 use crate::demos::time::DAY;
-use crate::error::Result;
+use crate::error::{DataErrorKind, Result};
 use crate::text::listed;
 
 /// Fewer rows than this between two falls of a clock are rows out of order, and not a period of play.
@@ -165,7 +165,7 @@ fn merge_repeats(sheet: &mut Sheet, joins_files: bool) -> Result<()> {
             return Err(sheet.place(second).fault(format!(
                 "this row repeats the episode, step and agent of line {}; if another column tells them apart, name it as `episode` or `agent` in a columns file",
                 first.line
-            )));
+            )).of_kind(DataErrorKind::UnclearColumns));
         }
     }
     let mut is_merged = is_merged.into_iter();

@@ -6,7 +6,7 @@ use super::survey::{Contents, Survey};
 use super::wide::agents_columns;
 use crate::demos::source::{Table, plain};
 use crate::demos::time::is_named_as_time;
-use crate::error::{Error, Result, ensure};
+use crate::error::{DataErrorKind, Error, Result, ensure};
 use crate::limits;
 use crate::text::{self, listed};
 
@@ -142,7 +142,7 @@ pub(super) fn place_all<'a>(
         };
         ensure!(
             missing.is_empty(),
-            |cause| table.place(table.line).fault(cause),
+            |cause| table.place(table.line).fault(cause).of_kind(DataErrorKind::UnclearColumns),
             "{}. The columns are {}",
             missing.join("; "),
             seen()
@@ -469,7 +469,7 @@ impl Placer<'_> {
             | self.take_series(Part::Continuous, "action", reserved)?;
         if single.is_empty() && !has_series {
             self.missing.push(format!(
-                "the column `action` is missing{}; name the actions in a `--columns` file, or there give the columns whose `movement` stands for them",
+                "the column `action` is missing{}; name the actions in a columns file, or there give the columns whose `movement` stands for them",
                 self.hint("action")
             ));
         }
