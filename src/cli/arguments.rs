@@ -34,14 +34,30 @@ pub enum Command {
     Rename(Rename),
     /// Summarise a file of demonstrations, and warn about what will hurt learning
     Inspect(Inspect),
-    /// Convert demonstrations from NPZ, CSV or pickle to NPZ or CSV
+    /// Convert demonstrations, or some of their episodes, to NPZ or CSV
     Convert(Convert),
+    /// Split demonstrations at random into a training file and a test file
+    Split(Split),
     /// Check that an environment keeps its contract
     Check(Check),
     /// Write one HTML page that shows a team
     Report(Report),
     /// Run a grid of methods, domains, supervision and seeds
     Sweep(Sweep),
+}
+
+impl Command {
+    /// What `--env` names.
+    pub fn env(&self) -> Option<&str> {
+        match self {
+            Self::Demos(Demos { env, .. }) | Self::Check(Check { env, .. }) => Some(env),
+            Self::Train(Train { env, .. })
+            | Self::Eval(Eval { env, .. })
+            | Self::Suggest(Suggest { env, .. })
+            | Self::Report(Report { env, .. }) => env.as_deref(),
+            _ => None,
+        }
+    }
 }
 
 const ENV: &str = "multi-jobs-2, multi-jobs-3, movers, flood, cramped-room, coordination-ring, \
@@ -179,10 +195,10 @@ pub struct Train {
     /// Settings. Flags override them
     #[arg(long, value_name = "FILE.toml")]
     pub config: Option<PathBuf>,
-    /// Log the team's return every so many environment steps
+    /// Log the team's return once in every STEPS environment steps
     #[arg(long, value_name = "STEPS")]
     pub eval_every: Option<usize>,
-    /// Save every so many environment steps or updates [default: every ten seconds]
+    /// Save once in every STEPS environment steps or updates [default: every ten seconds]
     #[arg(long, value_name = "STEPS")]
     pub checkpoint_every: Option<usize>,
     /// Go on from the folder's checkpoint, or from the beginning if it has none
@@ -328,6 +344,27 @@ pub struct Convert {
     pub input: PathBuf,
     /// The .npz or .csv file to write
     pub out: PathBuf,
+    /// Keep only these episodes, by name or number. FIRST..LAST includes both ends: 0..49, or day1..day5,day8
+    #[arg(long, value_name = "EPISODES", value_delimiter = ',')]
+    pub select: Vec<String>,
+    #[command(flatten)]
+    pub reading: Reading,
+}
+
+#[derive(Args)]
+pub struct Split {
+    #[arg(value_name = "IN", help = DEMOS)]
+    pub input: PathBuf,
+    /// The .npz or .csv file to write the training episodes to
+    pub train: PathBuf,
+    /// The same for the test episodes
+    pub test: PathBuf,
+    /// The share of the recordings that the test file gets
+    #[arg(long, value_name = "SHARE", default_value_t = 0.2, allow_negative_numbers = true)]
+    pub test_share: f64,
+    /// The seed of the draw
+    #[arg(long, default_value_t = 0)]
+    pub seed: u64,
     #[command(flatten)]
     pub reading: Reading,
 }

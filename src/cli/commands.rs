@@ -1,9 +1,11 @@
 //! The commands that do not train.
 
 use std::io::{Write, stdout};
+use std::path::Path;
 
 use crate::experiment::World;
 use crate::report::Report;
+use crate::text::counted;
 use crate::{Columns, Demonstrations, Device, Error, Team};
 use serde_json::json;
 
@@ -24,24 +26,42 @@ pub fn demos(arguments: arguments::Demos) -> Outcome {
 }
 
 pub fn convert(arguments: arguments::Convert) -> Outcome {
-    let demos = arguments.reading.load(&arguments.input, None)?;
-    let is_npz = arguments.out.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("npz"));
-    if !is_npz && demos.spaces().iter().any(|space| space.observation_name(0) != "obs_0") {
-        tell(
-            "warning: our CSV layout numbers its columns, and has no `position` or unit of time; NPZ keeps them",
-        );
+    let mut demos = arguments.reading.load(&arguments.input, None)?;
+    if !arguments.select.is_empty() {
+        demos = demos.select_named(&arguments.select)?;
     }
+    warn_of_losses(&demos, &[&arguments.out]);
     save(&demos, &arguments.out)
 }
 
-fn save(demos: &Demonstrations, path: &std::path::Path) -> Outcome {
+pub fn split(arguments: arguments::Split) -> Outcome {
+    let paths = [&arguments.input, &arguments.train, &arguments.test];
+    let [input, train, test] = paths.map(|path| path.canonicalize().or(std::path::absolute(path)).ok());
+    if input == train || input == test || train == test {
+        return Err(
+            Error::Settings("the input and the two outputs must be three different files".into()).into()
+        );
+    }
+    let demos = arguments.reading.load(&arguments.input, None)?;
+    let (train, test) = demos.split(arguments.test_share, arguments.seed)?;
+    warn_of_losses(&demos, &[&arguments.train, &arguments.test]);
+    save(&train, &arguments.train)?;
+    save(&test, &arguments.test)
+}
+
+fn warn_of_losses(demos: &Demonstrations, outputs: &[&Path]) {
+    let is_npz =
+        |path: &&Path| path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("npz"));
+    if !outputs.iter().all(is_npz) && demos.spaces().iter().any(|space| space.observation_name(0) != "obs_0")
+    {
+        warn(&["our CSV layout numbers its columns, and has no `position` or unit of time; NPZ keeps them"]);
+    }
+}
+
+fn save(demos: &Demonstrations, path: &Path) -> Outcome {
     demos.save(path)?;
-    tell(format!(
-        "wrote {} episodes, {} steps, to {}",
-        demos.episode_count(),
-        demos.step_count(),
-        path.display()
-    ));
+    let (episodes, steps) = (counted(demos.episode_count(), "episode"), counted(demos.step_count(), "step"));
+    tell(format!("wrote {episodes}, {steps}, to {}", path.display()));
     Ok(())
 }
 
@@ -119,7 +139,7 @@ pub fn check(arguments: arguments::Check) -> Outcome {
 pub fn report(arguments: arguments::Report) -> Outcome {
     let (team, demos) = arguments.subject.load()?;
     let model = &arguments.subject.model;
-    warn(&team.cast(&demos)?.1);
+    warn(&team.warnings_about(&demos)?);
     let mut report =
         Report::new(&team, &demos).history(crate::train::history(model)?).player(arguments.player);
     if let Some(name) = &arguments.env {

@@ -18,8 +18,10 @@ pub fn suggest(arguments: arguments::Suggest) -> Outcome {
     request.seed = arguments.seed;
     let (suggestions, out) = (crate::eval::suggest(&team, &demos, request)?, stdout().lock());
     warn(suggestions.decoding().warnings());
-    if suggestions.stretches().len() < request.count {
-        tell(format!("warning: only {} unlabelled stretches are left", suggestions.stretches().len()));
+    match suggestions.stretches().len() {
+        found if found >= request.count => {}
+        1 => warn(&["only 1 unlabelled stretch is left"]),
+        found => warn(&[format!("only {found} unlabelled stretches are left")]),
     }
     if let Some(path) = &arguments.page {
         write_page(&suggestions, &arguments, path)?;

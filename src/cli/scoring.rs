@@ -11,19 +11,21 @@ use super::commands::needs_policy;
 use super::terminal;
 use super::{Outcome, arguments};
 
-/// A figure's key in JSON, its heading in the table, and where a score has it.
-type Figure = (&'static str, &'static str, fn(&AgentScore) -> Option<f64>);
+/// A figure's key in JSON, the two lines of its heading in the table, and where a score has it.
+type Figure = (&'static str, [&'static str; 2], fn(&AgentScore) -> Option<f64>);
 
 const FIGURES: [Figure; 9] = [
-    ("log_likelihood", "log-likelihood", |score| Some(score.log_likelihood)),
-    ("action_accuracy", "actions", |score| score.action_accuracy),
-    ("subtask_accuracy", "subtasks", |score| score.subtask_accuracy),
-    ("commonest_label_accuracy", "commonest", |score| score.commonest_label_accuracy),
-    ("matched_subtask_accuracy", "renamed", |score| score.matched_subtask_accuracy),
-    ("macro_f1", "macro-F1", |score| score.macro_f1),
-    ("segment_f1", "segment-F1", |score| score.segment_f1),
-    ("live_subtask_accuracy", "live", |score| score.live_subtask_accuracy),
-    ("policy_subtask_accuracy", "ζ and π", |score| score.policy_subtask_accuracy),
+    ("log_likelihood", ["log-likelihood", "a step"], |score| Some(score.log_likelihood)),
+    ("action_accuracy", ["action", "accuracy"], |score| score.action_accuracy),
+    ("subtask_accuracy", ["subtask", "accuracy"], |score| score.subtask_accuracy),
+    ("commonest_label_accuracy", ["accuracy of the", "commonest label"], |score| {
+        score.commonest_label_accuracy
+    }),
+    ("matched_subtask_accuracy", ["accuracy under", "best renaming"], |score| score.matched_subtask_accuracy),
+    ("macro_f1", ["macro", "F1"], |score| score.macro_f1),
+    ("segment_f1", ["segment", "F1"], |score| score.segment_f1),
+    ("live_subtask_accuracy", ["accuracy from", "the past alone"], |score| score.live_subtask_accuracy),
+    ("policy_subtask_accuracy", ["accuracy of the", "policies alone"], |score| score.policy_subtask_accuracy),
 ];
 
 pub fn eval(arguments: arguments::Eval) -> Outcome {
@@ -33,7 +35,7 @@ pub fn eval(arguments: arguments::Eval) -> Outcome {
     let mut scores = Vec::new();
     let demos = arguments.demos.map(|path| arguments.reading.load(&path, team.as_ref())).transpose()?;
     if let (Some(team), Some(demos)) = (&team, &demos) {
-        terminal::warn(&team.cast(demos)?.1);
+        terminal::warn(&team.warnings_about(demos)?);
         scores = crate::eval::score(team, demos)?;
     }
     let (mut play, mut differences, mut comparable) = (Map::new(), Vec::new(), demos.as_ref());
@@ -97,8 +99,11 @@ fn as_json(scores: &[AgentScore], mut all: Map<String, Value>) -> String {
 
 fn as_text(scores: &[AgentScore], play: &Map<String, Value>, differences: &[RateDifference]) -> String {
     let number = |value: Option<f64>| value.map_or("-".into(), |value| format!("{value:.3}"));
-    let headings = ["agent"].into_iter().chain(figures_of(scores).map(|(_, heading, _)| heading));
-    let mut agents = vec![headings.map(String::from).collect()];
+    let heading = |line: usize| {
+        let figures = figures_of(scores).map(move |(_, heading, _)| heading[line]);
+        [["", "agent"][line]].into_iter().chain(figures).map(String::from).collect()
+    };
+    let mut agents: Vec<Vec<String>> = vec![heading(0), heading(1)];
     let mut subtasks = vec![["agent", "subtask", "steps", "precision", "recall"].map(String::from).to_vec()];
     for score in scores {
         let figures = figures_of(scores).map(|(.., figure)| number(figure(score)));
@@ -119,8 +124,8 @@ fn as_text(scores: &[AgentScore], play: &Map<String, Value>, differences: &[Rate
     let figures: Vec<Vec<String>> = play.iter().filter(|(_, value)| value.is_number()).map(line).collect();
     let mut events = vec![RateDifference::HEADINGS.map(String::from).to_vec()];
     events.extend(differences.iter().map(RateDifference::cells));
-    // Each with its rows of headings, and its columns of text.
-    let tables = [(agents, 1, 1), (subtasks, 1, 2), (figures, 0, 1), (events, 1, 2)];
+    // Each table comes with its number of heading rows, and its number of text columns.
+    let tables = [(agents, 2, 1), (subtasks, 1, 2), (figures, 0, 1), (events, 1, 2)];
     let shown = tables.iter().filter(|(rows, headings, _)| rows.len() > *headings);
     shown.map(|(rows, _, text_columns)| terminal::table(rows, *text_columns)).collect::<Vec<_>>().join("\n\n")
 }

@@ -18,11 +18,11 @@ pub fn tell(message: impl std::fmt::Display) {
     drop(writeln!(std::io::stderr(), "{message}"));
 }
 
-pub fn warn(warnings: &[String]) {
+pub fn warn(warnings: &[impl std::fmt::Display]) {
     warnings.iter().for_each(|warning| tell(format!("warning: {warning}")));
 }
 
-/// Rows in aligned columns. The first so many hold text, and the rest numbers.
+/// Rows in aligned columns. The first `text_columns` hold text, and the rest numbers.
 pub fn table(rows: &[Vec<String>], text_columns: usize) -> String {
     let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
     let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
@@ -30,7 +30,7 @@ pub fn table(rows: &[Vec<String>], text_columns: usize) -> String {
         let cell = |(column, (text, &width)): (usize, (&String, &usize))| {
             if column < text_columns { format!("{text:<width$}") } else { format!("{text:>width$}") }
         };
-        row.iter().zip(&widths).enumerate().map(cell).collect::<Vec<_>>().join("  ")
+        row.iter().zip(&widths).enumerate().map(cell).collect::<Vec<_>>().join("  ").trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }

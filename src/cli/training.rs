@@ -4,7 +4,8 @@ use std::io::{Write, stdout};
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
-use crate::experiment::{Grid, Recipe, Status, Sweep, World};
+use crate::experiment::{Grid, Launch, Recipe, Status, Sweep, World};
+use crate::text::counted;
 use crate::train::{Existing, Stop};
 use crate::{Error, Team};
 
@@ -26,51 +27,47 @@ pub fn train(arguments: arguments::Train) -> Outcome {
     if let Some(copies) = arguments.copies {
         recipe = recipe.with_toml(&format!("dtil.copies = {copies}"))?;
     }
-    if arguments.resume {
-        recipe = recipe.resuming(&arguments.out)?;
-    }
 
     let earlier = recipe.from.as_ref().map(|folder| Team::load(folder, &device)).transpose()?;
     let demos = arguments.reading.load(&arguments.demos, earlier.as_ref())?;
-    terminal::warn(&recipe.algo.warnings(&demos));
-    terminal::warn(&recipe.notes());
-    let python = arguments.bridge.python()?;
-    let mut world = arguments.env.as_deref().map(|name| World::open(name, None, &python)).transpose()?;
-    if let Some(world) = &mut world {
-        terminal::warn(recipe.algo.warning_about(&mut *world.environment)?.as_slice());
-    }
-    let (mut trainer, evidence) = recipe.trainer(demos, world.map(|world| world.environment), &device)?;
-    for choice in evidence {
-        writeln!(stdout(), "{choice}")?;
-    }
-    if let Some(name) = arguments.env {
-        trainer = trainer.label(python.label(&name));
-    }
-    if let Some(steps) = arguments.checkpoint_every {
-        trainer = trainer.checkpoint_every(steps);
-    }
     let existing = match (arguments.resume, arguments.overwrite) {
         (true, _) => Existing::Resume,
         (_, true) => Existing::Overwrite,
         _ => Existing::Refuse,
     };
-    let trainer = trainer
-        .folder(&arguments.out, existing)
-        .observe(terminal::progress_bar())
-        .on_warning(|warning| tell(format!("warning: {warning}")))
-        .interrupt_on(terminal::interrupt_flag());
-    let (outcome, folder) = (trainer.run_to_outcome()?, arguments.out.display());
+    let algorithm = recipe.algo;
+    let mut launch = Launch::new(recipe, demos).folder(&arguments.out, existing);
+    if let Some(name) = &arguments.env {
+        let python = arguments.bridge.python()?;
+        launch = launch.environment(World::open(name, None, &python)?.environment, Some(python.label(name)));
+    }
+    let (mut trainer, choices) = launch.trainer(&device, |warning| terminal::warn(&[warning]))?;
+    for choice in choices {
+        writeln!(stdout(), "{choice}")?;
+    }
+    if let Some(steps) = arguments.checkpoint_every {
+        trainer = trainer.checkpoint_every(steps);
+    }
+    let trainer = trainer.observe(terminal::progress_bar()).interrupt_on(terminal::interrupt_flag());
+    let outcome = trainer.run_to_outcome().map_err(|error| match (error, existing) {
+        (error @ Error::Run(_), Existing::Refuse) => {
+            Failure::WithHint(error, "the flags are `--resume` and `--overwrite`")
+        }
+        (error, _) => error.into(),
+    })?;
+    let folder = arguments.out.display();
     match outcome.stop {
         Stop::Failed(error) => Err(error.into()),
         Stop::Interrupted => {
             Err(Failure::Interrupted(format!("the run is saved in {folder}; add `--resume` to go on")))
         }
         _ => {
-            let (name, progress, seconds) =
-                (recipe.algo.name(), outcome.progress, started.elapsed().as_secs_f64());
             tell(format!(
-                "{name}: {} updates and {} environment steps, in {seconds:.1} s; the model is in {folder}",
-                progress.updates, progress.steps
+                "{}: {} and {}, in {:.1} s; the model is in {folder}",
+                algorithm.name(),
+                counted(outcome.progress.updates, "update"),
+                counted(outcome.progress.steps, "environment step"),
+                started.elapsed().as_secs_f64()
             ));
             outcome.team.findings().into_iter().for_each(tell);
             Ok(())
@@ -104,6 +101,6 @@ pub fn sweep(arguments: arguments::Sweep) -> Outcome {
             Err(Failure::Interrupted("run the same command to go on".into()))
         }
         0 => Ok(()),
-        failed => Err(Error::Run(format!("{failed} of {} runs failed", records.len())).into()),
+        failed => Err(Error::Run(format!("{failed} of {} failed", counted(records.len(), "run"))).into()),
     }
 }

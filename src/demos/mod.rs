@@ -76,6 +76,24 @@ impl PartialEq for Origin {
 ///
 /// A value of this type is always valid. Get one with [`load`](Self::load), [`record`](Self::record) or a
 /// [`Recorder`].
+///
+/// ```
+/// use dtil::demos::Format;
+/// use dtil::{Columns, Demonstrations};
+///
+/// let table = "day,frame,otter,x,y\nmon,0,mia,0.0,0.0\nmon,1,mia,0.5,0.1\nmon,2,mia,0.9,0.3\ntue,0,mia,4.0,1.0\ntue,1,mia,4.0,1.1\n";
+/// let columns = Columns::from_toml("episode = 'day'\nstep = 'frame'\nagent = 'otter'\nmovement = ['x', 'y']")?;
+/// // From files, these are `load_with` and `with_labels`.
+/// let demos = Demonstrations::from_bytes_with(table.as_bytes(), Format::Csv, &columns)?
+///     .with_label_bytes(["episode,agent,start,end,subtask\nmon,mia,0,1,swim\n".as_bytes()])?;
+///
+/// let mia = demos.episode(0).agent(0);
+/// assert_eq!(mia.observation(1), [0.5, 0.1]);
+/// assert_eq!([mia.subtask(1), mia.subtask(2)], [Some(0), None]);
+/// assert_eq!(demos.subtask_names(0), ["swim"]);
+/// assert_eq!(demos.select_named(["tue"])?.step_count(), 2);
+/// # Ok::<(), dtil::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Demonstrations {
     headers: Vec<Header>,
@@ -99,18 +117,24 @@ impl PartialEq for Demonstrations {
 
 impl Demonstrations {
     /// Reads an NPZ file, a pickle, a table or a folder of tables. Nothing in them is ever executed.
+    ///
+    /// # Errors
+    /// [`Error::Io`] if it cannot be read, and [`Error::Data`], with the place, if it is faulty or its columns are unclear.
+    /// A format whose feature is off is an error too.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         Self::load_with(path, &Columns::default())
     }
 
-    /// The same, with a description of the tables' columns.
+    /// [`load`](Self::load), with a description of the tables' columns.
+    ///
+    /// # Errors
+    /// As [`load`](Self::load), or if the columns contradict each other or are not in the table.
     pub fn load_with(path: impl AsRef<Path>, columns: &Columns) -> Result<Self> {
         let path = path.as_ref();
         let read = || match if path.is_dir() { Format::Csv } else { Format::of_file(path)? } {
-            Format::Npz => {
-                npz::read(BufReader::new(File::open(path).map_err(Error::io(path))?))?.told(columns)
-            }
-            Format::Pickle => authors::read(&files::read(path)?)?.told(columns),
+            Format::Npz => npz::read(BufReader::new(File::open(path).map_err(Error::io(path))?))?
+                .with_keys_for_arrays(columns),
+            Format::Pickle => authors::read(&files::read(path)?)?.with_keys_for_arrays(columns),
             _ => {
                 let whole = path.canonicalize().map_err(Error::io(path))?;
                 let name = if path.is_dir() { whole.file_name() } else { path.file_stem() };
@@ -128,26 +152,35 @@ impl Demonstrations {
     }
 
     /// Reads a file's bytes from memory.
+    ///
+    /// # Errors
+    /// As [`load`](Self::load).
     pub fn from_bytes(bytes: &[u8], format: Format) -> Result<Self> {
         Self::from_bytes_with(bytes, format, &Columns::default())
     }
 
-    /// The same, with a description of a table's columns.
+    /// [`from_bytes`](Self::from_bytes), with a description of a table's columns.
+    ///
+    /// # Errors
+    /// As [`load_with`](Self::load_with).
     pub fn from_bytes_with(bytes: &[u8], format: Format, columns: &Columns) -> Result<Self> {
         match format {
-            Format::Npz => npz::read(Cursor::new(bytes))?.told(columns),
-            Format::Pickle => authors::read(bytes)?.told(columns),
+            Format::Npz => npz::read(Cursor::new(bytes))?.with_keys_for_arrays(columns),
+            Format::Pickle => authors::read(bytes)?.with_keys_for_arrays(columns),
             _ => Self::from_sources([Source::Bytes(bytes.into())], columns),
         }
     }
 
     /// Reads several tables together, as the files of a folder are read.
+    ///
+    /// # Errors
+    /// As [`load_with`](Self::load_with).
     pub fn from_sources(sources: impl IntoIterator<Item = Source>, columns: &Columns) -> Result<Self> {
         table::read(sources.into_iter().collect(), "0", columns)
     }
 
-    /// Of the keys for a table, only those about labels and times apply to arrays.
-    fn told(mut self, columns: &Columns) -> Result<Self> {
+    /// Applies a columns file to data that came as arrays. Only its keys about labels and times mean anything there.
+    fn with_keys_for_arrays(mut self, columns: &Columns) -> Result<Self> {
         columns.check()?;
         let for_labels = columns.for_labels();
         if !columns.is_remembered && *columns != for_labels {
@@ -182,6 +215,9 @@ impl Demonstrations {
     }
 
     /// Writes NPZ or CSV, as the extension says. A failure leaves any old file whole.
+    ///
+    /// # Errors
+    /// [`Error::Settings`] for any other extension, and [`Error::Io`] if the file cannot be written.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         let path = path.as_ref();
         match Format::of_name(path) {

@@ -1,14 +1,126 @@
-//! Taking some of the episodes.
+//! Selecting episodes, and splitting them into two sets.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
+
+use rand::seq::SliceRandom;
 
 use super::labels::FiledLabel;
 use super::track::Track;
 use super::{Demonstrations, Header};
+use crate::error::{Error, Result, ensure};
+use crate::random::{self, Stream};
+use crate::text::{counted, listed};
 
 impl Demonstrations {
-    /// The episodes with these numbers, in this order. Each keeps its name.
+    /// The episodes with these numbers, in this order. Each keeps its name and its labels.
+    ///
+    /// ```
+    /// let demos = dtil::domains::Domain::Flood.demonstrations(10, 0)?;
+    /// let last_two = demos.select(8..10)?;
+    /// let long = demos.select((0..10).filter(|&number| demos.episode(number).len() >= 30))?;
+    /// assert_eq!(last_two.episode(0).name(), "8");
+    /// assert!(long.episodes().all(|episode| episode.len() >= 30));
+    /// # Ok::<(), dtil::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`Error::Settings`] if there are no numbers, or one is too high or comes twice.
+    pub fn select(&self, episodes: impl IntoIterator<Item = usize>) -> Result<Self> {
+        let (mut seen, mut selected) = (BTreeSet::new(), Vec::new());
+        for episode in episodes {
+            let count = self.episode_count();
+            ensure!(episode < count, Error::Settings, "there is no episode {episode} among {count}");
+            ensure!(
+                seen.insert(episode),
+                Error::Settings,
+                "episode {} is selected twice",
+                self.episode(episode).name()
+            );
+            selected.push(episode);
+        }
+        ensure!(!selected.is_empty(), Error::Settings, "no episode is selected");
+        Ok(self.take_episodes(&selected))
+    }
+
+    /// The episodes with these names, in this order. An episode with no name goes by its number. `FIRST..LAST` stands
+    /// for those two and all between them, as in `0..49` or `day1..day5`.
+    ///
+    /// Where gaps cut a recording into several episodes of one name, that name selects them all.
+    ///
+    /// # Errors
+    /// [`Error::Settings`] if a name is not there, a range runs backwards, or an episode is selected twice.
+    pub fn select_named(&self, names: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
+        let known: Vec<String> = self.episodes().map(|episode| episode.name()).collect();
+        let numbers_of = |name: &str| -> Result<Vec<usize>> {
+            let numbers: Vec<usize> = (0..known.len()).filter(|&number| known[number] == name).collect();
+            let all = || listed(self.recordings().iter().map(|parts| &known[parts[0]])).unwrap_or_default();
+            ensure!(
+                !numbers.is_empty(),
+                Error::Settings,
+                "there is no episode `{name}`; the episodes are {}",
+                all()
+            );
+            Ok(numbers)
+        };
+        let mut selected = Vec::new();
+        for name in names {
+            let name = name.as_ref();
+            match name.split_once("..").filter(|_| !known.iter().any(|own| own == name)) {
+                Some((first, last)) => {
+                    let (start, end) = (numbers_of(first)?[0], numbers_of(last)?.pop().unwrap_or_default());
+                    ensure!(start <= end, Error::Settings, "episode `{last}` comes before `{first}`");
+                    selected.extend(start..=end);
+                }
+                None => selected.extend(numbers_of(name)?),
+            }
+        }
+        self.select(selected)
+    }
+
+    /// Splits the recordings at random into a training set and a test set, which has about `test_share` of them. Each
+    /// set gets at least one, and keeps their order. Episodes of one name are one recording, and stay together.
+    ///
+    /// ```
+    /// let demos = dtil::domains::Domain::Flood.demonstrations(10, 0)?;
+    /// let (train, test) = demos.split(0.2, 0)?;
+    /// assert_eq!((train.episode_count(), test.episode_count()), (8, 2));
+    /// # Ok::<(), dtil::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`Error::Settings`] if `test_share` is not between 0 and 1, or there is only one recording.
+    pub fn split(&self, test_share: f64, seed: u64) -> Result<(Self, Self)> {
+        ensure!(
+            test_share > 0.0 && test_share < 1.0,
+            Error::Settings,
+            "the test set's share is {test_share}, and must be above 0 and below 1"
+        );
+        let mut recordings = self.recordings();
+        let count = recordings.len();
+        ensure!(
+            count > 1,
+            Error::Settings,
+            "{} cannot be split; it takes two or more",
+            counted(count, "recording")
+        );
+        recordings.shuffle(&mut random::generator(seed, Stream::Episodes, 0));
+        let (test, train) =
+            recordings.split_at(((test_share * count as f64).round() as usize).clamp(1, count - 1));
+        let in_order = |recordings: &[Vec<usize>]| self.select(BTreeSet::from_iter(recordings.concat()));
+        Ok((in_order(train)?, in_order(test)?))
+    }
+
+    /// The numbers of each recording's episodes. Those of one recording have one name, and follow each other.
+    fn recordings(&self) -> Vec<Vec<usize>> {
+        let numbers: Vec<usize> = (0..self.episode_count()).collect();
+        let have_one_name =
+            |&one: &usize, &next: &usize| self.episode(one).name() == self.episode(next).name();
+        numbers.chunk_by(have_one_name).map(<[usize]>::to_vec).collect()
+    }
+
+    /// [`select`](Self::select), for numbers that are known to be valid.
     pub(crate) fn take_episodes(&self, episodes: &[usize]) -> Self {
         let (mut headers, mut rows) = (Vec::<Header>::new(), Vec::new());
         for (position, &episode) in episodes.iter().enumerate() {
@@ -18,9 +130,12 @@ impl Demonstrations {
             headers.push(Header { rows: first_row..first_row + old.rows.len(), name, ..old.clone() });
             rows.push(old.rows.clone());
         }
+        let mut tracks: Vec<Track> =
+            self.tracks.iter().map(|track| track.take_episodes(episodes, &rows)).collect();
+        tracks.iter_mut().for_each(Track::tidy);
         Self {
             headers,
-            tracks: Arc::new(self.tracks.iter().map(|track| track.take_episodes(episodes, &rows)).collect()),
+            tracks: Arc::new(tracks),
             source: self.source.clone(),
             notes: self.notes.clone(),
             columns: self.columns.clone(),

@@ -7,7 +7,8 @@ use serde::Serialize;
 
 use super::Demonstrations;
 use crate::space::AgentSpace;
-use crate::text::listed;
+use crate::text::{counted, listed};
+use crate::warning::messages;
 
 /// With more agents than this, the text has a line for each role and shape.
 const MOST_LISTED: usize = 30;
@@ -28,7 +29,7 @@ pub struct Summary {
     pub terminated_episodes: usize,
     /// Each agent's part.
     pub by_agent: Vec<AgentSummary>,
-    /// What may hurt learning, and what the reader had to assume.
+    /// The messages of [`Demonstrations::warnings`].
     pub warnings: Vec<String>,
 }
 
@@ -62,7 +63,7 @@ impl Demonstrations {
             agents: by_agent.len(),
             labelled_steps: self.labelled_steps(),
             terminated_episodes: self.episodes().filter(|episode| episode.terminated()).count(),
-            warnings: self.notes.iter().cloned().chain(self.warnings(|_| true)).collect(),
+            warnings: messages(&self.warnings()),
             by_agent,
         }
     }
@@ -117,10 +118,14 @@ fn by_role(agents: &[AgentSummary]) -> Vec<AgentSummary> {
 
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { episodes, steps, agents, labelled_steps, terminated_episodes, .. } = self;
         write!(
             f,
-            "{episodes} episodes ({terminated_episodes} terminated), {steps} steps, {agents} agents, {labelled_steps} labelled steps"
+            "{} ({} terminated), {}, {}, {}",
+            counted(self.episodes, "episode"),
+            self.terminated_episodes,
+            counted(self.steps, "step"),
+            counted(self.agents, "agent"),
+            counted(self.labelled_steps, "labelled step")
         )?;
         let groups = match self.by_agent.len() > MOST_LISTED {
             true => by_role(&self.by_agent),
@@ -131,7 +136,7 @@ impl fmt::Display for Summary {
                 .collect(),
         };
         for agent in &groups {
-            write!(f, "\n{}: {} steps, {}", agent.name, agent.steps, agent.space)?;
+            write!(f, "\n{}: {}, {}", agent.name, counted(agent.steps, "step"), agent.space)?;
             if let Some(role) = &agent.space.role {
                 write!(f, ", role `{role}`")?;
             }

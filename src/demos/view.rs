@@ -48,7 +48,7 @@ impl<'a> Episode<'a> {
             .map_or_else(|| self.step_number(step).to_string(), |text| text.to_string())
     }
 
-    /// The same as a number. A date is its seconds since 1970.
+    /// A step's [`time`](Self::time) as a number. A date is its seconds since 1970.
     pub fn time_value(&self, step: usize) -> f64 {
         self.header().timeline.values.get(step).copied().unwrap_or_else(|| self.step_number(step) as f64)
     }
@@ -198,18 +198,20 @@ impl<'a> Trajectory<'a> {
         self.track.rewards.get(self.row(step)).copied()
     }
 
-    /// The same with its labels hidden, so that inference cannot lean on them.
+    /// This trajectory with its labels hidden, so that inference cannot lean on them.
     pub fn without_labels(self) -> Self {
         Self { labelled: false, ..self }
+    }
+
+    /// The line that a step came from, if the recording was a table.
+    pub(crate) fn line(&self, step: usize) -> Option<u64> {
+        self.track.lines.get(self.row(step)).copied().filter(|&line| line > 0)
     }
 
     pub(crate) fn place(&self, step: usize) -> Place {
         Place {
             file: self.episode.header().file.0.clone().or_else(|| self.episode.demos.source.clone()),
-            line: (step < self.episode.len())
-                .then(|| self.track.lines.get(self.row(step)).copied())
-                .flatten()
-                .filter(|&line| line > 0),
+            line: (step < self.episode.len()).then(|| self.line(step)).flatten(),
             episode: Some(self.episode.name()),
             step: Some(self.episode.step_number(step)),
             agent: Some(self.space().name_or(self.agent)),
@@ -218,7 +220,7 @@ impl<'a> Trajectory<'a> {
 }
 
 impl Demonstrations {
-    /// At most so many of these agents' trajectories, spread evenly over those that have a step.
+    /// Up to `most` of these agents' trajectories, spread evenly over those that are not empty.
     pub(crate) fn sample_trajectories(&self, agents: &[usize], most: usize) -> Vec<Trajectory<'_>> {
         let all = self.episodes().flat_map(|episode| agents.iter().map(move |&agent| episode.agent(agent)));
         crate::numeric::evenly(&all.filter(|own| own.steps().next().is_some()).collect::<Vec<_>>(), most)

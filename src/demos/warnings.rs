@@ -6,9 +6,10 @@ use super::positions::Swap;
 use super::{Demonstrations, Header};
 use crate::numeric::{Fence, fence, fingerprint, range};
 use crate::space::{ActionSpace, category_of};
-use crate::text::listed;
+use crate::text::{counted, listed};
+use crate::warning::{Warning, WarningKind};
 
-/// Past so many lines about agents, the rest are only counted.
+/// After this many warnings about agents, the rest are only counted.
 const MOST_LINES: usize = 24;
 const CROWD: usize = 30;
 const FEW_EPISODES: usize = 10;
@@ -30,138 +31,145 @@ pub(crate) enum Concern {
     Transitions,
 }
 
-type Warning = (Concern, Option<String>);
+/// Whom a check concerns, and its message if it found something.
+type Check = (Concern, Option<String>);
 
 impl Demonstrations {
-    /// The warnings of the wanted kinds. Agents with the same one share a line.
-    pub(crate) fn warnings(&self, is_wanted: impl Fn(Concern) -> bool) -> Vec<String> {
-        let wanted = |warnings: Vec<Warning>| {
-            warnings.into_iter().filter(|(concern, _)| is_wanted(*concern)).filter_map(|(_, text)| text)
+    /// What the reader had to assume, and what in the recordings will hurt the default learner.
+    pub fn warnings(&self) -> Vec<Warning> {
+        let concerns_default = |concern| matches!(concern, Concern::All | Concern::Labels);
+        [WarningKind::Assumption.each(&self.notes), self.warnings_for(concerns_default)].concat()
+    }
+
+    /// What will hurt the learners of the wanted kinds.
+    pub(crate) fn warnings_for(&self, is_wanted: impl Fn(Concern) -> bool) -> Vec<Warning> {
+        let found = |checks: Vec<Check>| {
+            let wanted = checks.into_iter().filter(|(concern, _)| is_wanted(*concern));
+            WarningKind::WeakData.each(wanted.filter_map(|(_, message)| message))
         };
-        let by_agent = self.by_agent(|agent| wanted(self.agent_warnings(agent)).collect());
-        let faults = if is_wanted(Concern::All) { self.tracking_faults(|_| Vec::new()) } else { Vec::new() };
-        wanted(self.team_warnings()).chain(faults).chain(by_agent).collect()
+        let of_agents = self.by_agent(|agent| found(self.agent_checks(agent)));
+        [found(self.team_checks()), self.tracking_faults(|_| Vec::new()), of_agents].concat()
     }
 
-    /// The faults of tracking, which mislead decoding too. A value is wild by its own file's standard, or if it is
-    /// outside the fence that `known_fences` gives an agent's column.
-    pub(crate) fn tracking_faults(&self, known_fences: impl Fn(usize) -> Vec<Fence>) -> Vec<String> {
-        let swaps = self.swaps();
-        let wild =
-            self.by_agent(|agent| Vec::from_iter(self.wild_values(agent, &known_fences(agent), &swaps)));
-        self.swap_warning(&swaps).into_iter().chain(self.rate_change_warning()).chain(wild).collect()
+    /// The faults of tracking, which mislead decoding too. A value is wild if it is far outside its own file's range,
+    /// or outside the fence that `known_fences` gives for that agent's column.
+    pub(crate) fn tracking_faults(&self, known_fences: impl Fn(usize) -> Vec<Fence>) -> Vec<Warning> {
+        let (swaps, kind) = (self.swaps(), WarningKind::TrackingFault);
+        let wild = self.by_agent(|agent| kind.each(self.wild_values(agent, &known_fences(agent), &swaps)));
+        [kind.each(self.swap_warning(&swaps)), kind.each(self.rate_change_warning()), wild].concat()
     }
 
-    /// Each agent's warnings, with its name. Agents with the same one share a line.
-    pub(crate) fn by_agent(&self, of_agent: impl Fn(usize) -> Vec<String>) -> Vec<String> {
-        let mut all: Vec<(String, Vec<String>)> = Vec::new();
+    /// Puts each agent's name before its warnings. Agents with the same warning share one.
+    pub(crate) fn by_agent(&self, warnings_of: impl Fn(usize) -> Vec<Warning>) -> Vec<Warning> {
+        let mut distinct: Vec<(Warning, Vec<String>)> = Vec::new();
         for agent in 0..self.agent_count() {
             let name = self.space(agent).name_or(agent);
-            for text in of_agent(agent) {
-                match all.iter_mut().find(|(other, _)| *other == text) {
+            for warning in warnings_of(agent) {
+                match distinct.iter_mut().find(|(other, _)| *other == warning) {
                     Some((_, names)) => names.push(name.clone()),
-                    None => all.push((text, vec![name.clone()])),
+                    None => distinct.push((warning, vec![name.clone()])),
                 }
             }
         }
-        let line = |(text, names): (String, Vec<String>)| {
+        let left_out = distinct.split_off(distinct.len().min(MOST_LINES));
+        let with_names = |(warning, names): (Warning, Vec<String>)| {
             let noun = if names.len() > 1 { "agents" } else { "agent" };
-            format!("{noun} {}: {text}", listed(names.iter()).unwrap_or_default())
+            let names = listed(names.iter()).unwrap_or_default();
+            Warning::new(warning.kind(), format!("{noun} {names}: {warning}"))
         };
-        let more = all.split_off(all.len().min(MOST_LINES)).len();
-        all.into_iter()
-            .map(line)
-            .chain((more > 0).then(|| format!("{more} more warnings are about single agents or a few")))
-            .collect()
+        let mut warnings: Vec<Warning> = distinct.into_iter().map(with_names).collect();
+        if let Some((first, _)) = left_out.first() {
+            let message =
+                format!("{} about single agents or a few", counted_and_verb(left_out.len(), "more warning"));
+            warnings.push(Warning::new(first.kind(), message));
+        }
+        warnings
     }
 
-    fn team_warnings(&self) -> Vec<Warning> {
+    fn team_checks(&self) -> Vec<Check> {
         let episodes = self.episode_count();
-        let deserted = (0..self.step_count())
-            .filter(|&row| !self.tracks.iter().any(|track| track.is_present(row)))
-            .count();
-        let print = |Header { rows, .. }: &Header| -> Vec<u64> {
-            let part =
-                |values: &[f32], width: usize| fingerprint(&values[rows.start * width..rows.end * width]);
-            let of_track = |track: &super::Track| {
-                [
-                    part(&track.observations, track.space.observation_width),
-                    part(&track.actions, track.space.actions.width()),
-                ]
-            };
-            self.tracks.iter().flat_map(of_track).collect()
-        };
-        let repeats = episodes - self.headers.iter().map(print).collect::<HashSet<_>>().len();
         let is_unlabelled = (0..self.agent_count()).all(|agent| self.labelled_subtasks(agent) == 0);
-        let (mut observations, mut actions) = (0, 0);
-        for trajectory in
-            self.episodes().flat_map(|episode| (0..self.agent_count()).map(move |agent| episode.agent(agent)))
-        {
-            observations += trajectory
-                .steps()
-                .flat_map(|step| trajectory.observation(step))
-                .filter(|value| value.is_nan())
-                .count();
-            // No movement is known after the last position, which is no fault in the data.
-            let last = trajectory
-                .steps()
-                .last()
-                .filter(|_| self.columns.as_ref().is_some_and(|columns| !columns.movement.is_empty()));
-            let is_missing = |step: &usize| {
-                Some(*step) != last && trajectory.action_values(*step).iter().any(|value| value.is_nan())
-            };
-            actions += trajectory.steps().filter(is_missing).count();
-        }
-        let counted = |count: usize, what: &str| {
-            (count > 0).then(|| format!("{count} {what}{}", if count == 1 { " is" } else { "s are" }))
-        };
+        let is_deserted = |&row: &usize| !self.tracks.iter().any(|track| track.is_present(row));
+        let deserted_steps = (0..self.step_count()).filter(is_deserted).count();
+        let [missing_observations, missing_actions] = self.missing_values();
+        let if_any = |count: usize, message: String| (Concern::All, (count > 0).then_some(message));
+        let too_few =
+            format!("with only {}, a model may not carry over to new ones", counted(episodes, "episode"));
+        let no_labels = "no step has a subtask label; labelling even a few stretches helps a great deal";
+        let repeats = self.repeated_episodes();
+        let verb = if repeats == 1 { "repeats" } else { "repeat" };
         vec![
-            (
-                Concern::All,
-                (episodes < FEW_EPISODES).then(|| {
-                    format!(
-                        "with only {episodes} episode{}, a model may not carry over to new ones",
-                        if episodes == 1 { "" } else { "s" }
-                    )
-                }),
+            (Concern::All, (episodes < FEW_EPISODES).then_some(too_few)),
+            (Concern::Labels, is_unlabelled.then(|| no_labels.into())),
+            if_any(
+                deserted_steps,
+                format!("no agent is present at {}; are rows missing?", counted(deserted_steps, "step")),
             ),
-            (
-                Concern::Labels,
-                is_unlabelled.then(|| {
-                    "no step has a subtask label; labelling even a few stretches helps a great deal".into()
-                }),
+            if_any(
+                repeats,
+                format!(
+                    "{} {verb} an earlier one exactly, which flatters held-out scores",
+                    counted(repeats, "episode")
+                ),
             ),
-            (
-                Concern::All,
-                (deserted > 0).then(|| format!("no agent is present at {deserted} steps; are rows missing?")),
+            if_any(
+                missing_observations,
+                format!(
+                    "{} missing; the last value seen fills each gap",
+                    counted_and_verb(missing_observations, "observation value")
+                ),
             ),
-            (
-                Concern::All,
-                (repeats > 0).then(|| {
-                    format!(
-                        "{repeats} episodes repeat an earlier one exactly, which flatters held-out scores"
-                    )
-                }),
-            ),
-            (
-                Concern::All,
-                counted(observations, "observation value")
-                    .map(|count| format!("{count} missing; the last value seen fills each gap")),
-            ),
-            (
-                Concern::All,
-                counted(actions, "action")
-                    .map(|count| format!("{count} missing; such steps are still decoded")),
+            if_any(
+                missing_actions,
+                format!(
+                    "{} missing; such steps are still decoded",
+                    counted_and_verb(missing_actions, "action")
+                ),
             ),
         ]
     }
 
-    fn agent_warnings(&self, agent: usize) -> Vec<Warning> {
+    /// How many episodes have the very observations and actions of an earlier one.
+    fn repeated_episodes(&self) -> usize {
+        let hashes = |Header { rows, .. }: &Header| -> Vec<u64> {
+            let hash =
+                |values: &[f32], width: usize| fingerprint(&values[rows.start * width..rows.end * width]);
+            let of_track = |track: &super::Track| {
+                [
+                    hash(&track.observations, track.space.observation_width),
+                    hash(&track.actions, track.space.actions.width()),
+                ]
+            };
+            self.tracks.iter().flat_map(of_track).collect()
+        };
+        self.episode_count() - self.headers.iter().map(hashes).collect::<HashSet<_>>().len()
+    }
+
+    /// How many observation values are missing, and how many actions.
+    fn missing_values(&self) -> [usize; 2] {
+        let acts_by_moving = self.columns.as_ref().is_some_and(|columns| !columns.movement.is_empty());
+        let (mut observations, mut actions) = (0, 0);
+        for episode in self.episodes() {
+            for trajectory in (0..self.agent_count()).map(|agent| episode.agent(agent)) {
+                let values = trajectory.steps().flat_map(|step| trajectory.observation(step));
+                observations += values.filter(|value| value.is_nan()).count();
+                // No movement is known after the last position, which is no fault in the data.
+                let last = trajectory.steps().last().filter(|_| acts_by_moving);
+                let lacks_action = |&step: &usize| {
+                    Some(step) != last && trajectory.action_values(step).iter().any(|value| value.is_nan())
+                };
+                actions += trajectory.steps().filter(lacks_action).count();
+            }
+        }
+        [observations, actions]
+    }
+
+    fn agent_checks(&self, agent: usize) -> Vec<Check> {
         let (track, summary) = (&self.tracks[agent], self.agent_summary(agent));
         if summary.steps == 0 {
             return vec![(Concern::All, Some("it is absent from every step, and cannot be learned".into()))];
         }
-        // One id among a crowd has few steps and few subtasks, and learns from its role.
+        // In a crowd of short-lived ids, each has few steps and few subtasks. That is no fault, since it learns from its role.
         if self.agent_count() > CROWD && CROWD * summary.steps < self.step_count() {
             return Vec::new();
         }
@@ -264,12 +272,17 @@ impl Demonstrations {
         } else {
             track.space.action_name(column - observed)
         };
-        let more = Some(count - 1)
-            .filter(|&more| more > 0)
-            .map_or(String::new(), |more| format!(", as are {more} more values"));
+        let more = Some(count - 1).filter(|&more| more > 0).map_or(String::new(), |more| {
+            format!(", as {} {}", if more == 1 { "is" } else { "are" }, counted(more, "more value"))
+        });
         Some(format!(
             "{place}`{name}` is {}, which is far outside the usual range{more}; scaling ignores such values, and if they stand for missing ones, list them under `missing` in a columns file",
             value(row, column) as f32
         ))
     }
+}
+
+/// "1 action is", or "2 actions are".
+fn counted_and_verb(count: usize, noun: &str) -> String {
+    format!("{} {}", counted(count, noun), if count == 1 { "is" } else { "are" })
 }

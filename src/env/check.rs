@@ -18,8 +18,11 @@ pub struct CheckReport {
     pub warnings: Vec<String>,
 }
 
-/// Plays random episodes, each twice, and fails at the first breach of the [`Environment`] contract: a wrong
-/// shape, a value that is not finite, a faulty mask, an episode that never ends, or a seed that does not fix it.
+/// Plays random episodes, each twice, to see whether an [`Environment`] keeps its contract.
+///
+/// # Errors
+/// [`Error::Environment`] at the first breach: a wrong shape, a value that is not finite, a faulty mask, an episode
+/// that never ends, or a seed that does not fix the episode.
 pub fn check(environment: &mut dyn Environment) -> Result<CheckReport> {
     let spaces = environment.spaces();
     let mut session = Session::new(environment, None)?;
@@ -64,15 +67,19 @@ pub fn check(environment: &mut dyn Environment) -> Result<CheckReport> {
         CheckReport { episode_lengths: first.iter().map(Vec::len).collect(), warnings: Vec::new() };
     if all_terminate && first.iter().all(|steps| steps.len() == first[0].len()) {
         let length = first[0].len();
-        report.warnings.push(format!(
-            "every episode terminated after {length} steps; a time limit should say `truncated`"
-        ));
+        let steps = crate::text::counted(length, "step");
+        report
+            .warnings
+            .push(format!("every episode terminated after {steps}; a time limit should say `truncated`"));
     }
     Ok(report)
 }
 
 /// Whether two episodes with the same seed and actions open alike. It is a quick part of [`check`]. A run in a
 /// world that fails it can neither repeat nor resume exactly.
+///
+/// # Errors
+/// If the environment fails, or breaks its contract in another way.
 pub fn follows_its_seed(environment: &mut dyn Environment) -> Result<bool> {
     Ok(opening(environment, 0, || Ok(()))? == opening(environment, 0, || Ok(()))?)
 }

@@ -21,14 +21,61 @@ use crate::space::{Action, AgentSpace};
 ///
 /// Run [`check`] on a new one. An episode must follow from its seed and the actions alone, which is what lets a
 /// run repeat and resume without ever serialising the world.
+///
+/// ```
+/// use dtil::{Action, ActionSpace, AgentSpace, Environment, Observation, Result, Step};
+///
+/// /// Two agents on a line must meet. Each sees only its own cell.
+/// #[derive(Default)]
+/// struct Rendezvous {
+///     cells: [i64; 2],
+///     time: usize,
+/// }
+///
+/// impl Rendezvous {
+///     fn observe(&self) -> Vec<Observation> {
+///         self.cells.map(|cell| Observation::new([cell as f32])).to_vec()
+///     }
+/// }
+///
+/// impl Environment for Rendezvous {
+///     fn spaces(&self) -> Vec<AgentSpace> {
+///         // One observed value, and the moves −1, 0 and 1.
+///         vec![AgentSpace::new(1, ActionSpace::discrete_from(-1, 3)); 2]
+///     }
+///
+///     fn reset(&mut self, seed: u64) -> Result<Vec<Observation>> {
+///         *self = Self { cells: [0, 3 + (seed % 4) as i64], time: 0 };
+///         Ok(self.observe())
+///     }
+///
+///     fn step(&mut self, actions: &[Action]) -> Result<Step> {
+///         for (cell, action) in self.cells.iter_mut().zip(actions) {
+///             *cell += action.discrete()?;
+///         }
+///         self.time += 1;
+///         let step = Step::new(self.observe()).shared_reward(-1.0);
+///         Ok(step.terminated(self.cells[0] == self.cells[1]).truncated(self.time == 20))
+///     }
+/// }
+///
+/// dtil::env::check(&mut Rendezvous::default())?;
+/// # Ok::<(), dtil::Error>(())
+/// ```
 pub trait Environment {
     /// Each agent's shape, in the order that observations and actions use. It must not change.
     fn spaces(&self) -> Vec<AgentSpace>;
 
     /// Starts an episode, and returns one observation for each agent.
+    ///
+    /// # Errors
+    /// Return [`Error::environment`](crate::Error::environment) if the world fails. That stops the run.
     fn reset(&mut self, seed: u64) -> Result<Vec<Observation>>;
 
     /// Takes one action for each agent, [`Action::Absent`] for those who are not there.
+    ///
+    /// # Errors
+    /// As [`reset`](Self::reset).
     fn step(&mut self, actions: &[Action]) -> Result<Step>;
 
     /// The most steps that an episode can take. A longer one is reported as never ending.
@@ -40,12 +87,18 @@ pub trait Environment {
     /// not affect one another. By default there are none, and this world serves alone.
     ///
     /// This world is reset afterwards.
+    ///
+    /// # Errors
+    /// An error here is only a warning, and the team then practises in this world alone.
     fn copies(&mut self, _count: usize) -> Result<Vec<Box<dyn Environment>>> {
         Ok(Vec::new())
     }
 
     /// Tells the world the actions that the next call of [`step`](Self::step) will bring. Practice tells all copies
     /// first, so that those which run in other processes can work at the same time.
+    ///
+    /// # Errors
+    /// As [`step`](Self::step).
     fn announce_step(&mut self, _actions: &[Action]) -> Result<()> {
         Ok(())
     }
@@ -156,7 +209,7 @@ impl Observation {
         Self { values: values.into(), mask: None, presence: Presence::Present, remainders: Vec::new() }
     }
 
-    /// The same from values whose large offset, such as a longitude's, needs more digits than `f32` has.
+    /// An observation of values whose large offset, such as a longitude's, needs more digits than `f32` has.
     pub fn exact(values: &[f64]) -> Self {
         let remainders = values.iter().map(|&value| crate::numeric::remainder(value)).collect();
         Self { remainders, ..Self::new(values.iter().map(|&value| value as f32).collect::<Vec<_>>()) }

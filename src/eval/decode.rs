@@ -4,22 +4,16 @@ use std::fmt;
 use std::io::{self, Write};
 use std::ops::Range;
 
-use rayon::prelude::*;
-
-use super::{StepResult, each_step};
+use super::{DecodedTable, StepResult, each_step};
 use crate::demos::Demonstrations;
 use crate::error::Result;
 use crate::inference::{ForwardBackward, Inference, SubtaskInference, Tables, Viterbi, view_of};
 use crate::model::{Cast, Team};
 use crate::numeric::{argmax, one_hot};
-use crate::text::{CsvWriter, guard_cell, six_decimals};
-
-/// A thread writes out so many rows at a time, and so many such pieces are held at once.
-const ROWS: usize = 2048;
-const WAVE: usize = 16;
+use crate::warning::{Warning, messages};
 
 /// The probability of each subtask at one step.
-type Shares = Box<[f32]>;
+pub(super) type Probabilities = Box<[f32]>;
 
 /// One agent at one step.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -44,7 +38,7 @@ impl StepResult for Decoded {
     }
 }
 
-impl StepResult for Shares {
+impl StepResult for Probabilities {
     fn restore(&mut self, _: usize, label: Option<usize>) {
         if let Some(label) = label {
             *self = one_hot(label, self.len()).collect();
@@ -71,7 +65,7 @@ pub struct Segment {
 }
 
 impl Segment {
-    /// Some steps, which must not be none, under the subtask that has the most probability in them.
+    /// One segment for one or more steps, under the subtask that has the most probability in them.
     pub(super) fn commonest(steps: &[Decoded], episode: usize, agent: usize) -> Self {
         let mut totals = vec![0.0; 1 + steps.iter().map(|step| step.subtask).max().unwrap_or(0)];
         steps.iter().for_each(|step| totals[step.subtask] += step.probability / steps.len() as f32);
@@ -86,7 +80,9 @@ pub struct Decoding<'a> {
     pub(crate) cast: Cast,
     /// By agent and episode.
     steps: Vec<Vec<Vec<Decoded>>>,
-    pub(super) warnings: Vec<String>,
+    warnings: Vec<Warning>,
+    /// Those of the warnings, which a released method lends out.
+    messages: Vec<String>,
     keeps_labels: bool,
     solvers: Solvers<'a>,
 }
@@ -113,13 +109,20 @@ impl fmt::Debug for Solvers<'_> {
     }
 }
 
-/// Keeps the labels that the demonstrations have, and fills in the rest.
+/// Tells each agent's subtask at every step. It keeps the labels that the demonstrations have, and fills in the rest.
+///
+/// # Errors
+/// [`Error::Mismatch`](crate::Error::Mismatch) if the recordings do not fit the team, and
+/// [`Error::Data`](crate::Error::Data) if the model finds them impossible, as where labels allow no path.
 pub fn decode<'a>(team: &'a Team, demos: &'a Demonstrations) -> Result<Decoding<'a>> {
     Decoding::new(team, demos, true)
 }
 
-/// The same with your own inference, which gives both the subtasks and their probabilities. A trajectory of over
+/// [`decode`] with your own inference, which gives both the subtasks and their probabilities. A trajectory of over
 /// 16,384 steps reaches it in overlapping pieces.
+///
+/// # Errors
+/// As [`decode`], or whatever the inference returns.
 pub fn decode_with<'a>(
     team: &'a Team,
     demos: &'a Demonstrations,
@@ -139,7 +142,7 @@ impl<'a> Decoding<'a> {
             || each_step(&cast, keeps_labels, |tables| decode_stretches(tables, solvers)),
             || cast.warnings(),
         );
-        Ok(Self { steps: steps?, warnings, cast, keeps_labels, solvers })
+        Ok(Self { steps: steps?, messages: messages(&warnings), warnings, cast, keeps_labels, solvers })
     }
 
     /// The model of each agent that was decoded, as [`Team::cast`] gives them.
@@ -152,9 +155,20 @@ impl<'a> Decoding<'a> {
         &self.cast.demos
     }
 
-    /// How the data is unlike the training data, its wild values and swaps, and what the model had never met.
-    pub fn warnings(&self) -> &[String] {
+    /// What to know before trusting it: how the data is unlike the training data, its wild values and swapped
+    /// identities, and what in it the model never met.
+    pub fn typed_warnings(&self) -> &[Warning] {
         &self.warnings
+    }
+
+    /// The messages of the [`typed_warnings`](Self::typed_warnings).
+    pub fn warnings(&self) -> &[String] {
+        &self.messages
+    }
+
+    pub(super) fn warn(&mut self, warning: Warning) {
+        self.messages.push(warning.to_string());
+        self.warnings.push(warning);
     }
 
     /// One entry for each step at which the agent, as [`team`](Self::team) numbers it, is present.
@@ -240,8 +254,11 @@ impl<'a> Decoding<'a> {
     }
 
     /// The posterior probability of every subtask, by agent, episode and step. It is worked out on each call,
-    /// since it is K times the size of all else.
-    pub fn probabilities(&self) -> Result<Vec<Vec<Vec<Shares>>>> {
+    /// since keeping it would take far more memory than the rest of the decoding.
+    ///
+    /// # Errors
+    /// If the model or its device fails.
+    pub fn probabilities(&self) -> Result<Vec<Vec<Vec<Probabilities>>>> {
         let inference = self.solvers.for_probabilities();
         each_step(&self.cast, self.keeps_labels, |tables| {
             let of_stretch = |posterior: &Inference| {
@@ -252,88 +269,27 @@ impl<'a> Decoding<'a> {
     }
 
     /// Writes `episode,step,agent,subtask,probability`, with names where there are any.
+    ///
+    /// # Errors
+    /// If `out` fails.
     pub fn write_csv(&self, out: impl Write) -> io::Result<()> {
-        self.write_steps(out, &[], |_, _, _| Vec::new())
+        DecodedTable::of_steps(self).write_csv(out)
     }
 
-    /// Writes the same with a column `p_NAME` for each subtask. An agent's cell is empty if it lacks that subtask.
+    /// Writes those columns and then `p_NAME` for each subtask. An agent's cell is empty if it lacks that subtask.
+    ///
+    /// # Errors
+    /// If `out` fails, or [`probabilities`](Self::probabilities) does.
     pub fn write_csv_with_probabilities(&self, out: impl Write) -> io::Result<()> {
-        let (all, names) = (self.probabilities().map_err(io::Error::other)?, self.team().subtask_names());
-        let subtasks_of = |model: &dyn crate::AgentModel| {
-            names.iter().map(|name| model.layout().subtask_named(name)).collect()
-        };
-        let subtasks: Vec<Vec<Option<usize>>> = self.team().agents().map(subtasks_of).collect();
-        let columns: Vec<String> = names.iter().map(|name| format!("p_{name}")).collect();
-        self.write_steps(out, &columns, |agent, episode, entry| {
-            let cell = |subtask: usize| format!("{:.6}", all[agent][episode][entry][subtask]);
-            subtasks[agent].iter().map(|subtask| subtask.map(cell).unwrap_or_default()).collect()
-        })
-    }
-
-    /// `more` gives the further cells of an agent, an episode and an entry of that trajectory.
-    fn write_steps(
-        &self,
-        mut out: impl Write,
-        columns: &[String],
-        more: impl Fn(usize, usize, usize) -> Vec<String> + Sync,
-    ) -> io::Result<()> {
-        let mut header = CsvWriter::new(&mut out);
-        let fixed = ["episode", "step", "agent", "subtask", "probability"];
-        header.row(fixed.into_iter().chain(columns.iter().map(String::as_str)))?;
-        header.finish()?;
-        let agents: Vec<String> =
-            (0..self.steps.len()).map(|agent| guard_cell(&self.cast.agent_name(agent)).into()).collect();
-        let names = |model: &dyn crate::AgentModel| {
-            (0..model.layout().subtasks())
-                .map(|subtask| guard_cell(&model.layout().subtask_name(subtask)).into())
-                .collect()
-        };
-        let subtasks: Vec<Vec<String>> = self.team().agents().map(names).collect();
-        let episodes: Vec<String> =
-            self.cast.demos.episodes().map(|episode| guard_cell(&episode.name()).into()).collect();
-        let text_of = |places: &[(usize, usize, usize)]| {
-            let mut text = Vec::new();
-            let mut out = CsvWriter::new(&mut text);
-            for &(episode, agent, entry) in places {
-                let (decoded, more) = (self.trajectory(episode, agent)[entry], more(agent, episode, entry));
-                let time = self.cast.demos.episode(episode).agent(agent).time(decoded.step);
-                let names = [&episodes[episode], &time, &agents[agent], &subtasks[agent][decoded.subtask]];
-                let probability = six_decimals(decoded.probability);
-                let cells = names.map(String::as_bytes).into_iter().chain([&probability[..]]);
-                out.row(cells.chain(more.iter().map(String::as_bytes)))?;
-            }
-            out.finish().map(|()| text)
-        };
-        let mut places = self.in_order().peekable();
-        while places.peek().is_some() {
-            let wave: Vec<_> = places.by_ref().take(WAVE * ROWS).collect();
-            let texts: Vec<Vec<u8>> = wave.par_chunks(ROWS).map(text_of).collect::<io::Result<_>>()?;
-            texts.iter().try_for_each(|text| out.write_all(text))?;
-        }
-        out.flush()
+        DecodedTable::of_steps_with_probabilities(self).map_err(io::Error::other)?.write_csv(out)
     }
 
     /// Writes every segment as `episode,agent,start,end,subtask,probability`, which is also a file of labels.
+    ///
+    /// # Errors
+    /// If `out` fails.
     pub fn write_segments(&self, out: impl Write) -> io::Result<()> {
-        self.write_intervals(self.all_segments(), out)
-    }
-
-    pub(super) fn write_intervals(
-        &self,
-        segments: impl Iterator<Item = Segment>,
-        out: impl Write,
-    ) -> io::Result<()> {
-        let mut out = CsvWriter::new(out);
-        out.row(["episode", "agent", "start", "end", "subtask", "probability"])?;
-        for Segment { episode, agent, start, end, subtask, probability } in segments {
-            let (episode, subtask) =
-                (self.cast.demos.episode(episode), self.team().agent(agent).layout().subtask_name(subtask));
-            let own = episode.agent(agent);
-            let [name, agent, subtask] = [episode.name(), self.cast.agent_name(agent), subtask]
-                .map(|text| guard_cell(&text).into_owned());
-            out.row([name, agent, own.time(start), own.time(end), subtask, format!("{probability:.6}")])?;
-        }
-        out.finish()
+        DecodedTable::of_segments(self, self.all_segments()).write_csv(out)
     }
 }
 

@@ -7,9 +7,10 @@ use crate::demos::{Demonstrations, FiledLabel, LabelFile};
 use crate::error::Result;
 use crate::model::{Cast, Team};
 use crate::text::listed;
+use crate::warning::{Warning, WarningKind};
 
 /// A warning for each file that has some of the team's numbered subtasks, where the labels have real names too.
-pub(crate) fn mixed_name_warnings(cast: &Cast) -> Vec<String> {
+pub(crate) fn mixed_name_warnings(cast: &Cast) -> Vec<Warning> {
     let (known, files) = (cast.team.subtask_names(), cast.demos.labels_by_file());
     let is_number = |name: &str| name.parse::<usize>().is_ok();
     let all_names = files.iter().flat_map(|(_, labels)| labels).map(|(_, label)| &label.subtask);
@@ -26,7 +27,7 @@ pub(crate) fn mixed_name_warnings(cast: &Cast) -> Vec<String> {
             file.name
         ))
     };
-    files.iter().filter_map(of_file).collect()
+    WarningKind::GuessedLabels.each(files.iter().filter_map(of_file))
 }
 
 /// The files in which every label that nobody checked is what the team itself would guess. Those that the team learned
@@ -50,12 +51,13 @@ pub(crate) fn files_of_guesses<'a>(team: &Team, demos: &'a Demonstrations) -> Re
 }
 
 /// What to tell the user of one of the [`files_of_guesses`].
-pub(crate) fn repetition_warning(file: &LabelFile) -> String {
-    format!(
+pub(crate) fn repetition_warning(file: &LabelFile) -> Warning {
+    let message = format!(
         "{}: its unchecked labels only repeat the earlier model's own guesses, so the held-out accuracy means nothing. Correct \
          them, or if a person has found them right, add a column `checked` with `true` in each row",
         file.name
-    )
+    );
+    Warning::new(WarningKind::GuessedLabels, message)
 }
 
 /// Whether the team guesses each of a file's unchecked labels. `stretch_length` is that of the suggested stretches, if
@@ -95,14 +97,15 @@ fn guesses_all(
 }
 
 /// A warning if the team learned from files of labels that these demonstrations seem to lack.
-pub(super) fn missing_files_warning(team: &Team, demos: &Demonstrations) -> Option<String> {
+pub(super) fn missing_files_warning(team: &Team, demos: &Demonstrations) -> Option<Warning> {
     let (learned, given) = (team.label_file_count(), demos.labels_by_file().len());
     // Several files may have been joined into one.
     let checked_steps: usize =
         team.roles().iter().filter_map(|role| role.validation).map(|own| own.steps).sum();
     let labelled_steps = demos.labelled_steps();
     (given < learned && (labelled_steps == 0 || labelled_steps < checked_steps)).then(|| {
-        "the model learned from files of labels that are not all given here. Give them again, or their stretches may \
-         be suggested once more, and the next training will lack them".into()
+        let message = "the model learned from files of labels that are not all given here. Give them again, or their stretches may \
+         be suggested once more, and the next training will lack them";
+        Warning::new(WarningKind::MissingLabels, message)
     })
 }

@@ -6,6 +6,7 @@ mod marks;
 mod returns;
 mod score;
 mod suggest;
+mod table;
 
 pub use decode::{Decoded, Decoding, Segment, decode, decode_with};
 pub use marks::SubtaskScore;
@@ -13,6 +14,7 @@ use rayon::prelude::*;
 pub use returns::{Returns, returns};
 pub use score::{AgentScore, score, score_with};
 pub use suggest::{Request, Strategy, Suggestions, suggest};
+pub use table::{DecodedRow, DecodedTable};
 
 use crate::demos::{Demonstrations, Episode, resampled_step};
 use crate::device::is_accelerator;
@@ -20,16 +22,18 @@ use crate::error::{Result, in_order};
 use crate::inference::{Corpus, Passage, Stretch, Tables};
 use crate::model::{AgentModel, Cast};
 
-/// Episodes are encoded in groups of fewer steps than this, which bounds the memory that a large file needs. The second
-/// is for an accelerator, which is read once for each group.
-const GROUP_STEPS: [usize; 2] = [4096, 16_384];
-/// A longer trajectory is solved in pieces that overlap by the second number on each side. A chain of subtasks
-/// forgets its past long before that.
-const PIECE_STEPS: (usize, usize) = (16_384, 512);
+/// Episodes are encoded in groups of fewer steps than this, which bounds the memory that a large file needs.
+const GROUP_STEPS: usize = 4096;
+/// An accelerator takes larger groups, since each group costs one slow read from it.
+const ACCELERATOR_GROUP_STEPS: usize = 16_384;
+/// A longer trajectory is solved in pieces of this length.
+const PIECE_STEPS: usize = 16_384;
+/// Each piece is solved with this many more steps on both sides. A chain of subtasks forgets its past long before that.
+const PIECE_OVERLAP: usize = 512;
 
 /// What a study finds at one step.
 trait StepResult: Clone + Send {
-    /// Makes what was found at a resampled step the answer for one of the file's, which may have a label to keep.
+    /// Turns the result at a resampled step into that at a recorded step, whose label wins if it has one.
     fn restore(&mut self, _step: usize, _label: Option<usize>) {}
 }
 
@@ -72,7 +76,7 @@ fn study_agent<T: Send>(
     study: &(impl Fn(&Tables<'_>) -> Result<Vec<Vec<T>>> + Sync),
 ) -> Result<Vec<Vec<T>>> {
     let (mut groups, mut steps) = (vec![0], 0);
-    let most = GROUP_STEPS[usize::from(is_accelerator(&model.device()))];
+    let most = if is_accelerator(&model.device()) { ACCELERATOR_GROUP_STEPS } else { GROUP_STEPS };
     for (index, episode) in demos.episodes().enumerate() {
         if steps > 0 && steps + episode.len() >= most {
             groups.push(index);
@@ -91,7 +95,7 @@ fn study_agent<T: Send>(
             study(&Tables::new(model, &corpus, &corpus.stretches().collect::<Vec<_>>()))
         };
         let passages: Vec<Passage<'_>> = (episodes[0]..episodes[1]).map(passage).collect::<Result<_>>()?;
-        let is_short = |passage: &Passage<'_>| (1..=PIECE_STEPS.0).contains(&passage.steps().count());
+        let is_short = |passage: &Passage<'_>| (1..=PIECE_STEPS).contains(&passage.steps().count());
         let mut short = solve(passages.iter().filter(|one| is_short(one)).cloned().collect())?.into_iter();
         let results = passages.into_iter().map(|passage| match is_short(&passage) {
             true => Ok(short.next().unwrap_or_default()),
@@ -107,10 +111,10 @@ fn in_pieces<'a, T: Send>(
     whole: Passage<'a>,
     solve: impl Fn(Vec<Passage<'a>>) -> Result<Vec<Vec<T>>> + Sync,
 ) -> Result<Vec<T>> {
-    let (length, (longest, overlap)) = (whole.steps().count(), PIECE_STEPS);
-    let pieces: Vec<Stretch> = Stretch { trajectory: 0, entries: 0..length }.pieces(longest).collect();
+    let length = whole.steps().count();
+    let pieces: Vec<Stretch> = Stretch { trajectory: 0, entries: 0..length }.pieces(PIECE_STEPS).collect();
     let widened = |piece: &Stretch| {
-        piece.entries.start.saturating_sub(overlap)..length.min(piece.entries.end + overlap)
+        piece.entries.start.saturating_sub(PIECE_OVERLAP)..length.min(piece.entries.end + PIECE_OVERLAP)
     };
     let parts = whole.parts(&pieces.iter().map(widened).collect::<Vec<_>>());
     let of_piece = |(piece, part): &(Stretch, Passage<'a>)| {
@@ -118,7 +122,7 @@ fn in_pieces<'a, T: Send>(
         Ok(steps.skip(piece.entries.start - widened(piece).start).take(piece.len()).collect::<Vec<T>>())
     };
     let (jobs, mut all): (Vec<_>, _) = (pieces.into_iter().zip(parts).collect(), Vec::with_capacity(length));
-    // A thread that waits within one piece starts another, so only a wave bounds how many are in memory.
+    // A thread that waits inside one piece would start another. Waves of one piece a thread bound the memory.
     for wave in jobs.chunks(rayon::current_num_threads()) {
         all.extend(in_order(wave.par_iter().map(of_piece))?.into_iter().flatten());
     }

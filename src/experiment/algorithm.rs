@@ -11,6 +11,7 @@ use crate::error::{Error, Result};
 use crate::learn::{Bc, Btil, Builder, Dtil, DtilPaper, Gail, Hbc, Learner, Settings, Sharing};
 use crate::model::Team;
 use crate::text;
+use crate::warning::{Warning, messages};
 
 /// A built-in learner, as the command line names it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,9 +60,14 @@ impl Algorithm {
         matches!(self, Self::Bc | Self::Iiql | Self::MaGail)
     }
 
-    /// What in the demonstrations will hurt this learner.
+    /// The messages of the [`typed_warnings`](Self::typed_warnings).
     pub fn warnings(self, demos: &Demonstrations) -> Vec<String> {
-        demos.warnings(|concern| match concern {
+        messages(&self.typed_warnings(demos))
+    }
+
+    /// What in the demonstrations will hurt this learner.
+    pub fn typed_warnings(self, demos: &Demonstrations) -> Vec<Warning> {
+        demos.warnings_for(|concern| match concern {
             Concern::All => true,
             Concern::Labels => !self.is_flat(),
             Concern::RawValues => !matches!(self, Self::Dtil | Self::Hbc | Self::Btil),
@@ -70,6 +76,9 @@ impl Algorithm {
     }
 
     /// What in an environment will hurt this learner: that it ignores its seed, if the learner plays in it.
+    ///
+    /// # Errors
+    /// If the environment fails in its first few steps.
     pub fn warning_about(self, environment: &mut dyn Environment) -> Result<Option<String>> {
         let plays = !matches!(self, Self::Hbc | Self::Bc | Self::Btil);
         let warning = "the environment ignores its seed, so this run will not repeat, and resuming it will start a new \
@@ -78,6 +87,9 @@ impl Algorithm {
     }
 
     /// Builds the learner. With no subtask counts, it takes those of the data.
+    ///
+    /// # Errors
+    /// As [`Builder::build`].
     pub fn build(
         self,
         demos: &Demonstrations,

@@ -3,6 +3,7 @@
 mod algorithm;
 mod grid;
 mod inputs;
+mod launch;
 mod likeness;
 mod recipe;
 mod sweep;
@@ -10,6 +11,7 @@ mod tables;
 
 pub use algorithm::Algorithm;
 pub use grid::Grid;
+pub use launch::Launch;
 pub use likeness::{Likeness, RateDifference, distinguishability, sharpening_warning};
 pub use recipe::{Recipe, Subtasks};
 use serde_json::{Map, Value};
@@ -34,6 +36,10 @@ pub struct World {
 impl World {
     /// Opens a built-in world by its name, or `python:MODULE:FACTORY`. `policy` is `random`, `expert` for one of the
     /// paper's worlds, or `MODULE:FACTORY` for a Python one. A kitchen takes `horizon` from [`Python::arguments`].
+    ///
+    /// # Errors
+    /// [`Error::Settings`] for an unknown name, policy or argument, and [`Error::Environment`] if Python cannot make
+    /// the world.
     pub fn open(name: &str, policy: Option<&str>, python: &Python) -> Result<Self> {
         let scripted = policy.filter(|&policy| policy != "random");
         let mut world = if let Some(factory) = name.strip_prefix("python:") {

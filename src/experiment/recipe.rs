@@ -17,6 +17,7 @@ use crate::learn::{Provenance, Settings, Sharing, SubtaskChoice, choose_for_role
 use crate::model::Team;
 use crate::text;
 use crate::train::Trainer;
+use crate::warning::{Warning, WarningKind};
 
 /// How many subtasks to learn: `4`, `3,5,2` or `auto`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,7 +79,7 @@ pub struct Recipe {
     /// The folder of an earlier model to start from.
     #[serde(default)]
     pub from: Option<PathBuf>,
-    /// Uses only the first so many episodes.
+    /// Uses only this many episodes, from the first.
     pub episodes: Option<usize>,
     /// Keeps the labels of only this share of them.
     pub labelled: Option<f64>,
@@ -116,24 +117,34 @@ impl Default for Recipe {
 }
 
 impl Recipe {
-    /// Reads a TOML file, in any common encoding. A misspelt name is refused, with the nearest one.
+    /// Reads a TOML file, in any common encoding.
+    ///
+    /// # Errors
+    /// If the file cannot be read, and otherwise as [`with_toml`](Self::with_toml).
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         overlay::load(path.as_ref(), |table| Self::default().with_table(table))
     }
 
     /// The recipe with more settings, given as the text of a TOML file.
+    ///
+    /// # Errors
+    /// [`Error::Settings`] if the text is not TOML, a value is out of range, or a name is unknown. The message then
+    /// proposes the nearest name.
     pub fn with_toml(self, toml: &str) -> Result<Self> {
         self.with_table(overlay::parse(toml)?)
     }
 
     /// The recipe for resuming the run in a folder. A run that the first release started keeps its own settings
     /// and subtask counts, since the defaults have changed.
+    ///
+    /// # Errors
+    /// If the folder has a `run.json` that cannot be read.
     pub fn resuming(self, folder: impl AsRef<Path>) -> Result<Self> {
         Ok(Self { resumed: crate::train::first_release_run(folder.as_ref())?.map(Box::new), ..self })
     }
 
-    /// A line for each setting that the recipe gives to no effect.
-    pub fn notes(&self) -> Vec<String> {
+    /// A warning for each setting that the recipe gives to no effect.
+    pub fn warnings(&self) -> Vec<Warning> {
         let mut given = Vec::new();
         self.overrides.iter().for_each(|table| overlay::flatten("", table.clone().into(), &mut given));
         let note = |(path, _): &(String, Value)| match &path[..] {
@@ -142,7 +153,7 @@ impl Recipe {
             }
             path => Settings::retirement_note(path),
         };
-        given.iter().filter_map(note).collect()
+        WarningKind::NoEffect.each(given.iter().filter_map(note))
     }
 
     pub(super) fn with_table(self, table: Table) -> Result<Self> {
@@ -171,6 +182,11 @@ impl Recipe {
 
     /// Builds the learner and its trainer. With [`Subtasks::Auto`], or where nothing gives the counts, it first chooses
     /// them, and returns the evidence for each agent.
+    /// [`Launch`](super::Launch) also sees to the folder and the warnings.
+    ///
+    /// # Errors
+    /// If the demonstrations do not fit the environment, a setting is out of range, the model to start from cannot be
+    /// read, or the learner needs an environment and has none. Otherwise as [`Builder::build`](crate::learn::Builder::build).
     pub fn trainer(
         &self,
         mut demos: Demonstrations,

@@ -34,19 +34,61 @@ use crate::model::{AgentModel, View};
 use crate::numeric::argmax;
 
 /// Turns a model and a trajectory into subtasks. Labels in the trajectory are constraints, and always kept.
+///
+/// The built-in ones are [`Viterbi`], [`ForwardBackward`] and [`Filtering`]. Your own needs only
+/// [`solve`](Self::solve). Give it to [`decode_with`](crate::eval::decode_with), or for the E-step to
+/// [`Builder::inference`](crate::learn::Builder::inference).
+///
+/// ```
+/// use dtil::inference::{Inference, Potentials};
+/// use dtil::{Result, SubtaskInference, Viterbi};
+///
+/// /// Takes the best subtask at each step, and never looks back.
+/// struct Greedy;
+///
+/// impl SubtaskInference for Greedy {
+///     fn solve(&self, table: &Potentials) -> Result<Inference> {
+///         let mut path: Vec<usize> = Vec::new();
+///         for step in 0..table.steps() {
+///             let (entering, acting) = (table.transitions(step, path.last().copied()), table.emissions(step));
+///             let score = |subtask: &usize| entering[*subtask] + acting[*subtask];
+///             path.extend((0..table.subtasks()).max_by(|left, right| score(left).total_cmp(&score(right))));
+///         }
+///         Inference::from_path(table, path)
+///     }
+/// }
+///
+/// # use dtil::{Device, Hbc, Trainer, domains::Domain};
+/// let demos = Domain::Flood.demonstrations(10, 0)?;
+/// let team = Trainer::new(Hbc::builder().build(&demos, &Device::flex())?).run()?;
+/// let trajectory = demos.episode(0).agent(0).without_labels();
+/// let greedy = Greedy.infer(team.agent(0), &trajectory)?;
+/// let best = Viterbi.infer(team.agent(0), &trajectory)?;
+/// assert!(greedy.log_likelihood() <= best.log_likelihood() + 1e-3);
+/// # Ok::<(), dtil::Error>(())
+/// ```
 pub trait SubtaskInference: Send + Sync {
     /// Works on a table that a model has already filled.
+    ///
+    /// # Errors
+    /// The built-in ones give [`Error::Data`] if no path through the table is possible.
     fn solve(&self, potentials: &Potentials) -> Result<Inference>;
 
     /// Works on many tables, and gives an answer for each. All E-steps and all decoding come through here.
     ///
     /// By default, the tables are read back once from any device, and solved side by side. The built-in solvers work
     /// on the device itself. An error's [`Place`](crate::Place) has the table's number as its episode.
+    ///
+    /// # Errors
+    /// As [`solve`](Self::solve), or if the device fails.
     fn solve_batch(&self, batch: &Batch) -> Result<Vec<Inference>> {
         batch.each(|table| self.solve(table))
     }
 
     /// Fills the table from a model in one batch, and solves it.
+    ///
+    /// # Errors
+    /// As [`solve`](Self::solve), or [`Error::Mismatch`] if the trajectory does not have the model's shape.
     fn infer(&self, model: &dyn AgentModel, trajectory: &Trajectory<'_>) -> Result<Inference> {
         tables::infer(self, model, &Corpus::new(model.layout(), [*trajectory])?)
     }
@@ -84,6 +126,9 @@ pub struct Inference {
 
 impl Inference {
     /// An answer that is certain of one path through the table. Its likelihood is that path's.
+    ///
+    /// # Errors
+    /// [`Error::Mismatch`] unless the path has one of the table's subtasks for each of its steps.
     pub fn from_path(potentials: &Potentials, subtasks: Vec<usize>) -> Result<Self> {
         let (steps, width) = (potentials.steps(), potentials.subtasks());
         let fits = subtasks.len() == steps && subtasks.iter().all(|&subtask| subtask < width);
@@ -107,6 +152,9 @@ impl Inference {
     }
 
     /// An answer with a distribution over subtasks at each step, one step after another.
+    ///
+    /// # Errors
+    /// [`Error::Mismatch`] unless there is a probability from 0 to 1 for each step and subtask.
     pub fn from_probabilities(
         potentials: &Potentials,
         probabilities: Vec<f32>,
@@ -141,6 +189,9 @@ impl Inference {
     /// has its steps independent, which makes ζ switch too often.
     ///
     /// For each step but the first, `pairs` has K × K joint probabilities: a row for each subtask at the step before.
+    ///
+    /// # Errors
+    /// [`Error::Mismatch`] unless there are that many, each from 0 to 1.
     pub fn with_pairs(self, pairs: Vec<f32>) -> Result<Self> {
         let size = self.subtasks.len().saturating_sub(1) * self.width * self.width;
         ensure!(

@@ -116,6 +116,11 @@ impl<L> Builder<L> {
 
     /// Checks everything, and makes the untrained models on the device. `dtil` and `hbc` also settle their roles
     /// here, which may take a second or two.
+    ///
+    /// # Errors
+    /// [`Error::Settings`] if a setting is out of range, or nothing says how many subtasks an agent has. [`Error::Data`]
+    /// if a label is too high for that number. [`Error::Unsupported`] if this learner cannot take a choice, the actions,
+    /// or data of this size. [`Error::Mismatch`] if an earlier team or a custom model does not fit the data.
     pub fn build(mut self, demos: &Demonstrations, device: &Device) -> Result<L> {
         let settings = self.choices.settings.take().unwrap_or_else(|| Settings::for_spaces(&demos.spaces()));
         settings.validate()?;
@@ -190,7 +195,8 @@ fn subtask_counts(
         ensure!(
             given == 1 || given == agents,
             Error::Settings,
-            "there are {given} subtask counts for {agents} agents; give one, or one for each"
+            "there are {given} subtask counts for {}; give one, or one for each",
+            crate::text::counted(agents, "agent")
         );
     }
     let own = |agent: usize| {

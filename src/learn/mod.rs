@@ -11,6 +11,7 @@ mod footprint;
 mod grouping;
 mod iq;
 mod methods;
+mod optimiser;
 pub(crate) mod parts;
 mod play;
 mod practice;
@@ -34,6 +35,7 @@ pub use methods::dtil::Dtil;
 pub use methods::gail::Gail;
 pub use methods::hbc::Hbc;
 pub use methods::paper::DtilPaper;
+pub use optimiser::{Optimiser, network};
 pub(crate) use practice::Budget;
 pub use practice::Practice;
 use serde::{Deserialize, Serialize};
@@ -54,8 +56,73 @@ pub type Metrics = BTreeMap<String, f64>;
 /// An algorithm that improves a team one iteration at a time.
 ///
 /// It owns no loop, file, clock or terminal. A [`Trainer`](crate::Trainer) brings those.
+///
+/// This one is behaviour cloning of a single agent, from the built-in [`network`] and [`Optimiser`].
+/// `examples/custom_learner.rs` has one with subtasks.
+///
+/// ```
+/// use dtil::burn::tensor::{Tensor, TensorData, activation::log_softmax};
+/// use dtil::learn::{Archive, Iteration, Metrics, Optimiser, Practice, Provenance, Transition, e_step, network};
+/// use dtil::model::{Layout, Level};
+/// use dtil::{AgentModel, Demonstrations, Device, Learner, Result, Team, Trainer, Viterbi};
+///
+/// struct Cloning {
+///     model: Box<dyn AgentModel>,
+///     optimiser: Optimiser,
+///     steps: Vec<Transition>,
+///     provenance: Provenance,
+///     updates: usize,
+/// }
+///
+/// impl Learner for Cloning {
+///     fn iterate(&mut self, _: &mut Practice<'_>) -> Result<Iteration> {
+///         let loss = self.optimiser.step(&mut *self.model, Level::Action, |model| {
+///             let matrix = |rows: Vec<Vec<f32>>| {
+///                 let data = TensorData::new(rows.concat(), [rows.len(), rows[0].len()]);
+///                 Tensor::<2>::from_data(data, &model.device())
+///             };
+///             let inputs = matrix(self.steps.iter().map(|step| step.inputs.clone()).collect());
+///             let actions = matrix(self.steps.iter().map(|step| step.action.clone()).collect()).int();
+///             let logits = model.outputs_given(Level::Action, inputs, &vec![0; self.steps.len()]);
+///             Ok(log_softmax(logits, 1).gather(1, actions).mean().neg())
+///         })?;
+///         self.updates += 1;
+///         Ok(Iteration::new(Metrics::from([("loss".into(), loss.into())]), 1, self.updates as f64 / 50.0))
+///     }
+///
+///     fn team(&self) -> Team {
+///         Team::new(vec![self.model.clone()]).expect("the built-in network has the shapes of its layout")
+///     }
+///
+///     fn provenance(&self) -> &Provenance {
+///         &self.provenance
+///     }
+///
+///     fn archive(&mut self, archive: &mut Archive) -> Result<()> {
+///         self.optimiser.archive("agent", &mut *self.model, archive)?;
+///         archive.value("updates", &mut self.updates)
+///     }
+/// }
+///
+/// let table = "step,x,action\n0,-1,0\n1,1,1\n2,-1,0\n3,1,1\n4,-1,0\n";
+/// let demos = Demonstrations::from_bytes(table.as_bytes(), dtil::demos::Format::Csv)?;
+/// let mut model = network(Layout::fitted(&demos, 0, 1, false)?, &[16], 0, &Device::flex())?;
+/// let learner = Cloning {
+///     optimiser: Optimiser::new(&mut *model, 0.05, 0.0),
+///     steps: e_step(&*model, &demos, 0, &Viterbi)?,
+///     provenance: Provenance::new("cloning", 0, &demos),
+///     updates: 0,
+///     model,
+/// };
+/// let team = Trainer::new(learner).run()?;
+/// assert_eq!(dtil::eval::score(&team, &demos)?[0].action_accuracy, Some(1.0));
+/// # Ok::<(), dtil::Error>(())
+/// ```
 pub trait Learner {
     /// Does a short piece of work. The trainer can stop, evaluate or save only between calls.
+    ///
+    /// # Errors
+    /// Any error stops the run, and the trainer keeps the team of the iteration before.
     fn iterate(&mut self, practice: &mut Practice<'_>) -> Result<Iteration>;
 
     /// The team as it stands.
@@ -64,7 +131,11 @@ pub trait Learner {
     /// What fixes the run's result. A resumed run must have the same.
     fn provenance(&self) -> &Provenance;
 
-    /// Hands the archive everything that changes as it learns. The one method both saves and restores.
+    /// Hands the archive everything that changes as it learns. The same calls save that state, or overwrite it
+    /// from a checkpoint.
+    ///
+    /// # Errors
+    /// Pass on those of the [`Archive`], which fails if a checkpoint does not have what is asked of it.
     fn archive(&mut self, archive: &mut Archive) -> Result<()>;
 
     /// How many environment steps it takes, unless the trainer is told otherwise.

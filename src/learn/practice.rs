@@ -7,6 +7,7 @@ use crate::env::{Observation, Session, Step};
 use crate::error::{Error, Result};
 use crate::random::{self, Stream};
 use crate::space::Action;
+use crate::warning::{Warning, WarningKind};
 
 /// The environment as a [`Learner`](super::Learner) sees it: one stream of steps, across episodes.
 pub struct Practice<'a> {
@@ -17,14 +18,14 @@ pub struct Practice<'a> {
     seed: u64,
     budget: Budget,
     has_asked_for_copies: bool,
-    pub(crate) warnings: Vec<String>,
+    pub(crate) warnings: Vec<Warning>,
 }
 
 /// How many environment steps a run has.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Budget {
     pub steps: usize,
-    /// Whether the user asked for just so many. If not, a learner may stop sooner.
+    /// Whether the user asked for exactly this many. If not, a learner may stop sooner.
     pub is_exact: bool,
 }
 
@@ -38,7 +39,7 @@ struct Log {
     observations: Vec<Observation>,
     /// Whether the environment is where the log says. If not, replaying the actions brings it there.
     #[serde(skip)]
-    in_step: bool,
+    is_current: bool,
 }
 
 impl<'a> Practice<'a> {
@@ -67,11 +68,17 @@ impl<'a> Practice<'a> {
     }
 
     /// What each agent sees now, and whether this is an episode's first step. It starts episodes as needed.
+    ///
+    /// # Errors
+    /// [`Error::Unsupported`] if there is no environment, and [`Error::Environment`] if it fails or breaks its contract.
     pub fn observe(&mut self) -> Result<(&[Observation], bool)> {
         self.observe_in(0)
     }
 
     /// Acts on the observations that [`observe`](Self::observe) gives. The step comes back with no rewards or win.
+    ///
+    /// # Errors
+    /// As [`observe`](Self::observe), or if an action is not one that its agent can take.
     pub fn step(&mut self, actions: Vec<Action>) -> Result<Step> {
         self.observe()?;
         self.step_in(0, actions)
@@ -84,11 +91,12 @@ impl<'a> Practice<'a> {
         if !std::mem::replace(&mut self.has_asked_for_copies, true) && wanted > 1 {
             match first.copies(wanted - 1) {
                 Ok(copies) => self.sessions.extend(copies),
-                Err(cause) => self.warnings.push(format!(
-                    "the team practises in one world, since no copy of it could be made: {cause}"
+                Err(cause) => self.warnings.push(Warning::new(
+                    WarningKind::Environment,
+                    format!("the team practises in one world, since no copy of it could be made: {cause}"),
                 )),
             }
-            self.logs[0].in_step = false;
+            self.logs[0].is_current = false;
             self.logs.resize_with(self.logs.len().max(self.sessions.len()), Log::default);
         }
         Ok(self.sessions.len())
@@ -98,7 +106,7 @@ impl<'a> Practice<'a> {
     pub(crate) fn observe_in(&mut self, copy: usize) -> Result<(&[Observation], bool)> {
         let (session, log) = (self.sessions.get_mut(copy).ok_or_else(offline)?, &mut self.logs[copy]);
         let seed = if copy == 0 { self.seed } else { random::derive(self.seed, Stream::Copy, copy) };
-        if !log.in_step && !log.observations.is_empty() {
+        if !log.is_current && !log.observations.is_empty() {
             let mut observations =
                 session.reset(random::derive(seed, Stream::Practice, log.episodes_begun))?;
             for actions in &log.actions {
@@ -118,11 +126,11 @@ impl<'a> Practice<'a> {
             log.actions.clear();
             log.observations = session.reset(random::derive(seed, Stream::Practice, log.episodes_begun))?;
         }
-        log.in_step = true;
+        log.is_current = true;
         Ok((&log.observations, log.actions.is_empty()))
     }
 
-    /// One step in each of the first copies, as many as there are lists of actions. Each has just been observed.
+    /// Steps copy `i` with `actions[i]`. Each of those copies must have been observed since its last step.
     pub(crate) fn step_together(&mut self, actions: Vec<Vec<Action>>) -> Result<Vec<Step>> {
         if actions.len() > 1 {
             for (session, actions) in self.sessions.iter_mut().zip(&actions) {
@@ -151,7 +159,7 @@ impl<'a> Practice<'a> {
 
     /// Lends the environment out for an evaluation. The learner's episode is replayed afterwards.
     pub(crate) fn lend(&mut self) -> Option<&mut Session<'a>> {
-        self.logs[0].in_step = false;
+        self.logs[0].is_current = false;
         self.sessions.first_mut()
     }
 

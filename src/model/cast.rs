@@ -7,13 +7,14 @@ use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
 use crate::space::AgentSpace;
 use crate::text::listed;
+use crate::warning::{Warning, WarningKind};
 
 /// A team and demonstrations that have the same agents in the same order, and number their subtasks alike.
 #[derive(Clone, Debug)]
 pub(crate) struct Cast {
     pub team: Team,
     pub demos: Demonstrations,
-    /// What the model had never met.
+    /// Messages about the agents, columns, actions and labels that the model never met.
     warnings: Vec<String>,
     /// Each agent's position in the demonstrations as they were given.
     pub order: Vec<usize>,
@@ -24,9 +25,9 @@ pub(crate) struct Cast {
 /// The model that an agent gets. The agents that have one of their own come first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Part {
-    /// That of this agent of the team.
+    /// The model of this agent of the team.
     Agent(usize),
-    /// That of this role, with nobody's habits.
+    /// The model of this role, without any member's own habits.
     Role(usize),
 }
 
@@ -84,10 +85,11 @@ impl Cast {
     }
 
     /// All that a user should know before trusting a decoding. It reads all the data.
-    pub fn warnings(&self) -> Vec<String> {
+    pub fn warnings(&self) -> Vec<Warning> {
         let differences = self.differences();
         let of_agent = |agent: usize| {
-            self.retimed[agent].iter().flat_map(Retimed::warnings).chain(differences[agent].clone()).collect()
+            let unlike = WarningKind::UnlikeTrainingData.each(&differences[agent]);
+            self.retimed[agent].iter().flat_map(Retimed::warnings).chain(unlike).collect()
         };
         let fences = |agent: usize| {
             let layout = self.team.agent(agent).layout();
@@ -96,18 +98,24 @@ impl Cast {
                 if self.retimed[agent].is_some() { layout.space().observation_width } else { usize::MAX };
             layout.reference().fences().into_iter().take(columns).collect()
         };
-        [self.demos.by_agent(of_agent), self.warnings.clone(), self.demos.tracking_faults(fences)].concat()
+        [
+            Vec::from_iter(self.team.unfinished_warning()),
+            self.demos.by_agent(of_agent),
+            WarningKind::Unfamiliar.each(&self.warnings),
+            self.demos.tracking_faults(fences),
+        ]
+        .concat()
     }
 
-    /// What a user should know before training on from this team, which takes steps as they come.
-    pub fn warnings_for_training(&self) -> Vec<String> {
+    /// What a user should know before a run that starts from this team. Training does not resample, so another rate
+    /// counts as unlike data here.
+    pub fn warnings_for_training(&self) -> Vec<Warning> {
         let differences = self.differences();
         let of_agent = |agent: usize| {
             let rate = self.retimed[agent].as_ref().map(|_| format!("its rate is {UNLIKE}"));
             let text = differences[agent].clone().or(rate);
-            Vec::from_iter(
-                text.map(|text| format!("for the earlier model, {text}. Label some of the new data")),
-            )
+            WarningKind::UnlikeTrainingData
+                .each(text.map(|text| format!("for the earlier model, {text}. Label some of the new data")))
         };
         self.demos.by_agent(of_agent)
     }

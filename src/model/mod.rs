@@ -6,6 +6,7 @@ mod choosing;
 mod chunks;
 mod decoder;
 mod encoder;
+mod findings;
 mod geometry;
 mod head;
 mod held;
@@ -51,7 +52,8 @@ pub(crate) use player::{Player, PlayerDesign};
 pub(crate) use recogniser::{
     Convolutions, Densities, Features, Gaussians, Networks, TimeScales, Trees, best_columns, columns_of,
 };
-pub(crate) use reference::{Profile, UNLIKE};
+pub(crate) use reference::Profile;
+use reference::UNLIKE;
 pub(crate) use retimed::Retimed;
 pub use role::{RoleInfo, Validation};
 pub(crate) use role_model::RoleModel;
@@ -75,6 +77,57 @@ pub enum Level {
 ///
 /// Decoding, scoring and acting need only the first four methods. With [`parameters`](Self::parameters) too, the
 /// built-in learners can train it. Derive `Clone` for your type. Below, K is [`Layout::subtasks`].
+///
+/// ```
+/// use dtil::burn::tensor::Tensor;
+/// use dtil::domains::Domain;
+/// use dtil::model::{Layout, Level};
+/// use dtil::{AgentModel, Device, Hbc, Result, Trainer};
+///
+/// /// ζ and π as linear maps.
+/// #[derive(Clone)]
+/// struct Linear {
+///     layout: Layout,
+///     zeta: Tensor<2>,
+///     pi: Tensor<2>,
+/// }
+///
+/// impl AgentModel for Linear {
+///     fn layout(&self) -> &Layout {
+///         &self.layout
+///     }
+///
+///     fn device(&self) -> Device {
+///         self.pi.device()
+///     }
+///
+///     fn subtask_logits(&self, inputs: Tensor<2>) -> Tensor<3> {
+///         let (rows, subtasks) = (inputs.dims()[0], self.layout.subtasks());
+///         inputs.matmul(self.zeta.clone()).reshape([rows, subtasks + 1, subtasks])
+///     }
+///
+///     fn action_outputs(&self, inputs: Tensor<2>) -> Tensor<3> {
+///         let (rows, subtasks) = (inputs.dims()[0], self.layout.subtasks());
+///         inputs.matmul(self.pi.clone()).reshape([rows, subtasks, self.layout.action_outputs()])
+///     }
+///
+///     fn parameters(&mut self, level: Level) -> Vec<&mut Tensor<2>> {
+///         vec![if level == Level::Subtask { &mut self.zeta } else { &mut self.pi }]
+///     }
+/// }
+///
+/// fn linear(_agent: usize, layout: Layout) -> Result<Box<dyn AgentModel>> {
+///     let (subtasks, device) = (layout.subtasks(), Device::flex());
+///     let zeta = Tensor::zeros([layout.subtask_inputs(), (subtasks + 1) * subtasks], &device);
+///     let pi = Tensor::zeros([layout.action_inputs(), subtasks * layout.action_outputs()], &device);
+///     Ok(Box::new(Linear { layout, zeta, pi }))
+/// }
+///
+/// let demos = Domain::Flood.demonstrations(10, 0)?;
+/// let team = Trainer::new(Hbc::builder().models(linear).build(&demos, &Device::flex())?).run()?;
+/// assert!(dtil::eval::score(&team, &demos)?[0].action_accuracy > Some(0.5));
+/// # Ok::<(), dtil::Error>(())
+/// ```
 pub trait AgentModel: CloneModel + Any + Send + Sync {
     /// The shapes, and how raw observations and actions are turned into the model's inputs and outputs.
     fn layout(&self) -> &Layout;
@@ -100,7 +153,8 @@ pub trait AgentModel: CloneModel + Any + Send + Sync {
         pick(all, given)
     }
 
-    /// The same in training by `dtil` or `hbc`. Override it to pass each hidden layer through `dropout`, which
+    /// [`outputs_given`](Self::outputs_given), as `dtil` and `hbc` call it in training.
+    /// Override it to pass each hidden layer through `dropout`, which
     /// leaves out the share of units that the setting `hbc.dropout` says.
     fn outputs_with_dropout(
         &self,
@@ -176,7 +230,7 @@ pub(crate) fn copy_weights(from: &dyn AgentModel, to: &mut dyn AgentModel) {
     [Level::Subtask, Level::Action].into_iter().for_each(|level| copy_parameters(from, to, level));
 }
 
-/// The same for one level.
+/// Gives one level of a model the weights of another of its shape.
 pub(crate) fn copy_parameters(from: &dyn AgentModel, to: &mut dyn AgentModel, level: Level) {
     let mut from = from.clone_model();
     to.parameters(level).into_iter().zip(from.parameters(level)).for_each(|(to, from)| *to = from.clone());

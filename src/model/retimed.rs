@@ -1,4 +1,4 @@
-//! An agent's steps at its model's rate, where a table shows another.
+//! An agent's steps, resampled to the rate that its model learned at.
 
 use std::collections::BTreeMap;
 
@@ -6,6 +6,7 @@ use super::{Layout, UNLIKE};
 use crate::demos::Demonstrations;
 use crate::error::Result;
 use crate::text::{listed, two_digits};
+use crate::warning::{Warning, WarningKind};
 
 /// Past this factor between two rates, the times are more likely in other units, and nothing is resampled.
 const MOST_RESAMPLING: f64 = 16.0;
@@ -14,7 +15,7 @@ const MOST_RESAMPLING: f64 = 16.0;
 pub(crate) struct Retimed {
     /// The agent alone, with only the steps at which it is present.
     pub demos: Demonstrations,
-    /// For each episode that shows another rate, how many steps at the model's rate one of its own lasts.
+    /// For each episode, how many steps at the model's rate one recorded step lasts. `None` where the rates agree.
     factors: Vec<Option<f64>>,
 }
 
@@ -33,31 +34,37 @@ impl Retimed {
         Ok(Some(Self { demos, factors }))
     }
 
-    /// For each episode, how many of these steps one of the file's has become.
+    /// For each episode, how many resampled steps there are for each recorded one.
     pub fn applied_factors(&self) -> impl Iterator<Item = f64> {
         self.factors.iter().copied().map(applied)
     }
 
-    /// A line for each other rate than the model's, with its episodes.
-    pub fn warnings(&self) -> Vec<String> {
-        let mut found = BTreeMap::<_, Vec<_>>::new();
+    /// A warning for each rate that differs from the model's, with the episodes that have it.
+    pub fn warnings(&self) -> Vec<Warning> {
+        let mut episodes_by_rate = BTreeMap::<(String, bool), Vec<String>>::new();
         for (episode, &factor) in self.demos.episodes().zip(&self.factors) {
             let Some(factor) = factor else { continue };
-            let outcome = match can_resample(factor) {
-                true => "so they are decoded at the model's rate".into(),
-                false => {
-                    format!("which is {UNLIKE}, and too far off to convert; are the times in other units?")
-                }
-            };
-            let text =
-                format!("steps come {} times as often as in training, {outcome}", two_digits(1.0 / factor));
-            found.entry(text).or_default().push(episode.name());
+            episodes_by_rate
+                .entry((two_digits(1.0 / factor), can_resample(factor)))
+                .or_default()
+                .push(episode.name());
         }
-        let line = |(text, mut episodes): (String, Vec<String>)| {
+        let warning = |((ratio, is_resampled), mut episodes): ((String, bool), Vec<String>)| {
             episodes.dedup();
-            Some(format!("in episode {}, {text}", listed(episodes.iter())?))
+            let episodes = listed(episodes.iter()).unwrap_or_default();
+            let fact = format!("in episode {episodes}, steps come {ratio} times as often as in training");
+            if is_resampled {
+                return Warning::new(
+                    WarningKind::Resampled,
+                    format!("{fact}, so they are decoded at the model's rate"),
+                );
+            }
+            let message = format!(
+                "{fact}, which is {UNLIKE}, and too far off to convert; are the times in other units?"
+            );
+            Warning::new(WarningKind::UnlikeTrainingData, message)
         };
-        found.into_iter().filter_map(line).collect()
+        episodes_by_rate.into_iter().map(warning).collect()
     }
 }
 

@@ -36,6 +36,8 @@ pub(super) struct Manifest {
     columns: Option<Columns>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     label_files: Vec<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    unfinished: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -97,7 +99,15 @@ impl Manifest {
             (own, StoredRole { info, model, layout, decoder: None, recogniser: None, player: None })
         };
         let (agents, roles) = agents.into_iter().enumerate().map(migrate).unzip();
-        Ok(Self { version: 1, weights_sha256, agents, roles, columns: None, label_files: Vec::new() })
+        Ok(Self {
+            version: 1,
+            weights_sha256,
+            agents,
+            roles,
+            columns: None,
+            label_files: Vec::new(),
+            unfinished: false,
+        })
     }
 }
 
@@ -188,6 +198,7 @@ impl Team {
                 roles,
                 columns: self.columns.clone(),
                 label_files: self.label_files.clone(),
+                unfinished: self.is_unfinished,
             },
             bytes,
         ))
@@ -198,6 +209,9 @@ impl Team {
     }
 
     /// Writes the team into a folder, which is made if need be. A failure leaves any earlier model there whole.
+    ///
+    /// # Errors
+    /// [`Error::Io`] if a file cannot be written, and [`Error::Device`] if the weights cannot be read from their device.
     pub fn save(&self, folder: impl AsRef<Path>) -> Result<()> {
         let folder = folder.as_ref();
         let (manifest, bytes) = self.packed(folder)?;
@@ -217,6 +231,9 @@ impl Team {
     }
 
     /// The contents of the two files that [`save`](Self::save) writes: `model.json`, and the weights.
+    ///
+    /// # Errors
+    /// [`Error::Device`] if the weights cannot be read from their device.
     pub fn to_bytes(&self) -> Result<[Vec<u8>; 2]> {
         let (manifest, weights) = self.packed(Path::new(MANIFEST))?;
         let json = serde_json::to_vec(&manifest)
@@ -321,6 +338,7 @@ impl Loader<'_> {
         Team::of_checked(roles, models.into_values().collect())
             .with_columns(manifest.columns)
             .with_label_files(manifest.label_files)
+            .unfinished(manifest.unfinished)
             .checked()
     }
 }

@@ -7,9 +7,31 @@ use crate::demos::{Columns, Demonstrations, LabelFile};
 use crate::device;
 use crate::error::{Error, Result};
 use crate::space::{self, AgentSpace};
-use crate::text;
+use crate::warning::{Warning, WarningKind, messages};
 
 /// A learned team: one [`AgentModel`] for each agent. Cloning it is cheap.
+///
+/// A [`Trainer`](crate::Trainer) makes one. It decodes recordings, plays, and is saved as a folder.
+///
+/// ```
+/// use dtil::domains::{Domain, Flood};
+/// use dtil::{Device, Hbc, Team, Trainer, eval};
+///
+/// let demos = Domain::Flood.demonstrations(10, 0)?;
+/// let team = Trainer::new(Hbc::builder().build(&demos, &Device::flex())?).run()?;
+///
+/// let folder = tempfile::tempdir()?;
+/// team.save(&folder)?;
+/// let team = Team::load(&folder, &Device::flex())?;
+///
+/// let new = Domain::Flood.demonstrations(1, 1)?.labelled_share(0.0)?;
+/// for segment in eval::decode(&team, &new)?.segments(0, 0) {
+///     println!("steps {} to {}: subtask {}", segment.start, segment.end, segment.subtask);
+/// }
+/// let returns = eval::returns(&mut Flood::new(), &mut team.actor(), 20, 0)?;
+/// assert!(returns.team_return > 1.0);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct Team {
     pub(super) models: Vec<RoleModel>,
@@ -17,10 +39,15 @@ pub struct Team {
     pub(super) columns: Option<Columns>,
     /// The digest of each file of labels that it learned from.
     pub(super) label_files: Vec<String>,
+    pub(super) is_unfinished: bool,
 }
 
 impl Team {
-    /// A team of your own models. Fails if one's outputs do not have the shapes of its layout.
+    /// A team of your own models.
+    ///
+    /// # Errors
+    /// [`Error::Mismatch`] if a model's outputs do not have the shapes of its layout. [`Error::Settings`] if there are
+    /// no models, or two agents have one name.
     pub fn new(models: Vec<Box<dyn AgentModel>>) -> Result<Self> {
         let alone = |agent: usize| RoleInfo { members: vec![agent], ..RoleInfo::default() };
         let roles = (0..models.len()).map(alone).collect();
@@ -34,7 +61,7 @@ impl Team {
     }
 
     pub(crate) fn of_checked(roles: Vec<RoleInfo>, models: Vec<RoleModel>) -> Self {
-        Self { models, roles, columns: None, label_files: Vec::new() }
+        Self { models, roles, columns: None, label_files: Vec::new(), is_unfinished: false }
     }
 
     pub(crate) fn with_columns(self, columns: Option<Columns>) -> Self {
@@ -69,53 +96,18 @@ impl Team {
         role.title(|agent| self.agent_name(agent))
     }
 
-    /// What training chose and how far the result can be trusted, in a line for each finding. A line that
-    /// calls for action starts with `warning:`.
-    pub fn findings(&self) -> Vec<String> {
-        let mut lines = Vec::new();
-        for role in &self.roles {
-            let (title, layout) = (self.role_title(role), self.agent(role.members[0]).layout());
-            if role.members.len() > 1 {
-                lines.push(format!("{title}: one shared model"));
-            }
-            if let Some(columns) =
-                text::listed(layout.muted().iter().map(|&column| layout.space().observation_name(column)))
-            {
-                lines.push(format!(
-                    "{title}: {columns} are left out, since held-out steps are predicted better so"
-                ));
-            }
-            let player = self.agent(role.members[0]).player();
-            let chunks = player.as_ref().and_then(|player| player.chunks.as_ref());
-            if let Some(design) = chunks.map(|chunks| &chunks.design).filter(|design| design.run > 1) {
-                lines.push(format!(
-                    "{title}: plans {} actions at a time, and takes {}",
-                    design.length(),
-                    design.run
-                ));
-            }
-            match role.validation {
-                Some(validation) => lines.push(match validation.concern() {
-                    Some(concern) => format!("warning: {title}: {validation}; {concern}"),
-                    None => format!("{title}: {validation}"),
-                }),
-                None if layout.subtasks() > 1 => {
-                    lines.push(format!(
-                        "{title}: no held-out labels were decoded, so the probabilities are unchecked"
-                    ));
-                }
-                None => {}
-            }
-            let decoder = self.agent(role.members[0]).decoder().filter(|_| role.validation.is_some());
-            let known = decoder.iter().flat_map(|decoder| decoder.known.iter().enumerate());
-            let unlabelled =
-                known.filter(|&(subtask, known)| !known && layout.merged_into(subtask) == subtask);
-            lines.extend(
-                text::listed(unlabelled.map(|(subtask, _)| layout.subtask_name(subtask)))
-                    .map(|names| format!("{title}: no label shows {names}, so that accuracy leaves it out")),
-            );
-        }
-        lines
+    /// Whether it comes from a run that was interrupted, or that failed, before its learner had finished.
+    pub fn is_unfinished(&self) -> bool {
+        self.is_unfinished
+    }
+
+    pub(crate) fn unfinished(self, is_unfinished: bool) -> Self {
+        Self { is_unfinished, ..self }
+    }
+
+    pub(super) fn unfinished_warning(&self) -> Option<Warning> {
+        let message = "this model comes from a run that did not finish; resume the run, or train again";
+        self.is_unfinished.then(|| Warning::new(WarningKind::Unfinished, message))
     }
 
     /// One agent's model.
@@ -171,6 +163,9 @@ impl Team {
     /// The demonstrations with their agents, columns and named subtasks numbered as this team numbers them.
     /// Scoring and decoding a whole team do this themselves. If the file has other agents than the team,
     /// [`cast`](Self::cast) gives the team that goes with the result.
+    ///
+    /// # Errors
+    /// [`Error::Mismatch`] if an agent fits none of the team's models, or lacks a column that its model needs.
     pub fn align(&self, demos: Demonstrations) -> Result<Demonstrations> {
         let Cast { team, mut demos, .. } = Cast::new(self, demos)?;
         team.agents().enumerate().for_each(|(agent, model)| demos.adopt_space(agent, model.layout().space()));
@@ -181,10 +176,22 @@ impl Team {
     ///
     /// An agent whose name this team knows gets its own model, and those come first, in this team's order. Any
     /// other gets the model of its role.
+    ///
+    /// # Errors
+    /// As [`align`](Self::align).
     pub fn cast(&self, demos: &Demonstrations) -> Result<(Self, Vec<String>)> {
         let cast = Cast::new(self, demos.clone())?;
-        let warnings = cast.warnings();
+        let warnings = messages(&cast.warnings());
         Ok((cast.team, warnings))
+    }
+
+    /// What a user should know before trusting this team on these recordings, such as that they are unlike its
+    /// training data.
+    ///
+    /// # Errors
+    /// As [`align`](Self::align).
+    pub fn warnings_about(&self, demos: &Demonstrations) -> Result<Vec<Warning>> {
+        Ok(Cast::new(self, demos.clone())?.warnings())
     }
 
     /// Whether every weight is finite. It takes one read for each role.

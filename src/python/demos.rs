@@ -68,6 +68,19 @@ impl Demos {
         self.0.clone().with_labels_from(sources(tables)?).map(Self).map_err(raise)
     }
 
+    fn select(&self, names: Vec<String>) -> PyResult<Self> {
+        self.0.select_named(names).map(Self).map_err(raise)
+    }
+
+    fn split(&self, test_share: f64, seed: u64) -> PyResult<(Self, Self)> {
+        let (train, test) = self.0.split(test_share, seed).map_err(raise)?;
+        Ok((Self(train), Self(test)))
+    }
+
+    fn episode_names(&self) -> Vec<String> {
+        self.0.episodes().map(|episode| episode.name()).collect()
+    }
+
     fn save(&self, path: PathBuf) -> PyResult<()> {
         self.0.save(path).map_err(raise)
     }

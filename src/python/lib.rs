@@ -30,6 +30,15 @@ fn raise(error: dtil::Error) -> PyErr {
     })
 }
 
+/// Each warning's kind, in snake case, and its message.
+type Warnings = Vec<(String, String)>;
+
+fn to_python(warnings: &[dtil::Warning]) -> Warnings {
+    let kind =
+        |warning: &dtil::Warning| serde_json::json!(warning.kind()).as_str().unwrap_or_default().to_owned();
+    warnings.iter().map(|warning| (kind(warning), warning.to_string())).collect()
+}
+
 /// Runs the `dtil` command, and returns its exit code.
 #[pyfunction]
 fn main(py: Python<'_>, words: Vec<OsString>) -> u8 {

@@ -2,17 +2,17 @@
 
 use std::path::PathBuf;
 
-use dtil::eval::{self, Decoding, Request, Segment};
+use dtil::eval::{self, DecodedTable, Decoding, Request};
 use dtil::experiment::{Likeness, sharpening_warning};
 use dtil::report::{LabellingPage, Report};
-use dtil::{Device, Error};
+use dtil::{Device, Error, Warning, WarningKind};
 use pyo3::prelude::*;
 use serde_json::json;
 
 use crate::demos::Demos;
 use crate::job::Job;
-use crate::raise;
 use crate::training::{Named, open_world};
+use crate::{Warnings, raise, to_python};
 
 #[pyclass(frozen, module = "dtil._native")]
 pub struct Team(pub dtil::Team);
@@ -30,72 +30,30 @@ impl Wanted {
     }
 }
 
-/// A table's columns of text, its columns of numbers, and the warnings that came with it.
-#[derive(Default, IntoPyObject)]
+/// A [`DecodedTable`] as named columns, with the warnings that came with it.
+#[derive(IntoPyObject)]
 struct Table {
-    texts: Vec<Vec<String>>,
-    numbers: Vec<Vec<f32>>,
-    subtask_names: Vec<String>,
-    warnings: Vec<String>,
+    texts: Vec<(&'static str, Vec<String>)>,
+    probabilities: Vec<(String, Vec<f32>)>,
+    lines: Vec<Option<u64>>,
+    warnings: Warnings,
 }
 
 impl Table {
-    fn new(decoding: &Decoding<'_>) -> Self {
-        Self {
-            warnings: decoding.warnings().to_vec(),
-            subtask_names: decoding.team().subtask_names(),
-            ..Self::default()
-        }
-    }
-
-    fn push<const N: usize>(&mut self, texts: [String; N], numbers: Vec<f32>) {
-        self.texts.resize(N, Vec::new());
-        self.numbers.resize(numbers.len(), Vec::new());
-        self.texts.iter_mut().zip(texts).for_each(|(column, text)| column.push(text));
-        self.numbers.iter_mut().zip(numbers).for_each(|(column, number)| column.push(number));
-    }
-
-    fn of_steps(decoding: &Decoding<'_>, with_probabilities: bool) -> dtil::Result<Self> {
-        let (mut table, team) = (Self::new(decoding), decoding.team());
-        let all = with_probabilities.then(|| decoding.probabilities()).transpose()?;
-        for (episode, agent, entry) in decoding.in_order() {
-            let (decoded, layout) = (decoding.trajectory(episode, agent)[entry], team.agent(agent).layout());
-            let mut numbers = vec![decoded.probability];
-            if let Some(all) = &all {
-                let of = |name: &String| {
-                    layout.subtask_named(name).map_or(f32::NAN, |subtask| all[agent][episode][entry][subtask])
-                };
-                numbers.extend(table.subtask_names.iter().map(of));
-            }
-            let episode = decoding.demonstrations().episode(episode);
-            table.push(
-                [
-                    episode.name(),
-                    episode.agent(agent).time(decoded.step),
-                    decoding.agent_name(agent),
-                    layout.subtask_name(decoded.subtask),
-                ],
-                numbers,
-            );
-        }
-        Ok(table)
-    }
-
-    fn of_segments(decoding: &Decoding<'_>, segments: impl IntoIterator<Item = Segment>) -> Self {
-        let mut table = Self::new(decoding);
-        for segment in segments {
-            let episode = decoding.demonstrations().episode(segment.episode);
-            let subtask = decoding.team().agent(segment.agent).layout().subtask_name(segment.subtask);
-            let texts = [
-                episode.name(),
-                decoding.agent_name(segment.agent),
-                episode.agent(segment.agent).time(segment.start),
-                episode.agent(segment.agent).time(segment.end),
-                subtask,
-            ];
-            table.push(texts, vec![segment.probability]);
-        }
-        table
+    fn new(table: &DecodedTable<'_>, decoding: &Decoding<'_>) -> Self {
+        let mut texts: Vec<_> = table.text_columns().iter().map(|&name| (name, Vec::new())).collect();
+        let mut probabilities: Vec<_> =
+            table.probability_columns().into_iter().map(|name| (name, Vec::new())).collect();
+        let mut lines = Vec::new();
+        table.for_each_row(|row| {
+            texts.iter_mut().zip(&row.texts).for_each(|((_, column), text)| column.push(text.to_string()));
+            probabilities
+                .iter_mut()
+                .zip(&row.probabilities)
+                .for_each(|((_, column), &value)| column.push(value));
+            lines.push(row.line);
+        });
+        Self { texts, probabilities, lines, warnings: to_python(decoding.typed_warnings()) }
     }
 }
 
@@ -138,6 +96,14 @@ impl Team {
         self.0.findings()
     }
 
+    fn notes(&self) -> Vec<String> {
+        self.0.notes()
+    }
+
+    fn warnings(&self) -> Warnings {
+        to_python(&self.0.warnings())
+    }
+
     /// JSON: each agent's name, space and subtasks, the roles, and the columns.
     fn describe(&self) -> String {
         let agent = |(agent, model): (usize, &dyn dtil::AgentModel)| {
@@ -153,20 +119,31 @@ impl Team {
     }
 
     fn decode(&self, py: Python<'_>, demos: &Demos, probabilities: bool) -> PyResult<Table> {
-        self.study(py, demos, move |team, demos| Table::of_steps(&eval::decode(team, demos)?, probabilities))
+        self.study(py, demos, move |team, demos| {
+            let decoding = eval::decode(team, demos)?;
+            let table = match probabilities {
+                true => DecodedTable::of_steps_with_probabilities(&decoding)?,
+                false => DecodedTable::of_steps(&decoding),
+            };
+            Ok(Table::new(&table, &decoding))
+        })
     }
 
     fn segments(&self, py: Python<'_>, demos: &Demos) -> PyResult<Table> {
         self.study(py, demos, |team, demos| {
-            eval::decode(team, demos).map(|decoding| Table::of_segments(&decoding, decoding.all_segments()))
+            let decoding = eval::decode(team, demos)?;
+            Ok(Table::new(&DecodedTable::of_segments(&decoding, decoding.all_segments()), &decoding))
         })
     }
 
     fn suggest(&self, py: Python<'_>, demos: &Demos, wanted: Wanted) -> PyResult<Table> {
         let request = wanted.request()?;
         self.study(py, demos, move |team, demos| {
-            eval::suggest(team, demos, request)
-                .map(|found| Table::of_segments(found.decoding(), found.stretches().to_vec()))
+            let found = eval::suggest(team, demos, request)?;
+            Ok(Table::new(
+                &DecodedTable::of_segments(found.decoding(), found.stretches().to_vec()),
+                found.decoding(),
+            ))
         })
     }
 
@@ -178,7 +155,7 @@ impl Team {
         wanted: Wanted,
         env: Option<Named>,
         next_step: (String, String),
-    ) -> PyResult<(String, Vec<String>)> {
+    ) -> PyResult<(String, Warnings)> {
         let request = wanted.request()?;
         self.study(py, demos, move |team, demos| {
             let (found, world) =
@@ -187,14 +164,14 @@ impl Team {
             if let Some(world) = &world {
                 page = page.environment(&*world.environment);
             }
-            Ok((page.html()?, found.decoding().warnings().to_vec()))
+            Ok((page.html()?, to_python(found.decoding().typed_warnings())))
         })
     }
 
     /// JSON, and the warnings.
-    fn score(&self, py: Python<'_>, demos: &Demos) -> PyResult<(String, Vec<String>)> {
+    fn score(&self, py: Python<'_>, demos: &Demos) -> PyResult<(String, Warnings)> {
         self.study(py, demos, |team, demos| {
-            Ok((json!(eval::score(team, demos)?).to_string(), team.cast(demos)?.1))
+            Ok((json!(eval::score(team, demos)?).to_string(), to_python(&team.warnings_about(demos)?)))
         })
     }
 
@@ -218,22 +195,23 @@ impl Team {
         env: Option<Named>,
         settings: (usize, u64, f32),
         demos: Option<&Demos>,
-    ) -> PyResult<(String, Vec<String>)> {
+    ) -> PyResult<(String, Warnings)> {
         let (episodes, seed, temperature) = settings;
         let (team, demos) = (self.0.clone(), demos.map(|demos| demos.0.clone()));
         Job { host: Some(host), ..Job::default() }.run(py, move |link| {
             let mut actor = team.actor().with_temperature(temperature)?;
             let world = &mut *open_world(env.as_ref(), None, link)?.0;
             let returns = eval::returns(world, &mut actor, episodes, seed)?;
-            let (mut warnings, mut likeness) = (Vec::new(), None);
+            let (mut messages, mut likeness) = (Vec::new(), None);
             match demos.as_ref().map(|demos| Likeness::of_play(world, &mut actor, demos, seed)) {
                 Some(Err(error @ Error::Unsupported(_))) => {
-                    warnings.push(format!("the play is not compared with the recordings: {error}"));
+                    messages.push(format!("the play is not compared with the recordings: {error}"));
                 }
                 compared => likeness = compared.transpose()?,
             }
-            warnings.extend(sharpening_warning(world, &team, temperature, demos.as_ref(), seed)?);
-            Ok((json!([returns, likeness]).to_string(), warnings))
+            messages.extend(sharpening_warning(world, &team, temperature, demos.as_ref(), seed)?);
+            let warnings = messages.into_iter().map(|message| Warning::new(WarningKind::UnlikePlay, message));
+            Ok((json!([returns, likeness]).to_string(), to_python(&warnings.collect::<Vec<_>>())))
         })
     }
 }

@@ -4,15 +4,16 @@ use std::path::PathBuf;
 
 use dtil::bridge::{PettingZoo, Python as Interpreter};
 use dtil::env::RandomPolicy;
-use dtil::experiment::{Recipe, World};
-use dtil::train::{Existing, Stop};
-use dtil::{Demonstrations, Environment, Error, TeamPolicy};
+use dtil::experiment::{Launch, Recipe, World};
+use dtil::train::Existing;
+use dtil::{Demonstrations, Environment, Error, TeamPolicy, Warning};
 use pyo3::prelude::*;
 use serde_json::json;
 
 use crate::demos::Demos;
 use crate::job::{Job, Link, LiveChannel};
 use crate::team::Team;
+use crate::to_python;
 
 type Opened = (Box<dyn Environment>, Option<Box<dyn TeamPolicy>>);
 
@@ -29,6 +30,10 @@ pub struct Named {
 impl Named {
     fn python(&self) -> dtil::Result<Interpreter> {
         Interpreter::default().interpreter(&self.interpreter).arguments(&self.arguments)
+    }
+
+    fn label(&self) -> dtil::Result<String> {
+        Ok(self.python()?.label(&self.name))
     }
 
     pub fn open(&self, policy: Option<&str>) -> dtil::Result<World> {
@@ -85,42 +90,30 @@ pub fn train(py: Python<'_>, demos: &Demos, host: Py<PyAny>, order: Order) -> Py
     Job { host: Some(host), threads: order.threads, saves: order.out.is_some() }.run(py, move |link| {
         let device = dtil::device::named(&order.device)?;
         let recipe = order.config_file.map(Recipe::load).transpose()?.unwrap_or_default();
-        let mut recipe = order.overrides.iter().try_fold(recipe, |recipe, toml| recipe.with_toml(toml))?;
-        if let Some(out) = order.out.as_ref().filter(|_| order.resume) {
-            recipe = recipe.resuming(out)?;
+        let recipe = order.overrides.iter().try_fold(recipe, |recipe, toml| recipe.with_toml(toml))?;
+        let mut launch = Launch::new(recipe, demos);
+        if order.is_online {
+            let label = order.env.as_ref().map(Named::label).transpose()?;
+            launch = launch.environment(open_world(order.env.as_ref(), None, link.clone())?.0, label);
         }
-        let mut world = order
-            .is_online
-            .then(|| open_world(order.env.as_ref(), None, link.clone()))
-            .transpose()?
-            .map(|opened| opened.0);
-        let mut warnings = recipe.algo.warnings(&demos);
-        warnings.extend(recipe.notes());
-        if let Some(world) = &mut world {
-            warnings.extend(recipe.algo.warning_about(&mut **world)?);
-        }
-        link.ask(json!(["warn", warnings]).to_string());
-
-        let (mut trainer, evidence) = recipe.trainer(demos, world, &device)?;
-        link.ask(json!(["tell", evidence.iter().map(ToString::to_string).collect::<Vec<_>>()]).to_string());
         if let Some(out) = order.out {
             let existing = match (order.resume, order.overwrite) {
                 (true, _) => Existing::Resume,
                 (_, true) => Existing::Overwrite,
                 _ => Existing::Refuse,
             };
-            trainer = trainer.folder(out, existing);
+            launch = launch.folder(out, existing);
         }
-        if let Some(named) = order.env {
-            trainer = trainer.label(named.python()?.label(&named.name));
-        }
-        let warner = link.clone();
-        let trainer = trainer
-            .interrupt_on(link.interrupt.clone())
-            .on_warning(move |warning| drop(warner.ask(json!(["warn", [warning]]).to_string())));
-        let outcome = trainer
+        let for_warnings = link.clone();
+        let warn = move |warning: &Warning| {
+            for_warnings.ask(json!(["warn", to_python(std::slice::from_ref(warning))]).to_string());
+        };
+        let (trainer, choices) = launch.trainer(&device, warn)?;
+        link.ask(json!(["tell", choices.iter().map(ToString::to_string).collect::<Vec<_>>()]).to_string());
+        let trainer = trainer.interrupt_on(link.interrupt.clone());
+        trainer
             .observe(move |progress| drop(link.ask(json!(["progress", progress]).to_string())))
-            .run_to_outcome()?;
-        if let Stop::Failed(error) = outcome.stop { Err(error) } else { Ok(Team(outcome.team)) }
+            .run()
+            .map(Team)
     })
 }

@@ -3,8 +3,9 @@
 use super::html::{escape, table};
 use super::study::{MOST_ROLES, Study};
 use crate::eval::AgentScore;
-use crate::model::{RoleInfo, UNLIKE};
+use crate::model::RoleInfo;
 use crate::text::counted;
+use crate::warning::{Warning, WarningKind};
 
 const MOST_ROWS: usize = 60;
 /// Accuracy on the file's labels that is this far below the held-out one shows that the file is unlike the training data.
@@ -15,8 +16,8 @@ pub(super) fn overview(study: &Study<'_>) -> String {
     let mut verdicts: Vec<(&str, String)> = verdicts.map(|role| verdict(study, role)).collect();
     verdicts.sort_by_key(|(class, _)| *class != "warning");
     verdicts.truncate(MOST_ROLES);
-    verdicts.extend(study.decoding.warnings().iter().take(MOST_ROLES).map(|warning| {
-        match warning.contains(UNLIKE) {
+    verdicts.extend(study.decoding.typed_warnings().iter().take(MOST_ROLES).map(|warning| {
+        match undermines_accuracy(warning) {
             true => ("warning", format!("Warning: {warning}.")),
             false => ("caution", format!("Note: {warning}.")),
         }
@@ -40,7 +41,11 @@ pub(super) fn overview(study: &Study<'_>) -> String {
     )
 }
 
-/// A style, and the text.
+fn undermines_accuracy(warning: &Warning) -> bool {
+    matches!(warning.kind(), WarningKind::UnlikeTrainingData | WarningKind::Unfinished)
+}
+
+/// How far a role's decoding can be trusted: a CSS class, and the text.
 fn verdict(study: &Study<'_>, role: &RoleInfo) -> (&'static str, String) {
     let title = study.role_title(role);
     let Some(validation) = role.validation else {
@@ -62,7 +67,12 @@ fn verdict(study: &Study<'_>, role: &RoleInfo) -> (&'static str, String) {
         let text =
             format!("Its accuracy on this file's labels is {here:.2}, although training found {validation}.");
         ("warning", format!("Warning: do not trust the decoding of {title} here. {text}"))
-    } else if study.decoding.warnings().iter().any(|warning| warning.contains(UNLIKE)) {
+    } else if study
+        .decoding
+        .typed_warnings()
+        .iter()
+        .any(|warning| warning.kind() == WarningKind::UnlikeTrainingData)
+    {
         (
             "caution",
             format!("For {title}, on data like that of its training: {validation}. It may not hold here."),

@@ -20,6 +20,7 @@ use crate::eval::Returns;
 use crate::learn::{Archive, Budget, Learner, Practice};
 use crate::model::{SubtaskNames, Team, stored_names};
 use crate::random::{self, Stream};
+use crate::warning::{Warning, WarningKind};
 
 /// A figure this large means that Q has run away, though it is still finite.
 const RUNAWAY: f64 = 1e15;
@@ -29,6 +30,24 @@ const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(10);
 type Observer<'a> = Box<dyn FnMut(&Progress) + 'a>;
 
 /// Runs a [`Learner`] to its end. It prints nothing, and writes nothing unless it is given a folder.
+///
+/// ```
+/// use dtil::domains::{Domain, Flood};
+/// use dtil::train::{Existing, Stop};
+/// use dtil::{Device, Dtil, Trainer};
+///
+/// let demos = Domain::Flood.demonstrations(10, 0)?;
+/// let folder = tempfile::tempdir()?;
+/// let outcome = Trainer::new(Dtil::builder().build(&demos, &Device::flex())?)
+///     .environment(Flood::new())
+///     .steps(4000)
+///     .folder(folder.path(), Existing::Resume) // run this again after a crash, and it goes on
+///     .observe(|progress| println!("{:.0} % done", 100.0 * progress.share))
+///     .on_warning(|warning| eprintln!("warning: {warning}"))
+///     .run_to_outcome()?;
+/// assert!(matches!(outcome.stop, Stop::Finished) && outcome.progress.steps == 4000);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[must_use]
 pub struct Trainer<'a> {
     learner: Box<dyn Learner + 'a>,
@@ -40,7 +59,7 @@ pub struct Trainer<'a> {
     /// The steps between evaluations, and the episodes in each.
     evaluation: Option<(usize, usize)>,
     observers: Vec<Observer<'a>>,
-    warn: Box<dyn FnMut(&str) + 'a>,
+    warn: Box<dyn FnMut(&Warning) + 'a>,
     interrupt: Arc<AtomicBool>,
 }
 
@@ -54,6 +73,16 @@ pub struct Outcome {
     pub stop: Stop,
     /// How far that team got.
     pub progress: Progress,
+}
+
+impl Outcome {
+    /// The team, whether the run finished or was interrupted.
+    ///
+    /// # Errors
+    /// The error that stopped the run, if it failed.
+    pub fn into_team(self) -> Result<Team> {
+        if let Stop::Failed(error) = self.stop { Err(error) } else { Ok(self.team) }
+    }
 }
 
 /// Why a run stopped.
@@ -117,7 +146,7 @@ impl<'a> Trainer<'a> {
         Self { checkpoint_every: Some(steps), ..self }
     }
 
-    /// Adds the team's return over fresh episodes to the metrics, every so many steps. No learner sees it.
+    /// Adds the team's return over fresh episodes to the metrics, once in every `steps` steps. No learner sees it.
     pub fn evaluate_every(self, steps: usize, episodes: usize) -> Self {
         Self { evaluation: Some((steps.max(1), episodes)), ..self }
     }
@@ -129,7 +158,7 @@ impl<'a> Trainer<'a> {
     }
 
     /// Calls `warn` with anything that goes amiss without stopping the run, such as a world that cannot be copied.
-    pub fn on_warning(self, warn: impl FnMut(&str) + 'a) -> Self {
+    pub fn on_warning(self, warn: impl FnMut(&Warning) + 'a) -> Self {
         Self { warn: Box::new(warn), ..self }
     }
 
@@ -138,15 +167,23 @@ impl<'a> Trainer<'a> {
         Self { interrupt: flag, ..self }
     }
 
-    /// Trains, and returns the team. If the run fails, its folder still holds the last good model.
+    /// Trains, and returns the team. A run that is [interrupted](Self::interrupt_on) returns the team so far, for which
+    /// [`Team::is_unfinished`] is true.
+    ///
+    /// # Errors
+    /// As [`run_to_outcome`](Self::run_to_outcome), or with the error of a run that [failed](Stop::Failed) on the way.
+    /// Any folder then still holds the last good model.
     pub fn run(self) -> Result<Team> {
-        let outcome = self.run_to_outcome()?;
-        if let Stop::Failed(error) = outcome.stop { Err(error) } else { Ok(outcome.team) }
+        self.run_to_outcome()?.into_team()
     }
 
-    /// Trains, and returns the last good team even if the run fails on the way.
+    /// Trains, and says how the run ended. It returns the last good team even if the run fails on the way.
+    ///
+    /// # Errors
+    /// If the run cannot start: [`Error::Mismatch`] if the environment does not fit the team, [`Error::Run`] if the
+    /// folder is in use or holds another run, and [`Error::Stored`] if its checkpoint is damaged.
     pub fn run_to_outcome(mut self) -> Result<Outcome> {
-        let (team, learner) = (self.learner.team(), &mut *self.learner);
+        let (team, learner) = (self.learner.team().unfinished(true), &mut *self.learner);
         let budget = Budget {
             steps: self.steps.unwrap_or_else(|| learner.default_steps()),
             is_exact: self.steps.is_some(),
@@ -194,11 +231,12 @@ impl<'a> Trainer<'a> {
         };
         if let Some(steps) = self.steps.filter(|&steps| steps > 0 && matches!(stop, Stop::Finished)) {
             if run.progress.steps == 0 {
-                (self.warn)(&format!(
-                    "the {steps} steps do not apply, since this run plays in no environment"
-                ));
+                let message =
+                    format!("the {steps} steps do not apply, since this run plays in no environment");
+                (self.warn)(&Warning::new(WarningKind::NoEffect, message));
             } else if run.progress.updates == 0 {
-                (self.warn)(&format!("{steps} steps are too few for any update, so the model is untrained"));
+                let message = format!("{steps} steps are too few for any update, so the model is untrained");
+                (self.warn)(&Warning::new(WarningKind::Unfinished, message));
             }
         }
         Ok(Outcome { team: run.team, stop, progress: run.progress })
@@ -222,7 +260,7 @@ impl Run<'_> {
         if let Some(mut archive) = folder.checkpoint()? {
             self.archive(&mut archive, &mut log_length)?;
             self.names = stored_names(&folder.path);
-            self.team = self.learner.team().with_names(&self.names);
+            self.team = self.learner.team().with_names(&self.names).unfinished(self.progress.share < 1.0);
         }
         folder.logs.rewind(log_length, &self.progress)?;
         self.folder = Some(folder);
@@ -231,8 +269,8 @@ impl Run<'_> {
 
     fn advance(&mut self, evaluation: Option<(usize, usize)>) -> Result<()> {
         let iteration = self.learner.iterate(&mut self.practice)?;
-        let (team, mut metrics, steps) =
-            (self.learner.team().with_names(&self.names), iteration.metrics, self.practice.steps_taken());
+        let team = self.learner.team().with_names(&self.names).unfinished(iteration.progress < 1.0);
+        let (mut metrics, steps) = (iteration.metrics, self.practice.steps_taken());
         for (name, value) in &metrics {
             ensure!(value.abs() < RUNAWAY, Error::Diverged, "`{name}` is {value:e}");
         }

@@ -45,10 +45,19 @@ fn the_commands_work_together() {
     assert_eq!(run("decode --model model --demos flood.npz").lines().count() as u64, 1 + 2 * steps);
     run("report --model model --demos flood.npz --env flood --out page.html");
     assert!(std::fs::read_to_string(folder.path().join("page.html")).unwrap().contains("Campsite"));
+    run("split flood.npz train.npz test.csv --test-share 0.3");
+    run("convert flood.npz some.npz --select 2..4,9");
+    assert!(
+        run("inspect test.csv").starts_with("3 episodes")
+            && run("inspect some.npz").starts_with("4 episodes")
+    );
+    assert!(run("eval --model model --demos test.csv").contains("best renaming"));
     assert!(run("check --env movers").contains("passed"));
 
     let faults = [
         ("train --demos flood.npz --out model", "already holds"),
+        ("train --demos flood.npz --out model", "`--resume`"),
+        ("split flood.npz ./flood.npz test.npz", "three different files"),
         ("eval --model model --env mover", "did you mean `movers`"),
         ("eval --model model --env movers", "45"),
         ("inspect none.npz", "none.npz"),

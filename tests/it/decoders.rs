@@ -135,7 +135,7 @@ fn faulty_or_unusable_evidence_is_named() {
 
     let (mut warnings, unlabelled) = (Vec::new(), demos.clone().labelled_share(0.0).unwrap());
     let learner = quick().subtasks(3).evidence(digit()).build(&unlabelled, &device).unwrap();
-    Trainer::new(learner).on_warning(|line| warnings.push(line.to_owned())).run().unwrap();
+    Trainer::new(learner).on_warning(|line| warnings.push(line.to_string())).run().unwrap();
     assert_says(&warnings, &["`digit` is not used"]);
 }
 
@@ -205,7 +205,7 @@ fn unlike_custom_models_stay_apart_and_settings_that_they_ignore_are_named() {
     let unlike = |agent: usize, layout| perceptron(&[8 + agent], layout, 0);
     let settings = Settings::default().with_toml(QUICK).unwrap().with_toml("hbc.dropout = 0.5").unwrap();
     let learner = quick().settings(settings).models(unlike).build(&demos, &Device::flex()).unwrap();
-    let team = Trainer::new(learner).on_warning(|line| warnings.push(line.to_owned())).run().unwrap();
+    let team = Trainer::new(learner).on_warning(|line| warnings.push(line.to_string())).run().unwrap();
     assert_eq!(team.roles().len(), 2);
     assert_says(&warnings, &["`hbc.dropout` does not apply"]);
     assert_fails(

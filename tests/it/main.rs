@@ -18,6 +18,7 @@ mod label_files;
 mod labelling_page;
 mod labels;
 mod learners;
+mod library;
 mod likeness;
 mod patrol;
 mod pitfalls;

@@ -211,10 +211,10 @@ fn starting_from_a_practised_team_says_that_its_practice_is_lost() {
 #[test]
 fn retired_settings_are_accepted_with_a_note() {
     let retired = "dtil = { offline_updates = 1, offline_rate = 0.1, update_every = 1, e_step_every = 1, warm_steps = 1000 }";
-    let notes = Recipe::default().with_toml(retired).unwrap().notes();
+    let notes = Recipe::default().with_toml(retired).unwrap().warnings();
     assert!(notes.len() == 5 && notes.iter().all(|note| note.contains("no longer applies")), "{notes:?}");
-    assert_eq!(Recipe::default().with_toml("dtil.copies = 2").unwrap().notes(), [""; 0]);
-    assert_eq!(Recipe::default().with_toml("algo = 'bc'\ndtil.copies = 2").unwrap().notes().len(), 1);
+    assert_eq!(Recipe::default().with_toml("dtil.copies = 2").unwrap().warnings(), []);
+    assert_eq!(Recipe::default().with_toml("algo = 'bc'\ndtil.copies = 2").unwrap().warnings().len(), 1);
 }
 
 #[test]

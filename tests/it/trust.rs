@@ -35,7 +35,7 @@ fn longer() -> Builder<Hbc> {
 /// The team, and the warnings on the way.
 fn warned(trainer: Trainer<'_>) -> (Team, Vec<String>) {
     let (sender, lines) = std::sync::mpsc::channel();
-    let team = trainer.on_warning(move |line| sender.send(line.to_owned()).unwrap()).run().unwrap();
+    let team = trainer.on_warning(move |line| sender.send(line.to_string()).unwrap()).run().unwrap();
     (team, lines.iter().collect())
 }
 

@@ -11,7 +11,7 @@ use pool::Pool;
 use rand::RngExt;
 
 use super::guessed_labels::missing_files_warning;
-use super::{Decoding, Segment};
+use super::{DecodedTable, Decoding, Segment};
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
 use crate::model::Team;
@@ -22,8 +22,8 @@ use crate::text;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Strategy {
-    /// Those whose steps are like many that the model doubts and that no label is near, or like those of a rare
-    /// subtask.
+    /// Stretches that resemble many steps which the model is unsure of, and which resemble no labelled step. Those
+    /// of a rare subtask count for more.
     #[default]
     Doubt,
     /// Those whose actions the model expected least.
@@ -60,7 +60,7 @@ pub struct Request {
 }
 
 impl Request {
-    /// So many stretches of so many steps, by the default strategy.
+    /// `count` stretches of `length` steps each, by the default strategy.
     pub fn new(count: usize, length: usize) -> Self {
         Self { count, length, strategy: Strategy::Doubt, seed: 0 }
     }
@@ -80,7 +80,7 @@ impl<'a> Suggestions<'a> {
         &self.stretches
     }
 
-    /// The same, cut wherever the model's guess changes.
+    /// The stretches, cut wherever the model's guess changes.
     pub fn segments(&self) -> Vec<Segment> {
         let cut = |stretch: &Segment| {
             let (start, end) = (stretch.start, stretch.end);
@@ -95,17 +95,26 @@ impl<'a> Suggestions<'a> {
     }
 
     /// Writes the stretches as `episode,agent,start,end,subtask,probability`, which is a file of labels.
+    ///
+    /// # Errors
+    /// If `out` fails.
     pub fn write_csv(&self, out: impl Write) -> io::Result<()> {
-        self.decoding.write_intervals(self.stretches.iter().copied(), out)
+        DecodedTable::of_segments(&self.decoding, self.stretches.iter().copied()).write_csv(out)
     }
 
-    /// The same for [`segments`](Self::segments).
+    /// Writes the [`segments`](Self::segments) in the same columns.
+    ///
+    /// # Errors
+    /// If `out` fails.
     pub fn write_segments(&self, out: impl Write) -> io::Result<()> {
-        self.decoding.write_intervals(self.segments().into_iter(), out)
+        DecodedTable::of_segments(&self.decoding, self.segments()).write_csv(out)
     }
 }
 
-/// Picks unlabelled stretches. No two overlap.
+/// Picks the unlabelled stretches that are most worth labelling next. No two overlap.
+///
+/// # Errors
+/// [`Error::Settings`] if the count or the length is 0, and otherwise as [`decode`](super::decode).
 pub fn suggest<'a>(team: &'a Team, demos: &'a Demonstrations, request: Request) -> Result<Suggestions<'a>> {
     ensure!(
         request.count > 0 && request.length > 0,
@@ -113,7 +122,9 @@ pub fn suggest<'a>(team: &'a Team, demos: &'a Demonstrations, request: Request) 
         "the count and the length must be 1 or more"
     );
     let mut decoding = super::decode(team, demos)?;
-    decoding.warnings.extend(missing_files_warning(team, demos));
+    if let Some(warning) = missing_files_warning(team, demos) {
+        decoding.warn(warning);
+    }
     let roles = decoding.team().roles().iter();
     let pools: Vec<Pool> = roles.map(|role| Pool::new(&decoding, role, request)).collect::<Result<_>>()?;
     let stretches = match request.strategy {

@@ -15,6 +15,7 @@ use crate::learn::starts::{Guesses, Proposal};
 use crate::model::{
     AgentModel, Cast, Decoder, Layout, RoleInfo, RoleModel, SubtaskNames, Team, have_like_weights,
 };
+use crate::warning::{Warning, WarningKind};
 
 /// The earlier model of a role's first member.
 #[derive(Clone)]
@@ -33,7 +34,7 @@ pub(super) fn roles(
     team: &Team,
     plan: &Plan<'_>,
     grouping: &Grouping<'_>,
-    warnings: &mut Vec<String>,
+    warnings: &mut Vec<Warning>,
 ) -> Result<Vec<(Membership, Earlier)>> {
     let cast = Cast::new(team, plan.demos.clone())?;
     warnings.extend(cast.warnings_for_training());
@@ -59,11 +60,12 @@ pub(super) fn roles(
         let lost: BTreeSet<&String> = earlier_names
             .filter(|name| name.parse::<usize>().is_err() && names.find(name).is_none())
             .collect();
-        warnings.extend(crate::text::listed(lost.into_iter()).map(|lost| {
-            format!(
+        if let Some(lost) = crate::text::listed(lost.into_iter()) {
+            let message = format!(
                 "the earlier model's subtask {lost} is not carried over, since this run has other subtasks"
-            )
-        }));
+            );
+            warnings.push(Warning::new(WarningKind::NotCarriedOver, message));
+        }
         let mut membership = grouping.membership(info, layout.muted(), (count, names))?;
         let may_lend = membership.info.members.iter().all(|&agent| is_mate(agent))
             && (layout.member_flags().is_empty() || !plan.has_custom_models());

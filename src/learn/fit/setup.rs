@@ -12,6 +12,7 @@ use crate::learn::grouping::Grouping;
 use crate::learn::parts::roles::{Membership, Role, Roles, agents_of};
 use crate::learn::{Archive, HbcSettings, Iteration};
 use crate::model::{AgentModel, Architecture, Evidence, Network, stored_networks};
+use crate::warning::{Warning, WarningKind};
 
 /// A learner's state for a role, built around its [`Fit`].
 pub(crate) trait FitState: Send {
@@ -41,7 +42,7 @@ pub(crate) struct Setup {
     unshared: Option<(Vec<Membership>, CustomModels)>,
     spare_rows: usize,
     /// What to tell the user at the first iteration.
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Warning>,
 }
 
 impl Setup {
@@ -83,13 +84,13 @@ impl Setup {
             }
         }
         if plan.has_custom_models() {
-            warnings.extend(unused_settings(&*roles.all[0].0.model, settings));
+            warnings.extend(WarningKind::NoEffect.each(unused_settings(&*roles.all[0].0.model, settings)));
         }
         for (role, state) in &mut roles.all {
             let title = role.info.title(|agent| plan.demos.space(agent).name_or(agent));
-            warnings.extend(
-                unused_inputs(state.fit(), plan.evidence()).map(|warning| format!("{title}: {warning}")),
-            );
+            let unused =
+                unused_inputs(state.fit(), plan.evidence()).map(|message| format!("{title}: {message}"));
+            warnings.extend(WarningKind::NoEffect.each(unused));
         }
         let (demos, evidence) = (plan.demos.clone(), plan.evidence().to_vec());
         Ok((Self { demos, memberships, evidence, unshared, spare_rows, warnings }, roles))

@@ -8,9 +8,26 @@ use crate::learn::parts::roles::Roles;
 use crate::learn::play::{PlayerLearner, Rounds};
 use crate::learn::{Archive, Builder, Iteration, Learner, Practice, Provenance, share};
 use crate::model::{AgentModel, Team};
+use crate::warning::{Warning, WarningKind};
 
 /// The default learner. It finds the subtasks as [`Hbc`](crate::Hbc) does, and then learns to play: by a long fit to
 /// the recordings, and by practice if there is an environment.
+///
+/// This is our improvement on the paper's algorithm, which is [`DtilPaper`](crate::learn::DtilPaper).
+///
+/// ```
+/// use dtil::domains::{Domain, Flood};
+/// use dtil::{Device, Dtil, Settings, Trainer};
+///
+/// let demos = Domain::Flood.demonstrations(20, 0)?.labelled_share(0.5)?;
+/// let settings = Settings::default().with_toml("hbc.hidden = [64, 64]")?;
+/// let learner = Dtil::builder().subtasks(4).settings(settings).seed(1).build(&demos, &Device::flex())?;
+/// let team = Trainer::new(learner).environment(Flood::new()).steps(4000).run()?;
+///
+/// let validation = team.roles()[0].validation.expect("some labels were held out");
+/// assert!(validation.beats_guessing(), "{validation}");
+/// # Ok::<(), dtil::Error>(())
+/// ```
 pub struct Dtil {
     roles: Roles<State>,
     setup: Setup,
@@ -43,11 +60,11 @@ impl Dtil {
         let (mut setup, roles) = Setup::new(plan, Replay::table_rows(plan.settings.dtil.replay))?;
         let mut earlier_players =
             plan.start().into_iter().flat_map(Team::agents).filter_map(AgentModel::player);
-        setup.warnings.extend(earlier_players.any(|player| player.has_practised).then(|| {
-            "what the earlier model learned in practice is not carried over, since its subtasks may change; \
-             the new one plays as well only if it practises too"
-                .into()
-        }));
+        if earlier_players.any(|player| player.has_practised) {
+            let message = "what the earlier model learned in practice is not carried over, since its subtasks may change; \
+                           the new one plays as well only if it practises too";
+            setup.warnings.push(Warning::new(WarningKind::NotCarriedOver, message));
+        }
         Ok(Self { roles, setup, rounds: Rounds::default() })
     }
 

@@ -20,16 +20,50 @@ pub enum View {
 /// A source of evidence for which subtask an agent pursues, such as a classifier or a rule of thumb.
 ///
 /// Give one to [`Builder::evidence`](crate::learn::Builder::evidence). Each role gets a copy, and held-out labels
-/// decide how much it counts. Derive `Clone` for your type. `examples/custom_evidence.rs` has a whole one.
+/// decide how much it counts. Derive `Clone` for your type. `examples/custom_evidence.rs` has one that
+/// learns, and shows how to load a team that has it.
+///
+/// ```
+/// use dtil::domains::Domain;
+/// use dtil::model::{Evidence, Steps, View};
+/// use dtil::{Device, Hbc, Result, Trainer};
+///
+/// /// In Multi-Jobs-2, a worker in the west half is likelier to be working at station 0.
+/// #[derive(Clone)]
+/// struct Side;
+///
+/// impl Evidence for Side {
+///     fn name(&self) -> &str {
+///         "side"
+///     }
+///
+///     fn log_potentials(&self, steps: &Steps<'_>, _: View) -> Result<Vec<f32>> {
+///         let of_step = |step| if steps.observation(step, 0) < 0.0 { [0.8, 0.2] } else { [0.2, 0.8] };
+///         Ok((0..steps.len()).flat_map(of_step).map(f32::ln).collect())
+///     }
+/// }
+///
+/// let demos = Domain::MultiJobs2.demonstrations(4, 0)?;
+/// let team = Trainer::new(Hbc::builder().evidence(Side).build(&demos, &Device::flex())?).run()?;
+/// let decoder = team.agent(0).decoder().expect("labels give a model a decoder");
+/// println!("the weight of each source: {decoder:?}");
+/// # Ok::<(), dtil::Error>(())
+/// ```
 pub trait Evidence: CloneEvidence + Any + Send + Sync {
     /// The name under which it is stored and listed.
     fn name(&self) -> &str;
 
     /// The log probability of each subtask at each of the steps, one step after another. A constant may be added
     /// at any step, and every value must be finite.
+    ///
+    /// # Errors
+    /// Any error stops the training or the decoding that asked.
     fn log_potentials(&self, steps: &Steps<'_>, view: View) -> Result<Vec<f32>>;
 
-    /// The same for several runs of steps. Override it where a batch is cheaper.
+    /// [`log_potentials`](Self::log_potentials) for several runs of steps. Override it where a batch is cheaper.
+    ///
+    /// # Errors
+    /// As [`log_potentials`](Self::log_potentials).
     fn log_potentials_of_all(&self, runs: &[Steps<'_>], view: View) -> Result<Vec<Vec<f32>>> {
         runs.iter().map(|steps| self.log_potentials(steps, view)).collect()
     }
@@ -41,6 +75,9 @@ pub trait Evidence: CloneEvidence + Any + Send + Sync {
     }
 
     /// Learns from labelled steps. It is called on a fresh copy for each fold, and once more with all labels.
+    ///
+    /// # Errors
+    /// Any error stops the training.
     fn fit(&mut self, _examples: &[Steps<'_>], _device: &Device) -> Result<()> {
         Ok(())
     }

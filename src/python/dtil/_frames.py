@@ -4,7 +4,7 @@ import datetime
 import decimal
 import io
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -41,6 +41,42 @@ def as_table(source: Any) -> Table:
             f"cannot read a {type(source).__name__}; give a path, a DataFrame, a list of those, or a dict of arrays"
         )
     return buffer.getvalue()
+
+
+def is_frame(value: Any) -> bool:
+    return isinstance(value, pd.DataFrame) or library_of(value) in ("polars", "pyarrow")
+
+
+def rows_of_lines(frame: Any, lines: Sequence[int]) -> Any:
+    """The native module numbers a frame's rows as the lines of a text, from 1 and below its header."""
+    header_lines = frame.columns.nlevels if isinstance(frame, pd.DataFrame) else 1
+    return np.array(lines, dtype=np.int64) - header_lines - 1
+
+
+def with_columns(frame: Any, added: Mapping[str, pd.Series]) -> Any:
+    """A copy of a frame with more columns. Each is indexed by the positions of the rows that it has values for."""
+    if library_of(frame) == "polars":
+        frame = frame.lazy().collect()
+    names = frame.schema.names if library_of(frame) == "pyarrow" else frame.columns
+    if taken := [name for name in added if name in names]:
+        raise InputError(f"the frame already has a column `{taken[0]}`; give another `prefix`")
+    frame = frame.copy() if isinstance(frame, pd.DataFrame) else frame
+    for name, values in added.items():
+        # Whole numbers would become floats beside a missing value.
+        filled = (values.astype("Int64") if values.dtype.kind in "iu" else values).reindex(range(len(frame)))
+        if isinstance(frame, pd.DataFrame):
+            frame[name] = filled.array
+            continue
+        cells = filled.astype(object).where(filled.notna(), None).tolist()
+        if library_of(frame) == "polars":
+            import polars
+
+            frame = frame.with_columns(polars.Series(name, cells))
+        else:
+            import pyarrow
+
+            frame = frame.append_column(name, pyarrow.array(cells))
+    return frame
 
 
 def distinct_values(source: Any, name: str) -> Any:

@@ -6,7 +6,7 @@ import io
 import json
 import os
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
@@ -14,7 +14,7 @@ import pandas as pd
 
 from . import _native
 from ._frames import as_table, distinct_values
-from ._values import Path, restore, toml
+from ._values import Path, identifier, restore, toml
 from ._worlds import hosting, named
 from .errors import InputError, warn
 
@@ -44,8 +44,23 @@ class Demonstrations:
     def with_labels(self, labels: Labels) -> Demonstrations:
         """A copy with more labels: files or frames of `episode, agent, start, end, subtask`, or BORIS's or ELAN's."""
         native = self._native.with_labels([as_table(one) for one in listed(labels)])
-        warn(native.notes()[len(self._native.notes()) :])
+        warn(("assumption", note) for note in native.notes()[len(self._native.notes()) :])
         return Demonstrations(native, self._ids)
+
+    @property
+    def episodes(self) -> list[str]:
+        """Each episode's name, or else its number. Where gaps cut a recording in parts, its name comes once."""
+        return list(dict.fromkeys(self._native.episode_names()))
+
+    def select(self, episodes: Any) -> Demonstrations:
+        """The episodes with these names or numbers: a list, a range, or one. `"day1..day5"` includes both ends."""
+        several = episodes if isinstance(episodes, Iterable) and not isinstance(episodes, str) else [episodes]
+        return Demonstrations(self._native.select([identifier(name) for name in several]), self._ids)
+
+    def split(self, test_share: float = 0.2, seed: int = 0) -> tuple[Demonstrations, Demonstrations]:
+        """A training set and a test set, drawn at random. Each recording goes whole into one of them."""
+        train, test = self._native.split(test_share, seed)
+        return Demonstrations(train, self._ids), Demonstrations(test, self._ids)
 
     def summary(self) -> dict[str, Any]:
         """What `dtil inspect --json` prints: `episodes`, `steps`, `agents`, `labelled_steps` and more."""
@@ -55,13 +70,12 @@ class Demonstrations:
         """Writes NPZ or CSV, as the name's ending says."""
         self._native.save(path)
 
-    def _table(self, table: Mapping[str, Any], texts: Sequence[str], numbers: Sequence[str]) -> pd.DataFrame:
+    def _table(self, table: Mapping[str, Any]) -> pd.DataFrame:
+        """A decoded table of the native module, with its ids in the types that this data had."""
         warn(table["warnings"])
-        own = self._ids | dict.fromkeys(["start", "end"], self._ids.get("step"))
-        ids = zip(texts, table["texts"] or [[]] * len(texts), strict=True)
-        values = zip(numbers, table["numbers"] or [[]] * len(numbers), strict=True)
-        columns = {name: restore(column, own.get(name)) for name, column in ids}
-        return pd.DataFrame(columns | {name: np.array(column, dtype=float) for name, column in values})
+        originals = self._ids | dict.fromkeys(["start", "end"], self._ids.get("step"))
+        ids = {name: restore(texts, originals.get(name)) for name, texts in table["texts"]}
+        return pd.DataFrame(ids | {name: np.array(values, dtype=float) for name, values in table["probabilities"]})
 
     def __repr__(self) -> str:
         return self._native.summary()[0]
@@ -112,7 +126,7 @@ def load(
     else:
         native = _native.Demos.from_tables([as_table(one) for one in listed(source)], *told)
         ids = ids_of(listed(source), native)
-    warn(native.notes())
+    warn(("assumption", note) for note in native.notes())
     demos = Demonstrations(native, ids)
     return demos if labels is None else demos.with_labels(labels)
 

@@ -1,7 +1,9 @@
 """What dtil raises, and what it warns with. The messages are those of the command."""
 
+import inspect
+import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class Error(Exception):
@@ -25,9 +27,20 @@ class RunError(Error, RuntimeError):
 
 
 class DtilWarning(UserWarning):
-    """Something was guessed or left out, or should not be trusted."""
+    """Something was guessed or left out, or should not be trusted.
+
+    `kind` says what it is about, such as `"assumption"`, `"unlike_training_data"` or `"untrustworthy"`.
+    """
+
+    kind: str = ""
 
 
-def warn(messages: Iterable[str]) -> None:
-    for message in messages:
-        warnings.warn(message, DtilWarning, stacklevel=3)
+def warn(found: Iterable[Sequence[str]]) -> None:
+    """Issues each pair of a kind and a message, at the user's line that called into this package."""
+    package, frame, level = os.path.dirname(__file__), inspect.currentframe(), 1
+    while frame is not None and os.path.dirname(frame.f_code.co_filename) == package:
+        frame, level = frame.f_back, level + 1
+    for kind, message in found:
+        warning = DtilWarning(message)
+        warning.kind = kind
+        warnings.warn(warning, stacklevel=level)

@@ -162,7 +162,7 @@ class Filter:
             beliefs = [list(zip(members.agents[own]["subtasks"], shares[own], strict=True)) for own in numbers]
         unlike = {agent: text for agent, text in self._native.warnings() if agent not in self._warned}
         self._warned.update(unlike)
-        warn(f"agent {agent}: {text}" for agent, text in unlike.items())
+        warn(("unlike_training_data", f"agent {agent}: {text}") for agent, text in unlike.items())
         rows = []
         for name, belief in zip(step, beliefs, strict=True):
             # Of two subtasks that were merged, the first has the probability of both.

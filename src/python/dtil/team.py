@@ -9,14 +9,13 @@ from typing import Any
 import pandas as pd
 
 from . import _native
+from ._frames import is_frame, rows_of_lines, with_columns
 from ._values import Path, identifier, restore
 from ._worlds import hosting, named
-from .demos import IDS, Demonstrations, Source, load
+from .demos import Demonstrations, Labels, Source, load
 from .errors import InputError, warn
 from .live import Actor, Filter
 from .pages import LabellingPage, Report, next_step
-
-INTERVAL = ("episode", "agent", "start", "end", "subtask")
 
 
 class Team:
@@ -49,6 +48,11 @@ class Team:
         return {agent["name"]: list(dict.fromkeys(agent["subtasks"])) for agent in self._description["agents"]}
 
     @property
+    def is_unfinished(self) -> bool:
+        """Whether it comes from a run that was interrupted, or that failed, before it had finished."""
+        return any(kind == "unfinished" for kind, _ in self._native.warnings())
+
+    @property
     def roles(self) -> pd.DataFrame:
         """Which agents share a model, with its accuracy on held-out labels beside that of the commonest label.
 
@@ -78,12 +82,28 @@ class Team:
         if segments and probabilities:
             raise InputError("`probabilities` are those of steps, and cannot go with `segments`")
         demos = self._read(demos)
-        if segments:
-            return demos._table(self._native.segments(demos._native), INTERVAL, ["probability"])
-        table = self._native.decode(demos._native, probabilities)
-        return demos._table(
-            table, IDS, ["probability"] + [f"p_{name}" for name in table["subtask_names"]] * probabilities
-        )
+        native = demos._native
+        return demos._table(self._native.segments(native) if segments else self._native.decode(native, probabilities))
+
+    def annotate(self, frame: Any, *, labels: Labels | None = None, prefix: str = "decoded_") -> Any:
+        """A copy of your own frame of pandas, polars or Arrow, with `decoded_subtask` and `decoded_probability` added.
+
+        Its rows, their order and its index stay as they are. A row that is no step, such as an absent agent's, gets
+        missing values. Where a row holds several agents, each gets its own two columns, such as `decoded_subtask_mia`.
+        """
+        if not is_frame(frame):
+            raise InputError(f"`annotate` takes one DataFrame, and not a {type(frame).__name__}; `decode` reads files")
+        demos = load(frame, like=self, labels=labels)
+        table = self._native.decode(demos._native, False)
+        decoded = demos._table(table).assign(row=rows_of_lines(frame, table["lines"]))
+        is_wide = decoded["row"].duplicated().any() or bool((self._description["columns"] or {}).get("agents"))
+        parts = {f"_{agent}": own for agent, own in decoded.groupby("agent", sort=False)} if is_wide else {"": decoded}
+        added = {
+            f"{prefix}{name}{suffix}": part.set_index("row")[name]
+            for suffix, part in parts.items()
+            for name in ("subtask", "probability")
+        }
+        return with_columns(frame, added)
 
     def score(self, demos: Demonstrations | Source) -> pd.DataFrame:
         """A row for each agent with the figures of `dtil eval`. Labels only mark the answers."""
@@ -99,7 +119,7 @@ class Team:
     ) -> pd.DataFrame:
         """The stretches most worth labelling next. Correct their `subtask`, and give them to `with_labels`."""
         demos = self._read(demos)
-        return demos._table(self._native.suggest(demos._native, (count, length, by, seed)), INTERVAL, ["probability"])
+        return demos._table(self._native.suggest(demos._native, (count, length, by, seed)))
 
     def labelling_page(
         self,

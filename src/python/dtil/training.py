@@ -13,7 +13,10 @@ from .demos import Demonstrations, Source, load
 from .errors import warn
 from .team import Team
 
-WARNING = "warning: "
+
+def is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook, and not a pipe or a file."""
+    return sys.stderr is not None and (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"))
 
 
 class Bar:
@@ -58,8 +61,8 @@ def train(
 
     `subtasks` is a count, one for each agent, or `"auto"`, and by default what any labels show. `start` is an
     earlier team to go on from. `config` is a TOML file of settings, or a dict such as `{"hbc": {"history": 2}}`.
-    `out` keeps the run in a folder, where Ctrl-C saves it for `resume`. `progress` may be a function, which is shown
-    each iteration's figures. Other threads run meanwhile.
+    `out` keeps the run in a folder, where Ctrl-C saves it for `resume`. `progress` draws a bar in a terminal or a
+    notebook. It may also be a function, which is shown each iteration's figures. Other threads run meanwhile.
 
     `device` is `"cpu"`, or `"wgpu"` or `"ndarray"` in a wheel that was built with that feature. The team stays there.
     """
@@ -71,7 +74,7 @@ def train(
         for line in lines if progress is True else []:
             print(line, file=sys.stderr)
 
-    show = progress if callable(progress) else Bar() if progress else lambda _: None
+    show = progress if callable(progress) else Bar() if progress and is_watched() else lambda _: None
     with tempfile.TemporaryDirectory() as earlier, hosting(env, progress=show, warn=warn, tell=tell) as host:
         if start is not None:
             start.save(earlier)
@@ -90,7 +93,6 @@ def train(
             "threads": threads or 0,
         }
         team = Team(_native.train(demos._native, host, order))
-    findings = team._native.findings()
-    tell([line for line in findings if not line.startswith(WARNING)])
-    warn(line.removeprefix(WARNING) for line in findings if line.startswith(WARNING))
+    tell(team._native.notes())
+    warn(team._native.warnings())
     return team

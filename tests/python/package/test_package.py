@@ -92,6 +92,52 @@ class Package(unittest.TestCase):
         np.testing.assert_allclose(decoded["p_run"] + decoded["p_stand"], 1, atol=1e-3)
         self.assertEqual(self.team.score(frame)["agent"].tolist(), [7, 8])
 
+    def test_a_frame_comes_back_with_its_subtasks_in_its_own_rows(self) -> None:
+        frame = matches(1).sample(frac=1, random_state=0).rename(columns={"gait": "truth"})
+        frame.index = frame.index // 2
+        frame.iloc[5, frame.columns.get_indexer(["x", "y"])] = np.nan
+        annotated = self.team.annotate(frame)
+        pd.testing.assert_frame_equal(annotated[frame.columns], frame)
+        self.assertEqual(np.flatnonzero(annotated["decoded_subtask"].isna()).tolist(), [5])
+        decoded = self.team.decode(frame)
+        joined = annotated.merge(decoded, left_on=["match", "when", "shirt"], right_on=["episode", "step", "agent"])
+        self.assertEqual(joined["decoded_probability"].tolist(), joined["probability"].tolist())
+        self.assertGreater((annotated["truth"] == annotated["decoded_subtask"]).mean(), 0.9)
+        table = pa.Table.from_pandas(frame, preserve_index=False)
+        wanted = annotated["decoded_subtask"].astype(object).where(annotated["decoded_subtask"].notna(), None).tolist()
+        self.assertEqual(self.team.annotate(table)["decoded_subtask"].to_pylist(), wanted)
+        self.assertEqual(self.team.annotate(pl.from_arrow(table))["decoded_subtask"].to_list(), wanted)
+        with self.assertRaisesRegex(dtil.InputError, "another `prefix`"):
+            self.team.annotate(annotated)
+
+    def test_a_wide_frame_gets_columns_for_each_agent(self) -> None:
+        long = matches(0).query("match == '=0'").assign(shirt=lambda own: own["shirt"].map({7: "ann", 8: "bob"}))
+        wide = long.pivot(index="when", columns="shirt", values=["x", "y"]).swaplevel(axis=1)
+        for frame in (wide, wide.set_axis(["_".join(name) for name in wide.columns], axis=1)):
+            demos = dtil.load(frame, step="when", agents=["ann", "bob"], movement=["x", "y"])
+            team = dtil.train(demos, subtasks=2, config=QUICK, progress=False)
+            wanted = team.decode(demos).query("agent == 'bob'")["probability"]
+            self.assertEqual(team.annotate(frame)["decoded_probability_bob"].tolist(), wanted.tolist())
+
+    def test_episodes_are_selected_and_split(self) -> None:
+        demos = dtil.load(matches(0), **COLUMNS)
+        self.assertEqual(demos.select(["=4", "=0..=1"]).episodes, ["=4", "=0", "=1"])
+        self.assertEqual(dtil.record("flood", episodes=5).select(range(2, 4)).episodes, ["2", "3"])
+        train, test = demos.split(1 / 3)
+        self.assertEqual((sorted(train.episodes + test.episodes), len(test.episodes)), (demos.episodes, 2))
+        self.assertEqual(self.team.decode(test)["episode"].dtype, matches(0)["match"].dtype)
+
+    def test_warnings_have_a_kind_and_point_at_the_users_line_and_a_pipe_gets_no_bar(self) -> None:
+        frame, stderr = matches(1).assign(x=lambda frame: frame["x"] + 5000, note=1), io.StringIO()
+        with warnings.catch_warnings(record=True, action="always") as found, contextlib.redirect_stderr(stderr):
+            self.team.decode(frame)
+            dtil.train(dtil.load(matches(0), **COLUMNS), config=QUICK)
+        self.assertEqual({warning.filename for warning in found}, {__file__})
+        kinds = {getattr(warning.message, "kind", None) for warning in found}
+        self.assertLessEqual({"unlike_training_data", "weak_data"}, kinds)
+        self.assertIn("held-out accuracy", stderr.getvalue())
+        self.assertNotIn("\r", stderr.getvalue())
+
     def test_the_accuracy_has_an_interval_and_warns_of_a_single_recording(self) -> None:
         role = self.team.roles.iloc[0]
         self.assertTrue(role["low"] < role["accuracy"] <= role["high"] and role["whole_recordings"])
@@ -192,6 +238,7 @@ class Package(unittest.TestCase):
         with self.assertRaises(KeyboardInterrupt):
             dtil.train(dtil.record("flood", episodes=6), "flood", steps=10**8, out=self.folder, progress=False)
         self.assertTrue((self.folder / "checkpoint.bin").exists())
+        self.assertTrue(dtil.Team.load(self.folder).is_unfinished and not self.team.is_unfinished)
 
     def test_a_device_that_the_wheel_lacks_says_what_to_do(self) -> None:
         self.team.save(self.folder)
@@ -265,8 +312,8 @@ class Guide(unittest.TestCase):
                     label_all(page, lambda *moment: truth[moment])
                     by_page = pd.read_csv(save(page, folder))
                     self.assertIn(page.locator("#command").inner_text(), guide)
-        stand_in = subprocess.check_output([sys.executable, "otters.py", "watch", "todo.csv"], cwd=folder)
-        pd.testing.assert_frame_equal(by_page, pd.read_csv(io.BytesIO(stand_in)))
+                stand_in = subprocess.check_output([sys.executable, "otters.py", "watch", "todo.csv"], cwd=folder)
+                pd.testing.assert_frame_equal(by_page, pd.read_csv(io.BytesIO(stand_in)))
         columns = (folder / "columns.toml").read_text().partition("\n")[2]
         self.assertIn(f"```toml\n{columns}```", guide)
 
@@ -275,5 +322,7 @@ class Guide(unittest.TestCase):
 import otters
 truth = pd.DataFrame(otters.rows(0), columns=["episode", "agent", "step", "x", "y", "truth"]).merge(steps)
 assert (truth["truth"].replace("chase", "play") == truth["subtask"]).mean() > 0.9
+later = pd.Series([row[5] for row in otters.rows(1)]).replace("chase", "play")
+assert (later == new["decoded_subtask"]).mean() > 0.9 and (later == pd.read_csv("decoded.csv")["subtask"]).mean() > 0.9
 """
         subprocess.run([sys.executable, "-c", python + check], cwd=folder, check=True)
