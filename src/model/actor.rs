@@ -5,6 +5,7 @@ use crate::env::{Decision, Observation, TeamPolicy};
 use crate::error::{Error, Result, ensure};
 use crate::random::{self, Generator, Stream};
 use crate::space::{Action, AgentSpace};
+use crate::text::counted;
 
 /// Plays one agent. Subtasks and discrete actions are drawn as learned, and continuous actions have no noise.
 ///
@@ -44,7 +45,12 @@ impl<'a> Actor<'a> {
         Actor { model: model.into_owned(), state, pinned, temperature, rng }
     }
 
-    /// Below 1 sharpens the choice of discrete actions, and 0 takes the likeliest. Subtasks are drawn as before.
+    /// Sets the temperature at which discrete actions are drawn. It starts at 1. A lower one sharpens the choice, and
+    /// 0 always takes the likeliest action. It does not affect how subtasks are drawn.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Settings`] if `temperature` is negative or not finite.
     pub fn set_temperature(&mut self, temperature: f32) -> Result<()> {
         ensure!(
             temperature >= 0.0 && temperature.is_finite(),
@@ -55,7 +61,11 @@ impl<'a> Actor<'a> {
         Ok(())
     }
 
-    /// Holds the agent to a subtask. With `None`, it chooses again, starting from the one that it held.
+    /// Holds the agent to a subtask. With `None`, the agent chooses its subtasks again, starting from its latest.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Settings`] if the agent has no such subtask.
     pub fn pin(&mut self, subtask: Option<usize>) -> Result<()> {
         let count = self.model.layout().subtasks();
         if let Some(subtask) = subtask {
@@ -71,7 +81,15 @@ impl<'a> Actor<'a> {
         Ok(())
     }
 
-    /// Picks the subtask and the action for one step. A masked action is never taken.
+    /// Picks the subtask and the action for one step. A masked action is never taken. An agent that is not present
+    /// gets [`Action::Absent`].
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::Mismatch`] if the observation or its mask has the wrong width, a value is infinite, or the mask
+    ///   leaves no action available.
+    /// - [`Error::Diverged`] if the model's outputs are not finite.
+    /// - [`Error::Device`] if they cannot be read from the device.
     pub fn act(&mut self, observation: &Observation) -> Result<Decision> {
         if !self.state.takes_part(observation) {
             return Ok(Decision::new(Action::Absent));
@@ -105,18 +123,26 @@ impl<'a> TeamActor<'a> {
         Self { actors: team.agents().zip(0..).map(|(model, seed)| Actor::new(model, seed)).collect() }
     }
 
-    /// The same with models of its own, as [`Actor::into_owned`] gives.
+    /// Makes every actor own its model, as [`Actor::into_owned`] does.
     pub fn into_owned(self) -> TeamActor<'static> {
         TeamActor { actors: self.actors.into_iter().map(Actor::into_owned).collect() }
     }
 
     /// Sets every agent's temperature, as [`Actor::set_temperature`] does.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Settings`] if `temperature` is negative or not finite.
     pub fn with_temperature(mut self, temperature: f32) -> Result<Self> {
         self.actors.iter_mut().try_for_each(|actor| actor.set_temperature(temperature))?;
         Ok(self)
     }
 
     /// Holds one agent to a subtask, or frees it with `None`.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Settings`] if the team has no such agent, or the agent no such subtask.
     pub fn pin(&mut self, agent: usize, subtask: Option<usize>) -> Result<()> {
         ensure!(
             agent < self.actors.len(),
@@ -138,7 +164,14 @@ impl TeamPolicy for TeamActor<'_> {
 
     fn act(&mut self, observations: &[Observation]) -> Result<Vec<Decision>> {
         let (agents, given) = (self.actors.len(), observations.len());
-        ensure!(given == agents, Error::Mismatch, "there are {given} observations for {agents} agents");
+        ensure!(
+            given == agents,
+            Error::Mismatch,
+            "there {} {} for {}",
+            if given == 1 { "is" } else { "are" },
+            counted(given, "observation"),
+            counted(agents, "agent")
+        );
         self.actors.iter_mut().zip(observations).map(|(actor, observation)| actor.act(observation)).collect()
     }
 

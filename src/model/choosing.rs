@@ -22,7 +22,7 @@ pub(crate) struct AgentState {
     /// The latest action, in the model's units.
     #[serde(default)]
     pub action: Vec<f32>,
-    /// Whether a learner has yet to see what came of that action.
+    /// Whether a learner is still waiting for the observation that follows the latest action.
     #[serde(default)]
     pub awaits_outcome: bool,
     /// The chunk that the latest action came from, if π plans in chunks.
@@ -33,11 +33,11 @@ pub(crate) struct AgentState {
 /// Planned actions, and how far the agent has got with them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Chunk {
-    /// What they were planned from.
+    /// The inputs from which the chunk was planned.
     pub inputs: Vec<f32>,
-    /// One after another, before they are held to their ranges. Those that were taken include any noise.
+    /// The actions in order, not yet clamped to their ranges. Those already taken include any exploration noise.
     pub actions: Vec<f32>,
-    /// Which of them is the latest action.
+    /// The index in the chunk of the latest action taken.
     pub position: usize,
 }
 
@@ -61,8 +61,13 @@ impl AgentState {
 
     /// A copy for a learner to keep, without what is needed only within the step.
     pub fn as_chosen(&self) -> Self {
-        let (row, action, chunk) = (self.row.clone(), self.action.clone(), self.chunk.clone());
-        Self { row, action, chunk, earlier_row: Vec::new(), ..*self }
+        Self {
+            row: self.row.clone(),
+            earlier_row: Vec::new(),
+            action: self.action.clone(),
+            chunk: self.chunk.clone(),
+            ..*self
+        }
     }
 
     /// Takes in an observation. The subtask is still to be set or drawn.
@@ -81,7 +86,7 @@ pub(crate) fn draw_subtasks(
 ) -> Result<()> {
     let count = model.layout().subtasks();
     if count > 1 {
-        let logits = outputs(model, Level::Subtask, agents)?;
+        let logits = level_outputs(model, Level::Subtask, agents)?;
         for (agent, logits) in agents.iter_mut().zip(logits.chunks(count)) {
             agent.subtask = random::softmax_draw(logits, 1.0, rng);
         }
@@ -97,14 +102,15 @@ pub(crate) fn draw_actions(
     drawing: Drawing,
     rng: &mut Generator,
 ) -> Result<()> {
-    let (layout, explores) = (model.layout(), matches!(drawing, Drawing::Exploring));
+    let layout = model.layout();
+    let explores = matches!(drawing, Drawing::Exploring);
     let actions = &layout.space().actions;
     let Some(policy) = chunks else {
         let temperature = if let Drawing::Playing(temperature) = drawing { temperature } else { 1.0 };
-        let all = outputs(model, Level::Action, agents)?;
-        for (agent, own) in agents.iter_mut().zip(all.chunks(layout.action_outputs())) {
+        let outputs = level_outputs(model, Level::Action, agents)?;
+        for (agent, outputs) in agents.iter_mut().zip(outputs.chunks(layout.action_outputs())) {
             let mask = layout.mask_of(&agent.row);
-            agent.action = layout.head().draw(actions, own.to_vec(), mask, temperature, explores, rng);
+            agent.action = layout.head().draw(actions, outputs.to_vec(), mask, temperature, explores, rng);
         }
         return Ok(());
     };
@@ -126,9 +132,11 @@ pub(crate) fn draw_actions(
     Ok(())
 }
 
-/// Moves each agent on in its chunk. Those whose run is over, or whose subtask has changed, get a new one.
+/// Moves each agent to the next action of its chunk. Agents whose run is over or whose subtask has changed plan anew.
 fn advance_chunks(policy: &ChunkPolicy, layout: &Layout, agents: &mut [&mut AgentState]) -> Result<()> {
-    let (design, mut planners, mut inputs) = (&policy.design, Vec::new(), Vec::new());
+    let design = &policy.design;
+    let mut planners = Vec::new();
+    let mut inputs = Vec::new();
     for agent in agents {
         match &mut agent.chunk {
             Some(chunk) if chunk.position + 1 < design.run && agent.subtask == agent.previous => {
@@ -143,7 +151,8 @@ fn advance_chunks(policy: &ChunkPolicy, layout: &Layout, agents: &mut [&mut Agen
     if planners.is_empty() {
         return Ok(());
     }
-    let (width, device) = (design.inputs(layout), policy.units.device());
+    let width = design.inputs(layout);
+    let device = policy.units.device();
     let subtasks = padded(planners.iter().map(|agent| agent.subtask).collect(), &device);
     let plans = device::read(policy.plan(padded_matrix(inputs.clone(), width, &device), &subtasks))?;
     check_finite(&plans)?;
@@ -154,13 +163,20 @@ fn advance_chunks(policy: &ChunkPolicy, layout: &Layout, agents: &mut [&mut Agen
     Ok(())
 }
 
-fn outputs(model: &dyn AgentModel, level: Level, agents: &[&mut AgentState]) -> Result<Vec<f32>> {
-    let (width, mut inputs) = (model.layout().inputs(level), Vec::new());
-    agents.iter().for_each(|agent| inputs.extend_from_slice(&agent.row[..width]));
+/// One level's outputs for each agent in turn, followed by those of any padding rows.
+fn level_outputs(model: &dyn AgentModel, level: Level, agents: &[&mut AgentState]) -> Result<Vec<f32>> {
+    let width = model.layout().inputs(level);
+    let mut inputs = Vec::new();
+    for agent in agents {
+        inputs.extend_from_slice(&agent.row[..width]);
+    }
     let given =
         agents.iter().map(|agent| if level == Level::Subtask { agent.previous } else { agent.subtask });
-    let (given, inputs) =
-        (padded(given.collect(), &model.device()), padded_matrix(inputs, width, &model.device()));
+    let device = model.device();
+    let given = padded(given.collect(), &device);
+    let inputs = padded_matrix(inputs, width, &device);
     let outputs = device::read(model.outputs_given(level, inputs, &given))?;
-    check_finite(&outputs[..outputs.len() / given.len() * agents.len()]).map(|()| outputs)
+    let outputs_per_row = outputs.len() / given.len();
+    check_finite(&outputs[..outputs_per_row * agents.len()])?;
+    Ok(outputs)
 }

@@ -1,4 +1,4 @@
-//! A continuous π that plans a chunk of actions at once: a linear fit, plus a network for what that leaves.
+//! A continuous π that plans a chunk of actions at once: a linear fit, plus a network for the residual.
 
 use burn::tensor::{Device, Tensor};
 use serde::{Deserialize, Serialize};
@@ -8,16 +8,16 @@ use super::{Layout, MultiHead, MultiHeadShape};
 use crate::limits;
 use crate::random::Generator;
 
-/// The linear fit costs the cube of its inputs, so it takes only the first so many.
+/// The linear fit's cost is cubic in the number of inputs, so it leaves out any beyond this many.
 const MOST_LINEAR_INPUTS: usize = 256;
 
-/// All of a [`ChunkPolicy`] but its tensors.
+/// Everything about a [`ChunkPolicy`] but its tensors.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct ChunkDesign {
     /// How many of a chunk's actions are taken before the next is planned.
     pub run: usize,
     pub hidden: Vec<usize>,
-    /// The usual error in each value of a chunk, in the model's units. Practice explores by as much.
+    /// The usual error in each value of a chunk, in the model's units. It scales the exploration noise.
     pub errors: Vec<f32>,
     /// The lowest and the highest recorded value on each axis of the action. A planned action is held between them.
     pub ranges: Vec<[f32; 2]>,
@@ -28,15 +28,15 @@ pub(crate) struct ChunkPolicy {
     pub design: ChunkDesign,
     /// Decorrelates the first inputs, so that small differences between them, such as a gap between two places, show.
     pub whitening: Tensor<2>,
-    /// From those whitened inputs to a chunk. With it, actions that are places are as easy to learn as offsets.
+    /// Maps the whitened inputs to a chunk. It makes absolute positions as easy to learn as offsets.
     pub linear: Tensor<2>,
-    /// The size of what the linear fit leaves of each value, which is the unit of the network's output.
+    /// The size of the linear fit's residual for each value, which is the unit of the network's output.
     pub units: Tensor<2>,
     pub network: MultiHead,
 }
 
 impl ChunkDesign {
-    /// The actions in a chunk. Predicting twice as far as it runs teaches the network where a movement is going.
+    /// How many actions a chunk has. Predicting twice as many as are taken teaches the network where a movement leads.
     pub fn length(&self) -> usize {
         if self.run > 1 { 2 * self.run } else { 1 }
     }
@@ -59,6 +59,7 @@ impl ChunkDesign {
         inputs.extend_from_slice(&row[..layout.action_inputs()]);
     }
 
+    /// How many values [`push_inputs`](Self::push_inputs) adds.
     pub fn inputs(&self, layout: &Layout) -> usize {
         1 + usize::from(self.run > 1) * layout.space().observation_width + layout.action_inputs()
     }
@@ -104,11 +105,12 @@ impl ChunkPolicy {
     pub fn plan(&self, inputs: Tensor<2>, subtasks: &[usize]) -> Tensor<2> {
         let (width, linear_width) = (inputs.dims()[1], self.whitening.dims()[0]);
         let whitened = self.whitened(inputs.clone());
-        let seen = match width - linear_width {
+        let network_inputs = match width - linear_width {
             0 => whitened.clone(),
             rest => Tensor::cat(vec![whitened.clone(), inputs.narrow(1, linear_width, rest)], 1),
         };
-        whitened.matmul(self.linear.clone()) + self.network.given(seen, subtasks) * self.units.clone()
+        whitened.matmul(self.linear.clone())
+            + self.network.given(network_inputs, subtasks) * self.units.clone()
     }
 
     pub fn whitened(&self, inputs: Tensor<2>) -> Tensor<2> {

@@ -7,33 +7,34 @@ use crate::numeric::fence;
 
 /// A scaled value is held within this many standard deviations, so that one wild reading cannot swamp a network.
 pub(super) const CLIP: f32 = 10.0;
-/// A column with no more distinct values than this is a flag, a cue or a count.
+/// A column with no more distinct values than this is a flag, a category or a count.
 const FEW_VALUES: usize = 12;
-/// A value that changes by more standard deviations a step than this is a speed or a noise, and not a position.
-const SMOOTH: f32 = 0.4;
+/// A value moves smoothly, as a position does, if it changes by less than this many standard deviations a step.
+const MOST_SMOOTH_CHANGE: f32 = 0.4;
 
-/// What the demonstrations show of one value, wild readings aside.
+/// Statistics of one observation or action value in the demonstrations, without outliers.
 pub(super) struct Column {
     low: f64,
     high: f64,
     pub mean: f64,
     pub deviation: f64,
-    /// How many distinct values it has, up to one more than a few.
+    /// How many distinct values it has. Counting stops at `FEW_VALUES + 1`.
     distinct: usize,
 }
 
 impl Column {
     /// `at_most` is a bound on the number of values.
     pub fn of(values: impl Iterator<Item = f64> + Clone, at_most: usize) -> Self {
-        let (fence, mut distinct) = (fence(values.clone(), at_most), Vec::new());
+        let fence = fence(values.clone(), at_most);
+        let mut distinct = Vec::new();
         let (mut low, mut high) = (f64::MAX, f64::MIN);
-        let tame = values.filter(|value| fence.contains(value)).inspect(|&value| {
+        let inliers = values.filter(|value| fence.contains(value)).inspect(|&value| {
             (low, high) = (low.min(value), high.max(value));
             if distinct.len() <= FEW_VALUES && !distinct.contains(&value) {
                 distinct.push(value);
             }
         });
-        let (mean, deviation) = crate::numeric::mean_and_deviation(tame);
+        let (mean, deviation) = crate::numeric::mean_and_deviation(inliers);
         Self { low, high, mean, deviation, distinct: distinct.len() }
     }
 
@@ -57,12 +58,12 @@ impl Column {
     }
 
     /// The extremes that are worth remembering: a flag's rarer value, and both ends of anything else.
-    pub fn traces(&self, column: usize) -> Vec<Trace> {
+    pub fn extremes(&self, column: usize) -> Vec<Extreme> {
         match self.distinct {
             0 | 1 => vec![],
-            2 if self.mean - self.low <= self.high - self.mean => vec![Trace::Highest(column)],
-            2 => vec![Trace::Lowest(column)],
-            _ => vec![Trace::Highest(column), Trace::Lowest(column)],
+            2 if self.mean - self.low <= self.high - self.mean => vec![Extreme::Highest(column)],
+            2 => vec![Extreme::Lowest(column)],
+            _ => vec![Extreme::Highest(column), Extreme::Lowest(column)],
         }
     }
 }
@@ -73,27 +74,31 @@ pub(super) fn usual_change(pairs: impl Iterator<Item = [f64; 2]>) -> Option<f32>
     let sizes = pairs.iter().map(|[before, after]| (after - before).abs().min(CLIP.into()));
     let change = (sizes.sum::<f64>() / pairs.len() as f64) as f32;
     let is_real = !Column::of(pairs.iter().map(|[before, _]| *before), pairs.len()).has_few_values();
-    (is_real && change.is_normal() && change < SMOOTH).then_some(change)
+    (is_real && change.is_normal() && change < MOST_SMOOTH_CHANGE).then_some(change)
 }
 
 /// One value of memory: an extreme of one scaled observation value, over the episode so far.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Trace {
+pub(super) enum Extreme {
     Highest(usize),
     Lowest(usize),
 }
 
-impl Trace {
+impl Extreme {
     pub fn column(self) -> usize {
         let (Self::Highest(column) | Self::Lowest(column)) = self;
         column
     }
 
-    /// The extreme once this step's scaled observation is taken in.
-    pub fn after(self, past: Option<f32>, scaled: &[f32]) -> f32 {
+    /// The new extreme, from the one so far and this step's scaled observation.
+    pub fn updated(self, so_far: Option<f32>, scaled: &[f32]) -> f32 {
         let now = scaled[self.column()];
-        past.map_or(now, |past| if matches!(self, Self::Highest(_)) { past.max(now) } else { past.min(now) })
+        match (self, so_far) {
+            (_, None) => now,
+            (Self::Highest(_), Some(highest)) => highest.max(now),
+            (Self::Lowest(_), Some(lowest)) => lowest.min(now),
+        }
     }
 }
 
@@ -102,10 +107,10 @@ impl Trace {
 pub(super) struct Encoder {
     /// Each observation value's offset and unit. Empty leaves observations raw.
     pub scaling: Vec<[f32; 2]>,
-    pub memory: Vec<Trace>,
+    pub memory: Vec<Extreme>,
     /// What `f32` rounded away from each offset. Empty where that does not matter.
     pub offset_remainders: Vec<f32>,
-    /// The values that training sometimes missed. Each gets a flag that says when it is missing.
+    /// The values that are sometimes missing in the training data. Each gets a flag that says when it is missing.
     pub gaps: Vec<usize>,
     /// The values that held-out data showed to be noise. They are encoded as 0.
     pub muted: Vec<usize>,
@@ -117,20 +122,20 @@ pub(super) struct Encoder {
     pub history: usize,
     /// The real values whose movement a recogniser is shown, each with its usual change in one step, once scaled.
     pub moving: Vec<(usize, f32)>,
-    /// What a recogniser is shown of any position.
+    /// How the recogniser's features of position are computed, if the agent has a position.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub geometry: Option<Geometry>,
 }
 
 impl Encoder {
-    /// The scaled observation, the flags for gaps, and those for members. A missing value is the one before it,
-    /// from `previous`, which is the last step's row and empty at the start.
+    /// Writes the scaled observation, the gap flags and the members' flags to an empty `row`. A missing value is
+    /// copied from `previous`, the last step's row. At an episode's start, `previous` is empty and the value is 0.
     pub fn encode(&self, observation: &[f32], remainders: &[f32], previous: &[f32], row: &mut Vec<f32>) {
         row.extend_from_slice(observation);
         let remainder = |values: &[f32], column: usize| values.get(column).copied().unwrap_or(0.0);
         for (column, (value, [offset, unit])) in row.iter_mut().zip(&self.scaling).enumerate() {
-            let fine = remainder(remainders, column) - remainder(&self.offset_remainders, column);
-            *value = ((*value - offset + fine) / unit).clamp(-CLIP, CLIP);
+            let correction = remainder(remainders, column) - remainder(&self.offset_remainders, column);
+            *value = ((*value - offset + correction) / unit).clamp(-CLIP, CLIP);
         }
         for (column, value) in row.iter_mut().enumerate().filter(|(_, value)| value.is_nan()) {
             *value = previous.get(column).copied().unwrap_or(0.0);
@@ -140,8 +145,9 @@ impl Encoder {
         row.extend((0..self.members).map(|member| f32::from(self.member == Some(member))));
     }
 
+    /// Whether an encoder that came from a file suits observations of this width.
     pub fn fits(&self, width: usize) -> bool {
-        let remembered = self.memory.iter().map(|trace| trace.column());
+        let remembered = self.memory.iter().map(|extreme| extreme.column());
         [self.scaling.len(), self.offset_remainders.len()].iter().all(|&given| given == 0 || given == width)
             && remembered.chain(self.gaps.iter().chain(&self.muted).copied()).all(|column| column < width)
             && self.moving.iter().all(|&(column, change)| column < width && change > 0.0)

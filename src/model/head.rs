@@ -13,8 +13,8 @@ use crate::space::ActionSpace;
 
 /// The logit of a masked action, or of anything else that is ruled out. It is finite, so that a weight of zero cancels it.
 pub(crate) const CLOSED: f32 = -1e30;
-/// Demonstrated actions lie on the bounds, where atanh is infinite.
-const INSIDE: f32 = 1.0 - 1e-7;
+/// The largest size of a scaled action under a squashed head. Demonstrations may lie at ±1, where atanh is infinite.
+const SQUASHED_LIMIT: f32 = 1.0 - 1e-7;
 
 /// A continuous action is `offset + unit × value`, for each `[offset, unit]` in the scaling.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -47,22 +47,23 @@ impl Head {
 
     /// A continuous action in the model's units.
     pub fn scale(&self, action: &[f32]) -> Vec<f32> {
-        let reach = if self.is_squashed() { INSIDE } else { 1e6 };
+        let limit = if self.is_squashed() { SQUASHED_LIMIT } else { 1e6 };
         action
             .iter()
             .zip(self.scaling())
-            .map(|(value, [offset, unit])| ((value - offset) / unit).clamp(-reach, reach))
+            .map(|(value, [offset, unit])| ((value - offset) / unit).clamp(-limit, limit))
             .collect()
     }
 
-    /// Closes masked choices and turns each part's logits into log probabilities, for one policy after another.
+    /// Turns rows of logits into log probabilities in place, with a mask for each row. Each part of the action is
+    /// normalised by itself. The outputs of a continuous π are left as they are.
     pub fn normalise<'a>(
         actions: &ActionSpace,
         policies: &mut [f32],
         masks: impl Iterator<Item = &'a [f32]>,
     ) {
         let Some(width) = actions.choices() else { return };
-        policies.chunks_mut(width).zip(masks).for_each(|(logits, mask)| close(logits, mask));
+        policies.chunks_mut(width).zip(masks).for_each(|(logits, mask)| apply_mask(logits, mask));
         if actions.width() == 1 {
             return log_normalise_rows(policies, width);
         }
@@ -76,34 +77,40 @@ impl Head {
         if self.is_squashed() { value.atanh() } else { value }
     }
 
-    /// The log of the volume, in the environment's units, of one unit of an action's known values before squashing.
-    fn log_volume(&self, action: &[f32]) -> f32 {
+    /// The log Jacobian determinant of the map from unsquashed values to the environment's units, at this action.
+    /// Missing values are left out.
+    fn log_jacobian(&self, action: &[f32]) -> f32 {
         let known = self.scaling().iter().zip(action).filter(|(_, value)| !value.is_nan());
         let slope =
             |value: f32| if self.is_squashed() { 1.0 - value * value + Self::LEAST_SLOPE } else { 1.0 };
         known.map(|([_, unit], &value)| (unit * slope(value)).ln()).sum()
     }
 
-    /// log π of each step's encoded action, in the environment's units, under each of the step's policies. Those are
-    /// normalised, and `width` values each. A missing value says nothing, so it adds nothing.
+    /// log π of each step's action under each subtask, in the environment's units.
+    ///
+    /// A step is a pair of π's normalised outputs, `width` values for each subtask, and the encoded action. A missing
+    /// action value adds nothing.
     pub fn log_likelihoods(&self, steps: &[(&[f32], &[f32])], width: usize) -> Vec<f32> {
         if *self == Self::Categorical {
-            let of_policy = |logs: &[f32], action: &[f32]| -> f32 {
-                action
-                    .iter()
-                    .filter(|position| !position.is_nan())
-                    .map(|&position| logs[position as usize])
-                    .sum()
+            let log_likelihood = |logs: &[f32], action: &[f32]| -> f32 {
+                let known = action.iter().filter(|position| !position.is_nan());
+                known.map(|&position| logs[position as usize]).sum()
             };
-            let all = steps
+            return steps
                 .iter()
-                .flat_map(|(policies, action)| policies.chunks(width).map(|logs| of_policy(logs, action)));
-            return all.collect();
+                .flat_map(|(policies, action)| {
+                    policies.chunks(width).map(|logs| log_likelihood(logs, action))
+                })
+                .collect();
         }
         // All values go through the density in one long loop, which the compiler vectorises.
-        let (axes, size) = (width / 2, steps.iter().map(|(policies, _)| policies.len() / 2).sum::<usize>());
-        let [mut terms, mut log_spreads] = [(); 2].map(|()| Vec::<f32>::with_capacity(size));
-        let (mut sums, mut values) = (Vec::with_capacity(size / axes), Vec::new());
+        let axes = width / 2;
+        let size: usize = steps.iter().map(|(policies, _)| policies.len() / 2).sum();
+        // Each term starts as an offset from the mean, and is then replaced by its log density.
+        let mut terms = Vec::<f32>::with_capacity(size);
+        let mut log_spreads = Vec::<f32>::with_capacity(size);
+        let mut sums = Vec::with_capacity(size / axes);
+        let mut values = Vec::new();
         for (policies, action) in steps {
             values.clear();
             values.extend(action.iter().map(|&value| self.unsquashed(value)));
@@ -111,7 +118,7 @@ impl Head {
                 terms.extend(values.iter().zip(policy).map(|(value, mean)| value - mean));
                 log_spreads.extend(policy[axes..].iter().copied());
             }
-            sums.resize(terms.len() / axes, -self.log_volume(action));
+            sums.resize(terms.len() / axes, -self.log_jacobian(action));
         }
         let if_known = |offset: f32, density: f32| if offset.is_nan() { 0.0 } else { density };
         match self {
@@ -139,7 +146,8 @@ impl Head {
         sums
     }
 
-    /// The same from π's own outputs, `[steps, K, outputs]`, to `[steps, K]`. A discrete π comes with each step's mask.
+    /// The tensor form of [`log_likelihoods`](Self::log_likelihoods). It takes π's unnormalised outputs,
+    /// `[steps, K, outputs]`, and returns `[steps, K]`. `masks` must be given for a discrete π, and only then.
     pub fn log_likelihoods_on_tensors(
         &self,
         actions: &ActionSpace,
@@ -147,7 +155,9 @@ impl Head {
         masks: Option<Tensor<2>>,
         taken: &[f32],
     ) -> Tensor<2> {
-        let ([steps, count, width], axes, device) = (outputs.dims(), actions.width(), outputs.device());
+        let [steps, count, width] = outputs.dims();
+        let axes = actions.width();
+        let device = outputs.device();
         if let Some(masks) = masks {
             let mut chosen = vec![0.0; steps * width];
             for (cell, &position) in taken.iter().enumerate().filter(|(_, position)| !position.is_nan()) {
@@ -160,13 +170,14 @@ impl Head {
                 .sum_dim(2)
                 .reshape([steps, count]);
         }
+        // One upload has, for each step, the action's values, flags for which are known, and the log Jacobian.
         let mut rows = Vec::with_capacity(steps * (width + 1));
         for action in taken.chunks(axes) {
             rows.extend(
                 action.iter().map(|&value| if value.is_nan() { 0.0 } else { self.unsquashed(value) }),
             );
             rows.extend(action.iter().map(|value| f32::from(!value.is_nan())));
-            rows.push(self.log_volume(action));
+            rows.push(self.log_jacobian(action));
         }
         let rows = matrix(rows, width + 1, &device);
         let [values, known] =
@@ -194,7 +205,7 @@ impl Head {
         rng: &mut Generator,
     ) -> Vec<f32> {
         if *self == Self::Categorical {
-            close(&mut outputs, mask);
+            apply_mask(&mut outputs, mask);
             let choose = |part: crate::space::Part| {
                 (part.offset + random::softmax_draw(&outputs[part.positions()], temperature, rng)) as f32
             };
@@ -218,7 +229,7 @@ pub(crate) fn log_choices(actions: &ActionSpace, logits: Tensor<2>) -> Tensor<2>
     )
 }
 
-/// Logits with the choices closed that the masks, of 1 and 0, do not offer.
+/// Adds [`CLOSED`] to each logit whose mask is 0. Those whose mask is 1 stay as they are.
 pub(crate) fn with_masks(logits: Tensor<2>, masks: Vec<f32>) -> Tensor<2> {
     if !masks.contains(&0.0) {
         return logits;
@@ -227,10 +238,10 @@ pub(crate) fn with_masks(logits: Tensor<2>, masks: Vec<f32>) -> Tensor<2> {
     logits + matrix(masks.into_iter().map(|open| (1.0 - open) * CLOSED).collect(), width, &device)
 }
 
-fn close(logits: &mut [f32], mask: &[f32]) {
-    logits
-        .iter_mut()
-        .zip(mask)
-        .filter(|(_, open)| **open == 0.0)
-        .for_each(|(logit, _)| *logit = f32::NEG_INFINITY);
+fn apply_mask(logits: &mut [f32], mask: &[f32]) {
+    for (logit, &open) in logits.iter_mut().zip(mask) {
+        if open == 0.0 {
+            *logit = f32::NEG_INFINITY;
+        }
+    }
 }

@@ -13,11 +13,13 @@ use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
 use crate::numeric::range;
 use crate::space::{Action, ActionSpace, AgentSpace};
+use crate::text::counted;
 
 /// A model's shapes, and how raw observations and actions map to its inputs and outputs.
 ///
 /// A step is encoded as one row: the scaled observation, flags for its gaps, flags for the members of the role,
-/// the recent history, the memory and the action mask. π takes all before the memory, and ζ that too.
+/// the recent history, the memory and the action mask. π's input is everything before the memory. ζ's input also
+/// includes the memory.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Layout {
     space: AgentSpace,
@@ -31,19 +33,19 @@ pub struct Layout {
     slot: Slot,
 }
 
-/// The pairs of steps that tell how observation values move.
+/// About this many pairs of consecutive steps are sampled to measure how observation values move.
 const MOVEMENT_SAMPLE: usize = 5000;
 
 /// Which observation values ζ remembers the extremes of.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Memory {
     None,
-    /// Flags, cues and counts. The extremes of a real value only tell a network which episode it is in.
+    /// Flags, categories and counts. The extremes of a real value only tell a network which episode it is in.
     FewValued,
     All,
 }
 
-/// A step as it comes, before it is encoded.
+/// A raw observation and its action mask, before they are encoded.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Seen<'a> {
     pub observation: &'a [f32],
@@ -63,7 +65,13 @@ impl<'a> From<&'a crate::env::Observation> for Seen<'a> {
 }
 
 impl Layout {
-    /// A model that takes raw observations, has no memory, and gives logits or a Gaussian over raw actions.
+    /// The layout of a model that takes raw observations, has no memory, and gives logits or a Gaussian over raw
+    /// actions.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Settings`] if `subtasks` is 0 or above the limit, or if `space` is invalid: a size or an action is
+    /// out of range, a lower bound is above its upper bound, or the names do not match the widths.
     pub fn new(space: AgentSpace, subtasks: usize) -> Result<Self> {
         let space = space.with_subtasks(subtasks);
         space.check().map_err(Error::Settings)?;
@@ -81,14 +89,19 @@ impl Layout {
         })
     }
 
-    /// A model for one agent of the demonstrations, with observations and continuous actions brought to unit
+    /// The layout for one agent of the demonstrations, with observations and continuous actions brought to unit
     /// scale. With `memory`, ζ also sees the highest and lowest observation values of the episode so far.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Settings`] if the demonstrations have no such agent, or if `subtasks` is 0 or above the limit.
     pub fn fitted(demos: &Demonstrations, agent: usize, subtasks: usize, memory: bool) -> Result<Self> {
         let memory = if memory { Memory::All } else { Memory::None };
         let layout = Self::raw(demos, agent, subtasks)?.scaled(demos, &[agent], memory);
         Ok(layout.standardised(demos, &[agent], Head::Gaussian))
     }
 
+    /// An unscaled layout for one agent, with the demonstrations' subtask names.
     pub(crate) fn raw(demos: &Demonstrations, agent: usize, subtasks: usize) -> Result<Self> {
         let agents = demos.agent_count();
         ensure!(agent < agents, Error::Settings, "there is no agent {agent} among {agents}");
@@ -96,30 +109,35 @@ impl Layout {
         Ok(layout.with_names(subtasks, SubtaskNames::new(demos.subtask_names(agent).to_vec(), subtasks)))
     }
 
-    /// Notes what these agents' demonstrations are like, to compare new data with.
+    /// Stores statistics of these agents' demonstrations, against which new data is later checked.
     pub(crate) fn remembering(self, demos: &Demonstrations, agents: &[usize]) -> Self {
         Self { reference: Reference::of(demos, agents), ..self }
     }
 
+    /// Takes over an earlier layout's statistics of its training data.
     pub(crate) fn remembering_as(self, earlier: &Self) -> Self {
         Self { reference: earlier.reference.clone(), ..self }
     }
 
-    /// Scales observations as these agents' demonstrations call for.
+    /// Fits the observations' scaling, gap flags and memory to these agents' demonstrations.
     pub(crate) fn scaled(mut self, demos: &Demonstrations, agents: &[usize], memory: Memory) -> Self {
         let steps: usize = agents.iter().map(|&agent| demos.observed(agent).count()).sum();
-        let is_fine = agents.iter().any(|&agent| demos.has_remainders(agent));
+        let has_remainders = agents.iter().any(|&agent| demos.has_remainders(agent));
         for index in 0..self.space.observation_width {
             let values = agents.iter().flat_map(|&agent| demos.column(agent, index));
             let column = Column::of(values.clone(), steps);
             let (offset, unit) = column.scaling();
             self.encoder.scaling.push([offset as f32, unit]);
-            self.encoder.offset_remainders.extend(is_fine.then(|| crate::numeric::remainder(offset)));
-            self.encoder.gaps.extend((values.count() < steps).then_some(index));
+            if has_remainders {
+                self.encoder.offset_remainders.push(crate::numeric::remainder(offset));
+            }
+            if values.count() < steps {
+                self.encoder.gaps.push(index);
+            }
             let is_remembered =
-                memory == Memory::All || memory == Memory::FewValued && column.has_few_values();
+                memory == Memory::All || (memory == Memory::FewValued && column.has_few_values());
             if is_remembered && self.subtasks() > 1 {
-                self.encoder.memory.extend(column.traces(index));
+                self.encoder.memory.extend(column.extremes(index));
             }
         }
         self
@@ -144,28 +162,33 @@ impl Layout {
         self
     }
 
-    /// Notes the values that move smoothly in these agents' demonstrations, and any position, for a recogniser.
+    /// Finds the observation values that move smoothly in these agents' demonstrations, and the position if there is
+    /// one. The recogniser derives features from both.
     pub(crate) fn noting_movement(mut self, demos: &Demonstrations, agents: &[usize]) -> Self {
         let trajectories =
             demos.episodes().flat_map(|episode| agents.iter().map(move |&agent| episode.agent(agent)));
         let mut pairs = Vec::new();
         for trajectory in trajectories {
             let steps = trajectory.steps();
-            let own = steps.clone().zip(steps.skip(1)).map(|(before, after)| (trajectory, before, after));
-            pairs.extend(own.step_by((demos.step_count() * agents.len()).div_ceil(MOVEMENT_SAMPLE)));
+            let stride = (demos.step_count() * agents.len()).div_ceil(MOVEMENT_SAMPLE);
+            let consecutive = steps.clone().zip(steps.skip(1));
+            pairs.extend(consecutive.step_by(stride).map(|(before, after)| (trajectory, before, after)));
         }
         for (index, &[_, unit]) in self.encoder.scaling.iter().enumerate() {
             let values = pairs.iter().map(|(trajectory, before, after)| {
                 [*before, *after].map(|step| trajectory.exact_observation(step, index) / f64::from(unit))
             });
-            let change = usual_change(values).filter(|_| !self.encoder.muted.contains(&index));
-            self.encoder.moving.extend(change.map(|change| (index, change)));
+            if let Some(change) = usual_change(values)
+                && !self.encoder.muted.contains(&index)
+            {
+                self.encoder.moving.push((index, change));
+            }
         }
         self.encoder.geometry = Geometry::of(&self, demos, agents);
         self
     }
 
-    /// Adds a flag for each of so many members of a role, by which the networks can tell their habits apart.
+    /// Adds an input flag for each member of a role, so that the networks can tell the members' habits apart.
     pub(crate) fn with_members(mut self, members: usize) -> Self {
         self.encoder.members = members;
         self
@@ -176,8 +199,9 @@ impl Layout {
         self
     }
 
+    /// Encodes these observation columns as 0, and drops them from the memory.
     pub(crate) fn muting(mut self, columns: Vec<usize>) -> Self {
-        self.encoder.memory.retain(|trace| !columns.contains(&trace.column()));
+        self.encoder.memory.retain(|extreme| !columns.contains(&extreme.column()));
         self.encoder.muted = columns;
         self
     }
@@ -190,29 +214,30 @@ impl Layout {
         layout
     }
 
-    /// The same with so many subtasks, which have these names.
+    /// A copy with `count` subtasks, which have these names.
     pub(crate) fn with_names(&self, count: usize, names: SubtaskNames) -> Self {
         Self { space: self.space.clone().with_subtasks(count), names, ..self.clone() }
     }
 
-    /// The same with one subtask.
+    /// A copy with a single, unnamed subtask.
     pub(crate) fn flat(&self) -> Self {
         self.with_names(1, SubtaskNames::default())
     }
 
-    /// This layout with the scaling, flags and features of an earlier one for the same agents, if the two are of a
-    /// kind. What was learned under the earlier one then still applies.
+    /// This layout with the scaling, flags and features of an earlier one for the same agents, so that the earlier
+    /// weights still apply. `None` if the two differ in their kind of head or in how many values they scale.
     pub(crate) fn scaled_as(&self, earlier: &Self) -> Option<Self> {
-        let (own, old) = (&self.encoder, &earlier.encoder);
+        let (new, old) = (&self.encoder, &earlier.encoder);
         let is_alike = std::mem::discriminant(&self.head) == std::mem::discriminant(&earlier.head)
-            && own.scaling.len() == old.scaling.len();
-        let memory = if own.memory.is_empty() == old.memory.is_empty() { &old.memory } else { &own.memory };
-        let encoder = Encoder { memory: memory.clone(), history: own.history, member: None, ..old.clone() };
+            && new.scaling.len() == old.scaling.len();
+        // The earlier memory is kept, unless memory has been turned on or off since.
+        let memory = if new.memory.is_empty() == old.memory.is_empty() { &old.memory } else { &new.memory };
+        let encoder = Encoder { memory: memory.clone(), history: new.history, member: None, ..old.clone() };
         let space = AgentSpace { actions: earlier.space.actions.clone(), ..self.space.clone() };
         is_alike.then(|| Self { space, encoder, head: earlier.head.clone(), ..self.clone() })
     }
 
-    /// Whether both turn a step into the same inputs.
+    /// Whether both layouts encode observations and actions alike, apart from which member's flag is set.
     pub(crate) fn encodes_as(&self, other: &Self) -> bool {
         Encoder { member: other.member(), ..self.encoder.clone() } == other.encoder && self.head == other.head
     }
@@ -230,9 +255,9 @@ impl Layout {
     ) -> Self {
         if let ActionSpace::Continuous { low, high } = &self.space.actions {
             let scaling = |axis: usize| {
-                let seen = range(demos.taken(agent).map(|action| action[axis]));
-                let low = if low[axis] > f32::MIN { low[axis] } else { seen.0 };
-                let high = if high[axis] < f32::MAX { high[axis] } else { seen.1 };
+                let (lowest_taken, highest_taken) = range(demos.taken(agent).map(|action| action[axis]));
+                let low = if low[axis] > f32::MIN { low[axis] } else { lowest_taken };
+                let high = if high[axis] < f32::MAX { high[axis] } else { highest_taken };
                 [low.midpoint(high), usable_unit(high / 2.0 - low / 2.0)]
             };
             self.head = head((0..low.len()).map(scaling).collect());
@@ -240,7 +265,7 @@ impl Layout {
         self
     }
 
-    /// The agent's shape.
+    /// The agent's observation and action spaces.
     pub fn space(&self) -> &AgentSpace {
         &self.space
     }
@@ -263,24 +288,29 @@ impl Layout {
     /// The subtask that each label of a file stands for, if the model has it.
     pub(crate) fn subtasks_of_labels(&self, label_names: &[String]) -> Vec<Option<usize>> {
         let by_name = self.names.match_by_name(label_names);
-        let subtask = |label: usize| match label_names.get(label) {
-            _ if !by_name => (label < self.subtasks()).then(|| self.merged_into(label)),
-            Some(name) => self.names.find(name),
-            None => self.names.find(&label.to_string()),
+        let subtask = |label: usize| {
+            if !by_name {
+                return (label < self.subtasks()).then(|| self.merged_into(label));
+            }
+            match label_names.get(label) {
+                Some(name) => self.names.find(name),
+                None => self.names.find(&label.to_string()),
+            }
         };
         let labels = if label_names.is_empty() { crate::limits::SUBTASKS } else { label_names.len() };
         (0..labels).map(subtask).collect()
     }
 
-    /// The subtask that stands for this one in every answer: itself, unless it was merged into an earlier one.
+    /// The subtask under which `subtask` is reported. That is `subtask` itself, unless
+    /// [`Team::renamed`](crate::Team::renamed) merged it into one with a lower number.
     pub fn merged_into(&self, subtask: usize) -> usize {
         self.names.merged_into(subtask)
     }
 
-    /// That for each subtask. Empty if none was merged.
+    /// [`merged_into`](Self::merged_into) for every subtask, or an empty list if none was merged.
     pub(crate) fn merges(&self) -> Vec<usize> {
-        let all: Vec<usize> = (0..self.subtasks()).map(|subtask| self.merged_into(subtask)).collect();
-        if all.iter().copied().eq(0..self.subtasks()) { Vec::new() } else { all }
+        let targets: Vec<usize> = (0..self.subtasks()).map(|subtask| self.merged_into(subtask)).collect();
+        if targets.iter().copied().eq(0..self.subtasks()) { Vec::new() } else { targets }
     }
 
     pub(crate) fn names(&self) -> &SubtaskNames {
@@ -295,12 +325,12 @@ impl Layout {
     /// The width of π's input. It starts with the observation. Flags for any gaps, flags for the members of a
     /// role, and any recent history come after that.
     pub fn action_inputs(&self) -> usize {
-        self.member_flags().end + self.encoder.history * self.history_step()
+        self.member_flags().end + self.encoder.history * self.history_step_width()
     }
 
     /// A scaled value of an observation's column, back in the user's units.
     pub(crate) fn unscaled(&self, column: usize, value: f32) -> f64 {
-        let [offset, unit] = self.encoder.scaling.get(column).map_or([0.0, 1.0], |own| own.map(f64::from));
+        let [offset, unit] = self.encoder.scaling.get(column).map_or([0.0, 1.0], |pair| pair.map(f64::from));
         offset + unit * f64::from(value)
     }
 
@@ -308,7 +338,7 @@ impl Layout {
         self.encoder.member
     }
 
-    /// Where a row has the flags for the members. All before them is what the agent sees.
+    /// Where the members' flags are in a row. Only the observation and its gap flags come before them.
     pub(crate) fn member_flags(&self) -> Range<usize> {
         let first = self.space.observation_width + self.encoder.gaps.len();
         first..first + self.encoder.members
@@ -331,7 +361,7 @@ impl Layout {
     }
 
     /// One step of history is the change in the observation, then the action that made it.
-    fn history_step(&self) -> usize {
+    fn history_step_width(&self) -> usize {
         self.space.observation_width + self.action_feature_width()
     }
 
@@ -339,7 +369,7 @@ impl Layout {
         self.space.actions.choices().unwrap_or(self.space.actions.width())
     }
 
-    /// Adds an encoded action as a network's input: a flag for each choice, or the values. A missing one is 0.
+    /// Appends an encoded action as network inputs: one-hot if discrete, or else its values. Missing parts are 0.
     pub(crate) fn push_action_features(&self, action: &[f32], features: &mut Vec<f32>) {
         let first = features.len();
         features.resize(first + self.action_feature_width(), 0.0);
@@ -365,27 +395,37 @@ impl Layout {
         }
     }
 
-    /// Encodes a step of your own play as ζ's input, which starts with π's. `before` is what this gave for the
-    /// agent's last step, with the action that it then took.
+    /// Encodes a step of your own play as ζ's input, which starts with π's.
+    ///
+    /// `before` holds this method's result for the agent's previous step, and the action taken at that step. It is
+    /// `None` at the start of an episode.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Mismatch`] if the observation or its mask has the wrong width, an observation value is infinite, the
+    /// previous inputs have the wrong width, or the previous action does not fit the action space.
     pub fn encode(
         &self,
         observation: &crate::Observation,
         before: Option<(&[f32], &Action)>,
     ) -> Result<Vec<f32>> {
         observation.check(&self.space, false).map_err(Error::Mismatch)?;
-        let (mut inputs, mut action) = (&[][..], Vec::new());
+        let mut previous_inputs: &[f32] = &[];
+        let mut previous_action = Vec::new();
         if let Some((earlier, taken)) = before {
-            let (width, values) = (self.subtask_inputs(), taken.to_values(&self.space.actions));
+            let width = self.subtask_inputs();
+            let values = taken.to_values(&self.space.actions);
             ensure!(
                 earlier.len() == width,
                 Error::Mismatch,
-                "the earlier inputs have {} values; expected {width}",
-                earlier.len()
+                "the earlier inputs have {}; expected {width}",
+                counted(earlier.len(), "value")
             );
             self.space.actions.check_recorded(&values, None).map_err(Error::Mismatch)?;
-            (inputs, action) = (earlier, self.encode_action(&values));
+            previous_inputs = earlier;
+            previous_action = self.encode_action(&values);
         }
-        let mut row = self.row(observation.into(), inputs, &action);
+        let mut row = self.row(observation.into(), previous_inputs, &previous_action);
         row.truncate(self.subtask_inputs());
         Ok(row)
     }
@@ -421,15 +461,15 @@ impl Layout {
                 row.push(row[column] - before);
             }
             self.push_action_features(action, &mut row);
-            row.extend_from_slice(
-                &previous[self.member_flags().end..self.action_inputs() - self.history_step()],
-            );
+            // The previous row's history follows, less its oldest step.
+            let older = self.member_flags().end..self.action_inputs() - self.history_step_width();
+            row.extend_from_slice(&previous[older]);
         }
         row.resize(self.action_inputs(), 0.0);
-        for trace in &self.encoder.memory {
-            row.push(trace.after(previous.get(row.len()).copied(), &row));
+        for extreme in &self.encoder.memory {
+            row.push(extreme.updated(previous.get(row.len()).copied(), &row));
         }
-        // A final observation may offer no action at all, and its value is then taken over every one.
+        // A final observation's mask may allow no action at all. Its state value is then taken over all actions.
         let mask = seen.mask.filter(|mask| self.space.actions.is_playable(mask));
         row.extend(mask.into_iter().flatten().map(|&open| f32::from(open)));
         row.resize(self.row_width(), 1.0);
@@ -450,6 +490,7 @@ impl Layout {
         positions.map(|position| position.map_or(f32::NAN, |position| position as f32)).collect()
     }
 
+    /// The inverse of [`encode_action`](Self::encode_action). A continuous action is clipped to its bounds.
     pub(crate) fn decode_action(&self, scaled: &[f32]) -> Action {
         if self.is_discrete() {
             let parts = self.space.actions.parts().zip(scaled);
@@ -472,7 +513,8 @@ impl Layout {
         let scaled_axes =
             if self.space.actions.choices().is_some() { None } else { Some(self.space.actions.width()) };
         let head_fits = scaled_axes == (!self.is_discrete()).then(|| self.head.scaling().len());
-        let (observed, axes) = (self.space.observation_width, scaled_axes.unwrap_or(0));
+        let observed = self.space.observation_width;
+        let axes = scaled_axes.unwrap_or(0);
         ensure!(
             head_fits
                 && self.encoder.fits(observed)
@@ -485,8 +527,8 @@ impl Layout {
         ensure!(
             self.names.fit(self.subtasks()),
             String::from,
-            "the names do not fit {} subtasks",
-            self.subtasks()
+            "the names do not fit {}",
+            counted(self.subtasks(), "subtask")
         );
         Ok(())
     }

@@ -6,18 +6,20 @@ use crate::device::matrix;
 use crate::fused::{dense, dense_relu, given_heads};
 use crate::random::{self, Generator};
 
-/// Each layer's weights and bias.
 #[derive(Clone)]
-struct Mlp(Vec<[Tensor<2>; 2]>);
+struct Mlp {
+    /// Each layer's weights and bias.
+    layers: Vec<[Tensor<2>; 2]>,
+}
 
 impl Mlp {
-    /// The last hidden layer, and the layer that turns it into the outputs.
+    /// The last hidden layer's activations, and the weights and bias of the output layer.
     fn trunk(
         &self,
         inputs: Tensor<2>,
         mut dropout: impl FnMut(Tensor<2>) -> Tensor<2>,
     ) -> (Tensor<2>, &[Tensor<2>; 2]) {
-        let (hidden, last) = self.0.split_at(self.0.len() - 1);
+        let (hidden, last) = self.layers.split_at(self.layers.len() - 1);
         (hidden.iter().fold(inputs, |values, layer| dropout(dense_relu(values, layer))), &last[0])
     }
 
@@ -56,41 +58,41 @@ pub(crate) struct MultiHead {
 impl MultiHead {
     /// Orthogonal weights, times `last_gain` in the last layer, and zero biases.
     pub fn new(shape: MultiHeadShape<'_>, last_gain: f32, rng: &mut Generator, device: &Device) -> Self {
-        let network = |layers: Vec<[usize; 2]>| {
-            let layer = |(depth, &[rows, columns]): (usize, &[usize; 2])| {
-                let gain = if depth + 1 == layers.len() { last_gain } else { 1.0 };
-                [
-                    matrix(orthogonal(rows, columns, gain, rng), columns, device),
-                    Tensor::zeros([1, columns], device),
-                ]
-            };
-            Mlp(layers.iter().enumerate().map(layer).collect())
-        };
-        Self {
-            networks: shape.layers().into_iter().map(network).collect(),
-            options: shape.options,
-            outputs: shape.outputs,
+        let mut networks = Vec::new();
+        for shapes in shape.layers() {
+            let mut layers = Vec::new();
+            for (depth, &[rows, columns]) in shapes.iter().enumerate() {
+                let gain = if depth + 1 == shapes.len() { last_gain } else { 1.0 };
+                let weights = matrix(orthogonal(rows, columns, gain, rng), columns, device);
+                layers.push([weights, Tensor::zeros([1, columns], device)]);
+            }
+            networks.push(Mlp { layers });
         }
+        Self { networks, options: shape.options, outputs: shape.outputs }
     }
 
-    /// Sets the last biases, from the option and the output.
+    /// Sets each bias of the output layer to `bias(option, output)`.
     pub fn with_bias(mut self, bias: impl Fn(usize, usize) -> f32) -> Self {
         let mut values =
             (0..self.options * self.outputs).map(|index| bias(index / self.outputs, index % self.outputs));
-        for [_, bias] in self.networks.iter_mut().filter_map(|network| network.0.last_mut()) {
+        for [_, bias] in self.networks.iter_mut().filter_map(|network| network.layers.last_mut()) {
             let width = bias.dims()[1];
             *bias = matrix(values.by_ref().take(width).collect(), width, &bias.device());
         }
         self
     }
 
-    /// `[rows, options, outputs]`
+    /// The outputs under every option, `[rows, options, outputs]`.
     pub fn all(&self, inputs: Tensor<2>) -> Tensor<3> {
-        self.all_with(inputs, |hidden| hidden)
+        self.all_with_dropout(inputs, |hidden| hidden)
     }
 
-    /// `[rows, options, outputs]`, with `dropout` applied to each hidden layer.
-    pub fn all_with(&self, inputs: Tensor<2>, mut dropout: impl FnMut(Tensor<2>) -> Tensor<2>) -> Tensor<3> {
+    /// Like [`all`](Self::all), with `dropout` applied to each hidden layer.
+    pub fn all_with_dropout(
+        &self,
+        inputs: Tensor<2>,
+        mut dropout: impl FnMut(Tensor<2>) -> Tensor<2>,
+    ) -> Tensor<3> {
         let rows = inputs.dims()[0];
         let outputs = self.networks.iter().map(|network| network.forward(inputs.clone(), &mut dropout));
         join(outputs.collect(), 1).reshape([rows, self.options, self.outputs])
@@ -98,11 +100,11 @@ impl MultiHead {
 
     /// `[rows, outputs]`, for each row's own option. A separate network runs once for each run of equal options.
     pub fn given(&self, inputs: Tensor<2>, options: &[usize]) -> Tensor<2> {
-        self.given_with(inputs, options, |hidden| hidden)
+        self.given_with_dropout(inputs, options, |hidden| hidden)
     }
 
-    /// The same with `dropout` applied to each hidden layer.
-    pub fn given_with(
+    /// Like [`given`](Self::given), with `dropout` applied to each hidden layer.
+    pub fn given_with_dropout(
         &self,
         inputs: Tensor<2>,
         options: &[usize],
@@ -113,7 +115,7 @@ impl MultiHead {
             return given_heads(hidden, last, options, self.outputs);
         }
         let mut first = 0;
-        let run = |run: &[usize]| {
+        let forward_run = |run: &[usize]| {
             let rows = if run.len() == options.len() {
                 inputs.clone()
             } else {
@@ -122,25 +124,28 @@ impl MultiHead {
             first += run.len();
             self.networks[run[0]].forward(rows, &mut dropout)
         };
-        join(options.chunk_by(usize::eq).map(run).collect(), 0)
+        join(options.chunk_by(usize::eq).map(forward_run).collect(), 0)
     }
 
     pub fn parameters(&mut self) -> Vec<&mut Tensor<2>> {
-        self.networks.iter_mut().flat_map(|network| network.0.iter_mut().flatten()).collect()
+        self.networks.iter_mut().flat_map(|network| network.layers.iter_mut().flatten()).collect()
     }
 
     pub fn parameter_names(&self) -> Vec<String> {
-        let of_network = |(option, network): (usize, &Mlp)| {
-            let owner = if self.networks.len() > 1 { format!("network{option}.") } else { String::new() };
-            (0..network.0.len())
-                .flat_map(move |depth| ["weight", "bias"].map(|kind| format!("{owner}layer{depth}.{kind}")))
-        };
-        self.networks.iter().enumerate().flat_map(of_network).collect()
+        let mut names = Vec::new();
+        for (option, network) in self.networks.iter().enumerate() {
+            let prefix = if self.networks.len() > 1 { format!("network{option}.") } else { String::new() };
+            for depth in 0..network.layers.len() {
+                names.push(format!("{prefix}layer{depth}.weight"));
+                names.push(format!("{prefix}layer{depth}.bias"));
+            }
+        }
+        names
     }
 
     /// The parameters of one option's separate network.
     pub fn parameters_of(&mut self, option: usize) -> Vec<&mut Tensor<2>> {
-        self.networks[option].0.iter_mut().flatten().collect()
+        self.networks[option].layers.iter_mut().flatten().collect()
     }
 }
 

@@ -44,43 +44,52 @@ impl Net {
         // Only in training does a module show which of its tensors are parameters that are not frozen.
         let module = module.train();
         module.visit(&mut found);
-        let (module, slots): (M, Arc<[Slot]>) = (module.valid().freeze(), found.slots.into());
-        let (own_slots, copies) = (slots.clone(), Mutex::new(Vec::<(Device, M)>::new()));
+        let module = module.valid().freeze();
+        let slots: Arc<[Slot]> = found.slots.into();
+        let forward_slots = slots.clone();
+        let copies = Mutex::new(Vec::<(Device, M)>::new());
         let forward = move |tensors: &[Tensor<2>], inputs: Tensor<2>| {
-            // The module moves once to each device, with the constants and the other tensors that are not in its slots.
+            // The module is copied to each device once. That brings along its constants and non-float tensors.
             let device = inputs.device().without_autodiff();
             let mut copies = copies.lock().unwrap_or_else(PoisonError::into_inner);
-            let place = copies.iter().position(|(own, _)| *own == device).unwrap_or_else(|| {
+            let index = copies.iter().position(|(other, _)| *other == device).unwrap_or_else(|| {
                 copies.push((device.clone(), module.valid().map(&mut MaskMover(&device)).to_device(&device)));
                 copies.len() - 1
             });
+            let (_, on_device) = &copies[index];
             // `valid` copies running statistics, which clones would share.
-            let moved = copies[place].1.valid();
+            let copy = on_device.valid();
             drop(copies);
-            forward(&moved.map(&mut Filler(tensors.iter().zip(own_slots.iter()))), inputs)
+            let filled = copy.map(&mut Filler(tensors.iter().zip(forward_slots.iter())));
+            forward(&filled, inputs)
         };
         Self { tensors: found.tensors, slots, forward: Arc::new(forward) }
     }
 
+    /// Draws the trained weights uniformly, with a variance of 1 / fan-in, and sets the biases to 0.
     fn redraw(&mut self, rng: &mut Generator) -> Result<()> {
-        for (tensor, slot) in
-            self.tensors.iter_mut().zip(self.slots.iter()).filter(|(_, slot)| slot.is_trained)
-        {
-            let (values, [rows, columns]) = (device::read(tensor.clone())?, tensor.dims());
+        for (tensor, slot) in self.tensors.iter_mut().zip(self.slots.iter()) {
+            if !slot.is_trained {
+                continue;
+            }
+            let values = device::read(tensor.clone())?;
+            let [rows, columns] = tensor.dims();
             // A linear layer's inputs are its rows, and a convolution's are all but its first axis.
-            let reach = match slot.shape.len() {
+            let bound = match slot.shape.len() {
                 1 if slot.name.ends_with("bias") => 0.0,
+                // A constant vector, such as a normalisation layer's gain, stays as it is.
                 1 if values.iter().all(|value| *value == values[0]) => continue,
                 1 | 2 => (3.0 / rows as f32).sqrt(),
                 _ => (3.0 / columns as f32).sqrt(),
             };
-            let drawn = values.iter().map(|_| reach * rng.random_range(-1.0..1.0_f32));
+            let drawn = values.iter().map(|_| bound * rng.random_range(-1.0..1.0_f32));
             *tensor = matrix(drawn.collect(), columns, &tensor.device());
         }
         Ok(())
     }
 }
 
+/// Gathers a module's float parameters, each flattened to a matrix.
 #[derive(Default)]
 struct Collector {
     path: Vec<String>,
@@ -98,8 +107,10 @@ impl ModuleVisitor for Collector {
     }
 
     fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
-        let (tensor, shape) = (param.val(), param.val().dims().to_vec());
-        let (rows, size) = (if D > 1 { shape[0] } else { 1 }, shape.iter().product::<usize>());
+        let tensor = param.val();
+        let shape = tensor.dims().to_vec();
+        let rows = if D > 1 { shape[0] } else { 1 };
+        let size: usize = shape.iter().product();
         self.slots.push(Slot { name: self.path.join("."), shape, is_trained: tensor.is_require_grad() });
         self.tensors.push(tensor.without_autodiff().reshape([rows, size / rows.max(1)]));
     }
@@ -115,6 +126,7 @@ impl ModuleMapper for MaskMover<'_> {
     }
 }
 
+/// Puts matrices back into a module as its float parameters, in the order in which [`Collector`] found them.
 struct Filler<I>(I);
 
 impl<'a, I: Iterator<Item = (&'a Tensor<2>, &'a Slot)>> ModuleMapper for Filler<I> {
@@ -152,7 +164,15 @@ pub struct ModuleModel {
 }
 
 impl ModuleModel {
-    /// Fails if a module has no parameters, or its output is not as wide as [`Layout::outputs`] says.
+    /// Makes a model from a network for ζ and one for π. Each is run once on a row of zeros, to check its output.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Mismatch`] if a module has no parameters, or its output is not as wide as [`Layout::outputs`] says.
+    ///
+    /// # Panics
+    ///
+    /// If a module's forward function panics, as Burn's layers do on an input of the wrong width.
     pub fn new(layout: Layout, zeta: Net, pi: Net) -> Result<Self> {
         let model = Self { layout, nets: [zeta, pi] };
         for (level, name) in [(Level::Subtask, "ζ"), (Level::Action, "π")] {
@@ -161,8 +181,8 @@ impl ModuleModel {
                 Error::Mismatch,
                 "{name}'s module has no parameters"
             );
-            let found =
-                model.forward(level, Tensor::zeros([1, model.layout.inputs(level)], &model.device())).dims();
+            let zeros = Tensor::zeros([1, model.layout.inputs(level)], &model.device());
+            let found = model.forward(level, zeros).dims();
             let wanted = [1, model.layout.outputs(level)];
             ensure!(
                 found == wanted,
@@ -174,7 +194,11 @@ impl ModuleModel {
     }
 
     /// Draws the weights afresh from a seed, and sets the biases to 0. Burn's own generator is shared by the whole
-    /// process, so a run repeats only with this, or with weights that you load.
+    /// process, so a run is reproducible only if you call this or load the weights yourself.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Device`] if the present weights cannot be read from their device.
     pub fn seeded(mut self, seed: u64) -> Result<Self> {
         let mut rng = random::generator(seed, Stream::Agent, 0);
         self.nets.iter_mut().try_for_each(|net| net.redraw(&mut rng))?;

@@ -10,20 +10,22 @@ pub(crate) struct SubtaskNames {
     /// Empty where the subtasks are only numbered.
     #[serde(rename = "subtask_names")]
     current: Vec<String>,
-    /// Labels under these still count. A name that is in use again is not among them.
+    /// Each former name, with its subtask. Labels under these names still count. A name that is in use is left out.
     #[serde(rename = "former_subtask_names", default, skip_serializing_if = "BTreeMap::is_empty")]
     former: BTreeMap<String, usize>,
 }
 
 impl SubtaskNames {
-    /// Names the first of `count` subtasks, unless there are too many names. The rest get unused numbers.
+    /// Gives `names` to the first of `count` subtasks, and unused numbers to the rest. With no names, or with more
+    /// than `count`, the subtasks stay unnamed.
     pub fn new(mut names: Vec<String>, count: usize) -> Self {
         if names.len() > count {
             names.clear();
         }
         while !names.is_empty() && names.len() < count {
-            let numbers = [names.len()].into_iter().chain(0..).map(|number| number.to_string());
-            let unused = numbers.into_iter().find(|number| !names.contains(number));
+            // A subtask gets its own number if that is free, and otherwise the lowest that is.
+            let mut candidates = [names.len()].into_iter().chain(0..).map(|number| number.to_string());
+            let unused = candidates.find(|number| !names.contains(number));
             names.extend(unused);
         }
         Self { current: names, former: BTreeMap::new() }
@@ -33,6 +35,7 @@ impl SubtaskNames {
         &self.current
     }
 
+    /// Whether names that came from a file suit `count` subtasks.
     pub fn fit(&self, count: usize) -> bool {
         [0, count].contains(&self.current.len())
             && self.former.values().all(|&subtask| subtask < self.current.len())
@@ -50,7 +53,7 @@ impl SubtaskNames {
     /// The subtask that has this name, or had it.
     pub fn find(&self, name: &str) -> Option<usize> {
         let former = || self.former.get(name).map(|&subtask| self.merged_into(subtask));
-        self.current.iter().position(|own| own == name).or_else(former)
+        self.current.iter().position(|current| current == name).or_else(former)
     }
 
     /// Whether a user gave a subtask its name, in place of an earlier one.
@@ -62,13 +65,16 @@ impl SubtaskNames {
         !self.former.is_empty()
     }
 
-    /// Whether a file's labels, which have these names or none, are matched by name and not by position. Numbered
-    /// labels are, where every subtask is or was named by a number.
+    /// Whether a file's labels are matched to subtasks by name, rather than by position. That needs named subtasks.
+    /// If the labels are only numbers, so that `label_names` is empty, it also needs every subtask to have a number
+    /// as its current or former name.
     pub fn match_by_name(&self, label_names: &[String]) -> bool {
         let mut is_numbered = vec![false; self.current.len()];
-        let all =
-            self.current.iter().zip(0..).chain(self.former.iter().map(|(name, &subtask)| (name, subtask)));
-        all.for_each(|(name, subtask)| is_numbered[subtask] |= name.parse::<usize>().is_ok());
+        let current = self.current.iter().zip(0..);
+        let former = self.former.iter().map(|(name, &subtask)| (name, subtask));
+        for (name, subtask) in current.chain(former) {
+            is_numbered[subtask] |= name.parse::<usize>().is_ok();
+        }
         !self.current.is_empty() && (!label_names.is_empty() || !is_numbered.contains(&false))
     }
 
@@ -84,8 +90,11 @@ impl SubtaskNames {
     /// These names, with the former ones that an earlier model had for them.
     pub fn with_history_of(mut self, earlier: &Self) -> Self {
         for (name, &subtask) in &earlier.former {
-            let heir = self.find(&earlier.name(subtask)).filter(|_| !self.current.contains(name));
-            self.former.extend(heir.map(|heir| (name.clone(), heir)));
+            if let Some(successor) = self.find(&earlier.name(subtask))
+                && !self.current.contains(name)
+            {
+                self.former.insert(name.clone(), successor);
+            }
         }
         self
     }

@@ -11,7 +11,8 @@ use crate::fused::bound_log_spreads;
 use crate::numeric::one_hot;
 use crate::random::Generator;
 
-/// Where a factored ζ has its term for keeping a subtask. That for entering one comes first.
+/// The heads of a factored ζ's network. One gives the terms for entering each subtask, and one those for keeping it.
+const ENTER: usize = 0;
 const KEEP: usize = 1;
 
 /// How a continuous π gets its log standard deviation.
@@ -27,6 +28,7 @@ pub(crate) enum Spread {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Architecture {
     pub hidden: Vec<usize>,
+    /// Whether each subtask has a network of its own, rather than a head on a shared trunk.
     pub separate: bool,
     /// The networks' outputs times this are logits. It is 1 / α where the outputs are Q.
     pub logit_scale: f32,
@@ -38,6 +40,7 @@ pub(crate) struct Architecture {
 }
 
 impl Architecture {
+    /// The shapes of ζ's networks, and of π's.
     pub(super) fn shapes(&self, layout: &Layout) -> [MultiHeadShape<'_>; 2] {
         let count = layout.subtasks();
         let outputs =
@@ -68,7 +71,7 @@ pub(crate) struct Network {
     pi: MultiHead,
     /// A factored ζ's table, `[subtasks + 1, subtasks]`.
     switches: Option<Tensor<2>>,
-    /// `[subtasks, action values]`
+    /// The log standard deviations under [`Spread::Free`], `[subtasks, action values]`.
     free_spread: Option<Tensor<2>>,
     device: Device,
 }
@@ -90,7 +93,7 @@ impl Network {
         Self { layout, architecture, zeta, pi, switches, free_spread, device: device.clone() }
     }
 
-    /// The model as the built-in network, if it is one. Only storage may ask.
+    /// The model as the built-in network, if it is one.
     pub fn of(model: &dyn AgentModel) -> Option<&Self> {
         (model as &dyn Any).downcast_ref()
     }
@@ -104,13 +107,14 @@ impl Network {
         if self.architecture.logit_scale == 1.0 { outputs } else { outputs * self.architecture.logit_scale }
     }
 
+    /// Turns the raw outputs of π's network into logits, or into means and log standard deviations.
     fn policy(&self, outputs: Tensor<2>, subtasks: impl Iterator<Item = usize>) -> Tensor<2> {
         if self.layout.is_discrete() {
             return self.logits(outputs);
         }
         let (Spread::Predicted(low, high) | Spread::Free(low, high)) = self.architecture.spread;
         let Some(free) = &self.free_spread else { return bound_log_spreads(outputs, low, high) };
-        // The gradient passes the bounds, or a parameter that once crossed one could never return.
+        // The clamp is straight-through. Otherwise a parameter past a bound would get no gradient, and never return.
         let fixed = free.clone().without_autodiff();
         let log_spreads = take_rows(free.clone() + (fixed.clone().clamp(low, high) - fixed), subtasks);
         Tensor::cat(vec![outputs, log_spreads], 1)
@@ -132,15 +136,15 @@ impl AgentModel for Network {
         let count = self.layout.subtasks();
         let diagonal = matrix((0..=count).flat_map(|row| one_hot(row, count)).collect(), count, &self.device);
         outputs.clone().narrow(1, KEEP, 1) * diagonal.unsqueeze::<3>()
-            + outputs.narrow(1, 0, 1)
+            + outputs.narrow(1, ENTER, 1)
             + switches.clone().unsqueeze::<3>()
     }
 
     fn action_outputs(&self, inputs: Tensor<2>) -> Tensor<3> {
-        let all = self.pi.all(inputs);
-        let [rows, count, width] = all.dims();
-        let policy =
-            self.policy(all.reshape([rows * count, width]), (0..rows * count).map(|index| index % count));
+        let outputs = self.pi.all(inputs);
+        let [rows, count, width] = outputs.dims();
+        let subtasks = (0..rows * count).map(|index| index % count);
+        let policy = self.policy(outputs.reshape([rows * count, width]), subtasks);
         policy.reshape([rows, count, self.layout.action_outputs()])
     }
 
@@ -156,18 +160,22 @@ impl AgentModel for Network {
         dropout: &mut dyn FnMut(Tensor<2>) -> Tensor<2>,
     ) -> Tensor<2> {
         if level == Level::Action {
-            return self.policy(self.pi.given_with(inputs, given, dropout), given.iter().copied());
+            return self.policy(self.pi.given_with_dropout(inputs, given, dropout), given.iter().copied());
         }
         let Some(switches) = &self.switches else {
-            return self.logits(self.zeta.given_with(inputs, given, dropout));
+            return self.logits(self.zeta.given_with_dropout(inputs, given, dropout));
         };
-        let (outputs, rows, count) =
-            (self.zeta.all_with(inputs, dropout), given.len(), self.layout.subtasks());
+        let outputs = self.zeta.all_with_dropout(inputs, dropout);
+        let (rows, count) = (given.len(), self.layout.subtasks());
         let mut is_previous = vec![0.0; rows * (count + 1)];
-        given.iter().enumerate().for_each(|(row, previous)| is_previous[row * (count + 1) + previous] = 1.0);
+        for (row, previous) in given.iter().enumerate() {
+            is_previous[row * (count + 1) + previous] = 1.0;
+        }
         let is_previous = matrix(is_previous, count + 1, &self.device);
         let term = |kind: usize| outputs.clone().narrow(1, kind, 1).reshape([rows, count]);
-        term(0) + term(KEEP) * is_previous.clone().narrow(1, 0, count) + is_previous.matmul(switches.clone())
+        term(ENTER)
+            + term(KEEP) * is_previous.clone().narrow(1, 0, count)
+            + is_previous.matmul(switches.clone())
     }
 
     fn factored_zeta(&self) -> Option<FactoredZeta<'_>> {
@@ -195,6 +203,6 @@ impl AgentModel for Network {
 pub struct FactoredZeta<'a> {
     /// `[K + 1, K]`
     pub(crate) switches: &'a Tensor<2>,
-    /// It gives `[rows, 2, K]`.
+    /// The network for the entering and keeping terms. Its output is `[rows, 2, K]`.
     pub(crate) terms: &'a MultiHead,
 }

@@ -16,7 +16,7 @@ pub struct Player {
     pub(crate) has_practised: bool,
 }
 
-/// All that it takes to make a player ready for its stored tensors.
+/// Everything about a [`Player`] but its tensors.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct PlayerDesign {
     pub chunks: Option<ChunkDesign>,
@@ -29,9 +29,10 @@ impl Player {
         Self { model: model.clone_model(), chunks, has_practised: false }
     }
 
-    /// `None` if the design does not fit the model.
+    /// A player for stored tensors to fill, or `None` if the design does not fit the model.
     pub(crate) fn blank(design: PlayerDesign, model: &dyn AgentModel) -> Option<Self> {
-        let (layout, rng) = (model.layout(), &mut random::generator(0, Stream::Agent, 0));
+        let layout = model.layout();
+        let rng = &mut random::generator(0, Stream::Agent, 0);
         if design.chunks.as_ref().is_some_and(|chunks| !chunks.fits(layout)) {
             return None;
         }
@@ -54,19 +55,19 @@ impl Player {
         }
     }
 
-    /// Changes each tensor that it acts by, given with the name under which it is stored.
+    /// Calls `visit` on each tensor that the player acts by, with the name under which that tensor is stored.
     pub(crate) fn visit_tensors<E>(
         &mut self,
         mut visit: impl FnMut(String, &mut Tensor<2>) -> Result<(), E>,
     ) -> Result<(), E> {
-        for (level, word) in super::store::LEVELS {
+        for (level, level_name) in super::store::LEVELS {
             let named = match &mut self.chunks {
                 Some(chunks) if level == Level::Action => chunks.named_tensors(),
                 _ => super::named_parameters(&mut *self.model, level),
             };
-            named
-                .into_iter()
-                .try_for_each(|(name, tensor)| visit(format!("player.{word}.{name}"), tensor))?;
+            for (name, tensor) in named {
+                visit(format!("player.{level_name}.{name}"), tensor)?;
+            }
         }
         Ok(())
     }

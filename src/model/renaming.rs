@@ -5,62 +5,54 @@ use crate::error::{Error, Result, ensure};
 use crate::text;
 
 impl Team {
-    /// Renames subtasks, each given by its name or else its number, for one agent and those who share its model,
-    /// or for all who have them.
+    /// Renames subtasks. Each change is a pair of an old name and a new one. A subtask that has no name goes by its
+    /// number. With an `agent`, the changes apply to that agent's role. With `None`, they apply to every agent that
+    /// has those subtasks.
     ///
     /// Subtasks that end up with one name are merged. The model still tells them apart inside, so it acts and
-    /// fits as before, and every answer gives the sum of their probabilities to the first of them. Labels under
+    /// fits as before, but results give the sum of their probabilities to the first of them. Labels under
     /// an old name still count, unless another subtask now has that name.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Settings`] if the agent or an old name is unknown, a new name is blank, or a subtask is renamed twice.
     pub fn renamed(
         mut self,
         agent: Option<&str>,
         changes: &[(impl AsRef<str>, impl AsRef<str>)],
     ) -> Result<Self> {
-        let agents: Vec<String> = (0..self.models.len()).map(|agent| self.agent_name(agent)).collect();
-        let find = |name: &str| {
-            let unknown = || {
-                Error::Settings(text::unknown(
-                    "agent",
-                    name,
-                    &agents.iter().map(String::as_str).collect::<Vec<_>>(),
-                ))
-            };
-            agents.iter().position(|own| own == name).ok_or_else(unknown)
-        };
-        let chosen = match agent.map(find).transpose()? {
-            Some(agent) => self.roles[self.role_of(agent)].members.clone(),
-            None => (0..agents.len()).collect(),
+        let chosen = match agent {
+            Some(name) => self.roles[self.role_of(self.agent_to_rename(name)?)].members.clone(),
+            None => (0..self.models.len()).collect(),
         };
         let known: Vec<String> =
-            chosen.iter().flat_map(|&agent| names_of(self.agent(agent).layout())).collect();
-        for (index, (old, new)) in changes.iter().map(|(old, new)| (old.as_ref(), new.as_ref())).enumerate() {
-            let mut choices: Vec<&str> = known.iter().map(String::as_str).collect();
-            choices.sort_unstable();
-            choices.dedup();
-            ensure!(choices.contains(&old), Error::Settings, "{}", text::unknown("subtask", old, &choices));
-            ensure!(!new.trim().is_empty(), Error::Settings, "the new name of subtask `{old}` is empty");
-            ensure!(
-                changes[..index].iter().all(|(other, _)| other.as_ref() != old),
-                Error::Settings,
-                "subtask `{old}` is renamed twice"
-            );
-        }
+            chosen.iter().flat_map(|&agent| subtask_names(self.agent(agent).layout())).collect();
+        let changes: Vec<(&str, &str)> =
+            changes.iter().map(|(old, new)| (old.as_ref(), new.as_ref())).collect();
+        check_changes(&changes, &known)?;
+
+        let rename = |name: String| match changes.iter().find(|(old, _)| *old == name) {
+            Some((_, new)) => new.trim().into(),
+            None => name,
+        };
         for agent in chosen {
             let layout = self.agent(agent).layout();
-            let rename = |name: String| {
-                changes
-                    .iter()
-                    .find(|(old, _)| old.as_ref() == name)
-                    .map_or(name, |(_, new)| new.as_ref().trim().into())
-            };
-            let renamed =
-                layout.with_names(layout.subtasks(), layout.names().renamed(layout.subtasks(), rename));
+            let names = layout.names().renamed(layout.subtasks(), rename);
+            let renamed = layout.with_names(layout.subtasks(), names);
             self.models[agent] = self.models[agent].with_layout(renamed);
         }
         Ok(self)
     }
 
-    /// Gives each agent these names, if it has as many subtasks.
+    /// The number of the agent with this name.
+    fn agent_to_rename(&self, name: &str) -> Result<usize> {
+        let names: Vec<String> = (0..self.models.len()).map(|agent| self.agent_name(agent)).collect();
+        let names: Vec<&str> = names.iter().map(String::as_str).collect();
+        let position = names.iter().position(|&other| other == name);
+        position.ok_or_else(|| Error::Settings(text::unknown("agent", name, &names)))
+    }
+
+    /// Gives each agent its entry of `names`, unless the number of names differs from its number of subtasks.
     pub(crate) fn with_names(mut self, names: &[SubtaskNames]) -> Self {
         for (model, names) in self.models.iter_mut().zip(names) {
             let count = model.layout().subtasks();
@@ -72,6 +64,20 @@ impl Team {
     }
 }
 
-fn names_of(layout: &Layout) -> Vec<String> {
+/// Checks that each change renames a different one of the `known` subtasks, to a name that is not blank.
+fn check_changes(changes: &[(&str, &str)], known: &[String]) -> Result<()> {
+    let mut choices: Vec<&str> = known.iter().map(String::as_str).collect();
+    choices.sort_unstable();
+    choices.dedup();
+    for (index, &(old, new)) in changes.iter().enumerate() {
+        ensure!(choices.contains(&old), Error::Settings, "{}", text::unknown("subtask", old, &choices));
+        ensure!(!new.trim().is_empty(), Error::Settings, "the new name of subtask `{old}` is empty");
+        let is_repeated = changes[..index].iter().any(|&(other, _)| other == old);
+        ensure!(!is_repeated, Error::Settings, "subtask `{old}` is renamed twice");
+    }
+    Ok(())
+}
+
+fn subtask_names(layout: &Layout) -> Vec<String> {
     (0..layout.subtasks()).map(|subtask| layout.subtask_name(subtask)).collect()
 }

@@ -1,4 +1,4 @@
-//! A role's policies and its decoder, side by side, as one agent has them.
+//! One agent's model: the policies, the decoder and the player of its role.
 
 use std::any::Any;
 use std::fmt;
@@ -8,14 +8,14 @@ use burn::tensor::{Device, Tensor};
 
 use super::{AgentModel, Decoder, FactoredZeta, Layout, Level, Player, copy_weights};
 
-/// The agents of a role share all but the layout, which has each one's own name and flag.
+/// The agents of a role share everything here but the layout, which has each agent's name and member flag.
 #[derive(Clone)]
 pub(crate) struct RoleModel {
     layout: Layout,
     /// The ζ and π that predict.
     pub policy: Box<dyn AgentModel>,
     companions: Companions,
-    /// Whether the policy is a user's, and has this very layout.
+    /// Whether `policy` is a user's model whose layout equals `layout`, so that it may be handed out unwrapped.
     keeps_own_type: bool,
 }
 
@@ -36,37 +36,38 @@ impl RoleModel {
         }
     }
 
-    /// A model that a user gives, with any decoder and player that it has.
+    /// Wraps a user's model, together with any decoder and player that it has.
     pub fn of(model: Box<dyn AgentModel>) -> Self {
-        // One that came from a team is not wrapped twice, since storage goes by the type of the policy.
-        if let Some(own) = (&*model as &dyn Any).downcast_ref::<Self>() {
-            return own.clone();
+        // A model that came from a team is not wrapped twice, since storage looks at the type of `policy`.
+        if let Some(wrapped) = (&*model as &dyn Any).downcast_ref::<Self>() {
+            return wrapped.clone();
         }
-        let (layout, companions) =
-            (model.layout().clone(), Companions { decoder: model.decoder(), player: model.player() });
+        let layout = model.layout().clone();
+        let companions = Companions { decoder: model.decoder(), player: model.player() };
         Self { layout, policy: model, companions, keeps_own_type: true }
     }
 
-    /// The same weights for another agent, or under other names. The layout has the same shape.
+    /// A copy for another agent, or with other subtask names. `layout` must have the same shapes as the present one.
     pub fn with_layout(&self, layout: Layout) -> Self {
         Self { keeps_own_type: self.keeps_own_type && layout == self.layout, layout, ..self.clone() }
     }
 
-    /// The same weights in a user's own model, which was made for one agent of the role.
+    /// Copies the weights and the companions into `policy`, a user's model that was made for one agent of the role.
     pub fn in_custom_model(&self, mut policy: Box<dyn AgentModel>) -> Self {
         copy_weights(&*self.policy, &mut *policy);
-        let own = Self::of(policy);
-        own.policy.layout().slot().set(self.companions.clone());
-        Self { companions: self.companions.clone(), ..own }
+        let wrapped = Self::of(policy);
+        wrapped.policy.layout().slot().set(self.companions.clone());
+        Self { companions: self.companions.clone(), ..wrapped }
     }
 
-    /// What a team hands out: a user's own model where that can stand for the whole, and otherwise this.
+    /// The model that a team hands out: the user's own if it has this layout and these companions, or else `self`.
     pub fn outward(&self) -> &dyn AgentModel {
-        let addresses =
-            |own: &Companions| (own.decoder.as_ref().map(Arc::as_ptr), own.player.as_ref().map(Arc::as_ptr));
-        let is_whole = self.keeps_own_type
+        let addresses = |Companions { decoder, player }: &Companions| {
+            (decoder.as_ref().map(Arc::as_ptr), player.as_ref().map(Arc::as_ptr))
+        };
+        let policy_is_complete = self.keeps_own_type
             && addresses(&self.policy.layout().slot().get()) == addresses(&self.companions);
-        if is_whole { &*self.policy } else { self }
+        if policy_is_complete { &*self.policy } else { self }
     }
 }
 
@@ -91,7 +92,7 @@ impl Clone for Slot {
     }
 }
 
-/// It is no part of what a layout describes.
+/// All slots are equal, so that comparing layouts ignores them.
 impl PartialEq for Slot {
     fn eq(&self, _: &Self) -> bool {
         true

@@ -14,7 +14,8 @@ pub(crate) struct Tabular {
     layout: Layout,
     /// The distinct observations, one after another.
     pub(super) observations: Arc<[f32]>,
-    numbers: Arc<HashMap<u64, usize>>,
+    /// The row of each distinct observation, by its fingerprint.
+    row_numbers: Arc<HashMap<u64, usize>>,
     /// Logits for each distinct observation, then a row for all unseen ones.
     zeta: Tensor<2>,
     pi: Tensor<2>,
@@ -23,26 +24,28 @@ pub(crate) struct Tabular {
 impl Tabular {
     /// Uniform policies over the distinct ones among these observations.
     pub fn new<'a>(layout: Layout, observations: impl Iterator<Item = &'a [f32]>, device: &Device) -> Self {
-        let (mut numbers, mut distinct) = (HashMap::new(), Vec::new());
+        let mut row_numbers = HashMap::new();
+        let mut distinct = Vec::new();
         for observation in observations {
-            let next = numbers.len();
-            if *numbers.entry(fingerprint(observation)).or_insert(next) == next {
+            let next = row_numbers.len();
+            if *row_numbers.entry(fingerprint(observation)).or_insert(next) == next {
                 distinct.extend_from_slice(observation);
             }
         }
-        let (rows, count) = (numbers.len() + 1, layout.subtasks());
+        let rows = row_numbers.len() + 1;
         let table = |width: usize| matrix(vec![0.0; rows * width], width, device);
-        let (zeta, pi) = (table((count + 1) * count), table(count * layout.action_outputs()));
-        Self { layout, observations: distinct.into(), numbers: Arc::new(numbers), zeta, pi }
+        let zeta = table(layout.outputs(Level::Subtask));
+        let pi = table(layout.outputs(Level::Action));
+        Self { layout, observations: distinct.into(), row_numbers: Arc::new(row_numbers), zeta, pi }
     }
 
     /// An observation's row in the tables.
     pub fn number(&self, observation: &[f32]) -> usize {
-        self.numbers.get(&fingerprint(observation)).copied().unwrap_or(self.numbers.len())
+        self.row_numbers.get(&fingerprint(observation)).copied().unwrap_or(self.row_numbers.len())
     }
 
     pub fn rows(&self) -> usize {
-        self.numbers.len() + 1
+        self.row_numbers.len() + 1
     }
 
     fn look_up(&self, table: &Tensor<2>, inputs: Tensor<2>, options: usize) -> Tensor<3> {
@@ -52,7 +55,7 @@ impl Tabular {
             Ok(values) => {
                 take_rows(table.clone(), values.chunks(width).map(|row| self.number(row))).reshape(shape)
             }
-            // Callers report outputs that are not finite.
+            // No error can be returned from here, but callers turn NaN into one.
             Err(_) => Tensor::full(shape, f32::NAN, &table.device()),
         }
     }

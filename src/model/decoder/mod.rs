@@ -10,13 +10,14 @@ use serde::{Deserialize, Serialize};
 pub(crate) use stored::{DecoderDesign, RecogniserDesign, Shape};
 
 use crate::error::{Error, Result, ensure};
+use crate::text::counted;
 
-/// What tells a role's subtasks: a weighted sum of the log probabilities from each source of [`Evidence`], from
-/// the switches that the labels show, and from ζ and π.
+/// Scores a role's subtasks for inference. The score is a weighted sum of log probabilities: from each source of
+/// [`Evidence`], from how often the labels switch between subtasks, and from ζ and π.
 #[derive(Clone, Default)]
 pub struct Decoder {
     pub(crate) sources: Vec<Box<dyn Evidence>>,
-    /// The subtasks that the sources have seen examples of.
+    /// For each subtask, whether the sources have seen examples of it.
     pub(crate) known: Vec<bool>,
     /// The log probability of each switch, laid out as ζ's logits are.
     pub(crate) switches: Vec<f32>,
@@ -31,7 +32,7 @@ pub(crate) struct Weights {
     pub switches: f32,
     pub zeta: f32,
     pub pi: f32,
-    /// What each step costs a subtask that has no labels, beside the labelled one that the sources like best.
+    /// At each step, a subtask with no labels gets the evidence of the best labelled subtask, less this cost.
     pub unlabelled_cost: f32,
 }
 
@@ -47,7 +48,7 @@ impl Weights {
         self.pi > self.sources.iter().sum()
     }
 
-    /// The same balance, with the same likeliest path, and surer or less sure.
+    /// Scales every weight. That keeps the likeliest path, and makes the probabilities sharper or flatter.
     pub fn times(&self, factor: f32) -> Self {
         Self {
             sources: self.sources.iter().map(|weight| factor * weight).collect(),
@@ -60,7 +61,7 @@ impl Weights {
 }
 
 impl Decoder {
-    /// Each source's name and weight, and then those of `switches`, `zeta` and `pi`.
+    /// The name and weight of each source of evidence, followed by the weights named `switches`, `zeta` and `pi`.
     pub fn weights(&self, view: View) -> Vec<(&str, f32)> {
         let Weights { sources, switches, zeta, pi, .. } = &self.weights[view as usize];
         let named = self.sources.iter().map(|source| source.name()).zip(sources.iter().copied());
@@ -80,7 +81,7 @@ impl Decoder {
         self.weights[View::Whole as usize].policies_lead()
     }
 
-    /// The steps on each side that any source depends on.
+    /// The most steps before or after a step that any source depends on.
     pub(crate) fn context(&self) -> usize {
         self.sources.iter().map(|source| source.context()).max().unwrap_or(0)
     }
@@ -92,27 +93,30 @@ impl fmt::Debug for Decoder {
     }
 }
 
+/// A source's log potentials for each run of steps, checked to be finite and of the right length.
 pub(crate) fn checked_answers(
     source: &dyn Evidence,
     runs: &[Steps<'_>],
     view: View,
 ) -> Result<Vec<Vec<f32>>> {
-    let (name, answers) = (source.name(), source.log_potentials_of_all(runs, view)?);
+    let name = source.name();
+    let answers = source.log_potentials_of_all(runs, view)?;
     ensure!(
         answers.len() == runs.len(),
         Error::Mismatch,
-        "the evidence `{name}` gave {} answers for {} runs of steps",
-        answers.len(),
-        runs.len()
+        "the evidence `{name}` gave {} for {} of steps",
+        counted(answers.len(), "answer"),
+        counted(runs.len(), "run")
     );
     for (answer, steps) in answers.iter().zip(runs) {
         let count = steps.layout.subtasks();
         ensure!(
             answer.len() == steps.len() * count,
             Error::Mismatch,
-            "the evidence `{name}` gave {} values for {} steps of {count} subtasks",
-            answer.len(),
-            steps.len()
+            "the evidence `{name}` gave {} for {} of {}",
+            counted(answer.len(), "value"),
+            counted(steps.len(), "step"),
+            counted(count, "subtask")
         );
         ensure!(
             answer.iter().all(|value| value.is_finite()),

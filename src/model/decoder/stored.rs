@@ -9,6 +9,8 @@ use super::{Decoder, Evidence, Weights};
 use crate::error::ensure;
 use crate::model::{Gaussians, Layout, Networks, TimeScales, Trees};
 
+const MISFIT: &str = "the decoder does not fit the model";
+
 /// Everything about a decoder but its tensors.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct DecoderDesign {
@@ -36,15 +38,15 @@ pub(crate) enum Shape {
 
 impl Shape {
     pub fn allows(self, stored: [usize; 2], tensor: &Tensor<2>) -> bool {
-        stored == tensor.dims() || self == Self::Any && !stored.contains(&0)
+        stored == tensor.dims() || (self == Self::Any && !stored.contains(&0))
     }
 }
 
 impl SourceDesign {
     fn of(source: &dyn Evidence) -> Self {
         let any: &dyn Any = source;
-        if let Some(Networks(all)) = any.downcast_ref() {
-            Self::Networks { count: all.len(), width: all[0].width() }
+        if let Some(Networks(networks)) = any.downcast_ref() {
+            Self::Networks { count: networks.len(), width: networks[0].width() }
         } else if let Some(Gaussians { features, .. }) = any.downcast_ref() {
             Self::Gaussians { features: features.clone() }
         } else if let Some(Trees { scales, .. }) = any.downcast_ref() {
@@ -53,45 +55,49 @@ impl SourceDesign {
             Self::Custom { name: source.name().into() }
         }
     }
+
+    /// A source for stored tensors to fill. A user's source is looked up in `custom`.
+    fn blank(
+        self,
+        layout: &Layout,
+        custom: &[Box<dyn Evidence>],
+        device: &Device,
+    ) -> Result<Box<dyn Evidence>, String> {
+        match self {
+            Self::Networks { count, width } => {
+                Ok(Box::new(Networks::blank(count, width, layout, device).ok_or(MISFIT)?))
+            }
+            Self::Gaussians { features } => {
+                Ok(Box::new(Gaussians::blank(features, layout, device).ok_or(MISFIT)?))
+            }
+            Self::Trees(scales) if scales.is_valid() => Ok(Box::new(Trees::unfitted(scales, device))),
+            Self::Trees(_) => Err(MISFIT.into()),
+            Self::Custom { name } => match custom.iter().find(|source| source.name() == name) {
+                Some(source) => Ok(source.clone()),
+                None => Err(format!(
+                    "it decodes with the custom evidence `{name}`; give that to `Team::loader` in Rust"
+                )),
+            },
+        }
+    }
 }
 
 impl DecoderDesign {
-    /// A decoder for stored tensors to fill, or else why there can be none. `custom` has the user's sources.
+    /// A decoder for stored tensors to fill, or the reason why it cannot be made. `custom` has the user's sources.
     pub fn blank(
         self,
         layout: &Layout,
         custom: &[Box<dyn Evidence>],
         device: &Device,
     ) -> Result<Decoder, String> {
-        let (Self { sources, known, switches, weights }, count) = (self, layout.subtasks());
-        const MISFIT: &str = "the decoder does not fit the model";
-        let fits = (known.len(), switches.len()) == (count, (count + 1) * count)
+        let Self { sources, known, switches, weights } = self;
+        let count = layout.subtasks();
+        let fits = known.len() == count
+            && switches.len() == (count + 1) * count
             && weights.iter().all(|weights| weights.sources.len() == sources.len());
         ensure!(fits, String::from, "{MISFIT}");
-        let blank = |design: SourceDesign| -> Result<Box<dyn Evidence>, String> {
-            Ok(match design {
-                SourceDesign::Networks { count, width } => {
-                    Box::new(Networks::blank(count, width, layout, device).ok_or(MISFIT)?)
-                }
-                SourceDesign::Gaussians { features } => {
-                    Box::new(Gaussians::blank(features, layout, device).ok_or(MISFIT)?)
-                }
-                SourceDesign::Trees(scales) => {
-                    Box::new(scales.is_valid().then(|| Trees::unfitted(scales, device)).ok_or(MISFIT)?)
-                }
-                SourceDesign::Custom { name } => {
-                    custom.iter().find(|source| source.name() == name).cloned().ok_or_else(|| {
-                        format!("it decodes with the custom evidence `{name}`; give that to `Team::loader` in Rust")
-                    })?
-                }
-            })
-        };
-        Ok(Decoder {
-            sources: sources.into_iter().map(blank).collect::<Result<_, _>>()?,
-            known,
-            switches,
-            weights,
-        })
+        let sources = sources.into_iter().map(|source| source.blank(layout, custom, device));
+        Ok(Decoder { sources: sources.collect::<Result<_, _>>()?, known, switches, weights })
     }
 }
 
@@ -108,34 +114,35 @@ impl Decoder {
 
     /// Each tensor, with the name under which it is stored.
     pub(crate) fn named_tensors(&mut self) -> Vec<(String, &mut Tensor<2>, Shape)> {
-        let mut all = Vec::new();
+        let mut named = Vec::new();
         for source in &mut self.sources {
             let (prefix, shape) = match SourceDesign::of(&**source) {
                 SourceDesign::Custom { name } => (format!("evidence.{name}"), Shape::Any),
                 SourceDesign::Trees(_) => ("recogniser".into(), Shape::Any),
                 _ => ("recogniser".into(), Shape::Same),
             };
-            let own = source.parameters().into_iter();
-            all.extend(own.map(|(name, tensor)| (format!("{prefix}.{name}"), tensor, shape)));
+            for (name, tensor) in source.parameters() {
+                named.push((format!("{prefix}.{name}"), tensor, shape));
+            }
         }
-        all
+        named
     }
 
     pub(crate) fn to_device(&self, device: &Device) -> Self {
         let mut moved = self.clone();
-        moved
-            .named_tensors()
-            .into_iter()
-            .for_each(|(_, tensor, _)| *tensor = tensor.clone().to_device(device));
+        for (_, tensor, _) in moved.named_tensors() {
+            *tensor = tensor.clone().to_device(device);
+        }
         moved
     }
 }
 
-/// What version 2 stored, when there were only the built-in sources.
+/// A decoder in version 2 of the format, whose only sources are the networks and the Gaussians.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct RecogniserDesign {
     networks: usize,
     width: usize,
+    /// The features that the Gaussians describe.
     profile_cues: Vec<usize>,
     known: Vec<bool>,
     switches: Vec<f32>,
@@ -145,6 +152,7 @@ pub(crate) struct RecogniserDesign {
 #[derive(Serialize, Deserialize)]
 struct RecogniserWeights {
     networks: f32,
+    /// The weight of the Gaussians.
     profiles: f32,
     switches: f32,
     zeta: f32,
@@ -154,6 +162,7 @@ struct RecogniserWeights {
 
 impl From<RecogniserDesign> for DecoderDesign {
     fn from(stored: RecogniserDesign) -> Self {
+        // With no networks, the Gaussians are the only source.
         let first = usize::from(stored.networks == 0);
         let sources = [
             SourceDesign::Networks { count: stored.networks, width: stored.width },

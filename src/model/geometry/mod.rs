@@ -9,34 +9,37 @@ use serde::{Deserialize, Serialize};
 use super::Layout;
 use crate::demos::METRES_IN_A_DEGREE;
 
-/// The features of the agent's own path: over a window of steps, and at its last.
-const OWN_FEATURES: (usize, usize) = (4, 2);
+/// The agent's path over a window of steps gives its speed, its absolute turn, its straightness and its signed turn.
+const PATH_FEATURES: usize = 4;
+/// The window's last step gives the speed and the absolute turn.
+const STEP_FEATURES: usize = 2;
 
 /// Which of an agent's values say where it, its body points and its teammates are.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Geometry {
-    /// The observation columns of its position. It has these, or `movement`, or both.
+    /// The observation columns of its position. At least one of `position` and `movement` is set.
     position: Option<[usize; 2]>,
     /// The action's axes that are the position's next change.
     movement: Option<[usize; 2]>,
-    /// Where the position is in degrees: which axis is the latitude, and its usual value.
+    /// If the position is in degrees: which axis is the latitude, and its usual value.
     latitude: Option<(usize, f32)>,
     /// The observation columns of each of the nearest teammates' offsets.
     teammates: Vec<Vec<usize>>,
     /// Pairs of body points, each by its observation columns.
     bones: Vec<[Vec<usize>; 2]>,
-    /// The observation columns that depend on heading or place, and the action's axes that do.
+    /// The observation columns that depend on heading or place.
     pub place_columns: Vec<usize>,
+    /// The action's axes that depend on heading.
     pub heading_axes: Vec<usize>,
-    /// The mean distance that it covers in a step.
+    /// The mean distance that the agent covers in a step.
     usual_speed: f32,
     /// Each feature's mean and deviation.
     scaling: Vec<[f32; 2]>,
 }
 
-/// A step as the features need it.
+/// How the agent moves at one step, with that step's encoded row.
 #[derive(Clone, Copy)]
-pub(crate) struct Moment<'a> {
+pub(crate) struct Motion<'a> {
     row: &'a [f32],
     velocity: Option<[f64; 2]>,
     speed: f64,
@@ -47,95 +50,104 @@ pub(crate) struct Moment<'a> {
 impl Geometry {
     /// How many features describe a window of steps. They come first.
     pub fn averages(&self) -> usize {
-        OWN_FEATURES.0 + self.teammates.len()
+        PATH_FEATURES + self.teammates.len()
     }
 
     pub fn width(&self) -> usize {
-        self.averages() + OWN_FEATURES.1 + 3 * self.teammates.len() + self.bones.len()
+        self.averages() + STEP_FEATURES + 3 * self.teammates.len() + self.bones.len()
     }
 
-    /// From a step's encoded row and action.
-    pub fn moment<'a>(
+    /// The motion at a step, from its encoded row and action, and the motion at the step before.
+    pub fn motion<'a>(
         &self,
         layout: &Layout,
         (row, action): (&'a [f32], &[f32]),
-        before: Option<&Moment<'_>>,
-    ) -> Moment<'a> {
+        before: Option<&Motion<'_>>,
+    ) -> Motion<'a> {
         let change = match (self.movement, self.position.zip(before)) {
             (Some(axes), _) => Some(axes.map(|axis| {
                 let [offset, unit] = layout.head().scaling()[axis];
                 f64::from(offset + unit * action[axis])
             })),
-            (None, Some((columns, before))) => {
-                Some(columns.map(|column| value(layout, row, column) - value(layout, before.row, column)))
-            }
+            (None, Some((columns, before))) => Some(
+                columns.map(|column| unscaled(layout, row, column) - unscaled(layout, before.row, column)),
+            ),
             (None, None) => None,
         };
         let known = change.filter(|change| change.iter().all(|axis| axis.is_finite()));
-        let velocity = known.map(|change| self.on_the_ground(layout, row, change));
+        let velocity = known.map(|change| self.in_metres(layout, row, change));
         let speed = velocity.map_or(0.0, length);
-        // Rounding gives a step that stands still a heading of its own.
+        // An agent that stands still has no turn, since its heading would be rounding noise.
         let moves = |speed: f64| speed > 1e-3 * f64::from(self.usual_speed);
         let earlier =
-            before.filter(|before| moves(before.speed) && moves(speed)).and_then(|own| own.velocity);
-        Moment { row, velocity, speed, turn: earlier.zip(velocity).map(|(from, to)| angle(from, to)) }
+            before.filter(|before| moves(before.speed) && moves(speed)).and_then(|before| before.velocity);
+        Motion { row, velocity, speed, turn: earlier.zip(velocity).map(|(from, to)| angle(from, to)) }
     }
 
-    /// Adds the features of the last of some consecutive moments.
-    pub fn push(&self, layout: &Layout, window: &[Moment<'_>], out: &mut Vec<f32>) {
-        let (first, now, usual) = (window[0], window[window.len() - 1], f64::from(self.usual_speed));
-        // The first moments' velocity and turn depend on steps before the window.
-        let (moved, turned) = (&window[1..], window.get(2..).unwrap_or_default());
-        let speeds = || moved.iter().filter(|own| own.velocity.is_some()).map(|own| own.speed);
-        let turns = || turned.iter().filter_map(|own| own.turn);
-        let velocities = moved.iter().filter_map(|own| own.velocity);
-        let heading = velocities.fold([0.0; 2], |sum, own| [sum[0] + own[0], sum[1] + own[1]]);
-        let (speed, turning) = (mean(speeds()).unwrap_or(usual), mean(turns().map(f64::abs)).unwrap_or(0.5));
-        let straightness = length(heading) / speeds().sum::<f64>().max(1e-3 * usual);
+    /// Appends the standardised features of the last step of `window`, which is a run of consecutive steps.
+    pub fn push(&self, layout: &Layout, window: &[Motion<'_>], out: &mut Vec<f32>) {
+        let (first, now) = (window[0], window[window.len() - 1]);
+        let usual_speed = f64::from(self.usual_speed);
+        // The first velocity and the first two turns may depend on steps before the window, so they are left out.
+        let moved = &window[1..];
+        let turned = window.get(2..).unwrap_or_default();
+        let speeds = || moved.iter().filter(|motion| motion.velocity.is_some()).map(|motion| motion.speed);
+        let turns = || turned.iter().filter_map(|motion| motion.turn);
+        let velocities = moved.iter().filter_map(|motion| motion.velocity);
+        let heading = velocities.fold([0.0; 2], |[x, y], [dx, dy]| [x + dx, y + dy]);
+        let speed = mean(speeds()).unwrap_or(usual_speed);
+        let turning = mean(turns().map(f64::abs)).unwrap_or(0.5);
+        let straightness = length(heading) / speeds().sum::<f64>().max(1e-3 * usual_speed);
 
         let start = out.len();
         let mut add = |value: f64| out.push(value as f32);
-        add((0.1 + speed / usual).ln());
+        // Over the window: the agent's path, and how fast it closes on each teammate.
+        add((0.1 + speed / usual_speed).ln());
         add((0.05 + turning).ln());
         add((1.02 - straightness).ln());
         add(mean(turns()).unwrap_or(0.0));
         for columns in &self.teammates {
-            let [then, now] = [first, now].map(|own| self.teammate(layout, own.row, columns).1);
-            add(((then - now) / moved.len().max(1) as f64 / usual).asinh());
+            let (_, first_distance) = self.teammate(layout, first.row, columns);
+            let (_, last_distance) = self.teammate(layout, now.row, columns);
+            let closing_speed = (first_distance - last_distance) / moved.len().max(1) as f64;
+            add((closing_speed / usual_speed).asinh());
         }
-        add((0.1 + now.velocity.map_or(speed, length) / usual).ln());
+        // At the last step: the speed and the turn, each teammate's distance and bearing, and each bone's length.
+        add((0.1 + now.velocity.map_or(speed, length) / usual_speed).ln());
         add(now.turn.map_or(turning, f64::abs));
         for columns in &self.teammates {
             let (offset, distance) = self.teammate(layout, now.row, columns);
             let (sine, cosine) = angle(heading, offset).sin_cos();
-            [(1.0 + distance / usual).ln(), cosine, sine].into_iter().for_each(&mut add);
+            add((1.0 + distance / usual_speed).ln());
+            add(cosine);
+            add(sine);
         }
         for [from, to] in &self.bones {
-            let gap =
-                |(&from, &to): (&usize, &usize)| value(layout, now.row, to) - value(layout, now.row, from);
-            add(from.iter().zip(to).map(|axes| gap(axes).powi(2)).sum::<f64>().sqrt());
+            let coordinate = |column: usize| unscaled(layout, now.row, column);
+            let gaps = from.iter().zip(to).map(|(&from, &to)| coordinate(to) - coordinate(from));
+            add(gaps.map(|gap| gap.powi(2)).sum::<f64>().sqrt());
         }
         for (feature, [mean, deviation]) in out[start..].iter_mut().zip(&self.scaling) {
             *feature = ((*feature - mean) / deviation).clamp(-6.0, 6.0);
         }
     }
 
-    /// Its offset in the plane, and its distance with any height.
+    /// A teammate's offset in the plane, and its distance, which includes any difference in height.
     fn teammate(&self, layout: &Layout, row: &[f32], columns: &[usize]) -> ([f64; 2], f64) {
-        let offset = self.on_the_ground(layout, row, [0, 1].map(|axis| value(layout, row, columns[axis])));
-        let height = columns.get(2).map_or(0.0, |&column| value(layout, row, column));
+        let offset = self.in_metres(layout, row, [0, 1].map(|axis| unscaled(layout, row, columns[axis])));
+        let height = columns.get(2).map_or(0.0, |&column| unscaled(layout, row, column));
         (offset, length([length(offset), height]))
     }
 
-    /// An offset in metres, if it was in degrees.
-    fn on_the_ground(&self, layout: &Layout, row: &[f32], offset: [f64; 2]) -> [f64; 2] {
+    /// Converts an offset in degrees to metres east and north. An offset in any other unit is returned as it is.
+    fn in_metres(&self, layout: &Layout, row: &[f32], offset: [f64; 2]) -> [f64; 2] {
         let Some((north, usual)) = self.latitude else { return offset };
-        let latitude = self.position.map_or(usual.into(), |columns| value(layout, row, columns[north]));
+        let latitude = self.position.map_or(usual.into(), |columns| unscaled(layout, row, columns[north]));
         let east = offset[1 - north] - 360.0 * (offset[1 - north] / 360.0).round();
         [east * (latitude * PI / 180.0).cos(), offset[north]].map(|degrees| degrees * METRES_IN_A_DEGREE)
     }
 
-    /// Whether one that came from a file suits an agent with so many observation values and continuous actions.
+    /// Whether a geometry that came from a file suits `observed` observation values and `axes` continuous actions.
     pub fn fits(&self, observed: usize, axes: usize) -> bool {
         let groups = self.teammates.iter().chain(self.bones.iter().flatten());
         groups.flatten().chain(self.position.iter().flatten()).all(|&column| column < observed)
@@ -147,7 +159,7 @@ impl Geometry {
     }
 }
 
-fn value(layout: &Layout, row: &[f32], column: usize) -> f64 {
+fn unscaled(layout: &Layout, row: &[f32], column: usize) -> f64 {
     layout.unscaled(column, row[column])
 }
 

@@ -3,7 +3,8 @@ use crate::demos::{Columns, Demonstrations, Format};
 use crate::inference::{Corpus, feature_rows};
 use crate::model::{Features, Head, Memory, View};
 
-/// The unscaled features of the first agent at step 20, where `place` has each agent's values at each step.
+/// The first agent's unscaled geometric features at step 20, and then its usual speed. `names` is the header of the
+/// table's values, `keys` is its columns file, and `place(agent, time)` gives each row.
 fn features(names: &str, keys: &str, place: impl Fn(usize, f64) -> Vec<f64>) -> Vec<f32> {
     let mut text = format!("step,agent,{names}\n");
     for (step, agent) in (0..40).flat_map(|step| [(step, 0), (step, 1)]) {
@@ -14,12 +15,13 @@ fn features(names: &str, keys: &str, place: impl Fn(usize, f64) -> Vec<f64>) -> 
     let demos = Demonstrations::from_bytes_with(text.as_bytes(), Format::Csv, &columns).unwrap();
     let layout = Layout::raw(&demos, 0, 2).unwrap().scaled(&demos, &[0], Memory::None);
     let layout = layout.standardised(&demos, &[0], Head::Student).noting_movement(&demos, &[0]);
-    let (geometry, range) = (layout.geometry().unwrap(), Features::new(&layout).geometric());
+    let geometry = layout.geometry().unwrap();
     let corpus = Corpus::new(&layout, [demos.episode(0).agent(0)]).unwrap();
-    let (stretches, chosen): (Vec<_>, Vec<_>) = (corpus.stretches().collect(), range.collect());
+    let stretches: Vec<_> = corpus.stretches().collect();
+    let chosen: Vec<_> = Features::new(&layout).geometric().collect();
     let rows = feature_rows(&layout, &corpus, &stretches, &chosen, View::Past);
-    let own = rows[20 * chosen.len()..].iter().zip(&geometry.scaling);
-    own.map(|(value, [mean, deviation])| mean + value * deviation).chain([geometry.usual_speed]).collect()
+    let scaled = rows[20 * chosen.len()..].iter().zip(&geometry.scaling);
+    scaled.map(|(value, [mean, deviation])| mean + value * deviation).chain([geometry.usual_speed]).collect()
 }
 
 #[track_caller]

@@ -10,14 +10,14 @@ use super::growing::{BINS, Cut, DEPTH, LEAVES, Sketch, grow};
 use crate::fused::{softmax_rows, vectorised};
 use crate::random::{self, Generator};
 
-const RATE: f32 = 0.2;
-/// Each tree's splits are chosen on at most so many examples, and on this share of the columns.
+const LEARNING_RATE: f32 = 0.2;
+/// Each tree's splits are chosen on a sample of up to about this many examples, and on this share of the columns.
 const SPLITTING_EXAMPLES: usize = 3000;
 const COLUMN_SHARE: f32 = 0.2;
-/// This is added to a leaf's curvature, so that one with few examples says little.
+/// This is added to a leaf's curvature, so that a leaf with few examples changes the logits little.
 const DAMPING: f32 = 3.0;
 
-/// One input of the examples, in bins of about equal size.
+/// One input's value for each example, quantised into bins that hold about equally many examples.
 pub(super) struct Column {
     /// The highest value of each bin but the last.
     edges: Vec<f32>,
@@ -48,7 +48,7 @@ impl Column {
         };
         let mut edges: Vec<f32> = (1..BINS).filter_map(edge).collect();
         edges.dedup();
-        // Counting the edges below a value takes a few vector instructions, and a search many branches.
+        // Counting the edges below a value takes a few vector instructions. A binary search would take many branches.
         let mut bins = vec![0; values.len()];
         vectorised(
             #[inline(always)]
@@ -75,32 +75,39 @@ pub(super) fn boost(
     let mut prior = vec![1.0_f32; classes];
     labels.iter().for_each(|&label| prior[label] += 1.0);
     prior.iter_mut().for_each(|count| *count = count.ln());
-    let (mut logits, mut trees) = (prior.repeat(labels.len()), Vec::new());
+    let mut logits = prior.repeat(labels.len());
+    let mut trees = Vec::new();
     for _ in 0..rounds {
         let mut probabilities = logits.clone();
         softmax_rows(&mut probabilities, classes);
         let mut residuals: Vec<f32> = probabilities.iter().map(|probability| -probability).collect();
         labels.iter().enumerate().for_each(|(example, label)| residuals[example * classes + label] += 1.0);
 
-        let (splits, homes) = fit_tree(columns, &residuals, classes, rng);
-        let (mut slopes, mut curvatures) = (vec![0.0; LEAVES * classes], vec![DAMPING; LEAVES * classes]);
-        for ((residuals, probabilities), home) in
-            residuals.chunks(classes).zip(probabilities.chunks(classes)).zip(&homes)
-        {
-            let leaf = home * classes..(home + 1) * classes;
-            slopes[leaf.clone()].iter_mut().zip(residuals).for_each(|(slope, residual)| *slope += residual);
-            curvatures[leaf].iter_mut().zip(probabilities).for_each(|(sum, own)| *sum += own * (1.0 - own));
+        let (splits, example_leaves) = fit_tree(columns, &residuals, classes, rng);
+        let mut slopes = vec![0.0; LEAVES * classes];
+        let mut curvatures = vec![DAMPING; LEAVES * classes];
+        let examples = residuals.chunks(classes).zip(probabilities.chunks(classes));
+        for ((residuals, probabilities), leaf) in examples.zip(&example_leaves) {
+            let cells = leaf * classes..(leaf + 1) * classes;
+            for (slope, residual) in slopes[cells.clone()].iter_mut().zip(residuals) {
+                *slope += residual;
+            }
+            for (curvature, probability) in curvatures[cells].iter_mut().zip(probabilities) {
+                *curvature += probability * (1.0 - probability);
+            }
         }
         // A Newton step, bounded since a rare class has next to no curvature.
-        let step = |(slope, curvature): (&f32, f32)| RATE * (slope / curvature).clamp(-5.0, 5.0);
+        let step = |(slope, curvature): (&f32, f32)| LEARNING_RATE * (slope / curvature).clamp(-5.0, 5.0);
         let leaves: Vec<f32> = slopes.iter().zip(curvatures).map(step).collect();
-        for (own, home) in logits.chunks_mut(classes).zip(homes) {
-            own.iter_mut().zip(&leaves[home * classes..]).for_each(|(logit, gain)| *logit += gain);
+        for (logits, leaf) in logits.chunks_mut(classes).zip(example_leaves) {
+            logits.iter_mut().zip(&leaves[leaf * classes..]).for_each(|(logit, gain)| *logit += gain);
         }
         trees.push(Tree { splits, leaves });
     }
-    let first = trees.iter_mut().take(1).flat_map(|tree| &mut tree.leaves);
-    first.zip(prior.iter().cycle()).for_each(|(leaf, prior)| *leaf += prior);
+    // The prior is folded into the first tree, so that the leaves alone add up to the logits.
+    if let Some(first) = trees.first_mut() {
+        first.leaves.iter_mut().zip(prior.iter().cycle()).for_each(|(leaf, prior)| *leaf += prior);
+    }
     trees
 }
 
@@ -111,19 +118,24 @@ fn fit_tree(
     classes: usize,
     rng: &mut Generator,
 ) -> (Vec<Split>, Vec<usize>) {
-    let (count, mixtures) = (residuals.len() / classes, random::normals(3 * classes, rng));
+    let count = residuals.len() / classes;
+    let mixtures = random::normals(3 * classes, rng);
     let sketch = |example: usize| {
-        let own = &residuals[example * classes..][..classes];
-        let mix = |axis: usize| own.iter().zip(&mixtures[axis * classes..]).map(|(own, by)| own * by).sum();
+        let residuals = &residuals[example * classes..][..classes];
+        let mix = |axis: usize| {
+            let weights = &mixtures[axis * classes..];
+            residuals.iter().zip(weights).map(|(residual, weight)| residual * weight).sum()
+        };
         (example, [mix(0), mix(1), mix(2), 1.0])
     };
-    let share = (SPLITTING_EXAMPLES as f64 / count as f64).min(0.7);
-    let examples: Vec<(usize, Sketch)> = (0..count).filter(|_| rng.random_bool(share)).map(sketch).collect();
+    let probability = (SPLITTING_EXAMPLES as f64 / count as f64).min(0.7);
+    let examples: Vec<(usize, Sketch)> =
+        (0..count).filter(|_| rng.random_bool(probability)).map(sketch).collect();
     let offered = sample(rng, columns.len(), (columns.len() as f32 * COLUMN_SHARE).ceil() as usize);
 
     let offered: Vec<usize> = offered.iter().filter(|&column| !columns[column].edges.is_empty()).collect();
     let bins: Vec<&[u8]> = offered.iter().map(|&column| &columns[column].bins[..]).collect();
-    // Where no cut gains anything, all go left.
+    // A node with no useful cut sends every example left, since no bin is above `BINS`.
     let cuts =
         grow(&bins, &examples).map(|cut| cut.map_or((0, BINS), |Cut { column, bin }| (offered[column], bin)));
 
@@ -155,7 +167,7 @@ mod tests {
             _ => usize::from(row[1] > 0.3) + 2 * usize::from(row[2] > -0.4),
         };
         let [seen, new] = [(); 2].map(|()| random::normals(2000 * 10, rng));
-        let column = |own: usize| Column::new(&seen.chunks(10).map(|row| row[own]).collect::<Vec<_>>());
+        let column = |index: usize| Column::new(&seen.chunks(10).map(|row| row[index]).collect::<Vec<_>>());
         let labels: Vec<usize> = seen.chunks(10).map(class).collect();
         let trees = boost(&(0..10).map(column).collect::<Vec<_>>(), &labels, 5, 80, rng);
         let is_right = |row: &&[f32]| {
@@ -164,8 +176,8 @@ mod tests {
                 let child = |node: usize| {
                     2 * node + 1 + usize::from(row[splits[node].column] > splits[node].threshold)
                 };
-                let own = (0..DEPTH).fold(0, |node, _| child(node)) + 1 - LEAVES;
-                logits.iter_mut().zip(&leaves[5 * own..]).for_each(|(logit, gain)| *logit += gain);
+                let leaf = (0..DEPTH).fold(0, |node, _| child(node)) + 1 - LEAVES;
+                logits.iter_mut().zip(&leaves[5 * leaf..]).for_each(|(logit, gain)| *logit += gain);
             }
             argmax(&logits) == class(row)
         };

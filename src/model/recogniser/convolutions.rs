@@ -11,7 +11,7 @@ use crate::random::Generator;
 
 /// How far back each layer looks. They add up to [`Features::PAST`].
 const DILATIONS: [usize; 5] = [1, 2, 4, 8, 16];
-/// How far ahead the answer for a whole episode reads the last layer.
+/// Under [`View::Whole`], the output at a step reads the last hidden layer at each of these offsets ahead.
 const LEADS: [usize; 4] = [0, 3, 10, Features::FUTURE];
 
 /// Every layer sees only the past, so one network serves both views. It has no biases, which keeps it at exactly
@@ -21,8 +21,9 @@ pub(crate) struct Convolutions {
     input: Tensor<2>,
     /// The weights on the step itself, and on the earlier one.
     layers: Vec<[Tensor<2>; 2]>,
-    /// One for each of [`LEADS`].
+    /// The output weights for [`View::Whole`], one matrix for each of [`LEADS`].
     whole: [Tensor<2>; LEADS.len()],
+    /// The output weights for [`View::Past`].
     past: Tensor<2>,
 }
 
@@ -52,15 +53,16 @@ impl Convolutions {
     }
 
     pub fn named_tensors(&mut self) -> Vec<(String, &mut Tensor<2>)> {
-        let mut all = vec![("input".to_owned(), &mut self.input)];
+        let mut named = vec![("input".to_owned(), &mut self.input)];
         for (dilation, [now, earlier]) in DILATIONS.iter().zip(&mut self.layers) {
-            all.extend([(format!("back{dilation}.now"), now), (format!("back{dilation}.earlier"), earlier)]);
+            named.push((format!("back{dilation}.now"), now));
+            named.push((format!("back{dilation}.earlier"), earlier));
         }
-        all.extend(
-            LEADS.iter().zip(&mut self.whole).map(|(lead, tensor)| (format!("whole.ahead{lead}"), tensor)),
-        );
-        all.push(("past".to_owned(), &mut self.past));
-        all
+        for (lead, tensor) in LEADS.iter().zip(&mut self.whole) {
+            named.push((format!("whole.ahead{lead}"), tensor));
+        }
+        named.push(("past".to_owned(), &mut self.past));
+        named
     }
 
     pub fn width(&self) -> usize {
@@ -75,8 +77,8 @@ impl Convolutions {
         self.input.device()
     }
 
-    /// The last layer, for features in order of time with `lanes` stretches side by side at each step. `dropout`
-    /// gives any mask for a layer of so many values.
+    /// The last hidden layer's activations. `features` interleaves `lanes` sequences, so that row `t * lanes + lane`
+    /// is step `t` of one of them. `dropout` is given a layer's number of values, and may return a mask for them.
     pub fn hidden(
         &self,
         features: Tensor<2>,
@@ -86,16 +88,18 @@ impl Convolutions {
         let [rows, width] = features.dims();
         let mut hidden = convolution([&features, &self.input], &[0], Activation::Relu);
         for (dilation, [now, earlier]) in DILATIONS.iter().zip(&self.layers) {
-            let (offsets, mask) = ([0, -((dilation * lanes) as isize)], dropout(rows * self.width()));
+            let offsets = [0, -((dilation * lanes) as isize)];
+            let mask = dropout(rows * self.width());
             hidden = convolution([&hidden, now, earlier], &offsets, Activation::Residual(mask.as_ref()));
         }
         let is_step = features.narrow(1, width - 1, 1);
         masked(hidden, is_step)
     }
 
-    /// Each subtask's log probability at each row of that layer.
+    /// Each subtask's log probability at each row of the result of [`hidden`](Self::hidden).
     pub fn log_probabilities(&self, hidden: &Tensor<2>, lanes: usize, view: View) -> Tensor<2> {
-        let ([now, soon, later, last], leads) = (&self.whole, LEADS.map(|lead| (lead * lanes) as isize));
+        let [now, soon, later, last] = &self.whole;
+        let leads = LEADS.map(|lead| (lead * lanes) as isize);
         log_softmax(match view {
             View::Past => convolution([hidden, &self.past], &[0], Activation::Linear),
             View::Whole => convolution([hidden, now, soon, later, last], &leads, Activation::Linear),

@@ -10,11 +10,11 @@ use crate::numeric::inverse_root;
 
 /// Added to each variance, so that a feature that never varied in the examples does not decide alone.
 const RIDGE: f64 = 0.1;
-/// The most that one step can say against a subtask.
+/// A floor on log probabilities, so that no single step can rule a subtask out.
 const LEAST_LOG_PROBABILITY: f32 = -12.0;
-/// The log density of a subtask with no examples.
-const NEVER: f32 = -1e4;
-/// A step with less of its weight in a subtask is left out of that subtask's fit.
+/// The peak log density of a subtask with no examples.
+const UNSEEN_LOG_PEAK: f32 = -1e4;
+/// A step whose weight for a subtask is below this is left out of that subtask's fit.
 const LEAST_WEIGHT: f32 = 0.01;
 
 #[derive(Clone)]
@@ -22,7 +22,7 @@ pub(crate) struct Densities {
     /// `[features, subtasks × features]`, and one row to add. They turn each subtask's Gaussian into a standard one.
     whitening: Tensor<2>,
     shift: Tensor<2>,
-    /// `[1, subtasks]`
+    /// Each subtask's log density at its mean, up to a common constant. `[1, subtasks]`
     log_peaks: Tensor<2>,
 }
 
@@ -34,7 +34,7 @@ struct Moments {
 }
 
 impl Densities {
-    /// A covariance costs the square of this at every step.
+    /// The features are limited, since a step's cost grows with the square of their number.
     pub const MOST_FEATURES: usize = 64;
 
     pub fn zeros(features: usize, subtasks: usize, device: &Device) -> Self {
@@ -45,8 +45,8 @@ impl Densities {
         }
     }
 
-    /// Fits to rows of `width` features, each with a weight for every subtask. A share `pooling` of each covariance is
-    /// the mean of them all.
+    /// Fits to rows of `width` features, each with a weight for every one of `count` subtasks. Each covariance is
+    /// shrunk towards the pooled covariance, by the share `pooling`.
     pub fn fit(
         rows: &[f32],
         width: usize,
@@ -55,28 +55,32 @@ impl Densities {
         pooling: f64,
         device: &Device,
     ) -> Self {
-        let all: Vec<Moments> = (0..count)
+        let by_subtask: Vec<Moments> = (0..count)
             .map(|subtask| Moments::of(rows, width, weights.iter().skip(subtask).step_by(count)))
             .collect();
-        let total = all.iter().map(|moments| moments.weight).sum::<f64>().max(1.0);
+        let total = by_subtask.iter().map(|moments| moments.weight).sum::<f64>().max(1.0);
         let pooled: Vec<f64> = (0..width * width)
-            .map(|cell| all.iter().map(|moments| moments.covariance[cell] * moments.weight / total).sum())
+            .map(|cell| {
+                by_subtask.iter().map(|moments| moments.covariance[cell] * moments.weight / total).sum()
+            })
             .collect();
         let mut whitening = vec![0.0; width * count * width];
-        let (mut shift, mut log_peaks) = (Vec::new(), Vec::new());
-        for (subtask, moments) in all.iter().enumerate() {
-            let mixed = moments.covariance.iter().zip(&pooled).map(|(own, all)| own + pooling * (all - own));
+        let mut shift = Vec::new();
+        let mut log_peaks = Vec::new();
+        for (subtask, moments) in by_subtask.iter().enumerate() {
+            let mixed =
+                moments.covariance.iter().zip(&pooled).map(|(cell, pooled)| cell + pooling * (pooled - cell));
             let inverse = inverse_root(mixed.collect(), width, RIDGE);
             for (axis, row) in inverse.chunks(width).enumerate() {
                 for (feature, &value) in row.iter().enumerate() {
                     whitening[(feature * count + subtask) * width + axis] = value as f32;
                 }
-                shift.push(
-                    -row.iter().zip(&moments.mean).map(|(value, mean)| value * mean).sum::<f64>() as f32
-                );
+                let whitened_mean: f64 =
+                    row.iter().zip(&moments.mean).map(|(value, mean)| value * mean).sum();
+                shift.push(-whitened_mean as f32);
             }
             let log_peak: f64 = inverse.iter().step_by(width + 1).map(|value| value.ln()).sum();
-            log_peaks.push(if moments.weight < 1.0 { NEVER } else { log_peak as f32 });
+            log_peaks.push(if moments.weight < 1.0 { UNSEEN_LOG_PEAK } else { log_peak as f32 });
         }
         Self {
             whitening: matrix(whitening, count * width, device),
@@ -94,17 +98,21 @@ impl Densities {
         if rows.is_empty() {
             return Ok(Vec::new());
         }
-        let ([width, outputs], device) = (self.whitening.dims(), self.whitening.device());
-        let (count, layer) = (outputs / width, [self.whitening.clone(), self.shift.clone()]);
-        let of_batch = |batch: &[f32]| {
+        let [width, outputs] = self.whitening.dims();
+        let count = outputs / width;
+        let device = self.whitening.device();
+        let layer = [self.whitening.clone(), self.shift.clone()];
+        let squared_distances = |batch: &[f32]| {
             let whitened = dense(padded_matrix(batch.to_vec(), width, &device), &layer);
             let steps = whitened.dims()[0];
             (whitened.clone() * whitened).reshape([steps * count, width]).sum_dim(1).reshape([steps, count])
         };
-        let squares = rows.chunks(device::batch_rows(&device, outputs) * width).map(of_batch).collect();
+        let squares =
+            rows.chunks(device::batch_rows(&device, outputs) * width).map(squared_distances).collect();
         let mut densities = device::read(Tensor::cat(squares, 0) * -0.5 + self.log_peaks.clone())?;
         densities.truncate(rows.len() / width * count);
-        check_finite(&densities).map(|()| densities)
+        check_finite(&densities)?;
+        Ok(densities)
     }
 
     /// Each subtask's log probability at each row.
@@ -120,19 +128,22 @@ impl Moments {
     fn of<'a>(rows: &[f32], width: usize, weights: impl Iterator<Item = &'a f32> + Clone) -> Self {
         let examples = rows.chunks(width).zip(weights).filter(|(_, weight)| **weight >= LEAST_WEIGHT);
         let weight: f64 = examples.clone().map(|(_, &weight)| f64::from(weight)).sum();
-        let (mut mean, mut covariance) = (vec![0.0; width], vec![0.0; width * width]);
-        for (row, &own) in examples.clone() {
-            mean.iter_mut().zip(row).for_each(|(mean, &value)| *mean += f64::from(own * value) / weight);
+        let mut mean = vec![0.0; width];
+        let mut covariance = vec![0.0; width * width];
+        for (row, &row_weight) in examples.clone() {
+            mean.iter_mut()
+                .zip(row)
+                .for_each(|(mean, &value)| *mean += f64::from(row_weight * value) / weight);
         }
         let mut centred = vec![0.0; width];
         vectorised(
             #[inline(always)]
             || {
-                for (row, &own) in examples {
+                for (row, &row_weight) in examples {
                     for ((centred, &value), mean) in centred.iter_mut().zip(row).zip(&mean) {
                         *centred = f64::from(value) - mean;
                     }
-                    let share = f64::from(own) / weight;
+                    let share = f64::from(row_weight) / weight;
                     for (axis, sums) in covariance.chunks_mut(width).enumerate() {
                         let factor = centred[axis] * share;
                         sums.iter_mut()

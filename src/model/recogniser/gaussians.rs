@@ -46,11 +46,10 @@ impl Evidence for Gaussians {
     fn log_potentials_of_all(&self, runs: &[Steps<'_>], view: View) -> Result<Vec<Vec<f32>>> {
         let rows: Vec<f32> =
             runs.iter().flat_map(|steps| Features::rows(steps, &self.features, view)).collect();
-        let mut all = self.densities[view as usize].log_probabilities(&rows)?.into_iter();
-        Ok(runs
-            .iter()
-            .map(|steps| all.by_ref().take(steps.len() * steps.layout.subtasks()).collect())
-            .collect())
+        let mut logs = self.densities[view as usize].log_probabilities(&rows)?.into_iter();
+        let next_run =
+            |steps: &Steps<'_>| logs.by_ref().take(steps.len() * steps.layout.subtasks()).collect();
+        Ok(runs.iter().map(next_run).collect())
     }
 
     fn context(&self) -> usize {
@@ -59,15 +58,18 @@ impl Evidence for Gaussians {
 
     fn fit(&mut self, examples: &[Steps<'_>], device: &Device) -> Result<()> {
         let Some(layout) = examples.first().map(Steps::layout) else { return Ok(()) };
-        let (count, candidates) = (layout.subtasks(), Features::new(layout).gaussian_candidates());
+        let count = layout.subtasks();
+        let candidates = Features::new(layout).gaussian_candidates();
         let labels: Vec<usize> = examples.iter().flat_map(|steps| &steps.labels).flatten().copied().collect();
         let rows = [View::Whole, View::Past].map(|view| {
             let mut labelled = Vec::new();
             for steps in examples {
                 let rows = Features::rows(steps, &candidates, view);
-                let own =
-                    rows.chunks(candidates.len()).zip(&steps.labels).filter(|(_, label)| label.is_some());
-                labelled.extend(own.flat_map(|(row, _)| row));
+                for (row, label) in rows.chunks(candidates.len()).zip(&steps.labels) {
+                    if label.is_some() {
+                        labelled.extend_from_slice(row);
+                    }
+                }
             }
             labelled
         });
@@ -84,12 +86,13 @@ impl Evidence for Gaussians {
     }
 
     fn parameters(&mut self) -> Vec<(String, &mut Tensor<2>)> {
-        let mut all = Vec::new();
+        let mut named = Vec::new();
         for (view, densities) in ["whole", "past"].into_iter().zip(&mut self.densities) {
-            let named = densities.named_tensors().into_iter();
-            all.extend(named.map(|(name, tensor)| (format!("profiles.{view}.{name}"), tensor)));
+            for (name, tensor) in densities.named_tensors() {
+                named.push((format!("profiles.{view}.{name}"), tensor));
+            }
         }
-        all
+        named
     }
 }
 
@@ -103,23 +106,26 @@ pub(super) fn separation<'a>(
     let (mean, deviation) = mean_and_deviation(values.clone());
     let mut sums = vec![(0.0, 0.0_f64); count];
     for (value, &label) in values.zip(labels) {
-        sums[label] = (sums[label].0 + value - mean, sums[label].1 + 1.0);
+        let (sum, steps) = sums[label];
+        sums[label] = (sum + value - mean, steps + 1.0);
     }
     let between: f64 = sums.iter().map(|(sum, steps)| sum * sum / steps.max(1.0)).sum();
     (deviation > 1e-6).then(|| between / (deviation * deviation))
 }
 
-/// The columns that score highest, in order, as many as a Gaussian can take. There is always one.
+/// Up to [`Densities::MOST_FEATURES`] of the highest-scoring columns, sorted by index. If no column has a score, the
+/// result is column 0.
 pub(crate) fn best_columns(columns: usize, score: impl Fn(usize) -> Option<f64>) -> Vec<usize> {
     let mut scored: Vec<(usize, f64)> =
         (0..columns).filter_map(|column| Some((column, score(column)?))).collect();
-    scored.sort_by(|left, right| right.1.total_cmp(&left.1));
+    scored.sort_by(|(_, left), (_, right)| right.total_cmp(left));
     let mut best: Vec<usize> =
         scored.into_iter().take(Densities::MOST_FEATURES).map(|(column, _)| column).collect();
     best.sort_unstable();
     if best.is_empty() { vec![0] } else { best }
 }
 
+/// The `chosen` columns of a row-major matrix.
 pub(crate) fn columns_of(rows: &[f32], width: usize, chosen: &[usize]) -> Vec<f32> {
     rows.chunks(width).flat_map(|row| chosen.iter().map(|&column| row[column])).collect()
 }

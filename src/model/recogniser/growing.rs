@@ -6,9 +6,9 @@ use crate::fused::{combine, vectorised};
 pub(super) const DEPTH: usize = 5;
 pub(super) const LEAVES: usize = 1 << DEPTH;
 pub(super) const BINS: usize = 64;
-/// A leaf holds at least so many examples.
+/// A leaf holds at least this many examples.
 const SMALLEST_LEAF: f32 = 8.0;
-/// So many columns are searched side by side, one in each lane of a vector.
+/// This many columns are searched side by side, one in each lane of a vector.
 const LANES: usize = 16;
 
 /// Three mixtures of the gradients, and a count.
@@ -30,7 +30,7 @@ struct Grower {
     cuts: [Option<Cut>; LEAVES - 1],
 }
 
-/// Each node's cut, if any lowers the squared error. Each example is its row in the columns, and its sketch.
+/// Each node's cut, if any lowers the squared error. An example is a pair of its row in `columns` and its sketch.
 pub(super) fn grow(columns: &[&[u8]], examples: &[(usize, Sketch)]) -> [Option<Cut>; LEAVES - 1] {
     let group = |columns: &[&[u8]]| {
         let mut rows = vec![[0; LANES]; examples.len()];
@@ -41,8 +41,8 @@ pub(super) fn grow(columns: &[&[u8]], examples: &[(usize, Sketch)]) -> [Option<C
     };
     let sketches = examples.iter().map(|(_, sketch)| *sketch).collect();
     let mut grower = Grower { groups: columns.chunks(LANES).map(group).collect(), sketches, cuts: [None; _] };
-    let all: Vec<usize> = (0..examples.len()).collect();
-    grower.split(0, &all, grower.histograms(&all));
+    let at_root: Vec<usize> = (0..examples.len()).collect();
+    grower.split(0, &at_root, grower.histograms(&at_root));
     grower.cuts
 }
 
@@ -61,12 +61,15 @@ impl Grower {
         histograms
     }
 
+    /// Chooses the cuts of `node` and all nodes below it, from the examples that reach it and their histograms.
     fn split(&mut self, node: usize, examples: &[usize], mut histograms: Vec<Histogram>) {
         let total = examples.iter().map(|&example| self.sketches[example]).fold([0.0; 4], sum);
         self.cuts[node] = best_cut(&histograms, total);
-        let Some(Cut { column, bin }) = self.cuts[node].filter(|_| 2 * node + 1 < self.cuts.len()) else {
+        let Some(Cut { column, bin }) = self.cuts[node] else { return };
+        let children_are_leaves = 2 * node + 1 >= self.cuts.len();
+        if children_are_leaves {
             return;
-        };
+        }
         let goes_left =
             |example: &usize| usize::from(self.groups[column / LANES][*example][column % LANES]) <= bin;
         let (left, right): (Vec<usize>, Vec<usize>) = examples.iter().copied().partition(goes_left);
@@ -76,9 +79,11 @@ impl Grower {
         children.sort_by_key(|(_, examples)| examples.len());
         let [(smaller, few), (larger, many)] = children;
         let counted = self.histograms(&few);
-        combine(bytemuck::cast_slice_mut(&mut histograms), bytemuck::cast_slice(&counted), |all, part| {
-            all - part
-        });
+        combine(
+            bytemuck::cast_slice_mut(&mut histograms),
+            bytemuck::cast_slice(&counted),
+            |parent, child| parent - child,
+        );
         self.split(smaller, &few, counted);
         self.split(larger, &many, histograms);
     }
@@ -86,16 +91,21 @@ impl Grower {
 
 /// The first of the cuts that lower the squared error the most.
 fn best_cut(histograms: &[Histogram], total: Sketch) -> Option<Cut> {
-    let (mut best, mut to_beat) = (None, score(total));
-    for (group, histogram) in histograms.iter().enumerate().filter(|_| total[3] >= 2.0 * SMALLEST_LEAF) {
+    let [.., count] = total;
+    if count < 2.0 * SMALLEST_LEAF {
+        return None;
+    }
+    let mut best = None;
+    let mut to_beat = score(total);
+    for (group, histogram) in histograms.iter().enumerate() {
         let (scores, bins) = vectorised(
             #[inline(always)]
             || best_bins(histogram, total),
         );
         for lane in 0..LANES {
             if scores[lane] > to_beat {
-                (best, to_beat) =
-                    (Some(Cut { column: group * LANES + lane, bin: bins[lane] as usize }), scores[lane]);
+                best = Some(Cut { column: group * LANES + lane, bin: bins[lane] as usize });
+                to_beat = scores[lane];
             }
         }
     }
@@ -105,18 +115,20 @@ fn best_cut(histograms: &[Histogram], total: Sketch) -> Option<Cut> {
 /// For each column of a group, its best score, and the last bin to the left of that cut.
 #[inline(always)]
 fn best_bins(histogram: &Histogram, total: Sketch) -> ([f32; LANES], [u32; LANES]) {
-    let (mut left, mut scores) = ([[0.0; 4]; LANES], [[0.0; LANES]; BINS]);
+    let mut left = [[0.0; 4]; LANES];
+    let mut scores = [[0.0; LANES]; BINS];
+    // Cumulative sums over the bins give the left side of every cut.
     let mut lefts = *histogram;
     for sums in &mut lefts {
-        left.iter_mut().zip(&*sums).for_each(|(left, own)| *left = sum(*left, *own));
+        left.iter_mut().zip(&*sums).for_each(|(left, cell)| *left = sum(*left, *cell));
         *sums = left;
     }
-    for ((own, &left), cell) in
+    for ((cut_score, &left), cell) in
         scores.as_flattened_mut().iter_mut().zip(lefts.as_flattened()).zip(histogram.as_flattened())
     {
         let right = [total[0] - left[0], total[1] - left[1], total[2] - left[2], total[3] - left[3]];
         let is_allowed = (cell[3] > 0.0) & (left[3] >= SMALLEST_LEAF) & (right[3] >= SMALLEST_LEAF);
-        *own = if is_allowed { score(left) + score(right) } else { 0.0 };
+        *cut_score = if is_allowed { score(left) + score(right) } else { 0.0 };
     }
     let (mut best, mut bins) = ([0.0; LANES], [0; LANES]);
     for (bin, scores) in (0..).zip(scores) {
@@ -128,6 +140,7 @@ fn best_bins(histogram: &Histogram, total: Sketch) -> ([f32; LANES], [u32; LANES
     (best, bins)
 }
 
+/// How much a leaf with this sum of sketches lowers the squared error, with shrinkage for small leaves.
 #[inline(always)]
 fn score([first, second, third, count]: Sketch) -> f32 {
     (first * first + second * second + third * third) / (count + SMALLEST_LEAF)
@@ -156,21 +169,24 @@ mod tests {
             (50..400).map(|row| (row, [whole(), whole(), whole(), 1.0])).collect();
         let cuts = grow(&columns.iter().map(Vec::as_slice).collect::<Vec<_>>(), &examples);
 
-        let (mut members, total) =
-            (vec![examples], |own: &[(usize, Sketch)]| own.iter().map(|one| one.1).fold([0.0; 4], sum));
+        let mut members = vec![examples];
+        let total =
+            |examples: &[(usize, Sketch)]| examples.iter().map(|(_, sketch)| *sketch).fold([0.0; 4], sum);
         for (node, found) in cuts.into_iter().enumerate() {
             let parts = |cut: Cut| -> (Vec<_>, Vec<_>) {
                 members[node].iter().partition(|(row, _)| usize::from(columns[cut.column][*row]) <= cut.bin)
             };
-            let mut best = (score(total(&members[node])), None);
+            let mut best_score = score(total(&members[node]));
+            let mut best = None;
             for cut in (0..columns.len() * BINS).map(|cell| Cut { column: cell / BINS, bin: cell % BINS }) {
                 let (left, right) = parts(cut);
-                let own = score(total(&left)) + score(total(&right));
-                if left.len().min(right.len()) as f32 >= SMALLEST_LEAF && own > best.0 {
-                    best = (own, Some(cut));
+                let cut_score = score(total(&left)) + score(total(&right));
+                if left.len().min(right.len()) as f32 >= SMALLEST_LEAF && cut_score > best_score {
+                    best_score = cut_score;
+                    best = Some(cut);
                 }
             }
-            assert_eq!(found, best.1, "node {node}");
+            assert_eq!(found, best, "node {node}");
             let (left, right) = found.map(parts).unwrap_or_default();
             members.extend([left, right]);
         }

@@ -1,4 +1,4 @@
-//! The built-in sources of evidence, which tell subtasks from the steps around a moment.
+//! The built-in sources of evidence, which classify a step's subtask from the steps around it.
 
 mod boosting;
 mod convolutions;

@@ -11,7 +11,7 @@ use crate::model::{Evidence, Layout, Steps, View, check_finite};
 /// The most networks that a stored model may claim.
 const MOST_NETWORKS: usize = 16;
 
-/// There is at least one.
+/// An ensemble of at least one network.
 #[derive(Clone)]
 pub(crate) struct Networks(pub Vec<Convolutions>);
 
@@ -33,27 +33,32 @@ impl Evidence for Networks {
         Ok(self.log_potentials_of_all(std::slice::from_ref(steps), view)?.concat())
     }
 
-    /// The runs share one strip, so far apart that none sees another.
+    /// The runs are joined into one sequence, with enough rows of zeros between them that none sees another.
     fn log_potentials_of_all(&self, runs: &[Steps<'_>], view: View) -> Result<Vec<Vec<f32>>> {
         let Some(layout) = runs.first().map(Steps::layout) else { return Ok(Vec::new()) };
-        let (features, count) = (Features::new(layout), layout.subtasks());
-        let (mut strip, mut places) = (Vec::new(), Vec::new());
+        let features = Features::new(layout);
+        let count = layout.subtasks();
+        let mut strip = Vec::new();
+        let mut output_ranges = Vec::new();
         for steps in runs {
             if !strip.is_empty() {
                 strip.resize(strip.len() + Features::PAST * features.width(), 0.0);
             }
             let first = strip.len() / features.width();
-            places.push(first * count..(first + steps.len()) * count);
+            output_ranges.push(first * count..(first + steps.len()) * count);
             features.push(steps.encoded.iter().copied(), 0, &mut strip);
         }
         let strip = padded_matrix(strip, features.width(), &self.0[0].device());
-        let of_network = |network: &Convolutions| {
+        let log_probabilities = |network: &Convolutions| {
             network.log_probabilities(&network.hidden(strip.clone(), 1, |_| None), 1, view)
         };
-        let sums = self.0[1..].iter().map(of_network).fold(of_network(&self.0[0]), |sums, own| sums + own);
+        let mut sums = log_probabilities(&self.0[0]);
+        for network in &self.0[1..] {
+            sums = sums + log_probabilities(network);
+        }
         let means = device::read(sums / self.0.len() as f32)?;
         check_finite(&means)?;
-        Ok(places.into_iter().map(|place| means[place].to_vec()).collect())
+        Ok(output_ranges.into_iter().map(|range| means[range].to_vec()).collect())
     }
 
     fn context(&self) -> usize {
@@ -61,11 +66,12 @@ impl Evidence for Networks {
     }
 
     fn parameters(&mut self) -> Vec<(String, &mut Tensor<2>)> {
-        let mut all = Vec::new();
+        let mut named = Vec::new();
         for (number, network) in self.0.iter_mut().enumerate() {
-            let named = network.named_tensors().into_iter();
-            all.extend(named.map(|(name, tensor)| (format!("network{number}.{name}"), tensor)));
+            for (name, tensor) in network.named_tensors() {
+                named.push((format!("network{number}.{name}"), tensor));
+            }
         }
-        all
+        named
     }
 }

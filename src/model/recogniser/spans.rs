@@ -1,4 +1,4 @@
-//! Means of the features over spans of steps around a moment, for the trees to ask about.
+//! Means of the features over spans of nearby steps. They are the inputs of the boosted trees.
 
 use std::ops::Range;
 
@@ -7,31 +7,33 @@ use serde::{Deserialize, Serialize};
 use super::Features;
 use crate::model::{Steps, View};
 
-/// Features are summed as whole multiples of one over this. A mean is then exactly the same however a recording is
-/// cut into pieces, and so falls on the same side of a threshold.
+/// Features are summed in fixed point, in units of 1 / `RESOLUTION`. A mean is then exactly the same however a
+/// recording is cut into pieces, and so falls on the same side of a threshold.
 const RESOLUTION: f32 = 4096.0;
 /// The limits of the long time scale, in steps.
-const LONG: (usize, usize) = (8, 256);
+const LEAST_LONG_SCALE: usize = 8;
+const MOST_LONG_SCALE: usize = 256;
 
-/// How many steps the labels' short segments last, and their usual ones.
+/// Two lengths in steps, from the labelled segments: half their lower quartile, and their median.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct TimeScales {
     short: usize,
     long: usize,
 }
 
-/// The first and the last step of a span, counted from the moment in question.
+/// The first and the last step of a span, relative to the step that is being classified.
 pub(super) type Span = [isize; 2];
 
 impl TimeScales {
     pub fn of_segments(mut lengths: Vec<usize>) -> Self {
         lengths.sort_unstable();
         let quartile = |number: usize| lengths.get(lengths.len() * number / 4).copied().unwrap_or(0);
-        Self { short: quartile(1).clamp(LONG.0, LONG.1) / 2, long: quartile(2).clamp(LONG.0, LONG.1) }
+        let [lower, median] = [1, 2].map(|number| quartile(number).clamp(LEAST_LONG_SCALE, MOST_LONG_SCALE));
+        Self { short: lower / 2, long: median }
     }
 
     pub fn is_valid(self) -> bool {
-        (2..=self.long).contains(&self.short) && self.long <= LONG.1
+        (2..=self.long).contains(&self.short) && self.long <= MOST_LONG_SCALE
     }
 
     /// No span reaches farther than this.
@@ -42,7 +44,7 @@ impl TimeScales {
     pub(super) fn spans(self, view: View) -> Vec<Span> {
         let (short, long) = (self.short as isize, self.long as isize);
         let past = [[0, 0], [-1, -1], [-short, 0], [-long, 0]];
-        // The features' own averages trail a step, so those of this later one are centred on it.
+        // The features include trailing averages. Those taken `lead` steps later are centred on the present step.
         let lead = Features::WARM_UP as isize / 2;
         match view {
             View::Past => [&past[..], &[[-2, 0], [-long, -short]]].concat(),
@@ -63,7 +65,7 @@ pub(super) struct Sums {
     rows: Vec<i32>,
 }
 
-/// A span at one moment.
+/// A span, placed at one step.
 #[derive(Clone, Copy)]
 pub(super) struct Window<'a> {
     /// The rows of [`Sums`] that enclose it.
@@ -77,9 +79,11 @@ pub(super) struct Window<'a> {
 
 impl Sums {
     pub fn of(steps: &Steps<'_>) -> Self {
-        let (features, mut strip) = (Features::new(steps.layout), Vec::new());
+        let features = Features::new(steps.layout);
+        let mut strip = Vec::new();
         features.push(steps.encoded.iter().copied(), 0, &mut strip);
-        let (width, mut rows) = (features.width(), vec![0_i32; features.width()]);
+        let width = features.width();
+        let mut rows = vec![0_i32; width];
         for (cell, value) in strip.into_iter().enumerate() {
             rows.push(rows[cell].wrapping_add((value * RESOLUTION) as i32));
         }
@@ -98,7 +102,7 @@ impl Sums {
 }
 
 impl Window<'_> {
-    /// A feature's mean. The number after the last feature stands for the drift.
+    /// A feature's mean. The index just past the last feature gives the drift.
     pub fn value(&self, feature: usize) -> f32 {
         match self.after.get(feature) {
             Some(after) => after.wrapping_sub(self.before[feature]) as f32 * self.factor,

@@ -16,13 +16,13 @@ use crate::random::{self, Stream};
 
 /// How many trees each [`View`] gets.
 const ROUNDS: [usize; 2] = [80, 40];
-/// Neighbouring steps say much the same, so more than this many add little.
+/// Neighbouring steps are much alike, so more examples than this add little.
 const MOST_EXAMPLES: usize = 10_000;
-/// The most that one step can say against a subtask.
+/// A floor on log probabilities, so that no single step can rule a subtask out.
 const LEAST_LOG_PROBABILITY: f32 = -6.0;
-/// One example in so many hides which member of the role it shows, so that the trees also serve a stranger.
+/// One example in this many has its member flags zeroed, so that the trees also serve an agent that is new to them.
 const ANONYMOUS_EVERY: usize = 4;
-/// The logits of so many subtasks are added up at once, in registers.
+/// The logits of this many subtasks are added up at once, in registers.
 const LANES: usize = 16;
 
 #[derive(Clone)]
@@ -60,11 +60,11 @@ impl Evidence for Trees {
 
     fn log_potentials_of_all(&self, runs: &[Steps<'_>], view: View) -> Result<Vec<Vec<f32>>> {
         let Some(layout) = runs.first().map(Steps::layout) else { return Ok(Vec::new()) };
-        let (count, width, spans) =
-            (layout.subtasks(), Features::new(layout).width(), self.scales.spans(view));
-        let [splits, leaves] =
-            [&self.splits, &self.leaves].map(|own| device::read(own[view as usize].clone()));
-        let (splits, leaves) = (splits?, leaves?);
+        let count = layout.subtasks();
+        let width = Features::new(layout).width();
+        let spans = self.scales.spans(view);
+        let splits = device::read(self.splits[view as usize].clone())?;
+        let leaves = device::read(self.leaves[view as usize].clone())?;
         let split = |&[span, feature, threshold]: &[f32; 3]| (span as usize, feature as usize, threshold);
         let splits: Vec<(usize, usize, f32)> = splits.as_chunks().0.iter().map(split).collect();
         ensure!(
@@ -73,20 +73,24 @@ impl Evidence for Trees {
             Error::Mismatch,
             "the decoder's trees do not fit the model"
         );
+        // The leaves are regrouped into blocks of `LANES` subtasks, and the last block is padded with zeros.
         let lanes_from = |first: usize| {
-            let of_leaf =
+            let leaf_lanes =
                 |gains: &[f32]| std::array::from_fn(|lane| gains.get(first + lane).copied().unwrap_or(0.0));
-            leaves.chunks_exact(count).map(of_leaf).collect()
+            leaves.chunks_exact(count).map(leaf_lanes).collect()
         };
         let by_lanes: Vec<Vec<[f32; LANES]>> = (0..count).step_by(LANES).map(lanes_from).collect();
-        let of_run = |steps: &Steps<'_>| {
-            let (sums, mut logs) = (Sums::of(steps), vec![0.0; steps.len() * count]);
-            let (mut windows, mut nodes) = (Vec::new(), vec![0; splits.len() / (LEAVES - 1)]);
+        let classify = |steps: &Steps<'_>| {
+            let sums = Sums::of(steps);
+            let mut logs = vec![0.0; steps.len() * count];
+            let mut windows = Vec::new();
+            // The node that the step has reached in each tree.
+            let mut nodes = vec![0; splits.len() / (LEAVES - 1)];
             for (step, logs) in logs.chunks_mut(count).enumerate() {
                 windows.clear();
                 windows.extend(spans.iter().map(|&span| sums.window(step, span)));
                 nodes.fill(0);
-                // All trees go down a level together, so that the processor need not wait for one answer to ask the next.
+                // All trees descend a level together, so that the processor can overlap their independent lookups.
                 for _ in 0..DEPTH {
                     for (node, splits) in nodes.iter_mut().zip(splits.chunks_exact(LEAVES - 1)) {
                         let (span, feature, threshold) = splits[*node];
@@ -94,18 +98,18 @@ impl Evidence for Trees {
                     }
                 }
                 for (logs, leaves) in logs.chunks_mut(LANES).zip(&by_lanes) {
-                    let mut sums = [0.0; LANES];
+                    let mut logits = [0.0; LANES];
                     for (node, leaves) in nodes.iter().zip(leaves.chunks_exact(LEAVES)) {
-                        sums.iter_mut().zip(leaves[node + 1 - LEAVES]).for_each(|(sum, gain)| *sum += gain);
+                        logits.iter_mut().zip(leaves[node + 1 - LEAVES]).for_each(|(sum, gain)| *sum += gain);
                     }
-                    logs.copy_from_slice(&sums[..logs.len()]);
+                    logs.copy_from_slice(&logits[..logs.len()]);
                 }
             }
             log_normalise_rows(&mut logs, count);
             logs.iter_mut().for_each(|log| *log = log.max(LEAST_LOG_PROBABILITY));
             logs
         };
-        Ok(runs.iter().map(of_run).collect())
+        Ok(runs.iter().map(classify).collect())
     }
 
     fn context(&self) -> usize {
@@ -114,8 +118,9 @@ impl Evidence for Trees {
 
     fn fit(&mut self, runs: &[Steps<'_>], device: &Device) -> Result<()> {
         let Some(layout) = runs.first().map(Steps::layout) else { return Ok(()) };
-        let (count, flags, all_sums) =
-            (layout.subtasks(), layout.member_flags(), runs.iter().map(Sums::of).collect::<Vec<_>>());
+        let count = layout.subtasks();
+        let flags = layout.member_flags();
+        let all_sums: Vec<Sums> = runs.iter().map(Sums::of).collect();
         let mut examples = Vec::new();
         for (steps, sums) in runs.iter().zip(&all_sums) {
             let labelled = (0..steps.len()).filter_map(|step| Some((step, steps.label(step)?)));
@@ -123,7 +128,8 @@ impl Evidence for Trees {
         }
         let examples = evenly(&examples, MOST_EXAMPLES);
         let labels: Vec<usize> = examples.iter().map(|example| example.label).collect();
-        let windows = |span| examples.iter().map(|own| own.sums.window(own.step, span)).collect::<Vec<_>>();
+        let windows =
+            |span| examples.iter().map(|example| example.sums.window(example.step, span)).collect::<Vec<_>>();
         let values = |windows: &[Window<'_>], feature: usize| -> Vec<f32> {
             let is_hidden =
                 |example: usize| flags.contains(&feature) && example.is_multiple_of(ANONYMOUS_EVERY);
@@ -133,16 +139,16 @@ impl Evidence for Trees {
             windows.iter().enumerate().map(value).collect()
         };
 
-        let (candidates, now) = (Features::new(layout).describable(), windows([0, 0]));
+        // The trees split on the features that best separate the subtasks, on the members' flags and on the drift.
+        let candidates = Features::new(layout).describable();
+        let now = windows([0, 0]);
         let best = best_columns(candidates.len(), |column| {
             separation(values(&now, candidates[column]).iter(), &labels, count)
         });
-        let features: Vec<usize> = best
-            .into_iter()
-            .map(|column| candidates[column])
-            .chain(flags.clone())
-            .chain([Features::new(layout).width()])
-            .collect();
+        let drift = Features::new(layout).width();
+        let mut features: Vec<usize> = best.into_iter().map(|column| candidates[column]).collect();
+        features.extend(flags.clone());
+        features.push(drift);
         for view in [View::Whole, View::Past] {
             let mut columns = Vec::new();
             for span in self.scales.spans(view) {
@@ -152,8 +158,8 @@ impl Evidence for Trees {
             let rng = &mut random::generator(0, Stream::Probe, 0);
             let trees = boost(&columns, &labels, count, ROUNDS[view as usize], rng);
             let splits = trees.iter().flat_map(|tree| &tree.splits).flat_map(|split| {
-                let (span, feature) =
-                    (split.column / features.len(), features[split.column % features.len()]);
+                let span = split.column / features.len();
+                let feature = features[split.column % features.len()];
                 [span as f32, feature as f32, split.threshold]
             });
             self.splits[view as usize] = matrix(splits.collect(), 3, device);
