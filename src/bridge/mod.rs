@@ -16,7 +16,7 @@ use crate::env::{Decision, Environment, Observation, Step, TeamPolicy};
 use crate::error::{Error, Result, ensure};
 use crate::space::{Action, AgentSpace};
 
-/// Imports and compilers can make a start slow, however short the time limit for a step is.
+/// Calls that start a world get this many times the time limit, since imports and compilers can make them slow.
 const STARTING_FACTOR: u32 = 5;
 
 /// The Python modules that answer calls, by name, each after those that it imports.
@@ -27,13 +27,19 @@ pub const MODULES: [(&str, &str); 3] = [
     ("dtil_calls", include_str!("dtil_calls.py")),
 ];
 
-/// A way to those modules. The Python package has one that stays in its own process.
+/// A connection to the Python [`MODULES`]. The Python package implements it without a child process.
 #[doc(hidden)]
 pub trait Channel: Send {
     /// Sends the line of JSON that makes a call.
+    ///
+    /// # Errors
+    /// If the other end can no longer take calls.
     fn send(&mut self, line: String) -> Result<()>;
 
-    /// The reply to the earliest call that has not had one. `name` is that call's, for errors.
+    /// Waits for the reply to the earliest unanswered call. `name` is the name of that call, for error messages.
+    ///
+    /// # Errors
+    /// If the other end stops, or does not reply within `limit`.
     fn receive(&mut self, name: &str, limit: Duration) -> Result<String>;
 }
 
@@ -64,7 +70,10 @@ impl Python {
         Self { timeout, ..self }
     }
 
-    /// Gives the environment's factory keyword arguments. Fails unless `json` is a JSON object.
+    /// Gives the environment's factory keyword arguments.
+    ///
+    /// # Errors
+    /// If `json` is not a JSON object.
     pub fn arguments(self, json: &str) -> Result<Self> {
         let arguments = serde_json::from_str(json).map_err(|cause| {
             Error::Settings(format!(
@@ -74,7 +83,7 @@ impl Python {
         Ok(Self { arguments, ..self })
     }
 
-    /// Words that tell the world of this name, with these arguments, from any other. They suit
+    /// A label that identifies the environment of this name with these arguments, for use with
     /// [`Trainer::label`](crate::Trainer::label).
     pub fn label(&self, name: &str) -> String {
         if self.arguments.is_empty() { name.into() } else { format!("{name} {}", json!(self.arguments)) }
@@ -82,6 +91,10 @@ impl Python {
 
     /// Starts the environment that `MODULE:FACTORY` makes. `MODULE` may be the path of a file, and is otherwise
     /// also looked for in the current folder.
+    ///
+    /// # Errors
+    /// If `factory` is not of that form, if Python cannot be started, dies or times out, or if the factory fails or
+    /// makes an environment that is not supported.
     pub fn environment(&self, factory: &str) -> Result<PettingZoo> {
         check_factory(factory)?;
         Origin { python: self.clone(), factory: factory.into() }.open_in_new_process()
@@ -99,24 +112,24 @@ fn check_factory(factory: &str) -> Result<()> {
     Ok(())
 }
 
-/// The way to one world. It shares the process with its policy, and perhaps with its copies.
+/// A connection to one world. The world shares its process with its policy, and perhaps with other copies.
 #[derive(Clone)]
-struct Line {
+struct Connection {
     channel: Arc<Mutex<dyn Channel>>,
     /// Which of the process's worlds it is.
     world: usize,
     timeout: Duration,
 }
 
-impl Line {
+impl Connection {
     fn call<T: DeserializeOwned>(&self, name: &str, argument: impl Serialize) -> Result<T> {
         self.send(name, argument)?;
         self.receive(name)
     }
 
     fn send(&self, name: &str, argument: impl Serialize) -> Result<()> {
-        let line = serde_json::to_string(&(name, argument, self.world)).map_err(Error::environment)?;
-        self.channel.lock().unwrap_or_else(PoisonError::into_inner).send(line)
+        let request = serde_json::to_string(&(name, argument, self.world)).map_err(Error::environment)?;
+        self.channel.lock().unwrap_or_else(PoisonError::into_inner).send(request)
     }
 
     fn receive<T: DeserializeOwned>(&self, name: &str) -> Result<T> {
@@ -128,8 +141,8 @@ impl Line {
         reply.map_err(Error::Environment)
     }
 
-    /// The same line, with the time that a start needs.
-    fn patient(&self) -> Self {
+    /// A copy of this connection, with the longer time limit that a start needs.
+    fn with_starting_timeout(&self) -> Self {
         Self { timeout: self.timeout.saturating_mul(STARTING_FACTOR), ..self.clone() }
     }
 }
@@ -137,40 +150,48 @@ impl Line {
 /// A Python environment: PettingZoo's, parallel or turn-based, or Gymnasium's. Dropping it, its copies, and any
 /// policy made from it, lets the process close the world and end.
 pub struct PettingZoo {
-    line: Line,
-    /// `None` for a live object, which cannot be made again.
+    connection: Connection,
+    /// `None` for an existing Python object, which cannot be made again.
     origin: Option<Origin>,
     spaces: Vec<AgentSpace>,
-    /// Real games launch in their first reset, and compile in their first step.
+    /// Calls get the longer time limit until this is set, since some games launch in their first reset and compile in
+    /// their first step.
     has_stepped: bool,
     /// Whether the next step has already been sent.
     is_stepping: bool,
 }
 
 impl PettingZoo {
-    fn open(line: Line, origin: Option<Origin>) -> Result<Self> {
+    fn open(connection: Connection, origin: Option<Origin>) -> Result<Self> {
         let factory = origin.as_ref().map(|origin| (&origin.factory, &origin.python.arguments));
-        let spaces = line.patient().call("open", factory)?;
-        Ok(Self { line, origin, spaces, has_stepped: false, is_stepping: false })
+        let spaces = connection.with_starting_timeout().call("open", factory)?;
+        Ok(Self { connection, origin, spaces, has_stepped: false, is_stepping: false })
     }
 
-    /// The world, and the policy, that the other end of a channel already holds.
+    /// Wraps the world and the policy that the other end of a channel already holds.
+    ///
+    /// # Errors
+    /// If the channel fails, or Python cannot describe the world's spaces.
     #[doc(hidden)]
     pub fn behind(channel: impl Channel + 'static) -> Result<(Self, PythonPolicy)> {
-        let line = Line { channel: Arc::new(Mutex::new(channel)), world: 0, timeout: Duration::MAX };
-        Ok((Self::open(line.clone(), None)?, PythonPolicy(line)))
+        let connection =
+            Connection { channel: Arc::new(Mutex::new(channel)), world: 0, timeout: Duration::MAX };
+        Ok((Self::open(connection.clone(), None)?, PythonPolicy(connection)))
     }
 
-    fn line(&self) -> Line {
-        if self.has_stepped { self.line.clone() } else { self.line.patient() }
+    fn connection(&self) -> Connection {
+        if self.has_stepped { self.connection.clone() } else { self.connection.with_starting_timeout() }
     }
 
     /// Loads the policy that `MODULE:FACTORY` makes, in the same process. It sees this environment's own
     /// observations, so it can play only here. A later policy replaces it.
+    ///
+    /// # Errors
+    /// If `factory` is not of that form, if it cannot be loaded or fails, or if Python dies or times out.
     pub fn policy(&self, factory: &str) -> Result<PythonPolicy> {
         check_factory(factory)?;
-        self.line.patient().call::<()>("open_policy", factory)?;
-        Ok(PythonPolicy(self.line.clone()))
+        self.connection.with_starting_timeout().call::<()>("open_policy", factory)?;
+        Ok(PythonPolicy(self.connection.clone()))
     }
 }
 
@@ -180,13 +201,13 @@ impl Environment for PettingZoo {
     }
 
     fn reset(&mut self, seed: u64) -> Result<Vec<Observation>> {
-        self.line().call("reset", seed)
+        self.connection().call("reset", seed)
     }
 
     fn step(&mut self, actions: &[Action]) -> Result<Step> {
         self.announce_step(actions)?;
         self.is_stepping = false;
-        let step = self.line().receive("step")?;
+        let step = self.connection().receive("step")?;
         self.has_stepped = true;
         Ok(step)
     }
@@ -198,7 +219,7 @@ impl Environment for PettingZoo {
 
     fn announce_step(&mut self, actions: &[Action]) -> Result<()> {
         if !self.is_stepping {
-            self.line.send("step", actions)?;
+            self.connection.send("step", actions)?;
             self.is_stepping = true;
         }
         Ok(())
@@ -206,7 +227,7 @@ impl Environment for PettingZoo {
 }
 
 /// A policy written in Python, from [`PettingZoo::policy`].
-pub struct PythonPolicy(Line);
+pub struct PythonPolicy(Connection);
 
 impl TeamPolicy for PythonPolicy {
     fn reset(&mut self, seed: u64) -> Result<()> {

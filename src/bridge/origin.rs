@@ -3,11 +3,11 @@
 use std::sync::{Arc, Mutex};
 
 use super::process::Process;
-use super::{Line, MODULES, PettingZoo, Python};
+use super::{Connection, MODULES, PettingZoo, Python};
 use crate::env::may_disturb_each_other;
 use crate::error::Result;
 
-/// All that it takes to make a world again.
+/// Everything that is needed to make a world again.
 #[derive(Clone)]
 pub(super) struct Origin {
     pub python: Python,
@@ -17,19 +17,19 @@ pub(super) struct Origin {
 impl Origin {
     pub fn open_in_new_process(&self) -> Result<PettingZoo> {
         let channel = Arc::new(Mutex::new(Process::start(&self.python.interpreter)?));
-        let line = Line { channel, world: 0, timeout: self.python.timeout };
-        line.patient().call::<()>("install", MODULES)?;
-        PettingZoo::open(line, Some(self.clone()))
+        let connection = Connection { channel, world: 0, timeout: self.python.timeout };
+        connection.with_starting_timeout().call::<()>("install", MODULES)?;
+        PettingZoo::open(connection, Some(self.clone()))
     }
 
     fn open_beside(&self, neighbour: &PettingZoo) -> Result<PettingZoo> {
         PettingZoo::open(
-            Line { world: neighbour.line.world + 1, ..neighbour.line.clone() },
+            Connection { world: neighbour.connection.world + 1, ..neighbour.connection.clone() },
             Some(self.clone()),
         )
     }
 
-    /// The copies share a new process for each thread, if they can. Otherwise each has its own.
+    /// Spreads the copies over one new process for each thread. If copies cannot share a process, each gets its own.
     pub fn open_copies(&self, count: usize) -> Result<Vec<PettingZoo>> {
         let threads = rayon::current_num_threads();
         let processes = if count > threads && self.can_share_a_process() { threads } else { count };
@@ -43,8 +43,8 @@ impl Origin {
         Ok(copies)
     }
 
-    /// Some simulators keep their state in global variables, or refuse to start twice. The trial has a process of
-    /// its own, since it may leave that in any state.
+    /// Some simulators keep their state in global variables, or refuse to start twice. The trial runs in a
+    /// separate process, since it may leave the process broken.
     fn can_share_a_process(&self) -> bool {
         let trial = || {
             let mut first = self.open_in_new_process()?;

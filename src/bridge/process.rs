@@ -1,4 +1,4 @@
-//! The Python child process: calls with a time limit, and an end that leaves nothing behind.
+//! The Python child process: calls with a time limit, and a shutdown that also ends its children.
 
 use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 
 const WORKER: &str = include_str!("dtil_worker.py");
 const POLL: Duration = Duration::from_millis(20);
-/// How long the world gets to close itself. The worker gives itself as long.
+/// How long the world gets to close itself. `dtil_worker.py` has the same limit.
 const GRACE: Duration = Duration::from_secs(60);
 
 pub(super) struct Process {
@@ -26,16 +26,16 @@ impl Process {
         command.args(["-u", "-c", WORKER]).stdin(Stdio::piped()).stdout(Stdio::piped());
         // The order of a set of names would otherwise change from run to run.
         command.env("PYTHONHASHSEED", std::env::var_os("PYTHONHASHSEED").unwrap_or_else(|| "0".into()));
-        // In a group of its own, Ctrl-C passes it by, and its own children can be ended with it.
+        // In its own process group, the child does not get Ctrl-C, and can be killed together with its children.
         #[cfg(unix)]
         std::os::unix::process::CommandExt::process_group(&mut command, 0);
-        let unstarted = |cause| {
+        let cannot_start = |cause| {
             Error::environment(format!(
                 "cannot start Python as `{}`: {cause}; give the path of an interpreter",
                 python.display()
             ))
         };
-        let mut child = command.spawn().map_err(unstarted)?;
+        let mut child = command.spawn().map_err(cannot_start)?;
         let (sender, replies) = mpsc::channel();
         if let Some(out) = child.stdout.take() {
             // Start-up hooks can print before the worker has taken the pipe.
@@ -53,7 +53,7 @@ impl Process {
         if std::mem::replace(&mut self.stopped, true) {
             return;
         }
-        // The worker takes the end of its input as the call to close.
+        // The worker closes the world when its input ends.
         drop(self.child.stdin.take());
         let deadline = Instant::now() + grace;
         while Instant::now() < deadline && matches!(self.child.try_wait(), Ok(None)) {
@@ -76,7 +76,7 @@ impl Channel for Process {
             .stdin
             .as_mut()
             .ok_or_else(|| Error::environment("the Python process has already stopped"))?;
-        // A failed write means that it has died, which the wait for its reply reports better.
+        // A failed write means that the process has died. `receive` reports that, with its exit status.
         drop(calls.write_all((line + "\n").as_bytes()));
         Ok(())
     }

@@ -22,16 +22,16 @@ pub(super) struct Axes {
     pub methods: Vec<Algorithm>,
     pub labelled: Vec<f64>,
     pub seeds: Vec<u64>,
-    /// Fresh episodes on which each returned model is scored.
+    /// The number of fresh episodes on which each final model is scored.
     pub test_episodes: usize,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct GridDomain {
     pub name: String,
-    /// By default the name. An empty one is no environment.
+    /// The environment, which defaults to `name`. An empty string means no environment.
     pub env: Option<String>,
-    /// Records the demonstrations where there is no file.
+    /// The policy that records demonstrations if there is no file.
     pub policy: Option<String>,
     pub train: Option<PathBuf>,
     pub test: Option<PathBuf>,
@@ -56,7 +56,7 @@ impl Cell<'_> {
         format!("{}_{}_l{}_s{}", self.domain.name, self.method.name(), percent(self.labelled), self.seed)
     }
 
-    /// Its row in the tables.
+    /// The name of the run's row in the tables.
     pub fn row(&self) -> String {
         if self.labelled == 0.0 {
             self.method.name().into()
@@ -66,29 +66,32 @@ impl Cell<'_> {
     }
 }
 
-fn percent(share: f64) -> f64 {
-    (share * 1e6).round() / 1e4
+fn percent(fraction: f64) -> f64 {
+    (fraction * 1e6).round() / 1e4
 }
 
 impl Grid {
-    /// Reads a grid. Paths in it count from its own folder.
+    /// Reads a grid from a TOML file. Paths in it are relative to the file's folder.
+    ///
+    /// # Errors
+    /// If the file cannot be read or parsed, if a setting is unknown or invalid, or if the grid has no runs or has
+    /// the same run twice.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         overlay::load(path, |mut table| {
             let recipe = Recipe::default().with_table(take(&mut table, "config")?)?;
             let domains: Vec<Value> = take(&mut table, "domains")?;
-            let axes = overlay::apply(
-                &Axes {
-                    methods: vec![Algorithm::Dtil],
-                    labelled: vec![1.0],
-                    seeds: vec![0],
-                    test_episodes: 400,
-                },
-                table,
-            )?;
+            let defaults = Axes {
+                methods: vec![Algorithm::Dtil],
+                labelled: vec![1.0],
+                seeds: vec![0],
+                test_episodes: 400,
+            };
+            let axes = overlay::apply(&defaults, table)?;
             let domain = |entry: Value| GridDomain::new(entry, &recipe, path.parent().unwrap_or(path));
             let grid = Self { axes, domains: domains.into_iter().map(domain).collect::<Result<_>>()? };
-            grid.check().map(|()| grid)
+            grid.check()?;
+            Ok(grid)
         })
     }
 
@@ -96,7 +99,8 @@ impl Grid {
     pub fn with_data(mut self, folder: impl AsRef<Path>) -> Self {
         for domain in self.domains.iter_mut().filter(|domain| domain.train.is_none()) {
             let file = |part: &str| Some(folder.as_ref().join(format!("{}.{part}.npz", domain.name)));
-            (domain.train, domain.test) = (file("train"), domain.test.take().or(file("test")));
+            domain.train = file("train");
+            domain.test = domain.test.take().or(file("test"));
         }
         self
     }
@@ -119,21 +123,23 @@ impl Grid {
     }
 
     fn check(&self) -> Result<()> {
-        let (runs, mut seen) = (self.runs(), HashSet::new());
+        let runs = self.runs();
         ensure!(
             !runs.is_empty(),
             Error::Settings,
             "the grid has no runs; it needs `domains`, and none of `methods`, `labelled` and `seeds` may be empty"
         );
         ensure!(
-            self.axes.labelled.iter().all(|share| (0.0..=1.0).contains(share)),
+            self.axes.labelled.iter().all(|fraction| (0.0..=1.0).contains(fraction)),
             Error::Settings,
             "each `labelled` must be from 0 to 1"
         );
         ensure!(self.axes.test_episodes > 0, Error::Settings, "`test_episodes` must be 1 or more");
-        runs.iter()
-            .find(|run| !seen.insert(*run))
-            .map_or(Ok(()), |run| Err(Error::Settings(format!("the grid has the run {run} twice"))))
+        let mut seen = HashSet::new();
+        for run in &runs {
+            ensure!(seen.insert(run), Error::Settings, "the grid has the run {run} twice");
+        }
+        Ok(())
     }
 }
 
@@ -141,8 +147,8 @@ impl GridDomain {
     fn new(entry: Value, recipe: &Recipe, folder: &Path) -> Result<Self> {
         let mut table =
             if let Value::Object(table) = entry { table } else { Table::from_iter([("name".into(), entry)]) };
-        let (recipe, reference) =
-            (recipe.clone().with_table(take(&mut table, "config")?)?, take(&mut table, "reference")?);
+        let recipe = recipe.clone().with_table(take(&mut table, "config")?)?;
+        let reference = take(&mut table, "reference")?;
         let domain = overlay::apply(&Self::default(), table)?;
         let usable = !domain.name.is_empty()
             && domain.name.chars().all(|letter| letter.is_alphanumeric() || "-_".contains(letter));
@@ -162,13 +168,11 @@ impl GridDomain {
     }
 }
 
-/// Takes out an entry whose shape is free, which the overlay cannot check.
+/// Removes and parses an entry that has no fixed shape, which `overlay::apply` therefore cannot check.
 fn take<T: serde::de::DeserializeOwned + Default>(table: &mut Table, name: &str) -> Result<T> {
     if let Some(near) = table.keys().find(|key| (1..=2).contains(&strsim::damerau_levenshtein(key, name))) {
         return Err(Error::Settings(format!("unknown setting `{near}`; did you mean `{name}`?")));
     }
-    table.remove(name).map_or_else(
-        || Ok(T::default()),
-        |value| T::deserialize(value).map_err(|cause| Error::Settings(format!("`{name}`: {cause}"))),
-    )
+    let Some(value) = table.remove(name) else { return Ok(T::default()) };
+    T::deserialize(value).map_err(|cause| Error::Settings(format!("`{name}`: {cause}")))
 }

@@ -1,15 +1,17 @@
 //! The hash that tells whether a sweep's record is out of date.
 
+use std::collections::BTreeSet;
+
 use serde_json::{Value, json};
 
 use super::Recipe;
 use crate::demos::Demonstrations;
 use crate::error::Result;
 use crate::learn::Settings;
-use crate::learn::overlay::Table;
+use crate::learn::overlay::{self, Table};
 use crate::{files, text};
 
-/// All that a run of a grid depends on.
+/// Everything that a run of a grid depends on.
 pub(super) struct Inputs<'a> {
     recipe: &'a Recipe,
     defaults: Settings,
@@ -29,7 +31,8 @@ impl<'a> Inputs<'a> {
         Self { recipe, defaults, data_sha256: train.digest(), environment, test_episodes }
     }
 
-    fn is_read(&self, group: &str) -> bool {
+    /// Whether the run's method reads this group of settings.
+    fn reads_group(&self, group: &str) -> bool {
         Settings::groups_of(self.recipe.algo.name()).contains(&&text::plain_name(group)[..])
     }
 
@@ -38,41 +41,48 @@ impl<'a> Inputs<'a> {
         files::digest([self.data_sha256.as_bytes(), asked.to_string().as_bytes()])
     }
 
-    /// It covers the settings that the method reads, where they differ from the defaults.
+    /// Hashes the inputs. Settings count only if the method reads them and they differ from the defaults.
     pub fn digest(&self) -> Result<String> {
         let [asked, defaults] =
             [&self.recipe.settings(self.defaults.clone())?, &self.defaults].map(|settings| {
                 let mut leaves = Vec::new();
-                crate::learn::overlay::flatten("", json!(settings), &mut leaves);
+                overlay::flatten("", json!(settings), &mut leaves);
                 leaves
             });
-        let is_own =
-            |(path, _): &(String, Value)| path.split_once('.').is_some_and(|(group, _)| self.is_read(group));
+        let is_read = |(path, _): &(String, Value)| {
+            path.split_once('.').is_some_and(|(group, _)| self.reads_group(group))
+        };
         let changed: Vec<_> =
-            asked.into_iter().filter(|leaf| is_own(leaf) && !defaults.contains(leaf)).collect();
+            asked.into_iter().filter(|leaf| is_read(leaf) && !defaults.contains(leaf)).collect();
         let mut recipe = json!(self.recipe);
-        if !self.is_read("hbc") {
+        if !self.reads_group("hbc") {
             recipe["roles"].take();
         }
         Ok(self.hash(recipe, json!(changed)))
     }
 
-    /// The first release hashed the grid's own words for every method. So its record is current if it matches them
-    /// with any of the other methods' groups left out, or without a `reward_first` that names its default.
+    /// The hashes that a version 1 record of these inputs may have.
+    ///
+    /// Version 1 hashes the grid's overrides as written, including groups that the method does not read. A record is
+    /// still current if the grid has since gained such groups, or `gail.reward_first = false`, which was the default
+    /// then. So this hashes the overrides with and without each of those.
     pub fn first_release_digests(&self) -> Vec<String> {
         let mut recipe = json!(self.recipe);
-        let is_unchanged =
-            self.recipe.from.is_none() && (!self.is_read("hbc") || self.recipe.roles == Default::default());
+        let is_unchanged = self.recipe.from.is_none()
+            && (!self.reads_group("hbc") || self.recipe.roles == Default::default());
         if let Some(fields) = recipe.as_object_mut().filter(|_| is_unchanged) {
             fields.retain(|name, _| name != "roles" && name != "from");
         }
         let overrides = self.recipe.overrides();
         let mut variants =
             vec![overrides.to_vec(), overrides.iter().cloned().map(without_old_reward_order).collect()];
-        let others = overrides.iter().flat_map(Table::keys).filter(|group| !self.is_read(group));
-        for other in others.collect::<std::collections::BTreeSet<_>>() {
+        let unread_groups: BTreeSet<_> =
+            overrides.iter().flat_map(Table::keys).filter(|group| !self.reads_group(group)).collect();
+        for group in unread_groups {
             let mut fewer = variants.clone();
-            fewer.iter_mut().flatten().for_each(|table| drop(table.remove(other)));
+            for table in fewer.iter_mut().flatten() {
+                table.remove(group);
+            }
             variants.extend(fewer);
         }
         variants.into_iter().map(|overrides| self.hash(recipe.clone(), json!(overrides))).collect()

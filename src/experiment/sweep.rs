@@ -9,7 +9,7 @@ use std::time::Instant;
 use burn::tensor::Device;
 use serde::{Deserialize, Serialize};
 
-use super::grid::Cell;
+use super::grid::{Cell, GridDomain};
 use super::inputs::Inputs;
 use super::{Algorithm, Grid, Tables, World};
 use crate::bridge::Python;
@@ -20,12 +20,18 @@ use crate::train::{self, Existing, Stop};
 use crate::{files, text};
 
 const VERSION: u64 = 2;
-/// The episodes and the seed of demonstrations that a sweep records itself: for training, and for testing.
-const RECORDED: [(usize, u64); 2] = [(50, 1001), (25, 1002)];
+/// The demonstrations that a sweep records for a domain that has no files.
+const TRAIN_RECORDING: Recording = Recording { episodes: 50, seed: 1001 };
+const TEST_RECORDING: Recording = Recording { episodes: 25, seed: 1002 };
 /// Every model is scored on the same fresh episodes.
 const TEST_SEED: u64 = 1003;
 
-/// What came of one run. It is stored as `records/ID.json`.
+struct Recording {
+    episodes: usize,
+    seed: u64,
+}
+
+/// The result of one run. It is stored as `records/ID.json`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Record {
@@ -36,23 +42,24 @@ pub struct Record {
     pub domain: String,
     /// The learner.
     pub method: Algorithm,
-    /// The share of episodes with labels.
+    /// The fraction of episodes with labels.
     pub labelled: f64,
     /// The seed.
     pub seed: u64,
     /// How it ended.
     pub status: Status,
-    /// A hash of the data and of the settings that the method reads, which tells a record that is out of date.
+    /// A hash of the data and of the settings that the method reads. It shows whether the record is out of date.
     pub inputs_sha256: String,
     /// Environment steps taken.
     pub steps: usize,
-    /// The wall time of training on one thread, curve included, since the run last started or resumed.
+    /// The wall time of training on one thread since the run last started or resumed, including the evaluations for
+    /// [`curve`](Self::curve).
     pub seconds: f64,
-    /// The processor time of that thread, which other work on the machine does not inflate. Python's is not in it.
+    /// The processor time of that thread, which other work on the machine does not inflate. It leaves out Python.
     pub cpu_seconds: Option<f64>,
-    /// The returned model on fresh episodes.
+    /// The final model's returns on fresh episodes.
     pub returns: Option<Returns>,
-    /// Each agent's model on the test demonstrations.
+    /// Each agent's scores on the test demonstrations.
     pub scores: Vec<AgentScore>,
     /// Environment steps and team return, at each evaluation on the way.
     pub curve: Vec<(usize, f64)>,
@@ -71,7 +78,7 @@ pub enum Status {
     Failed(String),
 }
 
-/// Runs a [`Grid`] into a folder, one run to a thread, and goes on where an earlier sweep stopped.
+/// Runs a [`Grid`] into a folder, with one thread for each run. It continues from where an earlier sweep stopped.
 #[must_use]
 pub struct Sweep {
     grid: Grid,
@@ -83,7 +90,7 @@ pub struct Sweep {
 }
 
 impl Sweep {
-    /// A sweep of the whole grid. It runs as many at once as rayon has threads.
+    /// A sweep of the whole grid. It does as many runs at once as rayon has threads.
     pub fn new(grid: Grid, folder: impl Into<PathBuf>, device: &Device) -> Self {
         Self {
             grid,
@@ -100,7 +107,7 @@ impl Sweep {
         Self { python, ..self }
     }
 
-    /// Does only these of [`Grid::runs`], in this order. None means all.
+    /// Does only these of [`Grid::runs`], in this order. An empty list means all of them.
     pub fn only(self, runs: Vec<String>) -> Self {
         Self { only: runs, ..self }
     }
@@ -110,21 +117,26 @@ impl Sweep {
         Self { interrupt: flag, ..self }
     }
 
-    /// Does every run that has no record yet, and calls `report` as each ends. One that fails does not stop the
-    /// rest. Then it writes the tables, and returns the records of the runs that were asked for.
+    /// Does every run that has no record yet, or that failed before, and calls `report` as each run ends. Then it
+    /// writes the tables, and returns the records of the runs that were asked for.
+    ///
+    /// A run that fails does not stop the others, and is not an error here: its record has [`Status::Failed`].
+    ///
+    /// # Errors
+    /// If [`only`](Self::only) names a run that the grid lacks, if a thread pool cannot be started, or if a record or
+    /// the tables cannot be read or written.
     pub fn run(&self, report: impl Fn(&Record) + Sync) -> Result<Vec<Record>> {
-        let (all, ids) = (self.grid.cells(), self.grid.runs());
-        let find = |id: &String| {
-            let unknown = || {
-                Error::Settings(format!(
-                    "the grid has no run `{id}`; did you mean `{}`?",
-                    text::nearest(id, ids.iter().map(String::as_str)).unwrap_or_default()
-                ))
-            };
-            ids.iter().position(|other| other == id).map(|index| all[index]).ok_or_else(unknown)
+        let all_cells = self.grid.cells();
+        let ids = self.grid.runs();
+        let find = |id: &String| match ids.iter().position(|other| other == id) {
+            Some(index) => Ok(all_cells[index]),
+            None => {
+                let nearest = text::nearest(id, ids.iter().map(String::as_str)).unwrap_or_default();
+                Err(Error::Settings(format!("the grid has no run `{id}`; did you mean `{nearest}`?")))
+            }
         };
         let cells = if self.only.is_empty() {
-            all.clone()
+            all_cells.clone()
         } else {
             self.only.iter().map(find).collect::<Result<_>>()?
         };
@@ -135,11 +147,14 @@ impl Sweep {
                 .build()
                 .map_err(|cause| Error::Run(cause.to_string()))?;
             let mut records = Vec::new();
-            while let Some(cell) = cells
-                .get(next.fetch_add(1, Ordering::Relaxed))
-                .filter(|_| !self.interrupt.load(Ordering::Relaxed))
-            {
-                records.extend(pool.install(|| self.settle(cell))?.inspect(&report));
+            while let Some(cell) = cells.get(next.fetch_add(1, Ordering::Relaxed)) {
+                if self.interrupt.load(Ordering::Relaxed) {
+                    break;
+                }
+                if let Some(record) = pool.install(|| self.load_or_run(cell))? {
+                    report(&record);
+                    records.push(record);
+                }
             }
             Ok(records)
         };
@@ -156,16 +171,20 @@ impl Sweep {
         Ok(records)
     }
 
-    /// The tables of the records that there are so far. Any that has no file of its own may be a line of
-    /// `records.jsonl`, which is a compact way to keep a finished sweep.
+    /// Builds tables from the records so far. A run with no file in `records/` is looked up in `records.jsonl`, which
+    /// has one record on each line and is a compact way to keep a finished sweep.
+    ///
+    /// # Errors
+    /// If a record cannot be read, is damaged, or comes from a newer release.
     pub fn tables(&self) -> Result<Tables> {
-        let (cells, path) = (self.grid.cells(), self.folder.join("records.jsonl"));
+        let cells = self.grid.cells();
+        let path = self.folder.join("records.jsonl");
         let bytes = if path.exists() { files::read(&path)? } else { Vec::new() };
         let lines = bytes.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
-        let kept: Vec<Record> =
+        let archived: Vec<Record> =
             lines.map(|line| files::parse_versioned(&path, line, VERSION)).collect::<Result<_>>()?;
         let record = |cell: &Cell<'_>| {
-            Ok(self.stored(cell)?.or_else(|| kept.iter().find(|record| record.id == cell.id()).cloned()))
+            Ok(self.stored(cell)?.or_else(|| archived.iter().find(|record| record.id == cell.id()).cloned()))
         };
         Ok(Tables::new(&cells, cells.iter().map(record).collect::<Result<_>>()?))
     }
@@ -179,8 +198,8 @@ impl Sweep {
         path.exists().then(|| files::parse_versioned(&path, &files::read(&path)?, VERSION)).transpose()
     }
 
-    /// A run's record, old or new, or `None` if it was interrupted.
-    fn settle(&self, cell: &Cell<'_>) -> Result<Option<Record>> {
+    /// Returns a run's stored record, or else does the run and stores its record. `None` if the run was interrupted.
+    fn load_or_run(&self, cell: &Cell<'_>) -> Result<Option<Record>> {
         let stored = self.stored(cell)?.filter(|record| !matches!(record.status, Status::Failed(_)));
         let mut record = Record {
             version: VERSION,
@@ -205,36 +224,46 @@ impl Sweep {
             Err(Error::Unsupported(reason)) => record.status = Status::Unsupported(reason),
             Err(error) => record.status = Status::Failed(error.to_string()),
         }
-        // A finished record is never replaced, not even by word that it is out of date.
+        // A finished record is never replaced, not even by the error that says it is out of date.
         if stored.is_none() {
             files::write_json(&self.record_path(cell), &record)?;
         }
         Ok(Some(record))
     }
 
-    /// Fills in the record, and says whether it is a new and whole one.
+    fn open_world(&self, domain: &GridDomain, policy: Option<&str>) -> Result<Option<World>> {
+        domain.environment().map(|name| World::open(name, policy, &self.python)).transpose()
+    }
+
+    /// Loads the file if there is one, and otherwise records the domain's policy.
+    fn demonstrations(
+        &self,
+        domain: &GridDomain,
+        file: Option<&Path>,
+        recording: Recording,
+    ) -> Result<Demonstrations> {
+        if let Some(file) = file {
+            return Demonstrations::load(file);
+        }
+        let world = self.open_world(domain, domain.policy.as_deref())?;
+        let Some(World { mut environment, policy: Some(mut policy) }) = world else {
+            return Err(Error::Settings(format!(
+                "domain `{}` needs a `train` file, or a `policy` to record",
+                domain.name
+            )));
+        };
+        Demonstrations::record(&mut *environment, &mut *policy, recording.episodes, recording.seed)
+    }
+
+    /// Does the run and fills in `record`. Returns `false` if `stored` is still current, or the run was interrupted.
     fn attempt(&self, cell: &Cell<'_>, stored: Option<&Record>, record: &mut Record) -> Result<bool> {
-        let (domain, folder) = (cell.domain, self.folder.join("runs").join(&record.id));
-        let open = |policy: Option<&str>| {
-            domain.environment().map(|name| World::open(name, policy, &self.python)).transpose()
-        };
-        let demonstrations = |file: Option<&Path>, (episodes, seed)| match file {
-            Some(file) => Demonstrations::load(file),
-            None => {
-                let Some(World { mut environment, policy: Some(mut policy) }) =
-                    open(domain.policy.as_deref())?
-                else {
-                    return Err(Error::Settings(format!(
-                        "domain `{}` needs a `train` file, or a `policy` to record",
-                        domain.name
-                    )));
-                };
-                Demonstrations::record(&mut *environment, &mut *policy, episodes, seed)
-            }
-        };
-        let train = demonstrations(domain.train.as_deref(), RECORDED[0])?;
+        let domain = cell.domain;
+        let folder = self.folder.join("runs").join(&record.id);
+        let train = self.demonstrations(domain, domain.train.as_deref(), TRAIN_RECORDING)?;
         let mut recipe = domain.recipe.clone();
-        (recipe.algo, recipe.seed, recipe.labelled) = (cell.method, cell.seed, Some(cell.labelled));
+        recipe.algo = cell.method;
+        recipe.seed = cell.seed;
+        recipe.labelled = Some(cell.labelled);
         let inputs = Inputs::new(&recipe, &train, domain.environment(), self.grid.axes.test_episodes);
         record.inputs_sha256 = inputs.digest()?;
         if let Some(stored) = stored {
@@ -249,16 +278,20 @@ impl Sweep {
             return Ok(false);
         }
         let has_test = domain.test.is_some() || domain.train.is_none();
-        let test = has_test.then(|| demonstrations(domain.test.as_deref(), RECORDED[1])).transpose()?;
+        let test = has_test
+            .then(|| self.demonstrations(domain, domain.test.as_deref(), TEST_RECORDING))
+            .transpose()?;
 
-        let (environment, started) = (open(None)?.map(|world| world.environment), Instant::now());
+        let environment = self.open_world(domain, None)?.map(|world| world.environment);
+        let started = Instant::now();
         let cpu_before = thread_seconds();
         let (trainer, _) = recipe.resuming(&folder)?.trainer(train, environment, &self.device)?;
         let outcome = trainer
             .folder(&folder, Existing::Resume)
             .interrupt_on(self.interrupt.clone())
             .run_to_outcome()?;
-        (record.steps, record.seconds) = (outcome.progress.steps, started.elapsed().as_secs_f64());
+        record.steps = outcome.progress.steps;
+        record.seconds = started.elapsed().as_secs_f64();
         record.cpu_seconds = thread_seconds().zip(cpu_before).map(|(now, before)| now - before);
         match outcome.stop {
             Stop::Failed(error) => return Err(error),
@@ -273,7 +306,7 @@ impl Sweep {
                 TEST_SEED,
             )
         };
-        record.returns = open(None)?.map(play).transpose()?;
+        record.returns = self.open_world(domain, None)?.map(play).transpose()?;
         record.scores = test.map(|test| eval::score(&outcome.team, &test)).transpose()?.unwrap_or_default();
         record.curve = train::history(&folder)?
             .iter()

@@ -12,31 +12,70 @@ use crate::eval::AgentScore;
 use crate::files;
 use crate::numeric::mean_and_deviation;
 
-/// A figure's name, its table's title, its decimals, and how to get it from a record.
-type Figure = (&'static str, &'static str, usize, fn(&Record) -> Option<f64>);
+/// A number that is read from each record, and has a table of its own.
+struct Metric {
+    name: &'static str,
+    title: &'static str,
+    decimals: usize,
+    read: fn(&Record) -> Option<f64>,
+}
 
-const FIGURES: [Figure; 8] = [
-    ("team_return", "Team return", 1, |record| Some(record.returns.as_ref()?.team_return)),
-    ("best_evaluation", "Team return at the best of the evaluations on the way", 1, |record| {
-        record.curve.iter().map(|point| point.1).reduce(f64::max)
-    }),
-    ("win_rate", "Win rate", 2, |record| record.returns.as_ref()?.win_rate),
-    ("subtask_accuracy", "Subtask accuracy", 2, |record| {
-        over_agents(record, |score| score.subtask_accuracy).filter(|_| record.labelled > 0.0)
-    }),
-    ("matched_subtask_accuracy", "Subtask accuracy without labels, under the best renaming", 2, |record| {
-        over_agents(record, |score| score.matched_subtask_accuracy)
-            .filter(|_| record.labelled == 0.0 && !record.method.is_flat())
-    }),
-    ("log_likelihood", "Test log-likelihood a step", 2, |record| {
-        over_agents(record, |score| Some(score.log_likelihood))
-    }),
-    ("seconds", "Wall time in seconds", 0, |record| Some(record.seconds)),
-    ("cpu_seconds", "Processor time in seconds", 0, |record| record.cpu_seconds),
+const METRICS: [Metric; 8] = [
+    Metric {
+        name: "team_return",
+        title: "Team return",
+        decimals: 1,
+        read: |record| Some(record.returns.as_ref()?.team_return),
+    },
+    Metric {
+        name: "best_evaluation",
+        title: "Team return at the best of the evaluations on the way",
+        decimals: 1,
+        read: |record| record.curve.iter().map(|&(_, team_return)| team_return).reduce(f64::max),
+    },
+    Metric {
+        name: "win_rate",
+        title: "Win rate",
+        decimals: 2,
+        read: |record| record.returns.as_ref()?.win_rate,
+    },
+    Metric {
+        name: "subtask_accuracy",
+        title: "Subtask accuracy",
+        decimals: 2,
+        read: |record| over_agents(record, |score| score.subtask_accuracy).filter(|_| record.labelled > 0.0),
+    },
+    Metric {
+        name: "matched_subtask_accuracy",
+        title: "Subtask accuracy without labels, under the best renaming",
+        decimals: 2,
+        read: |record| {
+            over_agents(record, |score| score.matched_subtask_accuracy)
+                .filter(|_| record.labelled == 0.0 && !record.method.is_flat())
+        },
+    },
+    Metric {
+        name: "log_likelihood",
+        title: "Test log-likelihood a step",
+        decimals: 2,
+        read: |record| over_agents(record, |score| Some(score.log_likelihood)),
+    },
+    Metric {
+        name: "seconds",
+        title: "Wall time in seconds",
+        decimals: 0,
+        read: |record| Some(record.seconds),
+    },
+    Metric {
+        name: "cpu_seconds",
+        title: "Processor time in seconds",
+        decimals: 0,
+        read: |record| record.cpu_seconds,
+    },
 ];
 
-fn over_agents(record: &Record, figure: fn(&AgentScore) -> Option<f64>) -> Option<f64> {
-    let values: Vec<f64> = record.scores.iter().filter_map(figure).collect();
+fn over_agents(record: &Record, read: fn(&AgentScore) -> Option<f64>) -> Option<f64> {
+    let values: Vec<f64> = record.scores.iter().filter_map(read).collect();
     (!values.is_empty()).then(|| mean_and_deviation(values.into_iter()).0)
 }
 
@@ -53,8 +92,16 @@ pub struct Tables {
 struct Entry {
     planned: usize,
     records: Vec<Record>,
-    /// By figure.
+    /// Published values, by the name of their metric.
     reference: BTreeMap<String, String>,
+}
+
+/// A metric's mean over runs.
+struct Estimate {
+    count: usize,
+    mean: f64,
+    /// Half the width of Student's 95 % interval, or `None` for a single run.
+    margin: Option<f64>,
 }
 
 impl Entry {
@@ -62,23 +109,18 @@ impl Entry {
         self.records.iter().filter(|record| record.status == Status::Done)
     }
 
-    /// The number of runs, their mean, and half the width of Student's 95 % interval.
-    fn estimate(&self, figure: &Figure) -> Option<(usize, f64, Option<f64>)> {
-        let values: Vec<f64> = self.done().filter_map(figure.3).collect();
-        let (count, (mean, deviation)) = (values.len(), mean_and_deviation(values.into_iter()));
-        (count > 0).then(|| {
-            (
-                count,
-                mean,
-                (count > 1).then(|| student_quantile(count - 1) * deviation / (count as f64).sqrt()),
-            )
-        })
+    fn estimate(&self, metric: &Metric) -> Option<Estimate> {
+        let values: Vec<f64> = self.done().filter_map(metric.read).collect();
+        let count = values.len();
+        let (mean, deviation) = mean_and_deviation(values.into_iter());
+        let margin = (count > 1).then(|| student_quantile(count - 1) * deviation / (count as f64).sqrt());
+        (count > 0).then_some(Estimate { count, mean, margin })
     }
 
-    fn text(&self, figure: &Figure) -> String {
-        let (name, _, decimals, _) = *figure;
-        let ours = match (self.estimate(figure), self.records.first().map(|record| &record.status)) {
-            (Some((count, mean, margin)), _) => {
+    fn text(&self, metric: &Metric) -> String {
+        let Metric { name, decimals, .. } = *metric;
+        let ours = match (self.estimate(metric), self.records.first().map(|record| &record.status)) {
+            (Some(Estimate { count, mean, margin }), _) => {
                 let margin = margin.map_or(String::new(), |margin| format!(" ± {margin:.decimals$}"));
                 let missing = if count < self.planned {
                     format!(" ({count} of {} seeds)", self.planned)
@@ -108,13 +150,15 @@ impl Tables {
         for (cell, record) in cells.iter().zip(records) {
             let (row, domain) = (cell.row(), cell.domain.name.clone());
             for (names, name) in [(&mut tables.rows, &row), (&mut tables.domains, &domain)] {
-                names.extend((!names.contains(name)).then(|| name.clone()));
+                if !names.contains(name) {
+                    names.push(name.clone());
+                }
             }
             let reference = cell
                 .domain
                 .reference
                 .iter()
-                .filter_map(|(figure, rows)| Some((figure.clone(), rows.get(&row)?.clone())))
+                .filter_map(|(metric, rows)| Some((metric.clone(), rows.get(&row)?.clone())))
                 .collect();
             let entry = tables
                 .entries
@@ -140,30 +184,30 @@ impl Tables {
         (0..curves.iter().map(|curve| curve.len()).min().unwrap_or(0)).map(point).collect()
     }
 
-    /// One table for each figure that any run has.
+    /// One table for each metric that any run has.
     pub fn markdown(&self) -> String {
         let mut text =
             "Each cell is the mean over seeds ± its 95 % interval, then any published figure in brackets.\n"
                 .to_owned();
-        for figure in FIGURES
-            .iter()
-            .filter(|figure| self.entries.values().any(|entry| entry.estimate(figure).is_some()))
-        {
+        for metric in &METRICS {
+            if self.entries.values().all(|entry| entry.estimate(metric).is_none()) {
+                continue;
+            }
             text += &format!(
                 "\n### {}\n\n| | {} |\n|{}\n",
-                figure.1,
+                metric.title,
                 self.domains.join(" | "),
                 " --- |".repeat(self.domains.len() + 1)
             );
             for row in &self.rows {
                 let entries = self.domains.iter().map(|domain| self.entry(row, domain));
                 let worth_showing = |entry: &Entry| {
-                    entry.estimate(figure).is_some() || entry.reference.contains_key(figure.0)
+                    entry.estimate(metric).is_some() || entry.reference.contains_key(metric.name)
                 };
-                if figure.0 == "team_return" || entries.clone().any(worth_showing) {
+                if metric.name == "team_return" || entries.clone().any(worth_showing) {
                     text += &format!(
                         "| {row} | {} |\n",
-                        entries.map(|entry| entry.text(figure)).collect::<Vec<_>>().join(" | ")
+                        entries.map(|entry| entry.text(metric)).collect::<Vec<_>>().join(" | ")
                     );
                 }
             }
@@ -176,15 +220,15 @@ impl Tables {
         text
     }
 
-    /// One line for each domain, row and figure.
+    /// The results as CSV, with one line for each domain, method, fraction of labels and metric.
     pub fn csv(&self) -> String {
         let mut text = "domain,method,labelled,figure,runs,mean,ci95\n".to_owned();
         for ((_, domain), entry) in &self.entries {
-            for (name, (count, mean, margin)) in
-                FIGURES.iter().filter_map(|figure| Some((figure.0, entry.estimate(figure)?)))
-            {
-                let (Record { method, labelled, .. }, margin) =
-                    (&entry.records[0], margin.map_or(String::new(), |margin| format!("{margin:.4}")));
+            for metric in &METRICS {
+                let Some(Estimate { count, mean, margin }) = entry.estimate(metric) else { continue };
+                let name = metric.name;
+                let Record { method, labelled, .. } = &entry.records[0];
+                let margin = margin.map_or(String::new(), |margin| format!("{margin:.4}"));
                 text += &format!(
                     "{},{},{labelled},{name},{count},{mean:.4},{margin}\n",
                     crate::text::guard_cell(domain),
@@ -195,7 +239,10 @@ impl Tables {
         text
     }
 
-    /// Writes `results.md` and `results.csv`.
+    /// Writes `results.md` and `results.csv` into a folder.
+    ///
+    /// # Errors
+    /// If either file cannot be written.
     pub fn save(&self, folder: impl AsRef<Path>) -> Result<()> {
         files::write(&folder.as_ref().join("results.md"), self.markdown().as_bytes())?;
         files::write(&folder.as_ref().join("results.csv"), self.csv().as_bytes())

@@ -11,30 +11,46 @@ const WIDTH: usize = 300;
 const PITCH: usize = 17;
 const MOST_BARS: usize = 30;
 
+/// One bar of a chart.
+#[derive(Clone)]
+struct Bar {
+    name: String,
+    /// The fraction of the steps that each subtask takes.
+    fractions: Vec<f64>,
+}
+
+/// The fraction of these agents' steps in these episodes that each subtask takes, or `None` if they have no steps.
+/// The agents must share a role.
+fn fractions(study: &Study<'_>, episodes: &[usize], agents: &[usize]) -> Option<Vec<f64>> {
+    let mut counts = vec![0.0; study.subtask_names[agents[0]].len()];
+    for &episode in episodes {
+        for decoded in agents.iter().flat_map(|&agent| study.decoding.trajectory(episode, agent)) {
+            counts[decoded.subtask] += 1.0;
+        }
+    }
+    let total: f64 = counts.iter().sum();
+    (total > 0.0).then(|| counts.into_iter().map(|count| count / total).collect())
+}
+
 pub(super) fn budgets(study: &Study<'_>) -> String {
+    let episodes: Vec<usize> = study.episodes().collect();
     let mut body = String::new();
     for role in study.roles().into_iter().filter(|role| study.subtasks(role.members[0]).len() > 1) {
-        let (first, episodes): (usize, Vec<usize>) = (role.members[0], study.episodes().collect());
-        let shares = |episodes: &[usize], agents: &[usize]| {
-            let mut counts = vec![0.0; study.subtask_names[first].len()];
-            let steps = episodes.iter().flat_map(|&episode| {
-                agents.iter().flat_map(move |&agent| study.decoding.trajectory(episode, agent))
-            });
-            steps.for_each(|decoded| counts[decoded.subtask] += 1.0);
-            let total: f64 = counts.iter().sum();
-            (total > 0.0).then(|| counts.into_iter().map(|count| count / total).collect::<Vec<f64>>())
+        let first = role.members[0];
+        let Some(overall) = fractions(study, &episodes, &role.members) else { continue };
+        let agent_bar = |&agent: &usize| {
+            let fractions = fractions(study, &episodes, &[agent])?;
+            Some(Bar { name: study.agent_names[agent].clone(), fractions })
         };
-        let Some(whole) = shares(&episodes, &role.members) else { continue };
-        let of_agent =
-            |&agent: &usize| Some((study.agent_names[agent].clone(), shares(&episodes, &[agent])?));
-        let mut by_agent: Vec<_> = role.members.iter().filter_map(of_agent).take(MOST_BARS).collect();
+        let mut by_agent: Vec<Bar> = role.members.iter().filter_map(agent_bar).take(MOST_BARS).collect();
         if by_agent.len() > 1 {
-            by_agent.insert(0, ("all together".into(), whole.clone()));
+            by_agent.insert(0, Bar { name: "all together".into(), fractions: overall.clone() });
         }
-        let of_episode = |&episode: &usize| {
-            Some((study.demos().episode(episode).name(), shares(&[episode], &role.members)?))
+        let episode_bar = |&episode: &usize| {
+            let fractions = fractions(study, &[episode], &role.members)?;
+            Some(Bar { name: study.demos().episode(episode).name(), fractions })
         };
-        let by_episode: Vec<_> = episodes.iter().filter_map(of_episode).collect();
+        let by_episode: Vec<Bar> = episodes.iter().filter_map(episode_bar).collect();
 
         let mut figures = bars(study, first, "by agent", &by_agent);
         if by_episode.len() > 1 {
@@ -45,7 +61,7 @@ pub(super) fn budgets(study: &Study<'_>) -> String {
             };
             figures = format!(
                 "<div>{figures}{}</div>{}",
-                extremes(study, first, &whole, &by_episode),
+                extremes(study, first, &overall, &by_episode),
                 bars(study, first, &title, &evenly(&by_episode, MOST_BARS))
             );
         }
@@ -58,43 +74,38 @@ pub(super) fn budgets(study: &Study<'_>) -> String {
     }
 }
 
-fn bars(study: &Study<'_>, agent: usize, title: &str, rows: &[(String, Vec<f64>)]) -> String {
+fn bars(study: &Study<'_>, agent: usize, title: &str, rows: &[Bar]) -> String {
     let mut canvas = Canvas::default();
     canvas.text(title, [LEFT, 9], "start");
-    for (row, (name, shares)) in rows.iter().enumerate() {
-        let (top, mut before) = (PITCH * row + 20, 0.0);
+    for (row, Bar { name, fractions }) in rows.iter().enumerate() {
+        let top = PITCH * row + 20;
         canvas.text(&short(name, 21), [LEFT - 8, top + 7], "end");
-        for (subtask, share) in shares.iter().enumerate() {
+        let mut before = 0.0;
+        for (subtask, fraction) in fractions.iter().enumerate() {
             let [start, end] =
-                [before, before + share].map(|share: f64| (share * WIDTH as f64).round() as usize);
+                [before, before + fraction].map(|edge: f64| (edge * WIDTH as f64).round() as usize);
             if end > start {
                 canvas.block(study.colour(agent, subtask), [LEFT + start, top], [end - start, PITCH - 3]);
             }
-            before += share;
+            before += fraction;
         }
     }
     let bottom = PITCH * rows.len() + 28;
-    [("0%", 0, "start"), ("50%", WIDTH / 2, "middle"), ("100%", WIDTH, "end")]
-        .into_iter()
-        .for_each(|(text, x, anchor)| canvas.text(text, [LEFT + x, bottom], anchor));
+    for (text, x, anchor) in [("0%", 0, "start"), ("50%", WIDTH / 2, "middle"), ("100%", WIDTH, "end")] {
+        canvas.text(text, [LEFT + x, bottom], anchor);
+    }
     canvas.figure(LEFT + WIDTH + 2, bottom + 10).svg().into()
 }
 
-/// Each subtask's share in all, and in the episodes that have the least and the most of it.
-fn extremes(study: &Study<'_>, agent: usize, whole: &[f64], by_episode: &[(String, Vec<f64>)]) -> String {
+/// A table of each subtask's fraction of the steps: overall, and in the episodes with the least and the most of it.
+fn extremes(study: &Study<'_>, agent: usize, overall: &[f64], by_episode: &[Bar]) -> String {
     let line = |subtask: usize| {
-        let order = |left: &&(String, Vec<f64>), right: &&(String, Vec<f64>)| {
-            left.1[subtask].total_cmp(&right.1[subtask])
-        };
-        let ends = [by_episode.iter().min_by(order), by_episode.iter().max_by(order)];
-        let ends = ends
-            .into_iter()
-            .flatten()
-            .map(|(name, shares)| format!("{} ({})", percent(shares[subtask]), short(name, 14)));
-        [study.subtask_names[agent][subtask].clone(), percent(whole[subtask])]
-            .into_iter()
-            .chain(ends)
-            .collect()
+        let order = |left: &&Bar, right: &&Bar| left.fractions[subtask].total_cmp(&right.fractions[subtask]);
+        let mut cells = vec![study.subtask_names[agent][subtask].clone(), percent(overall[subtask])];
+        for bar in [by_episode.iter().min_by(order), by_episode.iter().max_by(order)].into_iter().flatten() {
+            cells.push(format!("{} ({})", percent(bar.fractions[subtask]), short(&bar.name, 14)));
+        }
+        cells
     };
     table(
         &["subtask", "in all", "least (episode)", "most (episode)"],

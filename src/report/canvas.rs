@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use super::figure::{Figure, hex};
 use super::html::escape;
 
-pub(super) const GREY: &str = "#dddddd";
+const GREY: &str = "#dddddd";
 
 #[derive(Default)]
 pub(super) struct Canvas {
-    /// By their layer and their style.
+    /// The commands of each path, by layer and style. Lower layers are drawn first.
     paths: BTreeMap<(u8, String), String>,
     texts: String,
 }
@@ -27,7 +27,7 @@ impl Canvas {
         );
     }
 
-    /// With no colour, it is grey and lies behind the rest.
+    /// A dot with no colour is grey and lies behind the rest.
     pub fn dot(&mut self, colour: Option<usize>, [x, y]: [usize; 2]) {
         let style = format!(
             "stroke=\"{}\" stroke-width=\"3\" stroke-linecap=\"round\"",

@@ -1,17 +1,19 @@
-//! Heat maps, spreads and curves.
+//! Heat maps, box plots and curves.
 
 use plotters::prelude::*;
 use plotters::style::text_anchor::HPos;
 
 use super::figure::{Area, Drawn, FAINT, Figure, INK, colour, font, legend, short};
+use super::html::percent;
 use crate::error::Result;
 use crate::experiment::Tables;
+use crate::text::counted;
 
 /// A figure shows no more subtasks than this.
 pub(super) const MOST_SUBTASKS: usize = 16;
 const MOST_POINTS: usize = 300;
 
-/// One side of a figure: what it is, and the number and the name of each entry that is shown.
+/// One axis of a figure: its title, and the number and the name of each entry that is shown.
 pub(super) struct Axis {
     title: String,
     numbers: Vec<usize>,
@@ -34,37 +36,40 @@ fn margin_for(names: &[String]) -> usize {
     16 + 7 * names.iter().map(|name| name.chars().count().min(16)).max().unwrap_or(0)
 }
 
-/// Counts as shares of their row.
+/// Draws each count as a percentage of its row's total.
 pub(super) fn heat_map(counts: &[Vec<usize>], down: &Axis, across: &Axis) -> Result<Figure> {
     let (rows, columns) = (&down.names, &across.names);
-    let (left, top, tall) = (margin_for(rows) as i32 + 10, 62, 28);
-    let wide = (margin_for(columns) - 8).clamp(46, (800 / columns.len()).max(46)) as i32;
-    let width = (left + wide * columns.len() as i32 + 4).max(260);
-    Figure::draw(width as usize, (top + tall * rows.len() as i32 + 6) as usize, |area| {
+    let left = margin_for(rows) as i32 + 10;
+    let top = 62;
+    let cell_height = 28;
+    let cell_width = (margin_for(columns) - 8).clamp(46, (800 / columns.len()).max(46)) as i32;
+    let width = (left + cell_width * columns.len() as i32 + 4).max(260);
+    Figure::draw(width as usize, (top + cell_height * rows.len() as i32 + 6) as usize, |area| {
         area.draw(&Text::new(format!("rows: {}", short(&down.title, 34)), (0, 10), font(HPos::Left)))?;
         area.draw(&Text::new(format!("columns: {}", short(&across.title, 32)), (0, 28), font(HPos::Left)))?;
         for (column, name) in (0..).zip(columns) {
             area.draw(&Text::new(
-                short(name, wide as usize / 7),
-                (left + wide * column + wide / 2, top - 11),
+                short(name, cell_width as usize / 7),
+                (left + cell_width * column + cell_width / 2, top - 11),
                 font(HPos::Center),
             ))?;
         }
         for ((row, name), counts) in (0..).zip(rows).zip(down.numbers.iter().map(|&row| &counts[row])) {
-            let (y, total) = (top + tall * row, counts.iter().sum::<usize>());
-            area.draw(&Text::new(short(name, 16), (left - 8, y + tall / 2), font(HPos::Right)))?;
+            let y = top + cell_height * row;
+            let total: usize = counts.iter().sum();
+            area.draw(&Text::new(short(name, 16), (left - 8, y + cell_height / 2), font(HPos::Right)))?;
             for (column, &count) in (0..).zip(across.numbers.iter().map(|&column| &counts[column])) {
-                let (x, share) = (left + wide * column, count as f64 / total.max(1) as f64);
+                let x = left + cell_width * column;
+                let fraction = count as f64 / total.max(1) as f64;
                 area.draw(&Rectangle::new(
-                    [(x, y), (x + wide - 2, y + tall - 2)],
-                    colour(0).mix(0.04 + 0.96 * share).filled(),
+                    [(x, y), (x + cell_width - 2, y + cell_height - 2)],
+                    colour(0).mix(0.04 + 0.96 * fraction).filled(),
                 ))?;
                 if count > 0 {
-                    let text = if share < 0.005 { "<1%".into() } else { format!("{:.0}%", 100.0 * share) };
                     area.draw(&Text::new(
-                        text,
-                        (x + wide / 2, y + tall / 2),
-                        font(HPos::Center).color(if share > 0.65 { &WHITE } else { &INK }),
+                        percent(fraction),
+                        (x + cell_width / 2, y + cell_height / 2),
+                        font(HPos::Center).color(if fraction > 0.65 { &WHITE } else { &INK }),
                     ))?;
                 }
             }
@@ -73,13 +78,13 @@ pub(super) fn heat_map(counts: &[Vec<usize>], down: &Axis, across: &Axis) -> Res
     })
 }
 
-/// For each subtask, the 5th to 95th percentile of its sorted durations, with the middle half and the median.
+/// A box plot of each subtask's durations, which must be sorted. The whiskers span the 5th to the 95th percentile.
 pub(super) fn durations(
     sorted: &[Vec<usize>],
     axis: &Axis,
     colour_of: impl Fn(usize) -> usize,
 ) -> Result<Figure> {
-    let percentile = |values: &[usize], percent: usize| values[(values.len() - 1) * percent / 100];
+    let percentile = |values: &[usize], rank: usize| values[(values.len() - 1) * rank / 100];
     let names = &axis.names;
     let shown = || (0..).zip(axis.numbers.iter().map(|&subtask| &sorted[subtask]).zip(names));
     let longest = shown()
@@ -96,19 +101,20 @@ pub(super) fn durations(
             font(HPos::Left),
         ))?;
         for (row, (values, name)) in shown() {
-            let (y, own) = (76 + 28 * row, colour(colour_of(axis.numbers[row as usize])));
+            let y = 76 + 28 * row;
+            let fill = colour(colour_of(axis.numbers[row as usize])).filled();
             area.draw(&Text::new(short(name, 16), (left - 8, y), font(HPos::Right)))?;
             if values.is_empty() {
                 area.draw(&Text::new("never held", (left, y), font(HPos::Left)))?;
                 continue;
             }
-            let [low, lower, median, upper, high] = [5, 25, 50, 75, 95]
-                .map(|percent| left + (250 * percentile(values, percent) / longest) as i32);
-            area.draw(&Rectangle::new([(low, y - 1), (high, y + 1)], own.filled()))?;
-            area.draw(&Rectangle::new([(lower - 3, y - 8), (upper + 3, y + 8)], own.filled()))?;
+            let [low, lower, median, upper, high] =
+                [5, 25, 50, 75, 95].map(|rank| left + (250 * percentile(values, rank) / longest) as i32);
+            area.draw(&Rectangle::new([(low, y - 1), (high, y + 1)], fill))?;
+            area.draw(&Rectangle::new([(lower - 3, y - 8), (upper + 3, y + 8)], fill))?;
             area.draw(&Rectangle::new([(median - 1, y - 8), (median + 1, y + 8)], WHITE.filled()))?;
             area.draw(&Text::new(
-                format!("median {}, of {} spells", percentile(values, 50), values.len()),
+                format!("median {}, of {}", percentile(values, 50), counted(values.len(), "bout")),
                 (left + 265, y),
                 font(HPos::Left),
             ))?;
@@ -117,7 +123,7 @@ pub(super) fn durations(
     })
 }
 
-/// Lines, each with its colour's number, on shared axes.
+/// Draws a line chart. Each series is the number of its colour, and its points.
 pub(super) fn lines(
     area: &Area<'_>,
     title: &str,
@@ -138,7 +144,7 @@ pub(super) fn lines(
         .x_label_area_size(38)
         .y_label_area_size(52);
     let mut chart = chart.build_cartesian_2d(span(|point| point.0), span(|point| point.1))?;
-    let count = |value: &f64| {
+    let tick_label = |value: &f64| {
         if *value >= 10_000.0 {
             format!("{}k", value / 1000.0)
         } else {
@@ -152,12 +158,12 @@ pub(super) fn lines(
         .bold_line_style(FAINT)
         .axis_style(FAINT)
         .label_style(("sans-serif", 13));
-    mesh.x_desc(across).x_label_formatter(&count).draw()?;
+    mesh.x_desc(across).x_label_formatter(&tick_label).draw()?;
     for (index, points) in series {
-        let mean = |run: &[(f64, f64)]| {
-            run.iter().fold((0.0, 0.0), |sum, point| {
-                (sum.0 + point.0 / run.len() as f64, sum.1 + point.1 / run.len() as f64)
-            })
+        // A long series is thinned by averaging neighbouring points.
+        let mean = |chunk: &[(f64, f64)]| {
+            let count = chunk.len() as f64;
+            chunk.iter().fold((0.0, 0.0), |(mean_x, mean_y), (x, y)| (mean_x + x / count, mean_y + y / count))
         };
         let line = LineSeries::new(
             points.chunks(points.len().div_ceil(MOST_POINTS).max(1)).map(mean),
@@ -169,6 +175,9 @@ pub(super) fn lines(
 }
 
 /// Team return against environment steps: a panel for each domain of a sweep, with each method's mean over seeds.
+///
+/// # Errors
+/// If the figure cannot be drawn.
 pub fn learning_curves(tables: &Tables) -> Result<Figure> {
     let has_curve = |row: &&String| tables.domains.iter().any(|domain| !tables.curve(row, domain).is_empty());
     let rows: Vec<&String> = tables.rows.iter().filter(has_curve).collect();

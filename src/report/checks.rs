@@ -1,4 +1,4 @@
-//! The sections that check the model: against labels, by its surprises, and along its training.
+//! The sections that check the model: confusion matrices, the least likely episodes and steps, and learning curves.
 
 use std::collections::BTreeSet;
 
@@ -6,7 +6,7 @@ use super::charts::{self, Axis};
 use super::figure::Figure;
 use super::html::{introduced, row, table};
 use super::study::Study;
-use super::timeline::UNLIKELY;
+use super::timeline::LEAST_LIKELY_SHOWN;
 use crate::error::Result;
 use crate::eval::Decoded;
 use crate::model::RoleInfo;
@@ -14,15 +14,14 @@ use crate::train::Progress;
 
 pub(super) fn confusion(study: &Study<'_>) -> Result<String> {
     let figure = |role: &RoleInfo| {
-        let (first, mut counts): (usize, Vec<Vec<usize>>) = (role.members[0], Vec::new());
-        let count = study.subtask_names[first].len();
-        for own in role.members.iter().map(|&agent| &study.scores[agent].confusion) {
-            counts.resize(counts.len().max(own.len()), vec![0; count]);
-            counts
-                .iter_mut()
-                .zip(own)
-                .flat_map(|(all, own)| all.iter_mut().zip(own))
-                .for_each(|(all, own)| *all += own);
+        let first = role.members[0];
+        let subtasks = study.subtask_names[first].len();
+        let mut counts: Vec<Vec<usize>> = Vec::new();
+        for matrix in role.members.iter().map(|&agent| &study.scores[agent].confusion) {
+            counts.resize(counts.len().max(matrix.len()), vec![0; subtasks]);
+            for (totals, row) in counts.iter_mut().zip(matrix) {
+                totals.iter_mut().zip(row).for_each(|(total, count)| *total += count);
+            }
         }
         let name = |label: usize| {
             let name =
@@ -41,7 +40,7 @@ pub(super) fn confusion(study: &Study<'_>) -> Result<String> {
 }
 
 pub(super) fn surprises(study: &Study<'_>) -> String {
-    let episodes = study.episodes_by_likelihood().into_iter().take(UNLIKELY);
+    let episodes = study.episodes_by_likelihood().into_iter().take(LEAST_LIKELY_SHOWN);
     let episodes =
         episodes.map(|(episode, mean)| vec![study.demos().episode(episode).name(), format!("{mean:.2}")]);
 
@@ -52,14 +51,13 @@ pub(super) fn surprises(study: &Study<'_>) -> String {
     };
     let mut moments: Vec<_> = trajectories.filter_map(worst).collect();
     moments.sort_by(|left, right| order(&left.2, &right.2));
-    let moments = moments.into_iter().take(UNLIKELY).map(|(episode, agent, decoded)| {
-        let (episode, subtask) =
-            (study.demos().episode(episode), study.subtask_names[agent][decoded.subtask].clone());
+    let moments = moments.into_iter().take(LEAST_LIKELY_SHOWN).map(|(episode, agent, decoded)| {
+        let episode = study.demos().episode(episode);
         vec![
             episode.name(),
             episode.time(decoded.step),
             study.agent_names[agent].clone(),
-            subtask,
+            study.subtask_names[agent][decoded.subtask].clone(),
             format!("{:.1}", decoded.log_likelihood),
         ]
     });

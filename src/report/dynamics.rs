@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::model::RoleInfo;
 
 impl Study<'_> {
-    /// An agent's subtasks along one side of a figure.
+    /// An agent's subtasks as one axis of a figure.
     pub fn axis(&self, agent: usize, title: impl Into<String>) -> Axis {
         let entry = |subtask: usize| (subtask, self.subtask_names[agent][subtask].clone());
         Axis::new(title.into(), self.subtasks(agent).into_iter().map(entry))
@@ -15,16 +15,20 @@ impl Study<'_> {
 }
 
 pub(super) fn dynamics(study: &Study<'_>) -> Result<String> {
-    let of_role = |role: &RoleInfo| {
-        let (first, segments) = (role.members[0], study.segments(&role.members));
+    let role_figures = |role: &RoleInfo| {
+        let first = role.members[0];
+        let segments = study.segments(&role.members);
         let count = study.subtask_names[first].len();
-        let (mut switches, mut lengths) = (vec![vec![0; count]; count], vec![Vec::new(); count]);
+        let mut switches = vec![vec![0; count]; count];
         for [before, after] in segments.array_windows() {
             let is_switch = (before.episode, before.agent) == (after.episode, after.agent)
                 && before.subtask != after.subtask;
             switches[before.subtask][after.subtask] += usize::from(is_switch);
         }
-        segments.iter().for_each(|segment| lengths[segment.subtask].push(segment.end - segment.start + 1));
+        let mut lengths = vec![Vec::new(); count];
+        for segment in &segments {
+            lengths[segment.subtask].push(segment.end - segment.start + 1);
+        }
         lengths.iter_mut().for_each(|lengths| lengths.sort_unstable());
         let figures = [
             charts::heat_map(
@@ -39,6 +43,6 @@ pub(super) fn dynamics(study: &Study<'_>) -> Result<String> {
     let roles = study.roles().into_iter().filter(|role| study.subtasks(role.members[0]).len() > 1);
     Ok(introduced(
         "Where each subtask leads when it ends, and how long it lasts.",
-        roles.map(of_role).collect::<Result<_>>()?,
+        roles.map(role_figures).collect::<Result<_>>()?,
     ))
 }

@@ -1,4 +1,4 @@
-//! An SVG figure, and the colours and type that all figures share.
+//! An SVG figure, and the colours and font that all figures share.
 
 use std::path::Path;
 
@@ -42,16 +42,16 @@ pub(super) fn font(align: HPos) -> TextStyle<'static> {
 }
 
 /// A name cut to fit a figure, without the control characters that XML forbids.
-pub(super) fn short(name: &str, most: usize) -> String {
+pub(super) fn short(name: &str, max_letters: usize) -> String {
     let letters = name.chars().map(|letter| if letter.is_control() { ' ' } else { letter });
-    if name.chars().count() > most {
-        letters.take(most - 1).chain(['…']).collect()
+    if name.chars().count() > max_letters {
+        letters.take(max_letters - 1).chain(['…']).collect()
     } else {
         letters.collect()
     }
 }
 
-/// A row of coloured keys, which wraps at the area's edge.
+/// Draws a legend in a row, which wraps at the area's edge.
 pub(super) fn legend(area: &Area<'_>, entries: impl Iterator<Item = (usize, String)>) -> Drawn {
     let (mut x, mut y) = (10, 12);
     for (index, name) in entries {
@@ -77,7 +77,7 @@ impl Figure {
         let drawn = area.fill(&WHITE).and_then(|()| paint(&area)).and_then(|()| area.present());
         drop(area);
         drawn.map_err(|cause| Error::Unsupported(format!("a figure could not be drawn: {cause}")))?;
-        // These are SVG's defaults, and a quarter of the bytes.
+        // These attributes only repeat SVG's defaults, and take a quarter of the bytes.
         Ok(Self(svg.replace(" opacity=\"1\"", "").replace(" stroke=\"none\"", "")))
     }
 
@@ -86,7 +86,10 @@ impl Figure {
         &self.0
     }
 
-    /// Writes it as an SVG file.
+    /// Writes the figure as an SVG file.
+    ///
+    /// # Errors
+    /// If the file cannot be written.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         files::write(path.as_ref(), self.0.as_bytes())
     }

@@ -1,9 +1,9 @@
-//! The pieces of HTML that sections share. All text from a user passes through [`escape`].
+//! The pieces of HTML that sections fraction. All text from a user passes through [`escape`].
 
 use super::figure::{Figure, hex};
 use crate::error::Result;
 
-/// Text as it must stand in HTML to stay text.
+/// Escapes text for HTML, and replaces control characters with spaces.
 pub(super) fn escape(text: &str) -> String {
     let plain = text.replace(|letter: char| letter.is_control(), " ");
     plain
@@ -14,7 +14,7 @@ pub(super) fn escape(text: &str) -> String {
         .replace('\'', "&#39;")
 }
 
-/// A whole document. `head` is added to what every page has there.
+/// A whole document. `head` is appended to the elements that every page has in its `<head>`.
 pub(super) fn page(title: &str, head: &str, body: &str) -> String {
     format!(
         "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">\
@@ -34,14 +34,14 @@ pub(super) fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>
     format!("<table><tr>{header}</tr>\n{}</table>", rows.into_iter().map(line).collect::<String>())
 }
 
-/// Figures side by side, as far as they fit.
+/// Lays figures side by side, in a row that wraps.
 pub(super) fn row(figures: impl IntoIterator<Item = Result<Figure>>) -> Result<String> {
     let figures: String =
         figures.into_iter().map(|figure| Ok(figure?.svg().to_owned())).collect::<Result<_>>()?;
     Ok(if figures.is_empty() { figures } else { format!("<div class=\"row\">{figures}</div>") })
 }
 
-/// The body, with a paragraph before it unless it is empty.
+/// Puts an introductory paragraph before the body. An empty body stays empty.
 pub(super) fn introduced(introduction: &str, body: String) -> String {
     if body.is_empty() { body } else { format!("<p>{introduction}</p>\n{body}") }
 }
@@ -52,13 +52,13 @@ pub(super) fn heading(text: &str) -> String {
     format!("<h3>{}</h3>", escape(&(first + letters.as_str())))
 }
 
-/// A name behind a square of its colour.
+/// One entry of a legend: a coloured square, and then the name.
 pub(super) fn key(colour: usize, name: &str) -> String {
     format!("<span class=\"key\"><i style=\"background:{}\"></i>{}</span>", hex(colour), escape(name))
 }
 
-pub(super) fn percent(share: f64) -> String {
-    if share > 0.0 && share < 0.005 { "<1%".into() } else { format!("{:.0}%", 100.0 * share) }
+pub(super) fn percent(fraction: f64) -> String {
+    if fraction > 0.0 && fraction < 0.005 { "<1%".into() } else { format!("{:.0}%", 100.0 * fraction) }
 }
 
 /// A value with enough decimals to show a difference of `scale`.

@@ -5,7 +5,7 @@ use std::path::Path;
 use serde_json::{Value, json};
 
 use super::figure::hex;
-use super::player::{self, Stage};
+use super::player::{self, ClipCutter};
 use super::world::World;
 use crate::demos::{MISSING_CELLS, NO_LABEL};
 use crate::env::Environment;
@@ -16,7 +16,7 @@ use crate::files;
 const MARKUP: &str = include_str!("web/labelling.html");
 const STYLE: &str = include_str!("web/labelling.css");
 const SCRIPTS: [&str; 2] = [include_str!("web/work.js"), include_str!("web/labelling.js")];
-/// Colours for the names that the user adds. After these, they repeat.
+/// How many colours are kept for names that the user adds. Further names reuse colours.
 const SPARE_COLOURS: usize = 64;
 const NEXT_IN_RUST: &str = "let demos = demos.with_labels([\"labels.csv\"])?;\n\
     let learner = Dtil::builder().starting_from(team).build(&demos, &device)?;\n\
@@ -72,7 +72,7 @@ impl<'a> LabellingPage<'a> {
         Self { file_name: file_name.into(), next_command: command.into(), ..self }
     }
 
-    /// The page.
+    /// Returns the page.
     ///
     /// # Errors
     /// If there are no stretches, or the environment's agents are not those of the recordings.
@@ -87,13 +87,13 @@ impl<'a> LabellingPage<'a> {
         let world = self.environment.map(|environment| World::new(environment, demos)).transpose()?;
         let agent_names: Vec<String> =
             (0..demos.agent_count()).map(|agent| decoding.agent_name(agent)).collect();
-        let stage = Stage::new(decoding, &agent_names, world.as_ref());
+        let cutter = ClipCutter::new(decoding, &agent_names, world.as_ref());
         let menus = menus(decoding);
         let colours = menus.iter().map(Vec::len).sum::<usize>() + SPARE_COLOURS;
         let data = json!({
             "id": self.id(&menus),
-            "scene": stage.scene(),
-            "stretches": stretches.iter().map(|stretch| self.stretch(stretch, &stage)).collect::<Value>(),
+            "scene": cutter.scene(),
+            "stretches": stretches.iter().map(|stretch| self.stretch(stretch, &cutter)).collect::<Value>(),
             "menus": menus,
             "colours": (0..colours).map(hex).collect::<Value>(),
             "unusableNames": MISSING_CELLS.into_iter().chain([NO_LABEL]).collect::<Value>(),
@@ -108,7 +108,7 @@ impl<'a> LabellingPage<'a> {
         ))
     }
 
-    /// Writes the page.
+    /// Writes the page to a file.
     ///
     /// # Errors
     /// As [`html`](Self::html), or if the file cannot be written.
@@ -116,28 +116,34 @@ impl<'a> LabellingPage<'a> {
         files::write(path.as_ref(), self.html()?.as_bytes())
     }
 
-    /// The browser keeps the work under this. It covers all that the work refers to, so that no label can end up on
-    /// another page's stretch.
+    /// The key under which the browser stores the user's labels. It hashes everything that they refer to, so that no
+    /// label can end up on another page's stretch.
     fn id(&self, menus: &[Vec<String>]) -> String {
         let decoding = self.suggestions.decoding();
-        let place = |own: &Segment| [own.episode, own.agent, own.start, own.end];
+        let place = |segment: &Segment| [segment.episode, segment.agent, segment.start, segment.end];
         let places: Vec<_> = self.suggestions.stretches().iter().map(place).collect();
-        let all = json!([decoding.demonstrations().digest(), places, menus, self.splits_at_guesses]);
-        files::digest([all.to_string().as_bytes()])
+        let inputs = json!([decoding.demonstrations().digest(), places, menus, self.splits_at_guesses]);
+        files::digest([inputs.to_string().as_bytes()])
     }
 
-    fn stretch(&self, &Segment { episode, agent, start, end, .. }: &Segment, stage: &Stage<'_>) -> Value {
+    fn stretch(
+        &self,
+        &Segment { episode, agent, start, end, .. }: &Segment,
+        cutter: &ClipCutter<'_>,
+    ) -> Value {
         let decoding = self.suggestions.decoding();
-        let clip = stage.clip(episode, agent, start..=end, self.suggestions.stretches().len());
+        let clip = cutter.clip(episode, agent, start..=end, self.suggestions.stretches().len());
         let span = |start: usize, end: usize| [start - clip.steps.start, end - clip.steps.start];
         let guesses = decoding.segments_within(episode, agent, start..end + 1);
-        let guess = |own: &Segment| {
-            let ([start, end], layout) = (span(own.start, own.end), decoding.team().agent(agent).layout());
-            json!({ "start": start, "end": end, "name": layout.subtask_name(own.subtask), "probability": own.probability })
+        let guess = |segment: &Segment| {
+            let [start, end] = span(segment.start, segment.end);
+            let name = decoding.team().agent(agent).layout().subtask_name(segment.subtask);
+            json!({ "start": start, "end": end, "name": name, "probability": segment.probability })
         };
-        let spans = match self.splits_at_guesses {
-            true => guesses.iter().map(|own| span(own.start, own.end)).collect(),
-            false => vec![span(start, end)],
+        let spans = if self.splits_at_guesses {
+            guesses.iter().map(|segment| span(segment.start, segment.end)).collect()
+        } else {
+            vec![span(start, end)]
         };
         json!({
             "clip": clip,
@@ -158,7 +164,9 @@ fn menus(decoding: &Decoding<'_>) -> Vec<Vec<String>> {
         let labelled = members.iter().flat_map(|&agent| demos.subtask_names(agent)).cloned();
         let mut names = Vec::new();
         for name in known.chain(labelled) {
-            names.extend((!names.contains(&name)).then_some(name));
+            if !names.contains(&name) {
+                names.push(name);
+            }
         }
         names
     };

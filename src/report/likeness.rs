@@ -9,8 +9,8 @@ use crate::experiment::{Likeness, RateDifference};
 use crate::model::Team;
 
 const EPISODES: usize = 30;
-/// From this distinguishability on, the play is called unlike the recordings.
-const UNLIKE: f64 = 0.7;
+/// At this distinguishability or above, the play is called unlike the recordings.
+const UNLIKE_THRESHOLD: f64 = 0.7;
 
 pub(super) fn likeness(
     team: &Team,
@@ -22,7 +22,7 @@ pub(super) fn likeness(
         Err(error @ Error::Environment(_)) => return Err(error),
         Err(error) => return Ok(format!("<p>The two are not compared: {}.</p>", escape(&error.to_string()))),
     };
-    let (class, verdict) = if likeness.distinguishability >= UNLIKE {
+    let (class, verdict) = if likeness.distinguishability >= UNLIKE_THRESHOLD {
         ("caution", "The team does not play as the recordings do.")
     } else {
         ("checked", "The team plays much as the recordings do.")

@@ -21,8 +21,11 @@ pub struct Track {
 }
 
 impl Track {
-    /// Plays episode number `episode` of those that `seed` fixes, and returns each agent's track. They are empty
-    /// if the environment gives no positions.
+    /// Plays one episode, and returns each agent's track. `seed` fixes a sequence of episodes, and `episode` picks one
+    /// of them. The tracks are empty if the environment gives no positions.
+    ///
+    /// # Errors
+    /// If the policy does not fit the environment, or either of them fails during the episode.
     pub fn record(
         environment: &mut dyn Environment,
         policy: &mut dyn TeamPolicy,
@@ -43,7 +46,7 @@ impl Track {
         Ok(tracks)
     }
 
-    /// Keeps only the first so many steps.
+    /// Keeps only the first `steps` steps.
     pub fn truncated(mut self, steps: usize) -> Self {
         self.steps.truncate(steps);
         self
@@ -65,7 +68,8 @@ pub struct Paths {
 }
 
 impl Paths {
-    /// An empty grid, so many maps wide, on the environment's landmarks. The names make the colour key.
+    /// An empty grid that is `columns` maps wide. Each map shows the environment's landmarks, and `subtask_names`
+    /// make the legend.
     pub fn new(environment: &dyn Environment, columns: usize, subtask_names: Vec<String>) -> Self {
         Self {
             landmarks: environment.landmarks(),
@@ -81,27 +85,25 @@ impl Paths {
     }
 
     /// Draws all maps at one scale.
+    ///
+    /// # Errors
+    /// If the figure cannot be drawn.
     pub fn figure(&self) -> Result<Figure> {
-        let visited = self
-            .panels
-            .iter()
-            .flat_map(|(_, tracks)| tracks)
-            .flat_map(|track| &track.steps)
-            .map(|step| step.0);
-        let points = visited.chain(self.landmarks.iter().map(|landmark| landmark.1));
-        let [across, up] = [0, 1].map(|axis| range(points.clone().map(|point| point[axis])));
-        let scale = (PANEL as f32 - 2.0 * INSET) / (across.1 - across.0).max(up.1 - up.0).max(1e-6);
+        let tracks = self.panels.iter().flat_map(|(_, tracks)| tracks);
+        let visited = tracks.flat_map(|track| &track.steps).map(|&(position, _)| position);
+        let points = visited.chain(self.landmarks.iter().map(|&(_, position)| position));
+        let [(left, right), (bottom, top)] =
+            [0, 1].map(|axis| range(points.clone().map(|point| point[axis])));
+        let scale = (PANEL as f32 - 2.0 * INSET) / (right - left).max(top - bottom).max(1e-6);
         let middle = PANEL as f32 / 2.0;
         let pixel = |[x, y]: [f32; 2]| {
             (
-                (middle + (x - across.0.midpoint(across.1)) * scale) as i32,
-                (20.0 + middle - (y - up.0.midpoint(up.1)) * scale) as i32,
+                (middle + (x - left.midpoint(right)) * scale) as i32,
+                (20.0 + middle - (y - bottom.midpoint(top)) * scale) as i32,
             )
         };
-        let (rows, key_height) = (
-            self.panels.len().div_ceil(self.columns).max(1),
-            if self.subtask_names.is_empty() { 0 } else { 26 },
-        );
+        let rows = self.panels.len().div_ceil(self.columns).max(1);
+        let key_height = if self.subtask_names.is_empty() { 0 } else { 26 };
         Figure::draw(PANEL * self.columns, key_height + (PANEL + 22) * rows, |area| {
             let (key, maps) = area.split_vertically(key_height as u32);
             legend(&key, self.subtask_names.iter().map(|name| short(name, 16)).enumerate())?;
@@ -123,7 +125,8 @@ impl Paths {
         area.draw(&Text::new(short(title, 32), (side / 2, 12), font(HPos::Center)))?;
         area.draw(&Rectangle::new([(2, 22), (side - 3, side + 18)], FAINT))?;
         for (name, position) in self.landmarks.iter().take(MOST_POINTS) {
-            let ((x, y), reach) = (pixel(*position), if name.is_empty() { 3 } else { 6 });
+            let (x, y) = pixel(*position);
+            let reach = if name.is_empty() { 3 } else { 6 };
             area.draw(&Rectangle::new(
                 [(x - reach, y - reach), (x + reach, y + reach)],
                 INK.mix(0.2).filled(),
@@ -131,36 +134,38 @@ impl Paths {
         }
         for track in tracks.iter().filter(|track| !track.is_empty()) {
             // On a grid, teammates would otherwise hide each other.
-            let nudge = |(x, y): (i32, i32)| {
-                (x + 3 * (track.agent as i32 % 2) - 1, y + 3 * (track.agent as i32 % 2) - 1)
-            };
+            let nudge = 3 * (track.agent as i32 % 2) - 1;
+            let nudged = |(x, y): (i32, i32)| (x + nudge, y + nudge);
             let steps: Vec<_> = track
                 .steps
                 .iter()
                 .step_by(track.steps.len().div_ceil(MOST_POINTS))
-                .map(|&(position, subtask)| (nudge(pixel(position)), subtask))
+                .map(|&(position, subtask)| (nudged(pixel(position)), subtask))
                 .collect();
             let mut first = 0;
-            for spell in steps.chunk_by(|before, after| before.1 == after.1) {
+            for segment in steps.chunk_by(|before, after| before.1 == after.1) {
                 let mut line: Vec<(i32, i32)> =
-                    steps[first..].iter().take(spell.len() + 1).map(|step| step.0).collect();
+                    steps[first..].iter().take(segment.len() + 1).map(|step| step.0).collect();
                 line.dedup();
-                first += spell.len();
-                area.draw(&PathElement::new(line, spell[0].1.map_or(INK, colour).mix(0.7).stroke_width(2)))?;
+                first += segment.len();
+                area.draw(&PathElement::new(
+                    line,
+                    segment[0].1.map_or(INK, colour).mix(0.7).stroke_width(2),
+                ))?;
             }
             if track.agent % 2 == 0 {
-                area.draw(&Circle::new(steps[0].0, 3, INK.filled()))
+                area.draw(&Circle::new(steps[0].0, 3, INK.filled()))?;
             } else {
-                area.draw(&TriangleMarker::new(steps[0].0, 5, INK.filled()))
-            }?;
+                area.draw(&TriangleMarker::new(steps[0].0, 5, INK.filled()))?;
+            }
         }
-        self.landmarks.iter().take(MOST_POINTS).filter(|(name, _)| !name.is_empty()).try_for_each(
-            |(name, position)| {
-                let ((x, y), name) = (pixel(*position), short(name, 16));
-                let half = 3 * name.chars().count() as i32 + 2;
-                let style = TextStyle { font: ("sans-serif", 12).into_font(), ..font(HPos::Center) };
-                area.draw(&Text::new(name, (x.clamp(half, side - half), y - 13), style))
-            },
-        )
+        for (name, position) in self.landmarks.iter().take(MOST_POINTS).filter(|(name, _)| !name.is_empty()) {
+            let (x, y) = pixel(*position);
+            let name = short(name, 16);
+            let half_width = 3 * name.chars().count() as i32 + 2;
+            let style = TextStyle { font: ("sans-serif", 12).into_font(), ..font(HPos::Center) };
+            area.draw(&Text::new(name, (x.clamp(half_width, side - half_width), y - 13), style))?;
+        }
+        Ok(())
     }
 }

@@ -8,37 +8,36 @@ use crate::text::plain_name;
 pub(super) enum Measure {
     /// One column of the observation.
     Observation(usize),
-    /// The length of the offset to the nearest teammate, which has these columns.
+    /// The distance to the nearest teammate. These columns hold the offset to it.
     TeammateDistance(Vec<usize>),
     /// Whether one part of a discrete action is this choice.
-    Choice {
-        part: usize,
-        choice: i64,
-    },
+    Choice { part: usize, choice: i64 },
     /// One value of a continuous action.
     Action(usize),
+    /// The Euclidean length of a continuous action.
     ActionLength,
 }
 
 impl Measure {
-    /// The observations, the actions, and the lengths of two vectors whose directions may hide them.
+    /// Every observation and action value, and the lengths of the teammate offset and of a continuous action. A
+    /// length can show a difference that the separate axes hide.
     pub fn all(space: &AgentSpace) -> Vec<Self> {
         let columns = 0..space.observation_width;
-        let mut all: Vec<Self> = columns.clone().map(Self::Observation).collect();
+        let mut measures: Vec<Self> = columns.clone().map(Self::Observation).collect();
         let offset: Vec<usize> =
             columns.filter(|&column| space.observation_name(column).starts_with("teammate1_")).collect();
         if !offset.is_empty() {
-            all.push(Self::TeammateDistance(offset));
+            measures.push(Self::TeammateDistance(offset));
         }
         for (number, part) in space.actions.parts().enumerate() {
             let choices = part.positions().map(|position| part.value_at(position));
-            all.extend(choices.map(|choice| Self::Choice { part: number, choice }));
+            measures.extend(choices.map(|choice| Self::Choice { part: number, choice }));
         }
         if space.actions.choices().is_none() {
-            all.extend((0..space.actions.width()).map(Self::Action));
-            all.push(Self::ActionLength);
+            measures.extend((0..space.actions.width()).map(Self::Action));
+            measures.push(Self::ActionLength);
         }
-        all
+        measures
     }
 
     pub fn name(&self, space: &AgentSpace) -> String {
@@ -65,7 +64,7 @@ impl Measure {
         }
     }
 
-    /// NaN where it is missing, or the agent is absent.
+    /// The value at a step. It is NaN if the value is missing or the agent is absent.
     pub fn at(&self, trajectory: &Trajectory<'_>, step: usize) -> f64 {
         if !trajectory.is_present(step) {
             return f64::NAN;

@@ -1,5 +1,5 @@
-//! Self-contained HTML pages: a [`Report`] on a team, and a [`LabellingPage`] for labelling its recordings. Also the
-//! figures that a report is made of.
+//! Self-contained HTML pages: a [`Report`] on a team, and a [`LabellingPage`] for labelling its recordings. The module
+//! also draws some figures on their own, as SVG.
 
 mod budgets;
 mod canvas;
@@ -43,7 +43,7 @@ use crate::train::Progress;
 
 const STYLE: &str = include_str!("style.css");
 
-/// Builds the page. It needs only a team and demonstrations, and its size does not grow with their number.
+/// An HTML report on a team. It needs only the team and demonstrations, and its size does not grow with their number.
 #[must_use]
 pub struct Report<'a> {
     team: &'a Team,
@@ -65,8 +65,9 @@ impl<'a> Report<'a> {
         Self { history, ..self }
     }
 
-    /// Compares the team's play with the demonstrations. It also adds the team's paths, beside any expert's, if the
-    /// environment gives [`Environment::positions`], and takes its titles for numbered agents and subtasks.
+    /// Adds a comparison of the team's play in this environment with the demonstrations. If the environment gives
+    /// [`Environment::positions`], the report also draws the team's paths, beside the expert's if there is one. Agents
+    /// and subtasks that have only numbers take the environment's titles.
     pub fn environment(
         self,
         environment: impl Environment + 'a,
@@ -76,12 +77,16 @@ impl<'a> Report<'a> {
     }
 
     /// Sets whether the page plays each subtask's clearest examples, and with an environment, an episode of the team's
-    /// play beside a recorded one. That takes a script, so by default it does not.
+    /// play beside a recorded one. This needs JavaScript, so it is off by default.
     pub fn player(self, has_player: bool) -> Self {
         Self { has_player, ..self }
     }
 
-    /// The page. It loads nothing, and has no scripts unless it has a [`player`](Self::player).
+    /// Returns the page. It loads no other files, and has no scripts unless it has a [`player`](Self::player).
+    ///
+    /// # Errors
+    /// If the demonstrations or the environment do not fit the team, if the environment or the expert fails during
+    /// play, or if a figure cannot be drawn.
     pub fn html(mut self) -> Result<String> {
         let mut players = self.has_player.then(Players::default);
         let study = Study::new(self.team, self.demos, self.environment.as_deref())?;
@@ -109,30 +114,19 @@ impl<'a> Report<'a> {
             sections.push(("Paths", play::paths(self.team, &study, &mut **environment, expert)?));
         }
         sections.retain(|(_, body)| !body.is_empty());
-        let links: String = sections
-            .iter()
-            .enumerate()
-            .map(|(index, (title, _))| format!("<a href=\"#s{index}\">{title}</a>"))
-            .collect();
-        let body: String = sections
-            .iter()
-            .enumerate()
-            .map(|(index, (title, body))| {
-                format!("<section id=\"s{index}\"><h2>{title}</h2>\n{body}</section>\n")
-            })
-            .collect();
-        let (head, scripts) = match players {
-            Some(players) => (
-                format!(
-                    "{}<style>{STYLE}{}{}</style>",
-                    player::CONTENT_POLICY,
-                    player::STYLE,
-                    watching::STYLE
-                ),
-                players.scripts(&study, self.environment.as_deref()),
-            ),
-            None => (format!("<style>{STYLE}</style>"), String::new()),
+        let mut links = String::new();
+        let mut body = String::new();
+        for (index, (title, content)) in sections.iter().enumerate() {
+            links += &format!("<a href=\"#s{index}\">{title}</a>");
+            body += &format!("<section id=\"s{index}\"><h2>{title}</h2>\n{content}</section>\n");
+        }
+        let head = if self.has_player {
+            format!("{}<style>{STYLE}{}{}</style>", player::CONTENT_POLICY, player::STYLE, watching::STYLE)
+        } else {
+            format!("<style>{STYLE}</style>")
         };
+        let scripts =
+            players.map(|players| players.scripts(&study, self.environment.as_deref())).unwrap_or_default();
         Ok(html::page(
             "Team report",
             &head,
@@ -140,7 +134,10 @@ impl<'a> Report<'a> {
         ))
     }
 
-    /// Writes the page.
+    /// Writes the page to a file.
+    ///
+    /// # Errors
+    /// As [`html`](Self::html), or if the file cannot be written.
     pub fn save(self, path: impl AsRef<Path>) -> Result<()> {
         files::write(path.as_ref(), self.html()?.as_bytes())
     }

@@ -30,9 +30,11 @@ pub(super) fn paths(
     };
     let mut pinned = Paths::new(environment, names(0).len().min(5), Vec::new());
     for (agent, agent_name) in agents.iter().enumerate().take(4) {
-        let is_own =
-            |(subtask, _): &(usize, &String)| team.agent(agent).layout().merged_into(*subtask) == *subtask;
-        for (subtask, name) in names(agent).iter().enumerate().filter(is_own) {
+        let layout = team.agent(agent).layout();
+        for (subtask, name) in names(agent).iter().enumerate() {
+            if layout.merged_into(subtask) != subtask {
+                continue;
+            }
             let mut actor = team.actor();
             actor.pin(agent, Some(subtask))?;
             let tracks = (0..PINNED_EPISODES)
@@ -43,7 +45,8 @@ pub(super) fn paths(
             );
         }
     }
-    let (mut whole, mut learner) = (Paths::new(environment, WHOLE_EPISODES, names(0)), team.actor());
+    let mut whole = Paths::new(environment, WHOLE_EPISODES, names(0));
+    let mut learner = team.actor();
     for (who, policy) in [
         ("expert", expert.map(|expert| expert as &mut dyn TeamPolicy)),
         ("learner", Some(&mut learner as &mut dyn TeamPolicy)),
@@ -54,8 +57,10 @@ pub(super) fn paths(
         }
     }
     Ok(format!(
-        "<h3>Under each pinned subtask</h3><p>{PINNED_EPISODES} episodes of one agent, held to one subtask while its team plays freely.</p>{}\
-         <h3>Whole episodes</h3><p>Maps in one column share a seed. Colour is the subtask, and a dot or a triangle marks each agent's start.</p>{}",
+        "<h3>Under each pinned subtask</h3><p>{PINNED_EPISODES} episodes of one agent, held to one subtask \
+         while its team plays freely.</p>{}\
+         <h3>Whole episodes</h3><p>Maps in one column share a seed. Colour is the subtask, \
+         and a dot or a triangle marks each agent's start.</p>{}",
         pinned.figure()?.svg(),
         whole.figure()?.svg()
     ))

@@ -1,4 +1,4 @@
-//! What each subtask is: its marks, and its clearest examples.
+//! The section that describes each subtask, by the values that distinguish it and by its clearest examples.
 
 use super::html::{heading, introduced, key, number, percent, table};
 use super::marks::{Mark, Sample};
@@ -14,37 +14,46 @@ const EXAMPLES: usize = 5;
 
 pub(super) fn portraits(study: &Study<'_>, mut players: Option<&mut Players>) -> String {
     let roles = study.roles().into_iter().filter(|role| study.subtasks(role.members[0]).len() > 1);
-    let playing =
-        players.is_some().then(|| format!(" A player shows up to {EXAMPLE_STEPS} steps of an example."));
-    introduced(
-        &("For each subtask, the values that set its steps apart, and its clearest examples. A number is a median, and a \
-         percentage is a share of steps. Separation runs from 0, no difference, to 1, no overlap.".to_owned() + &playing.unwrap_or_default()),
-        roles
-            .map(|role| heading(&study.role_title(role)) + &of_role(study, role, players.as_deref_mut()))
-            .collect(),
-    )
+    let mut introduction =
+        "For each subtask, the values that set its steps apart, and its clearest examples. \
+         A number is a median, and a percentage is a share of steps. \
+         Separation runs from 0, no difference, to 1, no overlap."
+            .to_owned();
+    if players.is_some() {
+        introduction += &format!(" A player shows up to {EXAMPLE_STEPS} steps of an example.");
+    }
+    let mut body = String::new();
+    for role in roles {
+        body += &heading(&study.role_title(role));
+        body += &cards(study, role, players.as_deref_mut());
+    }
+    introduced(&introduction, body)
 }
 
-fn of_role(study: &Study<'_>, role: &RoleInfo, mut players: Option<&mut Players>) -> String {
-    let (first, all) = (role.members[0], study.decoding.steps_of(&role.members));
-    let (total, count) = (all.clone().count(), study.subtask_names[first].len());
-    let mut held = vec![0; count];
-    all.for_each(|(.., decoded)| held[decoded.subtask] += 1);
+/// One card for each of a role's subtasks.
+fn cards(study: &Study<'_>, role: &RoleInfo, mut players: Option<&mut Players>) -> String {
+    let first = role.members[0];
+    let mut step_counts = vec![0_usize; study.subtask_names[first].len()];
+    for (.., decoded) in study.decoding.steps_of(&role.members) {
+        step_counts[decoded.subtask] += 1;
+    }
+    let total: usize = step_counts.iter().sum();
     let space = &study.spaces[first];
     let marks = Sample::new(&study.decoding, &role.members).marks(&Measure::all(space));
     let segments = study.segments(&role.members);
 
     let card = |subtask: usize| {
-        let own: Vec<Segment> =
+        let bouts: Vec<Segment> =
             segments.iter().filter(|segment| segment.subtask == subtask).copied().collect();
         let title = key(study.colour(first, subtask), &study.subtask_title(first, subtask));
-        if own.is_empty() {
+        if bouts.is_empty() {
             return format!(
                 "<div class=\"card\"><h4>{title}<small>never decoded in this file</small></h4></div>"
             );
         }
-        let share = percent(held[subtask] as f64 / total as f64).replace('<', "&lt;");
-        let (count, examples) = (counted(own.len(), "spell"), clearest(own));
+        let percentage = percent(step_counts[subtask] as f64 / total as f64).replace('<', "&lt;");
+        let count = counted(bouts.len(), "bout");
+        let examples = clearest(bouts);
         let tables = marks_table(&marks[subtask], space) + &examples_table(study, &examples);
         let body = match &mut players {
             Some(players) => format!(
@@ -54,7 +63,7 @@ fn of_role(study: &Study<'_>, role: &RoleInfo, mut players: Option<&mut Players>
             None => format!("<div class=\"halves\">{tables}</div>"),
         };
         format!(
-            "<div class=\"card\"><h4>{title}<small>{share} of the time, in {count}</small></h4>{body}</div>"
+            "<div class=\"card\"><h4>{title}<small>{percentage} of the time, in {count}</small></h4>{body}</div>"
         )
     };
     study.subtasks(first).into_iter().map(card).collect()
@@ -65,8 +74,12 @@ fn marks_table(marks: &[Mark], space: &AgentSpace) -> String {
         let show = |value: f64| {
             if mark.is_flag { percent(value) } else { number(value, mark.inside - mark.outside) }
         };
-        let direction = [["lower", "higher"], ["rarer", "commoner"]][usize::from(mark.is_flag)]
-            [usize::from(mark.separation > 0.0)];
+        let direction = match (mark.is_flag, mark.separation > 0.0) {
+            (false, false) => "lower",
+            (false, true) => "higher",
+            (true, false) => "rarer",
+            (true, true) => "commoner",
+        };
         vec![
             mark.measure.name(space),
             direction.into(),
@@ -81,13 +94,15 @@ fn marks_table(marks: &[Mark], space: &AgentSpace) -> String {
     }
 }
 
-/// The surest spells that are of a usual length or longer, from as many episodes as there are.
+/// The most probable segments, with a penalty on those shorter than the mean. Among nearly equal ones, it prefers
+/// episodes that have no example yet.
 fn clearest(mut segments: Vec<Segment>) -> Vec<Segment> {
     let length = |segment: &Segment| (segment.end - segment.start + 1) as f32;
-    let usual = segments.iter().map(length).sum::<f32>() / segments.len() as f32;
-    let clarity = |segment: &Segment| segment.probability * (length(segment) / usual).min(1.0);
+    let mean_length = segments.iter().map(length).sum::<f32>() / segments.len() as f32;
+    let clarity = |segment: &Segment| segment.probability * (length(segment) / mean_length).min(1.0);
     segments.sort_by(|left, right| clarity(right).total_cmp(&clarity(left)));
-    let (mut chosen, best): (Vec<Segment>, f32) = (Vec::new(), clarity(&segments[0]));
+    let best = clarity(&segments[0]);
+    let mut chosen: Vec<Segment> = Vec::new();
     while chosen.len() < EXAMPLES && !segments.is_empty() {
         let is_new = |segment: &Segment| {
             clarity(segment) > 0.95 * best && chosen.iter().all(|other| other.episode != segment.episode)

@@ -1,4 +1,4 @@
-//! What the sections draw from: the decoding, and what the page calls its agents and subtasks.
+//! The data that all sections of a report share: the decoding, its scores, and the names of agents and subtasks.
 
 use std::ops::Range;
 
@@ -9,6 +9,7 @@ use crate::env::Environment;
 use crate::error::Result;
 use crate::eval::{self, AgentScore, Decoding, Segment};
 use crate::model::{RoleInfo, Team};
+use crate::numeric::mean_and_deviation;
 use crate::space::AgentSpace;
 
 /// A section shows no more roles than this, the largest first.
@@ -18,11 +19,11 @@ pub(super) struct Study<'a> {
     pub decoding: Decoding<'a>,
     pub scores: Vec<AgentScore>,
     pub agent_names: Vec<String>,
-    /// By agent, with the names that the page gives to its values.
+    /// Each agent's space, with the names that the page shows for its values.
     pub spaces: Vec<AgentSpace>,
-    /// By agent.
+    /// By agent and subtask.
     pub subtask_names: Vec<Vec<String>>,
-    /// Every subtask name once. Its position is its colour.
+    /// The distinct subtask names. A name's index is the number of its colour.
     palette: Vec<String>,
 }
 
@@ -34,7 +35,9 @@ impl<'a> Study<'a> {
         let (agent_names, subtask_names) = titles(decoding.team(), &scores, world);
         let mut palette: Vec<String> = Vec::new();
         for name in subtask_names.iter().flatten() {
-            palette.extend((!palette.contains(name)).then(|| name.clone()));
+            if !palette.contains(name) {
+                palette.push(name.clone());
+            }
         }
         let world = world.and_then(|world| World::new(world, decoding.demonstrations()).ok());
         let spaces = named_spaces(decoding.demonstrations(), world.as_ref());
@@ -64,7 +67,7 @@ impl<'a> Study<'a> {
         roles
     }
 
-    /// An agent's name, where a bare number could be taken for something else.
+    /// An agent's name, with "agent" before it if it is only a number.
     pub fn agent_title(&self, agent: usize) -> String {
         let name = &self.agent_names[agent];
         if name.parse::<i64>().is_ok() { format!("agent {name}") } else { name.clone() }
@@ -74,7 +77,7 @@ impl<'a> Study<'a> {
         role.title(|agent| self.agent_names[agent].clone())
     }
 
-    /// An agent's subtasks, but for those that were merged into another.
+    /// An agent's subtasks, except those that were merged into another.
     pub fn subtasks(&self, agent: usize) -> Vec<usize> {
         let layout = self.team().agent(agent).layout();
         (0..layout.subtasks()).filter(|&subtask| layout.merged_into(subtask) == subtask).collect()
@@ -91,13 +94,11 @@ impl<'a> Study<'a> {
         self.palette.iter().position(|other| Some(other) == name).unwrap_or(self.palette.len() + subtask)
     }
 
+    /// The legend of the subtasks' colours.
     pub fn key(&self) -> String {
-        let found_alone = self
-            .team()
-            .roles()
-            .iter()
-            .filter(|role| role.validation.is_none() && self.subtasks(role.members[0]).len() > 1);
-        let caveat = if found_alone.count() > 1 {
+        let is_unsupervised =
+            |role: &&RoleInfo| role.validation.is_none() && self.subtasks(role.members[0]).len() > 1;
+        let caveat = if self.team().roles().iter().filter(is_unsupervised).count() > 1 {
             "(each model numbers its own, so one colour may stand for several things)"
         } else {
             ""
@@ -110,9 +111,9 @@ impl<'a> Study<'a> {
 
     /// The subtask at a step, or at the last turn of an agent that waits. `None` where it is absent.
     pub fn decoded_subtask(&self, episode: usize, agent: usize, step: usize) -> Option<usize> {
-        let (trajectory, decoded) =
-            (self.demos().episode(episode).agent(agent), self.decoding.trajectory(episode, agent));
-        let latest = decoded[..decoded.partition_point(|own| own.step <= step)].last()?;
+        let trajectory = self.demos().episode(episode).agent(agent);
+        let decoded = self.decoding.trajectory(episode, agent);
+        let latest = decoded[..decoded.partition_point(|entry| entry.step <= step)].last()?;
         (trajectory.is_present(step) || trajectory.is_waiting(step)).then_some(latest.subtask)
     }
 
@@ -122,14 +123,12 @@ impl<'a> Study<'a> {
             .collect()
     }
 
-    /// Every episode with its log-likelihood a step, the least likely first.
+    /// Every episode with its mean log-likelihood per step, the least likely first.
     pub fn episodes_by_likelihood(&self) -> Vec<(usize, f64)> {
         let mean = |episode: usize| {
             let steps = self.agents().flat_map(|agent| self.decoding.trajectory(episode, agent));
-            (
-                episode,
-                crate::numeric::mean_and_deviation(steps.map(|decoded| decoded.log_likelihood.into())).0,
-            )
+            let (mean, _) = mean_and_deviation(steps.map(|decoded| decoded.log_likelihood.into()));
+            (episode, mean)
         };
         let mut episodes: Vec<_> = self.episodes().map(mean).collect();
         episodes.sort_by(|left, right| left.1.total_cmp(&right.1));
@@ -137,28 +136,32 @@ impl<'a> Study<'a> {
     }
 }
 
-/// Each agent's name and its subtasks'. A world's titles stand in for numbers, but for subtasks only where the model
-/// numbers them as the world's labels do, which one that learned without labels need not.
+/// The name of each agent, and the names of its subtasks.
+///
+/// The environment's titles replace names that are only numbers. Subtasks take them only if the model numbers its
+/// subtasks as the environment does, which a model trained without labels may not.
 pub(super) fn titles(
     team: &Team,
     scores: &[AgentScore],
     world: Option<&dyn Environment>,
 ) -> (Vec<String>, Vec<Vec<String>>) {
-    let (agents, subtasks) =
+    let (agent_titles, subtask_titles) =
         world.map(|world| (world.agent_titles(), world.subtask_titles())).unwrap_or_default();
-    let of_agent = |agent: usize| {
-        let (name, layout) = (team.agent_name(agent), team.agent(agent).layout());
-        let has_met_labels = team.roles()[team.role_of(agent)].validation.is_some();
-        let agrees = scores
+    let title = |name: String, titles: &[String]| {
+        name.parse().ok().and_then(|number: usize| titles.get(number)).cloned().unwrap_or(name)
+    };
+    let names_of = |agent: usize| {
+        let layout = team.agent(agent).layout();
+        let is_validated = team.roles()[team.role_of(agent)].validation.is_some();
+        // If renumbering the subtasks would hardly raise the accuracy, they are already numbered as the labels are.
+        let matches_labels = scores
             .get(agent)
             .and_then(|score| Some(score.subtask_accuracy? + 0.01 >= score.matched_subtask_accuracy?));
-        let follows_world = layout.subtasks() == subtasks.len() && (has_met_labels || agrees == Some(true));
-        let title = |name: String, titles: &[String]| {
-            name.parse().ok().and_then(|number: usize| titles.get(number)).cloned().unwrap_or(name)
-        };
-        let subtask =
-            |subtask| title(layout.subtask_name(subtask), if follows_world { &subtasks } else { &[] });
-        (title(name, &agents), (0..layout.subtasks()).map(subtask).collect())
+        let follows_world =
+            layout.subtasks() == subtask_titles.len() && (is_validated || matches_labels == Some(true));
+        let titles: &[String] = if follows_world { &subtask_titles } else { &[] };
+        let subtask_names = (0..layout.subtasks()).map(|subtask| title(layout.subtask_name(subtask), titles));
+        (title(team.agent_name(agent), &agent_titles), subtask_names.collect())
     };
-    (0..team.agents().len()).map(of_agent).unzip()
+    (0..team.agents().len()).map(names_of).unzip()
 }

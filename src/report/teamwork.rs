@@ -15,6 +15,7 @@ struct Finding {
     agents: [usize; 2],
     agreement: Agreement,
     lead: Option<Lead>,
+    /// Whether the two agents' subtasks were paired by name, and not by the best matching.
     by_name: bool,
 }
 
@@ -23,30 +24,31 @@ fn pair<'a>(study: &'a Study<'_>, agents: [usize; 2]) -> Pair<'a> {
     both.filter(|both| both.iter().all(|steps| !steps.is_empty())).collect()
 }
 
-fn side(study: &Study<'_>, agents: [usize; 2]) -> usize {
+fn subtask_count(study: &Study<'_>, agents: [usize; 2]) -> usize {
     study.subtask_names[agents[0]].len().max(study.subtask_names[agents[1]].len())
 }
 
 fn finding(study: &Study<'_>, agents: [usize; 2]) -> Option<Finding> {
-    let (team, [own, other]) = (study.team(), agents.map(|agent| &study.subtask_names[agent]));
-    let same: Vec<Option<usize>> =
-        own.iter().map(|name| other.iter().position(|other| other == name)).collect();
-    // The numbers of subtasks that two models found by themselves have nothing to do with each other.
-    let has_meaning = |agent: usize| {
+    let team = study.team();
+    let [first_names, second_names] = agents.map(|agent| &study.subtask_names[agent]);
+    let namesakes: Vec<Option<usize>> =
+        first_names.iter().map(|name| second_names.iter().position(|other| other == name)).collect();
+    // Models trained without labels number their subtasks arbitrarily, so equal numbers in two of them mean nothing.
+    let has_meaningful_names = |agent: usize| {
         team.roles()[team.role_of(agent)].validation.is_some()
             || study.subtask_names[agent].iter().any(|name| name.parse::<usize>().is_err())
     };
     let by_name = team.role_of(agents[0]) == team.role_of(agents[1])
-        || agents.into_iter().all(has_meaning) && same.iter().any(Option::is_some);
+        || agents.into_iter().all(has_meaningful_names) && namesakes.iter().any(Option::is_some);
     let pair = pair(study, agents);
-    let agreement = Agreement::of(&pair, side(study, agents), by_name.then_some(&same))?;
-    Some(Finding { agents, agreement, lead: Lead::of(&pair), by_name })
+    let agreement = Agreement::measure(&pair, subtask_count(study, agents), by_name.then_some(&namesakes))?;
+    Some(Finding { agents, agreement, lead: Lead::find(&pair), by_name })
 }
 
 pub(super) fn teamwork(study: &Study<'_>) -> Result<String> {
-    let deciders = || study.agents().filter(|&agent| study.subtasks(agent).len() > 1);
-    let pairs = deciders().flat_map(|second| {
-        deciders().take_while(move |&first| first < second).map(move |first| [first, second])
+    let with_subtasks = || study.agents().filter(|&agent| study.subtasks(agent).len() > 1);
+    let pairs = with_subtasks().flat_map(|second| {
+        with_subtasks().take_while(move |&first| first < second).map(move |first| [first, second])
     });
     let mut findings: Vec<Finding> =
         pairs.filter_map(|agents| finding(study, agents)).take(MOST_PAIRS).collect();
@@ -54,11 +56,8 @@ pub(super) fn teamwork(study: &Study<'_>) -> Result<String> {
         return Ok(String::new());
     }
     findings.sort_by(|left, right| {
-        right
-            .lead
-            .is_some()
-            .cmp(&left.lead.is_some())
-            .then(right.agreement.excess.abs().total_cmp(&left.agreement.excess.abs()))
+        let by_lead = right.lead.is_some().cmp(&left.lead.is_some());
+        by_lead.then(right.agreement.excess.abs().total_cmp(&left.agreement.excess.abs()))
     });
     let line = |Finding { agents, agreement, lead, by_name }: &Finding| {
         let leader = lead.as_ref().map_or("neither, clearly".into(), |lead| {
@@ -66,7 +65,7 @@ pub(super) fn teamwork(study: &Study<'_>) -> Result<String> {
             format!(
                 "{name} leads by {} ({} of {} times)",
                 counted(lead.steps, "step"),
-                lead.first,
+                lead.times_first,
                 lead.switches
             )
         });
@@ -81,7 +80,8 @@ pub(super) fn teamwork(study: &Study<'_>) -> Result<String> {
         ]
     };
     let figure = |finding: &Finding| {
-        let counts = held_together(&pair(study, finding.agents), side(study, finding.agents), 0, usize::MAX);
+        let counts =
+            held_together(&pair(study, finding.agents), subtask_count(study, finding.agents), 0, usize::MAX);
         let [down, across] = finding.agents.map(|agent| study.axis(agent, study.agent_title(agent)));
         charts::heat_map(&counts, &down, &across)
     };

@@ -1,4 +1,4 @@
-//! Episodes' subtasks along time, agent above agent.
+//! The section that draws each episode's subtasks over time, with one band for each agent.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -16,14 +16,18 @@ const WIDTH: usize = 840;
 const MOST_AGENTS: usize = 60;
 const MOST_EPISODES: usize = 60;
 const MOST_BYTES: usize = 1_000_000;
-/// An episode wraps until its usual spell is this many pixels wide, or it has this many bands in all.
-const WRAPPING: (usize, usize) = (14, 90);
+/// An episode wraps onto more lines until its mean segment is this many pixels wide.
+const SEGMENT_WIDTH: usize = 14;
+/// Wrapping stops at this many bands, which is lines times agents.
+const MOST_BANDS: usize = 90;
 const MOST_LINES: usize = 20;
-pub(super) const UNLIKELY: usize = 10;
+/// How many of the least likely episodes, and of the least likely steps, the report lists.
+pub(super) const LEAST_LIKELY_SHOWN: usize = 10;
 
 pub(super) fn timelines(study: &Study<'_>) -> String {
-    // If not all fit, the least likely come first, since the page points the reader to them.
-    let unlikely = study.episodes_by_likelihood().into_iter().take(UNLIKELY).map(|(episode, _)| episode);
+    // Not every episode may fit. The least likely are chosen first, since another section points the reader to them.
+    let unlikely =
+        study.episodes_by_likelihood().into_iter().take(LEAST_LIKELY_SHOWN).map(|(episode, _)| episode);
     let mut seen = BTreeSet::new();
     let wanted: Vec<usize> = unlikely
         .chain(study.episodes())
@@ -31,7 +35,8 @@ pub(super) fn timelines(study: &Study<'_>) -> String {
         .take(MOST_EPISODES)
         .collect();
     let longest = wanted.iter().map(|&episode| study.demos().episode(episode).len()).max().unwrap_or(1);
-    let (mut figures, mut bytes) = (Vec::new(), 0);
+    let mut figures = Vec::new();
+    let mut bytes = 0;
     for episode in wanted {
         let figure = timeline(study, episode, longest);
         bytes += figure.len();
@@ -47,7 +52,8 @@ pub(super) fn timelines(study: &Study<'_>) -> String {
     if figures.len() < study.episodes().len() {
         let (shown, total) = (figures.len(), study.episodes().len());
         introduction += &format!(
-            " These are {shown} of the {total} episodes: the least likely, and the first. <code>dtil decode</code> gives them all."
+            " These are {shown} of the {total} episodes: the least likely, and the first. \
+             <code>dtil decode</code> gives them all."
         );
     }
     let class = if figures.len() > 1 { "scroll" } else { "" };
@@ -62,10 +68,13 @@ fn timeline(study: &Study<'_>, index: usize, longest: usize) -> String {
     let present: Vec<usize> =
         by_role.filter(|&agent| !study.decoding.trajectory(index, agent).is_empty()).collect();
     let agents = &present[..present.len().min(MOST_AGENTS)];
-    let spells = agents.iter().map(|&agent| study.decoding.segments(index, agent).len()).sum::<usize>()
-        / agents.len().max(1);
-    let lines =
-        (spells * WRAPPING.0).div_ceil(WIDTH).min(WRAPPING.1 / agents.len().max(1)).clamp(1, MOST_LINES);
+    let segments_per_agent =
+        agents.iter().map(|&agent| study.decoding.segments(index, agent).len()).sum::<usize>()
+            / agents.len().max(1);
+    let lines = (segments_per_agent * SEGMENT_WIDTH)
+        .div_ceil(WIDTH)
+        .min(MOST_BANDS / agents.len().max(1))
+        .clamp(1, MOST_LINES);
     let scale = if lines > 1 { episode.len().div_ceil(lines) } else { longest.min(3 * episode.len()) };
     let has_labels = agents
         .iter()
@@ -73,7 +82,8 @@ fn timeline(study: &Study<'_>, index: usize, longest: usize) -> String {
     let band = if agents.len() > 8 { 12 } else { 18 };
     let pitch = band + if has_labels { 11 } else { 3 };
 
-    let (mut canvas, mut top) = (Canvas::default(), 26);
+    let mut canvas = Canvas::default();
+    let mut top = 26;
     let cut = if agents.len() < present.len() {
         format!(", the first {MOST_AGENTS} agents")
     } else {
@@ -89,14 +99,18 @@ fn timeline(study: &Study<'_>, index: usize, longest: usize) -> String {
         for &agent in agents {
             canvas.text(&short(&study.agent_title(agent), 15), [LEFT - 8, top + band / 2], "end");
             let steps = study.decoding.trajectory(index, agent);
-            let steps = &steps[steps.partition_point(|decoded| decoded.step < first)
-                ..steps.partition_point(|decoded| decoded.step < line.steps.end)];
-            let decoded = steps
-                .iter()
-                .map(|decoded| (decoded.step, study.colour(agent, decoded.subtask), decoded.probability));
+            let start = steps.partition_point(|decoded| decoded.step < first);
+            let end = steps.partition_point(|decoded| decoded.step < line.steps.end);
+            let steps = &steps[start..end];
+            let decoded = steps.iter().map(|decoded| BandStep {
+                step: decoded.step,
+                colour: study.colour(agent, decoded.subtask),
+                probability: decoded.probability,
+            });
             line.band(&mut canvas, decoded, top, band);
             let labelled = steps.iter().filter_map(|decoded| {
-                Some((decoded.step, study.colour(agent, episode.agent(agent).subtask(decoded.step)?), 1.0))
+                let label = episode.agent(agent).subtask(decoded.step)?;
+                Some(BandStep { step: decoded.step, colour: study.colour(agent, label), probability: 1.0 })
             });
             line.band(&mut canvas, labelled, top + band + 2, 4);
             top += pitch;
@@ -107,9 +121,23 @@ fn timeline(study: &Study<'_>, index: usize, longest: usize) -> String {
     canvas.figure(LEFT + WIDTH + 20, top).svg().into()
 }
 
-/// Some steps of an episode, of which `scale` would fill the width.
+struct BandStep {
+    step: usize,
+    colour: usize,
+    probability: f32,
+}
+
+/// A rectangle of a band.
+struct Block {
+    pixels: Range<usize>,
+    colour: usize,
+    height: usize,
+}
+
+/// One line of a timeline, which may wrap onto several.
 struct Line {
     steps: Range<usize>,
+    /// How many steps fill the whole width.
     scale: usize,
 }
 
@@ -118,32 +146,33 @@ impl Line {
         LEFT + (step - self.steps.start) * WIDTH / self.scale
     }
 
-    /// Draws steps, each with its colour and its probability. Where several share a pixel, the commonest wins.
+    /// Draws a band whose height shows the probability. Where steps share a pixel, the commonest colour wins.
     fn band(
         &self,
         canvas: &mut Canvas,
-        steps: impl Iterator<Item = (usize, usize, f32)>,
+        steps: impl Iterator<Item = BandStep>,
         top: usize,
-        height: usize,
+        full_height: usize,
     ) {
         let steps: Vec<_> = steps.collect();
-        // Each has its pixels, its colour and its height.
-        let mut blocks: Vec<(Range<usize>, usize, usize)> = Vec::new();
-        for pixel in steps.chunk_by(|left, right| self.x(left.0) == self.x(right.0)) {
-            let mut votes = vec![0; pixel.iter().map(|step| step.1 + 1).max().unwrap_or(1)];
-            pixel.iter().for_each(|step| votes[step.1] += 1);
-            let sure = pixel.iter().map(|step| step.2).sum::<f32>() / pixel.len() as f32;
-            let (colour, tall) = (argmax(&votes), ((sure * 4.0).round() as usize).clamp(1, 4) * height / 4);
-            let (start, end) = (self.x(pixel[0].0), self.x(pixel[pixel.len() - 1].0 + 1));
+        let mut blocks: Vec<Block> = Vec::new();
+        for pixel in steps.chunk_by(|left, right| self.x(left.step) == self.x(right.step)) {
+            let mut votes = vec![0; pixel.iter().map(|step| step.colour + 1).max().unwrap_or(1)];
+            pixel.iter().for_each(|step| votes[step.colour] += 1);
+            let colour = argmax(&votes);
+            let probability = pixel.iter().map(|step| step.probability).sum::<f32>() / pixel.len() as f32;
+            let height = ((probability * 4.0).round() as usize).clamp(1, 4) * full_height / 4;
+            let start = self.x(pixel[0].step);
+            let end = self.x(pixel[pixel.len() - 1].step + 1).max(start + 1);
             match blocks.last_mut() {
-                Some(last) if (last.0.end, last.1, last.2) == (start, colour, tall) => {
-                    last.0.end = end.max(start + 1)
+                Some(last) if last.pixels.end == start && last.colour == colour && last.height == height => {
+                    last.pixels.end = end;
                 }
-                _ => blocks.push((start..end.max(start + 1), colour, tall)),
+                _ => blocks.push(Block { pixels: start..end, colour, height }),
             }
         }
-        for (pixels, colour, tall) in blocks {
-            canvas.block(colour, [pixels.start, top + height - tall], [pixels.len(), tall]);
+        for Block { pixels, colour, height } in blocks {
+            canvas.block(colour, [pixels.start, top + full_height - height], [pixels.len(), height]);
         }
     }
 

@@ -1,10 +1,10 @@
-//! A report's moving pictures: each subtask's examples, and the team's play beside a recording.
+//! A report's animations: each subtask's examples, and the team's play beside a recording.
 
 use serde_json::{Map as JsonMap, Value, json};
 
 use super::figure::hex;
 use super::html::escape;
-use super::player::{self, Band, Clip, Map, Run, Stage};
+use super::player::{self, Band, Clip, ClipCutter, Map, Run};
 use super::study::Study;
 use super::world::World;
 use crate::demos::{Demonstrations, Recorder};
@@ -14,14 +14,15 @@ use crate::eval::Segment;
 
 pub(super) const STYLE: &str = include_str!("web/report.css");
 const SCRIPT: &str = include_str!("web/report.js");
-/// Only the first so many steps of an example are played, and of an episode.
+/// An example is played for at most this many steps.
 pub(super) const EXAMPLE_STEPS: usize = 120;
+/// A whole episode is played for at most this many steps.
 const EPISODE_STEPS: usize = 1200;
 
-/// What the page is to play. Each method returns the HTML of the places where its players go.
+/// Collects what the page will play. Each `add_` method returns HTML with empty elements for the players.
 #[derive(Default)]
 pub(super) struct Players {
-    /// Each subtask's.
+    /// The examples of each subtask.
     examples: Vec<Vec<Segment>>,
     played: Option<Played>,
 }
@@ -55,31 +56,31 @@ impl Players {
         ))
     }
 
-    /// The data and the scripts that fill those places.
+    /// The data and the scripts that put a player in each of those elements.
     pub fn scripts(&self, study: &Study<'_>, environment: Option<&dyn Environment>) -> String {
         let world = environment.and_then(|environment| World::new(environment, study.demos()).ok());
-        let stage = Stage::new(&study.decoding, &study.agent_names, world.as_ref());
+        let cutter = ClipCutter::new(&study.decoding, &study.agent_names, world.as_ref());
         let count = self.examples.iter().map(Vec::len).sum();
         let example = |&Segment { episode, agent, start, end, .. }: &Segment| {
-            let clip = stage.clip(episode, agent, start..=end.min(start + EXAMPLE_STEPS - 1), count);
+            let clip = cutter.clip(episode, agent, start..=end.min(start + EXAMPLE_STEPS - 1), count);
             with_bands(clip, study, [agent], |agent, step| study.decoded_subtask(episode, agent, step))
         };
-        let of_subtask = |(number, own): (usize, &Vec<Segment>)| {
-            (format!("examples{number}"), json!(own.iter().map(example).collect::<Vec<_>>()))
+        let subtask_clips = |(number, segments): (usize, &Vec<Segment>)| {
+            (format!("examples{number}"), json!(segments.iter().map(example).collect::<Vec<_>>()))
         };
-        let examples: JsonMap<_, _> = self.examples.iter().enumerate().map(of_subtask).collect();
+        let examples: JsonMap<_, _> = self.examples.iter().enumerate().map(subtask_clips).collect();
         let episodes = self.played.as_ref().map_or(json!({}), |played| {
-            let recorded = stage.team_clip(0, EPISODE_STEPS);
+            let recorded = cutter.team_clip(0, EPISODE_STEPS);
             let recorded = with_bands(recorded, study, study.agents(), |agent, step| {
                 study.decoded_subtask(0, agent, step)
             });
             json!({
-                "recorded": { "scene": stage.scene(), "clip": recorded, "isRecorded": true },
-                "played": played.data(study, &stage, world.as_ref()),
+                "recorded": { "scene": cutter.scene(), "clip": recorded, "isRecorded": true },
+                "played": played.data(study, &cutter, world.as_ref()),
             })
         });
         player::scripts(
-            &json!({ "scene": stage.scene(), "examples": examples, "episodes": episodes }),
+            &json!({ "scene": cutter.scene(), "examples": examples, "episodes": episodes }),
             &[SCRIPT],
         )
     }
@@ -89,7 +90,8 @@ impl Played {
     fn new(study: &Study<'_>, environment: &mut dyn Environment) -> Result<Self> {
         let mut actor = study.team().actor();
         let mut session = Session::new(environment, actor.spaces())?;
-        let (mut recorder, mut positions) = (Recorder::new(session.spaces().to_vec())?, Vec::new());
+        let mut recorder = Recorder::new(session.spaces().to_vec())?;
+        let mut positions = Vec::new();
         session.play(&mut actor, 0, 0, |moment| {
             positions.push(moment.positions.unwrap_or_default());
             recorder.step(moment.observations, moment.decisions, moment.outcome)
@@ -97,21 +99,22 @@ impl Played {
         Ok(Self { demos: recorder.finish()?, positions })
     }
 
-    fn data(&self, study: &Study<'_>, recorded: &Stage<'_>, world: Option<&World<'_>>) -> Value {
+    fn data(&self, study: &Study<'_>, recorded: &ClipCutter<'_>, world: Option<&World<'_>>) -> Value {
         let map = world.and_then(|world| {
             Map::of_world(&self.demos, world, |trajectory, step| {
-                let told = self.positions[step].get(trajectory.numbers().1);
-                told.map(|position| position.map(f64::from)).or_else(|| world.position(trajectory, step))
+                let (_, agent) = trajectory.numbers();
+                let reported = self.positions[step].get(agent);
+                reported.map(|position| position.map(f64::from)).or_else(|| world.position(trajectory, step))
             })
         });
-        let stage = recorded.with_recordings(&self.demos, map);
+        let cutter = recorded.with_recordings(&self.demos, map);
         let chosen = |agent: usize, step: usize| self.demos.episode(0).agent(agent).subtask(step);
-        let clip = with_bands(stage.team_clip(0, EPISODE_STEPS), study, study.agents(), chosen);
-        json!({ "scene": stage.scene(), "clip": clip, "isRecorded": false })
+        let clip = with_bands(cutter.team_clip(0, EPISODE_STEPS), study, study.agents(), chosen);
+        json!({ "scene": cutter.scene(), "clip": clip, "isRecorded": false })
     }
 }
 
-/// Adds a band for each of some agents. `subtask_at` takes an agent and a step of the episode.
+/// Adds a band of subtasks to the clip for each of `agents`. `subtask_at` takes an agent and a step of the episode.
 fn with_bands(
     mut clip: Clip,
     study: &Study<'_>,
@@ -120,14 +123,17 @@ fn with_bands(
 ) -> Clip {
     for agent in agents {
         let subtasks: Vec<Option<usize>> = clip.steps.clone().map(|step| subtask_at(agent, step)).collect();
-        let (mut runs, mut start) = (Vec::new(), 0);
+        let mut runs = Vec::new();
+        let mut start = 0;
         for same in subtasks.chunk_by(|before, after| before == after) {
-            runs.extend(same[0].map(|subtask| Run {
-                start,
-                end: start + same.len() - 1,
-                name: study.subtask_title(agent, subtask),
-                colour: hex(study.colour(agent, subtask)),
-            }));
+            if let Some(subtask) = same[0] {
+                runs.push(Run {
+                    start,
+                    end: start + same.len() - 1,
+                    name: study.subtask_title(agent, subtask),
+                    colour: hex(study.colour(agent, subtask)),
+                });
+            }
             start += same.len();
         }
         clip.bands.push(Band { agent, name: format!("{}:", study.agent_title(agent)), runs });

@@ -4,7 +4,7 @@ use crate::demos::{Demonstrations, Trajectory};
 use crate::env::Environment;
 use crate::space::{AgentSpace, pair_agents};
 
-/// An environment whose agents are those of some demonstrations.
+/// An environment, with its agents paired to those of the demonstrations.
 pub(super) struct World<'a> {
     pub environment: &'a dyn Environment,
     /// Each recorded agent's number in the environment.
@@ -30,7 +30,7 @@ impl<'a> World<'a> {
     }
 }
 
-/// Each agent's space. Where the file only numbers its columns, they take the world's names.
+/// Each agent's space. Observation columns that have no names in the file take the environment's names.
 pub(super) fn named_spaces(demos: &Demonstrations, world: Option<&World<'_>>) -> Vec<AgentSpace> {
     let mut spaces = demos.spaces();
     let Some(world) = world else { return spaces };

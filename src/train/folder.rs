@@ -1,4 +1,4 @@
-//! A run's folder: whose it is, and who may write to it.
+//! A run's folder: which run it holds, its lock, and its checkpoint.
 
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
@@ -28,7 +28,7 @@ pub enum Existing {
     Overwrite,
 }
 
-/// All that fixes a run's result.
+/// Everything that determines a run's result. It is stored as `run.json`.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Identity {
     version: u64,
@@ -60,7 +60,7 @@ impl Identity {
         }
     }
 
-    /// This run as an earlier release would have set it up, with that release's defaults.
+    /// This run as the release that wrote `stored` would have set it up, with that release's defaults.
     fn as_started(&self, stored: &Self) -> Self {
         let mut earlier = self.clone();
         let settings = &mut earlier.provenance.settings;
@@ -74,48 +74,53 @@ impl Identity {
         Self { exact_steps: true, ..earlier }
     }
 
-    /// An earlier release's run goes on by today's method, so it is not held to its settings for the old one.
-    fn with_method_of(mut self, today: &Self) -> Self {
+    /// Takes the `dtil` settings from `current`, except `steps`. A run from an earlier release resumes with the current
+    /// method, so its settings for the old method need not match.
+    fn with_method_of(mut self, current: &Self) -> Self {
         let steps = self.provenance.settings.dtil.steps;
-        self.provenance.settings.dtil = DtilSettings { steps, ..today.provenance.settings.dtil.clone() };
+        self.provenance.settings.dtil = DtilSettings { steps, ..current.provenance.settings.dtil.clone() };
         self
     }
 
     fn differences(&self, stored: &Self) -> Vec<String> {
         let [now, then] = [self, stored].map(|identity| {
             let mut leaves = Vec::new();
-            // By way of text, which keeps an f32's short form.
+            // Going through text keeps an `f32` short, as 0.1 and not 0.10000000149.
             let tree = serde_json::to_string(identity).and_then(|json| serde_json::from_str(&json));
             overlay::flatten("", tree.unwrap_or_default(), &mut leaves);
             leaves
         });
-        let changed = now
-            .into_iter()
-            .zip(then)
-            .filter(|(now, then)| now != then && now.0 != "version" && !self.provenance.ignores(&now.0));
-        changed
-            .map(|((name, now), (_, then))| match &name[..] {
+        let mut differences = Vec::new();
+        for (leaf, stored_leaf) in now.into_iter().zip(then) {
+            if leaf == stored_leaf || leaf.0 == "version" || self.provenance.ignores(&leaf.0) {
+                continue;
+            }
+            let (name, now) = leaf;
+            let (_, then) = stored_leaf;
+            differences.push(match &name[..] {
                 "start_sha256" => "the model that it started from differs or is not given".into(),
                 "data_sha256" => "the demonstrations' data or labels differ".into(),
                 "exact_steps" => "the steps were given for only one of the two runs".into(),
                 name => format!("{} was {then} and is now {now}", name.trim_start_matches("settings.")),
-            })
-            .collect()
+            });
+        }
+        differences
     }
 }
 
 pub(super) struct Folder {
     pub path: PathBuf,
     pub logs: Logs,
-    /// The run to go on with, if an earlier release started it under other defaults.
+    /// The identity that a resumed run started with, if an earlier release started it.
     original: Option<Identity>,
-    /// The system frees it however the process ends.
+    /// The operating system releases the lock however the process ends.
     _lock: File,
 }
 
 impl Folder {
     pub fn open(path: PathBuf, existing: Existing, identity: &Identity) -> Result<Self> {
-        let (shown, has) = (path.display(), |name: &str| path.join(name).exists());
+        let shown = path.display();
+        let has = |name: &str| path.join(name).exists();
         fs::create_dir_all(&path).map_err(Error::io(&path))?;
         let lock = File::create(path.join(LOCK)).map_err(Error::io(&path))?;
         ensure!(
@@ -140,7 +145,7 @@ impl Folder {
                     Error::Run,
                     "cannot resume the run in {shown} with different data or settings: {differences}"
                 );
-                // With no checkpoint, the run starts again, and is today's.
+                // With no checkpoint, the run starts again under the current defaults.
                 if !has(CHECKPOINT) {
                     original = None;
                     files::write_json(&identity_path, identity)?;
@@ -176,23 +181,24 @@ impl Folder {
     }
 
     pub fn checkpoint(&self) -> Result<Option<Archive>> {
-        let mut archive =
-            self.checkpoint_path().exists().then(|| Archive::read(&self.checkpoint_path())).transpose()?;
-        if let Some((archive, original)) = archive.as_mut().zip(self.original.as_ref()) {
+        let path = self.checkpoint_path();
+        if !path.exists() {
+            return Ok(None);
+        }
+        let mut archive = Archive::read(&path)?;
+        if let Some(original) = &self.original {
             archive.original_settings = Some(original.provenance.settings.clone());
         }
-        Ok(archive)
+        Ok(Some(archive))
     }
 }
 
-/// What fixed the run in a folder, if the first release started it.
+/// The provenance of the run in a folder, if the first release started it.
 pub(crate) fn first_release_run(folder: &Path) -> Result<Option<Provenance>> {
     let path = folder.join(IDENTITY);
-    let read = || files::parse_versioned::<Identity>(&path, &files::read(&path)?, VERSION);
-    Ok(path
-        .exists()
-        .then(read)
-        .transpose()?
-        .filter(|stored| stored.version == 1)
-        .map(|stored| stored.provenance))
+    if !path.exists() {
+        return Ok(None);
+    }
+    let stored: Identity = files::parse_versioned(&path, &files::read(&path)?, VERSION)?;
+    Ok((stored.version == 1).then_some(stored.provenance))
 }

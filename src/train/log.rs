@@ -24,13 +24,16 @@ pub struct Progress {
     pub steps: usize,
     /// Updates so far.
     pub updates: usize,
-    /// The share of the run that is done, from 0 to 1.
+    /// The fraction of the run that is done, from 0 to 1.
     pub share: f64,
-    /// The iteration's figures, as means over the agents.
+    /// The iteration's metrics, as means over the agents.
     pub metrics: Metrics,
 }
 
-/// Every iteration that a run's folder has logged. A folder with no log gives none.
+/// Reads every iteration that a run has logged in its folder. The list is empty if the folder has no log.
+///
+/// # Errors
+/// If the log cannot be read, or a complete line of it is damaged.
 pub fn history(folder: impl AsRef<Path>) -> Result<Vec<Progress>> {
     let path = folder.as_ref().join(METRICS);
     let bytes = if path.exists() { files::read(&path)? } else { Vec::new() };
@@ -44,7 +47,7 @@ pub(super) struct Logs {
     metrics: File,
     /// TensorBoard expects files that only grow, so each start gets a new one, once it has something to log.
     events: Option<File>,
-    /// The first update that no earlier file of events speaks for.
+    /// The first update that the new event file covers. TensorBoard drops what earlier files logged from there on.
     first_update: usize,
 }
 
@@ -56,7 +59,7 @@ impl Logs {
         Ok(Self { folder: folder.into(), metrics, events: None, first_update: 0 })
     }
 
-    /// Goes back to where a checkpoint was made, so that no iteration is logged twice.
+    /// Cuts the log back to its `length` at a checkpoint, so that no iteration is logged twice.
     pub fn rewind(&mut self, length: u64, progress: &Progress) -> Result<()> {
         self.first_update = if progress.iteration == 0 { 0 } else { progress.updates + 1 };
         let file = &mut self.metrics;
@@ -83,7 +86,7 @@ impl Logs {
         length.map_err(Error::io(&self.folder.join(METRICS)))
     }
 
-    /// TensorBoard reads a folder's files in the order of their names.
+    /// Creates an event file whose name sorts after the earlier ones, since TensorBoard reads them in that order.
     fn new_events(&self) -> io::Result<File> {
         let mut name = EVENTS.to_owned();
         for start in 1.. {

@@ -1,35 +1,52 @@
-//! The little of TensorBoard's format that scalars need. A crate for it would bring a protobuf compiler.
+//! The small part of TensorBoard's format that scalars need. A crate for it would bring a protobuf compiler.
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::Progress;
 
-/// What opens a file: its version, and word that a session starts, at which TensorBoard forgets what it has read
-/// from `step` on.
+// Protobuf's wire types.
+const VARINT: u8 = 0;
+const FIXED_64: u8 = 1;
+const LENGTH_DELIMITED: u8 = 2;
+const FIXED_32: u8 = 5;
+
+/// The byte that starts a protobuf field whose number is below 16.
+const fn key(number: u8, wire_type: u8) -> u8 {
+    number << 3 | wire_type
+}
+
+/// The first two events of a file: its version, and the start of a session. The second makes TensorBoard drop what it
+/// has read for `step` and later.
 pub(super) fn header(step: usize) -> Vec<u8> {
-    const START: [u8; 2] = [1 << 3, 1];
+    const START: [u8; 2] = [key(1, VARINT), 1];
     [event(0, &field(3, b"brain.Event:2")), event(step, &field(7, &START))].concat()
 }
 
 fn event(step: usize, content: &[u8]) -> Vec<u8> {
     let wall_time = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
-    record(&[&[1 << 3 | 1][..], &wall_time.to_le_bytes(), &[2 << 3], &varint(step), content].concat())
+    record(
+        &[&[key(1, FIXED_64)][..], &wall_time.to_le_bytes(), &[key(2, VARINT)], &varint(step), content]
+            .concat(),
+    )
 }
 
-/// One event with the iteration's figures, at the step `progress.updates`.
+/// One event with the iteration's metrics, at the step `progress.updates`.
 pub(super) fn scalars(progress: &Progress) -> Vec<u8> {
     let value = |(tag, value): (&str, f64)| {
-        field(1, &[&field(1, tag.as_bytes())[..], &[2 << 3 | 5], &(value as f32).to_le_bytes()].concat())
+        field(
+            1,
+            &[&field(1, tag.as_bytes())[..], &[key(2, FIXED_32)], &(value as f32).to_le_bytes()].concat(),
+        )
     };
-    let figures = progress.metrics.iter().map(|(name, &value)| (&name[..], value));
+    let metrics = progress.metrics.iter().map(|(name, &value)| (&name[..], value));
     let summary: Vec<u8> =
-        figures.chain([("environment_steps", progress.steps as f64)]).flat_map(value).collect();
+        metrics.chain([("environment_steps", progress.steps as f64)]).flat_map(value).collect();
     event(progress.updates, &field(5, &summary))
 }
 
-/// A protobuf field that has a length.
+/// A length-delimited protobuf field.
 fn field(number: u8, bytes: &[u8]) -> Vec<u8> {
-    [&[number << 3 | 2][..], &varint(bytes.len()), bytes].concat()
+    [&[key(number, LENGTH_DELIMITED)][..], &varint(bytes.len()), bytes].concat()
 }
 
 fn varint(mut value: usize) -> Vec<u8> {

@@ -1,4 +1,4 @@
-//! What happens in one agent's episodes: how often each event occurs, and for how long at a time none does.
+//! What happens in one agent's episodes: how often each event occurs, and how long the stretches without events are.
 
 use std::ops::Range;
 
@@ -8,17 +8,17 @@ use crate::events::{Events, gap};
 use crate::inference::{Corpus, Stretch};
 use crate::model::Layout;
 
-/// A stall is a stretch without events, so long that at most this share of the recorded steps lie in one.
+/// A stall is a stretch without events, so long that at most this fraction of the recorded steps lie in one.
 const RECORDED_STALL_SHARE: f64 = 0.02;
-/// Long episodes are judged in windows of about this many steps, in which even a rare event is missed if it is absent.
+/// Long episodes are cut into windows of about this many steps, which is enough to notice that a rare event is absent.
 const LONGEST_WINDOW: usize = 400;
 
 pub(super) struct Activity {
     pub events: Events,
-    /// Each window has the square root of each event's rate and of the share of steps in stalls, and then the
-    /// [`waits`]. Roots give rare and common events about the same noise.
+    /// The features of each window: the square root of each event's rate and of the fraction of steps in stalls, and
+    /// then the [`waits`]. Square roots give rare and common events about the same variance.
     games: Both<Vec<Game>>,
-    /// Over all steps: each event's rate, and then the share of steps in stalls.
+    /// Over all steps: each event's rate, and then the fraction of steps in stalls.
     rates: Both<Vec<f32>>,
 }
 
@@ -33,7 +33,8 @@ impl Activity {
             1 + recorded_quiet[((1.0 - RECORDED_STALL_SHARE) * recorded_quiet.len() as f64) as usize];
 
         let rates_in = |side: usize, entries: Range<usize>| {
-            let (mut counts, steps) = (vec![0_u32; events.len() + 1], entries.len());
+            let mut counts = vec![0_u32; events.len() + 1];
+            let steps = entries.len();
             for entry in entries {
                 events_before(&events, &corpora[side], entry).for_each(|event| counts[event] += 1);
                 counts[events.len()] += u32::from(quiet[side][entry] >= stall_steps);
@@ -44,19 +45,19 @@ impl Activity {
         let lengths = corpora.each_ref().map(mean_length);
         let window = lengths.into_iter().fold(LONGEST_WINDOW, usize::min);
         let games = [0, 1].map(|side| {
-            let of_window = |Stretch { entries, .. }| {
+            let window_features = |Stretch { entries, .. }| {
                 let roots = rates_in(side, entries.clone()).into_iter().map(f32::sqrt);
                 roots.chain(waits(&events, &corpora[side], entries)).collect()
             };
-            let of_episode = |episode: &Stretch| {
+            let episode_windows = |episode: &Stretch| {
                 let count = ((episode.len() + window / 2) / window).max(1);
-                episode.pieces(episode.len().div_ceil(count)).map(of_window)
+                episode.pieces(episode.len().div_ceil(count)).map(window_features)
             };
             // Short episodes are joined into games as long as the other side's.
             let episodes: Vec<Stretch> = corpora[side].stretches().collect();
             let joined = (lengths[1 - side] + lengths[side] / 2) / lengths[side];
             let games = episodes.chunks(joined.min(episodes.len() / FEWEST_EPISODES).max(1));
-            games.map(|game| game.iter().flat_map(of_episode).collect()).collect()
+            games.map(|game| game.iter().flat_map(episode_windows).collect()).collect()
         });
         let rates = [0, 1].map(|side| rates_in(side, 0..corpora[side].entries.len()));
         Self { events, games, rates }
@@ -77,9 +78,9 @@ impl Activity {
 
     /// For each event, how many standard errors lie between its two rates.
     pub fn differences(&self) -> Vec<f64> {
-        let mut all = rates::standard_errors(&self.games.each_ref().map(|games| games.iter().collect()));
-        all.truncate(self.events.len());
-        all
+        let mut scores = rates::z_scores(&self.games.each_ref().map(|games| games.iter().collect()));
+        scores.truncate(self.events.len());
+        scores
     }
 
     pub fn accuracy(&self) -> f64 {
@@ -87,8 +88,8 @@ impl Activity {
     }
 }
 
-/// For each threshold, the root of the usual wait for its next crossing, as a share of these entries. It is high
-/// where one thing stops happening, even while the agent fidgets.
+/// For each threshold, the root of the summed squares of the waits between its crossings, as a fraction of the number
+/// of entries. It is high when one kind of event stops, even if others go on.
 fn waits(events: &Events, corpus: &Corpus, entries: Range<usize>) -> impl Iterator<Item = f32> {
     let mut waits = vec![(entries.start, 0.0); events.thresholds.len()];
     for entry in entries.clone() {
@@ -102,7 +103,7 @@ fn waits(events: &Events, corpus: &Corpus, entries: Range<usize>) -> impl Iterat
     })
 }
 
-/// The events on the way to an entry.
+/// The events between the previous entry and this one.
 fn events_before(events: &Events, corpus: &Corpus, entry: usize) -> impl Iterator<Item = usize> {
     let before = corpus.entry_before(entry).unwrap_or(entry);
     events.between(corpus.row(before), corpus.row(entry))

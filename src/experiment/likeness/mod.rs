@@ -1,4 +1,4 @@
-//! How like the recordings a team's play is, and in what it differs.
+//! How closely a team's play resembles the recordings, and where it differs.
 
 mod activity;
 mod rates;
@@ -16,41 +16,43 @@ use crate::model::{Layout, Team};
 use crate::random::{self, Stream};
 use crate::space::{self, AgentSpace};
 
-/// More episodes than this of each kind would only take time.
+/// At most this many recorded episodes, and this many played ones, are compared. More would only take time.
 const MOST_EPISODES: usize = 200;
 const FEWEST_EPISODES: usize = 4;
-/// With fewer recorded episodes than this, the team still plays as long as so many would be.
+/// The team plays at least this many episodes, even if fewer were recorded.
 const FEWEST_PLAYED: usize = 24;
-/// How many of the values whose rates differ most are named.
-const NAMED_VALUES: usize = 5;
-/// The episodes of unsharpened play that stand in for recordings where there are none.
+/// How many rate differences are reported.
+const MOST_RATE_DIFFERENCES: usize = 5;
+/// Without enough recordings, this many episodes of play at temperature 1 take their place.
 const STAND_IN_EPISODES: usize = 12;
 
-/// The recordings and the play, in that order.
+/// A value for the recordings and a value for the play, in that order.
 type Both<T> = [T; 2];
 
-/// How play compares with recordings. Return alone would not show a team that earns well by behaving otherwise.
+/// How play compares with recordings. Return alone would not show a team that earns as much by behaving differently.
 ///
 /// An *event* is an observation value crossing a threshold, such as a flag turning on.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Likeness {
-    /// The held-out accuracy of the better of two classifiers that tell the play from the recordings: one by runs of
-    /// ten steps, and one by the stalls and the events of whole episodes. At 0.5 neither can, and at 1 one always can.
+    /// The held-out accuracy of the better of two classifiers that tell the play from the recordings: one looks at runs
+    /// of ten steps, and the other at the stalls and events of whole episodes. 0.5 is chance, and 1 is always right.
     pub distinguishability: f64,
     /// How far apart the rates of all events are, from 0 to 1. Chance alone puts it a little above 0.
     pub event_gap: f64,
-    /// The share of played steps in stalls: stretches without any event, longer than nearly all in the recordings.
+    /// The fraction of played steps that lie in stalls. A stall is a stretch without any event that is longer than
+    /// nearly all such stretches in the recordings.
     pub stall_share: f64,
-    /// The same share of the recorded steps.
+    /// The fraction of recorded steps that lie in stalls.
     pub recorded_stall_share: f64,
-    /// The events whose rates differ most clearly, and first the clearest. Each is of another value.
+    /// The events whose rates differ most clearly, the clearest first. No two concern the same observed value.
     pub rate_differences: Vec<RateDifference>,
     /// The recordings' mean return, if they have rewards. A reward that the team shares counts once. Only play that
-    /// earns something shows whether it is shared, so a team that earns nothing gets `None`.
+    /// earns something shows whether it is shared, so this is `None` if several agents play and earn nothing.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub recorded_return: Option<f64>,
-    /// That return over as many steps as a played episode has, if time limits of two lengths ended the episodes.
+    /// The recorded return, scaled to the mean length of a played episode. It is given only if every episode ended
+    /// at a time limit, and the two mean lengths differ.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub recorded_return_at_played_length: Option<f64>,
 }
@@ -67,11 +69,14 @@ pub struct RateDifference {
     pub event: String,
     /// How often that happens in 1,000 recorded steps.
     pub recorded_rate: f64,
-    /// How often in 1,000 played steps.
+    /// How often it happens in 1,000 played steps.
     pub played_rate: f64,
 }
 
-/// [`Likeness::distinguishability`] of a policy's play.
+/// Lets a policy play, and returns only the [`Likeness::distinguishability`] of its play from the recordings.
+///
+/// # Errors
+/// As [`Likeness::of_play`].
 pub fn distinguishability(
     environment: &mut dyn Environment,
     policy: &mut dyn TeamPolicy,
@@ -82,8 +87,12 @@ pub fn distinguishability(
 }
 
 impl Likeness {
-    /// Lets a policy play at least as many episodes and steps as the recordings have, and compares the two. It fails with
-    /// fewer than four recorded episodes.
+    /// Lets a policy play at least as many episodes and steps as the recordings have, and compares the two. Each side
+    /// is limited to 200 episodes.
+    ///
+    /// # Errors
+    /// If there are fewer than four recorded episodes, if the recordings or the policy do not fit the environment,
+    /// if the environment or the policy fails, or if no agent takes part in both the play and the recordings.
     pub fn of_play(
         environment: &mut dyn Environment,
         policy: &mut dyn TeamPolicy,
@@ -91,15 +100,18 @@ impl Likeness {
         seed: u64,
     ) -> Result<Self> {
         let recorded = first_episodes(demos)?.fitted_to(environment)?;
-        let Play { demos: played, reward_share } = Play::as_long_as(&recorded, environment, policy, seed)?;
+        let Play { demos: played, reward_ratio } = Play::as_long_as(&recorded, environment, policy, seed)?;
         let mut likeness = Self::compare([&recorded, &played], &environment.spaces(), seed)?;
         for total in [&mut likeness.recorded_return, &mut likeness.recorded_return_at_played_length] {
-            *total = total.zip(reward_share).map(|(total, share)| total * share);
+            *total = total.zip(reward_ratio).map(|(total, ratio)| total * ratio);
         }
         Ok(likeness)
     }
 
-    /// Compares two sets of episodes of the same agents. It fails if either has fewer than four.
+    /// Compares two sets of episodes of the same agents.
+    ///
+    /// # Errors
+    /// If either set has fewer than four episodes, if their agents do not match, or if no agent takes part in both.
     pub fn between(recorded: &Demonstrations, played: &Demonstrations, seed: u64) -> Result<Self> {
         let order =
             space::pair_agents(("the recordings", &recorded.spaces()), ("the play", &played.spaces()))?;
@@ -107,18 +119,19 @@ impl Likeness {
         Self::compare([&first_episodes(recorded)?, &played], &played.spaces(), seed)
     }
 
-    /// Values that the recordings only number take their names from `spaces`.
+    /// Observed values that have no names in the recordings take their names from `spaces`.
     fn compare(both: Both<&Demonstrations>, spaces: &[AgentSpace], seed: u64) -> Result<Self> {
-        let agents = AgentPlay::of_all(both)?;
-        let by_steps = in_order(agents.par_iter().map(|own| {
-            steps::accuracy(&own.layout, &own.corpora, random::derive(seed, Stream::Agent, own.agent))
+        let agents = AgentPlay::per_agent(both)?;
+        let by_steps = in_order(agents.par_iter().map(|play| {
+            steps::accuracy(&play.layout, &play.corpora, random::derive(seed, Stream::Agent, play.agent))
         }))?;
-        let by_rates: Vec<f64> = agents.par_iter().map(|own| own.activity.accuracy()).collect();
+        let by_rates: Vec<f64> = agents.par_iter().map(|play| play.activity.accuracy()).collect();
         let mean_length = |demos: &Demonstrations| demos.step_count() as f64 / demos.episode_count() as f64;
-        let stretch = mean_length(both[1]) / mean_length(both[0]);
-        let all_ran_out = both.iter().flat_map(|demos| demos.episodes()).all(|episode| !episode.terminated());
-        let (recorded_return, [recorded_stall_share, stall_share]) =
-            (both[0].mean_return(), stall_shares(&agents));
+        let length_ratio = mean_length(both[1]) / mean_length(both[0]);
+        let all_truncated =
+            both.iter().flat_map(|demos| demos.episodes()).all(|episode| !episode.terminated());
+        let recorded_return = both[0].mean_return();
+        let [recorded_stall_share, stall_share] = stall_shares(&agents);
         Ok(Self {
             distinguishability: mean(by_steps.into_iter().flatten()).max(mean(by_rates.into_iter())),
             event_gap: event_gap(&agents),
@@ -127,8 +140,8 @@ impl Likeness {
             rate_differences: rate_differences(&agents, spaces),
             recorded_return,
             recorded_return_at_played_length: recorded_return
-                .filter(|_| all_ran_out && stretch != 1.0)
-                .map(|total| total * stretch),
+                .filter(|_| all_truncated && length_ratio != 1.0)
+                .map(|total| total * length_ratio),
         })
     }
 }
@@ -145,10 +158,14 @@ impl RateDifference {
     }
 }
 
-/// Says so if a temperature below 1 makes a team's play less like the recordings. Where people mostly wait, the
-/// likeliest action is to wait, and sharpening then makes the team stall.
+/// Returns a warning if a temperature below 1 makes a team's play less like the recordings. Where people mostly
+/// wait, the likeliest action is to wait, and sharpening then makes the team stall.
 ///
 /// With fewer than four recorded episodes, it looks only for more stalls than the team has at temperature 1.
+///
+/// # Errors
+/// If the temperature is invalid, if the team or the recordings do not fit the environment, if the environment fails,
+/// or if no agent takes part in both the play and the recordings.
 pub fn sharpening_warning(
     environment: &mut dyn Environment,
     team: &Team,
@@ -168,11 +185,13 @@ pub fn sharpening_warning(
     let mut measure = |temperature: f32| {
         let mut actor = team.actor().with_temperature(temperature)?;
         let played = Play::as_long_as(&reference, environment, &mut actor, seed)?.demos;
-        AgentPlay::of_all([&reference, &played]).map(|agents| (event_gap(&agents), stall_shares(&agents)[1]))
+        AgentPlay::per_agent([&reference, &played])
+            .map(|agents| (event_gap(&agents), stall_shares(&agents)[1]))
     };
-    let ((plain_gap, plain_stalls), (gap, stalls)) = (measure(1.0)?, measure(temperature)?);
+    let (plain_gap, plain_stalls) = measure(1.0)?;
+    let (gap, stalls) = measure(temperature)?;
     let stalls_more = stalls > plain_stalls + 0.1;
-    let strays = demos.is_some() && gap > 1.2 * plain_gap + 0.02;
+    let gap_grows = demos.is_some() && gap > 1.2 * plain_gap + 0.02;
     let finding = if stalls_more {
         format!(
             "the team stalls for {:.0} % of its steps, against {:.0} %",
@@ -182,7 +201,7 @@ pub fn sharpening_warning(
     } else {
         format!("the gap between their rates of events is {gap:.2}, against {plain_gap:.2}")
     };
-    Ok((stalls_more || strays).then(|| {
+    Ok((stalls_more || gap_grows).then(|| {
         format!(
             "temperature {temperature} makes the play less like the recordings: {finding} at temperature 1"
         )
@@ -200,9 +219,9 @@ fn first_episodes(demos: &Demonstrations) -> Result<Demonstrations> {
 
 struct Play {
     demos: Demonstrations,
-    /// The team's reward as a share of its agents' sum. It is 1 / agents where they share one reward, and
-    /// unknown if several agents earned nothing.
-    reward_share: Option<f64>,
+    /// The team's reward divided by the sum of its agents' rewards. It is 1 / agents if they share one reward, and
+    /// unknown if there are several agents and they earned nothing.
+    reward_ratio: Option<f64>,
 }
 
 impl Play {
@@ -214,8 +233,10 @@ impl Play {
     ) -> Result<Self> {
         let mut session = Session::new(environment, policy.spaces())?;
         let mut recorder = Recorder::new(session.spaces().to_vec())?;
-        // Episodes of their own, since those of the recordings could have come from the same seed.
-        let (seed, mut steps, mut sizes) = (random::derive(seed, Stream::Probe, 0), 0, [0.0; 2]);
+        // The recordings may have come from the same seed, so derive another to get different episodes.
+        let seed = random::derive(seed, Stream::Probe, 0);
+        let mut steps = 0;
+        let (mut team_rewards, mut agent_rewards) = (0.0, 0.0);
         let episodes = recorded.episode_count().max(FEWEST_PLAYED);
         for episode in 0..MOST_EPISODES {
             if episode >= episodes && steps >= recorded.step_count() * episodes / recorded.episode_count() {
@@ -223,18 +244,18 @@ impl Play {
             }
             session.play(policy, seed, episode, |moment| {
                 steps += 1;
-                sizes[0] += f64::from(moment.outcome.team_reward.abs());
-                sizes[1] += f64::from(moment.outcome.rewards.iter().sum::<f32>().abs());
+                team_rewards += f64::from(moment.outcome.team_reward.abs());
+                agent_rewards += f64::from(moment.outcome.rewards.iter().sum::<f32>().abs());
                 recorder.step(moment.observations, moment.decisions, moment.outcome)
             })?;
         }
         drop(session);
-        let reward_share = if sizes[1] > 0.0 {
-            Some(sizes[0] / sizes[1])
+        let reward_ratio = if agent_rewards > 0.0 {
+            Some(team_rewards / agent_rewards)
         } else {
             (recorded.agent_count() == 1).then_some(1.0)
         };
-        Ok(Self { demos: recorder.finish()?.fitted_to(environment)?, reward_share })
+        Ok(Self { demos: recorder.finish()?.fitted_to(environment)?, reward_ratio })
     }
 }
 
@@ -247,8 +268,8 @@ struct AgentPlay {
 }
 
 impl AgentPlay {
-    /// For each agent that takes part in both.
-    fn of_all(both: Both<&Demonstrations>) -> Result<Vec<Self>> {
+    /// One for each agent that takes part in both the recordings and the play.
+    fn per_agent(both: Both<&Demonstrations>) -> Result<Vec<Self>> {
         let of_agent = |agent: usize| {
             let layout = Layout::fitted(both[0], agent, 1, false)?;
             let [recorded, played] = both.map(|demos| {
@@ -263,19 +284,22 @@ impl AgentPlay {
                 corpora,
             }))
         };
-        let all = in_order((0..both[0].agent_count()).into_par_iter().map(of_agent))?;
-        let all: Vec<Self> = all.into_iter().flatten().collect();
+        let agents = in_order((0..both[0].agent_count()).into_par_iter().map(of_agent))?;
+        let agents: Vec<Self> = agents.into_iter().flatten().collect();
         ensure!(
-            !all.is_empty(),
+            !agents.is_empty(),
             Error::Unsupported,
             "no agent takes part in both the play and the recordings"
         );
-        Ok(all)
+        Ok(agents)
     }
 
     fn describe(&self, event: usize, named: &AgentSpace) -> RateDifference {
-        let (space, (column, threshold)) = (self.layout.space(), self.activity.events.thresholds[event / 2]);
-        let (level, is_rise) = (self.layout.unscaled(column, threshold), event.is_multiple_of(2));
+        // Each threshold has two events: a rise and then a fall.
+        let (column, threshold) = self.activity.events.thresholds[event / 2];
+        let is_rise = event.is_multiple_of(2);
+        let space = self.layout.space();
+        let level = self.layout.unscaled(column, threshold);
         let is_flag = level == 0.5
             && self.corpora.iter().all(|corpus| {
                 (0..corpus.entries.len()).all(|entry| [0.0, 1.0].contains(&corpus.row(entry)[column]))
@@ -302,27 +326,28 @@ fn mean(values: impl Iterator<Item = f64>) -> f64 {
 }
 
 fn event_gap(agents: &[AgentPlay]) -> f64 {
-    mean(agents.iter().map(|own| own.activity.gap()))
+    mean(agents.iter().map(|play| play.activity.gap()))
 }
 
 fn stall_shares(agents: &[AgentPlay]) -> Both<f64> {
-    [0, 1].map(|side| mean(agents.iter().map(|own| own.activity.stall_shares()[side])))
+    [0, 1].map(|side| mean(agents.iter().map(|play| play.activity.stall_shares()[side])))
 }
 
 fn rate_differences(agents: &[AgentPlay], spaces: &[AgentSpace]) -> Vec<RateDifference> {
-    let mut all = Vec::new();
-    for own in agents {
-        let differences = own.activity.differences().into_iter().enumerate();
-        all.extend(differences.filter(|(_, size)| *size > 0.0).map(|(event, size)| (size, own, event)));
+    let mut candidates = Vec::new();
+    for play in agents {
+        let differences = play.activity.differences().into_iter().enumerate();
+        candidates
+            .extend(differences.filter(|(_, size)| *size > 0.0).map(|(event, size)| (size, play, event)));
     }
-    all.sort_by(|left, right| right.0.total_cmp(&left.0));
+    candidates.sort_by(|left, right| right.0.total_cmp(&left.0));
     let mut named: Vec<RateDifference> = Vec::new();
-    for (_, own, event) in all {
-        let difference = own.describe(event, &spaces[own.agent]);
+    for (_, play, event) in candidates {
+        let difference = play.describe(event, &spaces[play.agent]);
         if named.iter().all(|other| other.value != difference.value) {
             named.push(difference);
         }
-        if named.len() == NAMED_VALUES {
+        if named.len() == MOST_RATE_DIFFERENCES {
             break;
         }
     }

@@ -4,52 +4,55 @@ use super::Both;
 use crate::numeric::mean_and_deviation;
 
 const FOLDS: usize = 8;
-/// Keeps a value that never varies from weighing infinitely. It is a fifth of what one event in a window makes.
+/// A floor on standard deviations, so that a constant feature does not get an infinite weight. It is a fifth of what
+/// one event in a window adds to its feature.
 const LEAST_DEVIATION: f64 = 0.01;
-/// Correlations are shrunk by this share, since there are fewer windows than values.
+/// The correlation matrix is shrunk this far towards the identity, since there are fewer windows than features.
 const SHRINKAGE: f64 = 0.5;
 const SOLVER_STEPS: usize = 20;
 
-/// The values that describe each window of one game.
+/// The features of each window of one game. A game is one episode, or several short ones joined.
 pub(super) type Game = Vec<Vec<f32>>;
 
-/// The balanced accuracy on held-out games. Where no value differs by more than chance, the verdict is a coin's.
+/// The balanced accuracy on held-out games. A fold scores 0.5 if no feature differs by more than chance.
 pub(super) fn accuracy(games: &Both<Vec<Game>>) -> f64 {
+    // About the largest z-score that this many features reach by chance.
     let by_chance = (2.0 * (games[0][0][0].len() as f64).ln()).sqrt();
-    let mut right = [0.0; 2];
+    let mut correct = [0.0; 2];
     for fold in 0..FOLDS {
         let training = games.each_ref().map(|games| {
             let kept = games.iter().enumerate().filter(|(number, _)| number % FOLDS != fold);
             kept.map(|(_, game)| game).collect::<Vec<&Game>>()
         });
         let differs = training.iter().all(|games| !games.is_empty())
-            && standard_errors(&training).iter().any(|&errors| errors > by_chance);
+            && z_scores(&training).iter().any(|&score| score > by_chance);
         let discriminant = differs.then(|| Discriminant::fit(&training));
         for (side, sign) in [1.0, -1.0].into_iter().enumerate() {
             for game in games[side].iter().skip(fold).step_by(FOLDS) {
-                right[side] +=
-                    discriminant.as_ref().map_or(0.5, |own| f64::from(sign * own.verdict(game) > 0.0));
+                correct[side] +=
+                    discriminant.as_ref().map_or(0.5, |fitted| f64::from(sign * fitted.score(game) > 0.0));
             }
         }
     }
-    (0..2).map(|side| right[side] / games[side].len() as f64 / 2.0).sum()
+    (0..2).map(|side| correct[side] / games[side].len() as f64 / 2.0).sum()
 }
 
-/// For each value, how many standard errors lie between its two means. The windows of one game are alike, as its
-/// people are, so each game counts once.
-pub(super) fn standard_errors(games: &Both<Vec<&Game>>) -> Vec<f64> {
-    let of_value = |value: usize| {
+/// For each feature, how many standard errors lie between its two means. The windows of one game are correlated,
+/// since the same people play them, so each game counts as one sample.
+pub(super) fn z_scores(games: &Both<Vec<&Game>>) -> Vec<f64> {
+    let z_score = |feature: usize| {
         let [(recorded, recorded_error), (played, played_error)] = games.each_ref().map(|games| {
-            let mean = |game: &&Game| mean_and_deviation(game.iter().map(|window| window[value].into())).0;
+            let mean = |game: &&Game| mean_and_deviation(game.iter().map(|window| window[feature].into())).0;
             let (mean, deviation) = mean_and_deviation(games.iter().map(mean));
             (mean, deviation.max(LEAST_DEVIATION) / (games.len() as f64).sqrt())
         });
         (recorded - played).abs() / recorded_error.hypot(played_error)
     };
-    (0..games[0][0][0].len()).map(of_value).collect()
+    (0..games[0][0][0].len()).map(z_score).collect()
 }
 
-/// Fisher's discriminant. Slow people do less of everything, so it looks for values that are out of proportion.
+/// Fisher's linear discriminant. Slow players do less of everything, so it uses the correlations to find features
+/// that are out of proportion to the rest.
 struct Discriminant {
     weights: Vec<f64>,
     /// Halfway between the two means.
@@ -59,15 +62,18 @@ struct Discriminant {
 impl Discriminant {
     fn fit(games: &Both<Vec<&Game>>) -> Self {
         let windows = games.each_ref().map(|games| games.iter().copied().flatten().collect::<Vec<_>>());
-        let (mut middle, mut apart, mut units, mut means) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-        for value in 0..windows[0][0].len() {
+        let mut middle = Vec::new();
+        let mut differences = Vec::new();
+        let mut scales = Vec::new();
+        let mut means = Vec::new();
+        for feature in 0..windows[0][0].len() {
             let [(recorded, recorded_deviation), (played, played_deviation)] = windows
                 .each_ref()
-                .map(|windows| mean_and_deviation(windows.iter().map(|window| window[value].into())));
-            let unit = (recorded_deviation.hypot(played_deviation) / 2_f64.sqrt()).max(LEAST_DEVIATION);
+                .map(|windows| mean_and_deviation(windows.iter().map(|window| window[feature].into())));
+            let scale = (recorded_deviation.hypot(played_deviation) / 2_f64.sqrt()).max(LEAST_DEVIATION);
             middle.push(recorded.midpoint(played));
-            apart.push((recorded - played) / unit);
-            units.push(unit);
+            differences.push((recorded - played) / scale);
+            scales.push(scale);
             means.push([recorded, played]);
         }
         // The sum of these rows' outer products is the correlation, with both sides counting equally.
@@ -75,41 +81,46 @@ impl Discriminant {
         for (side, windows) in windows.iter().enumerate() {
             let root_count = (2.0 * windows.len() as f64).sqrt();
             rows.extend(windows.iter().map(|window| {
-                let values = window.iter().zip(&means).zip(&units);
+                let values = window.iter().zip(&means).zip(&scales);
                 values
-                    .map(|((&value, mean), unit)| (f64::from(value) - mean[side]) / unit / root_count)
+                    .map(|((&value, mean), scale)| (f64::from(value) - mean[side]) / scale / root_count)
                     .collect()
             }));
         }
-        let correlated = |vector: &[f64]| {
+        let times_correlation = |vector: &[f64]| {
             let mut product: Vec<f64> = vector.iter().map(|value| SHRINKAGE * value).collect();
-            rows.iter().for_each(|row| add(&mut product, (1.0 - SHRINKAGE) * dot(row, vector), row));
+            rows.iter().for_each(|row| add_scaled(&mut product, (1.0 - SHRINKAGE) * dot(row, vector), row));
             product
         };
-        let weights = solve(correlated, apart).into_iter().zip(units).map(|(weight, unit)| weight / unit);
+        let weights = solve(times_correlation, differences)
+            .into_iter()
+            .zip(scales)
+            .map(|(weight, scale)| weight / scale);
         Self { weights: weights.collect(), middle }
     }
 
     /// Above 0 for a game that looks recorded.
-    fn verdict(&self, game: &Game) -> f64 {
+    fn score(&self, game: &Game) -> f64 {
         let terms = game.iter().flat_map(|window| window.iter().zip(&self.middle).zip(&self.weights));
         terms.map(|((&value, middle), weight)| (f64::from(value) - middle) * weight).sum()
     }
 }
 
-/// Conjugate gradients, so that the matrix, which may have thousands of rows, is never formed.
+/// Solves a linear system by conjugate gradients, which never forms the matrix. It may have thousands of rows.
 fn solve(times_matrix: impl Fn(&[f64]) -> Vec<f64>, mut residual: Vec<f64>) -> Vec<f64> {
-    let (mut solution, mut direction) = (vec![0.0; residual.len()], residual.clone());
+    let mut solution = vec![0.0; residual.len()];
+    let mut direction = residual.clone();
     for _ in 0..SOLVER_STEPS {
-        let (size, product) = (dot(&residual, &residual), times_matrix(&direction));
-        if size < 1e-12 {
+        let squared_norm = dot(&residual, &residual);
+        let product = times_matrix(&direction);
+        if squared_norm < 1e-12 {
             break;
         }
-        let stride = size / dot(&direction, &product);
-        add(&mut solution, stride, &direction);
-        add(&mut residual, -stride, &product);
-        let kept = dot(&residual, &residual) / size;
-        direction.iter_mut().zip(&residual).for_each(|(own, residual)| *own = residual + kept * *own);
+        let alpha = squared_norm / dot(&direction, &product);
+        add_scaled(&mut solution, alpha, &direction);
+        add_scaled(&mut residual, -alpha, &product);
+        let beta = dot(&residual, &residual) / squared_norm;
+        direction.iter_mut().zip(&residual).for_each(|(value, residual)| *value = residual + beta * *value);
     }
     solution
 }
@@ -118,7 +129,7 @@ fn dot(left: &[f64], right: &[f64]) -> f64 {
     left.iter().zip(right).map(|(left, right)| left * right).sum()
 }
 
-fn add(sums: &mut [f64], factor: f64, terms: &[f64]) {
+fn add_scaled(sums: &mut [f64], factor: f64, terms: &[f64]) {
     sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += factor * term);
 }
 

@@ -4,6 +4,7 @@ use burn::tensor::Device;
 use burn::tensor::activation::log_sigmoid;
 use rand::seq::IndexedRandom;
 
+use super::Both;
 use crate::device::{self, matrix};
 use crate::error::Result;
 use crate::inference::Corpus;
@@ -11,8 +12,8 @@ use crate::learn::parts::adam::{Adam, Decay, track};
 use crate::model::{Layout, MultiHead, MultiHeadShape};
 use crate::random::{self, Stream};
 
-/// The classifier judges runs of so many steps of one agent, by its mean verdict on them.
-const RUN: usize = 10;
+/// The classifier labels runs of this many steps of one agent, by the sum of their logits.
+const RUN_STEPS: usize = 10;
 const HIDDEN: [usize; 2] = [64, 64];
 const UPDATES: usize = 300;
 const BATCH: usize = 128;
@@ -20,24 +21,22 @@ const BATCH: usize = 128;
 /// One agent's steps in each episode: what it saw, what it did, and what it had done before.
 type Episodes = Vec<Vec<Vec<f32>>>;
 
-/// For one agent, the network learns from half of the episodes and is judged on the other half, and then the halves
-/// change places. `None` if the agent takes part in too few.
-pub(super) fn accuracy(layout: &Layout, corpora: &[Corpus; 2], seed: u64) -> Result<Option<f64>> {
-    let kinds = corpora.each_ref().map(|corpus| steps_of(layout, corpus));
-    let of_half = |half: usize| judge(&kinds, half, random::derive(seed, Stream::Agent, half));
-    let (first, second) = rayon::join(|| of_half(0), || of_half(1));
+/// The balanced accuracy for one agent, by two-fold cross-validation over episodes. `None` if the agent takes part in
+/// too few episodes.
+pub(super) fn accuracy(layout: &Layout, corpora: &Both<Corpus>, seed: u64) -> Result<Option<f64>> {
+    let sides = corpora.each_ref().map(|corpus| step_features(layout, corpus));
+    let test_on = |half: usize| held_out_accuracy(&sides, half, random::derive(seed, Stream::Agent, half));
+    let (first, second) = rayon::join(|| test_on(0), || test_on(1));
     Ok(first?.zip(second?).map(|(first, second)| first.midpoint(second)))
 }
 
-fn steps_of(layout: &Layout, corpus: &Corpus) -> Episodes {
+fn step_features(layout: &Layout, corpus: &Corpus) -> Episodes {
     let of_episode = |entries: &std::ops::Range<usize>| {
         let step = |entry: usize| {
             let mut values = corpus.observation(layout, entry).to_vec();
             layout.push_action_features(corpus.action(entry), &mut values);
-            layout.push_action_features(
-                if entry > entries.start { corpus.action(entry - 1) } else { &[] },
-                &mut values,
-            );
+            let previous_action = if entry > entries.start { corpus.action(entry - 1) } else { &[] };
+            layout.push_action_features(previous_action, &mut values);
             values
         };
         entries.clone().map(step).collect()
@@ -46,17 +45,18 @@ fn steps_of(layout: &Layout, corpus: &Corpus) -> Episodes {
 }
 
 /// The balanced accuracy on one half of the episodes, after learning from the other.
-fn judge(kinds: &[Episodes; 2], half: usize, seed: u64) -> Result<Option<f64>> {
+fn held_out_accuracy(sides: &Both<Episodes>, half: usize, seed: u64) -> Result<Option<f64>> {
     let training: [Vec<&Vec<f32>>; 2] =
-        kinds.each_ref().map(|episodes| episodes.iter().skip(1 - half).step_by(2).flatten().collect());
-    let tested: [Vec<&[Vec<f32>]>; 2] = kinds
-        .each_ref()
-        .map(|episodes| episodes.iter().skip(half).step_by(2).flat_map(|steps| steps.chunks(RUN)).collect());
+        sides.each_ref().map(|episodes| episodes.iter().skip(1 - half).step_by(2).flatten().collect());
+    let tested: [Vec<&[Vec<f32>]>; 2] = sides.each_ref().map(|episodes| {
+        episodes.iter().skip(half).step_by(2).flat_map(|steps| steps.chunks(RUN_STEPS)).collect()
+    });
     if training.iter().any(Vec::is_empty) || tested.iter().any(Vec::is_empty) {
         return Ok(None);
     }
-    let (device, mut rng, width) =
-        (Device::flex(), random::generator(seed, Stream::Probe, 0), training[0][0].len());
+    let device = Device::flex();
+    let mut rng = random::generator(seed, Stream::Probe, 0);
+    let width = training[0][0].len();
     let shape = MultiHeadShape { inputs: width, hidden: &HIDDEN, options: 1, outputs: 1, separate: false };
     let mut network = MultiHead::new(shape, 0.1, &mut rng, &device);
     let mut adam = Adam::new(network.parameters(), 3e-3, Decay::Decoupled(0.1));
@@ -74,9 +74,9 @@ fn judge(kinds: &[Episodes; 2], half: usize, seed: u64) -> Result<Option<f64>> {
     for (runs, sign) in tested.iter().zip([1.0, -1.0]) {
         let mut logits =
             device::read(network.all(matrix(runs.concat().concat(), width, &device)))?.into_iter();
-        let right =
+        let correct =
             runs.iter().filter(|run| sign * logits.by_ref().take(run.len()).sum::<f32>() > 0.0).count();
-        accuracy += right as f64 / runs.len() as f64 / 2.0;
+        accuracy += correct as f64 / runs.len() as f64 / 2.0;
     }
     Ok(Some(accuracy))
 }

@@ -15,11 +15,12 @@ use crate::report::measures::Measure;
 use crate::report::world::{World, named_spaces};
 use crate::space::AgentSpace;
 
-/// A clip has half its own length as context on each side, within these bounds.
-const CONTEXT_STEPS: (usize, usize) = (5, 40);
-/// What the tracks of the unmarked agents may take, over all the clips of a page.
+/// On each side, a clip has half its own length as context, but no fewer steps than this.
+const LEAST_CONTEXT: usize = 5;
+const MOST_CONTEXT: usize = 40;
+/// The size limit for the tracks of the unmarked agents, over all the clips of a page.
 const TEAMMATE_BYTES: usize = 2_000_000;
-/// A clip has the marked agent, and at most so many of the nearest others.
+/// A clip has the marked agent, and at most this many of the nearest others.
 const MOST_TEAMMATES: usize = 40;
 const PLOTS_WITH_A_MAP: usize = 2;
 const PLOTS_WITHOUT_A_MAP: usize = 6;
@@ -39,7 +40,7 @@ pub(in crate::report) struct Scene {
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 pub(in crate::report) struct Clip {
-    /// The episode's steps that it has.
+    /// The steps of the episode that the clip covers, context included.
     #[serde(skip)]
     pub steps: Range<usize>,
     episode: String,
@@ -84,7 +85,7 @@ pub(in crate::report) struct Run {
 
 /// What is shown of one agent.
 #[derive(Clone)]
-struct Portrayal {
+struct AgentView {
     name: String,
     role: usize,
     space: AgentSpace,
@@ -92,28 +93,30 @@ struct Portrayal {
 }
 
 /// Cuts clips from one set of recordings.
-pub(in crate::report) struct Stage<'a> {
+pub(in crate::report) struct ClipCutter<'a> {
     demos: &'a Demonstrations,
     map: Option<Map<'a>>,
-    agents: Vec<Portrayal>,
+    agents: Vec<AgentView>,
     role_names: Vec<String>,
 }
 
-impl<'a> Stage<'a> {
+impl<'a> ClipCutter<'a> {
     pub fn new(decoding: &'a Decoding<'_>, agent_names: &[String], world: Option<&'a World<'a>>) -> Self {
         let (team, demos) = (decoding.team(), decoding.demonstrations());
-        let (map, spaces) = (Map::new(demos, world), named_spaces(demos, world));
+        let map = Map::new(demos, world);
+        let spaces = named_spaces(demos, world);
         let plots_of = |members: &[usize]| {
-            let (sample, mut measures) = (Sample::new(decoding, members), Measure::all(&spaces[members[0]]));
+            let sample = Sample::new(decoding, members);
+            let mut measures = Measure::all(&spaces[members[0]]);
             // A map already shows where things are.
             measures.retain(|measure| map.is_none() || !measure.is_coordinate(&spaces[members[0]]));
             let count = if map.is_some() { PLOTS_WITH_A_MAP } else { PLOTS_WITHOUT_A_MAP };
-            PlotDesign::most_telling(&sample, &measures, count)
+            PlotDesign::most_informative(&sample, &measures, count)
         };
         let plots: Vec<_> = team.roles().iter().map(|role| plots_of(&role.members)).collect();
-        let portrayal = |(agent, space): (usize, &AgentSpace)| {
+        let view = |(agent, space): (usize, &AgentSpace)| {
             let role = team.role_of(agent);
-            Portrayal {
+            AgentView {
                 name: agent_names[agent].clone(),
                 role,
                 space: space.clone(),
@@ -125,12 +128,12 @@ impl<'a> Stage<'a> {
             given.unwrap_or_else(|| role.title(|agent| agent_names[agent].clone()))
         };
         let role_names = team.roles().iter().map(role_name).collect();
-        Self { demos, agents: spaces.iter().enumerate().map(portrayal).collect(), role_names, map }
+        Self { demos, agents: spaces.iter().enumerate().map(view).collect(), role_names, map }
     }
 
-    /// A stage for other recordings of the same agents, which plots the same values.
-    pub fn with_recordings<'b>(&self, demos: &'b Demonstrations, map: Option<Map<'b>>) -> Stage<'b> {
-        Stage { demos, map, agents: self.agents.clone(), role_names: self.role_names.clone() }
+    /// A cutter for other recordings of the same agents, which plots the same values.
+    pub fn with_recordings<'b>(&self, demos: &'b Demonstrations, map: Option<Map<'b>>) -> ClipCutter<'b> {
+        ClipCutter { demos, map, agents: self.agents.clone(), role_names: self.role_names.clone() }
     }
 
     pub fn scene(&self) -> Scene {
@@ -146,10 +149,12 @@ impl<'a> Stage<'a> {
         }
     }
 
-    /// Some steps of one agent, with their context. `clips` is how many the page has, since they share its size.
+    /// A clip of some steps of one agent, with context. `clips` is the number of clips on the page, which share
+    /// [`TEAMMATE_BYTES`].
     pub fn clip(&self, episode: usize, agent: usize, span: RangeInclusive<usize>, clips: usize) -> Clip {
-        let (episode, (start, end)) = (self.demos.episode(episode), span.into_inner());
-        let context = (end + 1 - start).div_ceil(2).clamp(CONTEXT_STEPS.0, CONTEXT_STEPS.1);
+        let episode = self.demos.episode(episode);
+        let (start, end) = span.into_inner();
+        let context = (end + 1 - start).div_ceil(2).clamp(LEAST_CONTEXT, MOST_CONTEXT);
         let steps = start.saturating_sub(context)..episode.len().min(end + 1 + context);
         Clip {
             start: start - steps.start,
@@ -175,11 +180,11 @@ impl<'a> Stage<'a> {
     }
 
     fn plots(&self, episode: Episode<'_>, agent: usize, steps: &Range<usize>) -> Vec<Plot> {
-        let Portrayal { space, plots, .. } = &self.agents[agent];
+        let AgentView { space, plots, .. } = &self.agents[agent];
         plots.iter().map(|design| design.plot(space, &episode.agent(agent), steps.clone())).collect()
     }
 
-    /// The marked agent has every step. The others skip as many as they must to fit in `bytes`.
+    /// The marked agent's track has every step. The other tracks are subsampled until they fit in `bytes`.
     fn tracks(
         &self,
         episode: Episode<'_>,
@@ -196,14 +201,14 @@ impl<'a> Stage<'a> {
             others.sort_by(|left, right| left.distance_to(marked).total_cmp(&right.distance_to(marked)));
         }
         others.truncate(MOST_TEAMMATES);
-        let stride = others.iter().map(|own| own.packed.len()).sum::<usize>().div_ceil(bytes.max(1));
+        let stride = others.iter().map(|other| other.packed.len()).sum::<usize>().div_ceil(bytes.max(1));
         if stride > 1 {
-            others = others.iter().filter_map(|own| track(own.agent, stride)).collect();
+            others = others.iter().filter_map(|other| track(other.agent, stride)).collect();
         }
         marked_track.into_iter().chain(others).collect()
     }
 
-    /// `None` if the agent is nowhere at these steps.
+    /// `None` if the agent has no position at any of these steps.
     fn track(
         &self,
         map: &Map<'_>,
@@ -216,7 +221,7 @@ impl<'a> Stage<'a> {
             steps.clone().step_by(stride).flat_map(|step| map.points(&trajectory, step)).collect();
         let range @ [low, high] = corners(points.iter().copied())?;
         let packed_point = |point: &[f64; 2]| [0, 1].map(|axis| pack(point[axis], [low[axis], high[axis]]));
-        let Portrayal { name, role, .. } = &self.agents[agent];
+        let AgentView { name, role, .. } = &self.agents[agent];
         Some(Track {
             agent,
             name: name.clone(),
@@ -231,9 +236,9 @@ impl<'a> Stage<'a> {
 }
 
 impl Track {
-    /// Between the middles of their ranges.
+    /// The distance between the centres of the two tracks' bounding boxes.
     fn distance_to(&self, other: &Self) -> f64 {
-        let middle = |own: &Self, axis: usize| own.range[0][axis].midpoint(own.range[1][axis]);
+        let middle = |track: &Self, axis: usize| track.range[0][axis].midpoint(track.range[1][axis]);
         (middle(self, 0) - middle(other, 0)).hypot(middle(self, 1) - middle(other, 1))
     }
 }

@@ -1,17 +1,17 @@
-//! What the player in a page is given: clips of recordings, and its own script.
+//! The player that animates recordings in a page: the clips that it plays, and its scripts.
 
 mod clip;
 mod map;
 mod packing;
 mod plots;
 
-pub(super) use clip::{Band, Clip, Run, Stage};
+pub(super) use clip::{Band, Clip, ClipCutter, Run};
 pub(super) use map::Map;
 use serde_json::Value;
 
 pub(super) const STYLE: &str = include_str!("../web/player.css");
 
-/// Has the browser refuse whatever the page might fetch or send. A video from the user's disk is a blob.
+/// Forbids the page to fetch or send anything. Blobs are allowed, so that it can play a video from the user's disk.
 pub(super) const CONTENT_POLICY: &str = "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; \
     script-src 'unsafe-inline'; style-src 'unsafe-inline'; media-src blob:\">";
 
@@ -24,11 +24,11 @@ const SCRIPTS: [&str; 6] = [
     include_str!("../web/player.js"),
 ];
 
-/// The end of a page's body: its data, and then the player's scripts and its own.
-pub(super) fn scripts(data: &Value, own: &[&str]) -> String {
-    // With no `<` in it, no name can end the element or start a comment.
+/// The end of a page's body: its data, and then the player's scripts and the page's.
+pub(super) fn scripts(data: &Value, page_scripts: &[&str]) -> String {
+    // Escaping `<` keeps a name in the data from closing the element or starting a comment.
     let json = data.to_string().replace('<', "\\u003c");
-    let code = [&SCRIPTS[..], own].concat().join("\n");
+    let code = [&SCRIPTS[..], page_scripts].concat().join("\n");
     format!(
         "<script type=\"application/json\" id=\"data\">{json}</script>\n<script>\"use strict\";\n{code}</script>\n"
     )

@@ -1,4 +1,4 @@
-//! Numbers as two letters each, which is a quarter of their size in JSON. `unpack` in `web/clips.js` reads them.
+//! Packs each number into two characters, a quarter of its size in JSON. `unpack` in `web/clips.js` reads them.
 
 const DIGITS: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
 /// The highest level stands for a missing value, and the others divide the range evenly.
@@ -6,8 +6,8 @@ const MISSING: usize = DIGITS.len() * DIGITS.len() - 1;
 
 /// The value must be within the range, or NaN.
 pub(super) fn pack(value: f64, [low, high]: [f64; 2]) -> [char; 2] {
-    let height = if high > low { (value - low) / (high - low) } else { 0.5 };
-    let level = if value.is_nan() { MISSING } else { (height * (MISSING - 1) as f64).round() as usize };
+    let fraction = if high > low { (value - low) / (high - low) } else { 0.5 };
+    let level = if value.is_nan() { MISSING } else { (fraction * (MISSING - 1) as f64).round() as usize };
     [level / DIGITS.len(), level % DIGITS.len()].map(|digit| DIGITS[digit].into())
 }
 

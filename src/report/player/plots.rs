@@ -10,7 +10,7 @@ use crate::report::marks::Sample;
 use crate::report::measures::Measure;
 use crate::space::AgentSpace;
 
-/// A plot's usual range leaves out this share of the role's steps at each end.
+/// A plot's usual range leaves out this fraction of the role's steps at each end.
 const OUTLIERS: f64 = 0.01;
 
 /// One value over a clip.
@@ -29,14 +29,15 @@ pub(super) struct PlotDesign {
 }
 
 impl PlotDesign {
-    /// Each subtask's strongest mark, then each one's second, and so on. Any others that vary fill up the count.
-    pub fn most_telling(sample: &Sample<'_>, measures: &[Measure], count: usize) -> Vec<Self> {
+    /// Chooses up to `count` measures: each subtask's strongest mark, then each subtask's second, and so on. If those
+    /// are too few, it adds any other measures that vary.
+    pub fn most_informative(sample: &Sample<'_>, measures: &[Measure], count: usize) -> Vec<Self> {
         let mut marks: Vec<_> = sample.marks(measures).into_iter().enumerate().collect();
         marks.sort_by_key(|(subtask, _)| std::cmp::Reverse(sample.size_of(*subtask)));
-        let ranks = 0..marks.iter().map(|(_, own)| own.len()).max().unwrap_or(0);
-        let telling = ranks.flat_map(|rank| marks.iter().filter_map(move |(_, own)| own.get(rank)));
+        let ranks = 0..marks.iter().map(|(_, marks)| marks.len()).max().unwrap_or(0);
+        let by_rank = ranks.flat_map(|rank| marks.iter().filter_map(move |(_, marks)| marks.get(rank)));
         let mut chosen: Vec<Self> = Vec::new();
-        for measure in telling.map(|mark| &mark.measure).chain(measures) {
+        for measure in by_rank.map(|mark| &mark.measure).chain(measures) {
             if chosen.len() < count && chosen.iter().all(|other| other.measure != *measure) {
                 chosen.extend(Self::new(measure, sample));
             }
