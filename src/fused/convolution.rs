@@ -10,17 +10,17 @@ use super::operation::{BackwardPass, Matrix, fuse};
 use super::product::{add_product, product};
 use super::simd::{combine, map_in_place};
 
-/// What becomes of a convolution's sums.
+/// What is applied to a convolution's sums.
 #[derive(Clone, Copy)]
 pub(crate) enum Activation<'a> {
     Linear,
     Relu,
-    /// A ReLU, then any dropout mask as one column, and then the inputs are added.
+    /// A ReLU, then the dropout mask if there is one, and then the inputs are added. The mask is one column.
     Residual(Option<&'a Tensor<2>>),
 }
 
-/// The first tensor is the inputs, and the others are weights, each with an offset. Row `t` of the sums adds up
-/// `inputs[t + offset] × weights`, where rows outside the inputs are zeros.
+/// A convolution over rows. The first tensor is the inputs, and the others are weights, one for each offset. Row `t` of
+/// the sums adds up `inputs[t + offset] × weights` over the offsets, where rows outside the inputs are zeros.
 pub(crate) fn convolution<const N: usize>(
     tensors: [&Tensor<2>; N],
     offsets: &[isize],
@@ -34,12 +34,17 @@ pub(crate) fn convolution<const N: usize>(
 /// The rows of the inputs that are read at an offset, and the rows of the outputs that they go to.
 fn overlap(rows: usize, offset: isize) -> Option<[Range<usize>; 2]> {
     let distance = offset.unsigned_abs();
-    let (early, late) = (0..rows.checked_sub(distance).filter(|&shared| shared > 0)?, distance..rows);
+    if distance >= rows {
+        return None;
+    }
+    let (early, late) = (0..rows - distance, distance..rows);
     Some(if offset < 0 { [early, late] } else { [late, early] })
 }
 
 fn on_tensors(tensors: &[&Tensor<2>], offsets: &[isize], activation: Activation<'_>) -> Tensor<2> {
-    let (inputs, rows, width) = (tensors[0], tensors[0].dims()[0], tensors[1].dims()[1]);
+    let inputs = tensors[0];
+    let [rows, _] = inputs.dims();
+    let [_, width] = tensors[1].dims();
     let zeros = |rows: usize| Tensor::zeros([rows, width], &inputs.device());
     let term = |(weights, &offset): (&&Tensor<2>, &isize)| {
         let [read, _] = overlap(rows, offset)?;
@@ -72,18 +77,20 @@ fn fused_pass<const N: usize>(
     activation: Activation<'_>,
     mask: Option<Matrix>,
 ) -> (Matrix, BackwardPass<N>) {
-    let (inputs, width) = (&matrices[0], matrices[1].columns);
-    let (depth, mut outputs) = (inputs.columns, vec![0.0; inputs.rows * width]);
-    // Each weight that reaches any row, by its place among the matrices.
+    let inputs = &matrices[0];
+    let depth = inputs.columns;
+    let width = matrices[1].columns;
+    let mut outputs = vec![0.0; inputs.rows * width];
+    // For each offset that reaches any row: the index of its weights in `matrices`, and the rows read and written.
     let taps: Vec<(usize, [Range<usize>; 2])> =
         (1..).zip(offsets).filter_map(|(tap, &offset)| Some((tap, overlap(inputs.rows, offset)?))).collect();
     for (tap, [read, written]) in taps.iter().cloned() {
-        let own = &mut outputs[written.start * width..];
-        add_product(own, width, inputs.operand().rows(read), matrices[tap].operand());
+        let sums = &mut outputs[written.start * width..];
+        add_product(sums, width, inputs.operand().rows(read), matrices[tap].operand());
     }
 
-    let (rectifies, is_residual) =
-        (!matches!(activation, Activation::Linear), matches!(activation, Activation::Residual(_)));
+    let rectifies = !matches!(activation, Activation::Linear);
+    let is_residual = matches!(activation, Activation::Residual(_));
     match &mask {
         Some(mask) => combine(&mut outputs, mask.values(), |sum, factor| rectified(sum) * factor),
         None if rectifies => map_in_place(&mut outputs, rectified),
@@ -98,7 +105,9 @@ fn fused_pass<const N: usize>(
     }
 
     let backward = move |gradient: Matrix, wanted: [bool; N]| {
-        let (inputs, mut slopes) = (&matrices[0], if rectifies { activations } else { gradient.clone() });
+        let inputs = &matrices[0];
+        // The gradient with respect to the sums. After a ReLU, it overwrites the activations.
+        let mut slopes = if rectifies { activations } else { gradient.clone() };
         if rectifies {
             let passed = |activation: f32, slope: f32| if activation > 0.0 { slope } else { 0.0 };
             combine(slopes.values_mut(), gradient.values(), passed);
@@ -107,15 +116,19 @@ fn fused_pass<const N: usize>(
             combine(slopes.values_mut(), mask.values(), |slope, factor| slope * factor);
         }
         let mut gradients: [Option<Matrix>; N] = std::array::from_fn(|_| None);
-        gradients[0] = wanted[0]
-            .then(|| if is_residual { gradient } else { Matrix::new(vec![0.0; inputs.rows * depth], depth) });
+        if wanted[0] {
+            let start =
+                if is_residual { gradient } else { Matrix::new(vec![0.0; inputs.rows * depth], depth) };
+            gradients[0] = Some(start);
+        }
         for (tap, [read, written]) in taps {
-            let own = slopes.operand().rows(written);
-            if let Some(of_inputs) = &mut gradients[0] {
-                let sums = &mut of_inputs.values_mut()[read.start * depth..];
-                add_product(sums, depth, own, matrices[tap].operand().transposed());
+            let tap_slopes = slopes.operand().rows(written);
+            if let Some(input_gradient) = &mut gradients[0] {
+                let sums = &mut input_gradient.values_mut()[read.start * depth..];
+                add_product(sums, depth, tap_slopes, matrices[tap].operand().transposed());
             }
-            gradients[tap] = Some(Matrix::new(product(inputs.operand().rows(read).transposed(), own), width));
+            let weight_gradient = product(inputs.operand().rows(read).transposed(), tap_slopes);
+            gradients[tap] = Some(Matrix::new(weight_gradient, width));
         }
         gradients
     };

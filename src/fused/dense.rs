@@ -11,14 +11,14 @@ use crate::device::take_rows;
 /// `inputs × weights + bias`
 pub(crate) fn dense(inputs: Tensor<2>, layer: &[Tensor<2>; 2]) -> Tensor<2> {
     let [weights, bias] = layer;
-    fuse([&inputs, weights, bias], |all| dense_pass(all, false))
+    fuse([&inputs, weights, bias], |matrices| dense_pass(matrices, false))
         .unwrap_or_else(|| dense_on_tensors(inputs, layer))
 }
 
-/// The same, and then a ReLU.
+/// `relu(inputs × weights + bias)`
 pub(crate) fn dense_relu(inputs: Tensor<2>, layer: &[Tensor<2>; 2]) -> Tensor<2> {
     let [weights, bias] = layer;
-    fuse([&inputs, weights, bias], |all| dense_pass(all, true))
+    fuse([&inputs, weights, bias], |matrices| dense_pass(matrices, true))
         .unwrap_or_else(|| relu(dense_on_tensors(inputs, layer)))
 }
 
@@ -61,7 +61,8 @@ fn column_sums(rows: &[f32], width: usize) -> Vec<f32> {
     sums
 }
 
-/// A layer whose outputs are one head of `width` values after another. It gives each row's `given` head alone.
+/// A dense layer whose outputs are consecutive heads of `width` values. For each row, it returns only the head that
+/// `given` names.
 pub(crate) fn given_heads(
     inputs: Tensor<2>,
     layer: &[Tensor<2>; 2],
@@ -69,14 +70,14 @@ pub(crate) fn given_heads(
     width: usize,
 ) -> Tensor<2> {
     let [weights, bias] = layer;
-    fuse([&inputs, weights, bias], |all| heads_pass(all, given, width))
+    fuse([&inputs, weights, bias], |matrices| heads_pass(matrices, given, width))
         .unwrap_or_else(|| heads_on_tensors(inputs, layer, given, width))
 }
 
 fn heads_on_tensors(inputs: Tensor<2>, layer: &[Tensor<2>; 2], given: &[usize], width: usize) -> Tensor<2> {
     let heads = layer[0].dims()[1] / width;
-    let all = dense_on_tensors(inputs, layer).reshape([given.len() * heads, width]);
-    take_rows(all, given.iter().enumerate().map(|(row, head)| row * heads + head))
+    let every_head = dense_on_tensors(inputs, layer).reshape([given.len() * heads, width]);
+    take_rows(every_head, given.iter().enumerate().map(|(row, head)| row * heads + head))
 }
 
 /// The rows are sorted by head, so that each head is one product on its own rows.
@@ -90,42 +91,44 @@ fn heads_pass(
     order.sort_by_key(|&row| given[row]);
     let mut places = vec![0; order.len()];
     order.iter().enumerate().for_each(|(place, &row)| places[row] = place);
-    let runs: Vec<_> = (order.chunk_by(|&left, &right| given[left] == given[right]))
-        .map(|run| {
-            (places[run[0]]..places[run[0]] + run.len(), given[run[0]] * width..(given[run[0]] + 1) * width)
-        })
-        .collect();
+    // For each head in use, its rows among the sorted inputs, and its columns of the weights.
+    let ranges_of = |run: &[usize]| {
+        let first_row = places[run[0]];
+        let head = given[run[0]];
+        (first_row..first_row + run.len(), head * width..(head + 1) * width)
+    };
+    let runs: Vec<_> = order.chunk_by(|&left, &right| given[left] == given[right]).map(ranges_of).collect();
 
-    let (depth, mut outputs) = (inputs.columns, Vec::with_capacity(given.len() * width));
+    let depth = inputs.columns;
+    let mut outputs = Vec::with_capacity(given.len() * width);
     let sorted = rows_of(inputs.values(), depth, &order);
     for (rows, columns) in runs.iter().cloned() {
         rows.clone().for_each(|_| outputs.extend_from_slice(&bias.values()[columns.clone()]));
-        let own = &mut outputs[rows.start * width..];
-        add_product(own, width, sorted.operand().rows(rows), weights.operand().columns(columns));
+        let sums = &mut outputs[rows.start * width..];
+        add_product(sums, width, sorted.operand().rows(rows), weights.operand().columns(columns));
     }
     let outputs = rows_of(&outputs, width, &places);
 
     let backward = move |gradient: Matrix, _| {
-        let (gradient, all_columns) = (rows_of(gradient.values(), width, &order), weights.columns);
-        let mut of_inputs = vec![0.0; order.len() * depth];
-        let (mut of_weights, mut of_bias) = (vec![0.0; depth * all_columns], vec![0.0; all_columns]);
+        let gradient = rows_of(gradient.values(), width, &order);
+        let all_columns = weights.columns;
+        let mut input_gradient = vec![0.0; order.len() * depth];
+        let mut weight_gradient = vec![0.0; depth * all_columns];
+        let mut bias_gradient = vec![0.0; all_columns];
         for (rows, columns) in runs {
-            let (slopes, head) =
-                (gradient.operand().rows(rows.clone()), weights.operand().columns(columns.clone()));
-            let own_inputs = sorted.operand().rows(rows.clone());
-            add_product(&mut of_inputs[rows.start * depth..], depth, slopes, head.transposed());
-            add_product(&mut of_weights[columns.start..], all_columns, own_inputs.transposed(), slopes);
-            of_bias[columns].copy_from_slice(&column_sums(
-                &gradient.values()[rows.start * width..rows.end * width],
-                width,
-            ));
+            let slopes = gradient.operand().rows(rows.clone());
+            let head = weights.operand().columns(columns.clone());
+            let head_inputs = sorted.operand().rows(rows.clone());
+            add_product(&mut input_gradient[rows.start * depth..], depth, slopes, head.transposed());
+            add_product(&mut weight_gradient[columns.start..], all_columns, head_inputs.transposed(), slopes);
+            let slope_values = &gradient.values()[rows.start * width..rows.end * width];
+            bias_gradient[columns].copy_from_slice(&column_sums(slope_values, width));
         }
         [
-            rows_of(&of_inputs, depth, &places),
-            Matrix::new(of_weights, all_columns),
-            Matrix::new(of_bias, all_columns),
+            Some(rows_of(&input_gradient, depth, &places)),
+            Some(Matrix::new(weight_gradient, all_columns)),
+            Some(Matrix::new(bias_gradient, all_columns)),
         ]
-        .map(Some)
     };
     (outputs, Box::new(backward))
 }
@@ -136,7 +139,8 @@ fn rows_of(values: &[f32], width: usize, rows: &[usize]) -> Matrix {
     Matrix::new(chosen, width)
 }
 
-/// A layer times a constant mask. That is one column, with a factor for each of the layer's values or for each row.
+/// A layer times a constant mask. The mask is one column, with a factor for each of the layer's values or for each of
+/// its rows.
 pub(crate) fn masked(layer: Tensor<2>, mask: Tensor<2>) -> Tensor<2> {
     fuse([&layer, &mask], mask_pass).unwrap_or_else(|| masked_on_tensors(layer, mask))
 }

@@ -7,14 +7,16 @@ use super::elementary::{exp, ln, log_normalise_rows, softmax_rows};
 use super::operation::{BackwardPass, Matrix, fuse};
 use super::simd::{combine, map_in_place, vectorised};
 
-/// The degrees of freedom of Student's t, and the log of its density at 0.
-const FREEDOM: f32 = 4.0;
+/// The degrees of freedom of Student's t.
+const DEGREES: f32 = 4.0;
+/// The log density of the standard Student's t at 0.
 const LOG_PEAK: f32 = -0.980_829_3;
 
 /// The log of the sum of each row's exponentials, as one column.
 pub(crate) fn log_sum_exp(logits: Tensor<2>) -> Tensor<2> {
     let pass = |[logits]: [Matrix; 1]| -> (Matrix, BackwardPass<1>) {
-        let (width, mut probabilities) = (logits.columns, logits.values().to_vec());
+        let width = logits.columns;
+        let mut probabilities = logits.values().to_vec();
         let totals = softmax_rows(&mut probabilities, width);
         let backward = move |gradient: Matrix, _| {
             for (row, slope) in probabilities.chunks_exact_mut(width).zip(gradient.values()) {
@@ -35,18 +37,19 @@ fn log_sum_exp_on_tensors(logits: Tensor<2>) -> Tensor<2> {
 /// Each row of logits as log probabilities.
 pub(crate) fn log_softmax(logits: Tensor<2>) -> Tensor<2> {
     let pass = |[logits]: [Matrix; 1]| -> (Matrix, BackwardPass<1>) {
-        let (width, mut logs) = (logits.columns, logits.values().to_vec());
+        let width = logits.columns;
+        let mut logs = logits.values().to_vec();
         log_normalise_rows(&mut logs, width);
         let logs = Matrix::new(logs, width);
         let kept = logs.clone();
         let backward = move |gradient: Matrix, _| {
             let mut slopes = kept.values().to_vec();
             map_in_place(&mut slopes, exp);
-            for (row, given) in slopes.chunks_exact_mut(width).zip(gradient.values().chunks_exact(width)) {
-                let total: f32 = given.iter().sum();
-                row.iter_mut()
-                    .zip(given)
-                    .for_each(|(probability, given)| *probability = given - *probability * total);
+            for (row, upstream) in slopes.chunks_exact_mut(width).zip(gradient.values().chunks_exact(width)) {
+                let total: f32 = upstream.iter().sum();
+                for (probability, upstream) in row.iter_mut().zip(upstream) {
+                    *probability = upstream - *probability * total;
+                }
             }
             [Some(Matrix::new(slopes, width))]
         };
@@ -55,11 +58,12 @@ pub(crate) fn log_softmax(logits: Tensor<2>) -> Tensor<2> {
     fuse([&logits], pass).unwrap_or_else(|| logits.clone() - log_sum_exp_on_tensors(logits))
 }
 
-/// Each row has means, and then as many values for the log standard deviations. It maps those by tanh between two
-/// bounds.
+/// Squashes the log standard deviations between `low` and `high` by tanh. They are the second half of each row. The
+/// first half has the means, which stay as they are.
 pub(crate) fn bound_log_spreads(outputs: Tensor<2>, low: f32, high: f32) -> Tensor<2> {
     let pass = |[outputs]: [Matrix; 1]| -> (Matrix, BackwardPass<1>) {
-        let (width, mut values) = (outputs.columns, outputs.values().to_vec());
+        let width = outputs.columns;
+        let mut values = outputs.values().to_vec();
         // One long loop over the means too is faster than a short loop for each row.
         let is_spread = [vec![0.0; width / 2], vec![1.0; width / 2]].concat().repeat(outputs.rows);
         combine(
@@ -78,7 +82,7 @@ pub(crate) fn bound_log_spreads(outputs: Tensor<2>, low: f32, high: f32) -> Tens
             combine(&mut slopes, kept.values(), move |is_spread, value| {
                 if is_spread > 0.0 { 2.0 * (value - low) * (high - value) / (high - low) } else { 1.0 }
             });
-            combine(&mut slopes, gradient.values(), |slope, given| slope * given);
+            combine(&mut slopes, gradient.values(), |slope, upstream| slope * upstream);
             [Some(Matrix::new(slopes, width))]
         };
         (bounded, Box::new(backward))
@@ -97,29 +101,33 @@ fn bound_on_tensors(outputs: Tensor<2>, low: f32, high: f32) -> Tensor<2> {
 #[inline(always)]
 pub(crate) fn student_log_density(offset: f32, log_spread: f32) -> f32 {
     let distance = offset * exp(-log_spread);
-    LOG_PEAK - (FREEDOM + 1.0) / 2.0 * ln(1.0 + distance * distance / FREEDOM) - log_spread
+    LOG_PEAK - (DEGREES + 1.0) / 2.0 * ln(1.0 + distance * distance / DEGREES) - log_spread
 }
 
-/// The same for each value of a matrix.
+/// [`student_log_density`] for each value of a matrix.
 pub(crate) fn student_log_densities(offsets: Tensor<2>, log_spreads: Tensor<2>) -> Tensor<2> {
     let pass = |[offsets, log_spreads]: [Matrix; 2]| -> (Matrix, BackwardPass<2>) {
-        let (width, mut densities) = (offsets.columns, offsets.values().to_vec());
+        let width = offsets.columns;
+        let mut densities = offsets.values().to_vec();
         combine(&mut densities, log_spreads.values(), student_log_density);
         let backward = move |gradient: Matrix, _| {
-            let (mut of_offsets, mut of_spreads) = (offsets.values().to_vec(), log_spreads.values().to_vec());
-            let cells = of_offsets.iter_mut().zip(&mut of_spreads).zip(gradient.values());
+            // Each starts as a copy of its input, which the loop overwrites with the gradient.
+            let mut offset_gradient = offsets.values().to_vec();
+            let mut spread_gradient = log_spreads.values().to_vec();
+            let cells = offset_gradient.iter_mut().zip(&mut spread_gradient).zip(gradient.values());
             vectorised(
                 #[inline(always)]
                 || {
-                    for ((offset, log_spread), given) in cells {
+                    for ((offset, log_spread), upstream) in cells {
                         let precision = exp(-*log_spread);
                         let distance = *offset * precision;
-                        let pull = (FREEDOM + 1.0) * distance / (FREEDOM + distance * distance);
-                        (*offset, *log_spread) = (-given * pull * precision, given * (pull * distance - 1.0));
+                        let pull = (DEGREES + 1.0) * distance / (DEGREES + distance * distance);
+                        *offset = -upstream * pull * precision;
+                        *log_spread = upstream * (pull * distance - 1.0);
                     }
                 },
             );
-            [of_offsets, of_spreads].map(|slopes| Some(Matrix::new(slopes, width)))
+            [offset_gradient, spread_gradient].map(|slopes| Some(Matrix::new(slopes, width)))
         };
         (Matrix::new(densities, width), Box::new(backward))
     };
@@ -128,7 +136,7 @@ pub(crate) fn student_log_densities(offsets: Tensor<2>, log_spreads: Tensor<2>) 
 
 fn student_on_tensors(offsets: Tensor<2>, log_spreads: Tensor<2>) -> Tensor<2> {
     let distances = offsets * log_spreads.clone().neg().exp();
-    (distances.square() / FREEDOM + 1.0).log() * -((FREEDOM + 1.0) / 2.0) - log_spreads + LOG_PEAK
+    (distances.square() / DEGREES + 1.0).log() * -((DEGREES + 1.0) / 2.0) - log_spreads + LOG_PEAK
 }
 
 #[cfg(test)]

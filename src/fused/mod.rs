@@ -1,7 +1,7 @@
 //! The operations that training spends its time in, each as tensor operations and as one fused pass for `cpu`.
 //!
 //! Burn's `flex` backend fuses nothing: each bias, ReLU and exponential is a pass of its own over a new buffer, and
-//! together they took longer than the matrix products. Every other device runs the tensor form, and tests check that
+//! together they take longer than the matrix products. Every other device runs the tensor form, and tests check that
 //! both forms give the same values and gradients.
 
 mod convolution;

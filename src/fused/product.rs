@@ -1,7 +1,7 @@
 //! Matrix products for the small matrices of our networks.
 //!
 //! `flex` packs both operands and zeroes the whole result first, which costs a third as much as the arithmetic. This
-//! packs only the right operand, and makes room for the result a few rows at a time, while it works on them.
+//! module packs only the right operand, and initialises the result a few rows at a time, just before it works on them.
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -14,7 +14,7 @@ use super::simd::dispatch;
 const BLOCK: usize = 256;
 /// The rows of the result that are worked on together.
 const BAND: usize = 24;
-/// The widest vector, in values.
+/// The length of a cache line in values, which is also that of the widest vector.
 const CACHE_LINE: usize = 16;
 
 thread_local! {
@@ -80,14 +80,14 @@ pub(super) fn affine(left: Operand<'_>, right: Operand<'_>, bias: &[f32], rectif
 
 fn multiply(sums: Sums<'_>, left: Operand<'_>, right: Operand<'_>, rectifies: bool) {
     assert_eq!(left.shape()[1], right.shape()[0], "the inner sizes of a product differ");
-    PACKED.with_borrow_mut(|room| dispatch(Product { sums, left, right, rectifies, room }));
+    PACKED.with_borrow_mut(|scratch| dispatch(Product { sums, left, right, rectifies, scratch }));
 }
 
 /// What a product is added to.
 enum Sums<'a> {
-    /// Values, and the distance from one row to the next.
+    /// Existing values, and the distance from one row to the next.
     Given(&'a mut [f32], usize),
-    /// The rows that have been reached so far, and what each starts as.
+    /// A result that grows as its rows are reached, and the bias that each new row starts as.
     New(&'a mut Vec<f32>, &'a [f32]),
 }
 
@@ -97,11 +97,11 @@ impl Sums<'_> {
     fn rows(&mut self, rows: Range<usize>) -> (&mut [f32], usize) {
         match self {
             Self::Given(values, stride) => (&mut values[rows.start * *stride..], *stride),
-            Self::New(values, first) => {
-                while values.len() < rows.end * first.len() {
-                    values.extend_from_slice(first);
+            Self::New(values, bias) => {
+                while values.len() < rows.end * bias.len() {
+                    values.extend_from_slice(bias);
                 }
-                (&mut values[rows.start * first.len()..], first.len())
+                (&mut values[rows.start * bias.len()..], bias.len())
             }
         }
     }
@@ -112,8 +112,8 @@ struct Product<'a, 'b> {
     left: Operand<'a>,
     right: Operand<'a>,
     rectifies: bool,
-    /// For a packed block of the right operand.
-    room: &'a mut Vec<f32>,
+    /// Holds a packed block of the right operand.
+    scratch: &'a mut Vec<f32>,
 }
 
 /// A few columns of a block of the right operand, packed in rows of whole vectors.
@@ -130,18 +130,19 @@ impl WithSimd for Product<'_, '_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        let Self { mut sums, left, right, rectifies, room } = self;
+        let Self { mut sums, left, right, rectifies, scratch } = self;
         // A tile of sums, a row of a panel and one factor must all fit in the registers.
         let widest = S::F32_LANES * if S::REGISTER_COUNT >= 32 { 4 } else { 2 };
-        let ([rows, depth], width) = (left.shape(), right.shape()[1]);
-        for (inner, columns) in
-            cut(0..depth, BLOCK).flat_map(|inner| cut(0..width, BLOCK).map(move |own| (inner.clone(), own)))
-        {
-            let (mut room, mut panels) =
-                (aligned(room, inner.len() * columns.len().next_multiple_of(widest)), Vec::new());
+        let [rows, depth] = left.shape();
+        let [_, width] = right.shape();
+        let blocks = cut(0..depth, BLOCK)
+            .flat_map(|inner| cut(0..width, BLOCK).map(move |columns| (inner.clone(), columns)));
+        for (inner, columns) in blocks {
+            let mut scratch = aligned(scratch, inner.len() * columns.len().next_multiple_of(widest));
+            let mut panels = Vec::new();
             for columns in cut(columns, widest) {
                 let packed_width = columns.len().next_multiple_of(S::F32_LANES);
-                let values = room.split_off_mut(..inner.len() * packed_width).unwrap_or_default();
+                let values = scratch.split_off_mut(..inner.len() * packed_width).unwrap_or_default();
                 pack(right, [&inner, &columns], values);
                 panels.push(Panel {
                     values,
@@ -165,15 +166,16 @@ impl WithSimd for Product<'_, '_> {
     }
 }
 
+/// Splits a range into pieces of at most `length`.
 fn cut(range: Range<usize>, length: usize) -> impl Iterator<Item = Range<usize>> {
     range.clone().step_by(length).map(move |first| first..range.end.min(first + length))
 }
 
-/// So many values of `room`, starting on a cache line.
-fn aligned(room: &mut Vec<f32>, size: usize) -> &mut [f32] {
-    room.resize(room.len().max(size + CACHE_LINE), 0.0);
-    let start = room.as_ptr().align_offset(CACHE_LINE * size_of::<f32>()) % CACHE_LINE;
-    &mut room[start..start + size]
+/// A slice of `size` values that starts on a cache line. `scratch` grows as needed.
+fn aligned(scratch: &mut Vec<f32>, size: usize) -> &mut [f32] {
+    scratch.resize(scratch.len().max(size + CACHE_LINE), 0.0);
+    let start = scratch.as_ptr().align_offset(CACHE_LINE * size_of::<f32>()) % CACHE_LINE;
+    &mut scratch[start..start + size]
 }
 
 /// Copies some rows and columns into a panel, with zeros past the last column.
@@ -190,11 +192,11 @@ fn pack(right: Operand<'_>, [inner, columns]: [&Range<usize>; 2], panel: &mut [f
         return;
     }
     // Eight columns at a time, so that each row of the panel takes one wide write and not eight.
-    for own in cut(columns.clone(), 8) {
-        let position = own.start - columns.start;
-        if own.len() == 8 {
+    for group in cut(columns.clone(), 8) {
+        let position = group.start - columns.start;
+        if group.len() == 8 {
             let sources: [&[f32]; 8] =
-                std::array::from_fn(|lane| right.stored(own.start + lane, inner.start, inner.len()));
+                std::array::from_fn(|lane| right.stored(group.start + lane, inner.start, inner.len()));
             for (row, packed) in (0..inner.len()).zip(panel.chunks_exact_mut(width)) {
                 let mut values = [0.0; 8];
                 values.iter_mut().zip(sources).for_each(|(value, source)| *value = source[row]);
@@ -202,7 +204,7 @@ fn pack(right: Operand<'_>, [inner, columns]: [&Range<usize>; 2], panel: &mut [f
             }
             continue;
         }
-        for (position, column) in (position..).zip(own) {
+        for (position, column) in (position..).zip(group) {
             let values = right.stored(column, inner.start, inner.len());
             panel.chunks_exact_mut(width).zip(values).for_each(|(packed, &value)| packed[position] = value);
         }
@@ -217,7 +219,7 @@ fn add_band<S: Simd, const ROWS: usize, const VECTORS: usize>(
     (left, rows): (Operand<'_>, Range<usize>),
     panel: &Panel<'_>,
 ) {
-    // A function of its own keeps each tile's numbers in registers.
+    // Compiling this as a separate function keeps each tile's sums in registers.
     simd.vectorize(
         #[inline(always)]
         move || {
@@ -234,7 +236,7 @@ fn add_band<S: Simd, const ROWS: usize, const VECTORS: usize>(
     );
 }
 
-/// One tile, whose sums stay in registers until the end. It returns `ROWS`.
+/// Adds one tile of the product, whose sums stay in registers until the end. Returns `ROWS`.
 #[inline(always)]
 fn add_tile<S: Simd, const ROWS: usize, const VECTORS: usize>(
     simd: S,
@@ -243,8 +245,9 @@ fn add_tile<S: Simd, const ROWS: usize, const VECTORS: usize>(
     (left, first_row): (Operand<'_>, usize),
     panel: &Panel<'_>,
 ) -> usize {
-    let (packed, zero): (&[[S::f32s; VECTORS]], _) =
-        (S::as_simd_f32s(panel.values).0.as_chunks().0, simd.splat_f32s(0.0));
+    let (panel_vectors, _) = S::as_simd_f32s(panel.values);
+    let (packed, _) = panel_vectors.as_chunks::<VECTORS>();
+    let zero = simd.splat_f32s(0.0);
     let mut tile = [[zero; VECTORS]; ROWS];
     if left.is_transposed {
         for (inner, vectors) in panel.inner.clone().zip(packed) {
@@ -254,12 +257,12 @@ fn add_tile<S: Simd, const ROWS: usize, const VECTORS: usize>(
         }
     } else {
         let mut factors: [&[f32]; ROWS] = [&[]; ROWS];
-        for (row, own) in factors.iter_mut().enumerate() {
-            *own = left.stored(first_row + row, panel.inner.start, packed.len());
+        for (row, row_factors) in factors.iter_mut().enumerate() {
+            *row_factors = left.stored(first_row + row, panel.inner.start, packed.len());
         }
         for (inner, vectors) in packed.iter().enumerate() {
-            for (totals, own) in tile.iter_mut().zip(factors) {
-                add_multiple(simd, totals, own[inner], vectors);
+            for (totals, row_factors) in tile.iter_mut().zip(factors) {
+                add_multiple(simd, totals, row_factors[inner], vectors);
             }
         }
     }
@@ -281,7 +284,7 @@ fn add_tile<S: Simd, const ROWS: usize, const VECTORS: usize>(
     ROWS
 }
 
-/// Unlike a maximum, this lets NaN through on every processor.
+/// Raises values to `floor`. Unlike a maximum instruction, this lets NaN through on every processor.
 #[inline(always)]
 fn at_least<S: Simd>(simd: S, values: S::f32s, floor: S::f32s) -> S::f32s {
     simd.select_f32s(simd.less_than_f32s(values, floor), floor, values)
@@ -318,18 +321,18 @@ mod tests {
             values[(2 + row) * SIDE + 3 + column]
         };
         for (rows, depth, width) in [(1, 1, 1), (17, 5, 16), (9, 290, 23), (6, 33, 47), (11, 20, 281)] {
-            for turns in [[false, false], [false, true], [true, false], [true, true]] {
-                let (left, right) = (part(rows, depth, turns[0]), part(depth, width, turns[1]));
+            for transposed in [[false, false], [false, true], [true, false], [true, true]] {
+                let (left, right) = (part(rows, depth, transposed[0]), part(depth, width, transposed[1]));
                 let (stride, mut sums) = (width + 1, vec![1.0; rows * (width + 1)]);
-                let room = &mut vec![f32::NAN; 5000];
-                run(Product { sums: Sums::Given(&mut sums, stride), left, right, rectifies: true, room });
+                let scratch = &mut vec![f32::NAN; 5000];
+                run(Product { sums: Sums::Given(&mut sums, stride), left, right, rectifies: true, scratch });
                 for (cell, sum) in sums.into_iter().enumerate() {
                     let (row, column) = (cell / stride, cell % stride);
                     let terms = (0..depth).map(|inner| entry(left, row, inner) * entry(right, inner, column));
                     let expected = 1.0 + if column < width { terms.sum() } else { 0.0 };
                     assert!(
                         (sum - f32::max(expected, 0.0)).abs() < 1e-3,
-                        "{rows} × {depth} × {width}, {turns:?}"
+                        "{rows} × {depth} × {width}, {transposed:?}"
                     );
                 }
             }

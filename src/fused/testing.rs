@@ -10,7 +10,8 @@ pub fn normals(rows: usize, columns: usize, seed: u64) -> Tensor<2> {
     matrix(values, columns, &Device::flex())
 }
 
-/// Checks the outputs with autodiff and without, and every input's gradient under a random weighing of the outputs.
+/// Checks that both forms give the same outputs, with autodiff and without, and the same gradients of a randomly
+/// weighted sum of the outputs.
 pub fn assert_same<const N: usize>(
     inputs: &[Tensor<2>; N],
     fused: impl Fn([Tensor<2>; N]) -> Tensor<2>,
@@ -22,8 +23,8 @@ pub fn assert_same<const N: usize>(
         let [rows, columns] = outputs.dims();
         let gradients = (outputs.clone() * normals(rows, columns, 99)).sum().backward();
         let slopes = tracked.iter().filter_map(|input| input.grad(&gradients));
-        let all = [form(inputs.clone()), outputs.without_autodiff()].into_iter().chain(slopes);
-        all.map(|tensor| (tensor.dims(), read(tensor).unwrap())).collect::<Vec<_>>()
+        let tensors = [form(inputs.clone()), outputs.without_autodiff()].into_iter().chain(slopes);
+        tensors.map(|tensor| (tensor.dims(), read(tensor).unwrap())).collect::<Vec<_>>()
     };
     let (found, expected) = (results(&fused), results(&plain));
     assert!(found.len() == expected.len() && found.len() > 2);

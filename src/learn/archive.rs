@@ -17,7 +17,8 @@ const MAGIC: &[u8] = b"dtil checkpoint\n";
 const VERSION: u64 = 3;
 const DIGEST_BYTES: usize = 64;
 
-/// Either collects a learner's state, or puts stored state back, so that one method can do both.
+/// Either collects a learner's state for a checkpoint, or restores it from one, so that a single method,
+/// [`Learner::archive`](super::Learner::archive), does both.
 pub struct Archive {
     path: PathBuf,
     restoring: bool,
@@ -36,7 +37,12 @@ struct Index {
 }
 
 impl Archive {
-    /// Stores a value, or replaces it with the stored one.
+    /// Stores a value under `name`. When restoring, replaces the value with the stored one.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Stored`] if the value cannot be written as JSON or, when restoring, if `name` is missing or cannot be
+    /// read as a `T`.
     pub fn value<T: Serialize + DeserializeOwned>(&mut self, name: &str, value: &mut T) -> Result<()> {
         let name = format!("{}{name}", self.prefix);
         let fault = |cause: &dyn std::fmt::Display| {
@@ -52,7 +58,12 @@ impl Archive {
         Ok(())
     }
 
-    /// Stores tensors, or replaces them with the stored ones, on the devices that they are on.
+    /// Stores tensors under `name`. When restoring, replaces each with the stored one, on the same device.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Device`] if a tensor cannot be read from its device. When restoring, [`Error::Stored`] if a tensor is
+    /// missing or has another shape.
     pub fn tensors<'a>(
         &mut self,
         name: &str,
@@ -61,7 +72,7 @@ impl Archive {
         self.shaped_tensors(name, tensors.into_iter().map(|tensor| (tensor, Shape::Same)))
     }
 
-    /// The same, where some may be replaced by tensors of any shape.
+    /// Like [`Self::tensors`], but a tensor marked [`Shape::Any`] may be restored with another shape.
     pub(crate) fn shaped_tensors<'a>(
         &mut self,
         name: &str,
@@ -82,7 +93,11 @@ impl Archive {
         Ok(())
     }
 
-    /// Runs `visit` with `name` before every name that it uses.
+    /// Runs `visit` with `name` and a dot as a prefix to every name that it archives.
+    ///
+    /// # Errors
+    ///
+    /// Any error that `visit` returns.
     pub fn within(
         &mut self,
         name: impl std::fmt::Display,
@@ -95,21 +110,22 @@ impl Archive {
         result
     }
 
-    /// Whether state is being put back.
+    /// Whether state is being restored, rather than saved.
     pub fn is_restoring(&self) -> bool {
         self.restoring
     }
 
-    /// The format of the checkpoint, which is an older one only while that is being put back.
+    /// The checkpoint's format version. It can be older than the current version only when restoring.
     pub(crate) fn version(&self) -> u64 {
         self.index.version
     }
 
-    /// The folder of a checkpoint that the first release wrote, if that is being put back.
+    /// The checkpoint's folder, if a checkpoint of format version 1 is being restored.
     pub(crate) fn first_release_folder(&self) -> Option<&Path> {
         self.path.parent().filter(|_| self.index.version == 1)
     }
 
+    /// The error for stored state that does not fit the learner.
     pub(crate) fn misfit(&self, cause: &str) -> Error {
         Error::stored(&self.path, cause)
     }
@@ -134,10 +150,8 @@ impl Archive {
         let body = [&json[..], b"\n", &tensors];
         let digest = files::digest(body);
         files::replace(path, |file| {
-            [MAGIC, digest.as_bytes()]
-                .iter()
-                .chain(&body)
-                .try_for_each(|part| std::io::Write::write_all(file, part))
+            let header = [MAGIC, digest.as_bytes()];
+            header.iter().chain(&body).try_for_each(|part| std::io::Write::write_all(file, part))
         })
     }
 

@@ -10,9 +10,10 @@ use crate::model::{AgentModel, Level};
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Transition {
-    /// ζ's input. π's is its first [`Layout::action_inputs`](crate::model::Layout::action_inputs) values.
+    /// The input of ζ, the policy that chooses subtasks. The action policy π takes the first
+    /// [`Layout::action_inputs`](crate::model::Layout::action_inputs) of these values.
     pub inputs: Vec<f32>,
-    /// Which discrete choices were open, as 1 and 0. Empty for a continuous action.
+    /// 1 for each discrete choice that was allowed, and 0 for each that was masked. Empty for a continuous action.
     pub mask: Vec<f32>,
     /// The subtask of the step before, or the number of subtasks at an episode's start.
     pub previous_subtask: usize,
@@ -26,7 +27,7 @@ pub struct Transition {
     pub next_mask: Vec<f32>,
     /// The subtask at the next step. After a final observation, it is this step's.
     pub next_subtask: usize,
-    /// False where the task terminated. A time limit does not end it.
+    /// False where the task terminated. It stays true at a time limit.
     pub continues: bool,
 }
 
@@ -40,8 +41,14 @@ impl Transition {
     }
 }
 
-/// Infers one agent's subtasks as [`SubtaskInference::infer`] does, keeping any labels, and returns its
-/// transitions along them. A step is left out if its action, or what followed it, was not recorded.
+/// Infers one agent's subtasks as [`SubtaskInference::infer`] does, keeping any labels, and returns the agent's
+/// transitions with those subtasks. A step is left out if its action, or what followed it, was not recorded.
+///
+/// # Errors
+///
+/// [`Error::Settings`] if there is no such agent, and [`Error::Unsupported`] if no step has both its action and its
+/// outcome recorded. It also fails where [`SubtaskInference::infer`] would, such as when the data does not fit the
+/// model, or the labels allow no path.
 pub fn e_step(
     model: &dyn AgentModel,
     demos: &Demonstrations,
@@ -58,27 +65,29 @@ pub fn e_step(
         .episodes()
         .map(|episode| episode.agent(agent))
         .filter(|trajectory| trajectory.steps().next().is_some());
-    let (layout, corpus) = (model.layout(), Corpus::new(model.layout(), present)?);
+    let layout = model.layout();
+    let corpus = Corpus::new(layout, present)?;
     let mut paths = Vec::new();
     for stretches in corpus.batches(model) {
         paths.extend(Tables::new(model, &corpus, &stretches).decoded(inference)?);
     }
-    let all = Transitions::along(&corpus, &paths, |_, subtask| subtask)?;
+    let transitions = Transitions::along(&corpus, &paths, |_, subtask| subtask)?;
     let split = |row: usize| corpus.numbered_row(row).split_at(layout.subtask_inputs());
     let transition = |index: usize| {
-        let link = all.links[index];
-        let ((inputs, mask), (next_inputs, next_mask)) = (split(link.row), split(link.next_row));
+        let link = transitions.links[index];
+        let (inputs, mask) = split(link.row);
+        let (next_inputs, next_mask) = split(link.next_row);
         Transition {
             inputs: inputs.to_vec(),
             mask: mask.to_vec(),
             previous_subtask: link.previous,
             subtask: link.subtask,
-            action: all.action(index).to_vec(),
+            action: transitions.action(index).to_vec(),
             next_inputs: next_inputs.to_vec(),
             next_mask: next_mask.to_vec(),
             next_subtask: link.next_subtask,
             continues: link.ending != Ending::Terminal,
         }
     };
-    Ok((0..all.len()).map(transition).collect())
+    Ok((0..transitions.len()).map(transition).collect())
 }

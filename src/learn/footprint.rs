@@ -7,7 +7,7 @@ use crate::error::{Error, Result, ensure};
 use crate::inference::Corpus;
 use crate::model::{Layout, Level};
 
-/// The bytes that one role is sure to hold at once.
+/// A lower bound on the bytes that one role holds at once.
 pub(super) fn of_role(
     algorithm: &str,
     settings: &Settings,
@@ -15,24 +15,26 @@ pub(super) fn of_role(
     corpus: &Corpus,
     spare_rows: usize,
 ) -> f64 {
-    let (count, rows) = (layout.subtasks() as f64, (corpus.rows.len() / layout.row_width()) as f64);
-    // The paper's methods have a network for each subtask, and score every row under each pair of them.
-    let (hidden, networks, scores) = match algorithm {
+    let subtasks = layout.subtasks() as f64;
+    let rows = (corpus.rows.len() / layout.row_width()) as f64;
+    let outputs = (layout.outputs(Level::Subtask) + layout.outputs(Level::Action)) as f64;
+    // The paper's methods have a network for each subtask, and score every row under each pair of subtasks.
+    let (hidden, networks, scores_per_row) = match algorithm {
         "dtil" | "hbc" => (&settings.hbc.hidden[..], 2.0, 0.0),
         "bc" => (&settings.bc.hidden[..], 1.0, 0.0),
-        "btil" => (&[][..], 0.0, (layout.outputs(Level::Subtask) + layout.outputs(Level::Action)) as f64),
-        other => {
-            let hidden =
-                if other.starts_with("ma-") { &settings.gail.hidden } else { &settings.paper.hidden };
-            (&hidden[..], count, (layout.outputs(Level::Subtask) + layout.outputs(Level::Action)) as f64)
-        }
+        "btil" => (&[][..], 0.0, outputs),
+        other if other.starts_with("ma-") => (&settings.gail.hidden[..], subtasks, outputs),
+        _ => (&settings.paper.hidden[..], subtasks, outputs),
     };
     let widths = [&[layout.action_inputs()], hidden].concat();
     let weights: f64 = widths.windows(2).map(|pair| pair[0] as f64 * pair[1] as f64).sum();
-    // Each weight has a gradient and Adam's two sums.
-    4.0 * (4.0 * networks * weights + rows * scores + (rows + spare_rows as f64) * layout.row_width() as f64)
+    // Each weight also has a gradient and Adam's two sums.
+    let network_values = 4.0 * networks * weights;
+    let table_values = (rows + spare_rows as f64) * layout.row_width() as f64;
+    size_of::<f32>() as f64 * (network_values + rows * scores_per_row + table_values)
 }
 
+/// Fails if the process is known to have less memory than this.
 pub(super) fn check(bytes: f64) -> Result<()> {
     let Some(limit) = memory_limit(Path::new("/")) else { return Ok(()) };
     ensure!(
@@ -46,8 +48,8 @@ pub(super) fn check(bytes: f64) -> Result<()> {
     Ok(())
 }
 
-/// The least of the machine's memory with its swap, the limits of the process's control groups, and its own. Only Linux
-/// tells, in files under `root`.
+/// The smallest of these, in bytes: the machine's memory plus swap, the limits of the process's control groups, and its
+/// address space limit. They are read from Linux's files under `root`, so other systems give `None`.
 fn memory_limit(root: &Path) -> Option<f64> {
     let read = |path: &Path| std::fs::read_to_string(root.join(path)).unwrap_or_default();
     let field = |text: &str, name: &str| {
@@ -56,10 +58,10 @@ fn memory_limit(root: &Path) -> Option<f64> {
     let machine = read("proc/meminfo".as_ref());
     let total =
         field(&machine, "MemTotal:").map(|total| total + field(&machine, "SwapTotal:").unwrap_or(0.0));
-    let own = field(&read("proc/self/limits".as_ref()), "Max address space");
+    let address_space = field(&read("proc/self/limits".as_ref()), "Max address space");
     let groups = limit_files(&read("proc/self/cgroup".as_ref()));
-    let of_groups = groups.iter().filter_map(|file| field(&read(file), ""));
-    of_groups.chain(total.map(|kibibytes| 1024.0 * kibibytes)).chain(own).reduce(f64::min)
+    let group_limits = groups.iter().filter_map(|file| field(&read(file), ""));
+    group_limits.chain(total.map(|kibibytes| 1024.0 * kibibytes)).chain(address_space).reduce(f64::min)
 }
 
 /// The files that may limit a process in these control groups, under either version of them. Slurm and systemd often

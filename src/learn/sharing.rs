@@ -7,19 +7,21 @@ use serde_json::Value;
 
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
+use crate::text::counted;
 
-/// Which agents `dtil` and `hbc` give one model: `auto`, `none`, or a role for each agent, such as `a,a,b`.
+/// Which agents share a model under `dtil` and `hbc`. As text, it is `auto`, `none`, or a role for each agent, such as
+/// `a,a,b`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "Value", into = "Value")]
 #[non_exhaustive]
 pub enum Sharing {
-    /// Agents share by the roles that the data gives them. Those without one share with others of their shape
-    /// where held-out steps are then predicted better.
+    /// Agents share by the roles that the data gives them. Agents without a role share with others that have the same
+    /// spaces, unless that clearly worsens the prediction of held-out steps.
     #[default]
     Auto,
-    /// Each agent has its own.
+    /// Each agent has its own model.
     None,
-    /// A name for each agent. Agents with one name share.
+    /// A role's name for each agent. Agents with the same name share a model.
     Named(Vec<String>),
 }
 
@@ -35,8 +37,10 @@ impl Sharing {
         ensure!(
             roles.len() == agents,
             Error::Settings,
-            "there are {} roles for {agents} agents; give one for each",
-            roles.len()
+            "there {} {} for {}; give one for each",
+            if roles.len() == 1 { "is" } else { "are" },
+            counted(roles.len(), "role"),
+            counted(agents, "agent")
         );
         Ok(roles)
     }

@@ -13,8 +13,8 @@ use crate::model::Layout;
 use crate::numeric::best_matching;
 use crate::random::{self, Stream};
 
-/// Each row has a recording, a time, an agent and any label among three. The action goes by the time: it is 0 for
-/// twenty steps, then 1, and then 2.
+/// A corpus with three subtasks, from rows of `(recording, time, agent, label)`. The action follows from the time: it
+/// is 0 for twenty steps, then 1, then 2, and so on in a cycle.
 pub(crate) fn corpus_of(
     rows: impl IntoIterator<Item = (usize, usize, usize, Option<usize>)>,
 ) -> (Layout, Corpus) {
@@ -26,9 +26,9 @@ pub(crate) fn corpus_of(
     let demos = Demonstrations::from_bytes(text.as_bytes(), Format::Csv).unwrap();
     let layouts: Vec<Layout> =
         (0..demos.agent_count()).map(|agent| Layout::fitted(&demos, agent, 3, false).unwrap()).collect();
-    let trajectories = demos
-        .episodes()
-        .flat_map(|episode| layouts.iter().zip(0..).map(move |(own, agent)| (own, episode.agent(agent))));
+    let trajectories = demos.episodes().flat_map(|episode| {
+        layouts.iter().zip(0..).map(move |(layout, agent)| (layout, episode.agent(agent)))
+    });
     (layouts[0].clone(), Corpus::pooled(trajectories).unwrap())
 }
 
@@ -38,11 +38,11 @@ pub(crate) fn labelled_by_action(
     is_labelled: impl Fn(usize, usize) -> bool,
 ) -> (Layout, Corpus) {
     let places = (0..recordings).flat_map(|recording| (0..120).map(move |time| (recording, time)));
-    corpus_of(
-        places.map(|(recording, time)| {
-            (recording, time, 0, is_labelled(recording, time).then_some(time / 20 % 3))
-        }),
-    )
+    let row = |(recording, time): (usize, usize)| {
+        let label = is_labelled(recording, time).then_some(time / 20 % 3);
+        (recording, time, 0, label)
+    };
+    corpus_of(places.map(row))
 }
 
 /// A role with the built-in model, untrained.
@@ -52,13 +52,12 @@ pub(crate) fn role_of(layout: Layout, corpus: Corpus) -> Role {
     Role::new(Box::new(model), corpus, 0, rng, Arc::new(ForwardBackward)).unwrap()
 }
 
-/// The share of steps at which some subtasks are the action, under their best renumbering.
+/// The fraction of these `(entry, subtask)` pairs whose subtask equals the action, under the best renumbering of the
+/// subtasks.
 pub(crate) fn agreement_with_actions(corpus: &Corpus, steps: &[(usize, usize)]) -> f64 {
     let together = |subtask: usize, action: usize| {
-        steps
-            .iter()
-            .filter(|&&(entry, own)| own == subtask && corpus.action(entry)[0] as usize == action)
-            .count()
+        let action_at = |entry: usize| corpus.action(entry)[0] as usize;
+        steps.iter().filter(|&&(entry, found)| found == subtask && action_at(entry) == action).count()
     };
     let matched = best_matching(3, together).into_iter().enumerate();
     matched.map(|(subtask, action)| together(subtask, action)).sum::<usize>() as f64 / steps.len() as f64

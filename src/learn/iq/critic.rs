@@ -1,4 +1,4 @@
-//! Soft actor-critic's one critic, for continuous actions.
+//! The single critic of soft actor-critic, for continuous actions.
 
 use burn::tensor::Tensor;
 use rand::RngExt;
@@ -15,6 +15,7 @@ use crate::learn::{Archive, IqLoss};
 use crate::model::{AgentModel, Level, MultiHead, MultiHeadShape};
 use crate::random::Generator;
 
+/// The fraction of the way that the target network moves towards the critic at each update.
 const POLYAK: f32 = 0.005;
 
 pub(crate) struct Critic {
@@ -26,7 +27,10 @@ pub(crate) struct Critic {
 impl Critic {
     /// `None` for discrete actions, whose policy is its own critic.
     pub fn new(role: &mut Role, hidden: &[usize], rate: f32) -> Option<Self> {
-        let layout = Some(role.model.layout()).filter(|layout| !layout.is_discrete())?;
+        let layout = role.model.layout();
+        if layout.is_discrete() {
+            return None;
+        }
         let inputs = layout.action_inputs() + layout.space().actions.width();
         let shape = MultiHeadShape { inputs, hidden, options: layout.subtasks(), outputs: 1, separate: true };
         let mut q = MultiHead::new(shape, 1.0, &mut role.rng, &role.model.device());
@@ -42,13 +46,14 @@ impl Critic {
         loss: &IqLoss,
         rng: &mut Generator,
     ) -> Objective {
-        let (links, head) = (&batch.transitions.links, model.layout().head().clone());
+        let links = &batch.transitions.links;
+        let head = model.layout().head().clone();
         let now = table.group(links.iter().map(|link| link.state(Level::Action)), None);
         let next = table.group(links.iter().map(|link| link.next_state(Level::Action)), None);
         let mut soft_value = |critic: &MultiHead, group: &Grouped, policy: Gaussian| {
-            let (actions, log_pi) =
-                policy.sample(group.draw(head.scaling().len(), || rng.sample(StandardNormal)));
-            group.ungroup(q_of(critic, table, group, actions) - log_pi * loss.temperature)
+            let noise = group.draw(head.scaling().len(), || rng.sample(StandardNormal));
+            let (actions, log_pi) = policy.sample(noise);
+            group.ungroup(q_values(critic, table, group, actions) - log_pi * loss.temperature)
         };
 
         let next_value =
@@ -59,9 +64,9 @@ impl Critic {
 
         track(self.q.parameters());
         let taken = now.arrange(&batch.transitions.actions, head.scaling().len());
-        let q = now.ungroup(q_of(&self.q, table, &now, taken));
+        let q = now.ungroup(q_values(&self.q, table, &now, taken));
         let values = Values { q, value: soft_value(&self.q, &now, policy.frozen()), next_value };
-        let total = loss.of(values, batch.continues(&model.device()), batch.demonstrated);
+        let total = loss.evaluate(values, batch.continues(&model.device()), batch.demonstrated);
         let critic_loss = Some(self.adam.step(self.q.parameters(), total));
         for (target, weights) in self.target.parameters().into_iter().zip(self.q.parameters()) {
             target.inplace(|target| target * (1.0 - POLYAK) + weights.clone() * POLYAK);
@@ -77,6 +82,6 @@ impl Critic {
     }
 }
 
-fn q_of(critic: &MultiHead, table: &Table, group: &Grouped, actions: Tensor<2>) -> Tensor<2> {
+fn q_values(critic: &MultiHead, table: &Table, group: &Grouped, actions: Tensor<2>) -> Tensor<2> {
     critic.given(Tensor::cat(vec![table.inputs(group, Level::Action), actions], 1), &group.options)
 }

@@ -6,6 +6,7 @@ use crate::device::{matrix, take_cells, take_rows};
 use crate::error::{Error, Result, ensure};
 use crate::fused::log_sum_exp;
 use crate::learn::{Divergence, IqLoss, Sampling};
+use crate::text::counted;
 
 /// Columns with one row for each transition. The demonstrations' rows come first.
 pub(super) struct Values {
@@ -15,8 +16,8 @@ pub(super) struct Values {
 }
 
 impl Values {
-    /// The soft values of a table of logits, Q / α. Transition `i` takes `choices[i]` in state `states[i]`, and
-    /// leads to `next_states[i]`.
+    /// Q and the soft values V, from a table of logits, which are Q / α. Transition `i` takes `choices[i]` in state
+    /// `states[i]`, and leads to `next_states[i]`.
     pub fn soft(
         logits: Tensor<2>,
         temperature: f32,
@@ -48,6 +49,11 @@ impl IqLoss {
     /// The loss on a batch, for a learner of your own. Each tensor is a column with a row for each transition:
     /// Q(s, a), V(s) and V(s′). The first `demonstrated` rows are the demonstrations', and the rest the learner's.
     /// `continues` is false where the task terminated.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Mismatch`] if a tensor's shape is not `[continues.len(), 1]`, or if `demonstrated` is 0 or more than
+    /// the number of rows.
     pub fn loss(
         &self,
         q: Tensor<2>,
@@ -56,7 +62,8 @@ impl IqLoss {
         continues: &[bool],
         demonstrated: usize,
     ) -> Result<Tensor<1>> {
-        let (rows, shapes) = (continues.len(), [&q, &value, &next_value].map(Tensor::dims));
+        let rows = continues.len();
+        let shapes = [&q, &value, &next_value].map(Tensor::dims);
         ensure!(
             shapes == [[rows, 1]; 3],
             Error::Mismatch,
@@ -65,18 +72,17 @@ impl IqLoss {
         ensure!(
             (1..=rows).contains(&demonstrated),
             Error::Mismatch,
-            "{demonstrated} of the {rows} rows cannot be demonstrated"
+            "{demonstrated} of the {} cannot be demonstrated",
+            counted(rows, "row")
         );
-        let continues = matrix(
-            continues.iter().map(|&flag| f32::from(flag)).collect(),
-            1,
-            &q.device().without_autodiff(),
-        );
-        Ok(self.of(Values { q, value, next_value }, continues, demonstrated))
+        let flags = continues.iter().map(|&flag| f32::from(flag)).collect();
+        let continues = matrix(flags, 1, &q.device().without_autodiff());
+        Ok(self.evaluate(Values { q, value, next_value }, continues, demonstrated))
     }
 
-    /// `continues` is 0 where the task terminated, and 1 elsewhere, a time limit included.
-    pub(super) fn of(
+    /// The loss, with no check of shapes. `continues` is 0 where the task terminated, and 1 elsewhere, even at a time
+    /// limit.
+    pub(super) fn evaluate(
         &self,
         Values { q, value, next_value }: Values,
         continues: Tensor<2>,

@@ -5,7 +5,8 @@ use super::loss::Values;
 use crate::device::{matrix, read};
 use crate::learn::{Divergence, IqLoss, Sampling};
 
-/// The loss, and its gradient in a table of Q for eight states and then their next states.
+/// The loss, and its gradient with respect to a table of Q, which has eight states and then their next states. The
+/// first four transitions in `order` count as demonstrated.
 fn evaluate(
     loss: &IqLoss,
     table: &[f32],
@@ -23,11 +24,8 @@ fn evaluate(
         order.iter().map(|&row| actions[row]),
         &next,
     );
-    let total = loss.of(
-        values,
-        matrix(order.iter().map(|&row| f32::from(!terminated[row])).collect(), 1, &device),
-        4,
-    );
+    let continues = matrix(order.iter().map(|&row| f32::from(!terminated[row])).collect(), 1, &device);
+    let total = loss.evaluate(values, continues, 4);
     let gradient = q.grad(&total.backward()).unwrap();
     (read(total).unwrap()[0], read(gradient).unwrap())
 }
@@ -35,8 +33,9 @@ fn evaluate(
 #[test]
 fn gradients_match_finite_differences() {
     let table: Vec<f32> = (0..48).map(|index| (index as f32 * 1.7).sin() * 0.1).collect();
-    let (actions, terminated, order) =
-        ([0, 1, 2, 0, 1, 2, 0, 1], [0, 0, 1, 0, 0, 1, 0, 0].map(|flag| flag == 1), [0, 1, 2, 3, 4, 5, 6, 7]);
+    let actions = [0, 1, 2, 0, 1, 2, 0, 1];
+    let terminated = [0, 0, 1, 0, 0, 1, 0, 0].map(|flag| flag == 1);
+    let order = [0, 1, 2, 3, 4, 5, 6, 7];
     for divergence in
         [Divergence::None, Divergence::Chi, Divergence::Kl, Divergence::Js, Divergence::Hellinger]
     {

@@ -21,13 +21,13 @@ use crate::model::{AgentModel, Level};
 use crate::random::Generator;
 use crate::space::Part;
 
-/// Demonstration rows, then rollout rows.
+/// A batch of IQ-Learn: `demonstrated` transitions from the demonstrations, followed by any from the agent's own play.
 pub(crate) struct Batch {
     transitions: Transitions,
     demonstrated: usize,
 }
 
-/// One level's loss, and that of any critic which took a step on the way.
+/// One level's loss, and the critic's loss if a critic was updated while computing it.
 pub(crate) struct Objective {
     pub loss: Tensor<1>,
     pub critic_loss: Option<Tensor<1>>,
@@ -36,7 +36,9 @@ pub(crate) struct Objective {
 impl Objective {
     pub fn record(self, level: Level, tally: &mut Tally) {
         tally.add(loss_name(level), self.loss);
-        self.critic_loss.into_iter().for_each(|loss| tally.add("critic_loss", loss));
+        if let Some(loss) = self.critic_loss {
+            tally.add("critic_loss", loss);
+        }
     }
 }
 
@@ -52,7 +54,9 @@ impl Batch {
         loss: &IqLoss,
         rng: &mut Generator,
     ) -> Objective {
-        if let Some(critic) = critic.filter(|_| level == Level::Action) {
+        if level == Level::Action
+            && let Some(critic) = critic
+        {
             return critic.update(model, table, self, loss, rng);
         }
         let links = &self.transitions.links;
@@ -61,9 +65,10 @@ impl Batch {
             links.iter().map(|link| link.state(level)).chain(links.iter().map(|link| link.next_state(level)));
         let group = table.group(pairs, Some(level));
         let (states, next_states) = group.positions.split_at(links.len());
-        let (logits, actions) = (table.outputs(&group, model, level), &model.layout().space().actions);
+        let logits = table.outputs(&group, model, level);
+        let actions = &model.layout().space().actions;
         let values = if level == Level::Action && actions.width() > 1 {
-            // Q is a sum over the parts of the action, and so then is V.
+            // Q is a sum over the parts of the action, and therefore so is V.
             let of_part = |(index, part): (usize, Part)| {
                 let choices =
                     (0..links.len()).map(|link| self.transitions.action(link)[index] as usize - part.offset);
@@ -77,17 +82,15 @@ impl Batch {
             Values::soft(logits, loss.temperature, states, choices, next_states)
         };
         Objective {
-            loss: loss.of(values, self.continues(&model.device()), self.demonstrated),
+            loss: loss.evaluate(values, self.continues(&model.device()), self.demonstrated),
             critic_loss: None,
         }
     }
 
+    /// A column that is 0 where the task terminated, and 1 elsewhere.
     fn continues(&self, device: &Device) -> Tensor<2> {
-        matrix(
-            self.transitions.links.iter().map(|link| f32::from(link.ending != Ending::Terminal)).collect(),
-            1,
-            device,
-        )
+        let flags = self.transitions.links.iter().map(|link| f32::from(link.ending != Ending::Terminal));
+        matrix(flags.collect(), 1, device)
     }
 }
 
@@ -95,7 +98,8 @@ impl Batch {
 pub(crate) struct Factored {
     pub replay: Replay,
     pub critic: Option<Critic>,
-    /// The demonstrations under the latest E-step, with which every iteration starts.
+    /// The demonstrated transitions, with their inferred subtasks. Every iteration starts by replacing them, so they
+    /// are not archived.
     pub expert: Transitions,
 }
 
@@ -125,17 +129,19 @@ impl Factored {
 }
 
 impl Schedule {
-    /// Alternates play and `update`, and returns the number of updates. Offline, the updates come all the same.
+    /// Alternates play and `update`, and returns the number of updates. Offline, the play is skipped and there is no
+    /// warm-up.
     pub fn run<S: AsMut<Factored> + Send>(
         &self,
         roles: &mut Roles<S>,
         practice: &mut Practice<'_>,
         update: impl Fn(&mut Role, &mut S) + Sync,
     ) -> Result<usize> {
-        let (online, mut updates) = (practice.is_online(), 0);
+        let online = practice.is_online();
+        let mut updates = 0;
         for done in (0..self.steps).step_by(self.update_every) {
-            let rollout = roles
-                .roll_out(practice, if online { self.update_every.min(self.steps - done) } else { 0 })?;
+            let steps = if online { self.update_every.min(self.steps - done) } else { 0 };
+            let rollout = roles.roll_out(practice, steps)?;
             let warm = !online || practice.steps_taken() >= self.warm_steps;
             roles.each(|role, state| {
                 let experiences = role.info.members.iter().flat_map(|&agent| rollout[agent].iter().flatten());

@@ -62,7 +62,8 @@ fn loss(Role { model, corpus, table, rng, .. }: &mut Role, batch: usize) -> Tens
     let entries: Vec<usize> = drawn.filter(|&entry| corpus.has_whole_action(entry)).take(batch).collect();
     let group =
         table.group(entries.iter().map(|&entry| (corpus.entries[entry].row(), 0)), Some(Level::Action));
-    let (outputs, layout) = (table.outputs(&group, &**model, Level::Action), model.layout());
+    let outputs = table.outputs(&group, &**model, Level::Action);
+    let layout = model.layout();
     let actions: Vec<f32> = entries.iter().flat_map(|&entry| corpus.action(entry)).copied().collect();
     if layout.is_discrete() {
         let space = &layout.space().actions;

@@ -23,19 +23,21 @@ pub struct Btil {
 struct Posterior {
     zeta: Dirichlets,
     pi: Dirichlets,
-    /// The observation that each of the corpus's rows is.
+    /// For each of the corpus's rows, the number of its distinct observation.
     numbers: Vec<usize>,
-    /// The latest evidence lower bound, for each step.
+    /// The latest evidence lower bound, per step.
     bound: Option<f64>,
 }
 
+/// A Dirichlet distribution for each observation and each subtask that is conditioned on.
 #[derive(Serialize, Deserialize)]
 struct Dirichlets {
     /// Expected counts. The prior is added to them.
     counts: Vec<f64>,
     prior: f64,
-    /// The size of one distribution, and of one observation's distributions.
+    /// The number of outcomes in one distribution.
     width: usize,
+    /// The number of counts for one observation: `width` for each subtask that is conditioned on.
     stride: usize,
 }
 
@@ -49,11 +51,11 @@ impl Dirichlets {
         }
     }
 
-    /// `of(concentration) − of(total)`, for every entry.
-    fn relative(&self, of: fn(f64) -> f64) -> Vec<f64> {
+    /// `function(concentration) − function(its distribution's total)`, for every entry.
+    fn relative(&self, function: fn(f64) -> f64) -> Vec<f64> {
         let row = |counts: &[f64]| {
-            let total = of(counts.iter().map(|count| count + self.prior).sum());
-            counts.iter().map(|count| of(count + self.prior) - total).collect::<Vec<_>>()
+            let total = function(counts.iter().map(|count| count + self.prior).sum());
+            counts.iter().map(|count| function(count + self.prior) - total).collect::<Vec<_>>()
         };
         self.counts.chunks(self.width).flat_map(row).collect()
     }
@@ -66,32 +68,27 @@ impl Dirichlets {
             concentrations.clone().map(|value| Gamma::ln_gamma(value).0).sum::<f64>()
                 - Gamma::ln_gamma(concentrations.sum::<f64>()).0
         };
-        let of_prior = log_beta(&vec![0.0; self.width]);
-        let divergence =
-            self.counts.chunks(self.width).map(|counts| of_prior - log_beta(counts)).sum::<f64>()
-                + self.counts.iter().zip(&logs).map(|(count, log)| count * log).sum::<f64>();
-        (
-            numbers
-                .iter()
-                .flat_map(|number| &logs[number * self.stride..][..self.stride])
-                .map(|&log| log as f32)
-                .collect(),
-            divergence,
-        )
+        let prior_log_beta = log_beta(&vec![0.0; self.width]);
+        let normalisers: f64 =
+            self.counts.chunks(self.width).map(|counts| prior_log_beta - log_beta(counts)).sum();
+        let weighted_logs: f64 = self.counts.iter().zip(&logs).map(|(count, log)| count * log).sum();
+        let selected = numbers.iter().flat_map(|number| &logs[number * self.stride..][..self.stride]);
+        (selected.map(|&log| log as f32).collect(), normalisers + weighted_logs)
     }
 }
 
 impl Posterior {
     fn new(role: &mut Role, table: &Tabular, settings: &BtilSettings) -> Self {
         let layout = role.model.layout();
-        let (count, rows) = (layout.subtasks(), role.corpus.rows.chunks(layout.row_width()));
+        let count = layout.subtasks();
+        let rows = role.corpus.rows.chunks(layout.row_width());
         let mut posterior = Self {
             zeta: Dirichlets::new(table.rows(), count + 1, count, settings.prior_mass),
             pi: Dirichlets::new(table.rows(), count, layout.action_outputs(), settings.prior_mass),
             numbers: rows.map(|row| table.number(&row[..layout.action_inputs()])).collect(),
             bound: None,
         };
-        // Labels tell the subtasks apart. Without any, a random subtask for each episode must.
+        // The labels break the symmetry between subtasks. Without any, each episode gets a random subtask.
         let mut labels: Vec<Option<usize>> = role.corpus.labels(0..role.corpus.entries.len()).collect();
         if labels.iter().all(Option::is_none) {
             for entries in &role.corpus.trajectories {
@@ -107,7 +104,8 @@ impl Posterior {
         posterior
     }
 
-    /// Counts a subtask at an entry with this weight, shared among the subtasks that may have come before.
+    /// Adds `weight` to the counts of a subtask at an entry. `previous` has each subtask that may have come before,
+    /// with its probability.
     fn count(
         &mut self,
         corpus: &Corpus,
@@ -116,10 +114,11 @@ impl Posterior {
         weight: f32,
         previous: impl IntoIterator<Item = (usize, f32)>,
     ) {
-        let (number, action) = (self.numbers[corpus.entries[entry].row()], corpus.action(entry)[0]);
-        for (previous, share) in previous {
+        let number = self.numbers[corpus.entries[entry].row()];
+        let action = corpus.action(entry)[0];
+        for (previous, probability) in previous {
             self.zeta.counts[number * self.zeta.stride + previous * self.zeta.width + subtask] +=
-                f64::from(weight * share);
+                f64::from(weight * probability);
         }
         if !action.is_nan() {
             self.pi.counts[number * self.pi.stride + subtask * self.pi.width + action as usize] +=
@@ -145,13 +144,13 @@ impl Posterior {
     fn update(&mut self, Role { corpus, inference, model, .. }: &Role) -> Result<f64> {
         let (transitions, zeta_divergence) = self.zeta.expected_logs(&self.numbers);
         let (policies, pi_divergence) = self.pi.expected_logs(&self.numbers);
-        let (count, mut evidence) = (self.zeta.width, 0.0);
-        let scores = Scores::from_tables(count, self.pi.width, transitions, policies);
+        let scores = Scores::from_tables(self.zeta.width, self.pi.width, transitions, policies);
         self.zeta.counts.fill(0.0);
         self.pi.counts.fill(0.0);
+        let mut evidence = 0.0;
         for stretches in corpus.batches(&**model) {
             let tables: Vec<_> =
-                stretches.iter().map(|one| scores.potentials(corpus, one.trajectory)).collect();
+                stretches.iter().map(|stretch| scores.potentials(corpus, stretch.trajectory)).collect();
             let mut batch = Batch::suited_to(tables.clone(), &model.device());
             let answers = corpus.solve(&mut batch, &stretches, &**inference)?;
             for ((stretch, table), answer) in stretches.into_iter().zip(&tables).zip(answers) {
@@ -163,15 +162,12 @@ impl Posterior {
         Ok(self.bound.replace(bound).map_or(f64::INFINITY, |before| bound - before))
     }
 
-    /// Makes the posterior means the model.
+    /// Writes the logs of the posterior means into the role's model.
     fn publish(&self, role: &mut Role) {
         for (level, tables) in [(Level::Subtask, &self.zeta), (Level::Action, &self.pi)] {
             for tensor in role.model.parameters(level) {
-                *tensor = matrix(
-                    tables.relative(f64::ln).iter().map(|&log| log as f32).collect(),
-                    tables.stride,
-                    &tensor.device(),
-                );
+                let log_means = tables.relative(f64::ln).iter().map(|&log| log as f32).collect();
+                *tensor = matrix(log_means, tables.stride, &tensor.device());
             }
         }
     }

@@ -6,7 +6,8 @@ use crate::learn::fit::{self, Fit, Setup};
 use crate::learn::parts::roles::Roles;
 use crate::learn::{Archive, Builder, Iteration, Learner, Practice, delegate_to_roles};
 
-/// Hierarchical behaviour cloning: EM on the likelihood, offline, judged by held-out labels and episodes.
+/// Hierarchical behaviour cloning: offline EM on the likelihood of the actions, validated on held-out labels and
+/// episodes.
 pub struct Hbc {
     pub(crate) roles: Roles<Fit>,
     setup: Setup,

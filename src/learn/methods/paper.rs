@@ -4,16 +4,16 @@ use crate::error::{Error, Result, ensure};
 use crate::inference::Viterbi;
 use crate::learn::builder::Plan;
 use crate::learn::iq::{Critic, Factored, Objective, Schedule};
-use crate::learn::parts::adam::{Adam, Decay};
+use crate::learn::parts::adam::{Adam, Decay, archive_pair};
 use crate::learn::parts::replay::{Replay, Transitions};
 use crate::learn::parts::roles::{Role, Roles};
-use crate::learn::{Archive, Builder, Iteration, Learner, PaperSettings, Practice, delegate_to_roles};
+use crate::learn::{Archive, Builder, Iteration, Learner, PaperSettings, Practice, delegate_to_roles, share};
 use crate::model::{Architecture, Head, Level, Network, Spread};
 
 /// The paper's DTIL: a Viterbi E-step, rollouts, and two IQ-Learn updates for each agent.
 pub struct DtilPaper {
     roles: Roles<State>,
-    /// Environment steps so far, or offline, the steps that as many updates would have taken.
+    /// Environment steps so far. Offline, it advances as if the steps between updates had been taken.
     clock: usize,
 }
 
@@ -34,7 +34,7 @@ impl DtilPaper {
         Builder::new("dtil-paper", Self::new)
     }
 
-    /// Sets up `iiql`, independent IQ-Learn: the same with one subtask.
+    /// Sets up `iiql`, independent IQ-Learn, which is `dtil-paper` with one subtask.
     pub fn iiql() -> Builder<Self> {
         Builder::new("iiql", Self::new).flat()
     }
@@ -75,7 +75,7 @@ impl DtilPaper {
 }
 
 fn e_step(role: &mut Role, state: &mut State) -> Result<()> {
-    let paths = role.expect()?;
+    let paths = role.e_step()?;
     state.iq.expert = Transitions::demonstrated(&*role.model, &role.corpus, &paths, &mut role.rng)?;
     Ok(())
 }
@@ -95,7 +95,8 @@ impl Learner for DtilPaper {
     delegate_to_roles!();
 
     fn iterate(&mut self, practice: &mut Practice<'_>) -> Result<Iteration> {
-        let (settings, budget) = (self.roles.provenance.settings.paper.clone(), practice.step_budget());
+        let settings = self.roles.provenance.settings.paper.clone();
+        let budget = practice.step_budget();
         let steps = settings.e_step_every.min(budget.saturating_sub(self.clock));
         self.roles.each(e_step)?;
         let schedule =
@@ -103,14 +104,14 @@ impl Learner for DtilPaper {
         let updates =
             schedule.run(&mut self.roles, practice, |role, state| m_step(role, state, &settings))?;
         self.clock += steps;
-        Ok(Iteration::new(self.roles.metrics()?, updates, crate::learn::share(self.clock, budget)))
+        Ok(Iteration::new(self.roles.metrics()?, updates, share(self.clock, budget)))
     }
 
     fn archive(&mut self, archive: &mut Archive) -> Result<()> {
         archive.value("clock", &mut self.clock)?;
         self.roles.archive(archive, |role, state, archive| {
             state.iq.archive(role, archive)?;
-            crate::learn::parts::adam::archive_pair(&mut state.adams, archive)
+            archive_pair(&mut state.adams, archive)
         })
     }
 

@@ -10,10 +10,13 @@ use crate::learn::Archive;
 
 const BETAS: [f32; 2] = [0.9, 0.999];
 const EPSILON: f32 = 1e-8;
-/// A dead unit's values decay into the subnormal range, where some processors are a hundred times slower.
-/// Adding this and taking it away again every so many steps rounds them to zero first.
-const FLUSH: (f32, i32) = (1e-18, 64);
+/// A dead unit's values decay into the subnormal range, where some processors are a hundred times slower. Adding this
+/// offset and subtracting it again rounds them to zero before they get there.
+const FLUSH_OFFSET: f32 = 1e-18;
+/// The number of steps between flushes.
+const FLUSH_EVERY: i32 = 64;
 
+/// The kind of weight decay, and its coefficient.
 #[derive(Clone, Copy)]
 pub(crate) enum Decay {
     None,
@@ -28,6 +31,7 @@ pub(crate) struct Adam {
     decay: Decay,
     /// Decayed sums of each tensor's gradient and its square. Leaving out the factors 1 − β saves two passes.
     sums: Vec<[Tensor<2>; 2]>,
+    /// How many times each tensor has been updated.
     steps: Vec<i32>,
 }
 
@@ -43,12 +47,13 @@ impl Adam {
         Self { rate, decay, sums, steps: vec![0; parameters.len()] }
     }
 
-    /// One step down the loss, whose value it returns. A tensor that the loss does not reach stays as it is.
+    /// Takes one gradient step, and returns the loss without its graph. A tensor that the loss does not depend on stays
+    /// as it is.
     pub fn step(&mut self, parameters: Vec<&mut Tensor<2>>, loss: Tensor<1>) -> Tensor<1> {
         self.step_part(0, parameters, loss)
     }
 
-    /// The same for a run of the tensors, which begins at number `first`.
+    /// Like [`Self::step`], for a consecutive subset of the optimiser's tensors that begins at index `first`.
     pub fn step_part(&mut self, first: usize, parameters: Vec<&mut Tensor<2>>, loss: Tensor<1>) -> Tensor<1> {
         let mut gradients = loss.is_tracked().then(|| loss.backward());
         let loss = loss.without_autodiff();
@@ -125,18 +130,20 @@ impl Values for Tensor<2> {
 struct Rule {
     rate: f32,
     decay: Decay,
-    /// The rate and ε, corrected for the sums' scale and their start at zero.
-    stride: f32,
+    /// The negated learning rate, and ε. Both include the bias correction, and the factors 1 − β that the sums leave
+    /// out.
+    step_size: f32,
     epsilon: f32,
     flushes: bool,
 }
 
 impl Rule {
     fn new(step: i32, rate: f32, decay: Decay) -> Self {
-        let [first_unit, second_unit] = BETAS.map(|beta| (1.0 - beta) / (1.0 - beta.powi(step)));
-        let root_unit = second_unit.sqrt();
-        let (stride, epsilon) = (-rate * first_unit / root_unit, EPSILON / root_unit);
-        Self { rate, decay, stride, epsilon, flushes: step % FLUSH.1 == 0 }
+        let [first_scale, second_scale] = BETAS.map(|beta| (1.0 - beta) / (1.0 - beta.powi(step)));
+        let root_scale = second_scale.sqrt();
+        let step_size = -rate * first_scale / root_scale;
+        let epsilon = EPSILON / root_scale;
+        Self { rate, decay, step_size, epsilon, flushes: step % FLUSH_EVERY == 0 }
     }
 
     #[inline(always)]
@@ -148,15 +155,17 @@ impl Rule {
         }
         let first = first * BETAS[0] + gradient.clone();
         let second = second * BETAS[1] + gradient.clone() * gradient;
-        let weights = first.clone() / (second.clone().root() + self.epsilon) * self.stride + weights;
-        let flush = |values: T| if self.flushes { values + FLUSH.0 + -FLUSH.0 } else { values };
+        let weights = first.clone() / (second.clone().root() + self.epsilon) * self.step_size + weights;
+        let flush = |values: T| if self.flushes { values + FLUSH_OFFSET + -FLUSH_OFFSET } else { values };
         [flush(weights), flush(first), flush(second)]
     }
 
-    /// `flex` fuses nothing, and would make a dozen passes. It hands over its memory without a copy.
+    /// [`Self::apply`] as a single loop, for `flex`, which fuses nothing and would make a dozen passes. A `flex` tensor
+    /// hands over its memory without a copy.
     fn apply_in_one_pass(self, state: [Tensor<2>; 3], gradient: Tensor<2>) -> [Tensor<2>; 3] {
-        let (device, mut gradient, mut state) =
-            (gradient.device(), gradient.into_data(), state.map(Tensor::into_data));
+        let device = gradient.device();
+        let mut gradient = gradient.into_data();
+        let mut state = state.map(Tensor::into_data);
         let [weights, firsts, seconds] = state.each_mut().map(floats);
         let cells = weights.iter_mut().zip(firsts).zip(seconds).zip(floats(&mut gradient));
         vectorised(
@@ -192,9 +201,10 @@ mod tests {
         let mut rng = random::generator(0, Stream::Agent, 0);
         let mut draw = || matrix(random::normals(7 * 19, &mut rng), 19, &Device::flex());
         for decay in [Decay::None, Decay::Coupled(0.3), Decay::Decoupled(0.3)] {
-            for step in [1, FLUSH.1] {
-                let (rule, state, gradient) =
-                    (Rule::new(step, 0.1, decay), [draw(), draw(), draw().square()], draw());
+            for step in [1, FLUSH_EVERY] {
+                let rule = Rule::new(step, 0.1, decay);
+                let state = [draw(), draw(), draw().square()];
+                let gradient = draw();
                 let values = |state: [Tensor<2>; 3]| state.map(|tensor| read(tensor).unwrap());
                 // The originals are shared here, and must not be written to.
                 let found = values(rule.apply_in_one_pass(state.clone(), gradient.clone()));

@@ -11,7 +11,8 @@ pub(crate) struct Horizon {
     pub gae: f32,
 }
 
-/// Each step's advantage. It bootstraps where the record is cut, and not where the task ends.
+/// Each step's advantage. It bootstraps from the next value where an episode is truncated, but not where the task
+/// terminates.
 pub(crate) fn advantages(
     rewards: &[f32],
     values: &[f32],

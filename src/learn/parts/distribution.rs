@@ -1,4 +1,4 @@
-//! A continuous π as a differentiable distribution. Each function works along the last dimension, and keeps it as size 1.
+//! A continuous π as a differentiable distribution. Tensors have a row for each step of a batch.
 
 use burn::tensor::Tensor;
 
@@ -24,6 +24,7 @@ impl Gaussian {
         }
     }
 
+    /// A copy through which no gradient flows.
     pub fn frozen(&self) -> Self {
         Self {
             means: self.means.clone().without_autodiff(),
@@ -32,18 +33,18 @@ impl Gaussian {
         }
     }
 
-    /// The log density of values before any squashing.
+    /// The log density of each row of values, as one column. The values are taken before any squashing.
     pub fn log_density(self, values: Tensor<2>) -> Tensor<2> {
         self.log_densities(values).sum_dim(1)
     }
 
-    /// The same for each axis by itself.
+    /// The log density of each value, not summed over the action's axes.
     pub fn log_densities(self, values: Tensor<2>) -> Tensor<2> {
         let distances = (values - self.means) * self.log_spreads.clone().neg().exp();
         standard_log_density(distances, self.log_spreads)
     }
 
-    /// The same for Student's t with these means and spreads.
+    /// The log density of each value under Student's t with these means and spreads.
     pub fn student_log_densities(self, values: Tensor<2>) -> Tensor<2> {
         student_log_densities(values - self.means, self.log_spreads)
     }
@@ -85,12 +86,8 @@ mod tests {
         let policy = Gaussian::new(&head, matrix(outputs.repeat(points.len()), 2, &Device::flex()));
         let densities =
             read(policy.student_log_densities(matrix(points.clone(), 1, &Device::flex()))).unwrap();
-        assert!(
-            points
-                .iter()
-                .zip(&densities)
-                .all(|(&at, log)| (on_the_host(&head, &outputs, at) - log).abs() < 1e-4)
-        );
+        let mut pairs = points.iter().zip(&densities);
+        assert!(pairs.all(|(&at, log)| (on_the_host(&head, &outputs, at) - log).abs() < 1e-4));
         assert!((densities.iter().map(|log| log.exp() / 100.0).sum::<f32>() - 1.0).abs() < 1e-3);
     }
 

@@ -1,4 +1,4 @@
-//! Transitions: from demonstrations, and a ring of the agent's own.
+//! Transitions, from the demonstrations or from a ring buffer of the agent's own play.
 
 use std::collections::BTreeSet;
 
@@ -9,20 +9,20 @@ use crate::error::{Error, Result, ensure};
 use crate::inference::{Corpus, Entry, Inference, Next, Scores};
 use crate::learn::Archive;
 use crate::learn::parts::table::Table;
-use crate::model::AgentModel;
-use crate::model::Level;
+use crate::model::{AgentModel, Level};
 use crate::random::{self, Generator};
 
+/// Whether an episode goes on after a transition.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Ending {
     Continues,
-    /// The record stops here, but the task would go on.
+    /// The episode is truncated: the record stops here, but the task would go on.
     Cut,
     Terminal,
 }
 
 impl Ending {
-    pub fn of(is_terminal: bool, is_truncated: bool) -> Self {
+    pub fn from_flags(is_terminal: bool, is_truncated: bool) -> Self {
         match (is_terminal, is_truncated) {
             (true, _) => Self::Terminal,
             (false, true) => Self::Cut,
@@ -31,7 +31,7 @@ impl Ending {
     }
 }
 
-/// (x⁻, o, x, o′, x′), with the observations as rows of a [`Table`].
+/// A transition without its action: (x⁻, o, x, o′, x′), with the observations as rows of a [`Table`].
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Link {
     pub previous: usize,
@@ -56,7 +56,7 @@ impl Link {
 
 /// One step of the agent's own play, before it has a place in the table.
 pub(crate) struct Experience {
-    /// Its rows are still to be set.
+    /// Its row numbers are set when the experience is stored.
     pub link: Link,
     /// The encoded observation, then the next.
     pub rows: Vec<f32>,
@@ -90,29 +90,32 @@ impl Transitions {
         })
     }
 
-    /// The same, where `after` gives the subtask at a final observation's row, from the one before.
+    /// The transitions of a whole corpus along inferred paths. A path does not cover a final observation, so
+    /// `final_subtask` gives the subtask there, from that observation's row and the subtask before it.
     pub fn along(
         corpus: &Corpus,
         paths: &[Inference],
-        mut after: impl FnMut(usize, usize) -> usize,
+        mut final_subtask: impl FnMut(usize, usize) -> usize,
     ) -> Result<Self> {
-        let mut all = Self::default();
+        let mut transitions = Self::default();
         for (stretch, answer) in corpus.stretches().zip(paths) {
-            let (path, count) = (answer.subtasks(), answer.probabilities(0).len());
+            let path = answer.subtasks();
+            let subtask_count = answer.probabilities(0).len();
             for (step, entry) in stretch.entries.enumerate() {
-                let previous = step.checked_sub(1).map_or(count, |before| path[before]);
+                let previous = step.checked_sub(1).map_or(subtask_count, |before| path[before]);
                 let next_subtask = |next_row: usize| {
-                    path.get(step + 1).copied().unwrap_or_else(|| after(next_row, path[step]))
+                    path.get(step + 1).copied().unwrap_or_else(|| final_subtask(next_row, path[step]))
                 };
-                all.push_demonstrated(corpus, entry, [previous, path[step]], next_subtask);
+                transitions.push_demonstrated(corpus, entry, [previous, path[step]], next_subtask);
             }
         }
         ensure!(
-            all.len() > 0,
+            transitions.len() > 0,
             Error::Unsupported,
-            "this learner needs to know what follows a step, and these episodes have one step and no final observation; use `hbc`"
+            "this learner needs to know what follows a step, and these episodes have one step and no final \
+             observation; use `hbc`"
         );
-        Ok(all)
+        Ok(transitions)
     }
 
     /// Adds a recorded step, unless its action or its outcome is unknown. `next_subtask` is given the row that follows.
@@ -181,6 +184,7 @@ impl Replay {
         Self { transitions: Transitions::default(), stored: 0, capacity }
     }
 
+    /// How many spare rows the table needs for this many transitions.
     pub fn table_rows(capacity: usize) -> usize {
         capacity.saturating_mul(2)
     }
@@ -188,10 +192,13 @@ impl Replay {
     pub fn store<'a>(&mut self, table: &mut Table, experiences: impl Iterator<Item = &'a Experience>) {
         let mut experiences = experiences.peekable();
         while experiences.peek().is_some() {
-            let (first, mut rows) = (self.stored % self.capacity, Vec::new());
+            // Each turn of this loop fills consecutive slots, up to the end of the ring.
+            let first = self.stored % self.capacity;
+            let mut rows = Vec::new();
             for (slot, experience) in (first..self.capacity).zip(&mut experiences) {
                 let row = table.first_spare + 2 * slot;
-                let (link, action) = (Link { row, next_row: row + 1, ..experience.link }, &experience.action);
+                let link = Link { row, next_row: row + 1, ..experience.link };
+                let action = &experience.action;
                 if slot < self.transitions.len() {
                     self.transitions.links[slot] = link;
                     self.transitions.actions[slot * action.len()..][..action.len()].copy_from_slice(action);

@@ -23,7 +23,7 @@ pub(crate) struct Membership {
     pub info: RoleInfo,
     /// The layout of the first member, with no member's flag set.
     pub layout: Layout,
-    /// Each member's flag, if it has one.
+    /// For each member, the input flag that identifies it, if it has one.
     pub flags: Vec<Option<usize>>,
 }
 
@@ -34,24 +34,24 @@ impl Membership {
 
     /// Each member, with its own layout.
     pub fn layouts(&self, demos: &Demonstrations) -> Vec<(usize, Layout)> {
-        let own = |(&agent, &flag): (&usize, &Option<usize>)| {
+        let with_layout = |(&agent, &flag): (&usize, &Option<usize>)| {
             (agent, self.layout.for_agent(demos.space(agent).name.clone(), flag))
         };
-        self.info.members.iter().zip(&self.flags).map(own).collect()
+        self.info.members.iter().zip(&self.flags).map(with_layout).collect()
     }
 
     /// The members' trajectories, episode by episode.
     pub fn corpus(&self, demos: &Demonstrations) -> Result<Corpus> {
         let layouts = self.layouts(demos);
-        let all = demos
+        let trajectories = demos
             .episodes()
             .flat_map(|episode| layouts.iter().map(move |(agent, layout)| (layout, episode.agent(*agent))));
-        let present = all.filter(|(_, trajectory)| trajectory.steps().next().is_some());
-        // With one subtask, labels can say nothing.
-        let corpus =
-            Corpus::pooled(present.map(|(layout, one)| {
-                (layout, if layout.subtasks() == 1 { one.without_labels() } else { one })
-            }))?;
+        let present = trajectories.filter(|(_, trajectory)| trajectory.steps().next().is_some());
+        let corpus = Corpus::pooled(present.map(|(layout, trajectory)| {
+            // With one subtask, labels carry no information.
+            let trajectory = if layout.subtasks() == 1 { trajectory.without_labels() } else { trajectory };
+            (layout, trajectory)
+        }))?;
         let name = self.layout.space().name_or(self.info.members[0]);
         ensure!(
             !corpus.entries.is_empty(),
@@ -67,12 +67,12 @@ impl Membership {
     }
 }
 
-/// One model and the data of the agents that share it. It never sees another role's.
+/// One model, and the data of the agents that share it. A role never sees another role's data.
 pub(crate) struct Role {
     pub info: RoleInfo,
     /// ζ and π.
     pub model: Box<dyn AgentModel>,
-    /// Whether the user made them.
+    /// Whether `model` is the user's own, and not a built-in one.
     pub is_custom: bool,
     pub decoder: Decoder,
     pub corpus: Corpus,
@@ -83,7 +83,7 @@ pub(crate) struct Role {
 }
 
 impl Role {
-    /// `spare_rows` is the room that its table has for the role's own play.
+    /// `spare_rows` is how many rows the table reserves for the role's own play.
     pub fn new(
         model: Box<dyn AgentModel>,
         corpus: Corpus,
@@ -92,11 +92,20 @@ impl Role {
         inference: Arc<dyn SubtaskInference>,
     ) -> Result<Self> {
         let table = Table::new(model.layout(), corpus.rows.clone(), spare_rows, &model.device())?;
-        let (info, decoder, tally) = Default::default();
-        Ok(Self { info, model, is_custom: false, decoder, corpus, table, rng, tally, inference })
+        Ok(Self {
+            info: RoleInfo::default(),
+            model,
+            is_custom: false,
+            decoder: Decoder::default(),
+            corpus,
+            table,
+            rng,
+            tally: Tally::default(),
+            inference,
+        })
     }
 
-    /// Its policy and its decoder, with any player.
+    /// A copy of the role's policy and decoder as one model, together with `player`.
     pub fn whole_model(&self, player: Option<Player>) -> RoleModel {
         RoleModel::new(self.model.clone(), self.decoder.clone(), player)
     }
@@ -105,9 +114,10 @@ impl Role {
         self.model.device()
     }
 
-    /// The paper's E-step: what inference makes of each episode.
-    pub fn expect(&mut self) -> Result<Vec<Inference>> {
-        let (corpus, mut answers) = (&self.corpus, Vec::new());
+    /// The paper's E-step: infers the subtasks of each trajectory from ζ and π alone, and notes the log likelihood.
+    pub fn e_step(&mut self) -> Result<Vec<Inference>> {
+        let corpus = &self.corpus;
+        let mut answers = Vec::new();
         for stretches in corpus.batches(&*self.model) {
             let tables = Tables::new(&*self.model, corpus, &stretches);
             answers.extend(tables.solve(&mut tables.plain()?, &*self.inference)?);
@@ -122,12 +132,12 @@ impl Role {
     }
 }
 
-/// The levels that have something to learn. With one subtask, ζ has not.
+/// The levels that have something to learn. With one subtask, that is π alone.
 pub(crate) fn levels(layout: &Layout) -> &'static [Level] {
     if layout.subtasks() > 1 { &[Level::Subtask, Level::Action] } else { &[Level::Action] }
 }
 
-/// `custom` has the user's sources, unfitted.
+/// Archives a decoder. `custom` has the user's sources of evidence, unfitted, from which a stored decoder is rebuilt.
 pub(crate) fn archive_decoder(
     name: &str,
     decoder: &mut Decoder,
@@ -141,8 +151,8 @@ pub(crate) fn archive_decoder(
         let blank = design.map(|design| design.blank(model.layout(), custom, &model.device())).transpose();
         *decoder = blank.map_err(|cause| archive.misfit(&cause))?.unwrap_or_default();
     }
-    archive
-        .shaped_tensors(name, decoder.named_tensors().into_iter().map(|(_, tensor, shape)| (tensor, shape)))
+    let tensors = decoder.named_tensors().into_iter().map(|(_, tensor, shape)| (tensor, shape));
+    archive.shaped_tensors(name, tensors)
 }
 
 pub(crate) fn archive_model(name: &str, model: &mut dyn AgentModel, archive: &mut Archive) -> Result<()> {
@@ -154,7 +164,7 @@ pub(crate) fn archive_model(name: &str, model: &mut dyn AgentModel, archive: &mu
 pub(crate) struct Agent {
     pub role: usize,
     pub layout: Layout,
-    /// The custom model that was made for it, into which a team copies the role's weights.
+    /// The user's model for this agent, if any. Building a team copies the role's weights into a clone of it.
     pub custom: Option<Box<dyn AgentModel>>,
     pub state: AgentState,
     /// Whether the state has already taken in the current observation.
@@ -176,12 +186,12 @@ impl<S: Send> Roles<S> {
         self.team_with(|_| None)
     }
 
-    /// The team in which each role has any player that its state gives.
+    /// The team, with each role's player taken from its state by `player_of`.
     pub fn team_with(&self, player_of: impl Fn(&S) -> Option<Player>) -> Team {
         let models: Vec<_> =
             self.all.iter().map(|(role, state)| role.whole_model(player_of(state))).collect();
         let model = |agent: &Agent| match &agent.custom {
-            Some(own) => models[agent.role].in_custom_model(own.clone()),
+            Some(custom) => models[agent.role].in_custom_model(custom.clone()),
             None => models[agent.role].with_layout(agent.layout.clone()),
         };
         let roles = self.all.iter().map(|(role, _)| role.info.clone()).collect();
@@ -197,20 +207,20 @@ impl<S: Send> Roles<S> {
 
     /// Each figure tallied since the last call, as a mean over the roles that have it.
     pub fn metrics(&mut self) -> Result<Metrics> {
-        let all: Vec<Metrics> =
+        let by_role: Vec<Metrics> =
             self.all.iter_mut().map(|(role, _)| role.tally.take()).collect::<Result<_>>()?;
         let mean = |name: &String| {
-            let values = all.iter().filter_map(|metrics| metrics.get(name));
+            let values = by_role.iter().filter_map(|metrics| metrics.get(name));
             (name.clone(), values.clone().sum::<f64>() / values.count() as f64)
         };
-        Ok(all.iter().flat_map(Metrics::keys).map(mean).collect())
+        Ok(by_role.iter().flat_map(Metrics::keys).map(mean).collect())
     }
 
-    /// Archives what all agents and roles have, and then each role's own state.
+    /// Archives each agent's state, and each role's model and generator. `archive_state` archives the rest of a role.
     pub fn archive(
         &mut self,
         archive: &mut Archive,
-        own: impl Fn(&mut Role, &mut S, &mut Archive) -> Result<()>,
+        archive_state: impl Fn(&mut Role, &mut S, &mut Archive) -> Result<()>,
     ) -> Result<()> {
         if let Some(settings) = &archive.original_settings {
             self.provenance.settings = settings.clone();
@@ -223,21 +233,19 @@ impl<S: Send> Roles<S> {
             archive.within(number, |archive| {
                 archive_model("model", &mut *role.model, archive)?;
                 archive.value("rng", &mut role.rng)?;
-                own(role, state, archive)
+                archive_state(role, state, archive)
             })
         })
     }
 }
 
-/// The agents of a team, from the roles that they have.
+/// The agents of all these roles, in the team's order.
 pub(crate) fn agents_of(memberships: &[Membership], demos: &Demonstrations) -> Vec<Agent> {
     let mut agents = Vec::new();
     for (role, membership) in memberships.iter().enumerate() {
         for (number, layout) in membership.layouts(demos) {
-            agents.push((
-                number,
-                Agent { role, layout, custom: None, state: AgentState::default(), primed: false },
-            ));
+            let agent = Agent { role, layout, custom: None, state: AgentState::default(), primed: false };
+            agents.push((number, agent));
         }
     }
     agents.sort_by_key(|(number, _)| *number);

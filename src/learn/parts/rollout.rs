@@ -9,7 +9,8 @@ use crate::model::{AgentModel, AgentState, Drawing, draw_actions, draw_subtasks}
 use crate::random::Generator;
 use crate::space::Action;
 
-/// What each agent did in a stretch of play, by agent and step. An action stands at the step that showed its outcome.
+/// What each agent did in a stretch of play, indexed by agent and then by step. An action is stored at the step that
+/// showed its outcome.
 pub(crate) type Rollout = Vec<Vec<Option<Experience>>>;
 
 impl<S: Send> Roles<S> {
@@ -24,11 +25,13 @@ impl<S: Send> Roles<S> {
                     agent.state = AgentState::default();
                     agent.primed = false;
                 }
-                actions.push(agent.act(&mut self.all[agent.role].0, observation)?);
+                let (role, _) = &mut self.all[agent.role];
+                actions.push(agent.act(role, observation)?);
             }
             let step = practice.step(actions)?;
             for ((agent, next), history) in self.agents.iter_mut().zip(&step.observations).zip(&mut rollout) {
-                let experience = agent.learn_outcome(&mut self.all[agent.role].0, &step, next, history)?;
+                let (role, _) = &mut self.all[agent.role];
+                let experience = agent.see_outcome(role, &step, next, history)?;
                 history.push(experience);
             }
         }
@@ -49,6 +52,7 @@ impl Agent {
         Ok(self.layout.decode_action(&self.state.action))
     }
 
+    /// Takes in an observation, and draws the subtask for it.
     fn perceive(
         &mut self,
         model: &dyn AgentModel,
@@ -60,7 +64,7 @@ impl Agent {
     }
 
     /// The transition that this step completes, if there is one. `history` has the earlier ones.
-    fn learn_outcome(
+    fn see_outcome(
         &mut self,
         Role { model, rng, .. }: &mut Role,
         step: &Step,
@@ -68,7 +72,8 @@ impl Agent {
         history: &mut [Option<Experience>],
     ) -> Result<Option<Experience>> {
         self.primed = false;
-        if !self.state.awaits_outcome || next.presence == Presence::Waiting && !step.is_last() {
+        let is_waiting = next.presence == Presence::Waiting && !step.is_last();
+        if !self.state.awaits_outcome || is_waiting {
             return Ok(None);
         }
         self.state.awaits_outcome = false;
@@ -87,7 +92,7 @@ impl Agent {
             self.primed = true;
         }
         rows.extend_from_slice(&self.state.row);
-        let ending = Ending::of(is_terminal, step.truncated);
+        let ending = Ending::from_flags(is_terminal, step.truncated);
         let link = Link { previous, row: 0, subtask, next_row: 0, next_subtask: self.state.subtask, ending };
         Ok(Some(Experience { link, rows, action }))
     }

@@ -10,28 +10,44 @@ use crate::learn::Archive;
 use crate::limits;
 use crate::model::{AgentModel, CLOSED, Layout, Level};
 use crate::numeric::{fingerprint, gathered};
+use crate::text::counted;
 
 pub(crate) struct Table {
     demonstrated: Arc<Vec<f32>>,
     spare: Vec<f32>,
     device: Device,
     layout: Layout,
-    /// A hash of what ζ and what π depend on in each row.
+    /// For each row, a hash of what ζ depends on, and a hash of what π depends on.
     fingerprints: Vec<[u64; 2]>,
     /// The first row after the demonstrations'.
     pub first_spare: usize,
+    /// Whether any row so far has masked an action.
     masked: bool,
+    /// Whether each option's rows are padded to a power of two, so that shapes repeat on an accelerator.
     pads: bool,
 }
 
-/// A batch sorted by option, so that each option's network runs once, on its own rows.
+/// A batch sorted by option, so that each option's network runs once, on its own rows. An option selects a network or a
+/// head, and is usually a subtask.
 pub(crate) struct Grouped {
     rows: Tensor<2>,
+    /// The option at each position.
     pub options: Vec<usize>,
-    /// Where each requested pair went.
+    /// The position of each requested `(row, option)` pair.
     pub positions: Vec<usize>,
-    /// The first requested pair at each position.
+    /// For each position, the index of the first requested pair that went there.
     pub sources: Vec<usize>,
+}
+
+/// A requested `(row, option)` pair. Sorting brings together the requests for an option, and the duplicates among them.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Request {
+    option: usize,
+    /// Equal for requests that can be computed once.
+    key: u64,
+    /// The index among the requests.
+    source: usize,
+    row: usize,
 }
 
 impl Table {
@@ -42,12 +58,14 @@ impl Table {
         device: &Device,
     ) -> Result<Self> {
         let width = layout.row_width();
-        let (first_spare, spare_values) = (demonstrated.len() / width, spare_rows.saturating_mul(width));
+        let first_spare = demonstrated.len() / width;
+        let spare_values = spare_rows.saturating_mul(width);
         let mut spare = Vec::new();
         ensure!(
             spare_values <= limits::VALUES && spare.try_reserve_exact(spare_values).is_ok(),
             Error::Settings,
-            "{spare_rows} rows of {width} values do not fit in memory; use a smaller replay buffer"
+            "{spare_rows} rows of {} do not fit in memory; use a smaller replay buffer",
+            counted(width, "value")
         );
         let mut table = Self {
             demonstrated: demonstrated.clone(),
@@ -59,13 +77,13 @@ impl Table {
             masked: false,
             pads: device::is_accelerator(device),
         };
-        table.note(0, &demonstrated);
+        table.index_rows(0, &demonstrated);
         Ok(table)
     }
 
     /// Overwrites spare rows, from row `first` of the table on.
     pub fn write(&mut self, first: usize, values: Vec<f32>) {
-        self.note(first, &values);
+        self.index_rows(first, &values);
         let start = (first - self.first_spare) * self.layout.row_width();
         self.spare.resize(self.spare.len().max(start + values.len()), 0.0);
         self.spare[start..start + values.len()].copy_from_slice(&values);
@@ -79,10 +97,12 @@ impl Table {
         }
     }
 
-    fn note(&mut self, first: usize, values: &[f32]) {
-        for (prints, row) in self.fingerprints[first..].iter_mut().zip(values.chunks(self.layout.row_width()))
-        {
-            let (mask, observation) = (self.layout.mask_of(row), &row[..self.layout.action_inputs()]);
+    /// Updates the fingerprints and `masked` for new rows, which start at row `first`.
+    fn index_rows(&mut self, first: usize, values: &[f32]) {
+        let rows = values.chunks(self.layout.row_width());
+        for (prints, row) in self.fingerprints[first..].iter_mut().zip(rows) {
+            let mask = self.layout.mask_of(row);
+            let observation = &row[..self.layout.action_inputs()];
             *prints = [
                 fingerprint(&row[..self.layout.subtask_inputs()]),
                 fingerprint(observation).wrapping_add(fingerprint(mask)),
@@ -91,28 +111,32 @@ impl Table {
         }
     }
 
-    /// Gathers `(row, option)` pairs. Those that `merge`'s level cannot tell apart are computed once.
+    /// Gathers `(row, option)` pairs into a batch. If `merge` names a level, pairs that look the same to that level
+    /// share one position.
     pub fn group(&self, pairs: impl IntoIterator<Item = (usize, usize)>, merge: Option<Level>) -> Grouped {
-        let key = |(source, (row, option)): (usize, (usize, usize))| {
-            (option, merge.map_or(source as u64, |level| self.fingerprints[row][level as usize]), source, row)
+        let request = |(source, (row, option)): (usize, (usize, usize))| {
+            let key = merge.map_or(source as u64, |level| self.fingerprints[row][level as usize]);
+            Request { option, key, source, row }
         };
-        let mut keys: Vec<_> = pairs.into_iter().enumerate().map(key).collect();
-        keys.sort_unstable();
-        let (mut rows, mut options, mut sources, mut positions) =
-            (Vec::new(), Vec::new(), Vec::new(), vec![0; keys.len()]);
-        for run in keys.chunk_by(|left, right| left.0 == right.0) {
+        let mut requests: Vec<Request> = pairs.into_iter().enumerate().map(request).collect();
+        requests.sort_unstable();
+        let (mut rows, mut options, mut sources) = (Vec::new(), Vec::new(), Vec::new());
+        let mut positions = vec![0; requests.len()];
+        for run in requests.chunk_by(|left, right| left.option == right.option) {
             let first = rows.len();
-            for same in run.chunk_by(|left, right| left.1 == right.1) {
-                same.iter().for_each(|&(_, _, source, _)| positions[source] = rows.len());
-                sources.push(same[0].2);
-                rows.push(same[0].3);
+            for duplicates in run.chunk_by(|left, right| left.key == right.key) {
+                for request in duplicates {
+                    positions[request.source] = rows.len();
+                }
+                sources.push(duplicates[0].source);
+                rows.push(duplicates[0].row);
             }
             // Nothing points to the padding, so it has no gradient.
             let end =
                 if self.pads { first + (rows.len() - first).next_power_of_two().max(32) } else { rows.len() };
-            rows.resize(end, run[0].3);
-            sources.resize(end, run[0].2);
-            options.resize(end, run[0].0);
+            rows.resize(end, run[0].row);
+            sources.resize(end, run[0].source);
+            options.resize(end, run[0].option);
         }
         let values = gathered(rows.into_iter().map(|row| self.row(row)), self.layout.row_width());
         Grouped { rows: matrix(values, self.layout.row_width(), &self.device), options, positions, sources }
@@ -123,7 +147,7 @@ impl Table {
         group.rows.clone().narrow(1, 0, self.layout.inputs(level))
     }
 
-    /// One level's outputs for each row's option, with masked actions closed.
+    /// One level's outputs for each row's option. The logit of a masked action is [`CLOSED`].
     pub fn outputs(&self, group: &Grouped, model: &dyn AgentModel, level: Level) -> Tensor<2> {
         let outputs = model.outputs_given(level, self.inputs(group, level), &group.options);
         match self.closed(group).filter(|_| level == Level::Action) {
@@ -132,14 +156,13 @@ impl Table {
         }
     }
 
+    /// True for each masked action, or `None` if the table masks none.
     fn closed(&self, group: &Grouped) -> Option<Tensor<2, Bool>> {
-        self.masked.then(|| {
-            group
-                .rows
-                .clone()
-                .narrow(1, self.layout.subtask_inputs(), self.layout.action_outputs())
-                .lower_elem(0.5)
-        })
+        if !self.masked {
+            return None;
+        }
+        let masks = group.rows.clone().narrow(1, self.layout.subtask_inputs(), self.layout.action_outputs());
+        Some(masks.lower_elem(0.5))
     }
 
     /// Archives the first `used` spare rows.
@@ -173,7 +196,7 @@ impl Grouped {
         values
     }
 
-    /// Host values that come `width` to a requested pair, in this batch's order.
+    /// Puts values into this batch's order, on its device. `values` has `width` numbers for each requested pair.
     pub fn arrange(&self, values: &[f32], width: usize) -> Tensor<2> {
         let arranged = self.sources.iter().flat_map(|&source| &values[source * width..][..width]);
         matrix(arranged.copied().collect(), width, &self.rows.device())

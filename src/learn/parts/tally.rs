@@ -10,6 +10,7 @@ use crate::learn::Metrics;
 
 #[derive(Default)]
 pub(crate) struct Tally {
+    /// Each loss's sum, and the number of terms in it.
     sums: BTreeMap<&'static str, (Tensor<1>, usize)>,
     figures: Metrics,
 }
@@ -28,28 +29,26 @@ impl Tally {
         self.figures.insert(name.into(), value);
     }
 
-    /// Takes in another's sums. Its figures replace these.
+    /// Adds another tally's sums to this one's. Where both have a figure of the same name, the other's is kept.
     pub fn absorb(&mut self, other: Self) {
         for (name, (sum, count)) in other.sums {
-            let own = self.sums.remove(name);
-            self.sums.insert(
-                name,
-                own.map_or((sum.clone(), count), |(own, earlier)| (own + sum, earlier + count)),
-            );
+            let merged = match self.sums.remove(name) {
+                Some((earlier_sum, earlier_count)) => (earlier_sum + sum, earlier_count + count),
+                None => (sum, count),
+            };
+            self.sums.insert(name, merged);
         }
         self.figures.extend(other.figures);
     }
 
-    /// The means since the last call, in one read.
+    /// Empties the tally, and returns its figures and the mean of each loss. It reads from the device only once.
     pub fn take(&mut self) -> Result<Metrics> {
         let Self { sums, mut figures } = std::mem::take(self);
         if !sums.is_empty() {
             let totals = device::read(Tensor::cat(sums.values().map(|(sum, _)| sum.clone()).collect(), 0))?;
-            figures.extend(
-                sums.iter()
-                    .zip(totals)
-                    .map(|((&name, (_, count)), total)| (name.into(), f64::from(total) / *count as f64)),
-            );
+            for ((&name, (_, count)), total) in sums.iter().zip(totals) {
+                figures.insert(name.into(), f64::from(total) / *count as f64);
+            }
         }
         Ok(figures)
     }

@@ -1,4 +1,6 @@
-//! Fitting a chunk policy: its loss and its linear part, and the run and the size that the data call for.
+//! Fitting a policy that plans chunks of actions: its loss, its linear part, and the choice of its run and size.
+//!
+//! The run is the number of actions that an agent takes from a chunk before it plans again.
 
 use burn::tensor::Tensor;
 use rand::RngExt;
@@ -16,21 +18,22 @@ use crate::model::{ChunkDesign, ChunkPolicy, Layout};
 use crate::numeric::{inverse_root, prefetch, range};
 use crate::random::Generator;
 
-/// The steps on which the linear part is fitted, and errors are measured.
-const SAMPLE: usize = 8192;
-/// The share of each input's mean square that is added to it before whitening, so that a copy of another stays small.
+/// How many steps are drawn to fit the linear part, or to measure errors.
+const SAMPLE_SIZE: usize = 8192;
+/// Each input's mean square is raised by this fraction before whitening, so that nearly collinear inputs do not blow
+/// up.
 const RIDGE: f64 = 1e-3;
-/// No value's error is taken to be smaller than this, in standard deviations of the action.
+/// The floor on a measured error, in standard deviations of the action.
 const LEAST_ERROR: f32 = 0.01;
-/// The share of steps that are shown with their change shrunk, mostly to near 0. People who are slow stay slow, so an
-/// agent would otherwise take its own pause as a reason to go on pausing.
-const SLOWED_SHARE: f64 = 0.3;
-/// The updates of the trial policy that shows how long a run should be.
+/// The probability that a step is shown with the observation's latest change scaled down, mostly to near 0. People who
+/// are slow stay slow, so an agent would otherwise take its own pause as a reason to go on pausing.
+const SLOWING_PROBABILITY: f64 = 0.3;
+/// The most updates of the trial policy, whose errors decide the run.
 const TRIAL_UPDATES: usize = 1000;
-/// The stretches of steps on which its errors are followed.
+/// How many stretches of consecutive steps the trial policy's errors are measured on.
 const TRIAL_STRETCHES: usize = 512;
-/// An error is lasting while this much of it is left, as a share of the action's usual change in a step.
-const LASTING_SHARE: f32 = 0.25;
+/// Errors persist over a lag if their common part exceeds this fraction of the action's mean change in a step.
+const PERSISTENCE_THRESHOLD: f32 = 0.25;
 /// The network is widened and deepened if the chunks then still have this many values for each of its weights.
 const VALUES_PER_WEIGHT: usize = 2;
 
@@ -38,7 +41,7 @@ const VALUES_PER_WEIGHT: usize = 2;
 struct Batch {
     inputs: Tensor<2>,
     subtasks: Vec<usize>,
-    /// Where an action is unknown, or past the episode's end, the one before it stands in.
+    /// The recorded actions. Where a value is missing, or past the episode's end, the one before it stands in.
     chunks: Tensor<2>,
     /// 0 at those stand-ins, and 1 elsewhere.
     known: Tensor<2>,
@@ -54,13 +57,17 @@ impl Batch {
         draws: &[Draw],
         rng: &mut Generator,
     ) -> Self {
-        let (design, members) = (&policy.design, layout.member_flags());
-        let (outputs, device) = (design.outputs(layout), policy.units.device());
+        let design = &policy.design;
+        let member_flags = layout.member_flags();
+        let outputs = design.outputs(layout);
+        let device = policy.units.device();
         let mut inputs = Vec::with_capacity(draws.len() * design.inputs(layout));
-        let [mut chunks, mut known] = [(); 2].map(|()| Vec::with_capacity(draws.len() * outputs));
-        let (last, mut held) = (corpus.entries.len() - 1, vec![0.0; layout.space().actions.width()]);
+        let mut chunks = Vec::with_capacity(draws.len() * outputs);
+        let mut known = Vec::with_capacity(draws.len() * outputs);
+        let mut held = vec![0.0; layout.space().actions.width()];
+        let last_entry = corpus.entries.len() - 1;
         prefetch(draws.iter().flat_map(|&Draw { entry, .. }| {
-            let chunk_end = last.min(entry + design.length());
+            let chunk_end = last_entry.min(entry + design.length());
             [
                 corpus.row(entry.saturating_sub(1)),
                 corpus.row(entry),
@@ -70,12 +77,12 @@ impl Batch {
         }));
         for draw in draws {
             let earlier_row = corpus.entry_before(draw.entry).map_or(&[][..], |before| corpus.row(before));
-            let is_slowed = design.run > 1 && rng.random_bool(SLOWED_SHARE);
+            let is_slowed = design.run > 1 && rng.random_bool(SLOWING_PROBABILITY);
             let pace = if is_slowed { rng.random::<f32>().powi(2) } else { 1.0 };
             design.push_inputs(layout, [earlier_row, corpus.row(draw.entry)], pace, &mut inputs);
             let row_start = inputs.len() - layout.action_inputs();
-            if !members.is_empty() && rng.random_bool(ANONYMOUS) {
-                inputs[row_start..][members.clone()].fill(0.0);
+            if !member_flags.is_empty() && rng.random_bool(ANONYMOUS) {
+                inputs[row_start..][member_flags.clone()].fill(0.0);
             }
             let mut entries = following(corpus, draw.entry);
             held.fill(0.0);
@@ -100,8 +107,8 @@ impl Batch {
         }
     }
 
-    /// What was done less what the policy plans, and 0 where that is unknown. Where the action was at the end of its
-    /// range, a plan beyond that end is no error either, since it will be held there.
+    /// The recorded actions minus the planned ones, and 0 where an action is unknown. Where the recorded action is at
+    /// an end of its range, a plan beyond that end is no error either, since it will be clamped there.
     fn errors(&self, policy: &ChunkPolicy) -> Tensor<2> {
         let errors = self.chunks.clone() - policy.plan(self.inputs.clone(), &self.subtasks);
         let is_beyond = (errors.clone().without_autodiff() * self.at_end.clone()).lower_elem(0.0);
@@ -109,7 +116,7 @@ impl Batch {
     }
 
     /// The root mean square of each column's known errors.
-    fn usual(&self, errors: Tensor<2>) -> Tensor<2> {
+    fn rms(&self, errors: Tensor<2>) -> Tensor<2> {
         let squares = (errors.square() * self.known.clone()).sum_dim(0);
         (squares / self.known.clone().sum_dim(0).clamp_min(1.0)).sqrt().clamp_min(LEAST_ERROR)
     }
@@ -122,8 +129,9 @@ fn following(corpus: &Corpus, entry: usize) -> impl Iterator<Item = usize> {
     })
 }
 
-/// The absolute error of one planned action, in units of the usual one. Its best guess is the median, which
-/// follows what people mostly did, where the mean would blend in what they did now and then.
+/// The mean absolute error of a planned action, with each value divided by its typical error. Absolute error is
+/// minimised by the median, which follows what people mostly did, where the mean would blend in what they did now and
+/// then.
 pub(super) fn loss(
     policy: &ChunkPolicy,
     layout: &Layout,
@@ -131,8 +139,8 @@ pub(super) fn loss(
     draws: &[Draw],
     rng: &mut Generator,
 ) -> Tensor<1> {
-    let usual = matrix(policy.design.errors.clone(), policy.design.errors.len(), &policy.units.device());
-    let errors = Batch::new(policy, layout, corpus, draws, rng).errors(policy) / usual;
+    let rms_errors = matrix(policy.design.errors.clone(), policy.design.errors.len(), &policy.units.device());
+    let errors = Batch::new(policy, layout, corpus, draws, rng).errors(policy) / rms_errors;
     errors.abs().sum() / (draws.len() * policy.design.length()) as f32
 }
 
@@ -140,7 +148,7 @@ pub(super) fn loss(
 pub(super) fn untrained(role: &mut Role, examples: &Examples, settings: &Settings) -> Result<ChunkPolicy> {
     let run = choose_run(role, examples, settings)?;
     let widest = settings.hbc.hidden.iter().max().map_or(0, |width| 2 * width);
-    let mut design = design(run, vec![widest; settings.hbc.hidden.len() + 1], &role.corpus);
+    let mut design = new_design(run, vec![widest; settings.hbc.hidden.len() + 1], &role.corpus);
     let layout = role.model.layout();
     let weights: usize =
         design.shape(layout).layers().concat().iter().map(|[rows, columns]| rows * columns).sum();
@@ -150,7 +158,7 @@ pub(super) fn untrained(role: &mut Role, examples: &Examples, settings: &Setting
     with_linear_fit(design, role, examples)
 }
 
-fn design(run: usize, hidden: Vec<usize>, corpus: &Corpus) -> ChunkDesign {
+fn new_design(run: usize, hidden: Vec<usize>, corpus: &Corpus) -> ChunkDesign {
     let range_of = |axis: usize| {
         let (low, high) = range((0..corpus.entries.len()).map(|entry| corpus.action(entry)[axis]));
         // Nothing is known of an axis that is always missing, and 0 is the middle of the model's units.
@@ -164,53 +172,58 @@ fn design(run: usize, hidden: Vec<usize>, corpus: &Corpus) -> ChunkDesign {
     }
 }
 
+/// A new policy whose whitening and linear part are fitted to a sample of steps by least squares.
 fn with_linear_fit(design: ChunkDesign, role: &mut Role, examples: &Examples) -> Result<ChunkPolicy> {
-    let (layout, device) = (role.model.layout(), role.device());
-    let (width, mut policy) =
-        (design.linear_inputs(layout), ChunkPolicy::blank(design, layout, &mut role.rng, &device));
-    let draws = examples.draw(&role.corpus, SAMPLE, &mut role.rng);
+    let layout = role.model.layout();
+    let device = role.device();
+    let width = design.linear_inputs(layout);
+    let mut policy = ChunkPolicy::blank(design, layout, &mut role.rng, &device);
+    let draws = examples.draw(&role.corpus, SAMPLE_SIZE, &mut role.rng);
     let sample = Batch::new(&policy, layout, &role.corpus, &draws, &mut role.rng);
 
     let inputs = sample.inputs.clone().narrow(1, 0, width);
-    let moments = device::read(inputs.clone().transpose().matmul(inputs) / SAMPLE as f32)?;
+    let moments = device::read(inputs.clone().transpose().matmul(inputs) / SAMPLE_SIZE as f32)?;
     let mut moments: Vec<f64> = moments.into_iter().map(f64::from).collect();
     for square in moments.iter_mut().step_by(width + 1) {
         *square = if *square > 0.0 { *square * (1.0 + RIDGE) } else { 1.0 };
     }
-    // Transposed here and not on the device, whose view would round otherwise than the copy in a checkpoint.
+    // Transpose on the host. A transposed view on the device would round differently from the copy in a checkpoint.
     let inverse = inverse_root(moments, width, 0.0);
     let transposed = (0..width * width).map(|cell| inverse[cell % width * width + cell / width] as f32);
     policy.whitening = matrix(transposed.collect(), width, &device);
 
     // On whitened inputs, least squares is a mean of products.
     let whitened = policy.whitened(sample.inputs.clone());
-    policy.linear = whitened.clone().transpose().matmul(sample.chunks.clone()) / SAMPLE as f32;
-    policy.units = sample.usual(sample.chunks.clone() - whitened.matmul(policy.linear.clone()));
+    policy.linear = whitened.clone().transpose().matmul(sample.chunks.clone()) / SAMPLE_SIZE as f32;
+    policy.units = sample.rms(sample.chunks.clone() - whitened.matmul(policy.linear.clone()));
     policy.design.errors = device::read(policy.units.clone())?;
     Ok(policy)
 }
 
-/// Notes the errors that a trained policy still makes.
+/// Measures the errors that a trained policy still makes, and stores them in its design.
 pub(super) fn measure_errors(policy: &mut ChunkPolicy, role: &mut Role, examples: &Examples) -> Result<()> {
-    let draws = examples.draw(&role.corpus, SAMPLE, &mut role.rng);
+    let draws = examples.draw(&role.corpus, SAMPLE_SIZE, &mut role.rng);
     let sample = Batch::new(policy, role.model.layout(), &role.corpus, &draws, &mut role.rng);
-    policy.design.errors = device::read(sample.usual(sample.errors(policy)))?;
+    policy.design.errors = device::read(sample.rms(sample.errors(policy)))?;
     Ok(())
 }
 
 /// For how many steps an agent should keep to a plan.
 ///
-/// A script acts on what it sees, so a policy that sees the same errs little, or at random. A person follows a plan
-/// that the observation does not show, so the same policy errs to one side for several steps. Two steps that lie
-/// some way apart then still share an error, and the run reaches that far to either side of its middle.
+/// A script acts on what it sees, so a policy with the same observations errs little, or at random. A person follows a
+/// plan that the observation does not show, so that policy errs to one side for several steps. The run is twice the
+/// longest lag over which the errors persist, since a plan extends that far on both sides of a step.
 fn choose_run(role: &mut Role, examples: &Examples, settings: &Settings) -> Result<usize> {
     let trial = trial_policy(role, examples, settings)?;
-    let (layout, corpus, rng) = (role.model.layout(), &role.corpus, &mut role.rng);
-    let (mut stretches, mut draws) = (Vec::new(), Vec::new());
+    let layout = role.model.layout();
+    let corpus = &role.corpus;
+    let rng = &mut role.rng;
+    let mut stretches = Vec::new();
+    let mut draws = Vec::new();
     for start in examples.draw(corpus, TRIAL_STRETCHES, rng) {
         let first = draws.len();
-        draws
-            .extend(following(corpus, start.entry).take(limits::RUN).map(|entry| examples.at(corpus, entry)));
+        let entries = following(corpus, start.entry).take(limits::RUN);
+        draws.extend(entries.map(|entry| examples.at(corpus, entry)));
         stretches.push(first..draws.len());
     }
     let errors = device::read(Batch::new(&trial, layout, corpus, &draws, rng).errors(&trial))?;
@@ -221,30 +234,26 @@ fn choose_run(role: &mut Role, examples: &Examples, settings: &Settings) -> Resu
     };
     let step_change = mean_over_pairs(1, &|first, second| {
         let [first, second] = [first, second].map(|draw| corpus.action(draws[draw].entry));
-        first
-            .iter()
-            .zip(second)
-            .map(|(first, second)| (second - first).abs())
-            .filter(|change| !change.is_nan())
-            .sum()
+        let changes = first.iter().zip(second).map(|(first, second)| (second - first).abs());
+        changes.filter(|change| !change.is_nan()).sum()
     });
     let step_change = step_change + LEAST_ERROR * layout.space().actions.width() as f32;
-    let lasting_error = |lag: usize| {
-        mean_over_pairs(lag, &|first, second| errors[first].iter().zip(errors[second]).map(shared_part).sum())
+    let persisting_error = |lag: usize| {
+        mean_over_pairs(lag, &|first, second| errors[first].iter().zip(errors[second]).map(common_part).sum())
     };
-    let lags =
-        (1..=limits::RUN / 2).take_while(|&lag| lasting_error(lag) > LASTING_SHARE * step_change).count();
-    Ok((2 * lags).max(1))
+    let threshold = PERSISTENCE_THRESHOLD * step_change;
+    let longest_lag = (1..=limits::RUN / 2).take_while(|&lag| persisting_error(lag) > threshold).count();
+    Ok((2 * longest_lag).max(1))
 }
 
-/// The size of the smaller of two errors, which counts against them if they are on opposite sides.
-fn shared_part((first, second): (&f32, &f32)) -> f32 {
+/// The magnitude of the smaller of two errors, negated if they have opposite signs.
+fn common_part((first, second): (&f32, &f32)) -> f32 {
     first.abs().min(second.abs()).copysign(first * second)
 }
 
 /// A small policy that plans one action at a time, briefly trained.
 fn trial_policy(role: &mut Role, examples: &Examples, settings: &Settings) -> Result<ChunkPolicy> {
-    let design = design(1, settings.hbc.hidden.clone(), &role.corpus);
+    let design = new_design(1, settings.hbc.hidden.clone(), &role.corpus);
     let mut policy = with_linear_fit(design, role, examples)?;
     let mut adam = Adam::new(policy.network.parameters(), 0.0, Decay::None);
     let updates = TRIAL_UPDATES.min(settings.dtil.fit_updates);

@@ -23,40 +23,44 @@ use crate::random::{self, Generator};
 const FIT_ROUND: usize = 100;
 /// The fewest updates of the fit, however few steps were recorded.
 const SHORTEST_FIT: usize = 500;
-/// A continuous π acts by its best guess, which must be precise, so its fit makes this many times the passes.
+/// The fit of a chunk policy makes this many times as many passes, because continuous actions must be precise.
 const CONTINUOUS_PASSES: usize = 4;
-/// The recordings show few switches, so ζ learns this many times more slowly than π: in the fit, where it would learn
-/// them by heart, and from the reward, which would pull it away from them.
+/// ζ learns this many times more slowly than π, because the recordings show few switches. In the fit it would otherwise
+/// memorise them, and in practice the reward would pull it away from them.
 const ZETA_SLOWDOWN: usize = 8;
-/// In practice, ζ learns from one batch in so many, since it costs as much as π and has far less to learn. Its rate is
-/// higher by the root of this, so that its noisy steps carry it as far.
+/// During practice, ζ learns from one batch in this many, since it costs as much as π and has far less to learn. Its
+/// learning rate is multiplied by the square root of this, so that its fewer noisy steps carry it as far.
 const ZETA_STRIDE: usize = 4;
-/// The share of the fit over which the rate rises. It then falls to 0.
+/// The fraction of the fit over which the learning rate rises. It then falls to 0.
 const WARM_UP: f32 = 0.05;
 
+/// A role's player, with everything that trains it.
 pub(crate) struct PlayerLearner {
     pub player: Player,
     examples: Examples,
     likelihood: Likelihood,
+    /// The optimisers of ζ and of π.
     adams: [Adam; 2],
+    /// How many updates of the fit are done.
     fit_updates: usize,
     critic: StateCritic,
     iq: Factored,
     /// Made when practice first needs it.
     reward: Option<Reward>,
+    /// A moving average of the event rates in the team's play.
     team_rates: Option<Rates>,
 }
 
 impl PlayerLearner {
-    /// It starts from the role's finished model.
+    /// A learner whose player starts as a copy of the role's finished model.
     pub fn new(role: &mut Role, settings: &Settings) -> Result<Self> {
         let examples = Examples::decoded(role)?;
         let plans_chunks = !role.is_custom && !role.model.layout().is_discrete();
         let chunks = plans_chunks.then(|| chunking::untrained(role, &examples, settings)).transpose()?;
-        Ok(Self::with(Player::new(&*role.model, chunks), examples, role, settings))
+        Ok(Self::with_player(Player::new(&*role.model, chunks), examples, role, settings))
     }
 
-    fn with(mut player: Player, examples: Examples, role: &Role, settings: &Settings) -> Self {
+    fn with_player(mut player: Player, examples: Examples, role: &Role, settings: &Settings) -> Self {
         Self {
             adams: [Level::Subtask, Level::Action].map(|level| {
                 let is_chunked = player.chunks.is_some() && level == Level::Action;
@@ -76,7 +80,7 @@ impl PlayerLearner {
         }
     }
 
-    /// The updates of the fit that are done, and those that it has in all.
+    /// How many updates of the fit are done, and how many it has in all.
     pub fn fit_progress(&self, role: &Role, settings: &Settings) -> (usize, usize) {
         let factor = if self.player.chunks.is_some() { CONTINUOUS_PASSES } else { 1 };
         let updates =
@@ -89,8 +93,8 @@ impl PlayerLearner {
         let (done, total) = self.fit_progress(role, settings);
         let updates = FIT_ROUND.min(total.saturating_sub(done));
         let rate = |update: usize| {
-            let share = (done + update + 1) as f32 / (total + 1) as f32;
-            settings.dtil.fit_rate * (share / WARM_UP).min((1.0 - share) / (1.0 - WARM_UP))
+            let progress = (done + update + 1) as f32 / (total + 1) as f32;
+            settings.dtil.fit_rate * (progress / WARM_UP).min((1.0 - progress) / (1.0 - WARM_UP))
         };
         let anchor =
             Anchor { examples: &self.examples, likelihood: &self.likelihood, batch: settings.hbc.batch };
@@ -101,16 +105,18 @@ impl PlayerLearner {
                 adam.rate = rate(update);
                 adam.step(player.parameters(level), loss)
             };
-            Ok((0..updates).step_by(slowdown(level)).map(update).collect())
+            let stride = if level == Level::Subtask { ZETA_SLOWDOWN } else { 1 };
+            Ok((0..updates).step_by(stride).map(update).collect())
         })?;
         self.fit_updates += updates;
-        if let Some(chunks) = self.player.chunks.as_mut().filter(|_| updates > 0 && done + updates == total) {
+        let has_just_finished = updates > 0 && done + updates == total;
+        if has_just_finished && let Some(chunks) = &mut self.player.chunks {
             chunking::measure_errors(chunks, role, &self.examples)?;
         }
         Ok(updates)
     }
 
-    /// Each turn's own reward, and the round's gap to the recordings.
+    /// Each turn's reward before the team shares it, and the gap between the round's event rates and the recordings'.
     pub(super) fn reward(&mut self, role: &Role, turns: &[Turn]) -> (Vec<f32>, f64) {
         let reward = self.reward.get_or_insert_with(|| Reward::new(role.model.layout(), &role.corpus));
         reward.of_round(turns, &mut self.team_rates)
@@ -125,40 +131,43 @@ impl PlayerLearner {
         rate: f32,
         settings: &Settings,
     ) -> Result<()> {
-        let own = &settings.dtil;
+        let dtil = &settings.dtil;
         self.player.has_practised = true;
-        let round = self.critic.judge(turns, rewards, own.round_updates, &mut role.rng)?;
+        let round = self.critic.prepare_round(turns, rewards, dtil.round_updates, &mut role.rng)?;
         // The more recorded steps there are, the more the likelihood knows, and the less IQ-Learn should move it.
-        let iq_weight = own.iq_steps / role.corpus.entries.len() as f32 / own.loss.temperature;
+        let iq_weight = dtil.iq_steps / role.corpus.entries.len() as f32 / dtil.loss.temperature;
         if iq_weight > 0.0 {
-            self.iq.replay.store(&mut role.table, experiences(turns, own.replay, &mut role.rng).iter());
+            self.iq.replay.store(&mut role.table, experiences(turns, dtil.replay, &mut role.rng).iter());
             self.iq.expert =
-                self.examples.transitions(&role.corpus, own.round_updates * own.batch, &mut role.rng);
+                self.examples.transitions(&role.corpus, dtil.round_updates * dtil.batch, &mut role.rng);
         }
         // Labels say how subtasks were chosen, and the reward's noise would only pull ζ away from that.
-        let share = self.examples.unlabelled_share;
-        let reward_weight =
-            |level| own.matching * if level == Level::Subtask { share / ZETA_SLOWDOWN as f32 } else { 1.0 };
+        let zeta_factor = self.examples.unlabelled_share / ZETA_SLOWDOWN as f32;
+        let reward_weight = |level| dtil.matching * if level == Level::Subtask { zeta_factor } else { 1.0 };
         let anchor =
             Anchor { examples: &self.examples, likelihood: &self.likelihood, batch: settings.hbc.batch };
         let learn = |role: &Role, player: &mut Player, level, adam: &mut Adam, rng: &mut Generator| {
             let stride = if level == Level::Subtask { ZETA_STRIDE } else { 1 };
             let batches: Vec<&[usize]> = round.batches.iter().step_by(stride).map(Vec::as_slice).collect();
-            let played = round.log_probabilities(player, level, &batches)?;
+            let old_logs = round.log_probabilities(player, level, &batches)?;
             // IQ-Learn takes a choice's logits as its Q, and a continuous action has none.
             let has_q =
                 self.iq.expert.len() > 0 && (level == Level::Subtask || role.model.layout().is_discrete());
             adam.rate = rate * (stride as f32).sqrt();
             let update = |batch: &[usize]| {
                 track(player.parameters(level));
-                let iq = has_q.then(|| {
-                    let batch = self.iq.batch(own.batch, rng);
-                    batch.objective(&mut *player.model, None, &role.table, level, &own.loss, rng).loss
-                        * iq_weight
+                let iq_loss = has_q.then(|| {
+                    let batch = self.iq.batch(dtil.batch, rng);
+                    let objective =
+                        batch.objective(&mut *player.model, None, &role.table, level, &dtil.loss, rng);
+                    objective.loss * iq_weight
                 });
-                let loss = anchor.loss(player, &role.corpus, level, rng)
-                    + round.loss(player, level, batch, &played) * reward_weight(level);
-                adam.step(player.parameters(level), iq.into_iter().fold(loss, |loss, iq| loss + iq))
+                let mut loss = anchor.loss(player, &role.corpus, level, rng)
+                    + round.loss(player, level, batch, &old_logs) * reward_weight(level);
+                if let Some(iq_loss) = iq_loss {
+                    loss = loss + iq_loss;
+                }
+                adam.step(player.parameters(level), loss)
             };
             Ok(batches.into_iter().map(update).collect())
         };
@@ -170,7 +179,7 @@ impl PlayerLearner {
         learned
     }
 
-    /// Archives a learner, or that there is none yet. The role's own model must have been restored already.
+    /// Archives a learner, or the fact that there is none yet. The role's model must have been restored already.
     pub fn archive(
         learner: &mut Option<Self>,
         role: &mut Role,
@@ -179,10 +188,12 @@ impl PlayerLearner {
     ) -> Result<()> {
         let mut design: Option<PlayerDesign> = learner.as_ref().map(|learner| learner.player.design());
         archive.value("player", &mut design)?;
-        if let Some(design) = design.filter(|_| archive.is_restoring()) {
+        if archive.is_restoring()
+            && let Some(design) = design
+        {
             let player = Player::blank(design, &*role.model);
             let player = player.ok_or_else(|| archive.misfit("the player does not fit the model"))?;
-            *learner = Some(Self::with(player, Examples::decoded(role)?, role, settings));
+            *learner = Some(Self::with_player(player, Examples::decoded(role)?, role, settings));
         }
         let Some(learner) = learner else { return Ok(()) };
         learner.player.visit_tensors(|name, tensor| archive.tensors(&name, [tensor]))?;
@@ -196,11 +207,8 @@ impl PlayerLearner {
     }
 }
 
-fn slowdown(level: Level) -> usize {
-    if level == Level::Subtask { ZETA_SLOWDOWN } else { 1 }
-}
-
-/// The likelihood of the recordings, which is all of the fit's loss, and keeps practice from straying.
+/// The imitation loss on the recordings. It is the fit's whole loss, and during practice it keeps the player from
+/// straying.
 struct Anchor<'a> {
     examples: &'a Examples,
     likelihood: &'a Likelihood,
@@ -227,27 +235,39 @@ fn each_level(
     learn: impl Fn(&Role, &mut Player, Level, &mut Adam, &mut Generator) -> Result<Vec<Tensor<1>>> + Sync,
 ) -> Result<()> {
     let rngs = random::split(2, &mut role.rng);
+    // A role with one subtask has only π, so the levels and the optimisers are paired from the end.
     let jobs: Vec<_> = role.levels().iter().rev().zip(adams.iter_mut().rev()).zip(rngs).collect();
     let results = in_order(jobs.into_par_iter().map(|((&level, adam), mut rng)| {
-        let mut own = player.clone();
-        learn(role, &mut own, level, adam, &mut rng).map(|losses| (level, own, losses))
+        let mut learned = player.clone();
+        learn(role, &mut learned, level, adam, &mut rng).map(|losses| (level, learned, losses))
     }))?;
     for (level, mut learned, losses) in results {
-        let pairs = player.parameters(level).into_iter().zip(learned.parameters(level));
-        pairs.for_each(|(weights, learned)| *weights = learned.clone());
-        losses.into_iter().for_each(|loss| role.tally.add(loss_name(level), loss));
+        for (weights, learned) in player.parameters(level).into_iter().zip(learned.parameters(level)) {
+            *weights = learned.clone();
+        }
+        for loss in losses {
+            role.tally.add(loss_name(level), loss);
+        }
     }
     Ok(())
 }
 
-/// Some of a round's turns, for IQ-Learn's replay. They fill a quarter of it at most, so that it spans a few rounds.
+/// A sample of a round's turns, for IQ-Learn's replay buffer. They fill at most a quarter of the buffer, so that it
+/// spans a few rounds.
 fn experiences(turns: &[Turn], capacity: usize, rng: &mut Generator) -> Vec<Experience> {
     let experience = |index: usize| {
         let Turn { choice, next_row, ending, .. } = &turns[index];
         let next = if *ending == Ending::Continues { &turns[index + 1].choice } else { choice };
-        let (previous, subtask, next_subtask) = (choice.previous, choice.subtask, next.subtask);
+
         Experience {
-            link: Link { previous, row: 0, subtask, next_row: 0, next_subtask, ending: *ending },
+            link: Link {
+                previous: choice.previous,
+                row: 0,
+                subtask: choice.subtask,
+                next_row: 0,
+                next_subtask: next.subtask,
+                ending: *ending,
+            },
             rows: [&choice.row[..], next_row].concat(),
             action: choice.action.clone(),
         }

@@ -1,6 +1,7 @@
 //! Learning to play, which is what `dtil` adds to `hbc`: a long fit to the recordings, and then practice.
 //!
-//! Both train a [`Player`](crate::model::Player). The model that EM left stays as it is, and gives the subtasks.
+//! Both train a [`Player`](crate::model::Player). The model that EM fitted does not change, and decodes the subtasks
+//! that the player learns.
 
 mod chunking;
 mod examples;
@@ -23,13 +24,13 @@ use super::{Practice, Settings};
 use crate::error::{Result, in_order};
 use crate::model::AgentState;
 
-/// The deviation of the rewards that the critic sees, which brings their discounted sums near 1.
+/// The standard deviation of the rewards that the critic sees. It brings their discounted sums to a scale near 1.
 const REWARD_SCALE: f32 = 0.1;
 
 /// What the whole team's practice carries from round to round.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Rounds {
-    /// By copy of the world, and agent.
+    /// Each agent's state, indexed by copy of the world and then by agent.
     states: Vec<Vec<AgentState>>,
     schedule: Schedule,
 }
@@ -48,14 +49,19 @@ impl Rounds {
         practice: &mut Practice<'_>,
         settings: &Settings,
     ) -> Result<usize> {
-        let (taken, budget) = (practice.steps_taken(), practice.budget());
+        let taken = practice.steps_taken();
+        let budget = practice.budget();
         let copies = practice.open_copies(settings.dtil.copies)?;
         let steps = settings.dtil.round_steps.max(copies).min(self.schedule.steps_left(taken, budget));
-        // The world of a run from before there were copies is in an episode that these agents have not seen.
-        (self.states.len()..copies).for_each(|copy| practice.cut_episode(copy));
+        // A copy with no states here starts a new episode. A run resumed from an older checkpoint may have left it in
+        // the middle of an episode that these agents have not seen.
+        for copy in self.states.len()..copies {
+            practice.cut_episode(copy);
+        }
         self.states.resize(copies, vec![AgentState::default(); agents.len()]);
 
-        let corpus = &learners[0].0.corpus;
+        let (first_role, _) = &learners[0];
+        let corpus = &first_role.corpus;
         let episode_length = corpus.entries.len() / corpus.trajectories.len();
         let players = learners.iter_mut().map(|(role, learner)| (&learner.player, &mut role.rng)).collect();
         let turns =
@@ -63,11 +69,11 @@ impl Rounds {
 
         let mut playing: Vec<_> =
             learners.into_iter().zip(&turns).filter(|(_, turns)| !turns.is_empty()).collect();
-        let (own_rewards, gaps): (Vec<Vec<f32>>, Vec<f64>) =
+        let (individual_rewards, gaps): (Vec<Vec<f32>>, Vec<f64>) =
             playing.par_iter_mut().map(|((role, learner), turns)| learner.reward(role, turns)).unzip();
         let team_rewards =
-            team_rewards(playing.iter().flat_map(|(_, turns)| *turns).zip(own_rewards.concat()));
-        let rate = settings.dtil.learning_rate * self.schedule.rate_share(taken, budget);
+            team_rewards(playing.iter().flat_map(|(_, turns)| *turns).zip(individual_rewards.concat()));
+        let rate = settings.dtil.learning_rate * self.schedule.rate_factor(taken, budget);
         in_order(playing.par_iter_mut().zip(&gaps).map(|(((role, learner), turns), &gap)| {
             role.tally.note("event_gap", gap);
             let rewards: Vec<f32> = turns.iter().map(|turn| team_rewards[&turn.step]).collect();
@@ -75,17 +81,20 @@ impl Rounds {
                 ppo::standardised(&rewards).iter().map(|reward| REWARD_SCALE * reward).collect();
             learner.learn_from_play(role, turns, &rewards, rate, settings)
         }))?;
-        self.schedule.note(gaps.iter().sum::<f64>() / gaps.len().max(1) as f64, taken + steps, budget);
+        let mean_gap = gaps.iter().sum::<f64>() / gaps.len().max(1) as f64;
+        self.schedule.record_gap(mean_gap, taken + steps, budget);
         Ok(settings.dtil.round_updates)
     }
 }
 
-/// The mean of the agents' rewards at each step. They share it, since one often makes another's events possible.
+/// The mean of the agents' rewards at each step. All agents get this mean, since one often makes another's events
+/// possible.
 fn team_rewards<'a>(rewards: impl Iterator<Item = (&'a Turn, f32)>) -> HashMap<usize, f32> {
     let mut sums: HashMap<usize, (f32, f32)> = HashMap::new();
     for (turn, reward) in rewards {
         let (sum, count) = sums.entry(turn.step).or_default();
-        (*sum, *count) = (*sum + reward, *count + 1.0);
+        *sum += reward;
+        *count += 1.0;
     }
     sums.into_iter().map(|(step, (sum, count))| (step, sum / count)).collect()
 }

@@ -23,7 +23,8 @@ const CRITIC_HIDDEN: [usize; 2] = [64, 64];
 const PASSES: usize = 2;
 const LARGEST_BATCH: usize = 512;
 
-/// The value of an observation after a subtask. It comes before both choices of a step, so it is the baseline of both.
+/// V(o, x⁻), the value of an observation and the previous subtask. That state precedes both choices of a step, so it is
+/// the baseline for both ζ and π.
 pub(super) struct StateCritic {
     network: MultiHead,
     adam: Adam,
@@ -34,16 +35,18 @@ pub(super) struct StateCritic {
 /// A round's turns, with what the updates need to know of them.
 pub(super) struct Round<'a> {
     turns: &'a [Turn],
-    /// With a mean of 0 and a deviation of 1.
+    /// Standardised to a mean of 0 and a standard deviation of 1.
     advantages: Vec<f32>,
     returns: Vec<f32>,
-    /// The turns of each update.
+    /// For each update, the indices of its turns.
     pub batches: Vec<Vec<usize>>,
 }
 
 impl StateCritic {
     pub fn new(model: &dyn AgentModel, rng: &mut Generator) -> Self {
-        let (inputs, options) = (model.layout().action_inputs(), model.layout().subtasks() + 1);
+        let inputs = model.layout().action_inputs();
+        // One head for each previous subtask, and one for an episode's start.
+        let options = model.layout().subtasks() + 1;
         let shape = MultiHeadShape { inputs, hidden: &CRITIC_HIDDEN, options, outputs: 1, separate: false };
         let mut network = MultiHead::new(shape, 0.1, rng, &model.device());
         Self {
@@ -60,8 +63,8 @@ impl StateCritic {
         self.network.given(matrix(inputs, self.inputs, &self.device), &subtasks)
     }
 
-    /// Estimates each turn's advantage, and deals the turns out to so many updates.
-    pub fn judge<'a>(
+    /// Estimates each turn's advantage and return, and shuffles the turns into `updates` batches.
+    pub fn prepare_round<'a>(
         &mut self,
         turns: &'a [Turn],
         rewards: &[f32],
@@ -85,7 +88,8 @@ impl StateCritic {
         let returns = advantages.iter().zip(&values).map(|(advantage, value)| advantage + value).collect();
 
         let size = (PASSES * turns.len()).div_ceil(updates).min(LARGEST_BATCH);
-        let (mut order, mut dealt): (Vec<usize>, Vec<usize>) = ((0..turns.len()).collect(), Vec::new());
+        let mut order: Vec<usize> = (0..turns.len()).collect();
+        let mut dealt: Vec<usize> = Vec::new();
         while dealt.len() < size * updates {
             order.shuffle(rng);
             dealt.extend_from_slice(&order);
@@ -118,31 +122,30 @@ impl Round<'_> {
         let mut used = batches.concat();
         used.sort_unstable();
         used.dedup();
-        let of_turns = |turns: &[usize]| {
-            log_probabilities(player, level, &turns.iter().map(|&turn| &self.turns[turn]).collect::<Vec<_>>())
-        };
+        let of_turns = |indices: &[usize]| log_probabilities(player, level, &self.turns_at(indices));
         let logs = in_batches(&used, player.model.layout().inputs(level), &player.model.device(), of_turns)?;
         let mut by_turn = vec![0.0; self.turns.len()];
         used.into_iter().zip(logs).for_each(|(turn, log)| by_turn[turn] = log);
         Ok(by_turn)
     }
 
-    /// The clipped loss on a batch. `played` has the log probabilities from before the round's first update.
-    pub fn loss(&self, player: &Player, level: Level, batch: &[usize], played: &[f32]) -> Tensor<1> {
-        let now = log_probabilities(
-            player,
-            level,
-            &batch.iter().map(|&turn| &self.turns[turn]).collect::<Vec<_>>(),
-        );
-        let (advantages, played) = (column(&self.advantages, batch, &now), column(played, batch, &now));
+    /// The clipped loss on a batch. `old_logs` has each turn's log probability from before the round's first update.
+    pub fn loss(&self, player: &Player, level: Level, batch: &[usize], old_logs: &[f32]) -> Tensor<1> {
+        let logs = log_probabilities(player, level, &self.turns_at(batch));
+        let advantages = column(&self.advantages, batch, &logs);
+        let old_logs = column(old_logs, batch, &logs);
         // The bound keeps one turn whose probability has leapt from swamping the batch.
-        let ratios = (now - played).clamp_max(2.0).exp();
+        let ratios = (logs - old_logs).clamp_max(2.0).exp();
         let clipped = ratios.clone().clamp(1.0 - CLIP, 1.0 + CLIP);
         (ratios * advantages.clone()).min_pair(clipped * advantages).mean().neg()
     }
+
+    fn turns_at(&self, indices: &[usize]) -> Vec<&Turn> {
+        indices.iter().map(|&index| &self.turns[index]).collect()
+    }
 }
 
-/// One value for each item, from batches of the size that suits the device, in one read.
+/// Computes one value for each item, in batches of a size that suits the device, and reads them all back at once.
 fn in_batches<T: Copy>(
     items: &[T],
     width: usize,
@@ -165,19 +168,22 @@ fn state_before(turn: &Turn) -> (&[f32], usize) {
     (&turn.choice.row, turn.choice.previous)
 }
 
-/// A batch's values, on the device of another tensor.
+/// The values of a batch's turns as a column, on the same device as `beside`.
 fn column(values: &[f32], batch: &[usize], beside: &Tensor<2>) -> Tensor<2> {
     matrix(batch.iter().map(|&turn| values[turn]).collect(), 1, &beside.device().without_autodiff())
 }
 
-/// One row for each turn. For continuous actions it leaves out a constant, which no ratio depends on.
+/// The log probability of what one level chose, with a row for each turn. For continuous actions it may omit a
+/// constant, which cancels in PPO's ratio.
 fn log_probabilities(player: &Player, level: Level, turns: &[&Turn]) -> Tensor<2> {
-    let (model, choices) = (&*player.model, turns.iter().map(|turn| &turn.choice));
-    let (layout, device) = (model.layout(), model.device().without_autodiff());
-    let (actions, subtasks): (_, Vec<usize>) =
-        (&layout.space().actions, choices.clone().map(|choice| choice.subtask).collect());
-    let (width, taken) =
-        (actions.width(), || gathered(choices.clone().map(|choice| &choice.action[..]), actions.width()));
+    let model = &*player.model;
+    let layout = model.layout();
+    let device = model.device().without_autodiff();
+    let actions = &layout.space().actions;
+    let width = actions.width();
+    let choices = turns.iter().map(|turn| &turn.choice);
+    let subtasks: Vec<usize> = choices.clone().map(|choice| choice.subtask).collect();
+    let taken = || gathered(choices.clone().map(|choice| &choice.action[..]), width);
     let outputs = |given: &[usize]| {
         let inputs = gathered(choices.clone().map(|choice| &choice.row[..]), layout.inputs(level));
         model.outputs_given(level, matrix(inputs, layout.inputs(level), &device), given)
@@ -196,13 +202,13 @@ fn log_probabilities(player: &Player, level: Level, turns: &[&Turn]) -> Tensor<2
             take_cells(log_choices(actions, logits), cells).reshape([turns.len(), width]).sum_dim(1)
         }
         (Level::Action, None) => {
-            // Only the means learn from play. The spread is the recordings' to set.
+            // Only the means learn from play. The spread is learned from the recordings alone.
             let mut policy = Gaussian::new(layout.head(), outputs(&subtasks));
             policy.log_spreads = policy.log_spreads.without_autodiff();
             policy.log_density(matrix(taken(), width, &device))
         }
         (Level::Action, Some(policy)) => {
-            // An action is judged by the inputs that its chunk was planned from, at its own position in that chunk.
+            // An action's density comes from the inputs that its chunk was planned from, at its position in that chunk.
             let (mut inputs, mut cells, mut drawn) = (Vec::new(), Vec::new(), Vec::new());
             for (row, chunk) in choices.clone().flat_map(|choice| &choice.chunk).enumerate() {
                 inputs.extend_from_slice(&chunk.inputs);

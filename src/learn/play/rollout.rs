@@ -1,4 +1,4 @@
-//! A round of play in many copies of the world, with one forward pass a step for all who have a role.
+//! A round of play in many copies of the world. At each step, the agents of a role share their forward passes.
 
 use crate::env::{Observation, Presence, Step};
 use crate::error::Result;
@@ -11,12 +11,12 @@ use crate::space::Action;
 
 /// One action of one agent, and what came of it.
 pub(super) struct Turn {
-    /// The agent just after it chose.
+    /// The agent's state just after it chose the action.
     pub choice: AgentState,
-    /// What it saw next. If the task was over, that is its last sight of the world.
+    /// The encoded observation that followed. If the task ended without one, this repeats the observation before.
     pub next_row: Vec<f32>,
     pub ending: Ending,
-    /// The step of the round that showed the outcome. Teammates in one copy have the same numbers.
+    /// The step of the round that showed the outcome. Teammates in the same copy share these step numbers.
     pub step: usize,
 }
 
@@ -33,22 +33,25 @@ pub(super) struct Rollout<'a> {
     pub agents: &'a [Agent],
     /// Each role's player, and its generator.
     pub players: Vec<(&'a Player, &'a mut Generator)>,
-    /// By copy and agent. They carry over from round to round.
+    /// Each agent's state, indexed by copy and then by agent. The states carry over from round to round.
     pub states: &'a mut [Vec<AgentState>],
-    /// The length of a recorded episode.
+    /// The mean length of a recorded episode.
     pub episode_length: usize,
 }
 
 impl Rollout<'_> {
-    /// Takes so many steps in all. It returns each role's turns, with those of one agent in one copy in a row.
+    /// Plays `steps` steps, counted over all copies, and returns each role's turns. The turns of one agent in one copy
+    /// are consecutive.
     pub fn play(mut self, practice: &mut Practice<'_>, steps: usize) -> Result<Vec<Vec<Turn>>> {
-        let (copies, agents) = (self.states.len(), self.agents);
+        let copies = self.states.len();
+        let agents = self.agents;
         let mut seats: Vec<Vec<Seat>> =
             (0..copies).map(|_| agents.iter().map(|_| Seat::default()).collect()).collect();
         for first in (0..steps).step_by(copies) {
             let actions = self.choose(practice, &mut seats[..copies.min(steps - first)])?;
             for (copy, mut outcome) in practice.step_together(actions)?.into_iter().enumerate() {
-                // Each copy cuts one episode short at a time of its own, so that a round sees every part of a game.
+                // Each copy truncates one episode at a different step. That staggers the copies, so that a round covers
+                // every part of a game.
                 if practice.steps_taken_in(copy) == copy * self.episode_length / copies {
                     practice.cut_episode(copy);
                     outcome.truncated = true;
@@ -66,9 +69,10 @@ impl Rollout<'_> {
         Ok(by_role)
     }
 
-    /// Every agent's action in the copies that have these seats.
+    /// Draws every agent's action in the first `seats.len()` copies, and leaves each choice pending in its seat.
     fn choose(&mut self, practice: &mut Practice<'_>, seats: &mut [Vec<Seat>]) -> Result<Vec<Vec<Action>>> {
         let mut actions = vec![vec![Action::Absent; self.agents.len()]; seats.len()];
+        // For each role, the `[copy, agent]` of each member that acts now, and those members' states.
         let mut by_role: Vec<(Vec<[usize; 2]>, Vec<&mut AgentState>)> =
             self.players.iter().map(|_| Default::default()).collect();
         for (copy, states) in self.states.iter_mut().enumerate().take(seats.len()) {
@@ -80,8 +84,9 @@ impl Rollout<'_> {
                 if state.takes_part(observation) {
                     let agent = &self.agents[number];
                     state.see(&agent.layout, observation);
-                    by_role[agent.role].0.push([copy, number]);
-                    by_role[agent.role].1.push(state);
+                    let (places, role_states) = &mut by_role[agent.role];
+                    places.push([copy, number]);
+                    role_states.push(state);
                 }
             }
         }
@@ -101,6 +106,7 @@ impl Rollout<'_> {
 }
 
 impl Seat {
+    /// Completes the pending choice as a turn, if this step shows its outcome.
     fn see_outcome(&mut self, agent: &Agent, outcome: &Step, next: &Observation, step: usize) {
         if next.presence == Presence::Waiting && !outcome.is_last() {
             return;
@@ -112,11 +118,11 @@ impl Seat {
             (false, true) => choice.row.clone(),
             (false, false) => return self.break_chain(),
         };
-        let ending = Ending::of(is_terminal, outcome.truncated);
+        let ending = Ending::from_flags(is_terminal, outcome.truncated);
         self.turns.push(Turn { choice, next_row, ending, step });
     }
 
-    /// Says that the turn after the latest will not be among these.
+    /// Marks the latest turn as cut off, because the turn that follows it will not be recorded here.
     fn break_chain(&mut self) {
         if let Some(last) = self.turns.last_mut().filter(|last| last.ending == Ending::Continues) {
             last.ending = Ending::Cut;

@@ -26,7 +26,10 @@ macro_rules! settings {
 }
 
 settings! {
-    /// The settings of every built-in learner. Each reads its own group, and `dtil` reads `hbc`'s too.
+    /// The settings of every built-in learner. Each learner reads its own group, and `dtil` reads `hbc`'s too.
+    ///
+    /// In these docs, ζ is the policy that chooses a subtask, and π the policy that chooses an action given the
+    /// subtask.
     Settings {
         /// For `hbc`, and for the first stage of `dtil`.
         hbc: HbcSettings = HbcSettings::default(),
@@ -55,12 +58,12 @@ settings! {
         history: usize = 0,
         /// The share of hidden units that each update leaves out.
         dropout: f32 = 0.2,
-        /// Whether a recogniser helps ζ and π to decode.
+        /// Whether decoding also uses the recogniser: classifiers that tell a step's subtask from the steps around it.
         recogniser: bool = true,
         /// Channels in each layer of the recogniser's networks.
         recogniser_width: usize = 48,
-        /// Updates of each of those networks before it is checked. Self-training adds 60 % of that, and learning
-        /// from all labels 40 %. Many labels make each up to twice as many.
+        /// Updates of each of the recogniser's networks before it is validated. Self-training adds 60 % of that, and
+        /// learning from all labels 40 %. With many labels, each of these stages is up to twice as long.
         recogniser_updates: usize = 250,
         /// AdamW's learning rate.
         learning_rate: f32 = 2e-3,
@@ -68,7 +71,7 @@ settings! {
         weight_decay: f32 = 0.1,
         /// Steps in a batch.
         batch: usize = 256,
-        /// How much more logit ζ starts with for keeping the subtask.
+        /// The initial bonus on ζ's logit for staying in the same subtask.
         stickiness: f32 = 3.0,
         /// The most updates on the labelled steps alone, before EM.
         warm_updates: usize = 400,
@@ -80,11 +83,12 @@ settings! {
         validation: f32 = 0.15,
         /// E-steps without a better held-out likelihood before EM stops, counted over all folds.
         patience: usize = 4,
-        /// Further updates after that, with a falling rate, as a share of those before.
+        /// The length of the polish, which is further training with a falling learning rate, as a multiple of the
+        /// updates that EM took to reach its best model.
         polish: f32 = 1.5,
-        /// How many first guesses are tried when there are no labels.
+        /// How many restarts of EM, each from a different first guess, are tried when labels are scarce or absent.
         restarts: usize = 8,
-        /// The most subtasks that `auto` tries.
+        /// The most subtasks that are tried when their number is chosen automatically.
         max_subtasks: usize = 8,
     }
 }
@@ -92,14 +96,14 @@ settings! {
 settings! {
     /// How `dtil` learns to play: a fit to the recordings, and then practice.
     DtilSettings {
-        /// How often the fit for play goes through the recorded steps. Continuous actions take four times that.
+        /// How many passes the fit makes over the recorded steps. Continuous actions take four times as many.
         fit_passes: usize = 90,
-        /// The most updates of that fit.
+        /// The most updates of the fit.
         fit_updates: usize = 8000,
-        /// Its highest learning rate.
+        /// The fit's peak learning rate.
         fit_rate: f32 = 4e-3,
-        /// The most environment steps. Practice ends sooner if the play stops getting more like the recordings,
-        /// unless the trainer is given its steps.
+        /// The most environment steps. Practice ends sooner if the play stops getting more like the recordings, unless
+        /// the trainer is given an exact number of steps.
         steps: usize = 1_000_000,
         /// How many copies of the environment practise together, if it can be copied.
         copies: usize = 16,
@@ -109,7 +113,8 @@ settings! {
         round_updates: usize = 16,
         /// The learning rate of practice. It falls to 0 towards the end.
         learning_rate: f32 = 1e-3,
-        /// The weight, beside the likelihood, of PPO on the reward for matching the recordings' rates of events.
+        /// The weight of PPO's loss, relative to the likelihood's. PPO is rewarded for matching the rates of events in
+        /// the recordings.
         matching: f32 = 2.0,
         /// The IQ loss counts as much as the likelihood of this many demonstrated steps.
         iq_steps: f32 = 60.0,
@@ -118,7 +123,12 @@ settings! {
         /// Demonstration rows in a batch of IQ-Learn, and as many rollout rows.
         batch: usize = 128,
         /// The IQ loss.
-        loss: IqLoss = IqLoss { temperature: 0.1, divergence: Divergence::None, regularize: true, ..IqLoss::default() },
+        loss: IqLoss = IqLoss {
+            temperature: 0.1,
+            divergence: Divergence::None,
+            regularize: true,
+            ..IqLoss::default()
+        },
         /// No longer applies. See `fit_updates`.
         offline_updates: usize = 100,
         /// No longer applies. See `fit_rate`.
@@ -133,7 +143,7 @@ settings! {
 }
 
 settings! {
-    /// The paper's DTIL. The defaults are those of Movers and Flood.
+    /// The paper's DTIL. The defaults are those for its Movers and Flood tasks.
     PaperSettings {
         /// Environment steps.
         steps: usize = 100_000,
@@ -151,9 +161,9 @@ settings! {
         hidden: Vec<usize> = vec![128, 128],
         /// Whether observations are brought to unit scale.
         normalise: bool = false,
-        /// Adam's rate for Q networks.
+        /// Adam's learning rate for Q networks.
         critic_rate: f32 = 3e-4,
-        /// Adam's rate for continuous actors.
+        /// Adam's learning rate for continuous actors.
         actor_rate: f32 = 1e-4,
         /// ζ's loss.
         subtask_loss: IqLoss = IqLoss::default(),
@@ -165,11 +175,11 @@ settings! {
 settings! {
     /// One IQ-Learn loss.
     IqLoss {
-        /// γ
+        /// γ, the discount factor.
         discount: f32 = 0.99,
         /// α, the weight of entropy.
         temperature: f32 = 0.01,
-        /// φ
+        /// φ, the function applied to the demonstrations' implied reward.
         divergence: Divergence = Divergence::Chi,
         /// The rows that the value term is taken over.
         sampling: Sampling = Sampling::Value,
@@ -179,7 +189,7 @@ settings! {
 }
 
 settings! {
-    /// Both GAIL variants. The default step count is that of Movers and Flood.
+    /// Both GAIL variants. The default number of steps is that for the Movers and Flood tasks.
     GailSettings {
         /// Environment steps.
         steps: usize = 300_000,
@@ -197,19 +207,20 @@ settings! {
         discriminator_steps: usize = 3,
         /// Whether observations are brought to unit scale.
         normalise: bool = false,
-        /// Whether each round's rewards lose their mean. They are otherwise all positive, which punishes finishing.
+        /// Whether each round's mean reward is subtracted. The rewards are otherwise all positive, which punishes
+        /// finishing.
         centre_rewards: bool = false,
-        /// Whether a round is rewarded before the discriminator learns from it, and perhaps learns it by heart.
+        /// Whether a round's rewards are computed before the discriminator trains on that round, which it may memorise.
         reward_first: bool = true,
-        /// Adam's rate.
+        /// Adam's learning rate.
         learning_rate: f32 = 3e-4,
-        /// Adam's rate for the discriminators of `ma-option-gail`.
+        /// Adam's learning rate for the discriminators of `ma-option-gail`.
         option_discriminator_rate: f32 = 1e-3,
         /// Adam's weight decay.
         weight_decay: f32 = 1e-3,
-        /// γ
+        /// γ, the discount factor.
         discount: f32 = 0.99,
-        /// GAE's λ.
+        /// λ of generalised advantage estimation.
         gae: f32 = 0.95,
         /// PPO's clip, on the policy ratio and on the value.
         clip: f32 = 0.2,
@@ -229,7 +240,7 @@ settings! {
         hidden: Vec<usize> = vec![128, 128],
         /// Whether observations are brought to unit scale.
         normalise: bool = false,
-        /// Adam's rate.
+        /// Adam's learning rate.
         learning_rate: f32 = 3e-4,
     }
 }
@@ -241,7 +252,7 @@ settings! {
         prior_mass: f32 = 3.0,
         /// The most iterations.
         max_iterations: usize = 100,
-        /// It stops once the bound gains less than this for each step.
+        /// Training stops once an iteration raises the evidence lower bound by less than this per recorded step.
         tolerance: f32 = 1e-5,
     }
 }
@@ -270,14 +281,15 @@ pub enum Divergence {
 pub enum Sampling {
     /// V(s) − γ V(s′) over all rows. Offline, those are the demonstrations'.
     Value,
-    /// The same over the demonstrations' rows.
+    /// V(s) − γ V(s′) over the demonstrations' rows.
     ValueExpert,
     /// (1 − γ) V(s) over the demonstrations' rows.
     V0,
 }
 
 impl Settings {
-    /// The defaults, with the paper's Multi-Jobs settings for its methods if any agent's actions are continuous.
+    /// The defaults for agents with these spaces. If any agent's actions are continuous, the `paper` and `gail` groups
+    /// take the paper's settings for its Multi-Jobs task.
     pub fn for_spaces(spaces: &[AgentSpace]) -> Self {
         let mut settings = Self::default();
         if spaces.iter().any(|space| space.actions.choices().is_none()) {
@@ -304,7 +316,8 @@ impl Settings {
         }
     }
 
-    /// These settings with an earlier release's value for each that is at a default which has changed since.
+    /// These settings, for resuming a run of an earlier release. A setting whose default has changed since then, and
+    /// which is at today's default, takes its value from `earlier`. `version` is that run's format version.
     pub(crate) fn with_defaults_of(mut self, earlier: &Self, version: u64) -> Self {
         let today = Self::default();
         macro_rules! adopt {
@@ -334,7 +347,12 @@ impl Settings {
         Some(format!("setting `{path}` no longer applies; {instead}"))
     }
 
-    /// These settings with those in the TOML text on top. A misspelt name is refused, with the nearest one.
+    /// A copy of these settings, overridden by those in the TOML text.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Settings`](crate::Error::Settings) if the text is not valid TOML, or if a setting is unknown, given
+    /// twice, of the wrong type or out of range. For an unknown name, the message suggests the nearest known one.
     pub fn with_toml(&self, toml: &str) -> Result<Self> {
         let settings: Self = overlay::apply(self, overlay::parse(toml)?)?;
         settings.validate().map(|()| settings)

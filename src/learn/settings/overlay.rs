@@ -26,28 +26,25 @@ pub(crate) fn apply<T: Serialize + DeserializeOwned>(base: &T, table: Table) -> 
             ensure!(value.is_object(), Error::Settings, "`{path}` is a group of settings, not a value");
             continue;
         }
+        // People write 2e4 for a count, so a whole float is read as an integer unless the setting is a float.
+        let is_whole = |number: f64| number.fract() == 0.0 && number.abs() < 1e15;
         *slot = match value.as_f64() {
-            // People write 2e4 for a count.
-            Some(number)
-                if !slot.is_f64() && value.is_f64() && number.fract() == 0.0 && number.abs() < 1e15 =>
-            {
-                (number as i64).into()
-            }
+            Some(number) if !slot.is_f64() && value.is_f64() && is_whole(number) => (number as i64).into(),
             _ => value.clone(),
         };
-        // Trying after each change is what lets an error name its setting.
+        // Deserialise after each change, so that an error can name the setting that caused it.
         T::deserialize(&tree).map_err(|cause| Error::Settings(format!("setting `{path}`: {cause}")))?;
     }
     T::deserialize(&tree).map_err(|cause| Error::Settings(cause.to_string()))
 }
 
-/// Every value under its dotted name.
+/// Appends each value in a tree to `leaves`, with its dotted name. `path` is the name of the tree itself.
 pub(crate) fn flatten(path: &str, value: Value, leaves: &mut Vec<(String, Value)>) {
     match value {
         Value::Object(group) if !group.is_empty() || path.is_empty() => {
-            group
-                .into_iter()
-                .for_each(|(name, value)| flatten(&join(path, &text::plain_name(&name)), value, leaves));
+            for (name, value) in group {
+                flatten(&join(path, &text::plain_name(&name)), value, leaves);
+            }
         }
         value => leaves.push((path.into(), value)),
     }
@@ -57,11 +54,12 @@ pub(super) fn join(path: &str, name: &str) -> String {
     if path.is_empty() { name.into() } else { format!("{path}.{name}") }
 }
 
+/// The error for an unknown setting, which suggests the nearest known name.
 fn unknown(path: &str, tree: Value) -> Error {
     let mut known = Vec::new();
     flatten("", tree, &mut known);
     let last = |path: &str| path.rsplit('.').next().unwrap_or_default().to_owned();
-    // A setting in the wrong group is as likely as a slip of the finger, so the last part counts most.
+    // A setting in the wrong group is as likely as a typo, so the last part of the name counts most.
     let distance = |name: &&String| {
         4 * strsim::damerau_levenshtein(&last(path), &last(name)) + strsim::damerau_levenshtein(path, name)
     };

@@ -36,7 +36,12 @@ fn range_of(name: &str) -> RangeInclusive<f64> {
 }
 
 impl Settings {
-    /// Fails at the first setting that is out of its range. Builders call it.
+    /// Checks that every setting is within its range. Building a learner does this too.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Settings`] for the first setting that is out of range or not finite. The message names the setting and
+    /// its range.
     pub fn validate(&self) -> Result<()> {
         check("", &serde_json::to_value(self).map_err(|cause| Error::Settings(cause.to_string()))?)
     }
@@ -56,8 +61,9 @@ fn check(path: &str, value: &Value) -> Result<()> {
         Value::Bool(_) | Value::String(_) => Ok(()),
         // JSON has null for a number that is not finite.
         Value::Number(_) | Value::Null => {
-            let (number, range) =
-                (value.as_f64().unwrap_or(f64::NAN), range_of(path.rsplit('.').next().unwrap_or(path)));
+            let number = value.as_f64().unwrap_or(f64::NAN);
+            let name = path.rsplit('.').next().unwrap_or(path);
+            let range = range_of(name);
             ensure!(
                 range.contains(&number),
                 Error::Settings,

@@ -15,7 +15,8 @@ use crate::learn::parts::table::Grouped;
 use crate::learn::{Archive, GailSettings};
 use crate::model::{Level, MultiHead, MultiHeadShape};
 
-/// One network on (o, a) for each (x⁻, x), or a single one with one subtask. Its logit is for "the learner's".
+/// One network on (o, a) for each pair (x⁻, x), or a single network if there is only one subtask. The output is the
+/// logit of the step being the learner's.
 pub(super) struct Discriminator {
     networks: MultiHead,
     adam: Adam,
@@ -31,7 +32,8 @@ struct Inputs {
 impl Discriminator {
     pub fn new(role: &mut Role, settings: &GailSettings) -> Self {
         let layout = role.model.layout();
-        let (count, inputs) = (layout.subtasks(), layout.action_inputs() + layout.action_feature_width());
+        let count = layout.subtasks();
+        let inputs = layout.action_inputs() + layout.action_feature_width();
         let (options, rate) = if count == 1 {
             (1, settings.learning_rate)
         } else {
@@ -51,18 +53,21 @@ impl Discriminator {
     /// Learns from batches whose first half is the learner's, and whose second is demonstrated. The networks share
     /// nothing, so each goes through all the batches in turn, and stays in the processor's cache meanwhile.
     pub fn learn(&mut self, role: &mut Role, batches: &[Transitions], steps: usize) {
-        let (count, device) = (role.model.layout().subtasks(), role.model.device());
-        let mut shares: BTreeMap<(usize, usize), Vec<usize>> = BTreeMap::new();
+        let count = role.model.layout().subtasks();
+        let device = role.model.device();
+        // For each option and batch, the indices of that option's transitions in the batch.
+        let mut by_option: BTreeMap<(usize, usize), Vec<usize>> = BTreeMap::new();
         for (number, batch) in batches.iter().enumerate() {
             for (index, link) in batch.links.iter().enumerate() {
-                shares.entry((option_of(link, count), number)).or_default().push(index);
+                by_option.entry((option_of(link, count), number)).or_default().push(index);
             }
         }
         let mut total = Tensor::zeros([1], &device);
-        for ((option, number), indices) in shares {
-            let (batch, mut share) = (&batches[number], Transitions::default());
-            share.extend_from(batch, indices.iter().copied());
-            let inputs = Inputs::new(role, &share);
+        for ((option, number), indices) in by_option {
+            let batch = &batches[number];
+            let mut subset = Transitions::default();
+            subset.extend_from(batch, indices.iter().copied());
+            let inputs = Inputs::new(role, &subset);
             let signs =
                 indices.iter().map(|index| if 2 * index < batch.len() { 1.0 } else { -1.0 }).collect();
             let signs = device::matrix(signs, 1, &device);
@@ -91,6 +96,7 @@ impl Discriminator {
     }
 }
 
+/// The index of the network that judges a transition.
 fn option_of(link: &Link, subtasks: usize) -> usize {
     if subtasks == 1 { 0 } else { link.previous * subtasks + link.subtask }
 }
@@ -98,22 +104,23 @@ fn option_of(link: &Link, subtasks: usize) -> usize {
 impl Inputs {
     fn new(Role { model, table, .. }: &Role, batch: &Transitions) -> Self {
         let layout = model.layout();
-        let (count, choices) = (layout.subtasks(), layout.space().actions.choices());
+        let count = layout.subtasks();
+        let choices = layout.space().actions.choices();
         // A discrete action joins the option in the key, so that only true repeats are merged.
         let key = |(index, link): (usize, &Link)| {
             let option = option_of(link, count);
-            (
-                link.row,
-                choices.map_or(option, |choices| option * choices + batch.choice(index, Level::Action)),
-            )
+            match choices {
+                Some(choices) => (link.row, option * choices + batch.choice(index, Level::Action)),
+                None => (link.row, option),
+            }
         };
         let group = table.group(batch.links.iter().enumerate().map(key), choices.map(|_| Level::Action));
         let actions: Vec<f32> =
             (0..batch.len()).flat_map(|index| action_features(layout, Some(batch.action(index)))).collect();
-        let values = Tensor::cat(
-            vec![table.inputs(&group, Level::Action), group.arrange(&actions, layout.action_feature_width())],
-            1,
-        );
-        Self { options: group.options.iter().map(|key| key / choices.unwrap_or(1)).collect(), values, group }
+        let observations = table.inputs(&group, Level::Action);
+        let actions = group.arrange(&actions, layout.action_feature_width());
+        let values = Tensor::cat(vec![observations, actions], 1);
+        let options = group.options.iter().map(|key| key / choices.unwrap_or(1)).collect();
+        Self { group, values, options }
     }
 }

@@ -63,15 +63,13 @@ impl Gail {
             Viterbi,
             layout,
             |_, layout, rng| Network::new(layout, architecture.clone(), 0.1, rng, &plan.device),
-            |role| State {
-                discriminator: Discriminator::new(role, settings),
-                ppo: Ppo::new(
-                    role,
-                    others(&watched, role.info.members[0])
-                        .map(|(_, layout)| layout.action_feature_width())
-                        .sum(),
-                    settings,
-                ),
+            |role| {
+                let others = others(&watched, role.info.members[0]);
+                let extra_width = others.map(|(_, layout)| layout.action_feature_width()).sum();
+                State {
+                    discriminator: Discriminator::new(role, settings),
+                    ppo: Ppo::new(role, extra_width, settings),
+                }
             },
         )?;
         Ok(Self { roles, watched })
@@ -82,7 +80,8 @@ fn others(watched: &[Layout], agent: usize) -> impl Iterator<Item = (usize, &Lay
     watched.iter().enumerate().filter(move |&(other, _)| other != agent)
 }
 
-/// An action as a network's input, and zeros for none. A continuous one is clipped, as the world clips it.
+/// An action as a network's input, or zeros if there is no action. A continuous action is clipped, as the world clips
+/// it.
 fn action_features(layout: &Layout, action: Option<&[f32]>) -> Vec<f32> {
     match (action, layout.space().actions.choices()) {
         (None, _) => vec![0.0; layout.action_feature_width()],
@@ -102,8 +101,8 @@ fn shuffled_batches(count: usize, settings: &GailSettings, rng: &mut Generator) 
     (0..settings.passes).flat_map(pass).collect()
 }
 
-/// Puts one agent's play into its table, in order.
-fn stored(role: &mut Role, rollout: &Rollout, agent: usize) -> Transitions {
+/// Writes one agent's play into its role's table, and returns the transitions in order.
+fn store_play(role: &mut Role, rollout: &Rollout, agent: usize) -> Transitions {
     let mut replay = Replay::new(rollout[agent].len());
     replay.store(&mut role.table, rollout[agent].iter().flatten());
     replay.transitions
@@ -113,27 +112,27 @@ impl State {
     fn learn(
         &mut self,
         role: &mut Role,
-        own: &Transitions,
+        played: &Transitions,
         extras: &[f32],
         settings: &GailSettings,
     ) -> Result<()> {
-        let paths = role.expect()?;
+        let paths = role.e_step()?;
         let expert = Transitions::demonstrated(&*role.model, &role.corpus, &paths, &mut role.rng)?;
         let mut batches = Vec::new();
-        for indices in shuffled_batches(own.len(), settings, &mut role.rng) {
+        for indices in shuffled_batches(played.len(), settings, &mut role.rng) {
             let mut batch = Transitions::default();
-            batch.extend_from(own, indices.iter().copied());
+            batch.extend_from(played, indices.iter().copied());
             batch.draw_from(&expert, indices.len(), &mut role.rng);
             batches.push(batch);
         }
-        let early = settings.reward_first.then(|| self.discriminator.rewards(role, own));
+        let early_rewards = settings.reward_first.then(|| self.discriminator.rewards(role, played));
         self.discriminator.learn(role, &batches, settings.discriminator_steps);
-        let mut rewards = early.unwrap_or_else(|| self.discriminator.rewards(role, own))?;
+        let mut rewards = early_rewards.unwrap_or_else(|| self.discriminator.rewards(role, played))?;
         if settings.centre_rewards {
             let mean = rewards.iter().sum::<f32>() / rewards.len() as f32;
             rewards.iter_mut().for_each(|reward| *reward -= mean);
         }
-        self.ppo.update(role, &Round { steps: own, rewards: &rewards, extras }, settings)
+        self.ppo.update(role, &Round { steps: played, rewards: &rewards, extras }, settings)
     }
 }
 
@@ -141,12 +140,13 @@ impl Learner for Gail {
     delegate_to_roles!();
 
     fn iterate(&mut self, practice: &mut Practice<'_>) -> Result<Iteration> {
-        let (settings, watched) = (self.roles.provenance.settings.gail.clone(), &self.watched);
+        let settings = self.roles.provenance.settings.gail.clone();
+        let watched = &self.watched;
         let steps = settings.round_steps.min(practice.step_budget().saturating_sub(practice.steps_taken()));
         let rollout = self.roles.roll_out(practice, steps)?;
         self.roles.each(|role, state| {
             let agent = role.info.members[0];
-            let seen_at = |step: usize| {
+            let others_actions = |step: usize| {
                 let action =
                     |other: usize| rollout[other][step].as_ref().map(|experience| &experience.action[..]);
                 others(watched, agent)
@@ -154,16 +154,13 @@ impl Learner for Gail {
                     .collect::<Vec<_>>()
             };
             let extras: Vec<f32> =
-                (0..steps).filter(|&step| rollout[agent][step].is_some()).flat_map(seen_at).collect();
-            let own = stored(role, &rollout, agent);
-            if own.len() == 0 { Ok(()) } else { state.learn(role, &own, &extras, &settings) }
+                (0..steps).filter(|&step| rollout[agent][step].is_some()).flat_map(others_actions).collect();
+            let played = store_play(role, &rollout, agent);
+            if played.len() == 0 { Ok(()) } else { state.learn(role, &played, &extras, &settings) }
         })?;
         let updates = settings.passes * steps.div_ceil(settings.batch);
-        Ok(Iteration::new(
-            self.roles.metrics()?,
-            updates,
-            share(practice.steps_taken(), practice.step_budget()),
-        ))
+        let progress = share(practice.steps_taken(), practice.step_budget());
+        Ok(Iteration::new(self.roles.metrics()?, updates, progress))
     }
 
     fn archive(&mut self, archive: &mut Archive) -> Result<()> {

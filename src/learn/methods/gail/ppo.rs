@@ -1,4 +1,4 @@
-//! PPO on both levels, with one critic V(o, x) whose expectation under ζ is the upper level's value.
+//! PPO on both levels, with one critic. π's value is V(o, x), and ζ's is the expectation of that under ζ.
 
 use burn::tensor::Tensor;
 use burn::tensor::activation::softmax;
@@ -33,7 +33,7 @@ pub(super) struct Round<'a> {
     pub extras: &'a [f32],
 }
 
-/// What one level knew before the update, for each step.
+/// One level's figures for each step, from before the update.
 struct Baseline {
     log_probabilities: Vec<f32>,
     values: Vec<f32>,
@@ -59,10 +59,11 @@ impl Ppo {
     }
 
     pub fn update(&mut self, role: &mut Role, round: &Round<'_>, settings: &GailSettings) -> Result<()> {
-        let (levels, device) = (role.levels(), role.model.device());
+        let levels = role.levels();
+        let device = role.model.device();
         let baselines: Vec<Baseline> =
             levels.iter().map(|&level| self.baseline(role, round, level, settings)).collect::<Result<_>>()?;
-        let spreads: Vec<(f64, f64)> = baselines
+        let advantage_moments: Vec<(f64, f64)> = baselines
             .iter()
             .map(|baseline| mean_and_deviation(baseline.advantages.iter().map(|&value| value.into())))
             .collect();
@@ -72,29 +73,29 @@ impl Ppo {
             let mut batch = Transitions::default();
             batch.extend_from(round.steps, indices.iter().copied());
 
-            for ((&level, baseline), &(mean, deviation)) in levels.iter().zip(&baselines).zip(&spreads) {
+            for ((&level, baseline), &(mean, deviation)) in
+                levels.iter().zip(&baselines).zip(&advantage_moments)
+            {
                 track(role.model.parameters(level));
                 let (log_probabilities, entropy) = log_probabilities(role, &batch, level);
                 let advantages = (column(&baseline.advantages) - mean) / (deviation + 1e-8);
                 let ratios = (log_probabilities - column(&baseline.log_probabilities)).clamp_max(20.0).exp();
                 let clipped = ratios.clone().clamp(1.0 - settings.clip, 1.0 + settings.clip);
                 let gain = (ratios * advantages.clone()).min_pair(clipped * advantages).mean();
-                let loss =
-                    entropy.map_or(gain.clone(), |entropy| gain + entropy * settings.subtask_entropy).neg();
-                role.tally.add(
-                    loss_name(level),
-                    self.adams[level as usize].step(role.model.parameters(level), loss),
-                );
+                let objective = match entropy {
+                    Some(entropy) => gain + entropy * settings.subtask_entropy,
+                    None => gain,
+                };
+                let loss = self.adams[level as usize].step(role.model.parameters(level), objective.neg());
+                role.tally.add(loss_name(level), loss);
             }
 
+            // The critic is fitted to the returns of π, which is the last level.
             let Baseline { values: old, advantages, .. } = &baselines[levels.len() - 1];
             let (old, targets) = (column(old), column(old) + column(advantages));
             track(self.critic.parameters());
-            let values = self.values(
-                role,
-                round,
-                indices.iter().map(|&index| (index, round.steps.links[index].state(Level::Action))),
-            );
+            let states = indices.iter().map(|&index| (index, round.steps.links[index].state(Level::Action)));
+            let values = self.values(role, round, states);
             let clipped = old.clone() + (values.clone() - old).clamp(-settings.clip, settings.clip);
             let loss = (values - targets.clone()).square().max_pair((clipped - targets).square()).mean();
             role.tally.add("critic_loss", self.critic_adam.step(self.critic.parameters(), loss));
@@ -102,7 +103,7 @@ impl Ppo {
         Ok(())
     }
 
-    /// V for each `(step, (row, subtask))`. The step gives the extras.
+    /// V for each `(step, (row, subtask))`. `step` says which of the round's extras the critic sees.
     fn values(
         &self,
         Role { table, .. }: &Role,
@@ -121,6 +122,7 @@ impl Ppo {
         group.ungroup(self.critic.given(inputs, &group.options))
     }
 
+    /// One level's value of each `(step, state)`: V itself for π, and its expectation under ζ for ζ.
     fn level_values(
         &self,
         role: &Role,
@@ -131,12 +133,14 @@ impl Ppo {
         if level == Level::Action {
             return device::read(self.values(role, round, states.into_iter()));
         }
-        let (Role { model, table, .. }, count) = (role, role.model.layout().subtasks());
+        let Role { model, table, .. } = role;
+        let count = model.layout().subtasks();
         let group = table.group(states.iter().map(|&(_, state)| state), Some(level));
         let zeta = group.ungroup(softmax(table.outputs(&group, &**model, level), 1));
-        let each =
+        let under_each_subtask =
             states.iter().flat_map(|&(step, (row, _))| (0..count).map(move |subtask| (step, (row, subtask))));
-        device::read((self.values(role, round, each).reshape([states.len(), count]) * zeta).sum_dim(1))
+        let values = self.values(role, round, under_each_subtask).reshape([states.len(), count]);
+        device::read((values * zeta).sum_dim(1))
     }
 
     fn baseline(
@@ -147,12 +151,8 @@ impl Ppo {
         settings: &GailSettings,
     ) -> Result<Baseline> {
         let links = &round.steps.links;
-        let values = self.level_values(
-            role,
-            round,
-            level,
-            links.iter().map(|link| link.state(level)).enumerate().collect(),
-        )?;
+        let states = links.iter().map(|link| link.state(level)).enumerate();
+        let values = self.level_values(role, round, level, states.collect())?;
         // Where the record stops, the next step's extras are unknown, and this step's stand in.
         let next_step = |step: usize| {
             if links[step].ending == Ending::Continues { (step + 1).min(links.len() - 1) } else { step }
@@ -162,8 +162,9 @@ impl Ppo {
         let next_values = self.level_values(role, round, level, next_states.collect())?;
         let endings: Vec<Ending> = links.iter().map(|link| link.ending).collect();
         let horizon = Horizon { discount: settings.discount, gae: settings.gae };
+        let (logs, _) = log_probabilities(role, round.steps, level);
         Ok(Baseline {
-            log_probabilities: device::read(log_probabilities(role, round.steps, level).0)?,
+            log_probabilities: device::read(logs)?,
             advantages: advantages(round.rewards, &values, &next_values, &endings, horizon),
             values,
         })
@@ -183,7 +184,8 @@ fn log_probabilities(
     level: Level,
 ) -> (Tensor<2>, Option<Tensor<1>>) {
     let group = table.group(steps.links.iter().map(|link| link.state(level)), Some(level));
-    let (outputs, layout) = (table.outputs(&group, &**model, level), model.layout());
+    let outputs = table.outputs(&group, &**model, level);
+    let layout = model.layout();
     if level == Level::Action && !layout.is_discrete() {
         let actions = matrix(steps.actions.clone(), layout.space().actions.width(), &model.device());
         return (Gaussian::new(layout.head(), group.ungroup(outputs)).log_density(actions), None);
@@ -191,11 +193,7 @@ fn log_probabilities(
     let logs = log_softmax(outputs);
     let entropy = (level == Level::Subtask)
         .then(|| group.ungroup((logs.clone().exp() * logs.clone()).sum_dim(1)).mean().neg());
-    (
-        take_cells(
-            logs,
-            group.positions.iter().enumerate().map(|(step, &position)| (position, steps.choice(step, level))),
-        ),
-        entropy,
-    )
+    let cells =
+        group.positions.iter().enumerate().map(|(step, &position)| (position, steps.choice(step, level)));
+    (take_cells(logs, cells), entropy)
 }
