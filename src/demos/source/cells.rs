@@ -6,10 +6,10 @@ use crate::demos::time::TypedTime;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(in crate::demos) enum Cell<'a> {
-    /// Only this kind is ever parsed.
+    /// The only variant that is parsed. The others came with their type.
     Text(&'a str),
     Whole(i64),
-    /// Never NaN, which is an empty cell.
+    /// Never NaN: a missing number is [`Cell::EMPTY`].
     Number(f64),
     Time(TypedTime),
 }
@@ -29,7 +29,7 @@ impl<'a> Cell<'a> {
         self == Self::EMPTY
     }
 
-    /// Whether it is empty, or says so as `NA` does.
+    /// Whether it is empty, or holds a marker such as `NA`.
     pub fn is_missing(self) -> bool {
         matches!(self, Self::Text(text) if is_missing(text))
     }
@@ -61,12 +61,13 @@ impl<'a> Cell<'a> {
         }
     }
 
-    /// The decimal mark that it proves its file to use, if it proves one.
+    /// The decimal mark of its file, if this cell shows it unambiguously.
     pub fn decimal_mark(self) -> Option<char> {
         if let Self::Text(text) = self { decimal_mark(text) } else { None }
     }
 
-    /// A number or a flag, and NaN for a missing one. `mark` is the file's decimal mark, where it has shown one.
+    /// The cell as a number: 0 or 1 for a boolean, and NaN if it is missing. `mark` is the file's decimal mark, if
+    /// known.
     pub fn number(self, mark: Option<char>) -> Result<f64, String> {
         match self {
             Self::Text(text) => number(text, mark),
@@ -92,9 +93,9 @@ pub(in crate::demos) const UNKNOWN_ACTION: &str = "?";
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(in crate::demos) enum Kind {
     Missing,
-    /// Digits and punctuation, which dates are too.
+    /// Digits and punctuation. This includes dates and times.
     Number,
-    /// A word that could be a flag, or a category.
+    /// A word that reads as a number, such as `yes` or `inf`, but could also be a category.
     Either,
     Text,
 }
@@ -113,7 +114,8 @@ fn kind(cell: &str) -> Kind {
     }
 }
 
-/// A name without the `.0` that a column of floats gives a number.
+/// The cell as a name. An id that passed through a float column loses its `.0`, but `1.000` may mean a thousand and
+/// is kept.
 fn identifier(cell: &str) -> &str {
     let is_zeros = |tail: &str| !tail.is_empty() && tail.bytes().all(|digit| digit == b'0');
     match cell.split_once(['.', ',']) {
@@ -126,11 +128,12 @@ fn identifier(cell: &str) -> &str {
     }
 }
 
-/// The number, if the name is exactly how it prints. So `007` stays a name.
+/// The integer, if it prints exactly as `name`. So `007` stays a name.
 pub(in crate::demos) fn as_whole(name: &str) -> Option<i64> {
     name.parse().ok().filter(|number: &i64| number.to_string() == name)
 }
 
+/// The cell's last `.` or `,`, if that can only be a decimal mark and not a thousands separator.
 fn decimal_mark(cell: &str) -> Option<char> {
     let position = cell.rfind(['.', ','])?;
     let mark = if cell[position..].starts_with('.') { '.' } else { ',' };
@@ -169,21 +172,22 @@ fn number(cell: &str, mark: Option<char>) -> Result<f64, String> {
     }
     let plain = cell.replace('−', "-");
     let (whole, fraction) = plain.split_once(mark.unwrap_or('.')).unwrap_or((&plain, ""));
-    let separator = whole.chars().find(|&letter| ".,' ’\u{a0}\u{202f}".contains(letter));
-    let whole =
-        separator.map_or(Some(whole.into()), |separator| ungrouped(whole, separator)).ok_or_else(|| {
-            match separator {
-                Some('.' | ',') if whole.replace(',', ".").parse::<f64>().is_ok() => {
-                    format!("`{cell}` has another decimal mark than the rest of the file; use one throughout")
-                }
-                _ => invalid(),
+    let whole = match whole.chars().find(|&letter| ".,' ’\u{a0}\u{202f}".contains(letter)) {
+        None => whole.to_owned(),
+        Some(separator) => ungrouped(whole, separator).ok_or_else(|| {
+            if matches!(separator, '.' | ',') && whole.replace(',', ".").parse::<f64>().is_ok() {
+                format!("`{cell}` has another decimal mark than the rest of the file; use one throughout")
+            } else {
+                invalid()
             }
-        })?;
-    if fraction.is_empty() { whole.parse() } else { format!("{whole}.{fraction}").parse() }
-        .map_err(|_| invalid())
+        })?,
+    };
+    let parsed = if fraction.is_empty() { whole.parse() } else { format!("{whole}.{fraction}").parse() };
+    parsed.map_err(|_| invalid())
 }
 
-/// A cell without the space around it, or the quotes that such space hid from the parser.
+/// A cell without surrounding space or quotes. The CSV parser leaves the quotes in place if a space comes before them,
+/// or in Excel's `="007"`.
 pub(super) fn trimmed(cell: &str) -> &str {
     let cell = cell
         .trim_matches(|letter: char| letter.is_whitespace() || letter == '\u{feff}' || letter == '\u{200b}');

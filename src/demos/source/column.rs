@@ -9,22 +9,25 @@ use crate::numeric::widened;
 
 #[derive(Debug)]
 pub(super) enum Column {
-    /// NaN is missing.
+    /// NaN marks a missing value.
     Numbers(Vec<f64>),
     Singles(Vec<f32>),
     Wholes(Vec<Option<i64>>),
-    /// Each row's position among the distinct texts.
+    /// Dictionary encoding: each row's code, and the distinct texts that the codes index.
     Texts(Vec<u32>, Vec<String>),
     Times(Vec<Option<TypedTime>>),
-    /// Whole numbers from a start, by a step, as pandas stores an index.
+    /// An arithmetic sequence, which is how pandas stores a `RangeIndex`.
     #[cfg(feature = "parquet")]
-    Range(i64, i64),
-    /// A worksheet's, in which each cell has a type of its own.
+    Range {
+        start: i64,
+        step: i64,
+    },
+    /// A worksheet's column, in which each cell has a type of its own.
     #[cfg(feature = "workbooks")]
     Mixed(Vec<super::workbook::Value>),
 }
 
-/// A table's columns, which may be read only when they are asked for.
+/// Holds a table's columns. An implementation may read each one lazily.
 pub(super) trait Store {
     fn column(&self, position: usize) -> Result<&Column>;
 }
@@ -35,7 +38,7 @@ impl Store for Vec<Column> {
     }
 }
 
-/// Gives texts numbers by their first appearance. The empty one is 0.
+/// Numbers distinct texts in order of first appearance. The empty text has code 0.
 pub(super) struct Codes(HashMap<String, u32>);
 
 impl Codes {
@@ -44,13 +47,17 @@ impl Codes {
     }
 
     pub fn code(&mut self, text: &str) -> u32 {
-        let (text, next) = (trimmed(text), self.0.len() as u32);
+        let text = trimmed(text);
+        let next = self.0.len() as u32;
         self.0.get(text).copied().unwrap_or_else(|| *self.0.entry(text.into()).or_insert(next))
     }
 
+    /// The distinct texts, indexed by code.
     pub fn texts(&self) -> Vec<String> {
         let mut texts = vec![String::new(); self.0.len()];
-        self.0.iter().for_each(|(text, &code)| texts[code as usize].clone_from(text));
+        for (text, &code) in &self.0 {
+            texts[code as usize].clone_from(text);
+        }
         texts
     }
 }
@@ -62,7 +69,7 @@ impl Column {
         Self::Texts(rows, codes.texts())
     }
 
-    /// A row past the end is empty.
+    /// The cell in a row. Past the end of the column, it is empty.
     pub fn cell(&self, row: usize) -> Cell<'_> {
         let cell = match self {
             Self::Numbers(values) => values.get(row).copied().map(Cell::of_number),
@@ -71,7 +78,7 @@ impl Column {
             Self::Texts(codes, texts) => codes.get(row).map(|&code| Cell::Text(&texts[code as usize])),
             Self::Times(values) => values.get(row).copied().flatten().map(Cell::Time),
             #[cfg(feature = "parquet")]
-            Self::Range(start, step) => {
+            Self::Range { start, step } => {
                 Some(Cell::Whole(start.saturating_add(step.saturating_mul(row as i64))))
             }
             #[cfg(feature = "workbooks")]

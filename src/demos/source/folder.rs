@@ -8,15 +8,18 @@ use crate::demos::Format;
 use crate::error::{Error, Result, ensure};
 use crate::text::listed;
 
-/// No data set nests deeper, and a loop of links would never end.
-const DEEPEST: usize = 8;
+/// How deep folders are searched. The limit stops a loop of symbolic links.
+const MAX_DEPTH: usize = 8;
 /// How Spark, Dask and Arrow start the names of a table's pieces.
-const PIECES: [&str; 2] = ["part-", "part."];
-/// How the names of files start that only describe a data set.
-const PROSE: [&str; 3] = ["readme", "license", "licence"];
+const PIECE_PREFIXES: [&str; 2] = ["part-", "part."];
+/// Files whose names start with these describe a data set, and are not tables.
+const PROSE_PREFIXES: [&str; 3] = ["readme", "license", "licence"];
+/// Files whose names start with these are hidden, or are other programs' metadata and lock files.
+const HIDDEN_PREFIXES: [&str; 5] = ["_SUCCESS", "_metadata", "_common_metadata", ".", "~$"];
 
 pub(super) fn open(folder: &Path, expected: Expected<'_>) -> Result<Opened> {
-    let (info, data) = (folder.join("meta/info.json"), folder.join("data"));
+    let info = folder.join("meta/info.json");
+    let data = folder.join("data");
     let is_lerobot = info.is_file() && data.is_dir();
     let (mut paths, mut others) = (Vec::new(), Vec::new());
     find_tables(if is_lerobot { &data } else { folder }, 0, &mut paths, &mut others)?;
@@ -25,49 +28,50 @@ pub(super) fn open(folder: &Path, expected: Expected<'_>) -> Result<Opened> {
         Error::data,
         "the folder has no tables: files that end in .csv, .tsv, .txt, .parquet, .xlsx or .h5"
     );
-    let rate = is_lerobot
-        .then(|| serde_json::from_slice::<serde_json::Value>(&fs::read(&info).ok()?).ok()?["fps"].as_f64());
-    let own_name = folder
-        .canonicalize()
-        .map_err(Error::io(folder))?
-        .file_name()
-        .unwrap_or_default()
-        .to_string_lossy()
-        .into_owned();
-    let mut all = Opened::default();
+    let rate = if is_lerobot { lerobot_rate(&info) } else { None };
+    let canonical = folder.canonicalize().map_err(Error::io(folder))?;
+    let folder_name = canonical.file_name().unwrap_or_default().to_string_lossy().into_owned();
+    let mut combined = Opened::default();
     for path in paths {
-        let mut own = Opened::of_file(&path, expected)?;
-        let inner = path.strip_prefix(folder).ok().and_then(Path::parent).into_iter().flatten();
-        let inner: Vec<String> = inner.map(|name| name.to_string_lossy().into_owned()).collect();
-        let partitions: Vec<(&str, &str)> = inner.iter().filter_map(|name| name.split_once('=')).collect();
-        for table in &mut own.tables {
+        let mut opened = Opened::from_file(&path, expected)?;
+        let subfolders = path.strip_prefix(folder).ok().and_then(Path::parent).into_iter().flatten();
+        let subfolders: Vec<String> = subfolders.map(|name| name.to_string_lossy().into_owned()).collect();
+        let partitions: Vec<(&str, &str)> =
+            subfolders.iter().filter_map(|name| name.split_once('=')).collect();
+        for table in &mut opened.tables {
             for (key, value) in &partitions {
                 if !table.names.iter().any(|name| name == key) {
-                    table.add_constant(
-                        unescaped(key),
-                        unescaped(value).replace("__HIVE_DEFAULT_PARTITION__", ""),
-                    );
+                    let value = percent_decoded(value).replace("__HIVE_DEFAULT_PARTITION__", "");
+                    table.add_constant(percent_decoded(key), value);
                 }
             }
-            table.rate = rate.flatten().filter(|rate| rate.is_normal() && *rate > 0.0);
-            table.is_piece = is_lerobot
-                || !partitions.is_empty()
-                || table.is_columnar() && PIECES.iter().any(|start| table.title.starts_with(start));
+            table.rate = rate;
+            let is_named_as_piece = PIECE_PREFIXES.iter().any(|start| table.title.starts_with(start));
+            table.is_piece = is_lerobot || !partitions.is_empty() || table.is_columnar() && is_named_as_piece;
             table.title = match table.is_piece {
-                true => own_name.clone(),
-                false => inner.iter().chain([&table.title]).map(String::as_str).collect::<Vec<_>>().join("/"),
+                true => folder_name.clone(),
+                false => {
+                    subfolders.iter().chain([&table.title]).map(String::as_str).collect::<Vec<_>>().join("/")
+                }
             };
         }
-        all.add(own);
+        combined.add(opened);
     }
     let others = others.iter().filter_map(|path| path.strip_prefix(folder).ok()).map(Path::display);
-    all.notes.extend(
-        listed(others).map(|names| format!("ignored {names}, which are not tables of the same kind")),
-    );
-    Ok(all)
+    if let Some(names) = listed(others) {
+        combined.notes.push(format!("ignored {names}, which are not tables of the same kind"));
+    }
+    Ok(combined)
 }
 
-/// A folder's own tables, in order. If it has none, those of the folders within it.
+/// The frame rate in a LeRobot data set's `info.json`, if it has a valid one.
+fn lerobot_rate(info: &Path) -> Option<f64> {
+    let info: serde_json::Value = serde_json::from_slice(&fs::read(info).ok()?).ok()?;
+    info["fps"].as_f64().filter(|rate| rate.is_normal() && *rate > 0.0)
+}
+
+/// Adds a folder's tables to `tables`, sorted by name, and its other entries to `others`. Subfolders are searched only
+/// if the folder itself has no table.
 fn find_tables(
     folder: &Path,
     depth: usize,
@@ -76,35 +80,34 @@ fn find_tables(
 ) -> Result<()> {
     let entries = fs::read_dir(folder).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
     let mut entries: Vec<PathBuf> = entries.map_err(Error::io(folder))?;
-    // Programs keep their own books in such files.
-    let is_hidden = |name: &str| {
-        ["_SUCCESS", "_metadata", "_common_metadata", ".", "~$"].iter().any(|start| name.starts_with(start))
-    };
+    let is_hidden = |name: &str| HIDDEN_PREFIXES.iter().any(|start| name.starts_with(start));
     entries.retain(|path| !is_hidden(&path.file_name().unwrap_or_default().to_string_lossy()));
     entries.sort();
     let format = |path: &PathBuf| {
         let name = path.file_name()?.to_string_lossy();
-        let is_prose = PROSE.iter().any(|start| name.to_lowercase().starts_with(start));
+        let is_prose = PROSE_PREFIXES.iter().any(|start| name.to_lowercase().starts_with(start));
         Format::of_name(Path::new(name.strip_suffix(".gz").unwrap_or(&name)))
-            .filter(|own| own.is_table() && path.is_file() && !is_prose)
+            .filter(|format| format.is_table() && path.is_file() && !is_prose)
     };
-    // A workbook of notes, or DeepLabCut's second copy in HDF5, often lies beside the tables.
+    // CSV and Parquet win over other formats, because a workbook of notes or DeepLabCut's HDF5 copy often lies
+    // beside them.
     let is_plain = |format: Format| matches!(format, Format::Csv | Format::Parquet);
     let has_plain = entries.iter().filter_map(format).any(is_plain);
-    let (own, rest): (Vec<_>, Vec<_>) =
-        entries.into_iter().partition(|path| format(path).is_some_and(|own| is_plain(own) || !has_plain));
+    let is_wanted = |path: &PathBuf| format(path).is_some_and(|format| is_plain(format) || !has_plain);
+    let (found, rest): (Vec<_>, Vec<_>) = entries.into_iter().partition(is_wanted);
     for path in rest {
-        match own.is_empty() && path.is_dir() && depth < DEEPEST {
-            true => find_tables(&path, depth + 1, tables, others)?,
-            false => others.push(path),
+        if found.is_empty() && path.is_dir() && depth < MAX_DEPTH {
+            find_tables(&path, depth + 1, tables, others)?;
+        } else {
+            others.push(path);
         }
     }
-    tables.extend(own);
+    tables.extend(found);
     Ok(())
 }
 
-/// Undoes the `%20` of a partition's folder.
-fn unescaped(name: &str) -> String {
+/// Decodes escapes such as `%20` in the name of a partition's folder.
+fn percent_decoded(name: &str) -> String {
     let mut pieces = name.split('%');
     let mut bytes = pieces.next().unwrap_or_default().as_bytes().to_vec();
     for piece in pieces {

@@ -7,8 +7,12 @@ use super::column::Column;
 use super::table::Table;
 use crate::demos::time::{TypedTime, day_after_1970};
 use crate::error::{Error, Result, ensure};
+use crate::text::counted;
 
-/// Typed columns in memory, such as those of a DataFrame. They are read as a file's are, but nothing is parsed twice.
+/// A table of typed columns in memory, such as those of a DataFrame.
+///
+/// It is read by the same rules as a file, but its numbers and times keep their types and never pass through text.
+/// All columns must have the same length, which is checked when the frame is read.
 ///
 /// ```
 /// use dtil::demos::{Frame, Source};
@@ -33,34 +37,37 @@ pub struct Frame {
 }
 
 impl Frame {
-    /// The title names its episode, as a file's name does. If it is empty, the frame's position does.
+    /// A frame with no columns. Without an episode column, `title` names the episode, as a file's name would. If the
+    /// title is empty, the frame's position among the sources is used.
     pub fn new(title: impl Into<String>) -> Self {
         Self { title: title.into(), ..Self::default() }
     }
 
-    /// Adds a row to the header, above the columns' names and below any row added before. It has a cell for each column.
+    /// Adds a header row, above the column names and below any header row added before. It needs a cell for each
+    /// column.
     pub fn header_row(mut self, cells: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.upper_rows.push(cells.into_iter().map(Into::into).collect());
         self
     }
 
-    /// Adds a column of numbers. NaN is a missing one.
+    /// Adds a column of numbers. NaN marks a missing value.
     pub fn numbers(self, name: &str, values: Vec<f64>) -> Self {
         self.with(name, values.len(), Column::Numbers(values))
     }
 
-    /// The same in single precision. Each stands for its shortest decimal, so 0.1 stays 0.1.
+    /// Adds a column of single-precision numbers. NaN marks a missing value. Each number is widened to the shortest
+    /// decimal that it stands for, so 0.1 stays 0.1.
     pub fn singles(self, name: &str, values: Vec<f32>) -> Self {
         self.with(name, values.len(), Column::Singles(values))
     }
 
-    /// Adds a column of whole numbers, which keep all their digits as names or times.
+    /// Adds a column of integers. They keep all their digits when they are used as names or times.
     pub fn wholes(self, name: &str, values: impl IntoIterator<Item = Option<i64>>) -> Self {
         let values: Vec<_> = values.into_iter().collect();
         self.with(name, values.len(), Column::Wholes(values))
     }
 
-    /// Adds a column of names or categories. An empty text is a missing one.
+    /// Adds a column of names or categories. An empty text marks a missing value.
     pub fn texts(self, name: &str, values: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         let mut length = 0;
         let column = Column::of_texts(values.into_iter().inspect(|_| length += 1));
@@ -77,8 +84,11 @@ impl Frame {
         self.times(name, values, |count| day_after_1970(count).map(TypedTime::Day))
     }
 
-    /// Adds a column of dates and times, in nanoseconds since 1970. It fails if a zone is neither a known name, such as
-    /// `Europe/Berlin`, nor an offset, such as `+02:00`.
+    /// Adds a column of dates and times, in nanoseconds since 1970, with an optional time zone.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Data`] if `zone` is neither a known name, such as `Europe/Berlin`, nor an offset, such as `+02:00`.
     pub fn dates(
         self,
         name: &str,
@@ -116,15 +126,16 @@ impl Frame {
             ensure!(
                 length == rows,
                 Error::data,
-                "column `{name}` has {length} values, but `{}` has {rows}",
+                "column `{name}` has {}, but `{}` has {rows}",
+                counted(length, "value"),
                 names[0]
             );
         }
         ensure!(
             upper_rows.iter().all(|row| row.len() == names.len()),
             Error::data,
-            "each header row needs a cell for each of the {} columns",
-            names.len()
+            "each header row needs a cell for each of the {}",
+            counted(names.len(), "column")
         );
         upper_rows.push(names);
         let mut table = Table::typed(upper_rows, rows, columns);

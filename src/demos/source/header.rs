@@ -1,9 +1,11 @@
 //! Finding the header among the first rows of a text or a worksheet.
 
+use std::cmp::Reverse;
+
 use super::cells::{Cell, Kind};
 use crate::error::{DataErrorKind, Error, Result};
 
-/// The lines in which a header is looked for.
+/// The header must be within this many lines of the top.
 pub(super) const MOST_TITLE_LINES: usize = 200;
 /// How many rows of numbers may stand between two header rows, as shirt numbers do.
 const MOST_NUMBER_ROWS: usize = 2;
@@ -12,26 +14,26 @@ const MOST_HEADER_ROWS: usize = 8;
 /// What a reader knows of the header that it expects.
 #[derive(Clone, Copy)]
 pub(in crate::demos) struct Expected<'a> {
-    /// A line with three of these plain names is the header, wherever it stands.
+    /// Known column names, in [`plain`] form. A line with at least three of them is the header, wherever it stands.
     pub telltales: &'a [&'a str],
     pub headerless: Headerless<'a>,
 }
 
-/// The columns' names, if the table is known to need them. It is given the first row of values, and whether a row of
-/// as many names stands above that.
+/// Supplies the column names of a table that has no usable header, or returns `None` to have the header searched for.
+/// Its arguments are the first row with a number, and whether another row of the same width stands above that one.
 pub(in crate::demos) type Headerless<'a> = &'a dyn Fn(&[String], bool) -> Option<Vec<String>>;
 
-/// One line near the top that has something on it.
+/// A non-blank line near the top of the file.
 pub(super) struct Line {
     pub number: u64,
     pub cells: Vec<String>,
 }
 
 pub(super) struct Header {
-    /// Which way of splitting the lines shows it.
+    /// The index of the split, among those given to [`find`], in which the header was found.
     pub split: usize,
     pub rows: Vec<Vec<String>>,
-    /// The cells of each line above its last row.
+    /// The cells of each line above the header's last row.
     pub preamble: Vec<Vec<String>>,
     /// The values start below this line, which is counted from 1.
     pub line: u64,
@@ -56,20 +58,22 @@ pub(in crate::demos) fn plain(name: &str) -> String {
     name.chars().filter(|letter| letter.is_alphanumeric()).collect::<String>().to_lowercase()
 }
 
-/// `splits` has the same lines as each separator splits them, the likeliest first.
+/// Finds the header. `splits` has the file's first lines once for each candidate separator, the likeliest first.
+///
+/// It tries a line with known names, then names from the caller, and then rows of text above columns of numbers.
 pub(super) fn find(splits: &[Vec<Line>], expected: Expected<'_>) -> Result<Header> {
     let header = |split: usize, rows: Vec<Vec<String>>, line: u64| {
         let above = splits[split].iter().take_while(|above| above.number < line);
         Header { split, rows, line, preamble: above.map(|above| above.cells.clone()).collect() }
     };
-    let known = |line: &Line| {
+    let known_names = |line: &Line| {
         expected.telltales.iter().filter(|name| line.cells.iter().any(|cell| plain(cell) == **name)).count()
     };
     let lines =
         splits.iter().enumerate().flat_map(|(split, lines)| lines.iter().map(move |line| (split, line)));
     let named = lines
-        .filter(|(_, line)| known(line) >= 3)
-        .min_by_key(|(_, line)| (usize::MAX - known(line), line.number));
+        .filter(|(_, line)| known_names(line) >= 3)
+        .min_by_key(|(_, line)| (Reverse(known_names(line)), line.number));
     if let Some((split, line)) = named {
         return Ok(header(split, vec![line.cells.clone()], line.number));
     }
@@ -92,26 +96,26 @@ pub(super) fn find(splits: &[Vec<Line>], expected: Expected<'_>) -> Result<Heade
         .rev()
         .filter(|&split| is_table(split))
         .max_by_key(|&split| evenness(&splits[split]));
-    let (split, lines) = split.and_then(|split| Some((split, header_lines(&splits[split])?))).ok_or_else(|| {
+    let Some((split, lines)) = split.and_then(|split| Some((split, header_lines(&splits[split])?))) else {
         let cause = "no header was found: a table needs a row of column names above its values, or `names` in a columns file";
-        Error::data(cause).of_kind(DataErrorKind::NoHeader)
-    })?;
+        return Err(Error::data(cause).of_kind(DataErrorKind::NoHeader));
+    };
     Ok(header(split, lines.iter().map(|line| line.cells.clone()).collect(), lines[lines.len() - 1].number))
 }
 
 /// The commonest number of cells in a line.
 fn usual_width(lines: &[Line]) -> usize {
-    let times = |width: &usize| lines.iter().filter(|line| line.cells.len() == *width).count();
-    lines.iter().map(|line| line.cells.len()).max_by_key(times).unwrap_or(0)
+    let frequency = |width: &usize| lines.iter().filter(|line| line.cells.len() == *width).count();
+    lines.iter().map(|line| line.cells.len()).max_by_key(frequency).unwrap_or(0)
 }
 
-/// How well the lines are split: into rows of one width, with cells that are numbers.
+/// Scores a separator by how many lines have the usual width and hold a number. Lines of several cells count double.
 fn evenness(lines: &[Line]) -> usize {
     let width = usual_width(lines);
     lines.iter().filter(|line| line.cells.len() == width && line.has_number()).count() * width.min(2)
 }
 
-/// The header ends at the last of the leading rows that has text above numbers.
+/// The header rows. They end at the last of the leading rows that has text in columns which hold numbers further down.
 fn header_lines(lines: &[Line]) -> Option<Vec<&Line>> {
     let width = usual_width(lines);
     let is_comment = |line: &Line| line.cells[0].starts_with('#') && line.filled() < width;
@@ -120,26 +124,30 @@ fn header_lines(lines: &[Line]) -> Option<Vec<&Line>> {
         .iter()
         .filter(|line| !is_comment(line) && (width.saturating_sub(1)..=width).contains(&line.cells.len()))
         .collect();
+    // The last third of the lines shows which columns are numeric.
     let later = &lines[lines.len().saturating_sub(1).min(lines.len() * 2 / 3)..];
     let count = |column: usize, wanted: Kind| later.iter().filter(|line| line.kind(column) == wanted).count();
     let numeric: Vec<usize> =
         (0..width).filter(|&column| count(column, Kind::Number) > count(column, Kind::Text)).collect();
-    let of_kind =
+    let count_in_numeric =
         |line: &Line, wanted: Kind| numeric.iter().filter(|&&column| line.kind(column) == wanted).count();
     let has_names = |line: &Line| {
-        let (texts, numbers) = (of_kind(line, Kind::Text), of_kind(line, Kind::Number));
+        let (texts, numbers) = (count_in_numeric(line, Kind::Text), count_in_numeric(line, Kind::Number));
         texts > 0 && (texts >= numbers || line.number == lines[0].number)
     };
-    // A row of values may have a name among numbered ids, such as `ball`, which then comes again beside numbers.
+    // Text in a numeric column may be a value, such as `ball` among numbered ids. If so, it recurs in a later row
+    // that has numbers.
     let continues_header = |line: &Line| {
-        let comes_again = |&column: &usize| {
-            let is_value = |other: &&Line| other.number > line.number && of_kind(other, Kind::Number) > 0;
+        let recurs = |&column: &usize| {
+            let is_value =
+                |other: &&Line| other.number > line.number && count_in_numeric(other, Kind::Number) > 0;
             line.kind(column) == Kind::Text
                 && lines
                     .iter()
                     .any(|other| is_value(other) && other.cells.get(column) == line.cells.get(column))
         };
-        of_kind(line, Kind::Text) > of_kind(line, Kind::Number) && !numeric.iter().any(comes_again)
+        count_in_numeric(line, Kind::Text) > count_in_numeric(line, Kind::Number)
+            && !numeric.iter().any(recurs)
     };
     let mut last = if numeric.is_empty() { 0 } else { lines.iter().position(|line| has_names(line))? };
     while let Some(next) =
@@ -157,8 +165,10 @@ fn header_lines(lines: &[Line]) -> Option<Vec<&Line>> {
     lines.get(first..=last).map(<[&Line]>::to_vec)
 }
 
-/// One name for each column. A row that says the same of every column but the first is left out, and a blank cell
-/// above a name stands for the cell to its left, as where a spreadsheet merged them.
+/// Joins the header rows into one name for each column.
+///
+/// An upper row is left out if it has the same text for every column after the first. A blank cell above a name takes
+/// the nearest text to its left, as in cells that a spreadsheet merged.
 pub(super) fn joined(rows: &[Vec<String>]) -> Vec<String> {
     let width = rows.iter().map(Vec::len).max().unwrap_or(0);
     let varies = |row: &&Vec<String>| {
@@ -178,7 +188,7 @@ pub(super) fn joined(rows: &[Vec<String>]) -> Vec<String> {
         words.map(String::as_str).collect::<Vec<_>>().join("_")
     };
     let mut names: Vec<String> = (0..width).map(name).collect();
-    // DeepLabCut's first column has the frames, below the titles of its header rows.
+    // DeepLabCut's first column holds frame numbers, and its header cells are the titles of the header rows.
     if rows.len() > 1 && lowest.first().is_some_and(|title| title == "coords") {
         names[0] = "frame".into();
     }

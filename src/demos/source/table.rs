@@ -1,4 +1,4 @@
-//! A table of any kind, with its header found.
+//! A table from any format, split into its header and its rows.
 
 use std::path::PathBuf;
 
@@ -7,6 +7,7 @@ use super::column::Store;
 use super::header::joined;
 use super::text::Delimited;
 use crate::error::{Error, Place, Result};
+use crate::text::counted;
 
 pub(in crate::demos) struct Table {
     pub file: Option<PathBuf>,
@@ -16,7 +17,7 @@ pub(in crate::demos) struct Table {
     pub line: u64,
     /// Each column's name, joined from the header rows.
     pub names: Vec<String>,
-    /// The header rows as they stand.
+    /// The header rows as the file has them.
     pub header_rows: Vec<Vec<String>>,
     /// The cells of each line above the header.
     pub preamble: Vec<Vec<String>>,
@@ -26,20 +27,20 @@ pub(in crate::demos) struct Table {
     pub is_piece: bool,
     /// Whether its format says what its columns are, so that the user need not.
     pub describes_itself: bool,
-    /// The frames a second, if its format gives them.
+    /// The frame rate, if the format records it.
     pub rate: Option<f64>,
-    /// Whether a row with too many cells is passed over, and not refused. That is for a first look only.
+    /// Whether a row with too many cells is skipped instead of refused. Only guessing the columns sets this.
     pub skips_damaged_rows: bool,
     body: Body,
-    /// The values of the last columns, which are the same in every row.
+    /// The values of the trailing columns that are the same in every row, such as a folder's partition keys.
     constants: Vec<String>,
 }
 
 pub(super) enum Body {
     Text(Delimited),
-    /// `lines` has each row's line, unless they simply follow the header.
     Typed {
         rows: usize,
+        /// Each row's line number. It is empty if the rows follow the header without gaps.
         lines: Vec<u64>,
         store: Box<dyn Store>,
     },
@@ -48,7 +49,7 @@ pub(super) enum Body {
 /// One row of values.
 pub(in crate::demos) struct Record<'a> {
     pub line: u64,
-    /// How many cells it has. In a text, that may be fewer than the header's.
+    /// How many cells the row has. In delimited text, it may have fewer than the header.
     pub length: usize,
     pub(super) cell: &'a dyn Fn(usize) -> Cell<'a>,
 }
@@ -78,7 +79,7 @@ impl Table {
         }
     }
 
-    /// Its rows are numbered as the lines of a text with this header would be.
+    /// A table of typed columns. Its rows get the line numbers that they would have in a CSV file.
     pub(super) fn typed(header_rows: Vec<Vec<String>>, rows: usize, store: impl Store + 'static) -> Self {
         let line = header_rows.len() as u64;
         Self::new(header_rows, line, Body::Typed { rows, lines: Vec::new(), store: Box::new(store) })
@@ -101,14 +102,16 @@ impl Table {
     /// The error for a row that has too many cells, or too few.
     pub fn miscount(&self, cells: usize) -> Error {
         Error::data(format!(
-            "the row has {cells} cells, but the header has {}; look for a lost cell, an unclosed quote, or a separator inside a value",
+            "the row has {}, but the header has {}; look for a lost cell, an unclosed quote, or a separator inside a value",
+            counted(cells, "cell"),
             self.names.len()
         ))
     }
 
     /// The note for a name that a guessed encoding may have garbled.
     pub fn encoding_note<'a>(&self, names: impl IntoIterator<Item = &'a String>) -> Option<String> {
-        let (encoding, name) = (self.guessed_encoding?, names.into_iter().find(|name| !name.is_ascii())?);
+        let encoding = self.guessed_encoding?;
+        let name = names.into_iter().find(|name| !name.is_ascii())?;
         Some(format!(
             "the file is not UTF-8, and was read as {encoding}; if the name `{name}` looks wrong, save it as UTF-8"
         ))
@@ -127,11 +130,12 @@ impl Table {
             visit(&record).map_err(|error| error.within(self.place(record.line)))
         };
         let wanted = wanted.iter().copied().filter(|&position| position < stored);
-        let outcome = match &self.body {
+        let visit_rows = || match &self.body {
             Body::Text(text) => {
-                text.each_row(self, stored, wanted.max().map_or(0, |last| last + 1), &mut visit)
+                let needed = wanted.max().map_or(0, |last| last + 1);
+                text.each_row(self, stored, needed, &mut visit)
             }
-            Body::Typed { rows, lines, store } => (|| {
+            Body::Typed { rows, lines, store } => {
                 let mut columns = vec![None; stored];
                 for position in wanted {
                     columns[position] = Some(store.column(position)?);
@@ -142,8 +146,8 @@ impl Table {
                     let line = lines.get(row).copied().unwrap_or(self.line + 1 + row as u64);
                     visit(&Record { line, length: stored, cell: &cell })
                 })
-            })(),
+            }
         };
-        outcome.map_err(super::in_file(self.file.as_deref()))
+        visit_rows().map_err(super::in_file(self.file.as_deref()))
     }
 }

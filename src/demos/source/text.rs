@@ -9,13 +9,13 @@ use crate::error::{Error, Result, ensure};
 use crate::text;
 
 const SEPARATORS: [u8; 5] = *b",;\t| ";
-/// The header may promise this many cells for each byte of the text. More would only cost time.
+/// A limit on rows × columns for each byte of text. A huge header above tiny rows would otherwise take very long.
 const MOST_CELLS_A_BYTE: usize = 64;
 
 pub(super) struct Delimited {
     text: String,
     separator: u8,
-    /// Where the values start.
+    /// The byte at which the rows below the header start.
     offset: usize,
 }
 
@@ -28,7 +28,8 @@ pub(super) fn open(bytes: Vec<u8>, expected: Expected<'_>) -> Result<Table> {
     let offset = text.split_inclusive('\n').take(header.line as usize).map(str::len).sum();
     let body = Body::Text(Delimited { text, separator: SEPARATORS[header.split], offset });
     let mut table = Table::new(header.rows, header.line, body);
-    (table.preamble, table.guessed_encoding) = (header.preamble, guessed);
+    table.preamble = header.preamble;
+    table.guessed_encoding = guessed;
     Ok(table)
 }
 
@@ -40,6 +41,7 @@ fn reader(text: &str, separator: u8) -> csv::Reader<&[u8]> {
         .from_reader(text.as_bytes())
 }
 
+/// The non-blank lines that may hold the header, split at `separator`.
 fn first_lines(text: &str, separator: u8) -> Vec<Line> {
     let line = |(number, content): (u64, &str)| {
         let record = reader(content, separator).into_records().next()?.ok()?;
@@ -50,7 +52,9 @@ fn first_lines(text: &str, separator: u8) -> Vec<Line> {
 }
 
 impl Delimited {
-    /// Passes over blank rows, repeated headers, and comments with fewer than the `needed` cells.
+    /// Calls `visit` with each row, skipping blank rows, repeated headers and comments. `width` is the number of
+    /// columns in the header. The caller uses only the first `needed`, so a row that starts with `#` and is too short
+    /// to fill those is taken for a comment.
     pub fn each_row(
         &self,
         table: &Table,
@@ -59,15 +63,22 @@ impl Delimited {
         visit: &mut dyn FnMut(&Record<'_>) -> Result<()>,
     ) -> Result<()> {
         let body = &self.text[self.offset..];
-        let (mut reader, mut record) = (reader(body, self.separator), StringRecord::new());
-        let (mut row_names, mut line, mut counted, mut cells) = (None, table.line + 1, 0, 0);
+        let mut reader = reader(body, self.separator);
+        let mut record = StringRecord::new();
+        // How many leading cells are row names: 0 or 1, as the first row decides.
+        let mut row_names = None;
+        // `line` is the line of the byte at `counted`.
+        let mut line = table.line + 1;
+        let mut counted = 0;
+        let mut cells = 0;
         while reader.read_record(&mut record).map_err(|cause| Error::data(cause.to_string()))? {
-            // The parser's own count stands before any blank lines that it skips.
+            // The parser reports the position before any blank lines that it skipped.
             let start = record.position().map_or(counted, |position| position.byte() as usize);
             let start =
                 start + body.as_bytes()[start..].iter().take_while(|byte| b"\r\n".contains(byte)).count();
             line += body.as_bytes()[counted..start].iter().filter(|&&byte| byte == b'\n').count() as u64;
-            (counted, cells) = (start, cells + width);
+            counted = start;
+            cells += width;
             ensure!(
                 cells <= MOST_CELLS_A_BYTE * self.text.len(),
                 Error::data,
@@ -89,9 +100,10 @@ impl Delimited {
             let has_row_names =
                 record.len() == width + 1 && filled > width && body.as_bytes()[start..].starts_with(b"\"1\"");
             let skip = *row_names.get_or_insert(usize::from(has_row_names));
-            if filled > width + skip && table.skips_damaged_rows {
-                continue;
-            } else if filled > width + skip {
+            if filled > width + skip {
+                if table.skips_damaged_rows {
+                    continue;
+                }
                 return Err(table.miscount(record.len()).within(table.place(line)));
             }
             visit(&Record {

@@ -24,7 +24,7 @@ pub(super) enum Value {
 }
 
 impl Value {
-    fn of(data: &Data) -> Self {
+    fn new(data: &Data) -> Self {
         let text = || Self::Text(trimmed(&data.to_string()).into());
         match data {
             Data::Int(number) => Self::Number(*number as f64),
@@ -46,7 +46,7 @@ impl Value {
     }
 }
 
-/// A workbook counts days, to the millisecond. Less than one is a time of day.
+/// A workbook stores a time as a number of days, precise to the millisecond. A value below 1 is a time of day.
 fn time_of(time: &ExcelDateTime) -> Option<TypedTime> {
     let duration = SignedDuration::from_millis((time.as_f64() * 86_400_000.0).round() as i64);
     if time.is_duration() {
@@ -66,11 +66,13 @@ fn time_of(time: &ExcelDateTime) -> Option<TypedTime> {
     })
 }
 
+/// The time of day that is this long after midnight, or the duration itself if it does not fit in a day.
 fn clock_time(duration: SignedDuration) -> TypedTime {
     Time::midnight().checked_add(duration).map_or(TypedTime::Duration(duration), TypedTime::OfDay)
 }
 
-/// The longest sheet, and every other with the same columns. Several are named after their tabs.
+/// Opens the longest sheet, and every other that has over three quarters of its columns. If there are several, each
+/// table takes its sheet's name as its title.
 pub(super) fn open(bytes: &[u8], expected: Expected<'_>) -> Result<Opened> {
     let mut sheets: Vec<(String, Worksheet)> = guarded("workbook", || {
         let mut workbook = calamine::open_workbook_auto_from_rs(Cursor::new(bytes))?;
@@ -78,8 +80,8 @@ pub(super) fn open(bytes: &[u8], expected: Expected<'_>) -> Result<Opened> {
         let sheet = |name: String| {
             let cells = workbook.worksheet_range(&name)?;
             let merged = match &mut workbook {
-                Sheets::Xlsx(own) => own.merge_cells_by_sheet_name(&name)?,
-                Sheets::Xls(own) => own.merge_cells_by_sheet_name(&name)?,
+                Sheets::Xlsx(book) => book.merge_cells_by_sheet_name(&name)?,
+                Sheets::Xls(book) => book.merge_cells_by_sheet_name(&name)?,
                 _ => Vec::new(),
             };
             Ok((name, Worksheet { cells, merged }))
@@ -87,13 +89,15 @@ pub(super) fn open(bytes: &[u8], expected: Expected<'_>) -> Result<Opened> {
         names.into_iter().map(sheet).collect()
     })?;
     sheets.retain(|(_, sheet)| !sheet.cells.is_empty());
-    let longest = sheets
+    let (_, longest) = sheets
         .iter()
         .rev()
         .max_by_key(|(_, sheet)| sheet.cells.height())
         .ok_or_else(|| Error::data("the workbook is empty"))?;
-    let (names, mut opened, mut others) = (table(&longest.1, expected)?.names, Opened::default(), Vec::new());
-    // BORIS gives an observation's sheet a column for each of its modifiers.
+    let names = table(longest, expected)?.names;
+    let mut opened = Opened::default();
+    let mut others = Vec::new();
+    // The columns need not match exactly, because BORIS adds one for each modifier that an observation uses.
     let is_alike =
         |table: &Table| 4 * names.iter().filter(|name| table.names.contains(name)).count() > 3 * names.len();
     for (title, sheet) in &sheets {
@@ -108,9 +112,9 @@ pub(super) fn open(bytes: &[u8], expected: Expected<'_>) -> Result<Opened> {
     if let [only] = &mut opened.tables[..] {
         only.title.clear();
     }
-    opened.notes.extend(
-        listed(others.iter()).map(|titles| format!("ignored the sheet {titles}, which has other columns")),
-    );
+    if let Some(titles) = listed(others.iter()) {
+        opened.notes.push(format!("ignored the sheet {titles}, which has other columns"));
+    }
     Ok(opened)
 }
 
@@ -120,15 +124,19 @@ struct Worksheet {
 }
 
 impl Worksheet {
-    /// The cells, where one that is merged with those below stands for them all. The header's stay as they are.
+    /// The cells, with the value of each merged region copied down its first column. The header is left unchanged.
     fn filled_down(&self, header_rows: u64) -> Cow<'_, Range<Data>> {
-        let (mut cells, (last_row, _)) = (Cow::Borrowed(&self.cells), self.cells.end().unwrap_or_default());
-        for Dimensions { start, end } in
-            self.merged.iter().filter(|region| u64::from(region.start.0) >= header_rows)
-        {
-            if let Some(value) = self.cells.get_value(*start) {
-                (start.0..=end.0.min(last_row))
-                    .for_each(|row| cells.to_mut().set_value((row, start.1), value.clone()));
+        let mut cells = Cow::Borrowed(&self.cells);
+        let (last_row, _) = self.cells.end().unwrap_or_default();
+        for region in &self.merged {
+            let (top, left) = region.start;
+            let (bottom, _) = region.end;
+            if u64::from(top) >= header_rows
+                && let Some(value) = self.cells.get_value(region.start)
+            {
+                for row in top..=bottom.min(last_row) {
+                    cells.to_mut().set_value((row, left), value.clone());
+                }
             }
         }
         cells
@@ -142,19 +150,18 @@ fn numbered_rows(cells: &Range<Data>) -> impl Iterator<Item = (u64, &[Data])> {
 
 fn table(sheet: &Worksheet, expected: Expected<'_>) -> Result<Table> {
     let texts =
-        |row: &[Data]| row.iter().map(|data| Value::of(data).cell().text().into_owned()).collect::<Vec<_>>();
+        |row: &[Data]| row.iter().map(|data| Value::new(data).cell().text().into_owned()).collect::<Vec<_>>();
     let lines = numbered_rows(&sheet.cells)
         .take(MOST_TITLE_LINES)
         .map(|(number, row)| Line { number, cells: texts(row) });
     let header = header::find(&[lines.filter(|line| line.filled() > 0).collect()], expected)?;
 
     let width = header.rows.iter().map(Vec::len).max().unwrap_or(0);
-    let (mut columns, mut lines): (Vec<Vec<Value>>, _) =
-        ((0..width).map(|_| Vec::new()).collect(), Vec::new());
-    for (number, row) in
-        numbered_rows(&sheet.filled_down(header.line)).filter(|(number, _)| *number > header.line)
-    {
-        let values: Vec<Value> = row.iter().map(Value::of).collect();
+    let mut columns: Vec<Vec<Value>> = (0..width).map(|_| Vec::new()).collect();
+    let mut lines = Vec::new();
+    let cells = sheet.filled_down(header.line);
+    for (number, row) in numbered_rows(&cells).filter(|(number, _)| *number > header.line) {
+        let values: Vec<Value> = row.iter().map(Value::new).collect();
         let repeats = |names: &Vec<String>| {
             names.iter().zip(&values).all(|(name, value)| value.cell() == Cell::Text(name))
         };

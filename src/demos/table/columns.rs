@@ -1,4 +1,4 @@
-//! What a table's columns are, as its owner says.
+//! The columns file, in which a user says what a table's columns mean.
 
 use std::path::Path;
 
@@ -13,7 +13,9 @@ use crate::toml_file::{self, Table};
 /// The most teammates whose positions an agent can be shown.
 const MOST_TEAMMATES: usize = 100;
 
-/// What a table's columns are. Whatever is left out is guessed, and `docs/data.md` says how.
+/// What a table's columns mean. Each field is a key of a columns file, which is written in TOML.
+///
+/// Whatever is left out is guessed, as `docs/data.md` describes.
 ///
 /// ```
 /// let columns = dtil::Columns::from_toml("agent = 'player'\nmovement = ['x', 'y']")?;
@@ -24,96 +26,102 @@ const MOST_TEAMMATES: usize = 100;
 #[serde(default)]
 #[non_exhaustive]
 pub struct Columns {
-    /// What the files of a folder are.
+    /// How the files of a folder relate to each other.
     pub files: Files,
     /// The names of the columns, for a file with no header.
     #[serde(deserialize_with = "one_or_more")]
     pub names: Vec<String>,
-    /// The episode's name. Without one, each file is an episode.
+    /// The column that names the episode. Without one, each file is an episode.
     pub episode: Option<String>,
-    /// Whole numbers, seconds or dates. Without one, the rows are in order.
+    /// The column of the step or time: integers, seconds or dates. Without one, each row is the next step.
     pub step: Option<String>,
-    /// What the `step` column counts. Without it, the column's name or its values may say so.
+    /// The unit of the `step` column. Without it, the unit may be inferred from the column's name or values.
     pub unit: Option<Unit>,
     /// How to read a date such as 01/02/2024, in the table and in its labels.
     pub dates: Option<DateOrder>,
-    /// The agent's name. Without one, there is one agent.
+    /// The column that names the agent. Without one, there is one agent.
     pub agent: Option<String>,
-    /// The agents of a table whose rows hold them all. Each takes the columns that have its name as a whole word.
+    /// The agents of a wide table, whose rows hold all agents side by side. Each agent takes the columns that have its
+    /// name as a whole word.
     #[serde(deserialize_with = "one_or_more")]
     pub agents: Vec<String>,
-    /// The names of each of those agents' columns, in order, where the header leaves some blank.
+    /// Names for the columns of each of the `agents`, in order, for a header that leaves some blank.
     #[serde(deserialize_with = "one_or_more")]
     pub fields: Vec<String>,
-    /// Agents with the same role share a model.
+    /// The column that names the agent's role. Agents with the same role share a model.
     pub role: Option<String>,
-    /// Numbers, or text for categories. In every list, `*` matches any letters.
+    /// The columns that an agent observes: numbers, or text for categories. In every list of columns, `*` matches any
+    /// run of characters.
     #[serde(deserialize_with = "one_or_more")]
     pub observations: Vec<String>,
-    /// A discrete action, as numbers or names, with a column for each part.
+    /// The columns of a discrete action, one for each of its parts. They hold integers or names.
     #[serde(deserialize_with = "one_or_more")]
     pub action: Vec<String>,
-    /// A continuous action.
+    /// The columns of a continuous action.
     #[serde(deserialize_with = "one_or_more")]
     pub actions: Vec<String>,
-    /// Where no action was recorded, it is the next change in these.
+    /// For a table with no actions: the action is the change in these columns up to the next step.
     #[serde(deserialize_with = "one_or_more")]
     pub movement: Vec<String>,
-    /// Where the agent is, for maps and for `teammates`.
+    /// The columns of the agent's position, for maps and for `teammates`.
     #[serde(deserialize_with = "one_or_more")]
     pub position: Vec<String>,
-    /// Whether `position` is longitude and latitude. Without it, the columns' names say so.
+    /// Whether `position` is longitude and latitude. Without it, this is guessed from the columns' names.
     pub degrees: Option<bool>,
-    /// Adds to the observation where so many of the nearest others are, relative to the agent.
+    /// Adds to the observation the relative positions of this many of the nearest other agents.
     pub teammates: usize,
-    /// The values by which a tracker says that it lost a point. All the point's coordinates must have one.
+    /// The values that a tracker writes for a lost point. A point is lost if all its coordinates have such a value, or
+    /// if infinity is listed and any coordinate is infinite.
     #[serde(deserialize_with = "numbers", serialize_with = "with_infinity")]
     pub missing: Vec<f64>,
     /// A point is lost if its likelihood, score or confidence is lower than this.
     pub min_likelihood: Option<f64>,
-    /// The label.
+    /// The column of subtask labels.
     pub subtask: Option<String>,
-    /// Steps a second, for labels that are in seconds.
+    /// Steps per second, for labels that are in seconds.
     pub rate: Option<f64>,
-    /// The subtask of time that a labelled agent's intervals leave out. Without one, it is unknown.
+    /// The subtask for the time between a labelled agent's intervals. Without it, that time stays unlabelled.
     pub unmarked: Option<String>,
-    /// What the times in files of labels count. Without it, they count what the `step` column does.
+    /// The unit of the times in label files. Without it, they have the unit of the `step` column.
     pub label_unit: Option<Unit>,
     /// The labels to keep. Where they overlap, the earlier in this list wins. Without any, all are kept.
     #[serde(deserialize_with = "one_or_more")]
     pub behaviours: Vec<String>,
-    /// Whether these come from a model, for a new file that need not have labels, roles or every agent.
+    /// Whether a model remembered these columns from its training data. A new file may then lack episodes, labels,
+    /// roles or some agents.
     #[serde(skip)]
     pub(crate) is_remembered: bool,
 }
 
-/// What the files of a folder are.
+/// How the files of a folder relate to each other.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Files {
-    /// Each has episodes of its own.
+    /// Each file has episodes of its own.
     #[default]
     Episodes,
-    /// Each has some agents of the same recording, such as one animal or one team.
+    /// Each file has some agents of the same recording, such as one animal or one team.
     Agents,
-    /// Each has some columns of the same recording, such as one sensor's.
+    /// Each file has some columns of the same recording, such as one sensor's.
     Columns,
 }
 
-/// JSON has no infinity, so that arrives as null from TOML, and is stored as text.
+/// Reads one number or a list. JSON has no infinity, so TOML's `inf` arrives as null, and a stored one as text.
 fn numbers<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<f64>, D::Error> {
     let number = |value: Value| {
-        let number = value.as_f64().or_else(|| {
-            value.as_str().map_or(value.is_null().then_some(f64::INFINITY), |text| text.parse().ok())
-        });
+        let number = match &value {
+            Value::Null => Some(f64::INFINITY),
+            Value::String(text) => text.parse().ok(),
+            other => other.as_f64(),
+        };
         number
             .filter(|number| !number.is_nan())
             .ok_or_else(|| serde::de::Error::custom(format!("expected a number, and found {value}")))
     };
     match Value::deserialize(deserializer)? {
         Value::Array(values) => values.into_iter().map(number).collect(),
-        one => number(one).map(|number| vec![number]),
+        single => number(single).map(|number| vec![number]),
     }
 }
 
@@ -133,40 +141,48 @@ fn one_or_more<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>
     };
     match Value::deserialize(deserializer)? {
         Value::Array(names) => names.into_iter().map(name).collect(),
-        one => name(one).map(|name| vec![name]),
+        single => name(single).map(|name| vec![name]),
     }
 }
 
 impl Columns {
-    /// Reads a TOML file, in any common encoding. A misspelt key is refused, with the nearest one.
+    /// Reads a columns file, in any common text encoding.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Io`] if the file cannot be read. [`Error::Settings`] if its text cannot be decoded, or for any reason
+    /// that [`from_toml`](Self::from_toml) gives.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         toml_file::load(path.as_ref(), Self::from_table)
     }
 
-    /// The same from the text of one.
+    /// Parses the text of a columns file.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Settings`] if the text is not TOML, a key is unknown, a value has the wrong type or is out of range, or
+    /// the keys do not fit together. For an unknown key, the message suggests the nearest one.
     pub fn from_toml(toml: &str) -> Result<Self> {
         Self::from_table(toml_file::parse(toml)?)
     }
 
     fn from_table(table: Table) -> Result<Self> {
-        let mut all = Self::default().to_table();
-        let keys: Vec<String> = all.keys().cloned().collect();
+        let mut merged = Self::default().to_table();
+        let keys: Vec<String> = merged.keys().cloned().collect();
+        let keys: Vec<&str> = keys.iter().map(String::as_str).collect();
         for (key, value) in table {
-            let slot = all.get_mut(&text::plain_name(&key));
-            let unknown = || {
-                Error::Settings(text::unknown(
-                    "key",
-                    &key,
-                    &keys.iter().map(String::as_str).collect::<Vec<_>>(),
-                ))
+            let Some(slot) = merged.get_mut(&text::plain_name(&key)) else {
+                return Err(Error::Settings(text::unknown("key", &key, &keys)));
             };
-            *slot.ok_or_else(unknown)? = value;
-            Self::deserialize(Value::Object(all.clone()))
+            *slot = value;
+            // Deserialising after each key lets the error name the key at fault.
+            Self::deserialize(Value::Object(merged.clone()))
                 .map_err(|cause| Error::Settings(format!("key `{key}`: {cause}")))?;
         }
         let columns =
-            Self::deserialize(Value::Object(all)).map_err(|cause| Error::Settings(cause.to_string()))?;
-        columns.check().map(|()| columns)
+            Self::deserialize(Value::Object(merged)).map_err(|cause| Error::Settings(cause.to_string()))?;
+        columns.check()?;
+        Ok(columns)
     }
 
     fn to_table(&self) -> Table {
@@ -175,18 +191,18 @@ impl Columns {
 
     /// The keys that are set, as the text of a TOML file.
     pub fn to_toml(&self) -> String {
-        let (own, unset) = (self.to_table(), Self::default().to_table());
+        let (values, defaults) = (self.to_table(), Self::default().to_table());
         let order = "files names episode step unit dates agent agents fields role observations action actions movement position \
                      degrees teammates missing min_likelihood subtask rate unmarked label_unit behaviours";
-        let line = |key: &str| format!("{key} = {}\n", own[key].to_string().replace("\",\"", "\", \""));
-        order.split(' ').filter(|key| own[*key] != unset[*key]).map(line).collect()
+        let line = |key: &str| format!("{key} = {}\n", values[key].to_string().replace("\",\"", "\", \""));
+        order.split(' ').filter(|key| values[*key] != defaults[*key]).map(line).collect()
     }
 
-    /// These, with the keys that they leave out taken from others.
+    /// A copy in which every key that is not set takes its value from `others`.
     pub(super) fn or(&self, others: &Self) -> Result<Self> {
-        let (mut own, unset) = (self.to_table(), Self::default().to_table());
-        own.extend(others.to_table().into_iter().filter(|(key, _)| self.to_table()[key] == unset[key]));
-        Self::from_table(own)
+        let (mut values, defaults) = (self.to_table(), Self::default().to_table());
+        values.extend(others.to_table().into_iter().filter(|(key, _)| self.to_table()[key] == defaults[key]));
+        Self::from_table(values)
     }
 
     pub(crate) fn check(&self) -> Result<()> {
@@ -245,18 +261,19 @@ impl Columns {
         }
     }
 
-    /// A label's place in `behaviours`, or `None` if it is not to be kept. Without that list, all are equal. The
-    /// `unmarked` subtask is always kept, and comes last.
+    /// A label's index in `behaviours`, or `None` if it is to be dropped. Without that list, every label has rank 0.
+    /// The `unmarked` subtask is always kept, and comes last.
     pub(crate) fn rank_of(&self, label: &str) -> Option<usize> {
         let mut kept = self.behaviours.iter().chain(&self.unmarked);
-        if self.behaviours.is_empty() { Some(0) } else { kept.position(|own| own == label) }
+        if self.behaviours.is_empty() { Some(0) } else { kept.position(|name| name == label) }
     }
 
     pub(crate) fn infinity_is_lost(&self) -> bool {
         self.missing.iter().any(|value| value.is_infinite())
     }
 
-    /// The columns that say where an agent is. Two or three of movement serve too.
+    /// The columns of the position. Without `position`, `movement` is used if it names two or three columns exactly,
+    /// or if `teammates` needs a position.
     pub(crate) fn position_or_movement(&self) -> &[String] {
         let serves = self.teammates > 0
             || (2..=3).contains(&self.movement.len()) && !self.movement.concat().contains('*');

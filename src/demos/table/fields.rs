@@ -16,29 +16,34 @@ pub(super) struct Field {
     pub is_shared: bool,
 }
 
-/// Files may call a single column, such as `done`, by different names.
+/// What identifies a field across tables. The parts from `Reward` on have one column each, so their names are ignored:
+/// one file's `done` is another's `terminated`.
 pub(super) fn key_of(part: Part, name: &str) -> (u8, &str) {
     (part as u8, if part >= Part::Reward { "" } else { name })
 }
 
 impl Field {
     /// The fields of all tables together, in the order of their parts.
-    pub fn all(placed: &[(Vec<View>, Survey<'_>)]) -> Result<Vec<Self>> {
-        let (mut all, mut numbers): (Vec<(Part, &String, Contents)>, _) = (Vec::new(), HashMap::new());
+    pub fn of_tables(placed: &[(Vec<View>, Survey<'_>)]) -> Result<Vec<Self>> {
+        let mut merged: Vec<(Part, &String, Contents)> = Vec::new();
+        let mut indices = HashMap::new();
         for (views, survey) in placed {
-            for (part, name, position) in
-                views.iter().flat_map(|view| &view.used).filter(|(part, ..)| *part >= Part::Observation)
-            {
-                let number = *numbers.entry(key_of(*part, name)).or_insert(all.len());
-                all.extend((number == all.len()).then(|| (*part, name, Contents::default())));
-                all[number].2.absorb(survey.of(*position)?);
+            let used = views.iter().flat_map(|view| &view.used);
+            for column in used.filter(|column| column.part >= Part::Observation) {
+                let index = *indices.entry(key_of(column.part, &column.name)).or_insert(merged.len());
+                if index == merged.len() {
+                    merged.push((column.part, &column.name, Contents::default()));
+                }
+                let (_, _, contents) = &mut merged[index];
+                contents.absorb(survey.column(column.position)?);
             }
         }
-        all.sort_by_key(|(part, ..)| *part);
+        merged.sort_by_key(|(part, ..)| *part);
         let is_shared = |part: Part, name: &String| {
-            let views = &placed[0].0;
-            let position =
-                |view: &View| view.all(part).find(|(own, _)| *own == name).map(|(_, position)| position);
+            let (views, _) = &placed[0];
+            let position = |view: &View| {
+                view.used_as(part).find(|column| column.name == *name).map(|column| column.position)
+            };
             views.len() > 1 && position(&views[0]).is_some() && position(&views[0]) == position(&views[1])
         };
         let field = |(part, name, contents): (Part, &String, Contents)| {
@@ -51,10 +56,11 @@ impl Field {
             let categories = if is_text { contents.values.into_iter().collect() } else { Vec::new() };
             Ok(Self { part, name: name.clone(), is_shared: is_shared(part, name), categories })
         };
-        all.into_iter().map(field).collect()
+        merged.into_iter().map(field).collect()
     }
 
-    /// NaN for an empty cell. `infinity_is_lost` lets an infinite value through, to be blanked with its point.
+    /// The value of a cell, or NaN if it is empty. `mark` is the decimal mark. With `infinity_is_lost`, an infinite
+    /// value is accepted, to be blanked later along with the rest of its point.
     pub fn read(&self, cell: Cell<'_>, mark: Option<char>, infinity_is_lost: bool) -> Result<f64, String> {
         if !self.categories.is_empty() {
             let name = cell.name();

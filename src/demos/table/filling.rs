@@ -1,4 +1,4 @@
-//! One agent's columns while the rows fill them.
+//! Builds one agent's [`Track`] from its rows.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -16,26 +16,31 @@ use crate::space::{ActionSpace, ValueNames};
 
 pub(super) struct Filling {
     pub track: Track,
-    /// The fields that it observes, and those of its action or its movement.
+    /// The fields that the agent observes.
     observed: Vec<usize>,
+    /// The fields of its action or its movement.
     acted: Vec<usize>,
-    /// Set if the action is the change in those fields.
+    /// Set if the action is the change in the `acted` fields.
     pub movement: Option<Movement>,
+    /// Whether the track also stores what `f32` rounds away from each observation.
     keeps_remainders: bool,
-    /// The subtask number of each of the sheet's subtask names that the agent uses.
+    /// Maps an index in [`Sheet::subtasks`] to this agent's number for that subtask.
     labels: HashMap<usize, usize>,
 }
 
 impl Filling {
-    /// `rows` are those of the agent that have values.
+    /// An empty track with the agent's spaces. `rows` are its rows that have values, and `rank` is its index in the
+    /// team.
     pub fn new(sheet: &Sheet, rows: &[&Row], rank: usize, columns: &Columns) -> Result<Self> {
         let at_first_row = |error: Error| error.within(sheet.place(rows[0]));
-        let own = sheet.own_fields.get(&rows[0].agent);
+        let has_field = sheet.own_fields.get(&rows[0].agent);
         let fields = |part: Part| -> Vec<usize> {
-            let mut fields: Vec<usize> =
-                sheet.range(part).filter(|&field| own.is_none_or(|own| own[field])).collect();
+            let mut fields: Vec<usize> = sheet
+                .range(part)
+                .filter(|&field| has_field.is_none_or(|has_field| has_field[field]))
+                .collect();
             let is_filled = |field: &usize| rows.iter().any(|row| !sheet.values(row)[*field].is_nan());
-            // In our own layout, an agent with fewer values than another leaves the rest empty.
+            // In the native layout, an agent with fewer values than another leaves the rest empty.
             if sheet.is_native && part == Part::Observation {
                 fields.truncate(fields.iter().rposition(is_filled).map_or(0, |last| last + 1));
             } else if sheet.is_native && fields.iter().any(is_filled)
@@ -56,14 +61,17 @@ impl Filling {
         let name = |field: &usize| sheet.fields[*field].name.clone();
         let mut names = ValueNames::default();
         for field in observed.iter().map(|&field| &sheet.fields[field]) {
-            names.observations.extend(field.categories.is_empty().then(|| field.name.clone()));
-            names
-                .observations
-                .extend(field.categories.iter().map(|category| format!("{}={category}", field.name)));
+            if field.categories.is_empty() {
+                names.observations.push(field.name.clone());
+            }
+            for category in &field.categories {
+                names.observations.push(format!("{}={category}", field.name));
+            }
         }
         let axes: Vec<String> = sheet.range(Part::Position).map(|field| name(&field)).collect();
         names.observations.extend(derived::teammate_names(&axes, columns.teammates));
-        let (is_discrete, moves) = (!discrete.is_empty(), !sheet.range(Part::Movement).is_empty());
+        let is_discrete = !discrete.is_empty();
+        let moves = !sheet.range(Part::Movement).is_empty();
         let acted = if moves && movement.is_empty() {
             sheet.range(Part::Movement).collect()
         } else {
@@ -85,11 +93,12 @@ impl Filling {
                 masked_parts(masks.iter().map(|&field| &sheet.fields[field].name[..]), acted.len())
                     .map_err(at_first_row)?;
         }
+        // Default names, such as `obs_0`, are not stored.
         let is_numbered = |names: &[String], stems: &[&str]| {
-            let is_own = |(index, name): (usize, &String)| {
+            let is_default = |(index, name): (usize, &String)| {
                 stems.iter().any(|stem| *name == format!("{stem}_{index}") || *name == "action")
             };
-            names.iter().enumerate().all(is_own)
+            names.iter().enumerate().all(is_default)
         };
         if is_numbered(&names.observations, &["obs"]) {
             names.observations.clear();
@@ -110,11 +119,12 @@ impl Filling {
         Ok(Self { track, observed, acted, movement, keeps_remainders, labels })
     }
 
-    /// A row's observation, with a flag for each category, and then what is seen of teammates.
+    /// A row's observation, with categories one-hot encoded, followed by the teammates' relative positions.
     pub fn observation(&self, sheet: &Sheet, row: &Row, teammates: &[f64]) -> Vec<f64> {
         let mut values = Vec::with_capacity(self.track.space.observation_width);
         for &field in &self.observed {
-            let (value, categories) = (sheet.values(row)[field], sheet.fields[field].categories.len());
+            let value = sheet.values(row)[field];
+            let categories = sheet.fields[field].categories.len();
             match categories {
                 0 => values.push(value),
                 _ if value.is_nan() => values.resize(values.len() + categories, f64::NAN),
@@ -133,7 +143,8 @@ impl Filling {
         movement: Option<&[f32]>,
         teammates: &[f64],
     ) -> Result<()> {
-        let (exact, values) = (self.observation(sheet, row, teammates), sheet.values(row));
+        let exact = self.observation(sheet, row, teammates);
+        let values = sheet.values(row);
         let observation: Vec<f32> = exact.iter().map(|&value| value as f32).collect();
         let remainders: Vec<f32> =
             exact.iter().filter(|_| self.keeps_remainders).map(|&value| remainder(value)).collect();
@@ -161,7 +172,7 @@ impl Filling {
     }
 }
 
-/// The range of each part of an action, from the names of its masks.
+/// The space of a multi-discrete action, with each part's range taken from the names of the mask columns.
 fn masked_parts<'a>(names: impl Iterator<Item = &'a str>, parts: usize) -> Result<ActionSpace> {
     let mut ranges: Vec<(i64, usize)> = Vec::new();
     for name in names {
@@ -189,7 +200,8 @@ fn masked_parts<'a>(names: impl Iterator<Item = &'a str>, parts: usize) -> Resul
     Ok(ActionSpace::of_parts(ranges))
 }
 
-/// An agent's one role. Rows that leave it empty do not count, unless all do.
+/// An agent's role, which must be the same in every row that gives one. It is an empty name if there is a role column
+/// but no row fills it.
 fn role_of(sheet: &Sheet, rows: &[&Row]) -> Result<Option<String>> {
     let mut named = rows
         .iter()
@@ -205,7 +217,8 @@ fn role_of(sheet: &Sheet, rows: &[&Row]) -> Result<Option<String>> {
     }
 }
 
-/// The number of each of the sheet's subtask names that the rows use, and the names unless they are numbers.
+/// Numbers the subtasks that the rows use. It returns a map from indices in [`Sheet::subtasks`] to those numbers, and
+/// the subtasks' names, sorted. Labels that are all small integers are their own numbers, and have no names.
 fn labels_of(sheet: &Sheet, rows: &[&Row]) -> Result<(HashMap<usize, usize>, Vec<String>)> {
     let mut used: BTreeMap<&str, (usize, &Row)> = BTreeMap::new();
     for (name, &row) in rows.iter().filter_map(|row| Some((row.subtask?, row))) {
@@ -216,14 +229,12 @@ fn labels_of(sheet: &Sheet, rows: &[&Row]) -> Result<(HashMap<usize, usize>, Vec
     };
     let is_small = |name: &&str| name.parse::<usize>().is_ok_and(|number| number < limits::SUBTASKS);
     if used.keys().all(is_small) && used.keys().all(is_number) {
-        return Ok((
-            used.into_iter().map(|(text, (name, _))| (name, text.parse().unwrap_or_default())).collect(),
-            Vec::new(),
-        ));
+        let numbers = used.into_iter().map(|(text, (name, _))| (name, text.parse().unwrap_or_default()));
+        return Ok((numbers.collect(), Vec::new()));
     }
     let is_code = |name: &&str| as_whole(name).is_some_and(|number| number >= 0);
-    if let Some((text, (_, row))) =
-        used.iter().find(|(name, _)| !is_code(name)).filter(|_| used.keys().all(is_number))
+    if used.keys().all(is_number)
+        && let Some((text, (_, row))) = used.iter().find(|(name, _)| !is_code(name))
     {
         return Err(sheet
             .place(row)

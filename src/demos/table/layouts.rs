@@ -3,11 +3,11 @@
 use crate::demos::source::{Table, plain};
 
 pub(super) struct Layout {
-    /// How the plain names of some of its columns start.
+    /// A table has this layout if each of these starts the plain name of one of its columns.
     telltales: &'static [&'static str],
-    /// A columns file. What names no filled column of the table is dropped.
+    /// The text of a columns file. Any name that matches no filled column of the table is dropped.
     pub columns: &'static str,
-    /// Whether it is read so without a columns file.
+    /// Whether the layout is applied whenever such a table is read, and not only in a guess at its columns file.
     pub needs_no_keys: bool,
 }
 
@@ -62,7 +62,8 @@ const LAYOUTS: [Layout; 6] = [
 ];
 
 impl Layout {
-    pub fn of(table: &Table) -> Option<&'static Self> {
+    /// The first layout that fits the table.
+    pub fn detect(table: &Table) -> Option<&'static Self> {
         let names: Vec<String> = table.names.iter().map(|name| plain(name)).collect();
         LAYOUTS.iter().find(|layout| {
             layout.telltales.iter().all(|start| names.iter().any(|name| name.starts_with(start)))

@@ -1,4 +1,8 @@
-//! Demonstrations as tables: in our own layout, or with their owners' column names.
+//! Demonstrations as tables, either in our native layout (`episode`, `step`, `agent`, `obs_0`…) or with the user's
+//! column names.
+//!
+//! Reading gives each column a meaning (`placing`), parses the rows (`sheet`), blanks lost points (`lost`), sorts the
+//! rows (`ordering`), and builds episodes from them (`assemble`).
 
 mod alignment;
 mod assemble;
@@ -29,29 +33,30 @@ use super::source::{Expected, Opened, Source, Table, plain};
 use crate::error::{Error, Result, ensure};
 use crate::text::look_alike_note;
 
-/// The names by which a header in our own layout is known, wherever it stands.
-const OWN_NAMES: [&str; 6] = ["episode", "step", "agent", "obs0", "action", "action0"];
+/// The plain names that identify a header in the native layout, wherever it stands.
+const NATIVE_NAMES: [&str; 6] = ["episode", "step", "agent", "obs0", "action", "action0"];
 
 fn open(sources: Vec<Source>, names: &[String]) -> Result<Opened> {
     let headerless = |_: &[String], _: bool| (!names.is_empty()).then(|| names.to_vec());
-    let opened = Opened::all(sources, Expected { telltales: &OWN_NAMES, headerless: &headerless })?;
+    let opened = Opened::all(sources, Expected { telltales: &NATIVE_NAMES, headerless: &headerless })?;
     ensure!(!opened.tables.is_empty(), Error::data, "there are no tables");
     Ok(opened)
 }
 
-/// `recording` names the one episode of tables that are its agents or its columns.
+/// If each table holds some agents or some columns of a single episode, `recording` is that episode's name.
 pub(super) fn read(sources: Vec<Source>, recording: &str, columns: &Columns) -> Result<Demonstrations> {
     columns.check()?;
     let Opened { tables, mut notes } = open(sources, &columns.names)?;
     let mut columns = guess::completed(columns, &tables[0], &mut notes)?;
-    // A model's columns are those of its own kind of table, which one in our layout is not.
-    let is_own = |table: &Table| {
+    // Columns remembered by a model describe the tables that it was trained on. If they fail on tables in the native
+    // layout, only their keys about labels and times are kept.
+    let is_native = |table: &Table| {
         ["obs0", "episode", "step", "agent"]
             .iter()
-            .all(|own| table.names.iter().any(|name| plain(name) == *own))
+            .all(|key| table.names.iter().any(|name| plain(name) == *key))
     };
     let mut sheet = match Sheet::read(&tables, recording, &columns) {
-        Err(_) if columns.is_remembered && tables.iter().all(is_own) => {
+        Err(_) if columns.is_remembered && tables.iter().all(is_native) => {
             columns = columns.for_labels();
             Sheet::read(&tables, recording, &columns)?
         }
@@ -71,9 +76,11 @@ pub(super) fn read(sources: Vec<Source>, recording: &str, columns: &Columns) -> 
             .notes
             .push("guessed that the position is in degrees; `degrees` in a columns file settles it".into());
     }
-    demos.check_degrees().map(|()| demos)
+    demos.check_degrees()?;
+    Ok(demos)
 }
 
+/// Notes on names that a guessed encoding may have garbled, and on pairs of names that look alike.
 fn notes_on_names(sheet: &Sheet, tables: &[Table]) -> Vec<String> {
     let ids = [("episodes", &sheet.episodes), ("agents", &sheet.agents), ("subtasks", &sheet.subtasks)];
     let categories = sheet.fields.iter().map(|field| ("categories", &field.categories));

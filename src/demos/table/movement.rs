@@ -1,4 +1,4 @@
-//! The action of an agent that recorded none: the next change in some of its values.
+//! Stands in for actions that were not recorded: the action is the change in some columns up to the next step.
 
 use super::columns::Columns;
 use super::sheet::{Row, Sheet};
@@ -11,9 +11,9 @@ pub(super) struct Movement(Vec<Axis>);
 
 struct Axis {
     field: usize,
-    /// It is measured in every so many of the agent's rows, as where GPS is slower than another sensor.
+    /// The field has a value once in this many of the agent's rows, as when GPS is slower than another sensor.
     stride: usize,
-    /// Whether it starts again after 360.
+    /// Whether it wraps around after 360 degrees.
     is_longitude: bool,
 }
 
@@ -27,19 +27,16 @@ impl Movement {
                 degrees && (is_named || columns.position_or_movement().first() == Some(name))
             });
             let known = (0..rows.len()).filter(|&row| !sheet.values(rows[row])[field].is_nan());
-            Axis {
-                field,
-                stride: stride(known.clone().zip(known.skip(1)).map(|(row, next)| next - row).collect()),
-                is_longitude,
-            }
+            let gaps = known.clone().zip(known.skip(1)).map(|(row, next)| next - row).collect();
+            Axis { field, stride: stride(gaps), is_longitude }
         };
         Self(fields.iter().map(axis).collect())
     }
 
-    /// The movement at each of an agent's rows in one episode, which come with their steps. A row's next step is the
-    /// one after it, or any row within `reach` of its time.
+    /// The movement at each of an agent's rows in one episode, flattened, with NaN where it is unknown. Each row comes
+    /// with its step. Two rows are consecutive if their steps are, or if their times are within `reach`.
     pub fn along(&self, sheet: &Sheet, rows: &[(usize, &Row)], reach: f64) -> Vec<f32> {
-        let mut all = vec![f32::NAN; rows.len() * self.0.len()];
+        let mut movements = vec![f32::NAN; rows.len() * self.0.len()];
         let follows = |&[(step, row), (later, next)]: &[(usize, &Row); 2]| {
             later == step + 1 || next.time - row.time <= reach
         };
@@ -49,11 +46,11 @@ impl Movement {
             for (from, to) in known.clone().zip(known.skip(1)) {
                 if 2 * (to - from) <= 3 * axis.stride && rows[from..=to].array_windows().all(follows) {
                     let change = axis.change(value(from), value(to)) / (to - from) as f64;
-                    (from..to).for_each(|row| all[row * self.0.len() + number] = change as f32);
+                    (from..to).for_each(|row| movements[row * self.0.len() + number] = change as f32);
                 }
             }
         }
-        all
+        movements
     }
 }
 
@@ -64,7 +61,8 @@ impl Axis {
     }
 }
 
-/// The usual gap if nearly all are within one of it, and otherwise 1. Values that are missing by chance have no stride.
+/// The median gap between known values, if four in five gaps are above 1 and within 1 of it. Otherwise the values are
+/// missing at random, and the stride is 1.
 fn stride(mut gaps: Vec<usize>) -> usize {
     gaps.sort_unstable();
     let usual = gaps.get(gaps.len() / 2).copied().unwrap_or(1);

@@ -1,4 +1,4 @@
-//! Giving each column its meaning: by what the owner said, or else by its name.
+//! Gives each column its meaning: from the columns file, or else by guessing from its name.
 
 use super::columns::{Columns, Files, fits};
 use super::points;
@@ -10,10 +10,10 @@ use crate::error::{DataErrorKind, Error, Result, ensure};
 use crate::limits;
 use crate::text::{self, listed};
 
-/// A column of text that nobody asked for is left out if it has more categories than this.
+/// When the observations are guessed, a column of text with more categories than this is left out.
 const MOST_UNASKED_CATEGORIES: usize = 32;
 
-/// What a column may be.
+/// The meaning of a column. The order matters: keys come before `Observation`, and values from there on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Part {
     Episode,
@@ -26,7 +26,7 @@ pub(super) enum Part {
     Discrete,
     Movement,
     Position,
-    /// How sure a tracker was of a point.
+    /// A tracker's confidence in a point.
     Likelihood,
     Mask,
     Reward,
@@ -36,7 +36,8 @@ pub(super) enum Part {
     Waiting,
 }
 
-/// The names by which a column is known without being told. The first is our own, and the others are guesses.
+/// The plain names by which each part is recognised. The first is the native name, and any other is reported as a
+/// guess.
 const KNOWN: [(Part, &[&str]); 10] = [
     (
         Part::Episode,
@@ -79,64 +80,81 @@ const KNOWN: [(Part, &[&str]); 10] = [
     (Part::Waiting, &["waiting"]),
 ];
 
-/// The columns that make up one agent's rows, or in a table with a row for each agent, every agent's.
+/// The columns from which rows are read. A wide table, whose rows hold all agents side by side, has a view for each
+/// agent. Any other table has one view.
 #[derive(Default)]
 pub(super) struct View {
-    /// The agent, where a row holds them all.
+    /// The view's agent, in a wide table.
     pub agent: Option<String>,
-    /// Each column that is used: as what, under which name, and where it stands.
-    pub used: Vec<(Part, String, usize)>,
+    pub used: Vec<UsedColumn>,
     /// Whether the observations are `obs_0`…, as in the files that we write.
     pub is_native: bool,
 }
 
+/// A column with its meaning. One column of the table may be used as several parts.
+pub(super) struct UsedColumn {
+    pub part: Part,
+    /// The name that it is read under, which may differ from the header's.
+    pub name: String,
+    pub position: usize,
+}
+
 impl View {
+    /// The position of the first column that is used as `part`.
     pub fn position(&self, part: Part) -> Option<usize> {
-        self.all(part).next().map(|(_, position)| position)
+        self.used_as(part).next().map(|column| column.position)
     }
 
-    pub fn all(&self, part: Part) -> impl Iterator<Item = (&String, usize)> {
-        self.used.iter().filter(move |(own, ..)| *own == part).map(|(_, name, position)| (name, *position))
+    pub fn used_as(&self, part: Part) -> impl Iterator<Item = &UsedColumn> {
+        self.used.iter().filter(move |column| column.part == part)
+    }
+
+    fn add(&mut self, part: Part, name: String, position: usize) {
+        self.used.push(UsedColumn { part, name, position });
     }
 }
 
-/// The columns that one view can see, with the names that it sees them by.
+/// The name and position of each column that a view may use. In a wide table, the names leave out the agent's.
 pub(super) type Visible = Vec<(String, usize)>;
 
+/// Builds one view.
 struct Placer<'a> {
     table: &'a Table,
     survey: &'a Survey<'a>,
     columns: &'a Columns,
     visible: Visible,
     view: View,
+    /// A message for each column that is needed and was not found.
     missing: Vec<String>,
+    /// A clause for each guess, for the note that starts "guessed that".
     guesses: Vec<String>,
 }
 
-/// Each table's views. It adds notes on what was guessed or ignored.
+/// Each table's views and survey. It adds notes on what was guessed or ignored.
 pub(super) fn place_all<'a>(
     tables: &'a [Table],
     columns: &Columns,
     notes: &mut Vec<String>,
 ) -> Result<Vec<(Vec<View>, Survey<'a>)>> {
-    let (mut placed, mut lacks) = (Vec::new(), Vec::new());
+    let (mut placed, mut missing_by_table) = (Vec::new(), Vec::new());
     for table in tables {
         let survey = Survey::new(table)?;
         let (views, missing) =
             place(&survey, columns, notes).map_err(|error| error.within(table.place(table.line)))?;
-        lacks.push(missing);
+        missing_by_table.push(missing);
         placed.push((views, survey));
     }
-    // Where the files share out the columns, any one of them may have a value, but each needs the keys.
+    // If each file has some columns of one recording, every file needs the keys, but any other column need only be in
+    // one of them.
     let cause = |line: &str| line.split("; ").next().unwrap_or_default().to_owned();
-    let counts = |line: &&String| {
+    let is_fatal = |line: &&String| {
         columns.files != Files::Columns
             || ["`episode`", "`step`", "`agent`"].iter().any(|key| line.contains(key))
-            || lacks.iter().all(|missing| missing.iter().any(|other| cause(other) == cause(line)))
+            || missing_by_table.iter().all(|missing| missing.iter().any(|other| cause(other) == cause(line)))
     };
-    for (table, missing) in tables.iter().zip(&lacks) {
-        let missing: Vec<&str> = missing.iter().filter(counts).map(String::as_str).collect();
-        let seen = || {
+    for (table, missing) in tables.iter().zip(&missing_by_table) {
+        let missing: Vec<&str> = missing.iter().filter(is_fatal).map(String::as_str).collect();
+        let header = || {
             text::listed_up_to(40, (0..table.names.len()).map(|position| quoted(table, position)))
                 .unwrap_or_default()
         };
@@ -145,7 +163,7 @@ pub(super) fn place_all<'a>(
             |cause| table.place(table.line).fault(cause).of_kind(DataErrorKind::UnclearColumns),
             "{}. The columns are {}",
             missing.join("; "),
-            seen()
+            header()
         );
     }
     Ok(placed)
@@ -158,56 +176,68 @@ fn quoted(table: &Table, position: usize) -> String {
     }
 }
 
-/// One table's views, and a line for each column that it lacks.
+/// One table's views, and a message for each column that it lacks.
 fn place(
     survey: &Survey<'_>,
     columns: &Columns,
     notes: &mut Vec<String>,
 ) -> Result<(Vec<View>, Vec<String>)> {
-    let (table, mut views, mut missing, mut guesses) = (survey.table, Vec::new(), Vec::new(), Vec::new());
-    let (agents, absent) = agents_columns(survey, columns)?;
-    missing.extend(absent);
+    let table = survey.table;
+    let (agents, mut missing) = agents_columns(survey, columns)?;
+    let (mut views, mut guesses) = (Vec::new(), Vec::new());
     for (agent, visible) in agents {
         let view = View { agent, ..View::default() };
         let mut placer =
             Placer { table, survey, columns, visible, view, missing: Vec::new(), guesses: Vec::new() };
         placer.place()?;
-        for (all, own) in [(&mut missing, placer.missing), (&mut guesses, placer.guesses)] {
-            all.extend(own.into_iter().filter(|line| !all.contains(line)).collect::<Vec<_>>());
-        }
+        extend_with_new(&mut missing, placer.missing);
+        extend_with_new(&mut guesses, placer.guesses);
         views.push(placer.view);
     }
-    let mut is_used = vec![false; table.names.len()];
-    let used = views
-        .iter()
-        .flat_map(|view| &view.used)
-        .filter(|(part, ..)| *part != Part::Likelihood || columns.min_likelihood.is_some());
-    used.map(|(.., position)| position).chain(&survey.copies).for_each(|&position| is_used[position] = true);
-    let mut ignored = Vec::new();
-    for position in (0..table.names.len()).filter(|&position| !is_used[position]) {
-        if !table.names[position].is_empty() || survey.of(position)?.filled > 0 {
-            ignored.push(quoted(table, position));
-        }
+
+    let mut new_notes = Vec::new();
+    if !guesses.is_empty() {
+        new_notes.push(format!("guessed that {}", guesses.join(", ")));
     }
-    let guessed = (!guesses.is_empty()).then(|| format!("guessed that {}", guesses.join(", ")));
     let lacks_steps = views.iter().all(|view| view.position(Part::Step).is_none());
-    let clock = table.names.iter().find(|name| lacks_steps && is_named_as_time(name));
-    let rows_are_steps = clock.map(|name| {
-        format!(
+    if lacks_steps && let Some(name) = table.names.iter().find(|name| is_named_as_time(name)) {
+        new_notes.push(format!(
             "each row is the next step; if `{name}` has the time, put `step = \"{name}\"` in a columns file"
-        )
-    });
-    for note in guessed
-        .into_iter()
-        .chain(rows_are_steps)
-        .chain(text::listed_up_to(40, ignored.iter()).map(|list| format!("ignored {list}")))
-    {
-        notes.extend((!notes.contains(&note)).then_some(note));
+        ));
     }
+    if let Some(list) = text::listed_up_to(40, ignored_columns(survey, &views, columns)?.iter()) {
+        new_notes.push(format!("ignored {list}"));
+    }
+    extend_with_new(notes, new_notes);
     Ok((views, missing))
 }
 
-/// A series' stem and number, such as those of `obs_3`.
+/// Appends the items that `list` did not have before this call.
+pub(super) fn extend_with_new(list: &mut Vec<String>, mut items: Vec<String>) {
+    items.retain(|item| !list.contains(item));
+    list.extend(items);
+}
+
+/// The quoted names of the columns that no view uses. Copies of a column, and empty unnamed ones, are not reported.
+fn ignored_columns(survey: &Survey<'_>, views: &[View], columns: &Columns) -> Result<Vec<String>> {
+    let table = survey.table;
+    let mut is_used = vec![false; table.names.len()];
+    for column in views.iter().flat_map(|view| &view.used) {
+        is_used[column.position] |= column.part != Part::Likelihood || columns.min_likelihood.is_some();
+    }
+    for &position in &survey.copies {
+        is_used[position] = true;
+    }
+    let mut ignored = Vec::new();
+    for position in (0..table.names.len()).filter(|&position| !is_used[position]) {
+        if !table.names[position].is_empty() || survey.column(position)?.filled > 0 {
+            ignored.push(quoted(table, position));
+        }
+    }
+    Ok(ignored)
+}
+
+/// Splits a name such as `obs_3` into its plain stem and its number.
 fn numbered(name: &str) -> Option<(String, usize)> {
     let bare = plain(name);
     let stem = bare.trim_end_matches(|letter: char| letter.is_ascii_digit());
@@ -216,19 +246,20 @@ fn numbered(name: &str) -> Option<(String, usize)> {
     (stem != bare && runs == 1).then(|| (stem.to_owned(), bare[stem.len()..].parse().unwrap_or(usize::MAX)))
 }
 
-/// The part and the action that a mask over several parts stands for, as in `mask_1_4`.
+/// Parses the name of a mask for a multi-discrete action: `mask_1_4` is for choice 4 of the action's part 1.
 pub(super) fn masked_choice(name: &str) -> Option<(usize, i64)> {
     let (part, action) = name.strip_prefix("mask_")?.split_once('_')?;
     Some((part.parse().ok()?, action.parse().ok()?))
 }
 
-/// The first column that is known by name as a part.
+/// The column with one of the names that [`KNOWN`] lists for `part`. Earlier names in that list win.
 pub(super) fn known_as(part: Part, visible: &Visible) -> Option<&(String, usize)> {
-    let names = KNOWN.iter().find(|(own, _)| *own == part).map_or(&[][..], |(_, names)| names);
+    let names = KNOWN.iter().find(|(known, _)| *known == part).map_or(&[][..], |(_, names)| names);
     names.iter().find_map(|known| visible.iter().find(|(name, _)| plain(name) == *known))
 }
 
-/// Whether a column that nobody asked for is worth observing.
+/// Whether a column that the user did not name can be an observation. Episodes, steps, indices, dates, free text and
+/// empty columns cannot.
 pub(super) fn is_observable(name: &str, contents: &Contents) -> bool {
     let bare = plain(name);
     let is_key = KNOWN[..2].iter().any(|(_, names)| names.contains(&&bare[..]));
@@ -265,75 +296,78 @@ impl Placer<'_> {
         if !columns.position.is_empty() || self.view.position(Part::Movement).is_some() {
             self.take_named(Part::Position, "position", columns.position_or_movement(), false)?;
         }
-        let (patterns, exact): (Vec<&String>, Vec<&String>) =
-            columns.observations.iter().partition(|name| name.contains('*'));
+        // A column that is named exactly as an observation must not be guessed to be anything else.
+        let exact = columns.observations.iter().filter(|name| !name.contains('*'));
         let reserved: Vec<usize> =
-            exact.iter().flat_map(|name| self.matches(name)).map(|(_, position)| position).collect();
+            exact.flat_map(|name| self.matches(name)).map(|(_, position)| position).collect();
         self.guess_keys(&reserved)?;
         if columns.action.is_empty() && columns.actions.is_empty() && columns.movement.is_empty() {
             self.guess_actions(&reserved)?;
         }
         self.take_series(Part::Mask, "mask", &reserved)?;
-        for (name, position) in
-            self.free(&reserved).into_iter().filter(|(name, _)| masked_choice(name).is_some())
-        {
-            self.view.used.push((Part::Mask, name, position));
+        for (name, position) in self.free(&reserved) {
+            if masked_choice(&name).is_some() {
+                self.view.add(Part::Mask, name, position);
+            }
         }
-        if patterns.is_empty() && exact.is_empty() {
+        if columns.observations.is_empty() {
             self.guess_observations()?;
         }
         self.take_named(Part::Observation, "observations", &columns.observations, false)?;
         if self.view.is_native {
-            self.refuse_slips();
+            self.check_misspelt_keys();
         }
         self.take_likelihoods()
     }
 
-    /// They are read even without `min_likelihood`, to warn of points that the tracker doubted.
+    /// Takes each point's likelihood column. These are read even without `min_likelihood`, to warn of low values.
     fn take_likelihoods(&mut self) -> Result<()> {
         let names: Vec<&str> = self.visible.iter().map(|(name, _)| &name[..]).collect();
-        let points = points::among(self.view.used.iter().map(|(part, name, _)| (*part, &name[..])));
+        let points = points::among(self.view.used.iter().map(|column| (column.part, &column.name[..])));
         let mut found: Vec<usize> = points.iter().filter_map(|point| point.likelihood(&names)).collect();
         found.sort_unstable();
         found.dedup();
         for (name, position) in found.into_iter().map(|index| self.visible[index].clone()) {
-            let contents = self.survey.of(position)?;
+            let contents = self.survey.column(position)?;
             if contents.texts == 0 && (contents.has_fractions || self.columns.min_likelihood.is_some()) {
-                self.view.used.push((Part::Likelihood, name, position));
+                self.view.add(Part::Likelihood, name, position);
             }
         }
         Ok(())
     }
 
-    /// The columns with a name: exactly, or else whatever its case and punctuation, or in one of the header rows.
+    /// The columns that fit a pattern. Failing that, it ignores case and punctuation. Failing that too, it takes the
+    /// column that has the pattern as a cell of a header row, if only one does.
     fn matches(&self, pattern: &str) -> Visible {
-        let by = |test: &dyn Fn(&str, usize) -> bool| -> Visible {
+        let select = |test: &dyn Fn(&str, usize) -> bool| -> Visible {
             self.visible.iter().filter(|(name, position)| test(name, *position)).cloned().collect()
         };
-        let in_a_row = |position: usize| {
+        let is_in_header = |position: usize| {
             self.table.header_rows.iter().any(|row| row.get(position).is_some_and(|cell| cell == pattern))
         };
-        let mut found = by(&|name, _| fits(pattern, name));
+        let mut found = select(&|name, _| fits(pattern, name));
         if found.is_empty() && !pattern.contains('*') {
-            found = by(&|name, _| !name.is_empty() && plain(name) == plain(pattern));
+            found = select(&|name, _| !name.is_empty() && plain(name) == plain(pattern));
         }
         if found.is_empty() {
-            found = Some(by(&|_, position| in_a_row(position)))
-                .filter(|found| found.len() == 1)
-                .unwrap_or_default();
+            found = select(&|_, position| is_in_header(position));
+            if found.len() > 1 {
+                found.clear();
+            }
         }
         found
     }
 
     /// The columns that a list or a struct of this name has become, such as `state_0` or `place_x`.
     fn elements(&self, name: &str) -> Visible {
-        let is_element = |own: &str| {
-            let rest = own.strip_prefix(name).and_then(|rest| rest.strip_prefix('_'));
+        let is_element = |column: &str| {
+            let rest = column.strip_prefix(name).and_then(|rest| rest.strip_prefix('_'));
             rest.is_some_and(|rest| rest.parse::<usize>().is_ok() || ["x", "y", "z"].contains(&rest))
         };
-        self.visible.iter().filter(|(own, _)| is_element(own)).cloned().collect()
+        self.visible.iter().filter(|(column, _)| is_element(column)).cloned().collect()
     }
 
+    /// Uses as `part` the columns that fit `patterns`, which the columns file gave under `key`.
     fn take_named(&mut self, part: Part, key: &str, patterns: &[String], is_optional: bool) -> Result<()> {
         for pattern in patterns {
             let mut found = self.matches(pattern);
@@ -352,22 +386,21 @@ impl Placer<'_> {
                 return Err(Error::data(format!("the column `{name}` appears twice")));
             }
             if found.is_empty() && !is_optional {
-                let whose = self
-                    .view
-                    .agent
-                    .as_ref()
-                    .filter(|_| self.columns.fields.is_empty())
-                    .map_or(String::new(), |agent| format!(" for agent {agent}"));
+                let whose = match &self.view.agent {
+                    Some(agent) if self.columns.fields.is_empty() => format!(" for agent {agent}"),
+                    _ => String::new(),
+                };
                 self.missing.push(format!(
                     "the column `{pattern}`, which `{key}` names, is missing{whose}{}",
                     self.hint(pattern)
                 ));
             }
-            // A name that was asked for stands as it was asked for, so that every file's is the same.
-            let name_of =
-                |name: String| if pattern.contains('*') || is_list { name } else { pattern.clone() };
-            found.retain(|(_, position)| self.view.all(part).all(|(_, taken)| taken != *position));
-            self.view.used.extend(found.into_iter().map(|(name, position)| (part, name_of(name), position)));
+            found.retain(|(_, position)| self.view.used_as(part).all(|taken| taken.position != *position));
+            for (name, position) in found {
+                // A single column takes the user's spelling, so that it has the same name in every file.
+                let name = if pattern.contains('*') || is_list { name } else { pattern.clone() };
+                self.view.add(part, name, position);
+            }
         }
         Ok(())
     }
@@ -376,6 +409,7 @@ impl Placer<'_> {
         self.near(wanted).map_or(String::new(), |other| format!("; is `{other}` meant for it?"))
     }
 
+    /// The name of a free column that could be a misspelling of `wanted`.
     fn near(&self, wanted: &str) -> Option<String> {
         let free = self.free(&[]);
         let nearest = text::nearest(wanted, free.iter().map(|(name, _)| &name[..]));
@@ -386,21 +420,26 @@ impl Placer<'_> {
             .map(String::from)
     }
 
-    /// The columns that have no meaning yet, but perhaps as a place, which may be observed too.
+    /// The columns that are neither reserved nor used yet. Movement and position stay free, since they may be
+    /// observations too.
     fn free(&self, reserved: &[usize]) -> Visible {
         let mut taken = vec![false; self.table.names.len()];
-        let meant =
-            self.view.used.iter().filter(|(part, ..)| !matches!(part, Part::Movement | Part::Position));
-        meant.map(|(.., position)| position).chain(reserved).for_each(|&position| taken[position] = true);
+        for column in &self.view.used {
+            taken[column.position] |= !matches!(column.part, Part::Movement | Part::Position);
+        }
+        for &position in reserved {
+            taken[position] = true;
+        }
         self.visible.iter().filter(|(_, position)| !taken[*position]).cloned().collect()
     }
 
+    /// Finds by name each part in [`KNOWN`] that the user did not name.
     fn guess_keys(&mut self, reserved: &[usize]) -> Result<()> {
-        let places = self.view.used.iter().map(|(.., position)| *position);
-        let reserved: Vec<usize> = reserved.iter().copied().chain(places).collect();
+        let used = self.view.used.iter().map(|column| column.position);
+        let reserved: Vec<usize> = reserved.iter().copied().chain(used).collect();
         let columns = self.columns;
         for (part, names) in KNOWN {
-            let is_told = match part {
+            let is_given = match part {
                 Part::Episode => columns.episode.is_some(),
                 Part::Step => columns.step.is_some(),
                 Part::Agent => columns.agent.is_some() || self.view.agent.is_some(),
@@ -409,46 +448,46 @@ impl Placer<'_> {
                 _ => false,
             };
             let free = self.free(&reserved);
-            let Some((name, position)) = known_as(part, &free).filter(|_| !is_told) else { continue };
-            let twins = free.iter().filter(|(other, _)| plain(other) == plain(name)).count();
-            ensure!(twins == 1, Error::data, "the column `{name}` appears twice");
+            let Some((name, position)) = known_as(part, &free).filter(|_| !is_given) else { continue };
+            let namesakes = free.iter().filter(|(other, _)| plain(other) == plain(name)).count();
+            ensure!(namesakes == 1, Error::data, "the column `{name}` appears twice");
             // SLEAP leaves `track` empty where nothing was tracked.
-            if part == Part::Agent && self.survey.of(*position)?.filled == 0 {
+            if part == Part::Agent && self.survey.column(*position)?.filled == 0 {
                 continue;
             }
             if plain(name) != names[0] {
                 self.guesses.push(format!("`{name}` is `{}`", names[0]));
             }
-            self.view.used.push((part, name.clone(), *position));
+            self.view.add(part, name.clone(), *position);
         }
         Ok(())
     }
 
     /// Takes `STEM_0`, `STEM_1` and so on, and says whether there were any.
     fn take_series(&mut self, part: Part, stem: &str, reserved: &[usize]) -> Result<bool> {
-        let number = |(name, position): (String, usize)| {
-            numbered(&name).filter(|(own, _)| own == stem).map(|(_, number)| (number, name, position))
+        let as_member = |(name, position): (String, usize)| {
+            let (found_stem, number) = numbered(&name)?;
+            (found_stem == stem).then_some((number, name, position))
         };
         let mut members: Vec<(usize, String, usize)> =
-            self.free(reserved).into_iter().filter_map(number).collect();
+            self.free(reserved).into_iter().filter_map(as_member).collect();
         members.sort();
         limits::check(&format!("`{stem}` columns"), members.len(), limits::WIDTH)?;
-        if let Some([_, (_, name, _)]) = members.array_windows().find(|[first, second]| first.0 == second.0) {
-            return Err(Error::data(format!("the column `{name}` appears twice")));
+        for [(previous, ..), (number, name, _)] in members.array_windows() {
+            ensure!(number != previous, Error::data, "the column `{name}` appears twice");
         }
+        // The cap keeps a name such as `obs_99999` from listing every gap below it.
         let highest = members.last().map_or(0, |(number, ..)| (*number).min(members.len() + 8));
-        let lacking =
-            (0..highest).filter(|number| members.binary_search_by_key(number, |(own, ..)| *own).is_err());
-        let lines: Vec<String> = lacking
-            .map(|number| format!("{stem}_{number}"))
-            .map(|name| format!("the column `{name}` is missing{}", self.hint(&name)))
-            .collect();
-        self.missing.extend(lines);
-        let found = !members.is_empty();
-        self.view.used.extend(
-            members.into_iter().map(|(number, _, position)| (part, format!("{stem}_{number}"), position)),
-        );
-        Ok(found)
+        for wanted in 0..highest {
+            if members.binary_search_by_key(&wanted, |(number, ..)| *number).is_err() {
+                let name = format!("{stem}_{wanted}");
+                self.missing.push(format!("the column `{name}` is missing{}", self.hint(&name)));
+            }
+        }
+        for &(number, _, position) in &members {
+            self.view.add(part, format!("{stem}_{number}"), position);
+        }
+        Ok(!members.is_empty())
     }
 
     fn guess_actions(&mut self, reserved: &[usize]) -> Result<()> {
@@ -457,13 +496,12 @@ impl Placer<'_> {
             self.free(reserved).into_iter().filter(|(name, _)| plain(name) == "action").collect();
         ensure!(single.len() <= 1, Error::data, "the column `action` appears twice");
         for (_, position) in &single {
-            let is_continuous = !is_native && self.survey.of(*position)?.has_fractions;
-            self.guesses.extend(is_continuous.then(|| "`action` is continuous".to_owned()));
-            self.view.used.push((
-                if is_continuous { Part::Continuous } else { Part::Discrete },
-                "action".into(),
-                *position,
-            ));
+            if !is_native && self.survey.column(*position)?.has_fractions {
+                self.guesses.push("`action` is continuous".into());
+                self.view.add(Part::Continuous, "action".into(), *position);
+            } else {
+                self.view.add(Part::Discrete, "action".into(), *position);
+            }
         }
         let has_series = self.take_series(Part::Discrete, "choice", reserved)?
             | self.take_series(Part::Continuous, "action", reserved)?;
@@ -483,8 +521,8 @@ impl Placer<'_> {
         }
         let mut usable = Visible::new();
         for (name, position) in self.free(&[]) {
-            let is_placed = self.view.used.iter().any(|(.., used)| *used == position);
-            if is_placed || is_observable(&name, self.survey.of(position)?) {
+            let is_placed = self.view.used.iter().any(|column| column.position == position);
+            if is_placed || is_observable(&name, self.survey.column(position)?) {
                 usable.push((name, position));
             }
         }
@@ -499,12 +537,15 @@ impl Placer<'_> {
             Some(list) => self.guesses.push(format!("the observations are {list}")),
             None => self.missing.push("no column is left for the observations, such as `obs_0`".into()),
         }
-        self.view.used.extend(usable.into_iter().map(|(name, position)| (Part::Observation, name, position)));
+        for (name, position) in usable {
+            self.view.add(Part::Observation, name, position);
+        }
         Ok(())
     }
 
-    /// In our own layout, a column that is nearly a key's name is a slip, and reading on would merge episodes.
-    fn refuse_slips(&mut self) {
+    /// Looks for misspelt keys in the native layout. A misspelt episode, step or agent is an error, because reading on
+    /// would merge episodes. Any other only gets a note.
+    fn check_misspelt_keys(&mut self) {
         for (part, names) in KNOWN.iter().filter(|(part, _)| self.view.position(*part).is_none()) {
             let Some(other) = self.near(names[0]) else { continue };
             if *part <= Part::Agent {

@@ -13,7 +13,7 @@ use crate::demos::time::{ClockReader, Notation, Unit};
 use crate::error::{Error, Place, Result, ensure};
 use crate::text::listed;
 
-/// The columns that say whose row it is, and what it is labelled.
+/// The columns that identify a row, and its role and label.
 const KEYS: [Part; 5] = [Part::Episode, Part::Step, Part::Agent, Part::Role, Part::Subtask];
 
 /// Names in the order of their first appearance.
@@ -24,6 +24,7 @@ pub(super) struct Names {
 }
 
 impl Names {
+    /// The name's index in `list`. A new name is added.
     pub fn number(&mut self, name: &str) -> usize {
         self.numbers.get(name).copied().unwrap_or_else(|| {
             self.numbers.insert(name.into(), self.list.len());
@@ -39,24 +40,25 @@ pub(super) struct Row {
     pub line: u64,
     pub episode: usize,
     pub agent: usize,
-    /// Its time on the clock that all agents share, and on its own.
+    /// The row's time on the clock that all agents share.
     pub time: f64,
+    /// Its time before it was aligned to that clock.
     pub own_time: f64,
     /// The time as it was written, unless that is how the number prints.
     pub time_text: Option<Box<str>>,
     pub role: Option<usize>,
     pub subtask: Option<usize>,
-    /// Whether the action is marked as taken and unknown.
-    pub acted_unseen: bool,
-    /// Whether the agent was there, although the tracker may have lost all its points.
+    /// Whether the action is `?`: one was taken, but it is not known.
+    pub has_unknown_action: bool,
+    /// Whether the tracker briefly lost all the agent's points here. The agent still counts as present.
     pub is_lost: bool,
-    /// Where its numbers start.
+    /// Where the row's values start in [`Sheet::numbers`].
     offset: usize,
 }
 
 #[derive(Default)]
 pub(super) struct Sheet {
-    /// In the order of their parts.
+    /// Sorted by part.
     pub fields: Vec<Field>,
     pub rows: Vec<Row>,
     pub files: Vec<Option<PathBuf>>,
@@ -64,8 +66,9 @@ pub(super) struct Sheet {
     pub agents: Names,
     pub roles: Names,
     pub subtasks: Names,
+    /// Whether every table is in the native layout.
     pub is_native: bool,
-    /// Whether the table says which agent each row is of.
+    /// Whether the table says which agent each row belongs to.
     pub names_agents: bool,
     /// Whether some rows were moved onto a shared clock.
     pub is_aligned: bool,
@@ -77,7 +80,7 @@ pub(super) struct Sheet {
     pub own_fields: HashMap<usize, Vec<bool>>,
     /// The labels that `behaviours` does not list.
     unwanted: BTreeSet<String>,
-    /// NaN for an empty cell.
+    /// Each row's value for every field, row after row. An empty cell is NaN.
     numbers: Vec<f64>,
 }
 
@@ -88,21 +91,23 @@ struct Reading<'a> {
     /// The episode and the agent of a row that names none.
     episode: &'a str,
     agent: &'a str,
+    /// The table's decimal mark, if known.
     mark: Option<char>,
     columns: &'a Columns,
-    /// The columns of the action, and how many cells a row needs if it fills one of them.
-    acting: Vec<usize>,
+    /// The positions of the columns that hold the action or the movement.
+    action_columns: Vec<usize>,
+    /// How many cells a row must have if it fills one of those columns.
     needed: usize,
 }
 
-/// Where one view has its keys, and each of the sheet's fields.
+/// The column in which one view has each of [`KEYS`], and each of the sheet's fields.
 struct Positions {
     keys: [Option<usize>; 5],
     fields: Vec<Option<usize>>,
 }
 
 impl Sheet {
-    /// `recording` names the one episode of tables that are its agents or its columns.
+    /// If each table holds some agents or some columns of a single episode, `recording` is that episode's name.
     pub fn read(tables: &[Table], recording: &str, columns: &Columns) -> Result<Self> {
         let mut sheet =
             Self { files: tables.iter().map(|table| table.file.clone()).collect(), ..Self::default() };
@@ -111,11 +116,12 @@ impl Sheet {
         sheet.is_native = views().all(|view| view.is_native);
         sheet.names_agents = columns.files == Files::Agents
             || views().all(|view| view.agent.is_some() || view.position(Part::Agent).is_some());
-        sheet.fields = Field::all(&placed).map_err(in_file(tables[0].file.as_deref()))?;
+        sheet.fields = Field::of_tables(&placed).map_err(in_file(tables[0].file.as_deref()))?;
         sheet.clock = ClockReader::new(notation(&placed, columns, &mut sheet.notes)?);
         let (mut rows_so_far, mut unowned) = (HashMap::new(), Vec::new());
         for (file, (views, survey)) in placed.iter().enumerate() {
-            let (table, first_row) = (survey.table, sheet.rows.len());
+            let table = survey.table;
+            let first_row = sheet.rows.len();
             let reading = Reading::new(file, views, survey, recording, columns)?;
             if !table.is_piece {
                 rows_so_far.clear();
@@ -130,20 +136,20 @@ impl Sheet {
                 sheet.split_at_endings(first_row, reading.episode);
             }
         }
-        sheet.notes.extend(
-            listed(unowned.iter()).map(|lines| format!("left out line {lines}, whose agent is empty")),
-        );
-        sheet.notes.extend(
-            listed(sheet.unwanted.iter())
-                .map(|names| format!("left out the labels {names}, which `behaviours` does not list")),
-        );
+        if let Some(lines) = listed(unowned.iter()) {
+            sheet.notes.push(format!("left out line {lines}, whose agent is empty"));
+        }
+        if let Some(names) = listed(sheet.unwanted.iter()) {
+            sheet.notes.push(format!("left out the labels {names}, which `behaviours` does not list"));
+        }
         if columns.files == Files::Episodes && !tables.iter().all(|table| table.is_piece) {
             sheet.separate_files(tables);
         }
         Ok(sheet)
     }
 
-    /// `rows_so_far` counts each episode's and agent's rows, and `unowned` gathers the lines that name no agent.
+    /// Adds one table's rows. `rows_so_far` numbers each agent's rows within an episode, for tables with no step
+    /// column. `unowned` gathers the lines that name no agent.
     fn add(
         &mut self,
         reading: &Reading<'_>,
@@ -157,30 +163,30 @@ impl Sheet {
             fields: self.positions_in(view),
         };
         let positions: Vec<Positions> = views.iter().map(positions).collect();
-        for (own, part) in
-            self.id_columns.iter_mut().zip([Part::Episode, Part::Step, Part::Agent, Part::Subtask])
-        {
-            *own = views[0].position(part).map(|position| table.names[position].clone()).or(own.take());
+        let id_parts = [Part::Episode, Part::Step, Part::Agent, Part::Subtask];
+        for (name, part) in self.id_columns.iter_mut().zip(id_parts) {
+            if let Some(position) = views[0].position(part) {
+                *name = Some(table.names[position].clone());
+            }
         }
         let wanted: Vec<usize> =
-            views.iter().flat_map(|view| &view.used).map(|(.., position)| *position).collect();
+            views.iter().flat_map(|view| &view.used).map(|column| column.position).collect();
         table.each_row(&wanted, |record| {
             if record.length < reading.needed
-                && reading.acting.iter().any(|&position| !record.cell(position).is_empty())
+                && reading.action_columns.iter().any(|&position| !record.cell(position).is_empty())
             {
                 return Err(table.miscount(record.length));
             }
             for (view, positions) in views.iter().zip(&positions) {
+                let [episode, step, agent, ..] = positions.keys;
                 let empty_key =
-                    positions.keys[..3].iter().flatten().find(|&&key| record.cell(key).is_empty());
+                    [episode, step, agent].into_iter().flatten().find(|&key| record.cell(key).is_empty());
                 match empty_key {
                     None => self.add_row(reading, record, view, positions, rows_so_far)?,
                     Some(_) if wanted.iter().all(|&position| record.cell(position).is_empty()) => {}
-                    // A tracker may keep points that it could give to no animal.
-                    Some(&key) if Some(key) == positions.keys[2] && !self.is_native => {
-                        unowned.push(record.line)
-                    }
-                    Some(&key) => return Err(Error::data(format!("column `{}` is empty", table.names[key]))),
+                    // A tracker may keep points that it could not assign to any animal.
+                    Some(key) if Some(key) == agent && !self.is_native => unowned.push(record.line),
+                    Some(key) => return Err(Error::data(format!("column `{}` is empty", table.names[key]))),
                 }
             }
             ensure!(
@@ -190,12 +196,13 @@ impl Sheet {
             );
             Ok(())
         })?;
-        for (agent, positions) in
-            views.iter().zip(&positions).filter_map(|(view, own)| Some((view.agent.as_ref()?, own)))
-        {
-            let own =
+        for (view, positions) in views.iter().zip(&positions) {
+            let Some(agent) = &view.agent else { continue };
+            let has_field =
                 self.own_fields.entry(self.agents.number(agent)).or_insert(vec![false; self.fields.len()]);
-            own.iter_mut().zip(&positions.fields).for_each(|(has, position)| *has |= position.is_some());
+            for (has, position) in has_field.iter_mut().zip(&positions.fields) {
+                *has |= position.is_some();
+            }
         }
         Ok(())
     }
@@ -214,12 +221,9 @@ impl Sheet {
         let agent = self.agents.number(&agent.unwrap_or(reading.agent.into()));
         let time = match step {
             Some(cell) => {
-                let time = self
-                    .clock
-                    .notation
-                    .read(cell, reading.mark)
-                    .and_then(|moment| Ok(self.clock.number(moment)?));
-                let column = self.id_columns[1].as_deref().unwrap_or_default();
+                let moment = self.clock.notation.read(cell, reading.mark);
+                let time = moment.and_then(|moment| Ok(self.clock.number(moment)?));
+                let column = self.step_column();
                 time.map_err(|cause| Error::data(format!("column `{column}`: {cause}")))?
             }
             None => *rows_so_far.entry([episode, agent]).and_modify(|rows| *rows += 1.0).or_insert(0.0),
@@ -227,7 +231,9 @@ impl Sheet {
         let label = subtask.map(Cell::name).filter(|name| !Cell::Text(name).is_missing() && name != "-1");
         let label = label.filter(|name| {
             let is_wanted = reading.columns.rank_of(name).is_some();
-            self.unwanted.extend((!is_wanted).then(|| format!("`{name}`")));
+            if !is_wanted {
+                self.unwanted.insert(format!("`{name}`"));
+            }
             is_wanted
         });
         let row = Row {
@@ -244,8 +250,8 @@ impl Sheet {
             role: role
                 .map(|role| self.roles.number(&if role.is_missing() { "".into() } else { role.name() })),
             subtask: label.map(|name| self.subtasks.number(&name)),
-            acted_unseen: reading
-                .acting
+            has_unknown_action: reading
+                .action_columns
                 .iter()
                 .any(|&position| record.cell(position) == Cell::Text(UNKNOWN_ACTION)),
             is_lost: false,
@@ -266,19 +272,21 @@ impl Sheet {
 
     fn positions_in(&self, view: &View) -> Vec<Option<usize>> {
         let used: HashMap<(u8, &str), usize> =
-            view.used.iter().map(|(part, name, position)| (key_of(*part, name), *position)).collect();
+            view.used.iter().map(|column| (key_of(column.part, &column.name), column.position)).collect();
         self.fields.iter().map(|field| used.get(&key_of(field.part, &field.name)).copied()).collect()
     }
 
-    /// Without a column of episodes, an agent's row that ends one starts the next.
+    /// Splits a table that has no episode column: an agent's next episode starts after each of its rows that is
+    /// terminated or truncated.
     fn split_at_endings(&mut self, first_row: usize, stem: &str) {
         let (mut endings, mut numbers) = (HashMap::new(), Vec::new());
         for row in &self.rows[first_row..] {
             let ended = endings.entry(row.agent).or_insert(0_usize);
             numbers.push(*ended);
-            *ended += usize::from(
-                [Part::Terminated, Part::Truncated].iter().any(|&part| self.part(row, part).contains(&1.0)),
-            );
+            let is_set = |part: Part| self.part(row, part).contains(&1.0);
+            if is_set(Part::Terminated) || is_set(Part::Truncated) {
+                *ended += 1;
+            }
         }
         if numbers.iter().any(|&number| number > 0) {
             self.notes.push(
@@ -290,15 +298,13 @@ impl Sheet {
         }
     }
 
-    /// Files that each have the same agent in an episode of the same name hold different episodes.
+    /// If two files have the same agent in episodes of the same name, these are different episodes. Every episode's
+    /// name then gets its file's name as a prefix.
     fn separate_files(&mut self, tables: &[Table]) {
-        let mut owners = HashMap::new();
-        if self.files.len() > 1
-            && self
-                .rows
-                .iter()
-                .any(|row| *owners.entry((row.episode, row.agent)).or_insert(row.file) != row.file)
-        {
+        let mut first_files = HashMap::new();
+        let clashes =
+            |row: &Row| *first_files.entry((row.episode, row.agent)).or_insert(row.file) != row.file;
+        if self.files.len() > 1 && self.rows.iter().any(clashes) {
             self.notes.push(
                 "several files have episodes of the same name, so each name starts with that of its file"
                     .into(),
@@ -308,7 +314,7 @@ impl Sheet {
                 let table = &tables[row.file];
                 let name =
                     table.file.as_ref().and_then(|path| path.file_name()).map(|name| name.to_string_lossy());
-                // A sheet's title, or one with a folder in it, says more than the file's name.
+                // The title is used instead if it says more: a worksheet's name, or a path with a folder.
                 let file =
                     name.filter(|name| name.starts_with(&table.title)).unwrap_or(table.title[..].into());
                 row.episode = self.episodes.number(&format!("{file}/{}", old.list[row.episode]));
@@ -316,6 +322,13 @@ impl Sheet {
         }
     }
 
+    /// The name of the step column, or an empty string if there is none.
+    pub fn step_column(&self) -> &str {
+        let [_, step, ..] = &self.id_columns;
+        step.as_deref().unwrap_or_default()
+    }
+
+    /// The indices of a part's fields.
     pub fn range(&self, part: Part) -> Range<usize> {
         self.fields.partition_point(|field| field.part < part)
             ..self.fields.partition_point(|field| field.part <= part)
@@ -330,7 +343,7 @@ impl Sheet {
         &mut self.numbers[self.rows[row].offset..][..self.fields.len()]
     }
 
-    /// A part of a row, up to its last filled cell.
+    /// A row's values for one part, without any trailing empty cells.
     pub fn part(&self, row: &Row, part: Part) -> &[f64] {
         let cells = &self.values(row)[self.range(part)];
         &cells[..cells.iter().rposition(|value| !value.is_nan()).map_or(0, |last| last + 1)]
@@ -361,14 +374,17 @@ impl<'a> Reading<'a> {
         recording: &'a str,
         columns: &'a Columns,
     ) -> Result<Self> {
-        let (table, used) = (survey.table, || views.iter().flat_map(|view| &view.used));
-        let numeric = used()
-            .filter(|(part, ..)| *part >= Part::Observation)
-            .chain(used().filter(|(part, ..)| *part == Part::Step));
-        let marks: Vec<Option<char>> =
-            numeric.map(|(.., position)| Ok(survey.of(*position)?.mark)).collect::<Result<_>>()?;
-        let acting =
-            used().filter(|(part, ..)| matches!(part, Part::Discrete | Part::Continuous | Part::Movement));
+        let table = survey.table;
+        let used = || views.iter().flat_map(|view| &view.used);
+        let values = used().filter(|column| column.part >= Part::Observation);
+        let steps = used().filter(|column| column.part == Part::Step);
+        let mut mark = None;
+        for column in values.chain(steps) {
+            mark = mark.or(survey.column(column.position)?.mark);
+        }
+        let actions =
+            used().filter(|column| matches!(column.part, Part::Discrete | Part::Continuous | Part::Movement));
+        let required = used().filter(|column| column.part != Part::Likelihood);
         let (episode, agent) = match columns.files {
             Files::Episodes => (&table.title[..], "0"),
             Files::Agents => video_and_animal(&table.title).unwrap_or((recording, &table.title)),
@@ -379,34 +395,33 @@ impl<'a> Reading<'a> {
             table,
             episode,
             agent,
-            mark: marks.into_iter().flatten().next(),
+            mark,
             columns,
-            acting: acting.map(|(.., position)| *position).collect(),
-            needed: used()
-                .filter(|(part, ..)| *part != Part::Likelihood)
-                .map(|(.., position)| position + 1)
-                .max()
-                .unwrap_or(0),
+            action_columns: actions.map(|column| column.position).collect(),
+            needed: required.map(|column| column.position + 1).max().unwrap_or(0),
         })
     }
 }
 
-/// TRex keeps all videos in one folder, in files such as `day1_fish0` and `day1_id0`.
+/// Splits a title such as `day1_fish0` or `day1_id0` into the video and the animal. TRex names its files so, and keeps
+/// those of all videos in one folder.
 fn video_and_animal(title: &str) -> Option<(&str, &str)> {
     let is_numbered =
         |animal: &str, kind: &str| animal.strip_prefix(kind).is_some_and(|rest| rest.parse::<u32>().is_ok());
     title.rsplit_once('_').filter(|(_, animal)| is_numbered(animal, "fish") || is_numbered(animal, "id"))
 }
 
-/// How the tables write their times. Dates that could be read two ways are refused, unless each file has only one.
+/// How the tables write their times. Dates that could start with either the day or the month are refused, unless each
+/// file stays within one day.
 fn notation(
     placed: &[(Vec<View>, Survey<'_>)],
     columns: &Columns,
     notes: &mut Vec<String>,
 ) -> Result<Notation> {
     let starts_with_minutes = (columns.unit == Some(Unit::Seconds)).then_some(true);
-    let (mut notation, mut second_day) =
-        (Notation { dates: columns.dates, starts_with_minutes, ..Notation::default() }, None);
+    let mut notation = Notation { dates: columns.dates, starts_with_minutes, ..Notation::default() };
+    // Where a file first has another day than the one that it started with.
+    let mut second_day = None;
     let steps: Vec<_> = placed
         .iter()
         .filter_map(|(views, survey)| Some((survey.table, views[0].position(Part::Step)?)))
@@ -433,11 +448,10 @@ fn notation(
             Err(place
                 .fault(format!("`{date}` is ambiguous: it may start with the day or the month; {advice}")))
         }
-        (date, _) => {
-            notes.extend(
-                date.map(|date| format!("took `{date}` to start with the day; to settle it, {advice}")),
-            );
+        (Some(date), None) => {
+            notes.push(format!("took `{date}` to start with the day; to settle it, {advice}"));
             Ok(notation)
         }
+        (None, _) => Ok(notation),
     }
 }

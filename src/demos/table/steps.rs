@@ -1,4 +1,4 @@
-//! From rows in any order to episodes and their steps.
+//! Divides sorted rows into unbroken runs of steps.
 
 use super::placing::Part;
 use super::sheet::{Row, Sheet};
@@ -16,17 +16,20 @@ pub(super) struct Chain<'a> {
     pub spacing: f64,
 }
 
-/// Each name's place: by value if all are numbers, or else by first appearance.
+/// Each name's rank: by value if all are integers, or else by first appearance.
 pub(super) fn ranks(names: &[String]) -> Vec<usize> {
-    let (mut order, mut ranks): (Vec<usize>, _) = ((0..names.len()).collect(), vec![0; names.len()]);
+    let mut order: Vec<usize> = (0..names.len()).collect();
     if let Some(numbers) = names.iter().map(|name| name.parse().ok()).collect::<Option<Vec<i64>>>() {
         order.sort_by_key(|&index| numbers[index]);
     }
-    order.into_iter().enumerate().for_each(|(rank, index)| ranks[index] = rank);
+    let mut ranks = vec![0; names.len()];
+    for (rank, index) in order.into_iter().enumerate() {
+        ranks[index] = rank;
+    }
     ranks
 }
 
-/// The chains of sorted rows. A long gap in an episode starts a new one.
+/// Divides the sorted rows into chains. Each episode starts a chain, and so does a long gap within one.
 pub(super) fn chains(sheet: &Sheet) -> Vec<Chain<'_>> {
     let episodes: Vec<&[Row]> =
         sheet.rows.chunk_by(|first, second| first.episode == second.episode).collect();
@@ -39,8 +42,8 @@ pub(super) fn chains(sheet: &Sheet) -> Vec<Chain<'_>> {
     let overall = Spacing::of(episodes.iter().flat_map(|rows| gaps(rows)).collect());
     let mut chains: Vec<Chain<'_>> = Vec::new();
     for rows in episodes {
-        let own = gaps(rows);
-        let spacing = if own.len() < FEW_GAPS { overall } else { Spacing::of(own) };
+        let episode_gaps = gaps(rows);
+        let spacing = if episode_gaps.len() < FEW_GAPS { overall } else { Spacing::of(episode_gaps) };
         let mut latest: Option<(usize, f64)> = None;
         for row in rows {
             let next = |(step, time): (usize, f64)| {
@@ -59,15 +62,15 @@ pub(super) fn chains(sheet: &Sheet) -> Vec<Chain<'_>> {
 
 impl Sheet {
     pub fn has_action(&self, row: &Row) -> bool {
-        row.acted_unseen
+        row.has_unknown_action
             || [Part::Discrete, Part::Continuous].into_iter().any(|part| !self.part(row, part).is_empty())
     }
 
-    /// Whether a row has any value. In a wide table, those that all agents share do not count.
+    /// Whether a row has any value. In a wide table, columns that all agents share do not count.
     pub fn has_values(&self, row: &Row) -> bool {
         let is_value = |part: Part| (Part::Observation..=Part::Position).contains(&part);
         let mut cells = self.fields.iter().zip(self.values(row));
-        row.acted_unseen
+        row.has_unknown_action
             || row.is_lost
             || cells.any(|(field, value)| is_value(field.part) && !field.is_shared && !value.is_nan())
     }
@@ -78,9 +81,13 @@ impl Sheet {
 }
 
 impl Chain<'_> {
-    /// The times of so many steps and one more. It is empty if they count up by one, however they are written.
+    pub fn first_row(&self) -> &Row {
+        let (_, row) = self.rows[0];
+        row
+    }
+    /// The times of steps 0 to `steps`, inclusive. It is empty if the times are plain integers that count up by one.
     pub fn timeline(&self, steps: usize) -> Timeline {
-        let first = self.rows[0].1.time;
+        let first = self.first_row().time;
         let counts_up = |&(step, row): &(usize, &Row)| {
             let is_plain = row
                 .time_text
@@ -94,10 +101,10 @@ impl Chain<'_> {
         }
         let mut rows = self.rows.iter().peekable();
         for step in 0..=steps {
-            let own =
-                std::iter::from_fn(|| rows.next_if(|(own, _)| *own == step)).last().map(|(_, row)| *row);
-            let value = own.map_or_else(|| timeline.values[step - 1] + self.spacing, |row| row.time);
-            timeline.texts.push(own.map_or_else(|| value.to_string().into(), Row::written_time));
+            let at_step = std::iter::from_fn(|| rows.next_if(|(row_step, _)| *row_step == step));
+            let row = at_step.last().map(|(_, row)| *row);
+            let value = row.map_or_else(|| timeline.values[step - 1] + self.spacing, |row| row.time);
+            timeline.texts.push(row.map_or_else(|| value.to_string().into(), Row::written_time));
             timeline.values.push(value);
         }
         timeline

@@ -9,20 +9,21 @@ use crate::error::Result;
 /// A column of text with more distinct values than this is not one of categories.
 pub(super) const MOST_CATEGORIES: usize = 256;
 
+/// A summary of one column's cells.
 #[derive(Clone, Default)]
 pub(super) struct Contents {
     pub numbers: usize,
     pub texts: usize,
     pub filled: usize,
-    /// The distinct values, up to one more than categories may have.
+    /// The distinct values. Collecting stops at one more than [`MOST_CATEGORIES`].
     pub values: BTreeSet<String>,
     pub has_fractions: bool,
-    /// The decimal mark that a cell proves the file to use.
+    /// The decimal mark, if any cell shows it unambiguously.
     pub mark: Option<char>,
 }
 
 impl Contents {
-    /// A few words among numbers are slips, and are refused when they are read.
+    /// Whether words outnumber numbers. In a numeric column, a few words are mistakes, and are refused when read.
     pub fn is_text(&self) -> bool {
         self.texts > self.numbers
     }
@@ -53,7 +54,7 @@ impl Contents {
     }
 }
 
-/// A text is surveyed whole, in one pass. A typed column is read only when it is asked about.
+/// The [`Contents`] of each column. Delimited text is surveyed whole, in one pass, and a typed column on first use.
 pub(super) struct Survey<'a> {
     pub table: &'a Table,
     columns: Vec<OnceCell<Contents>>,
@@ -63,28 +64,33 @@ pub(super) struct Survey<'a> {
 
 impl<'a> Survey<'a> {
     pub fn new(table: &'a Table) -> Result<Self> {
-        let all: Vec<usize> = (0..table.names.len()).collect();
+        let positions: Vec<usize> = (0..table.names.len()).collect();
         let columns = match table.is_columnar() {
-            true => vec![OnceCell::new(); all.len()],
-            false => contents(table, &all)?.into_iter().map(OnceCell::from).collect(),
+            true => vec![OnceCell::new(); positions.len()],
+            false => contents(table, &positions)?.into_iter().map(OnceCell::from).collect(),
         };
         Ok(Self { table, columns, copies: copies(table)? })
     }
 
-    pub fn of(&self, position: usize) -> Result<&Contents> {
-        let own = &self.columns[position];
-        let read = if own.get().is_none() { contents(self.table, &[position])?.pop() } else { None };
-        Ok(own.get_or_init(|| read.unwrap_or_default()))
+    pub fn column(&self, position: usize) -> Result<&Contents> {
+        let cached = &self.columns[position];
+        if let Some(contents) = cached.get() {
+            return Ok(contents);
+        }
+        let read = contents(self.table, &[position])?.pop().unwrap_or_default();
+        Ok(cached.get_or_init(|| read))
     }
 }
 
 fn contents(table: &Table, positions: &[usize]) -> Result<Vec<Contents>> {
-    let mut all = vec![Contents::default(); positions.len()];
+    let mut columns = vec![Contents::default(); positions.len()];
     table.each_row(positions, |record| {
-        all.iter_mut().zip(positions).for_each(|(own, &position)| own.add(record.cell(position)));
+        for (contents, &position) in columns.iter_mut().zip(positions) {
+            contents.add(record.cell(position));
+        }
         Ok(())
     })?;
-    Ok(all)
+    Ok(columns)
 }
 
 fn copies(table: &Table) -> Result<Vec<usize>> {

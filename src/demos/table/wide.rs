@@ -1,29 +1,37 @@
-//! Dividing the columns of a wide table among its agents.
+//! Divides the columns of a wide table, whose rows hold all agents side by side, among those agents.
 
 use super::columns::{Columns, Files, fits};
 use super::placing::Visible;
 use super::survey::Survey;
 use crate::error::{Error, Result, ensure};
 use crate::limits;
+use crate::text::counted;
 
-/// An agent of a wide table, or else every agent, with the columns that it sees.
-type Viewer = (Option<String>, Visible);
+/// An agent of a wide table, with the columns that it may use. A table that is not wide has one, with no agent.
+type AgentColumns = (Option<String>, Visible);
 
-/// Each agent of a wide table with the columns that it sees, and a line for each pattern that found no agent.
-pub(super) fn agents_columns(survey: &Survey<'_>, columns: &Columns) -> Result<(Vec<Viewer>, Vec<String>)> {
-    let (table, mut shared) = (survey.table, Visible::new());
-    // A number that is no whole word anywhere may end one, as in `x1`.
+/// Each agent with its own columns and the shared ones, and a message for each pattern in `agents` that matched
+/// nothing.
+pub(super) fn agents_columns(
+    survey: &Survey<'_>,
+    columns: &Columns,
+) -> Result<(Vec<AgentColumns>, Vec<String>)> {
+    let table = survey.table;
+    // If an agent's number is never a whole word of a name, it may be attached to the end of one, as in `x1`.
     let is_attached = |pattern: &String| {
         pattern.parse::<u32>().is_ok()
             && table.names.iter().all(|name| split_off_agent(pattern, name).is_none())
     };
     let attached: Vec<bool> = columns.agents.iter().map(is_attached).collect();
     let split = |index: usize, name: &str| match (&columns.agents[index], attached[index]) {
-        (number, true) => Some(split_off_number(name)).filter(|(own, _)| own == number),
+        (number, true) => Some(split_off_number(name)).filter(|(suffix, _)| suffix == number),
         (pattern, false) => split_off_agent(pattern, name),
     };
     let mut agents: Vec<(String, Visible)> = Vec::new();
-    let (mut latest, mut matched) = (None, vec![false; columns.agents.len()]);
+    let mut shared = Visible::new();
+    let mut matched = vec![false; columns.agents.len()];
+    // The agent of the previous column. With `fields`, an unnamed column belongs to it too.
+    let mut latest = None;
     for (position, name) in
         table.names.iter().enumerate().filter(|(position, _)| !survey.copies.contains(position))
     {
@@ -32,7 +40,9 @@ pub(super) fn agents_columns(survey: &Survey<'_>, columns: &Columns) -> Result<(
             Some((pattern, (agent, rest))) => {
                 matched[pattern] = true;
                 let number = agents.iter().position(|(known, _)| *known == agent).unwrap_or(agents.len());
-                agents.extend((number == agents.len()).then(|| (agent, Vec::new())));
+                if number == agents.len() {
+                    agents.push((agent, Vec::new()));
+                }
                 Some((number, rest))
             }
             None => latest
@@ -58,27 +68,29 @@ pub(super) fn agents_columns(survey: &Survey<'_>, columns: &Columns) -> Result<(
     if agents.is_empty() {
         return Ok((vec![(None, shared)], missing));
     }
-    let view = |(agent, mut own): (String, Visible)| {
+    let view = |(agent, mut agent_columns): (String, Visible)| {
         if !columns.fields.is_empty() {
             // A separator at the end of each line makes one more blank column.
-            own.truncate(
-                own.len()
-                    - usize::from(
-                        own.len() == columns.fields.len() + 1
-                            && own[own.len() - 1].1 + 1 == table.names.len(),
-                    ),
-            );
-            let (found, wanted) = (own.len(), columns.fields.len());
+            let wanted = columns.fields.len();
+            if agent_columns.len() == wanted + 1 {
+                agent_columns.pop_if(|(_, position)| *position + 1 == table.names.len());
+            }
             ensure!(
-                found == wanted,
+                agent_columns.len() == wanted,
                 Error::data,
-                "agent {agent} has {found} columns, but `fields` names {wanted}"
+                "agent {agent} has {}, but `fields` names {wanted}",
+                counted(agent_columns.len(), "column")
             );
-            own.iter_mut().zip(&columns.fields).for_each(|((name, _), field)| name.clone_from(field));
+            for ((name, _), field) in agent_columns.iter_mut().zip(&columns.fields) {
+                name.clone_from(field);
+            }
         }
-        let others: Visible =
-            shared.iter().filter(|(name, _)| own.iter().all(|(own, _)| own != name)).cloned().collect();
-        Ok((Some(agent), [own, others].concat()))
+        let others: Visible = shared
+            .iter()
+            .filter(|(name, _)| agent_columns.iter().all(|(taken, _)| taken != name))
+            .cloned()
+            .collect();
+        Ok((Some(agent), [agent_columns, others].concat()))
     };
     Ok((agents.into_iter().map(view).collect::<Result<_>>()?, missing))
 }
@@ -96,7 +108,10 @@ pub(super) fn split_off_agent(pattern: &str, name: &str) -> Option<(String, Stri
     for (at, letter) in name.char_indices().chain([(name.len(), ' ')]) {
         match (start, letter.is_alphanumeric()) {
             (None, true) => start = Some(at),
-            (Some(first), false) => words.extend(start.take().map(|_| first..at)),
+            (Some(first), false) => {
+                words.push(first..at);
+                start = None;
+            }
             _ => {}
         }
     }
@@ -107,8 +122,6 @@ pub(super) fn split_off_agent(pattern: &str, name: &str) -> Option<(String, Stri
         .find(|span| fits(pattern, &name[span.clone()]))?;
     let sides =
         [name[..span.start].trim_end_matches(is_break), name[span.end..].trim_start_matches(is_break)];
-    Some((
-        name[span].to_owned(),
-        sides.iter().filter(|side| !side.is_empty()).copied().collect::<Vec<_>>().join("_"),
-    ))
+    let rest: Vec<&str> = sides.into_iter().filter(|side| !side.is_empty()).collect();
+    Some((name[span].to_owned(), rest.join("_")))
 }

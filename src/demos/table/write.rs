@@ -1,4 +1,4 @@
-//! Writing demonstrations in our own layout, with a row for each agent and step.
+//! Writes demonstrations in the native layout, with a row for each agent and step.
 
 use std::collections::HashMap;
 use std::io::{self, Write};
@@ -24,8 +24,16 @@ const GROUPS: [&str; 11] = [
     "waiting",
 ];
 
+/// The positions in [`GROUPS`] of those that are filled on their own.
+const OBSERVATIONS: usize = 0;
+const MASKS: usize = 5;
+const WAITING: usize = 10;
+
+/// A list for each of [`GROUPS`].
+type ByGroup<T> = [Vec<T>; GROUPS.len()];
+
 /// The names of the columns that one agent fills, by group.
-fn names_of(track: &Track, has_wins: bool) -> [Vec<String>; 11] {
+fn names_of(track: &Track, has_wins: bool) -> ByGroup<String> {
     let actions = &track.space.actions;
     let is_single = matches!(actions, ActionSpace::Discrete { .. });
     let widths = [
@@ -41,7 +49,7 @@ fn names_of(track: &Track, has_wins: bool) -> [Vec<String>; 11] {
         usize::from(track.space.role.is_some()),
         track.waiting.len().min(1),
     ];
-    let mut names: [Vec<String>; 11] = std::array::from_fn(|group| {
+    let mut names: ByGroup<String> = std::array::from_fn(|group| {
         let name = |index: usize| {
             if GROUPS[group].ends_with('_') {
                 format!("{}{index}", GROUPS[group])
@@ -55,34 +63,37 @@ fn names_of(track: &Track, has_wins: bool) -> [Vec<String>; 11] {
         let of_part = |(index, part): (usize, crate::space::Part)| {
             part.positions().map(move |at| format!("mask_{index}_{}", part.value_at(at)))
         };
-        names[5] = actions.parts().enumerate().flat_map(of_part).collect();
+        names[MASKS] = actions.parts().enumerate().flat_map(of_part).collect();
     }
     names
 }
 
 pub(in crate::demos) fn write(demos: &Demonstrations, out: impl Write) -> io::Result<()> {
     let has_wins = demos.headers.iter().any(|header| header.won.is_some());
-    let own: Vec<[Vec<String>; 11]> = demos.tracks.iter().map(|track| names_of(track, has_wins)).collect();
-    let (mut header, mut numbers) = (["episode", "step", "agent"].map(String::from).to_vec(), HashMap::new());
+    let names_by_agent: Vec<ByGroup<String>> =
+        demos.tracks.iter().map(|track| names_of(track, has_wins)).collect();
+    let mut header = ["episode", "step", "agent"].map(String::from).to_vec();
+    let mut position_of = HashMap::new();
     for group in 0..GROUPS.len() {
-        let mut names: Vec<&String> = own.iter().flat_map(|names| &names[group]).collect();
+        let mut names: Vec<&String> = names_by_agent.iter().flat_map(|names| &names[group]).collect();
         names.sort_by_key(|name| super::placing::masked_choice(name));
         for name in names {
-            if *numbers.entry(name).or_insert(header.len()) == header.len() {
+            if *position_of.entry(name).or_insert(header.len()) == header.len() {
                 header.push(name.clone());
             }
         }
     }
-    let positions: Vec<[Vec<usize>; 11]> = own
+    let positions: Vec<ByGroup<usize>> = names_by_agent
         .iter()
-        .map(|groups| groups.each_ref().map(|names| names.iter().map(|name| numbers[name]).collect()))
+        .map(|groups| groups.each_ref().map(|names| names.iter().map(|name| position_of[name]).collect()))
         .collect();
     let mut out = CsvWriter::new(out);
     out.row(&header)?;
     for episode in demos.episodes() {
         for step in 0..=episode.len() {
             for (agent, track) in demos.tracks.iter().enumerate() {
-                // Named agents are ordered by their first rows, so each gets one at the very start.
+                // Reading orders named agents by first appearance, so each gets a row at the first step, even if
+                // absent.
                 let placeholder = (episode.index, step) == (0, 0) && track.space.name.is_some();
                 let Some(groups) =
                     cells(&episode.agent(agent), track, step).or_else(|| placeholder.then(Default::default))
@@ -105,18 +116,19 @@ pub(in crate::demos) fn write(demos: &Demonstrations, out: impl Write) -> io::Re
     out.finish()
 }
 
-/// One row's cells for each of [`GROUPS`], if the agent has a row at this step. Those that the agent has no column
-/// for are passed over.
-fn cells(trajectory: &Trajectory<'_>, track: &Track, step: usize) -> Option<[Vec<String>; 11]> {
+/// One row's cells for each of [`GROUPS`], or `None` if the agent has no row at this step. The action is given for all
+/// three of its groups, since the caller drops any cells that the agent has no column for.
+fn cells(trajectory: &Trajectory<'_>, track: &Track, step: usize) -> Option<ByGroup<String>> {
     let number = |value: &f32| if value.is_nan() { String::new() } else { value.to_string() };
     let flags = |values: &[bool]| values.iter().map(|&flag| u8::from(flag).to_string()).collect();
-    let (episode, mut groups) = (trajectory.episode(), <[Vec<String>; 11]>::default());
+    let episode = trajectory.episode();
+    let mut groups = ByGroup::<String>::default();
     if step == episode.len() {
-        groups[0] = trajectory.final_observation()?.iter().map(number).collect();
+        groups[OBSERVATIONS] = trajectory.final_observation()?.iter().map(number).collect();
         return Some(groups);
     }
     if !trajectory.is_present(step) {
-        groups[10] = flags(&[true]);
+        groups[WAITING] = flags(&[true]);
         return trajectory.is_waiting(step).then_some(groups);
     }
     let observed = |(index, value): (usize, &f32)| match track.remainders.is_empty() || value.is_nan() {

@@ -6,34 +6,37 @@ use hdf5_reader::group::Group;
 
 use super::array::{Array, reader};
 use crate::demos::source::{Foreign, Frame};
-use crate::text::listed;
+use crate::text::{counted, listed};
 
-/// Where an episode keeps its observations. The first that it has is taken.
+/// The names under which an episode may keep its observations. The first that holds numbers is used.
 const OBSERVATIONS: [&str; 3] = ["observations", "obs", "states"];
-/// Its other arrays, and our column for each.
-const SINGLES: [(&str, &str); 4] = [
+/// An episode's arrays with one value for each step, and the name of our column for each.
+const SCALARS: [(&str, &str); 4] = [
     ("rewards", "reward"),
     ("terminations", "terminated"),
     ("dones", "terminated"),
     ("truncations", "truncated"),
 ];
-/// A picture has colours, or else a height and a width of at least this.
+/// An array is taken for images if each row has three or more dimensions, or two that are both at least this long.
 const SMALLEST_PICTURE: u64 = 32;
-/// No real file nests deeper, and a damaged one may loop.
-const DEEPEST: usize = 8;
+/// How deep groups are searched. The limit stops a loop in a damaged file.
+const MAX_DEPTH: usize = 8;
 
 /// A frame for each episode. There are none if the file is of another kind.
 pub(super) fn frames(root: &Group, notes: &mut Vec<String>) -> Foreign<Vec<Frame>> {
     let mut episodes = root.group("data").map_or_else(|_| root.groups(), |data| data.groups())?;
     episodes.retain(|episode| episode.dataset("actions").is_ok() || episode.group("actions").is_ok());
     episodes.sort_by_cached_key(|episode| in_natural_order(episode.name()));
-    let (mut frames, mut left_out, mut first_names) = (Vec::new(), BTreeSet::new(), None);
+    let mut frames = Vec::new();
+    let mut left_out = BTreeSet::new();
+    let mut first_names = None;
     for episode in &episodes {
         let mut read = |name: &str| {
             let mut arrays = Vec::new();
             collect(episode, name, "", &mut arrays, &mut left_out).map(|()| arrays)
         };
-        let (actions, mut observations) = (read("actions")?, Vec::new());
+        let actions = read("actions")?;
+        let mut observations = Vec::new();
         for name in OBSERVATIONS {
             if observations.is_empty() {
                 observations = read(name)?;
@@ -51,19 +54,20 @@ pub(super) fn frames(root: &Group, notes: &mut Vec<String>) -> Foreign<Vec<Frame
         }
         frames.push(frame(episode, &observations, &actions)?);
     }
-    notes.extend(
-        listed(left_out.iter()).map(|names| format!("left out {names}, which hold pictures or text")),
-    );
+    if let Some(names) = listed(left_out.iter()) {
+        notes.push(format!("left out {names}, which hold pictures or text"));
+    }
     Ok(frames)
 }
 
-/// `demo_2` comes before `demo_10`.
+/// A sort key by which `demo_2` comes before `demo_10`.
 fn in_natural_order(name: &str) -> (String, Option<u64>) {
     let stem = name.trim_end_matches(|letter: char| letter.is_ascii_digit());
     (stem.into(), name[stem.len()..].parse().ok())
 }
 
-/// Adds a dataset, or all those within a group, each with its path.
+/// Adds the dataset `name` to `arrays` with its path, or every dataset within it if it is a group. The paths of images
+/// and of datasets without numbers go to `left_out`. `above` is the path of `parent` within the episode.
 fn collect(
     parent: &Group,
     name: &str,
@@ -77,11 +81,12 @@ fn collect(
             [_, height, width] => *height.min(width) >= SMALLEST_PICTURE,
             shape => shape.len() > 3,
         };
-        match reader(dataset.dtype()).is_some() && !is_picture {
-            true => arrays.push((format!("`{path}`"), Array::read(&dataset)?)),
-            false => drop(left_out.insert(format!("`{path}`"))),
+        if reader(dataset.dtype()).is_some() && !is_picture {
+            arrays.push((format!("`{path}`"), Array::read(&dataset)?));
+        } else {
+            left_out.insert(format!("`{path}`"));
         }
-    } else if let Some(group) = parent.group(name).ok().filter(|_| above.matches('/').count() < DEEPEST) {
+    } else if let Some(group) = parent.group(name).ok().filter(|_| above.matches('/').count() < MAX_DEPTH) {
         let (groups, datasets) = group.member_names()?;
         let mut members = [groups, datasets].concat();
         members.sort_by_cached_key(|member| in_natural_order(member));
@@ -94,18 +99,21 @@ fn collect(
 
 fn frame(episode: &Group, observations: &[(String, Array)], actions: &[(String, Array)]) -> Foreign<Frame> {
     let title = episode.name().rsplit('/').next().unwrap_or_default();
-    let (Some((_, seen)), Some((_, done))) = (observations.first(), actions.first()) else {
+    let (Some((_, first_observation)), Some((_, first_action))) = (observations.first(), actions.first())
+    else {
         return Err(format!("`{title}` has no observations or no actions that are plain numbers").into());
     };
     // Minari keeps the observation after the last action too.
-    let (rows, steps) = (seen.rows(), done.rows());
+    let (rows, steps) = (first_observation.rows(), first_action.rows());
     let fits = |arrays: &[(String, Array)], rows: usize| arrays.iter().all(|(_, array)| array.rows() == rows);
     if !(steps..=steps + 1).contains(&rows)
         || !fits(observations, rows)
         || !fits(actions, steps)
-        || seen.values.len() < rows
+        || first_observation.values.len() < rows
     {
-        return Err(format!("the observations of `{title}` do not fit its {steps} actions").into());
+        return Err(
+            format!("the observations of `{title}` do not fit its {}", counted(steps, "action")).into()
+        );
     }
     let padded = |mut values: Vec<f64>| {
         values.resize(rows, f64::NAN);
@@ -118,19 +126,19 @@ fn frame(episode: &Group, observations: &[(String, Array)], actions: &[(String, 
     }
     let is_discrete = actions.iter().all(|(_, array)| array.is_whole);
     let parts: Vec<Vec<f64>> = actions.iter().flat_map(|(_, array)| array.columns()).collect();
-    let name = |index: usize, count: usize| match (is_discrete, count) {
-        (true, 1) => "action".into(),
-        (true, _) => format!("choice_{index}"),
-        (false, _) => format!("action_{index}"),
-    };
     let count = parts.len();
     for (index, values) in parts.into_iter().enumerate() {
-        frame = frame.numbers(&name(index, count), padded(values));
+        let name = match (is_discrete, count) {
+            (true, 1) => "action".into(),
+            (true, _) => format!("choice_{index}"),
+            (false, _) => format!("action_{index}"),
+        };
+        frame = frame.numbers(&name, padded(values));
     }
-    for (dataset, column) in
-        SINGLES.iter().filter_map(|(own, column)| Some((episode.dataset(own).ok()?, column)))
-    {
-        frame = frame.numbers(column, padded(Array::read(&dataset)?.values));
+    for (name, column) in SCALARS {
+        if let Ok(dataset) = episode.dataset(name) {
+            frame = frame.numbers(column, padded(Array::read(&dataset)?.values));
+        }
     }
     Ok(frame)
 }

@@ -12,28 +12,31 @@ use crate::error::{Error, Result};
 use crate::limits;
 use crate::text::listed;
 
-/// No array may claim more than a file of so many bytes could hold.
+/// Opens the file by calling `file`. No array may claim more data than `file_bytes` could hold when compressed.
 pub(super) fn open(
     file_bytes: u64,
     file: impl FnOnce(OpenOptions) -> hdf5_reader::error::Result<Hdf5File>,
 ) -> Result<Opened> {
-    let most = usize::try_from(file_bytes.saturating_mul(limits::BEST_COMPRESSION)).unwrap_or(usize::MAX);
-    let options = OpenOptions::default().with_max_read_bytes(most).with_max_chunk_bytes(most);
+    let max_bytes =
+        usize::try_from(file_bytes.saturating_mul(limits::BEST_COMPRESSION)).unwrap_or(usize::MAX);
+    let options = OpenOptions::default().with_max_read_bytes(max_bytes).with_max_chunk_bytes(max_bytes);
     guarded("HDF5 file", || {
-        let (root, mut notes) = (file(options)?.root_group()?, Vec::new());
+        let root = file(options)?.root_group()?;
+        let mut notes = Vec::new();
         let frames = match (sleap::frame(&root)?, pandas::frame(&root)?) {
             (Some(frame), _) | (_, Some(frame)) => vec![frame],
             _ => episodes::frames(&root, &mut notes)?,
         };
         if frames.is_empty() {
             let (groups, datasets) = root.member_names()?;
-            let advice = match datasets.iter().any(|name| name == "videos_json") {
-                true => "this is a SLEAP project; export its analysis as HDF5 or CSV".into(),
-                false => format!(
+            let advice = if datasets.iter().any(|name| name == "videos_json") {
+                "this is a SLEAP project; export its analysis as HDF5 or CSV".into()
+            } else {
+                let members = listed(groups.iter().chain(&datasets).map(|name| format!("`{name}`")));
+                format!(
                     "this HDF5 file has {}, which is not the layout of Minari, robomimic, SLEAP or DeepLabCut; save the table as CSV or Parquet",
-                    listed(groups.iter().chain(&datasets).map(|name| format!("`{name}`")))
-                        .unwrap_or("nothing".into())
-                ),
+                    members.as_deref().unwrap_or("nothing")
+                )
             };
             return Err(Error::data(advice).into());
         }

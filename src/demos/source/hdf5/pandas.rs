@@ -8,43 +8,46 @@ use hdf5_reader::{Dataset, Datatype};
 use super::array::{Array, reader};
 use crate::demos::source::{Foreign, Frame};
 
-/// A column's cell in each header row, and its values.
+/// For each column, its cell in each header row, and its values.
 type Columns = Vec<(Vec<String>, Vec<f64>)>;
 
-/// `None` if the file is of another kind.
+/// The file's DataFrame, or `None` if the file is of another kind.
 pub(super) fn frame(root: &Group) -> Foreign<Option<Frame>> {
     let Some(group) = root.groups()?.into_iter().find(|group| group.attribute("pandas_type").is_ok()) else {
         return Ok(None);
     };
     let (index, columns) = match group.dataset("table") {
-        Ok(table) => of_table(&table)?,
-        Err(_) => of_blocks(&group)?,
+        Ok(table) => read_table_format(&table)?,
+        Err(_) => read_fixed_format(&group)?,
     };
     let titles: &[&str] = match columns.first().map_or(0, |(cells, _)| cells.len()) {
         3 => &["scorer", "bodyparts", "coords"],
         4 => &["scorer", "individuals", "bodyparts", "coords"],
         _ => return Err("its DataFrame is not DeepLabCut's; save it with `to_parquet`".into()),
     };
-    let (mut frame, lowest) = (Frame::default().numbers("coords", index), titles.len() - 1);
+    let mut frame = Frame::default().numbers("coords", index);
+    let lowest = titles.len() - 1;
     let cell = |cells: &[String], row: usize| cells.get(row).cloned().unwrap_or_default();
     for (row, title) in titles[..lowest].iter().enumerate() {
         frame = frame.header_row(
             [title.to_string()].into_iter().chain(columns.iter().map(|(cells, _)| cell(cells, row))),
         );
     }
-    Ok(Some(
-        columns
-            .into_iter()
-            .fold(frame, |frame, (cells, values)| frame.numbers(&cell(&cells, lowest), values)),
-    ))
+    for (cells, values) in columns {
+        frame = frame.numbers(&cell(&cells, lowest), values);
+    }
+    Ok(Some(frame))
 }
 
-/// The `table` format, in which each row is a record of the index and some blocks of values.
-fn of_table(table: &Dataset) -> Foreign<(Vec<f64>, Columns)> {
+/// The index and the columns from pandas' `table` format, in which each row is a record of the index and some blocks
+/// of values.
+fn read_table_format(table: &Dataset) -> Foreign<(Vec<f64>, Columns)> {
     let Datatype::Compound { size: size @ 1.., fields } = table.dtype() else {
         return Err("its `table` has no fields".into());
     };
-    let (bytes, mut index, mut columns) = (table.read_native_bytes()?, Vec::new(), Vec::new());
+    let bytes = table.read_native_bytes()?;
+    let mut index = Vec::new();
+    let mut columns = Vec::new();
     for field in fields {
         let base = if let Datatype::Array { base, .. } = &field.datatype { base } else { &field.datatype };
         let (width, read) = reader(base).ok_or_else(|| {
@@ -68,20 +71,20 @@ fn of_table(table: &Dataset) -> Foreign<(Vec<f64>, Columns)> {
     Ok((index, columns))
 }
 
-/// The `fixed` format, in which each block has its values, and its header rows as codes of their distinct cells.
-fn of_blocks(group: &Group) -> Foreign<(Vec<f64>, Columns)> {
+/// The index and the columns from pandas' `fixed` format. Each block stores a header row as its distinct cells (a
+/// "level") and a code for each column (a "label").
+fn read_fixed_format(group: &Group) -> Foreign<(Vec<f64>, Columns)> {
     let mut columns = Vec::new();
-    for (block, values) in
-        (0..).map_while(|block| Some((block, group.dataset(&format!("block{block}_values")).ok()?)))
-    {
-        let (first, row) = (columns.len(), |kind: &str, row: usize| {
-            group.dataset(&format!("block{block}_items_{kind}{row}")).ok()
-        });
+    for block in 0.. {
+        let Ok(values) = group.dataset(&format!("block{block}_values")) else { break };
+        let first = columns.len();
+        let row = |kind: &str, row: usize| group.dataset(&format!("block{block}_items_{kind}{row}")).ok();
         columns.extend(Array::read(&values)?.columns().map(|values| (Vec::new(), values)));
         for (cells, codes) in (0..).map_while(|number| row("level", number).zip(row("label", number))) {
-            let (cells, codes) = (cells.read_strings()?, Array::read(&codes)?.values);
-            for ((own, _), code) in columns[first..].iter_mut().zip(codes) {
-                own.push(cells.get(code as usize).cloned().unwrap_or_default());
+            let cells = cells.read_strings()?;
+            let codes = Array::read(&codes)?.values;
+            for ((header, _), code) in columns[first..].iter_mut().zip(codes) {
+                header.push(cells.get(code as usize).cloned().unwrap_or_default());
             }
         }
     }
@@ -90,7 +93,9 @@ fn of_blocks(group: &Group) -> Foreign<(Vec<f64>, Columns)> {
 
 /// The tuples of texts in a pickle of protocol 0, which is how PyTables stores a list. Nothing in it is executed.
 fn pickled_tuples(mut bytes: &[u8]) -> Vec<Vec<String>> {
-    let (mut tuples, mut open, mut memory) = (Vec::new(), Vec::<String>::new(), HashMap::new());
+    let mut tuples = Vec::new();
+    let mut stack = Vec::<String>::new();
+    let mut memo = HashMap::new();
     while let Some((&code, rest)) = bytes.split_first() {
         let has_argument = b"VSILpg".contains(&code);
         let end =
@@ -98,18 +103,18 @@ fn pickled_tuples(mut bytes: &[u8]) -> Vec<Vec<String>> {
         let argument: String = rest[..end].iter().map(|&byte| char::from(byte)).collect();
         bytes = rest.get(end + usize::from(has_argument)..).unwrap_or_default();
         match code {
-            b'V' | b'I' | b'L' => open.push(unescaped(&argument)),
-            b'S' => open.push(argument.trim_matches('\'').into()),
-            b'p' => drop(memory.insert(argument, open.last().cloned())),
-            b'g' => open.extend(memory.get(&argument).cloned().flatten()),
-            b't' => tuples.push(std::mem::take(&mut open)),
+            b'V' | b'I' | b'L' => stack.push(unescaped(&argument)),
+            b'S' => stack.push(argument.trim_matches('\'').into()),
+            b'p' => drop(memo.insert(argument, stack.last().cloned())),
+            b'g' => stack.extend(memo.get(&argument).cloned().flatten()),
+            b't' => tuples.push(std::mem::take(&mut stack)),
             _ => {}
         }
     }
     tuples
 }
 
-/// Undoes `\u0436`.
+/// Decodes escapes such as `\u0436`.
 fn unescaped(text: &str) -> String {
     let mut pieces = text.split("\\u");
     let letter = |piece: &str| char::from_u32(u32::from_str_radix(piece.get(..4)?, 16).ok()?);

@@ -4,14 +4,17 @@ use hdf5_reader::group::Group;
 
 use super::array::Array;
 use crate::demos::source::{Foreign, Frame};
+use crate::text::counted;
 
-/// `None` if the file is of another kind.
+/// A row for each frame and animal that has any point, or `None` if the file is of another kind.
 pub(super) fn frame(root: &Group) -> Foreign<Option<Frame>> {
     let (Ok(tracks), Ok(nodes)) = (root.dataset("tracks"), root.dataset("node_names")) else {
         return Ok(None);
     };
-    let (points, nodes) = (Array::read(&tracks)?, nodes.read_strings()?);
-    // Each stride is that of a track, an axis, a node or a frame. The file is for MATLAB unless it says otherwise.
+    let points = Array::read(&tracks)?;
+    let nodes = nodes.read_strings()?;
+    // Strides are in the order track, axis, node, frame. The shape tells which order the file uses, and SLEAP's
+    // default, for MATLAB, is tried first.
     let (animals, frames, strides, score_strides) = match points.shape[..] {
         [animals, 2, count, frames] if count == nodes.len() => {
             (animals, frames, [2 * count * frames, count * frames, frames, 1], [count * frames, 0, frames, 1])
@@ -27,9 +30,9 @@ pub(super) fn frame(root: &Group) -> Foreign<Option<Frame>> {
         }
         _ => {
             return Err(format!(
-                "`tracks` has the shape {:?}, which does not fit {} nodes",
+                "`tracks` has the shape {:?}, which does not fit {}",
                 points.shape,
-                nodes.len()
+                counted(nodes.len(), "node")
             )
             .into());
         }
@@ -41,9 +44,9 @@ pub(super) fn frame(root: &Group) -> Foreign<Option<Frame>> {
     let is_seen = |&(frame, animal): &(usize, usize)| {
         (0..nodes.len()).any(|node| !value(&points, strides, [animal, 0, node, frame]).is_nan())
     };
-    let all = (0..frames.min(points.values.len()))
+    let candidates = (0..frames.min(points.values.len()))
         .flat_map(|frame| (0..animals.min(points.values.len())).map(move |animal| (frame, animal)));
-    let rows: Vec<(usize, usize)> = all.filter(is_seen).collect();
+    let rows: Vec<(usize, usize)> = candidates.filter(is_seen).collect();
 
     // Without tracking, the names are an empty array of numbers.
     let names = root.dataset("track_names").and_then(|names| names.read_strings()).unwrap_or_default();

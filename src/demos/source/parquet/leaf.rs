@@ -1,4 +1,4 @@
-//! Reading one leaf of a Parquet schema, as its type says.
+//! Reads one leaf of a Parquet schema into typed columns.
 
 use std::collections::BTreeSet;
 
@@ -19,12 +19,13 @@ use crate::demos::source::Foreign;
 use crate::demos::source::column::{Codes, Column};
 use crate::demos::time::{TypedTime, day_after_1970};
 use crate::limits;
+use crate::text::counted;
 
-/// Rows are decoded so many at a time.
+/// Rows are decoded this many at a time.
 const BATCH: usize = 1024;
-/// A list's length is told from so many rows that have one.
+/// A leaf's list lengths, and whether its bytes are text, are inferred from about this many non-null rows.
 const PROBED_ROWS: usize = 16;
-/// Bytes are a name, and no picture, if they are UTF-8 and no longer than this.
+/// Untyped bytes count as text, and not as an image, if they are UTF-8 and no longer than this.
 const LONGEST_NAME: usize = 256;
 
 pub(super) struct Leaf<'a> {
@@ -42,7 +43,8 @@ impl Shape {
         self.0.iter().fold(1, |width, &length| width.saturating_mul(length))
     }
 
-    /// The column of a value. An inner list that is short or null moves no later one.
+    /// The column of the value at these list indices, or `None` if one is out of range. A short or null inner list does
+    /// not shift the values after it.
     fn place(&self, indices: &[usize]) -> Option<usize> {
         self.0
             .iter()
@@ -72,7 +74,7 @@ impl<'a> Leaf<'a> {
         Self { file, number, descriptor: file.metadata.file_metadata().schema_descr().column(number) }
     }
 
-    /// The length of its lists at each depth. Pictures have `None`, whether as bytes or as long lists.
+    /// The length of its lists at each depth. It is `None` for images, whether stored as bytes or as long lists.
     pub fn shape(&self) -> Foreign<Option<Shape>> {
         let is_plain = self.descriptor.converted_type() == ConvertedType::NONE
             && self.descriptor.logical_type_ref().is_none();
@@ -81,14 +83,16 @@ impl<'a> Leaf<'a> {
             Type::BYTE_ARRAY if is_plain && !self.holds_names()? => return Ok(None),
             _ => {}
         }
-        let (mut lengths, mut filled_rows) = (vec![1; self.depth()], BTreeSet::new());
+        let mut lengths = vec![1; self.depth()];
+        let mut filled_rows = BTreeSet::new();
         if self.depth() > 0 {
-            by_type!(self.each_place(&mut |row, indices, is_there| {
-                lengths
-                    .iter_mut()
-                    .zip(indices)
-                    .for_each(|(length, index)| *length = (*length).max(index + 1));
-                filled_rows.extend(is_there.then_some(row));
+            by_type!(self.each_place(&mut |row, indices, is_present| {
+                for (length, index) in lengths.iter_mut().zip(indices) {
+                    *length = (*length).max(index + 1);
+                }
+                if is_present {
+                    filled_rows.insert(row);
+                }
                 filled_rows.len() <= PROBED_ROWS
             }))?;
         }
@@ -99,13 +103,15 @@ impl<'a> Leaf<'a> {
         usize::try_from(self.descriptor.max_rep_level()).unwrap_or(0)
     }
 
-    /// Older writers do not mark their text as text.
+    /// Whether the first values look like text. Older writers do not mark text as such.
     fn holds_names(&self) -> Foreign<bool> {
         let (mut names, mut others) = (0, 0);
         self.each_value::<ByteArrayType>(&mut |_, _, value| {
-            let is_name = value.map(|bytes| bytes.len() <= LONGEST_NAME && bytes.as_utf8().is_ok());
-            (names, others) =
-                (names + usize::from(is_name == Some(true)), others + usize::from(is_name == Some(false)));
+            match value {
+                Some(bytes) if bytes.len() <= LONGEST_NAME && bytes.as_utf8().is_ok() => names += 1,
+                Some(_) => others += 1,
+                None => {}
+            }
             Ok(others == 0 && names < PROBED_ROWS)
         })?;
         Ok(names > 0 && others == 0)
@@ -117,9 +123,13 @@ impl<'a> Leaf<'a> {
             rows = row + 1;
             rows <= claimed
         }))?;
-        if rows == claimed { Ok(()) } else { Err(format!("it claims {claimed} rows, and has others").into()) }
+        if rows != claimed {
+            return Err(format!("it claims {}, and has others", counted(claimed, "row")).into());
+        }
+        Ok(())
     }
 
+    /// Like [`Self::each_value`], but tells `visit` only whether each value is present.
     fn each_place<T: DataType>(&self, visit: &mut impl FnMut(usize, &[usize], bool) -> bool) -> Foreign<()> {
         self.each_value::<T>(&mut |row, indices, value| Ok(visit(row, indices, value.is_some())))
     }
@@ -129,14 +139,15 @@ impl<'a> Leaf<'a> {
         &self,
         visit: &mut impl FnMut(usize, &[usize], Option<&T::T>) -> Foreign<bool>,
     ) -> Foreign<()> {
-        let (mut rows, mut indices, defined) =
-            (0_usize, vec![0; self.depth()], self.descriptor.max_def_level());
+        let mut rows = 0_usize;
+        let mut indices = vec![0; self.depth()];
+        let defined = self.descriptor.max_def_level();
         for group in self.file.metadata.row_groups() {
             let mut reader =
                 ColumnReaderImpl::<T>::new(self.descriptor.clone(), self.file.pages(group, self.number)?);
             loop {
                 let (mut definitions, mut repetitions, mut values) = (Vec::new(), Vec::new(), Vec::new());
-                // A probe stops early, and its rows may be pictures.
+                // Batches start small, because a probe stops early and its rows may be large images.
                 let wanted = rows.clamp(PROBED_ROWS + 1, BATCH);
                 let (_, _, levels) = reader.read_records(
                     wanted,
@@ -149,7 +160,7 @@ impl<'a> Leaf<'a> {
                 }
                 let mut values = values.iter();
                 for level in 0..levels {
-                    // The depth of the list that goes on with this value. At 0, a row starts.
+                    // The repetition level: the depth of the list that this value continues. At 0, a row starts.
                     let depth =
                         repetitions.get(level).filter(|_| rows > 0).map_or(0, |&depth| depth as usize);
                     indices.get_mut(depth..).ok_or("a list is nested too deep")?.fill(0);
@@ -157,8 +168,8 @@ impl<'a> Leaf<'a> {
                         0 => rows += 1,
                         _ => indices[depth - 1] += 1,
                     }
-                    let is_there = definitions.get(level).is_none_or(|&definition| definition == defined);
-                    if !visit(rows - 1, &indices, if is_there { values.next() } else { None })? {
+                    let is_present = definitions.get(level).is_none_or(|&definition| definition == defined);
+                    if !visit(rows - 1, &indices, if is_present { values.next() } else { None })? {
                         return Ok(());
                     }
                 }
@@ -187,24 +198,27 @@ impl<'a> Leaf<'a> {
             };
             let cell = columns[shape.place(indices).ok_or_else(too_long)?].get_mut(row);
             let cell = cell.ok_or("a column has more rows than the file claims")?;
-            value.into_iter().for_each(|value| *cell = convert(value));
+            if let Some(value) = value {
+                *cell = convert(value);
+            }
             Ok(true)
         })?;
         Ok(columns)
     }
 
     pub fn columns(&self, shape: &Shape) -> Foreign<Vec<Column>> {
-        let (converted, logical) = (self.descriptor.converted_type(), self.descriptor.logical_type_ref());
+        let converted = self.descriptor.converted_type();
+        let logical = self.descriptor.logical_type_ref();
         let is_decimal = converted == ConvertedType::DECIMAL;
         Ok(match self.descriptor.physical_type() {
             Type::BOOLEAN => {
                 self.texts::<BoolType>(shape, |flag, codes| codes.code(if *flag { "true" } else { "false" }))?
             }
             Type::FLOAT => {
-                each(self.gather::<FloatType, _>(shape, f32::NAN, |value| *value)?, Column::Singles)
+                to_columns(self.gather::<FloatType, _>(shape, f32::NAN, |value| *value)?, Column::Singles)
             }
             Type::DOUBLE => {
-                each(self.gather::<DoubleType, _>(shape, f64::NAN, |value| *value)?, Column::Numbers)
+                to_columns(self.gather::<DoubleType, _>(shape, f64::NAN, |value| *value)?, Column::Numbers)
             }
             Type::INT32 if converted == ConvertedType::UINT_32 => {
                 self.integers::<Int32Type>(shape, |value| (*value as u32).into())?
@@ -228,7 +242,7 @@ impl<'a> Leaf<'a> {
                 let single = |bytes: &[u8]| {
                     bytes.try_into().map_or(f32::NAN, |bytes| half::f16::from_le_bytes(bytes).into())
                 };
-                each(
+                to_columns(
                     self.gather::<FixedLenByteArrayType, _>(shape, f32::NAN, |bytes| single(bytes.data()))?,
                     Column::Singles,
                 )
@@ -246,17 +260,20 @@ impl<'a> Leaf<'a> {
     ) -> Foreign<Vec<Column>> {
         let mut codes = Codes::new();
         let columns = self.gather::<T, _>(shape, 0, |value| code(value, &mut codes))?;
-        Ok(each(columns, |own| Column::Texts(own, codes.texts())))
+        Ok(to_columns(columns, |rows| Column::Texts(rows, codes.texts())))
     }
 
-    /// Integers stand for decimals and for times too.
+    /// Reads integers, which may also encode times or fixed-point decimals.
     fn integers<T: DataType>(&self, shape: &Shape, integer: impl Fn(&T::T) -> i128) -> Foreign<Vec<Column>> {
-        if let Some(time) = self.time()? {
-            return Ok(each(self.gather::<T, _>(shape, None, |value| time(integer(value)))?, Column::Times));
+        if let Some(time) = self.time_decoder()? {
+            return Ok(to_columns(
+                self.gather::<T, _>(shape, None, |value| time(integer(value)))?,
+                Column::Times,
+            ));
         }
         if self.descriptor.converted_type() == ConvertedType::DECIMAL && self.descriptor.type_scale() != 0 {
             let scale = 10_f64.powi(self.descriptor.type_scale());
-            return Ok(each(
+            return Ok(to_columns(
                 self.gather::<T, _>(shape, f64::NAN, |value| integer(value) as f64 / scale)?,
                 Column::Numbers,
             ));
@@ -272,36 +289,36 @@ impl<'a> Leaf<'a> {
             )
             .into());
         }
-        Ok(each(columns, Column::Wholes))
+        Ok(to_columns(columns, Column::Wholes))
     }
 
     pub fn holds_times(&self) -> bool {
-        self.time().is_ok_and(|time| time.is_some())
+        self.time_decoder().is_ok_and(|time| time.is_some())
     }
 
-    /// What turns the leaf's integers into times, if they are times.
-    fn time(&self) -> Foreign<Option<TimeOf>> {
+    /// The function that turns the leaf's integers into times, if they are times.
+    fn time_decoder(&self) -> Foreign<Option<TimeDecoder>> {
         let name = &self.descriptor.path().parts()[0];
-        let noted = self.file.time_types.iter().find(|(own, _)| own == name).map(|(_, kind)| kind);
+        let arrow_type = self.file.time_types.iter().find(|(column, _)| column == name).map(|(_, kind)| kind);
         let nanoseconds = |unit: &TimeUnit| match unit {
             TimeUnit::MILLIS => 1_000_000,
             TimeUnit::MICROS => 1000,
             TimeUnit::NANOS => 1,
         };
         let duration = |nanoseconds: i128| i64::try_from(nanoseconds).ok().map(SignedDuration::from_nanos);
-        let of_day = |size: i128| -> TimeOf {
+        let of_day = |unit_nanos: i128| -> TimeDecoder {
             Box::new(move |count| {
-                Time::midnight().checked_add(duration(count * size)?).ok().map(TypedTime::OfDay)
+                Time::midnight().checked_add(duration(count * unit_nanos)?).ok().map(TypedTime::OfDay)
             })
         };
-        let date = |size: i128, is_utc: bool| -> Foreign<TimeOf> {
-            let zone = match noted {
+        let date = |unit_nanos: i128, is_utc: bool| -> Foreign<TimeDecoder> {
+            let zone = match arrow_type {
                 Some(TimeType::Zone(zone)) => Some(TypedTime::zone(zone)?),
                 _ => is_utc.then_some(TimeZone::UTC),
             };
-            Ok(Box::new(move |count| TypedTime::since_1970(count * size, zone.as_ref())))
+            Ok(Box::new(move |count| TypedTime::since_1970(count * unit_nanos, zone.as_ref())))
         };
-        Ok(Some(match (self.descriptor.logical_type_ref(), self.descriptor.converted_type(), noted) {
+        Ok(Some(match (self.descriptor.logical_type_ref(), self.descriptor.converted_type(), arrow_type) {
             (Some(LogicalType::Timestamp(kind)), ..) => {
                 date(nanoseconds(&kind.unit), kind.is_adjusted_to_u_t_c)?
             }
@@ -311,8 +328,8 @@ impl<'a> Leaf<'a> {
             (_, ConvertedType::TIME_MILLIS, _) => of_day(1_000_000),
             (_, ConvertedType::TIME_MICROS, _) => of_day(1000),
             (_, ConvertedType::DATE, _) => Box::new(|days| day_after_1970(days as i64).map(TypedTime::Day)),
-            (.., Some(&TimeType::Duration(size))) => {
-                Box::new(move |count| duration(count * size).map(TypedTime::Duration))
+            (.., Some(&TimeType::Duration(unit_nanos))) => {
+                Box::new(move |count| duration(count * unit_nanos).map(TypedTime::Duration))
             }
             _ if self.descriptor.physical_type() == Type::INT96 => date(1, false)?,
             _ => return Ok(None),
@@ -320,13 +337,13 @@ impl<'a> Leaf<'a> {
     }
 }
 
-type TimeOf = Box<dyn Fn(i128) -> Option<TypedTime>>;
+type TimeDecoder = Box<dyn Fn(i128) -> Option<TypedTime>>;
 
-fn each<V>(columns: Vec<Vec<V>>, column: impl Fn(Vec<V>) -> Column) -> Vec<Column> {
+fn to_columns<V>(columns: Vec<Vec<V>>, column: impl Fn(Vec<V>) -> Column) -> Vec<Column> {
     columns.into_iter().map(column).collect()
 }
 
-/// A signed integer of any length.
+/// Decodes a big-endian two's-complement integer of any length.
 fn big_endian(bytes: &[u8]) -> i128 {
     let sign = bytes.first().map_or(0, |&first| -i128::from(first >= 0x80));
     bytes.iter().fold(sign, |number, &byte| number << 8 | i128::from(byte))

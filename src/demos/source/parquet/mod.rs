@@ -1,4 +1,4 @@
-//! Parquet, of which only the columns in use are read. A list or a struct becomes a column for each of its values.
+//! Parquet files. Only the columns in use are read. A list or a struct becomes a column for each of its values.
 
 mod arrow_schema;
 mod leaf;
@@ -35,13 +35,20 @@ pub(super) enum Input {
 struct Parquet {
     input: Input,
     metadata: ParquetMetaData,
-    /// What Arrow noted of the columns of times, by their names.
+    /// The time zones and duration units in Arrow's metadata, by column name.
     time_types: Vec<(String, TimeType)>,
-    /// For each leaf of the schema, the shape of its lists unless it holds pictures, and its columns once they are read.
-    leaves: Vec<(Option<Shape>, OnceCell<Vec<Column>>)>,
-    /// Each of the table's columns, as a leaf and a place in its lists. pandas' index follows them.
+    leaves: Vec<LazyLeaf>,
+    /// For each of the table's columns, its leaf and its place in that leaf's flattened lists.
     places: Vec<(usize, usize)>,
+    /// pandas' range index, which is the table's last column.
     index: Option<Column>,
+}
+
+/// A leaf of the schema, whose columns are read on first use.
+struct LazyLeaf {
+    /// `None` for images and other binary data, which are never read.
+    shape: Option<Shape>,
+    columns: OnceCell<Vec<Column>>,
 }
 
 pub(super) fn open(input: Input) -> Result<Table> {
@@ -50,18 +57,19 @@ pub(super) fn open(input: Input) -> Result<Table> {
             Input::File(path) => ParquetMetaDataReader::new().parse_and_finish(&File::open(path)?)?,
             Input::Bytes(bytes) => ParquetMetaDataReader::new().parse_and_finish(bytes)?,
         };
-        let (about, rows) =
-            (metadata.file_metadata().clone(), usize::try_from(metadata.file_metadata().num_rows())?);
+        let footer = metadata.file_metadata().clone();
+        let rows = usize::try_from(footer.num_rows())?;
         limits::check("rows", rows, limits::STEPS)?;
-        let noted =
-            |key: &str| about.key_value_metadata()?.iter().find(|pair| pair.key == key)?.value.as_deref();
-        let time_types = noted("ARROW:schema").and_then(arrow_schema::time_types).unwrap_or_default();
+        let footer_value =
+            |key: &str| footer.key_value_metadata()?.iter().find(|pair| pair.key == key)?.value.as_deref();
+        let time_types = footer_value("ARROW:schema").and_then(arrow_schema::time_types).unwrap_or_default();
         let mut file =
             Parquet { input, metadata, time_types, leaves: Vec::new(), places: Vec::new(), index: None };
 
         let mut names = Vec::new();
-        for (leaf, descriptor) in about.schema_descr().columns().iter().enumerate() {
-            let (mut name, shape) = (name_of(descriptor), Leaf::new(&file, leaf).shape()?);
+        for (leaf, descriptor) in footer.schema_descr().columns().iter().enumerate() {
+            let mut name = name_of(descriptor);
+            let shape = Leaf::new(&file, leaf).shape()?;
             // pandas' index of dates often has no name.
             if name == "__index_level_0__"
                 && Leaf::new(&file, leaf).holds_times()
@@ -74,17 +82,17 @@ pub(super) fn open(input: Input) -> Result<Table> {
                 (0..width).map(|place| if width > 1 { format!("{name}_{place}") } else { name.clone() }),
             );
             file.places.extend((0..width).map(|place| (leaf, place)));
-            file.leaves.push((shape, OnceCell::new()));
+            file.leaves.push(LazyLeaf { shape, columns: OnceCell::new() });
             limits::check("columns", names.len(), 16 * limits::WIDTH)?;
         }
         if let Some((name, index)) =
-            noted("pandas").and_then(range_index).filter(|(name, _)| !names.contains(name))
+            footer_value("pandas").and_then(range_index).filter(|(name, _)| !names.contains(name))
         {
             names.push(name);
             file.index = Some(index);
         }
         // The rows are counted from a real column, since the footer may claim any number.
-        match file.leaves.iter().position(|(shape, _)| shape.is_some()) {
+        match file.leaves.iter().position(|leaf| leaf.shape.is_some()) {
             Some(leaf) => Leaf::new(&file, leaf).check_rows(rows)?,
             None => return Err("it has no column of numbers or text".into()),
         }
@@ -92,6 +100,7 @@ pub(super) fn open(input: Input) -> Result<Table> {
     })
 }
 
+/// A leaf's path, joined by underscores, without the parts that only encode a list.
 fn name_of(descriptor: &ColumnDescriptor) -> String {
     let is_name = |&(depth, part): &(usize, &String)| {
         depth == 0 || descriptor.max_rep_level() == 0 || !LIST_PARTS.contains(&&part[..])
@@ -102,14 +111,16 @@ fn name_of(descriptor: &ColumnDescriptor) -> String {
 
 /// A named index that pandas keeps as a range, and not as a column.
 fn range_index(json: &str) -> Option<(String, Column)> {
-    let about: Value = serde_json::from_str(json).ok()?;
-    let index = about["index_columns"].as_array()?.iter().find(|index| index["kind"] == "range")?;
-    Some((index["name"].as_str()?.into(), Column::Range(index["start"].as_i64()?, index["step"].as_i64()?)))
+    let metadata: Value = serde_json::from_str(json).ok()?;
+    let index = metadata["index_columns"].as_array()?.iter().find(|index| index["kind"] == "range")?;
+    let column = Column::Range { start: index["start"].as_i64()?, step: index["step"].as_i64()? };
+    Some((index["name"].as_str()?.into(), column))
 }
 
 impl Parquet {
     fn pages(&self, group: &RowGroupMetaData, leaf: usize) -> Foreign<Box<dyn PageReader>> {
-        let (chunk, rows) = (group.column(leaf), usize::try_from(group.num_rows())?);
+        let chunk = group.column(leaf);
+        let rows = usize::try_from(group.num_rows())?;
         Ok(match &self.input {
             Input::File(path) => {
                 Box::new(SerializedPageReader::new(Arc::new(File::open(path)?), chunk, rows, None)?)
@@ -127,11 +138,13 @@ impl Store for Parquet {
             return Ok(index);
         }
         let (leaf, place) = self.places[position];
-        let (shape, columns) = &self.leaves[leaf];
-        let read = match (columns.get(), shape) {
-            (Some(_), _) => Vec::new(),
-            (None, None) => vec![Column::Numbers(Vec::new())],
-            (None, Some(shape)) => guarded("Parquet file", || Leaf::new(self, leaf).columns(shape))?,
+        let LazyLeaf { shape, columns } = &self.leaves[leaf];
+        if let Some(columns) = columns.get() {
+            return Ok(&columns[place]);
+        }
+        let read = match shape {
+            Some(shape) => guarded("Parquet file", || Leaf::new(self, leaf).columns(shape))?,
+            None => vec![Column::Numbers(Vec::new())],
         };
         Ok(&columns.get_or_init(|| read)[place])
     }
