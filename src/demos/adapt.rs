@@ -9,12 +9,15 @@ use crate::space::{self, AgentSpace};
 
 impl Demonstrations {
     /// Keeps the first `count` episodes.
+    ///
+    /// # Errors
+    /// Fails if `count` is 0, or more than the number of episodes.
     pub fn first_episodes(mut self, count: usize) -> Result<Self> {
-        let all = self.episode_count();
+        let available = self.episode_count();
         ensure!(
-            (1..=all).contains(&count),
+            (1..=available).contains(&count),
             Error::Settings,
-            "episodes is {count}, and must be from 1 to {all}, as many as there are"
+            "episodes is {count}, and must be from 1 to {available}, as many as there are"
         );
         self.headers.truncate(count);
         let rows = self.step_count();
@@ -22,8 +25,12 @@ impl Demonstrations {
         Ok(self)
     }
 
-    /// Keeps the labels of the first `share` of the episodes, to the nearest whole one, and hides the rest.
-    /// A share above 0 keeps at least one. The number of subtasks that the labels showed is remembered.
+    /// Keeps the labels of the first episodes, and removes the rest. `share` is the fraction of episodes that keep
+    /// theirs, rounded to the nearest episode, and any fraction above 0 keeps at least one. Each agent's number of
+    /// subtasks stays what all the labels showed.
+    ///
+    /// # Errors
+    /// Fails if `share` is not from 0 to 1.
     pub fn labelled_share(mut self, share: f64) -> Result<Self> {
         ensure!(
             (0.0..=1.0).contains(&share),
@@ -43,8 +50,12 @@ impl Demonstrations {
         Ok(self)
     }
 
-    /// Takes the spaces from the environment that these were recorded in: its action ranges and bounds, its
-    /// subtask counts and its order of agents. Fails, with both shapes, if they do not fit.
+    /// Adopts the action ranges and bounds, the subtask counts and the order of agents of the environment that these
+    /// demonstrations were recorded in.
+    ///
+    /// # Errors
+    /// Returns [`Error::Mismatch`] if the two differ in their number of agents or in an agent's shape. Also fails if
+    /// the environment's spaces are invalid, or if a recorded discrete action is not available in them.
     pub fn fitted_to(self, environment: &dyn Environment) -> Result<Self> {
         let spaces = environment.spaces();
         space::check_team(&spaces)
@@ -58,6 +69,10 @@ impl Demonstrations {
     }
 
     /// Names an agent's subtasks, from number 0 on.
+    ///
+    /// # Errors
+    /// Fails if there is no such agent, if there are more than [`limits::SUBTASKS`] names, or if there are names but
+    /// too few for the agent's labels.
     pub fn with_subtask_names<S: Into<String>>(
         mut self,
         agent: usize,
@@ -75,17 +90,18 @@ impl Demonstrations {
         Ok(self)
     }
 
-    /// Turns numbered labels into names if no agent uses some number below the highest, as where labels count
-    /// from 1. Otherwise a subtask would exist for each unused number. A world's own count keeps the numbers.
+    /// Turns numbered labels into names if some number below the highest is used by no agent, as when labels count
+    /// from 1. Otherwise each unused number would become a subtask. Agents whose number of subtasks is already known,
+    /// such as from an environment, keep their numbers.
     pub(crate) fn without_unused_numbers(mut self) -> Self {
         let is_numbered = |track: &Track| track.subtask_names.is_empty() && track.space.subtasks.is_none();
         let agents: Vec<usize> =
             (0..self.agent_count()).filter(|&agent| is_numbered(&self.tracks[agent])).collect();
         let shown: Vec<Vec<bool>> = agents.iter().map(|&agent| self.shown_subtasks(agent)).collect();
         let is_used = |number: &usize| shown.iter().any(|shown| shown.get(*number) == Some(&true));
-        for (&agent, own) in agents.iter().zip(&shown) {
-            let used: Vec<usize> = (0..own.len()).filter(is_used).collect();
-            if used.len() < own.len() {
+        for (&agent, agent_shown) in agents.iter().zip(&shown) {
+            let used: Vec<usize> = (0..agent_shown.len()).filter(is_used).collect();
+            if used.len() < agent_shown.len() {
                 let names: Vec<String> = used.iter().map(usize::to_string).collect();
                 self.renumber_subtasks(agent, &names);
             }
@@ -93,7 +109,8 @@ impl Demonstrations {
         self
     }
 
-    /// Keeps the labels' numbers as they are, if these counts, one for all agents or one for each, have room for them.
+    /// If the labels skip some numbers and all fit within `counts`, makes those the agents' numbers of subtasks, so
+    /// that [`Self::without_unused_numbers`] leaves the labels alone. `counts` has one entry, or one for each agent.
     pub(crate) fn with_room_for(mut self, counts: &[usize]) -> Self {
         let counts: Vec<usize> = counts.iter().copied().cycle().take(self.agent_count()).collect();
         let fit = |(agent, count): (usize, &usize)| {
@@ -101,15 +118,14 @@ impl Demonstrations {
         };
         let has_unused = (0..self.agent_count()).any(|agent| self.shown_subtasks(agent).contains(&false));
         if has_unused && counts.iter().enumerate().all(fit) {
-            self.tracks_mut()
-                .iter_mut()
-                .zip(counts)
-                .for_each(|(track, count)| track.space.subtasks = Some(count));
+            for (track, count) in self.tracks_mut().iter_mut().zip(counts) {
+                track.space.subtasks = Some(count);
+            }
         }
         self
     }
 
-    /// Fails at an agent's first label that a model with so many subtasks does not have.
+    /// Fails at the first of an agent's labels that is out of range for a model with `count` subtasks.
     pub(crate) fn check_labels_below(&self, agent: usize, count: usize) -> Result<()> {
         for trajectory in self.episodes().map(|episode| episode.agent(agent)) {
             let too_high =
@@ -124,7 +140,7 @@ impl Demonstrations {
         Ok(())
     }
 
-    /// The agents at these positions, each of which occurs once.
+    /// Keeps the agents whose indices `order` lists, in that order. No index may occur twice.
     pub(crate) fn in_order(mut self, order: &[usize]) -> Self {
         if !order.iter().copied().eq(0..self.agent_count()) {
             let mut tracks: Vec<Option<Track>> = self.tracks_mut().drain(..).map(Some).collect();
@@ -133,12 +149,13 @@ impl Demonstrations {
         self
     }
 
-    /// Numbers an agent's labels by their place in a list of names. Any that it lacks go after those.
+    /// Numbers an agent's labels by their index in `names`. Labels that the list lacks are added at its end.
     pub(crate) fn renumber_subtasks(&mut self, agent: usize, names: &[String]) {
         if self.subtask_names(agent) == names {
             return;
         }
-        let (shown, mut names) = (self.shown_subtasks(agent), names.to_vec());
+        let shown = self.shown_subtasks(agent);
+        let mut names = names.to_vec();
         let track = &mut self.tracks_mut()[agent];
         let mut numbers = vec![UNKNOWN; shown.len()];
         for label in (0..shown.len()).filter(|&label| shown[label]) {
@@ -155,14 +172,16 @@ impl Demonstrations {
         track.subtask_names = names;
     }
 
-    /// Gives new names to those of an agent's labels that `rename` has one for. Labels with one name become one.
+    /// Renames each of an agent's subtasks for which `rename` returns a name. Subtasks of the same name are merged.
     pub(crate) fn rename_subtasks(&mut self, agent: usize, rename: impl Fn(usize) -> Option<String>) {
-        let (shown, own) = (self.shown_subtasks(agent), self.subtask_names(agent));
-        let name = |label: usize| rename(label).or(own.get(label).cloned()).unwrap_or(label.to_string());
-        let names: Vec<String> = (0..shown.len().max(own.len())).map(name).collect();
+        let shown = self.shown_subtasks(agent);
+        let old_names = self.subtask_names(agent);
+        let name =
+            |label: usize| rename(label).or(old_names.get(label).cloned()).unwrap_or(label.to_string());
+        let names: Vec<String> = (0..shown.len().max(old_names.len())).map(name).collect();
         let mut distinct: Vec<String> = Vec::new();
         for (label, name) in names.iter().enumerate() {
-            if (label < own.len() || shown[label]) && !distinct.contains(name) {
+            if (label < old_names.len() || shown[label]) && !distinct.contains(name) {
                 distinct.push(name.clone());
             }
         }
@@ -170,7 +189,7 @@ impl Demonstrations {
         self.renumber_subtasks(agent, &distinct);
     }
 
-    /// Gives an agent a model's range of actions, unless it took one outside that range.
+    /// Gives an agent a model's space. The agent keeps its own range of actions if it took one outside the model's.
     pub(crate) fn adopt_space(&mut self, agent: usize, space: &AgentSpace) {
         let mut space = space.clone();
         if self.taken(agent).any(|action| space.actions.check_recorded(action, None).is_err()) {
@@ -181,7 +200,7 @@ impl Demonstrations {
 }
 
 impl Track {
-    /// Takes another's range of actions and count of subtasks, and whatever names this one lacks.
+    /// Takes the range of actions and the number of subtasks from `space`, and its name and role if the track has none.
     fn adopt(&mut self, space: &AgentSpace) {
         if !self.masks.is_empty() && self.space.actions != space.actions {
             self.masks = refitted_masks(self, space);
@@ -194,7 +213,7 @@ impl Track {
 }
 
 fn refitted_masks(track: &Track, space: &AgentSpace) -> Vec<bool> {
-    // Masks of the right width already start at the true first action, which a file can only hint at.
+    // A mask of the right width needs no shift. If the first actions differ, ours was only inferred from the file.
     if space.actions.choices() == track.space.actions.choices() {
         return track.masks.clone();
     }

@@ -5,12 +5,15 @@ use super::track::{Entry, Track};
 use super::{Demonstrations, Header};
 use crate::error::{Error, Place, Result, ensure};
 use crate::limits;
+use crate::text::counted;
 
 /// A list, an array or a number, anywhere in the file.
 #[derive(Clone, Copy)]
 enum Node<'a> {
     Missing,
+    /// A value, and whether it was a float.
     Number(f32, bool),
+    /// All the values in the file, and which of them are the list's items.
     List(&'a [Value<'a>], &'a [Id]),
     /// A shape, its values, and whether they were floats.
     Array(&'a [usize], &'a [f32], bool),
@@ -42,7 +45,8 @@ impl<'a> Node<'a> {
             Self::Missing => Self::Missing,
             Self::List(values, items) if index < items.len() => Self::new(values, items[index]),
             Self::Array([length, inner @ ..], values, float) if index < *length => {
-                Self::Array(inner, &values[index * (values.len() / length)..][..values.len() / length], float)
+                let stride = values.len() / length;
+                Self::Array(inner, &values[index * stride..][..stride], float)
             }
             _ => Self::Other,
         }
@@ -59,36 +63,47 @@ impl<'a> Node<'a> {
         match self {
             Self::Missing => Ok((Vec::new(), false)),
             Self::Array(_, values, float) => Ok((values.to_vec(), float)),
-            Self::List(..) => (0..self.len()).map(|index| scalar(self.get(index))).try_fold(
-                (Vec::new(), false),
-                |(mut all, any_float), one| {
-                    one.map(|(value, float)| {
-                        all.push(value);
-                        (all, any_float || float)
-                    })
-                },
-            ),
+            Self::List(..) => {
+                let mut values = Vec::new();
+                let mut any_float = false;
+                for index in 0..self.len() {
+                    let (value, float) = scalar(self.get(index))?;
+                    values.push(value);
+                    any_float |= float;
+                }
+                Ok((values, any_float))
+            }
             _ => scalar(self).map(|(value, float)| (vec![value], float)),
         }
     }
 }
 
-struct Layout<'a> {
-    values: &'a [Value<'a>],
-    dict: &'a [Id],
+/// An entry of the pickle's dict, or a part of that entry.
+#[derive(Clone, Copy)]
+struct Field<'a> {
+    key: &'static str,
+    node: Node<'a>,
 }
 
-impl<'a> Layout<'a> {
-    fn field(&self, key: &str) -> Node<'a> {
-        let pair = self
-            .dict
-            .as_chunks()
-            .0
-            .iter()
-            .find(|[name, _]| matches!(&self.values[*name], Value::Text(name) if name == key));
-        pair.map(|&[_, value]| Node::new(self.values, value))
-            .filter(|node| node.len() > 0)
-            .unwrap_or(Node::Missing)
+impl<'a> Field<'a> {
+    /// An empty entry counts as missing.
+    fn find(key: &'static str, values: &'a [Value<'a>], dict: &[Id]) -> Self {
+        let (pairs, _) = dict.as_chunks();
+        let pair = pairs.iter().find(|[name, _]| matches!(&values[*name], Value::Text(name) if name == key));
+        let node = pair.map(|&[_, value]| Node::new(values, value)).filter(|node| node.len() > 0);
+        Self { key, node: node.unwrap_or(Node::Missing) }
+    }
+
+    fn len(self) -> usize {
+        self.node.len()
+    }
+
+    fn get(self, index: usize) -> Self {
+        Self { node: self.node.get(index), ..self }
+    }
+
+    fn numbers(self) -> Result<(Vec<f32>, bool)> {
+        self.node.numbers(self.key)
     }
 }
 
@@ -97,21 +112,30 @@ pub(super) fn read(bytes: &[u8]) -> Result<Demonstrations> {
     let Value::Dict(dict) = &values[root] else {
         return Err(Error::data("the pickle is not a dict of `states`, `actions` and so on"));
     };
-    let layout = Layout { values: &values, dict };
-    let keys = ["states", "actions", "latents", "avail_actions", "rewards", "next_states", "dones"];
-    let fields = keys.map(|key| layout.field(key));
-    let (states, agents, wins) = (fields[0], fields[0].get(0).len(), layout.field("wons"));
+    let field = |key| Field::find(key, &values, dict);
+    let states = field("states");
+    let actions = field("actions");
+    let latents = field("latents");
+    let masks = field("avail_actions");
+    let rewards = field("rewards");
+    let next_states = field("next_states");
+    let dones = field("dones");
+    let wins = field("wons");
+    let agents = states.get(0).len();
     ensure!(
-        agents > 0 && fields[1].len() > 0,
+        agents > 0 && actions.len() > 0,
         Error::data,
         "the pickle needs `states` and `actions`, each `[episode][agent][step]`"
     );
     limits::check("agents", agents, limits::AGENTS)?;
 
-    let (mut headers, mut tracks, mut allowance) =
-        (Vec::<Header>::new(), Vec::<Track>::new(), 64 * bytes.len());
+    let mut headers: Vec<Header> = Vec::new();
+    let mut tracks: Vec<Track> = Vec::new();
+    // How many more values may be read. A small file can refer to the same list again and again.
+    let mut allowance = 64 * bytes.len();
     for episode in 0..states.len() {
-        let (steps, mut terminated) = (states.get(episode).get(0).len(), true);
+        let steps = states.get(episode).get(0).len();
+        let mut terminated = true;
         let place = |step: Option<usize>, agent: usize| Place {
             episode: Some(episode.to_string()),
             step: step.map(|step| step as i64),
@@ -121,35 +145,36 @@ pub(super) fn read(bytes: &[u8]) -> Result<Demonstrations> {
         ensure!(
             states.get(episode).len() == agents,
             |cause| place(None, 0).fault(cause),
-            "the episode has {} agents, and the first has {agents}",
-            states.get(episode).len()
+            "the episode has {}, and the first has {agents}",
+            counted(states.get(episode).len(), "agent")
         );
         for agent in 0..agents {
-            let own = fields.map(|field| field.get(episode).get(agent));
-            let lengths = [own[0].len(), own[1].len()];
+            let state_count = states.get(episode).get(agent).len();
+            let action_count = actions.get(episode).get(agent).len();
             ensure!(
-                steps > 0 && lengths == [steps; 2],
+                steps > 0 && state_count == steps && action_count == steps,
                 |cause| place(None, agent).fault(cause),
-                "there are {} states and {} actions, in an episode of {steps} steps",
-                lengths[0],
-                lengths[1]
+                "there are {} and {}, in an episode of {}",
+                counted(state_count, "state"),
+                counted(action_count, "action"),
+                counted(steps, "step")
             );
             for step in 0..steps {
-                let mut add = || {
-                    let read = |field: usize| own[field].get(step).numbers(keys[field]);
-                    let ((observation, _), (action, floats), (label, _), (mask, _), (reward, _)) =
-                        (read(0)?, read(1)?, read(2)?, read(3)?, read(4)?);
+                let mut add_step = || {
+                    let read = |field: Field<'_>| field.get(episode).get(agent).get(step).numbers();
+                    let (observation, _) = read(states)?;
+                    let (action, is_float) = read(actions)?;
+                    let (label, _) = read(latents)?;
+                    let (mask, _) = read(masks)?;
+                    let (reward, _) = read(rewards)?;
                     let size = observation.len() + action.len() + label.len() + mask.len() + reward.len();
                     allowance = allowance
                         .checked_sub(size + 8)
                         .ok_or_else(|| Error::data("the pickle claims far more data than the file holds"))?;
                     if agent == tracks.len() {
-                        let discrete = action.len() == 1 && (!floats || !mask.is_empty());
-                        tracks.push(Track::unsettled(
-                            observation.len(),
-                            action.len(),
-                            discrete.then_some(mask.len()),
-                        )?);
+                        let is_discrete = action.len() == 1 && (!is_float || !mask.is_empty());
+                        let choices = is_discrete.then_some(mask.len());
+                        tracks.push(Track::unsettled(observation.len(), action.len(), choices)?);
                     }
                     let label = label.first().filter(|&&label| label != -1.0);
                     ensure!(
@@ -157,19 +182,18 @@ pub(super) fn read(bytes: &[u8]) -> Result<Demonstrations> {
                         Error::data,
                         "the subtask {label:?} is not a whole number"
                     );
-                    let mask: Vec<bool> = mask.iter().map(|&open| open != 0.0).collect();
-                    let (subtask, mask) =
-                        (label.map(|&label| label as usize), Some(&mask[..]).filter(|mask| !mask.is_empty()));
+                    let mask: Vec<bool> = mask.iter().map(|&available| available != 0.0).collect();
                     tracks[agent].push(Some(Entry {
                         observation: &observation,
                         action: &action,
-                        subtask,
-                        mask,
+                        subtask: label.map(|&label| label as usize),
+                        mask: Some(&mask[..]).filter(|mask| !mask.is_empty()),
                         reward: reward.first().copied(),
                         ..Entry::default()
                     }))?;
                     if step + 1 == steps {
-                        let (last, done) = (read(5)?.0, read(6)?.0);
+                        let (last, _) = read(next_states)?;
+                        let (done, _) = read(dones)?;
                         ensure!(
                             last.is_empty() || last.len() == observation.len(),
                             Error::data,
@@ -180,13 +204,12 @@ pub(super) fn read(bytes: &[u8]) -> Result<Demonstrations> {
                     }
                     Ok(())
                 };
-                add().map_err(|error: Error| error.within(place(Some(step), agent)))?;
+                add_step().map_err(|error: Error| error.within(place(Some(step), agent)))?;
             }
         }
-        let (start, won) = (
-            headers.last().map_or(0, |header| header.rows.end),
-            wins.get(episode).numbers("wons")?.0.first().map(|&won| won != 0.0),
-        );
+        let start = headers.last().map_or(0, |header| header.rows.end);
+        let (won, _) = wins.get(episode).numbers()?;
+        let won = won.first().map(|&won| won != 0.0);
         headers.push(Header { rows: start..start + steps, terminated, won, ..Header::default() });
     }
     Demonstrations::infer(headers, tracks)

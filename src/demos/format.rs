@@ -7,11 +7,12 @@ use std::path::Path;
 use crate::error::{Error, Result};
 use crate::limits;
 
-/// Enough of a file's start to tell its kind.
-const HEAD: u64 = 512;
+/// How much of a file's start is read to tell its kind.
+const HEAD_BYTES: u64 = 512;
 
-/// Files that users may try and that we cannot read: where their mark stands, the mark, and what they are.
-const FOREIGN: [(usize, &[u8], &str); 21] = [
+/// Kinds of file that users may try but that dtil cannot read: the offset of the signature, the signature, and a
+/// description for the error.
+const UNREADABLE: [(usize, &[u8], &str); 21] = [
     (0, b"MATLAB", "a MATLAB file; save the table with `writetable`"),
     (0, b"\x93NUMPY", "a single NumPy array; write the arrays with `numpy.savez`"),
     (0, b"ARROW1", "an Arrow or Feather file; save the table as Parquet"),
@@ -67,8 +68,8 @@ impl Format {
     }
 
     pub(super) fn of_file(path: &Path) -> Result<Self> {
-        let marked = Self::of_content(File::open(path).map_err(Error::io(path))?, path)?;
-        Ok(marked.or(Self::of_name(path).filter(|format| !format.is_table())).unwrap_or(Self::Csv))
+        let by_content = Self::of_content(File::open(path).map_err(Error::io(path))?, path)?;
+        Ok(by_content.or(Self::of_name(path).filter(|format| !format.is_table())).unwrap_or(Self::Csv))
     }
 
     pub(super) fn of_bytes(bytes: &[u8]) -> Result<Self> {
@@ -79,10 +80,10 @@ impl Format {
         !matches!(self, Self::Npz | Self::Pickle)
     }
 
-    /// `None` for text, which has no mark.
+    /// The format that a file's signature shows, or `None` if it has none that we know, as with text.
     fn of_content(mut file: impl Read + Seek, path: &Path) -> Result<Option<Self>> {
         let mut head = Vec::new();
-        file.by_ref().take(HEAD).read_to_end(&mut head).map_err(Error::io(path))?;
+        file.by_ref().take(HEAD_BYTES).read_to_end(&mut head).map_err(Error::io(path))?;
         Ok(Some(match head[..] {
             [] => return Err(Error::data("the file is empty")),
             [b'P', b'K', 3 | 5, ..] => Self::of_archive(file)?,
@@ -91,46 +92,48 @@ impl Format {
             [0x89, b'H', b'D', b'F', ..] => Self::Hdf5,
             [0x80, 2..=5, ..] => Self::Pickle,
             _ => {
-                return foreign(&head).map_or(Ok(None), |kind| {
-                    Err(Error::data(format!("dtil cannot read this file, which is {kind}")))
-                });
+                let Some(kind) = unreadable_kind(&head) else { return Ok(None) };
+                return Err(Error::data(format!("dtil cannot read this file, which is {kind}")));
             }
         }))
     }
 
-    /// NumPy's reader explains a damaged archive.
+    /// The format of a ZIP archive. A damaged one counts as NPZ, so that the NPZ reader reports the damage.
     fn of_archive(file: impl Read + Seek) -> Result<Self> {
         let Ok(archive) = zip::ZipArchive::new(file) else { return Ok(Self::Npz) };
         let has = |ending: &str| archive.file_names().flatten().any(|name| name.ends_with(ending));
-        match () {
-            () if archive.is_empty() || has(".npy") => Ok(Self::Npz),
-            () if ["xl/workbook.xml", "xl/workbook.bin", "content.xml"].into_iter().any(has) => {
-                Ok(Self::Workbook)
-            }
-            () => Err(Error::data(
+        if archive.is_empty() || has(".npy") {
+            Ok(Self::Npz)
+        } else if ["xl/workbook.xml", "xl/workbook.bin", "content.xml"].into_iter().any(has) {
+            Ok(Self::Workbook)
+        } else {
+            Err(Error::data(
                 "dtil cannot read this file, which is a ZIP archive with no NumPy arrays; unpack it first",
-            )),
+            ))
         }
     }
 }
 
-fn foreign(head: &[u8]) -> Option<&'static str> {
-    let has = |&&(offset, mark, _): &&(usize, &[u8], &str)| {
-        head.get(offset..).is_some_and(|rest| rest.starts_with(mark))
-    };
+/// Describes a file that starts with `head`, if it is of a kind that dtil knows but cannot read.
+fn unreadable_kind(head: &[u8]) -> Option<&'static str> {
+    for (offset, signature, kind) in UNREADABLE {
+        if head.get(offset..).is_some_and(|rest| rest.starts_with(signature)) {
+            return Some(kind);
+        }
+    }
     let text = String::from_utf8_lossy(head);
     let text: String = text.chars().filter(|letter| letter.is_ascii_graphic()).collect();
-    FOREIGN.iter().find(has).map(|(.., kind)| *kind).or(match () {
-        () if text.contains("<ANNOTATION_DOCUMENT") => {
-            Some("ELAN's own XML; export it as tab-delimited text")
-        }
-        () if text.starts_with("<?xml") || text.starts_with("<gpx") => Some("XML; save the table as CSV"),
-        () if text.to_lowercase().starts_with("<!doctype") || text.starts_with("<html") => Some("a web page"),
-        () if ["{\"", "[{", "[["].iter().any(|start| text.starts_with(start)) => {
-            Some("JSON; save the table as CSV, or from BORIS export the events")
-        }
-        () => None,
-    })
+    if text.contains("<ANNOTATION_DOCUMENT") {
+        Some("ELAN's own XML; export it as tab-delimited text")
+    } else if text.starts_with("<?xml") || text.starts_with("<gpx") {
+        Some("XML; save the table as CSV")
+    } else if text.to_lowercase().starts_with("<!doctype") || text.starts_with("<html") {
+        Some("a web page")
+    } else if ["{\"", "[{", "[["].iter().any(|start| text.starts_with(start)) {
+        Some("JSON; save the table as CSV, or from BORIS export the events")
+    } else {
+        None
+    }
 }
 
 /// The content of a gzip file, or `None` if the bytes are not one.
@@ -138,7 +141,8 @@ pub(super) fn unpacked(bytes: &[u8]) -> Result<Option<Vec<u8>>> {
     if !bytes.starts_with(&[0x1f, 0x8b]) {
         return Ok(None);
     }
-    let (mut content, most) = (Vec::new(), limits::FILE_BYTES as u64 + 1);
+    let mut content = Vec::new();
+    let most = limits::FILE_BYTES as u64 + 1;
     let outcome = flate2::read::MultiGzDecoder::new(bytes).take(most).read_to_end(&mut content);
     outcome.map_err(|cause| Error::data(format!("the gzip file is damaged ({cause})")))?;
     limits::check("bytes of table", content.len(), limits::FILE_BYTES).map(|()| Some(content))

@@ -13,33 +13,15 @@ impl Demonstrations {
         self.tracks_mut()[agent].space.name = Some(name);
     }
 
-    /// Puts an agent's named values into a model's order, and returns warnings of what the model never saw.
+    /// Puts an agent's named columns into a model's order. Returns warnings about columns and categories that the
+    /// model never saw, and fails if a column that the model needs is missing.
     pub(crate) fn match_columns(&mut self, agent: usize, model: &AgentSpace) -> Result<Vec<String>> {
-        let (own, wanted) = (self.tracks[agent].space.names.clone(), &model.names);
-        let differs =
-            |own: &[String], wanted: &[String]| !own.is_empty() && !wanted.is_empty() && own != wanted;
-        let (mut warnings, mut lacking) = (Vec::new(), BTreeSet::new());
-        let has_column = |names: &[String], column: &str| {
-            names.iter().any(|name| category_of(name).is_some_and(|(own, _)| own == column))
-        };
-        let mut positions = |own: &[String], wanted: &[String]| -> Vec<Option<usize>> {
-            let position = |name: &String| {
-                let found = own.iter().position(|own| own == name);
-                match category_of(name) {
-                    Some((column, _)) if found.is_none() && !has_column(own, column) => {
-                        lacking.insert(column.to_owned())
-                    }
-                    None if found.is_none() => lacking.insert(name.clone()),
-                    _ => false,
-                };
-                found
-            };
-            wanted.iter().map(position).collect()
-        };
-        let observations = differs(&own.observations, &wanted.observations)
-            .then(|| positions(&own.observations, &wanted.observations));
-        let actions =
-            differs(&own.actions, &wanted.actions).then(|| positions(&own.actions, &wanted.actions));
+        let given = self.tracks[agent].space.names.clone();
+        let wanted = &model.names;
+        let mut warnings = Vec::new();
+        let mut lacking = BTreeSet::new();
+        let observations = reordering(&given.observations, &wanted.observations, &mut lacking);
+        let actions = reordering(&given.actions, &wanted.actions, &mut lacking);
         if let Some(columns) = listed(lacking.iter().map(|name| format!("`{name}`"))) {
             let place = Place {
                 file: self.source.clone(),
@@ -51,7 +33,7 @@ impl Demonstrations {
             );
         }
         if let Some(positions) = observations {
-            let (new, unused): (Vec<_>, Vec<_>) = (own.observations.iter())
+            let (new, unused): (Vec<_>, Vec<_>) = (given.observations.iter())
                 .filter(|name| !wanted.observations.contains(name))
                 .partition(|name| {
                     category_of(name).is_some_and(|(column, _)| has_column(&wanted.observations, column))
@@ -69,42 +51,75 @@ impl Demonstrations {
         Ok(warnings)
     }
 
-    /// Numbers an agent's named choices as a model of its shape does, and warns of any that the model never saw.
+    /// Numbers an agent's named choices as the model does. Returns a warning if the model never saw some of them.
     pub(crate) fn fit_actions(&mut self, agent: usize, model: &AgentSpace) -> Option<String> {
-        let own = self.tracks[agent].space.clone();
-        let (mut new, mut renumbered) = (BTreeSet::new(), Vec::new());
-        let by_name = own.names.choices != model.names.choices
+        let track = &self.tracks[agent];
+        let mut unseen = BTreeSet::new();
+        let mut renumbered = Vec::new();
+        let by_name = track.space.names.choices != model.names.choices
             && model.names.choices.iter().any(|names| !names.is_empty());
-        for action in self.tracks[agent].actions.chunks(own.actions.width()).zip(0..) {
-            let is_present = self.tracks[agent].is_present(action.1);
-            for ((index, part), &value) in model.actions.parts().enumerate().zip(action.0) {
-                let name = || own.choice_name(index, value as i64);
-                let number = match model.names.choices.get(index).filter(|names| by_name && !names.is_empty())
-                {
+        for (row, action) in track.actions.chunks(track.space.actions.width()).enumerate() {
+            let is_present = track.is_present(row);
+            for ((index, part), &value) in model.actions.parts().enumerate().zip(action) {
+                let name = || track.space.choice_name(index, value as i64);
+                let model_names = model.names.choices.get(index).filter(|names| by_name && !names.is_empty());
+                let number = match model_names {
                     _ if value.is_nan() || !is_present => Some(value),
                     Some(names) => {
                         names.iter().position(|known| *known == name()).map(|number| number as f32)
                     }
                     None => part.position_of(value).map(|_| value),
                 };
-                new.extend(number.is_none().then(name));
-                renumbered.extend(by_name.then(|| number.unwrap_or(f32::NAN)));
+                if number.is_none() {
+                    unseen.insert(name());
+                }
+                if by_name {
+                    renumbered.push(number.unwrap_or(f32::NAN));
+                }
             }
         }
-        let track = &self.tracks[agent];
         if by_name && track.masks.is_empty() {
             let track = &mut self.tracks_mut()[agent];
             track.actions = renumbered;
             track.space.actions = model.actions.clone();
             track.space.names.choices = model.names.choices.clone();
-        } else if !track.masks.is_empty() && own.actions != model.actions {
+        } else if !track.masks.is_empty() && track.space.actions != model.actions {
             self.adopt_space(agent, model);
         }
-        listed(new.iter()).map(|new| format!("training never saw action {new}, which counts as unknown"))
+        listed(unseen.iter())
+            .map(|names| format!("training never saw action {names}, which counts as unknown"))
     }
 }
 
-/// The given columns of each row. One that is `None` is 0.
+/// Whether any of the names is a category of this text column.
+fn has_column(names: &[String], column: &str) -> bool {
+    names.iter().any(|name| category_of(name).is_some_and(|(other, _)| other == column))
+}
+
+/// The position in `given` of each wanted name, or `None` if the lists are equal or either is empty. Columns that are
+/// missing go into `lacking`. A category may be missing, as long as its text column is there.
+fn reordering(
+    given: &[String],
+    wanted: &[String],
+    lacking: &mut BTreeSet<String>,
+) -> Option<Vec<Option<usize>>> {
+    if given.is_empty() || wanted.is_empty() || given == wanted {
+        return None;
+    }
+    let position = |name: &String| {
+        let found = given.iter().position(|other| other == name);
+        if found.is_none() {
+            let column = category_of(name).map(|(column, _)| column);
+            if !column.is_some_and(|column| has_column(given, column)) {
+                lacking.insert(column.unwrap_or(name).to_owned());
+            }
+        }
+        found
+    };
+    Some(wanted.iter().map(position).collect())
+}
+
+/// Picks these columns from each row. A column that is `None` is filled with 0.
 fn arranged(values: &[f32], width: usize, columns: &[Option<usize>]) -> Vec<f32> {
     values
         .chunks(width)
@@ -125,8 +140,8 @@ impl Track {
     fn arrange_actions(&mut self, columns: &[usize]) {
         let parts: Vec<_> = self.space.actions.parts().collect();
         let space = &mut self.space;
-        let all: Vec<Option<usize>> = columns.iter().copied().map(Some).collect();
-        self.actions = arranged(&self.actions, space.actions.width(), &all);
+        let picked: Vec<Option<usize>> = columns.iter().copied().map(Some).collect();
+        self.actions = arranged(&self.actions, space.actions.width(), &picked);
         space.names.actions = columns.iter().map(|&column| space.names.actions[column].clone()).collect();
         if parts.is_empty() {
             space.actions = ActionSpace::unbounded(columns.len());

@@ -4,6 +4,7 @@ use std::io::{self, Read, Write};
 
 use crate::error::{Error, Result, ensure};
 use crate::limits;
+use crate::text::counted;
 
 const MAGIC: &[u8; 6] = b"\x93NUMPY";
 const MOST_HEADER_BYTES: usize = 65_535;
@@ -86,7 +87,7 @@ impl Dtype {
         if self.big_endian { bytes.iter().fold(0, push) } else { bytes.iter().rev().fold(0, push) }
     }
 
-    /// The value of one element of a type of whole numbers, with all its digits.
+    /// The exact value of one element of an integer type.
     fn integer(self, bytes: &[u8]) -> i128 {
         let spare = 128 - 8 * self.size as u32;
         if matches!(self.kind, b'i' | b'M') {
@@ -96,21 +97,24 @@ impl Dtype {
         }
     }
 
-    /// Refuses a run of 16-byte floats that are not x87's. A file does not say which kind it has, and ARM's differs.
+    /// Refuses a run of 16-byte floats that are not x87's. ARM writes IEEE quads under the same dtype.
     pub fn check(self, bytes: &[u8]) -> Result<()> {
         if (self.kind, self.size) != (b'f', 16) {
             return Ok(());
         }
-        // x87 spells out its leading 1. Its last six bytes are padding, which may hold anything. An IEEE quad has
-        // its exponent there, and if it is a round number, x87 would read it as 0.
-        let all = bytes.chunks(16).map(|element| self.bits(element));
+        // An x87 float stores its leading 1 explicitly, and its last six bytes are padding that may hold anything.
+        // An IEEE quad keeps its exponent in those bytes, so a quad with a round value looks like an x87 zero.
+        let elements = || bytes.chunks(16).map(|element| self.bits(element));
         let is_zero = |bits: u128| bits << 49 == 0;
-        let is_x87 = all.clone().all(|bits| is_zero(bits) || bits >> 63 & 1 == 1 && bits >> 64 & 0x7fff != 0);
-        let has_quad_exponent = |bits: u128| (0x3f00..0x4100).contains(&(bits >> 112 & 0x7fff));
-        let is_plausible =
-            |bits: u128| (0x3f00..0x4100).contains(&(bits >> 64 & 0x7fff)) || bits >> 64 & 0x7fff == 0x7fff;
+        let has_leading_one = |bits: u128| bits >> 63 & 1 == 1;
+        let x87_exponent = |bits: u128| bits >> 64 & 0x7fff;
+        let quad_exponent = |bits: u128| bits >> 112 & 0x7fff;
+        let is_ordinary = |exponent: u128| (0x3f00..0x4100).contains(&exponent);
+        let is_x87 = elements().all(|bits| is_zero(bits) || has_leading_one(bits) && x87_exponent(bits) != 0);
+        let looks_like_x87 = |bits: u128| is_ordinary(x87_exponent(bits)) || x87_exponent(bits) == 0x7fff;
+        let looks_like_quad = |bits: u128| is_ordinary(quad_exponent(bits));
         ensure!(
-            is_x87 && (all.clone().any(is_plausible) || !all.clone().any(has_quad_exponent)),
+            is_x87 && (elements().any(looks_like_x87) || !elements().any(looks_like_quad)),
             Error::data,
             "it holds 16-byte floats of another processor than x86; convert them with `astype(float)`"
         );
@@ -122,7 +126,10 @@ impl Dtype {
         let text: String = match self.kind {
             b'U' => bytes.as_chunks().0.iter().filter_map(|&bytes| char::from_u32(word(bytes))).collect(),
             b'S' => String::from_utf8_lossy(bytes).into(),
-            b'M' => date(self.integer(bytes) as i64, DATE_UNITS[usize::from(self.date_unit.unwrap_or(0))].1),
+            b'M' => {
+                let (_, per_day) = DATE_UNITS[usize::from(self.date_unit.unwrap_or(0))];
+                date(self.integer(bytes) as i64, per_day)
+            }
             b'f' => self.number(bytes).to_string(),
             _ => self.integer(bytes).to_string(),
         };
@@ -131,9 +138,9 @@ impl Dtype {
 }
 
 /// A date as `2024-05-01`, with the time of day unless that is midnight.
-fn date(count: i64, a_day: i64) -> String {
-    let day = super::time::day_after_1970(count.div_euclid(a_day)).unwrap_or(jiff::civil::Date::MIN);
-    let nanoseconds = i128::from(count.rem_euclid(a_day)) * 86_400_000_000_000 / i128::from(a_day);
+fn date(count: i64, per_day: i64) -> String {
+    let day = super::time::day_after_1970(count.div_euclid(per_day)).unwrap_or(jiff::civil::Date::MIN);
+    let nanoseconds = i128::from(count.rem_euclid(per_day)) * 86_400_000_000_000 / i128::from(per_day);
     let (seconds, fraction) = (nanoseconds / 1_000_000_000, nanoseconds % 1_000_000_000);
     let time = format!("T{:02}:{:02}:{:02}.{fraction:09}", seconds / 3600, seconds / 60 % 60, seconds % 60);
     let time = if nanoseconds == 0 { "" } else { time.trim_end_matches('0').trim_end_matches('.') };
@@ -144,7 +151,7 @@ struct Header {
     descr: String,
     column_major: bool,
     shape: Vec<usize>,
-    /// How many bytes it took.
+    /// The header's own length.
     bytes: usize,
 }
 
@@ -167,21 +174,21 @@ impl Header {
     }
 }
 
-/// An array of at most `most` names, of any type. Objects and `StringDType` are stored as a pickle, which is read
-/// as data alone.
+/// Reads an array of any type as at most `most` names. NumPy stores objects and `StringDType` as a pickle, which is
+/// parsed and never executed.
 pub(super) fn names(mut reader: impl Read, size: u64, most: usize) -> Result<Vec<String>> {
     let header = Header::read(&mut reader)?;
     let count = header.shape.iter().fold(1, |count: usize, &length| count.saturating_mul(length));
-    ensure!(count <= most, Error::data, "it has {count} names; expected no more than {most}");
+    ensure!(count <= most, Error::data, "it has {}; expected no more than {most}", counted(count, "name"));
     if header.descr.trim_start_matches('|') != "O" {
-        return Array::after(header, reader, size)?.texts();
+        return Array::with_header(header, reader, size)?.texts();
     }
     let mut bytes = Vec::new();
     reader.take(size).read_to_end(&mut bytes).map_err(unreadable)?;
     super::pickle::names(&bytes)
 }
 
-/// An array whose header has been read and believed, and whose values are still to come.
+/// An array whose header has been read and checked, and whose values have not been read yet.
 pub(super) struct Array<R> {
     reader: R,
     pub dtype: Dtype,
@@ -193,18 +200,24 @@ impl<R: Read> Array<R> {
     /// Reads the header of an array that takes up `size` bytes.
     pub fn open(mut reader: R, size: u64) -> Result<Self> {
         let header = Header::read(&mut reader)?;
-        Self::after(header, reader, size)
+        Self::with_header(header, reader, size)
     }
 
-    fn after(Header { descr, column_major, shape, bytes }: Header, reader: R, size: u64) -> Result<Self> {
+    fn with_header(
+        Header { descr, column_major, shape, bytes }: Header,
+        reader: R,
+        size: u64,
+    ) -> Result<Self> {
         let array = Self { reader, dtype: Dtype::parse(&descr)?, shape, column_major };
         let count = array.shape.iter().fold(1, |count: usize, &length| count.saturating_mul(length.max(1)));
         limits::check("values", count, limits::VALUES)?;
-        let (claimed, held) = ((array.count() * array.dtype.size) as u64, size.saturating_sub(bytes as u64));
+        let claimed = (array.count() * array.dtype.size) as u64;
+        let held = size.saturating_sub(bytes as u64);
         ensure!(
             claimed <= held,
             Error::data,
-            "its header claims {claimed} bytes for shape {:?}, but the file holds {held}",
+            "its header claims {} for shape {:?}, but the file holds {held}",
+            counted(array.count() * array.dtype.size, "byte"),
             array.shape
         );
         Ok(array)
@@ -230,7 +243,7 @@ impl<R: Read> Array<R> {
         self.elements(|position, bytes| convert(position, dtype.number(bytes)))
     }
 
-    /// The same as `f32`, which most large arrays already are.
+    /// The values as `f32`, in row-major order. Most large arrays already have that type, so it gets a fast path.
     pub fn floats(self) -> Result<Vec<f32>> {
         match (self.dtype.kind, self.dtype.big_endian, self.dtype.size) {
             (b'f', false, 4) => {

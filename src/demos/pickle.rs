@@ -6,6 +6,51 @@ use std::collections::HashMap;
 
 use super::npy::{Dtype, row_major_position};
 use crate::error::{Error, Result, ensure};
+use crate::text::counted;
+
+/// The instructions that are read, by their names in Python's `pickle` module.
+mod op {
+    pub const MARK: u8 = b'(';
+    pub const EMPTY_TUPLE: u8 = b')';
+    pub const STOP: u8 = b'.';
+    pub const BINBYTES: u8 = b'B';
+    pub const SHORT_BINBYTES: u8 = b'C';
+    pub const BINFLOAT: u8 = b'G';
+    pub const BININT: u8 = b'J';
+    pub const BININT1: u8 = b'K';
+    pub const BININT2: u8 = b'M';
+    pub const NONE: u8 = b'N';
+    pub const REDUCE: u8 = b'R';
+    pub const BINUNICODE: u8 = b'X';
+    pub const EMPTY_LIST: u8 = b']';
+    pub const APPEND: u8 = b'a';
+    pub const BUILD: u8 = b'b';
+    pub const GLOBAL: u8 = b'c';
+    pub const APPENDS: u8 = b'e';
+    pub const BINGET: u8 = b'h';
+    pub const LONG_BINGET: u8 = b'j';
+    pub const BINPUT: u8 = b'q';
+    pub const LONG_BINPUT: u8 = b'r';
+    pub const SETITEM: u8 = b's';
+    pub const TUPLE: u8 = b't';
+    pub const SETITEMS: u8 = b'u';
+    pub const EMPTY_DICT: u8 = b'}';
+    pub const PROTO: u8 = 0x80;
+    pub const TUPLE1: u8 = 0x85;
+    pub const TUPLE2: u8 = 0x86;
+    pub const TUPLE3: u8 = 0x87;
+    pub const NEWTRUE: u8 = 0x88;
+    pub const NEWFALSE: u8 = 0x89;
+    pub const LONG1: u8 = 0x8a;
+    pub const SHORT_BINUNICODE: u8 = 0x8c;
+    pub const BINUNICODE8: u8 = 0x8d;
+    pub const BINBYTES8: u8 = 0x8e;
+    pub const STACK_GLOBAL: u8 = 0x93;
+    pub const MEMOIZE: u8 = 0x94;
+    pub const FRAME: u8 = 0x95;
+    pub const BYTEARRAY8: u8 = 0x96;
+    pub const READONLY_BUFFER: u8 = 0x98;
+}
 
 /// Values refer to one another by position, so shared and cyclic ones cost nothing.
 pub(super) type Id = usize;
@@ -38,7 +83,7 @@ pub(super) struct Array {
     pub float: bool,
 }
 
-/// The only names that a file may use.
+/// The only classes and functions that a file may refer to.
 #[derive(Clone, Copy)]
 pub(super) enum Global {
     Dict,
@@ -66,7 +111,8 @@ impl Global {
             ("_codecs", "encode") => Self::Latin1,
             _ => {
                 return Err(Error::data(format!(
-                    "the pickle holds `{module}.{name}`, and is refused; only lists, dicts, numbers and NumPy arrays are read"
+                    "the pickle holds `{module}.{name}`, and is refused; \
+                     only lists, dicts, numbers and NumPy arrays are read"
                 )));
             }
         })
@@ -79,11 +125,11 @@ pub(super) struct Pickle<'a> {
     stack: Vec<Id>,
     marks: Vec<usize>,
     memo: HashMap<usize, Id>,
-    /// Bytes that may still be copied. A small file can name the same ones again and again.
+    /// How much more data may be copied. Without a limit, a small file could fill memory by reusing the same bytes.
     allowance: usize,
 }
 
-/// The type of an array that holds Python's own values.
+/// The dtype of an array of Python objects.
 const OBJECTS: &str = "O";
 
 /// The names in a pickled array of objects: text, or whole numbers.
@@ -108,6 +154,13 @@ pub(super) fn names(bytes: &[u8]) -> Result<Vec<String>> {
     items.iter().enumerate().map(name).collect()
 }
 
+/// A little-endian integer in two's complement. It saturates if it is too large.
+fn signed(bytes: &[u8]) -> i128 {
+    let Some((&highest, rest)) = bytes.split_last() else { return 0 };
+    let push = |total: i128, &byte: &u8| total.saturating_mul(256).saturating_add(byte.into());
+    rest.iter().rev().fold((highest as i8).into(), push)
+}
+
 fn damaged() -> Error {
     Error::data("the pickle is damaged or cut short")
 }
@@ -125,7 +178,7 @@ impl<'a> Pickle<'a> {
         };
         loop {
             match pickle.take(1)?[0] {
-                b'.' => return pickle.pop().map(|root| (pickle.values, root)),
+                op::STOP => return pickle.pop().map(|root| (pickle.values, root)),
                 code => {
                     if let Some(value) = pickle.run(code)? {
                         pickle.stack.push(pickle.values.len());
@@ -139,86 +192,83 @@ impl<'a> Pickle<'a> {
     /// Runs one instruction, and returns the value that it pushes, if it makes a new one.
     fn run(&mut self, code: u8) -> Result<Option<Value<'a>>> {
         let whole = |value: f64| Value::Number { value, float: false };
-        let length_size =
-            |codes: [u8; 3]| [1, 4, 8][codes.iter().position(|&other| other == code).unwrap_or(2)];
         Ok(Some(match code {
-            b'N' => Value::None,
-            0x88 | 0x89 => whole(f64::from(code == 0x88)),
-            b'K' => whole(self.unsigned(1)? as f64),
-            b'M' => whole(self.unsigned(2)? as f64),
-            b'J' => whole((self.unsigned(4)? as i32).into()),
-            0x8a => Value::Long(self.counted(1)?.iter().rev().enumerate().fold(
-                0,
-                |total: i128, (place, &byte)| {
-                    total.saturating_mul(256).saturating_add(if place == 0 {
-                        (byte as i8).into()
-                    } else {
-                        byte.into()
-                    })
-                },
-            )),
-            b'G' => Value::Number { value: Dtype::parse(">f8")?.number(self.take(8)?), float: true },
-            0x8c | b'X' | 0x8d => {
-                Value::Text(String::from_utf8_lossy(self.counted(length_size([0x8c, b'X', 0x8d]))?))
-            }
-            b'C' | b'B' | 0x8e | 0x96 => Value::Bytes(self.counted(length_size([b'C', b'B', 0x8e]))?.into()),
-            b']' | b')' => Value::List(Vec::new()),
-            b'}' => Value::Dict(Vec::new()),
-            0x85..=0x87 => Value::List(self.pop_last(usize::from(code - 0x84))?),
-            b't' => Value::List(self.pop_marked()?),
-            b'c' => Value::Global(Global::named(&self.line()?, &self.line()?)?),
-            0x93 => match self.pop_values()? {
+            op::NONE => Value::None,
+            op::NEWTRUE => whole(1.0),
+            op::NEWFALSE => whole(0.0),
+            op::BININT1 => whole(self.unsigned(1)? as f64),
+            op::BININT2 => whole(self.unsigned(2)? as f64),
+            op::BININT => whole((self.unsigned(4)? as i32).into()),
+            op::LONG1 => Value::Long(signed(self.length_prefixed(1)?)),
+            op::BINFLOAT => Value::Number { value: Dtype::parse(">f8")?.number(self.take(8)?), float: true },
+            op::SHORT_BINUNICODE => Value::Text(String::from_utf8_lossy(self.length_prefixed(1)?)),
+            op::BINUNICODE => Value::Text(String::from_utf8_lossy(self.length_prefixed(4)?)),
+            op::BINUNICODE8 => Value::Text(String::from_utf8_lossy(self.length_prefixed(8)?)),
+            op::SHORT_BINBYTES => Value::Bytes(self.length_prefixed(1)?.into()),
+            op::BINBYTES => Value::Bytes(self.length_prefixed(4)?.into()),
+            op::BINBYTES8 | op::BYTEARRAY8 => Value::Bytes(self.length_prefixed(8)?.into()),
+            op::EMPTY_LIST | op::EMPTY_TUPLE => Value::List(Vec::new()),
+            op::EMPTY_DICT => Value::Dict(Vec::new()),
+            op::TUPLE1 => Value::List(self.pop_last(1)?),
+            op::TUPLE2 => Value::List(self.pop_last(2)?),
+            op::TUPLE3 => Value::List(self.pop_last(3)?),
+            op::TUPLE => Value::List(self.pop_marked()?),
+            op::GLOBAL => Value::Global(Global::named(&self.line()?, &self.line()?)?),
+            op::STACK_GLOBAL => match self.pop_values()? {
                 [Value::Text(module), Value::Text(name)] => Value::Global(Global::named(module, name)?),
                 _ => return Err(damaged()),
             },
-            b'R' => self.reduce()?,
+            op::REDUCE => self.reduce()?,
             _ => return self.rearrange(code).map(|()| None),
         }))
     }
 
+    /// Runs an instruction that makes no new value.
     fn rearrange(&mut self, code: u8) -> Result<()> {
         match code {
-            0x80 => drop(self.take(1)?),
-            0x95 => drop(self.take(8)?),
-            0x98 => {}
-            b'(' => self.marks.push(self.stack.len()),
-            0x94 | b'q' | b'r' => {
-                let key = if code == 0x94 {
-                    self.memo.len()
-                } else {
-                    self.unsigned(if code == b'q' { 1 } else { 4 })?
+            op::PROTO => drop(self.take(1)?),
+            op::FRAME => drop(self.take(8)?),
+            op::READONLY_BUFFER => {}
+            op::MARK => self.marks.push(self.stack.len()),
+            op::MEMOIZE | op::BINPUT | op::LONG_BINPUT => {
+                let key = match code {
+                    op::MEMOIZE => self.memo.len(),
+                    op::BINPUT => self.unsigned(1)?,
+                    _ => self.unsigned(4)?,
                 };
                 self.memo.insert(key, self.top()?);
             }
-            b'h' | b'j' => {
-                let key = self.unsigned(if code == b'h' { 1 } else { 4 })?;
+            op::BINGET | op::LONG_BINGET => {
+                let key = self.unsigned(if code == op::BINGET { 1 } else { 4 })?;
                 self.stack.push(*self.memo.get(&key).ok_or_else(damaged)?);
             }
-            b'a' | b's' | b'e' | b'u' => {
-                let items = if matches!(code, b'e' | b'u') {
-                    self.pop_marked()?
-                } else {
-                    self.pop_last(1 + usize::from(code == b's'))?
+            op::APPEND | op::SETITEM | op::APPENDS | op::SETITEMS => {
+                let items = match code {
+                    op::APPEND => self.pop_last(1)?,
+                    op::SETITEM => self.pop_last(2)?,
+                    _ => self.pop_marked()?,
                 };
                 let target = self.top()?;
-                let (Value::List(all) | Value::Dict(all)) = &mut self.values[target] else {
+                let (Value::List(contents) | Value::Dict(contents)) = &mut self.values[target] else {
                     return Err(damaged());
                 };
-                all.extend(items);
+                contents.extend(items);
             }
-            b'b' => self.build()?,
+            op::BUILD => self.build()?,
             _ => {
                 return Err(Error::data(format!(
-                    "the pickle uses instruction {code:#04x}, and is refused; only plain data in protocols 2 to 5 is read"
+                    "the pickle uses instruction {code:#04x}, and is refused; \
+                     only plain data in protocols 2 to 5 is read"
                 )));
             }
         }
         Ok(())
     }
 
-    /// What calling one of the known names would have made.
+    /// Builds the value that Python would get by calling a [`Global`].
     fn reduce(&mut self) -> Result<Value<'a>> {
-        let (arguments, callee) = (self.pop()?, self.pop()?);
+        let arguments = self.pop()?;
+        let callee = self.pop()?;
         let value = match (&self.values[callee], &self.items(arguments)?[..]) {
             (Value::Global(Global::Dict), [] | [Value::Global(Global::List) | Value::None]) => {
                 Value::Dict(Vec::new())
@@ -263,7 +313,8 @@ impl<'a> Pickle<'a> {
 
     /// Gives a dtype its byte order, or an array its contents.
     fn build(&mut self) -> Result<()> {
-        let (state, target) = (self.pop()?, self.top()?);
+        let state = self.pop()?;
+        let target = self.top()?;
         let value = match (&self.values[target], &self.items(state)?[..]) {
             (Value::Dtype(code), _) if code == OBJECTS => return Ok(()),
             (Value::Array(_), [_, _, Value::Dtype(code), _, Value::List(items)]) if code == OBJECTS => {
@@ -281,6 +332,7 @@ impl<'a> Pickle<'a> {
         Ok(())
     }
 
+    /// Deducts a new value's size from the allowance.
     fn charge(&mut self, value: Value<'a>) -> Result<Value<'a>> {
         let size = match &value {
             Value::Array(array) => array.values.len() + array.shape.len(),
@@ -313,14 +365,15 @@ impl<'a> Pickle<'a> {
                 Err(damaged())
             }
         };
-        let (shape, dtype) =
-            (shape.iter().take(32).map(length).collect::<Result<Vec<_>>>()?, Dtype::parse(dtype)?);
+        let shape = shape.iter().take(32).map(length).collect::<Result<Vec<_>>>()?;
+        let dtype = Dtype::parse(dtype)?;
         ensure!(!dtype.is_text(), Error::data, "the pickle holds an array of text, and is refused");
         let claimed = shape.iter().fold(dtype.size, |size, &length| size.saturating_mul(length));
         ensure!(
             claimed == bytes.len(),
             Error::data,
-            "an array of shape {shape:?} claims {claimed} bytes, but the file holds {}",
+            "an array of shape {shape:?} claims {}, but the file holds {}",
+            counted(claimed, "byte"),
             bytes.len()
         );
         dtype.check(bytes)?;
@@ -358,7 +411,7 @@ impl<'a> Pickle<'a> {
         })
     }
 
-    /// The arguments of a call, of which none that we know has many.
+    /// The first items of a tuple of arguments. No known call takes more than are returned.
     fn items(&self, id: Id) -> Result<Vec<&Value<'a>>> {
         let Value::List(items) = &self.values[id] else { return Err(damaged()) };
         Ok(items.iter().take(16).map(|&item| &self.values[item]).collect())
@@ -372,7 +425,7 @@ impl<'a> Pickle<'a> {
         Ok(self.take(size)?.iter().rev().fold(0, |total, &byte| total << 8 | usize::from(byte)))
     }
 
-    fn counted(&mut self, length_size: usize) -> Result<&'a [u8]> {
+    fn length_prefixed(&mut self, length_size: usize) -> Result<&'a [u8]> {
         self.unsigned(length_size).and_then(|length| self.take(length))
     }
 

@@ -5,8 +5,9 @@ use super::{Demonstrations, Header};
 use crate::env::{Decision, Environment, Observation, Presence, Session, Step, TeamPolicy};
 use crate::error::{Error, Place, Result, ensure};
 use crate::space::{self, AgentSpace};
+use crate::text::counted;
 
-/// Builds demonstrations one step at a time. A step that it refuses leaves the rest as it was.
+/// Builds demonstrations one step at a time. If a step is refused, the recording stays as it was.
 ///
 /// ```
 /// use dtil::{Action, ActionSpace, AgentSpace, Decision, Observation, Recorder, Step};
@@ -22,11 +23,16 @@ use crate::space::{self, AgentSpace};
 pub struct Recorder {
     headers: Vec<Header>,
     tracks: Vec<Track>,
+    /// The episode that is being recorded.
     open: Header,
 }
 
 impl Recorder {
     /// An empty recording of agents with these shapes.
+    ///
+    /// # Errors
+    /// Fails if there are no agents, if two have the same name, if a space is empty or has invalid bounds, or if a
+    /// size is beyond the [`limits`](crate::limits).
     pub fn new(spaces: Vec<AgentSpace>) -> Result<Self> {
         space::check_team(&spaces).map_err(Error::data)?;
         Ok(Self {
@@ -41,18 +47,27 @@ impl Recorder {
         self.open.name = Some(name.into());
     }
 
-    /// Adds what each agent saw and did, and what came of it. The episode ends when the outcome says so, and
-    /// the outcome's observations, which may be none, are then its final ones.
+    /// Adds what each agent saw and did, and what came of it. If the outcome ends the episode, its observations
+    /// become the episode's final observations. It may leave them out.
+    ///
+    /// # Errors
+    /// Fails unless there is one observation and one decision for each agent. Also fails if a present agent's
+    /// observation, mask or action does not fit its space or has an infinite value, if its mask rules out the action,
+    /// or if its subtask is not below [`limits::SUBTASKS`](crate::limits::SUBTASKS).
     pub fn step(
         &mut self,
         observations: &[Observation],
         decisions: &[Decision],
         outcome: &Step,
     ) -> Result<()> {
-        let (agents, given) = (self.tracks.len(), (observations.len(), decisions.len()));
-        if given != (agents, agents) {
-            let cause =
-                format!("there are {} observations and {} decisions for {agents} agents", given.0, given.1);
+        let agents = self.tracks.len();
+        if observations.len() != agents || decisions.len() != agents {
+            let cause = format!(
+                "there are {} and {} for {}",
+                counted(observations.len(), "observation"),
+                counted(decisions.len(), "decision"),
+                counted(agents, "agent")
+            );
             return Err(self.place(None).fault(cause));
         }
         let actions: Vec<Vec<f32>> = decisions
@@ -97,13 +112,17 @@ impl Recorder {
         }
         self.open.rows.end += 1;
         if outcome.is_last() {
-            (self.open.terminated, self.open.won) = (outcome.terminated, outcome.won);
+            self.open.terminated = outcome.terminated;
+            self.open.won = outcome.won;
             self.close_episode(|agent| last(agent).map(|last| last.values[..].into()));
         }
         Ok(())
     }
 
-    /// The demonstrations. An unfinished episode counts as cut short.
+    /// The demonstrations. An unfinished episode counts as truncated.
+    ///
+    /// # Errors
+    /// Fails if no step was recorded, or more than [`limits::STEPS`](crate::limits::STEPS) were.
     pub fn finish(mut self) -> Result<Demonstrations> {
         if !self.open.rows.is_empty() {
             self.close_episode(|_| None);
@@ -129,6 +148,10 @@ impl Recorder {
 
 impl Demonstrations {
     /// Records a policy's play. The subtasks that it reports become labels.
+    ///
+    /// # Errors
+    /// Fails if `episodes` is 0, if the policy's spaces do not match the environment's, or if either of them returns
+    /// an error or breaks its contract, as with an invalid action or an episode that never ends.
     pub fn record(
         environment: &mut dyn Environment,
         policy: &mut dyn TeamPolicy,

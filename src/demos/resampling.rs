@@ -1,4 +1,4 @@
-//! How often a recording has a step, and the same recording at another rate.
+//! Measuring a recording's rate of steps, and resampling it to another rate.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,19 +12,20 @@ use crate::error::Result;
 use crate::numeric::remainder;
 use crate::text::two_digits;
 
-/// An agent's usual gap is told from this many of its first steps.
+/// An agent's usual gap is estimated from this many of its first steps.
 const SAMPLE_STEPS: usize = 200;
 /// An episode has a rate if four gaps in five are within this factor of the mean. Rounded times vary that much.
 const JITTER: f64 = 1.75;
 /// A change of rate is looked for between blocks of this many steps.
 const BLOCK_STEPS: usize = 40;
-/// Guards a product that should be whole against rounding down.
+/// Keeps floating-point error from moving a value that should be whole across a step's boundary.
 const NUDGE: f64 = 1e-3;
 
-/// What the times of a table count. Only times that count the same can be compared.
+/// The unit of a table's times. Two rates can be compared only if their units match.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct TimeUnit {
-    /// The `step` column, if its numbers were taken as they are. Whole seconds show their unit only by this name.
+    /// The name of the `step` column, if its numbers were not converted. Whole numbers may have no known unit, and
+    /// then columns of the same name are taken to fraction one.
     column: Option<String>,
     is_seconds: bool,
 }
@@ -36,11 +37,12 @@ impl TimeUnit {
 }
 
 impl Trajectory<'_> {
-    /// The time between the agent's steps, if the table shows it. Turns in a game have none.
+    /// The time between the agent's steps, if it is regular. Agents that take turns have none.
     pub(crate) fn interval(&self) -> Option<(f64, TimeUnit)> {
         let (episode, demos) = (self.episode(), self.episode().demos);
         let mean = even_gap(episode, &(0..episode.len()).collect::<Vec<_>>())?;
-        if !demos.tracks[self.numbers().1].waiting.is_empty() {
+        let (_, agent) = self.numbers();
+        if !demos.tracks[agent].waiting.is_empty() {
             return None;
         }
         // One agent may be recorded less often than another.
@@ -64,8 +66,8 @@ fn even_gap(episode: Episode<'_>, steps: &[usize]) -> Option<f64> {
     (5 * even >= 4 * gaps.len()).then_some(mean)
 }
 
-/// The first step of the first block whose rate differs from the episode's first, and how many times as often its
-/// steps come.
+/// Finds the first block of steps whose rate differs from the rate at the episode's start. Returns the block's first
+/// step, and the new rate divided by the old.
 fn rate_change(episode: Episode<'_>) -> Option<(usize, f64)> {
     let has_rows =
         |&step: &usize| (0..episode.demos.agent_count()).any(|agent| episode.agent(agent).is_present(step));
@@ -76,13 +78,13 @@ fn rate_change(episode: Episode<'_>) -> Option<(usize, f64)> {
     blocks.map(|(start, gap)| (start, first / gap)).find(|(_, ratio)| !(1.0 / JITTER..JITTER).contains(ratio))
 }
 
-/// The resampled step in which an original one starts. `factor` is how many of those there are for each of these.
+/// The resampled step in which an original step starts. `factor` is the number of resampled steps per original step.
 pub(crate) fn resampled_step(step: usize, factor: f64) -> usize {
     (step as f64 * factor + NUDGE) as usize
 }
 
 impl Demonstrations {
-    /// Names the first episode whose rate changes, and counts the rest. Turns in a game have no rate.
+    /// A warning that names the first episode whose rate changes, and says how many do. A game of turns has no rate.
     pub(super) fn rate_change_warning(&self) -> Option<String> {
         let has_turns = self.tracks.iter().any(|track| !track.waiting.is_empty());
         let episodes = self.episodes().filter(|_| !has_turns);
@@ -99,68 +101,75 @@ impl Demonstrations {
         ))
     }
 
-    /// One agent alone, at the steps where it is present, with `factors` times as many in each episode.
-    /// The observation's `is_real` columns are interpolated, a movement is shared out, and all else is held.
+    /// Resamples the steps at which one agent is present, and drops the other agents. `factors` gives each episode's
+    /// number of new steps per original step. The observation columns marked in `is_real` are interpolated, a movement
+    /// is divided among the steps that it overlaps, and every other value is that of the latest original step.
     pub(crate) fn resampled(&self, agent: usize, factors: &[f64], is_real: &[bool]) -> Result<Self> {
-        let (mut track, mut headers) = (Track::new(self.space(agent).clone()), Vec::new());
+        let mut track = Track::new(self.space(agent).clone());
+        let mut headers = Vec::new();
         track.subtask_names = self.subtask_names(agent).to_vec();
         for (episode, &factor) in self.episodes().zip(factors) {
-            let (own, start) = (episode.agent(agent), track.len());
-            let steps: Vec<usize> = own.steps().collect();
+            let trajectory = episode.agent(agent);
+            let start = track.len();
+            let steps: Vec<usize> = trajectory.steps().collect();
             let count = steps.len().checked_sub(1).map_or(0, |last| resampled_step(last, factor) + 1);
             for number in 0..count {
                 let [from, to] = [number, number + 1].map(|number| number as f64 / factor);
-                push_between(&mut track, own, &steps, from..to, is_real)?;
+                push_between(&mut track, trajectory, &steps, from..to, is_real)?;
             }
             track.finals.push(None);
-            let (name, file) = (Some(episode.name()), episode.header().file.clone());
-            headers.push(Header { rows: start..track.len(), name, file, ..Header::default() });
+            headers.push(Header {
+                rows: start..track.len(),
+                name: Some(episode.name()),
+                file: episode.header().file.clone(),
+                ..Header::default()
+            });
         }
-        let (source, notes, id_columns) = (self.source.clone(), Vec::new(), Default::default());
         Ok(Self {
             headers,
             tracks: Arc::new(vec![track]),
-            source,
-            notes,
+            source: self.source.clone(),
+            notes: Vec::new(),
             columns: None,
-            id_columns,
+            id_columns: Default::default(),
             clock: Default::default(),
         })
     }
 }
 
-/// Adds the step that covers a span of the original `steps`, counted in fractions of one.
+/// Adds one resampled step. `span` is the range that it covers, as fractional indices into the original `steps`.
 fn push_between(
     track: &mut Track,
-    own: Trajectory<'_>,
+    trajectory: Trajectory<'_>,
     steps: &[usize],
     span: Range<f64>,
     is_real: &[bool],
 ) -> Result<()> {
     let at = |number: usize| steps[number.min(steps.len() - 1)];
     let first = resampled_step(1, span.start);
-    let (step, share) = (at(first), (span.start - first as f64).max(0.0));
+    let step = at(first);
+    let fraction = (span.start - first as f64).max(0.0);
     let observed = |(column, &is_real): (usize, &bool)| {
-        let [now, next] = [step, at(first + 1)].map(|step| own.exact_observation(step, column));
-        if is_real && !next.is_nan() { now + share * (next - now) } else { now }
+        let [now, next] = [step, at(first + 1)].map(|step| trajectory.exact_observation(step, column));
+        if is_real && !next.is_nan() { now + fraction * (next - now) } else { now }
     };
     let exact: Vec<f64> = is_real.iter().enumerate().map(observed).collect();
-    let mut action = own.action_values(step).to_vec();
-    if own.space().acts_by_moving() {
+    let mut action = trajectory.action_values(step).to_vec();
+    if trajectory.space().acts_by_moving() {
         action.fill(0.0);
         for number in first..((span.end - NUDGE).ceil() as usize).max(first + 1) {
             let overlap = span.end.min(number as f64 + 1.0) - span.start.max(number as f64);
-            let moved = own.action_values(at(number));
+            let moved = trajectory.action_values(at(number));
             action.iter_mut().zip(moved).for_each(|(sum, moved)| *sum += overlap as f32 * moved);
         }
     }
     let remainders: Vec<f32> = exact.iter().map(|&value| remainder(value)).collect();
     track.push(Some(Entry {
         observation: &exact.iter().map(|&value| value as f32).collect::<Vec<_>>(),
-        remainders: Some(&remainders[..]).filter(|_| !own.remainder(step).is_empty()),
+        remainders: Some(&remainders[..]).filter(|_| !trajectory.remainder(step).is_empty()),
         action: &action,
-        subtask: own.subtask(step),
-        mask: own.mask(step),
+        subtask: trajectory.subtask(step),
+        mask: trajectory.mask(step),
         ..Entry::default()
     }))
 }

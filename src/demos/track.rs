@@ -5,7 +5,9 @@ use crate::error::{Error, Result, ensure};
 use crate::limits;
 use crate::numeric::range;
 use crate::space::{ActionSpace, AgentSpace};
+use crate::text::counted;
 
+/// The subtask of a step that has no label.
 pub(super) const UNKNOWN: i16 = -1;
 
 /// Columns with a row for each step. An optional column that the data lacks is empty, and a missing value is NaN.
@@ -20,7 +22,7 @@ pub(super) struct Track {
     pub masks: Vec<bool>,
     pub rewards: Vec<f32>,
     pub present: Vec<bool>,
-    /// Among the steps at which it is not present, those at which it only waits for its turn.
+    /// Whether the agent is absent only because it waits for its turn.
     pub waiting: Vec<bool>,
     /// Where the agent is, if a table said so. NaN where it did not.
     pub positions: Vec<[f64; 2]>,
@@ -28,27 +30,33 @@ pub(super) struct Track {
     pub lines: Vec<u64>,
     /// Each step's time on the agent's own clock, as written and as a number. Empty unless clocks were aligned.
     pub times: Vec<Option<(Box<str>, f64)>>,
-    /// One for each episode.
+    /// Each episode's final observation, if it was recorded.
     pub finals: Vec<Option<Box<[f32]>>>,
     pub subtask_names: Vec<String>,
-    /// Where labels came from files of intervals. It is no part of the data, and is not stored.
+    /// The labels that came from files of intervals, each with its file. These are neither saved nor compared.
     pub filed_labels: Vec<FiledLabel>,
 }
 
 /// Missing values equal one another.
 impl PartialEq for Track {
     fn eq(&self, other: &Self) -> bool {
-        let same = |own: &[f32], other: &[f32]| {
-            own.len() == other.len()
-                && own.iter().zip(other).all(|(own, other)| own == other || own.is_nan() && other.is_nan())
+        let same = |left: &[f32], right: &[f32]| {
+            left.len() == right.len()
+                && left
+                    .iter()
+                    .zip(right)
+                    .all(|(left, right)| left == right || left.is_nan() && right.is_nan())
         };
         type Final = Option<Box<[f32]>>;
-        let same_final = |(own, other): (&Final, &Final)| {
-            same(own.as_deref().unwrap_or_default(), other.as_deref().unwrap_or_default())
+        let same_final = |(left, right): (&Final, &Final)| {
+            same(left.as_deref().unwrap_or_default(), right.as_deref().unwrap_or_default())
         };
-        (&self.space, &self.subtasks, &self.subtask_names)
-            == (&other.space, &other.subtasks, &other.subtask_names)
-            && (&self.masks, &self.present, &self.waiting) == (&other.masks, &other.present, &other.waiting)
+        self.space == other.space
+            && self.subtasks == other.subtasks
+            && self.subtask_names == other.subtask_names
+            && self.masks == other.masks
+            && self.present == other.present
+            && self.waiting == other.waiting
             && self.times == other.times
             && same(&self.observations, &other.observations)
             && same(&self.remainders, &other.remainders)
@@ -151,7 +159,7 @@ impl Track {
         self.waiting.get(row) == Some(&true)
     }
 
-    /// Says that the agent, which is not present at the latest step, waits for its turn there.
+    /// Marks the latest step, at which the agent is absent, as one where it waits for its turn.
     pub fn mark_waiting(&mut self) {
         let rows = self.len();
         self.waiting.resize(rows, false);
@@ -170,7 +178,7 @@ impl Track {
         (!self.masks.is_empty()).then(|| &self.masks[row * self.choices()..][..self.choices()])
     }
 
-    /// Says why an entry does not fit the columns.
+    /// Fails if an entry does not have the widths of the columns, or its subtask is past the limit.
     pub fn check_widths(&self, entry: &Entry<'_>) -> Result<()> {
         let widths = [
             ("observation", entry.observation.len(), self.space.observation_width),
@@ -181,7 +189,8 @@ impl Track {
             ensure!(
                 given == expected,
                 Error::data,
-                "the {what} has {given} values, where this agent has {expected}"
+                "the {what} has {}, where this agent has {expected}",
+                counted(given, "value")
             );
         }
         limits::check(
@@ -194,7 +203,8 @@ impl Track {
     /// Adds a step, `None` if the agent is absent from it.
     pub fn push(&mut self, entry: Option<Entry<'_>>) -> Result<()> {
         entry.as_ref().map_or(Ok(()), |entry| self.check_widths(entry))?;
-        let (row, choices) = (self.len(), self.choices());
+        let row = self.len();
+        let choices = self.choices();
         push_optional(&mut self.present, row, 1, entry.is_none().then_some(&[false]), true);
         let entry = entry.unwrap_or_default();
         let subtask = entry.subtask.map(|subtask| [subtask as i16]);
@@ -242,14 +252,17 @@ impl Track {
         self.filed_labels.retain(|label| label.episode < episodes);
     }
 
-    /// Gives equal data equal bytes, whatever a file held at absent steps or in columns that say nothing.
+    /// Resets the values at absent steps, and empties the columns that carry no information, so that equal data has
+    /// equal bytes whatever its file held there.
     pub fn tidy(&mut self) {
-        let widths = (self.space.observation_width, self.space.actions.width(), self.choices());
+        let observation_width = self.space.observation_width;
+        let action_width = self.space.actions.width();
+        let choices = self.choices();
         for row in (0..self.present.len()).filter(|&row| !self.present[row]) {
-            fill_row(&mut self.observations, row, widths.0, 0.0);
-            fill_row(&mut self.remainders, row, widths.0, 0.0);
-            fill_row(&mut self.actions, row, widths.1, 0.0);
-            fill_row(&mut self.masks, row, widths.2, true);
+            fill_row(&mut self.observations, row, observation_width, 0.0);
+            fill_row(&mut self.remainders, row, observation_width, 0.0);
+            fill_row(&mut self.actions, row, action_width, 0.0);
+            fill_row(&mut self.masks, row, choices, true);
             fill_row(&mut self.subtasks, row, 1, UNKNOWN);
             fill_row(&mut self.rewards, row, 1, 0.0);
         }
@@ -266,7 +279,8 @@ impl Track {
         }
     }
 
-    /// Takes the range of discrete actions from those seen. Masks fix the count, and leave only the start to find.
+    /// Infers the range of discrete actions from the recorded ones. With masks, the count is their width, and only
+    /// the first action has to be found.
     pub fn infer_actions(&mut self) {
         let Some(masked) = self.space.actions.choices() else { return };
         let seen = |part: usize| {
@@ -278,12 +292,15 @@ impl Track {
         if self.masks.is_empty() {
             let part = |part: usize| match self.space.names.choices.get(part) {
                 Some(names) if !names.is_empty() => (0, names.len()),
-                _ => (seen(part).0, (seen(part).1 - seen(part).0 + 1) as usize),
+                _ => {
+                    let (low, high) = seen(part);
+                    (low, (high - low + 1) as usize)
+                }
             };
             self.space.actions = ActionSpace::of_parts((0..width).map(part).collect());
             return;
         }
-        // Masks over several parts come with each part's range.
+        // A file with masks over several parts also states each part's range.
         if width > 1 {
             return;
         }
@@ -294,6 +311,7 @@ impl Track {
                 .filter(|&row| space.check_recorded(self.action(row), self.mask(row)).is_err())
                 .count()
         };
+        // Prefer to start at 0. Otherwise take the start at which the fewest actions are out of range or masked.
         let others = (high + 1 - masked as i64..=low).rev().take(64);
         let start =
             if faults(&0) == 0 { 0 } else { [0].into_iter().chain(others).min_by_key(faults).unwrap_or(0) };

@@ -1,10 +1,10 @@
-//! When a step is, in a video of its episode.
+//! The time at which each step appears in a video of its episode.
 
 use super::time::{Origin, Unit};
 use super::{Demonstrations, Trajectory};
 
 impl Demonstrations {
-    /// Whether the steps' times are known to count time, in any unit, and not frames.
+    /// Whether the steps' times are known to be in a unit of time, rather than in frames.
     pub(crate) fn counts_time(&self) -> bool {
         self.clock.unit.and_then(Unit::in_a_second).is_some()
     }

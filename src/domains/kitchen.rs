@@ -26,7 +26,7 @@ const INTERACT: usize = 5;
 const ONIONS_IN_A_SOUP: u8 = 3;
 const COOKING_STEPS: u8 = 20;
 const SOUP_SCORE: f32 = 20.0;
-const USUAL_HORIZON: usize = 400;
+const DEFAULT_HORIZON: usize = 400;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Item {
@@ -55,8 +55,9 @@ pub struct Kitchen {
     plan: Plan,
     horizon: usize,
     cooks: [Cook; 2],
-    /// By cell. Only the cells of pots and of counters ever change.
+    /// Indexed by cell. Only the entries for cells with a pot ever change.
     pots: Vec<Pot>,
+    /// What lies on each cell. Only counters ever hold anything.
     items: Vec<Option<Item>>,
     time: usize,
 }
@@ -82,10 +83,13 @@ impl Kitchen {
 
     /// The kitchen with one of the [`NAMES`](Self::NAMES).
     pub fn named(name: &str) -> Option<Self> {
-        PLANS.iter().find(|(own, _)| *own == name).map(|(_, plan)| Self::new(plan))
+        PLANS.iter().find(|(known, _)| *known == name).map(|(_, plan)| Self::new(plan))
     }
 
-    /// Sets the length of a game, which is otherwise 400 steps. Fails at 0, and above [`limits::EPISODE_STEPS`].
+    /// Sets the length of a game, which is otherwise 400 steps.
+    ///
+    /// # Errors
+    /// Fails if `horizon` is 0, or above [`limits::EPISODE_STEPS`].
     pub fn with_horizon(self, horizon: usize) -> Result<Self> {
         let most = limits::EPISODE_STEPS;
         ensure!(
@@ -98,12 +102,12 @@ impl Kitchen {
 
     fn new(plan: Plan) -> Self {
         let start = |mark: u8| {
-            let cell = plan.iter().position(|&own| own == mark).unwrap_or_default();
+            let cell = plan.iter().position(|&cell| cell == mark).unwrap_or_default();
             Cook { cell, heading: 0, load: None }
         };
         Self {
             plan,
-            horizon: USUAL_HORIZON,
+            horizon: DEFAULT_HORIZON,
             cooks: [start(b'0'), start(b'1')],
             pots: vec![Pot::default(); plan.len()],
             items: vec![None; plan.len()],
@@ -131,7 +135,9 @@ impl Kitchen {
     /// Returns whether the cook served a soup.
     fn interact(&mut self, cook: usize) -> bool {
         let ahead = self.cooks[cook].ahead();
-        let (load, pot, item) = (&mut self.cooks[cook].load, &mut self.pots[ahead], &mut self.items[ahead]);
+        let load = &mut self.cooks[cook].load;
+        let pot = &mut self.pots[ahead];
+        let item = &mut self.items[ahead];
         match (self.plan[ahead], *load) {
             (b'#', _) if load.is_some() != item.is_some() => std::mem::swap(load, item),
             (b'O', None) => *load = Some(Item::Onion),
@@ -176,8 +182,9 @@ impl Kitchen {
     }
 
     fn describe(&self, cook: Cook) -> Vec<f32> {
-        let (floor, ahead) = (self.floor(), cook.ahead());
-        (floor.map(|cell| f32::from(cell == cook.cell)))
+        let ahead = cook.ahead();
+        self.floor()
+            .map(|cell| f32::from(cell == cook.cell))
             .chain(block(Some(cook.heading), MOVES.len()))
             .chain(item_flags(cook.load))
             .chain(FIXTURES.map(|fixture| f32::from(self.plan[ahead] == fixture)))
@@ -186,12 +193,13 @@ impl Kitchen {
             .collect()
     }
 
-    /// In the order of [`observe`](Self::observe). A cell is named by its column and row.
+    /// The values' names, in the order of [`observe`](Self::observe). A cell is named by its column and row.
     fn value_names(&self) -> Vec<String> {
         let place = |cell: usize| format!("{}_{}", cell % COLUMNS, cell / COLUMNS);
         let each =
             |start: &str, ends: &[&str]| ends.iter().map(|end| format!("{start}_{end}")).collect::<Vec<_>>();
-        let (items, pot) = (ITEM_NAMES, ["1_onion", "2_onions", "3_onions", "ready", "cooked"]);
+        let items = ITEM_NAMES;
+        let pot = ["1_onion", "2_onions", "3_onions", "ready", "cooked"];
         let cook = [
             self.floor().map(|cell| format!("at_{}", place(cell))).collect(),
             each("heads", &["north", "south", "east", "west"]),
@@ -258,8 +266,8 @@ impl Environment for Kitchen {
             pot.cooked_steps += 1;
         }
         self.time += 1;
-        let each = served as f32 * SOUP_SCORE / 2.0;
-        Ok(Step::new(self.observe()).rewards([each; 2]).truncated(self.time >= self.horizon))
+        let reward = served as f32 * SOUP_SCORE / 2.0;
+        Ok(Step::new(self.observe()).rewards([reward; 2]).truncated(self.time >= self.horizon))
     }
 
     fn copies(&mut self, count: usize) -> Result<Vec<Box<dyn Environment>>> {

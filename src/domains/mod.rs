@@ -37,10 +37,10 @@ pub enum Domain {
 }
 
 impl Domain {
-    /// All of them.
+    /// Every domain.
     pub const ALL: &[Self] = &[Self::MultiJobs2, Self::MultiJobs3, Self::Movers, Self::Flood];
 
-    /// Its name.
+    /// The domain's name, which [`FromStr`] parses.
     pub fn name(self) -> &'static str {
         match self {
             Self::MultiJobs2 => "multi-jobs-2",
@@ -70,7 +70,10 @@ impl Domain {
         }
     }
 
-    /// Labelled episodes of the expert.
+    /// Records the expert team, with its subtasks as labels.
+    ///
+    /// # Errors
+    /// Fails if `episodes` is 0.
     pub fn demonstrations(self, episodes: usize, seed: u64) -> Result<Demonstrations> {
         Demonstrations::record(&mut *self.environment(), &mut *self.expert(), episodes, seed)
     }
@@ -100,7 +103,7 @@ fn two_choices(actions: &[Action]) -> Result<[usize; 2]> {
     }
 }
 
-/// The two agents' observations, which an expert needs at its own world's width.
+/// The two agents' observation values. Fails unless there are two observations, each of this width.
 fn two_views(observations: &[Observation], width: usize) -> Result<[&[f32]; 2]> {
     let fits =
         observations.len() == 2 && observations.iter().all(|observation| observation.values.len() == width);
@@ -108,12 +111,12 @@ fn two_views(observations: &[Observation], width: usize) -> Result<[&[f32]; 2]> 
     Ok([&observations[0].values, &observations[1].values])
 }
 
-/// A one-hot block, or zeros.
+/// A one-hot block of an observation, or all zeros for `None`.
 fn block(index: Option<usize>, width: usize) -> impl Iterator<Item = f32> {
     crate::numeric::one_hot(index.unwrap_or(width), width)
 }
 
-/// The index that a [`block`] among some values stands for.
+/// Decodes the one-hot [`block`] that lies in this range of `values`.
 fn index_in_block(values: &[f32], block: std::ops::Range<usize>) -> Option<usize> {
     values.get(block)?.iter().position(|&flag| flag == 1.0)
 }

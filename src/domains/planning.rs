@@ -5,8 +5,8 @@ const SWEEPS: usize = 300;
 /// The experts draw from `softmax(Q / TEMPERATURE)`.
 pub(super) const TEMPERATURE: f32 = 0.3;
 
-/// Q for six actions. `backup(state, action, discounted)` is given each state's discounted value, and returns
-/// −∞ for an action that is not taken there.
+/// Computes Q for every state and each of six actions. `backup(state, action, discounted)` returns one entry of Q from
+/// the discounted values of all states, or −∞ if the action cannot be taken in that state.
 pub(super) fn action_values(states: usize, backup: impl Fn(usize, usize, &[f32]) -> f32) -> Vec<[f32; 6]> {
     let mut q = vec![[0.0; 6]; states];
     for _ in 0..SWEEPS {

@@ -1,4 +1,4 @@
-//! The worlds and experts against the authors' recordings, and the kitchens against people's games.
+//! Tests that the worlds and experts agree with the authors' recordings, and the kitchens with people's games.
 
 use super::multi_jobs::NOISE;
 use super::{Domain, Flood, Kitchen, Movers, MultiJobs, two_choices};

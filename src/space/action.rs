@@ -6,6 +6,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result, ensure};
+use crate::text::counted;
 
 /// One agent's action at one step, in the environment's own values.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -25,7 +26,10 @@ pub enum Action {
 }
 
 impl Action {
-    /// The choice, or an error if this is another kind of action.
+    /// The choice of a discrete action.
+    ///
+    /// # Errors
+    /// Fails if this is not [`Action::Discrete`].
     pub fn discrete(&self) -> Result<i64> {
         match self {
             Self::Discrete(choice) => Ok(*choice),
@@ -33,7 +37,10 @@ impl Action {
         }
     }
 
-    /// The values, or an error if this is another kind of action.
+    /// The values of a continuous action.
+    ///
+    /// # Errors
+    /// Fails if this is not [`Action::Continuous`].
     pub fn continuous(&self) -> Result<&[f32]> {
         match self {
             Self::Continuous(values) => Ok(values),
@@ -41,7 +48,10 @@ impl Action {
         }
     }
 
-    /// The choice of each part, or an error if this is another kind of action.
+    /// The choice for each part of a multi-discrete action.
+    ///
+    /// # Errors
+    /// Fails if this is not [`Action::MultiDiscrete`].
     pub fn multi_discrete(&self) -> Result<&[i64]> {
         match self {
             Self::MultiDiscrete(choices) => Ok(choices),
@@ -61,7 +71,7 @@ impl Action {
     }
 }
 
-/// The actions open to an agent.
+/// The set of actions that an agent can take.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -74,15 +84,15 @@ pub enum ActionSpace {
         /// How many there are.
         count: usize,
     },
-    /// A box. `f32::MIN` and `f32::MAX` stand for an open side.
+    /// Real vectors within bounds. `f32::MIN` and `f32::MAX` stand for no bound.
     #[non_exhaustive]
     Continuous {
-        /// The least of each value.
+        /// The lower bound of each value.
         low: Vec<f32>,
-        /// The greatest of each value.
+        /// The upper bound of each value.
         high: Vec<f32>,
     },
-    /// Several discrete choices a step. A mask has the choices of one part after those of another.
+    /// Several discrete choices a step. A mask lists the choices of the first part, then the second's, and so on.
     #[non_exhaustive]
     MultiDiscrete {
         /// Each part's first action, and how many it has.
@@ -137,7 +147,7 @@ impl ActionSpace {
         Self::MultiDiscrete { parts: parts.into_iter().collect() }
     }
 
-    /// The plain discrete space for one part, and otherwise one of several.
+    /// `Discrete` if there is exactly one part, and otherwise `MultiDiscrete`.
     pub(crate) fn of_parts(parts: Vec<(i64, usize)>) -> Self {
         match parts[..] {
             [(start, count)] => Self::Discrete { start, count },
@@ -200,7 +210,7 @@ impl ActionSpace {
         }
     }
 
-    /// The smallest space that holds the actions of this one and of another of its kind.
+    /// The smallest space that contains both. They must be of the same kind.
     pub(crate) fn union(&self, other: &Self) -> Self {
         if self == other {
             return self.clone();
@@ -209,13 +219,13 @@ impl ActionSpace {
             (self, other)
         {
             return Self::Continuous {
-                low: low.iter().zip(other_low).map(|(own, other)| own.min(*other)).collect(),
-                high: high.iter().zip(other_high).map(|(own, other)| own.max(*other)).collect(),
+                low: low.iter().zip(other_low).map(|(left, right)| left.min(*right)).collect(),
+                high: high.iter().zip(other_high).map(|(left, right)| left.max(*right)).collect(),
             };
         }
-        let cover = |(own, other): (Part, Part)| {
-            let start = own.start.min(other.start);
-            let end = (own.start + own.count as i64).max(other.start + other.count as i64);
+        let cover = |(left, right): (Part, Part)| {
+            let start = left.start.min(right.start);
+            let end = (left.start + left.count as i64).max(right.start + right.count as i64);
             (start, (end - start) as usize)
         };
         Self::of_parts(self.parts().zip(other.parts()).map(cover).collect())
@@ -224,15 +234,13 @@ impl ActionSpace {
     /// Moves a continuous action inside the bounds.
     pub(crate) fn clip(&self, values: &mut [f32]) {
         if let Self::Continuous { low, high } = self {
-            values
-                .iter_mut()
-                .zip(low)
-                .zip(high)
-                .for_each(|((value, low), high)| *value = value.clamp(*low, *high));
+            for ((value, low), high) in values.iter_mut().zip(low).zip(high) {
+                *value = value.clamp(*low, *high);
+            }
         }
     }
 
-    /// Says why values are no action that a world can take. Bounds are not checked, since worlds clip.
+    /// Checks that an environment can take this action. Continuous bounds are not checked, since environments clip.
     pub(crate) fn check_action(&self, values: &[f32], mask: Option<&[bool]>) -> Result<(), String> {
         ensure!(
             !values.iter().any(|value| value.is_nan()),
@@ -242,13 +250,13 @@ impl ActionSpace {
         self.check_recorded(values, mask)
     }
 
-    /// The same for a recording, in which a value may be missing.
+    /// Checks a recorded action. Unlike in [`Self::check_action`], a value may be NaN, which means that it is missing.
     pub(crate) fn check_recorded(&self, values: &[f32], mask: Option<&[bool]>) -> Result<(), String> {
         ensure!(
             values.len() == self.width(),
             String::from,
-            "the action has {} values; expected {self}",
-            values.len()
+            "the action has {}; expected {self}",
+            counted(values.len(), "value")
         );
         ensure!(
             !values.iter().any(|value| value.is_infinite()),
@@ -272,13 +280,16 @@ impl ActionSpace {
         self.parts().all(|part| mask[part.positions()].contains(&true))
     }
 
-    /// A mask over this space's choices, as a mask over another's. Choices that this one lacks are closed.
+    /// Converts a mask over this space's choices to a mask over those of `to`. Choices that this space lacks are
+    /// unavailable. Returns `None` if `to` is continuous, or if there is no mask and the spaces are equal.
     pub(crate) fn translate_mask(&self, mask: Option<&[bool]>, to: &Self) -> Option<Vec<bool>> {
-        to.choices().filter(|_| mask.is_some() || self != to)?;
-        let translate = |(own, other): (Part, Part)| {
-            other.positions().map(move |position| {
-                let own_position = own.position_of(other.value_at(position) as f32);
-                own_position.is_some_and(|position| mask.is_none_or(|mask| mask[position]))
+        if to.choices().is_none() || mask.is_none() && self == to {
+            return None;
+        }
+        let translate = |(source, target): (Part, Part)| {
+            target.positions().map(move |position| {
+                let source_position = source.position_of(target.value_at(position) as f32);
+                source_position.is_some_and(|position| mask.is_none_or(|mask| mask[position]))
             })
         };
         Some(self.parts().zip(to.parts()).flat_map(translate).collect())
@@ -289,13 +300,18 @@ impl fmt::Display for ActionSpace {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Discrete { start, count } => {
-                write!(f, "{count} discrete actions ({start} to {})", start + *count as i64 - 1)
+                write!(f, "{} ({start} to {})", counted(*count, "discrete action"), start + *count as i64 - 1)
             }
             Self::MultiDiscrete { parts } => {
                 let counts: Vec<String> = parts.iter().map(|(_, count)| count.to_string()).collect();
-                write!(f, "{} discrete choices a step ({} actions)", parts.len(), counts.join(" × "))
+                write!(
+                    f,
+                    "{} a step ({} actions)",
+                    counted(parts.len(), "discrete choice"),
+                    counts.join(" × ")
+                )
             }
-            Self::Continuous { low, .. } => write!(f, "{} continuous action values", low.len()),
+            Self::Continuous { low, .. } => f.write_str(&counted(low.len(), "continuous action value")),
         }
     }
 }

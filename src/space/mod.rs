@@ -10,11 +10,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result, ensure};
 use crate::limits;
+use crate::text::counted;
 
-/// Where a table recorded no actions, each is the next change in a column, and its name starts with this.
+/// If a table has no actions, the change in a column from one step to the next stands in for one. The name of such an
+/// action starts with this.
 pub(crate) const CHANGE_IN: &str = "change in ";
 
-/// One agent's shape. Agents of a team may differ in every part of it.
+/// The shape of one agent's observations and actions. The agents of a team may all have different shapes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct AgentSpace {
@@ -98,7 +100,7 @@ impl AgentSpace {
         name.cloned().unwrap_or_else(|| choice.to_string())
     }
 
-    /// A name for each choice, over all parts. With several parts, each says which part it is of.
+    /// A name for each choice, over all parts. With several parts, a name is `PART=CHOICE`.
     pub(crate) fn choice_names(&self) -> Vec<String> {
         let several = self.actions.width() > 1;
         let of_part = |(index, part): (usize, Part)| {
@@ -114,7 +116,7 @@ impl AgentSpace {
         self.name.clone().unwrap_or_else(|| index.to_string())
     }
 
-    /// Says why no agent can have this shape.
+    /// Checks that the sizes are within the limits, and that the bounds and names are consistent.
     pub(crate) fn check(&self) -> Result<(), String> {
         let sizes = [
             ("observation values", self.observation_width, limits::WIDTH),
@@ -146,7 +148,10 @@ impl AgentSpace {
             ensure!(
                 names == 0 || names == width,
                 String::from,
-                "there are {names} {what} names for {width} values"
+                "there {} {} for {}",
+                if names == 1 { "is" } else { "are" },
+                counted(names, &format!("{what} name")),
+                counted(width, "value")
             );
         }
         Ok(())
@@ -157,14 +162,18 @@ impl AgentSpace {
         self.action_name(0).starts_with(CHANGE_IN)
     }
 
-    /// Whether a model of the other's shape might serve this one, once named columns are matched.
+    /// Whether a model trained on `other` might fit this agent, once their columns are matched by name.
     pub(crate) fn could_be(&self, other: &Self) -> bool {
         let columns = |space: &Self| -> std::collections::BTreeSet<String> {
             let column = |name: &String| category_of(name).map_or(&name[..], |(column, _)| column).to_owned();
             space.names.observations.iter().map(column).collect()
         };
-        let (own, needed) = (columns(self), columns(other));
-        if own.is_empty() || needed.is_empty() { self.matches(other) } else { needed.is_subset(&own) }
+        let (available, needed) = (columns(self), columns(other));
+        if available.is_empty() || needed.is_empty() {
+            self.matches(other)
+        } else {
+            needed.is_subset(&available)
+        }
     }
 
     /// Whether one model can serve both. Ranges of actions may differ, since those inferred from data do.
@@ -177,7 +186,7 @@ impl AgentSpace {
 
 impl fmt::Display for AgentSpace {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} observation values and {}", self.observation_width, self.actions)
+        write!(f, "{} and {}", counted(self.observation_width, "observation value"), self.actions)
     }
 }
 
@@ -186,7 +195,7 @@ pub(crate) fn category_of(name: &str) -> Option<(&str, &str)> {
     name.split_once('=')
 }
 
-/// Says why there can be no such team.
+/// Checks the number of agents, each agent's space, and that no two agents have the same name.
 pub(crate) fn check_team(spaces: &[AgentSpace]) -> Result<(), String> {
     let (agents, limit) = (spaces.len(), limits::AGENTS);
     ensure!(
@@ -204,28 +213,31 @@ pub(crate) fn check_team(spaces: &[AgentSpace]) -> Result<(), String> {
 }
 
 /// For each agent of `wanted`, its position in `given`: by name where both have it, and the rest in order.
-/// Each side comes with the words that an error calls it by.
-pub(crate) fn pair_agents(wanted: (&str, &[AgentSpace]), given: (&str, &[AgentSpace])) -> Result<Vec<usize>> {
-    let ((left, wanted), (right, given)) = (wanted, given);
-    let counts = (wanted.len(), given.len());
+/// Each list of spaces comes with the name that errors call it by, such as "the environment".
+pub(crate) fn pair_agents(
+    (wanted_name, wanted): (&str, &[AgentSpace]),
+    (given_name, given): (&str, &[AgentSpace]),
+) -> Result<Vec<usize>> {
     ensure!(
-        counts.0 == counts.1,
+        wanted.len() == given.len(),
         Error::Mismatch,
-        "there are {} agents in {left} and {} in {right}",
-        counts.0,
-        counts.1
+        "there {} {} in {wanted_name} and {} in {given_name}",
+        if wanted.len() == 1 { "is" } else { "are" },
+        counted(wanted.len(), "agent"),
+        given.len()
     );
     let by_name =
         |space: &AgentSpace| given.iter().position(|other| other.name.is_some() && other.name == space.name);
     let named: Vec<Option<usize>> = wanted.iter().map(by_name).collect();
-    let mut rest = (0..counts.0).filter(|&other| !named.contains(&Some(other)));
+    let mut rest = (0..given.len()).filter(|&other| !named.contains(&Some(other)));
     let order: Vec<usize> = named.iter().filter_map(|other| other.or_else(|| rest.next())).collect();
     for (agent, (space, &other)) in wanted.iter().zip(&order).enumerate() {
-        let (name, other) = (space.name_or(agent), &given[other]);
+        let name = space.name_or(agent);
+        let other = &given[other];
         ensure!(
             space.matches(other),
             Error::Mismatch,
-            "agent {name} has {space} in {left}, but {other} in {right}"
+            "agent {name} has {space} in {wanted_name}, but {other} in {given_name}"
         );
     }
     Ok(order)

@@ -9,7 +9,7 @@ use crate::demos::time::{Moment, Notation, Unit};
 use crate::error::{Error, Result, ensure};
 use crate::text::listed;
 
-/// Each column, by the plain names that tools give it.
+// The names that labelling tools give each column, as `plain` normalises them.
 const EPISODE: &[&str] = &["episode", "observationid"];
 const AGENT: &[&str] = &["agent", "subject", "individual", "animal", "player"];
 const SUBTASK: &[&str] = &["subtask", "behavior", "behaviour", "label", "annotation", "activity"];
@@ -19,12 +19,12 @@ const STATUS: &[&str] = &["status", "behaviortype"];
 const RATE: &[&str] = &["fps", "fpsframes"];
 /// The words that may follow `start` or `end` in a column's name, besides a unit.
 const FILLERS: [&str; 5] = ["time", "timestamp", "hh", "mm", "idx"];
-/// Columns that we write beside the labels, and ELAN's own.
-const UNREMARKABLE: [&str; 3] = ["probability", "checked", "duration"];
+/// Prefixes of the extra columns that dtil and ELAN write. No note reports these as ignored.
+const EXPECTED_EXTRAS: [&str; 3] = ["probability", "checked", "duration"];
 /// A row with this as its subtask is skipped.
 pub(crate) const NO_LABEL: &str = "-1";
-/// A line with three of these is the header.
-pub(super) const TELLTALES: [&str; 19] = [
+/// A line with three of these names is the header.
+pub(super) const HEADER_NAMES: [&str; 19] = [
     "episode",
     "observationid",
     "agent",
@@ -48,40 +48,43 @@ pub(super) const TELLTALES: [&str; 19] = [
 
 #[derive(Clone)]
 pub(super) struct Interval {
-    /// The number of its table.
+    /// The index of the table that it came from.
     pub table: usize,
     pub line: u64,
     pub episode: String,
-    /// `None` is every agent.
+    /// `None` if it applies to every agent.
     pub agent: Option<String>,
     pub subtask: String,
     /// Whether its cell under `checked` says that a person made or accepted it.
     pub is_checked: bool,
     /// Its start and its end, as they were written.
     pub times: [Moment; 2],
-    /// The frames a second that the file gives.
+    /// The frame rate, if the file gives one.
     pub rate: Option<f64>,
     pub media: Option<Media>,
 }
 
+/// What was read from one table of labels.
 pub(super) struct Labels {
     pub intervals: Vec<Interval>,
-    /// What its plain numbers count, if the file says so.
+    /// The unit of times that are bare numbers, if the file states it.
     pub unit: Option<Unit>,
-    /// Whether it has `probability`, as the files that we write do. Their times are those of the recording's steps.
+    /// Whether it has the column `probability`, as the files that dtil writes do. Those use the recording's times.
     pub is_our_own: bool,
-    /// Whether it has `checked`.
+    /// Whether it has the column `checked`.
     pub has_checks: bool,
+    /// Whether it names episodes, in a column or above the header.
     pub names_episodes: bool,
     pub notation: Notation,
     pub notes: Vec<String>,
 }
 
-/// Where a table has each thing.
+/// The index of each column in a table of labels.
 struct Positions {
     episode: Option<usize>,
     agent: Option<usize>,
     subtask: usize,
+    /// The start and the end. In a table of START and STOP events, both are the same column.
     times: [usize; 2],
     status: Option<usize>,
     rate: Option<usize>,
@@ -89,11 +92,11 @@ struct Positions {
 }
 
 impl Positions {
-    /// `ids` are the recording's own columns, by whose names the labels may go too.
-    fn of(table: &Table, ids: &[Option<String>; 4]) -> Result<Self> {
+    /// `ids` names the recording's columns for the episode, step, agent and subtask. The labels may use those names.
+    fn find(table: &Table, ids: &[Option<String>; 4]) -> Result<Self> {
         let names: Vec<String> = table.names.iter().map(|name| plain(name)).collect();
         // BORIS writes the user's own variables, which may have any name, before its columns for the event.
-        let is_boris = boris::wrote(table);
+        let is_boris = boris::is_export(table);
         let find = |known: &str| {
             if is_boris {
                 names.iter().rposition(|name| name == known)
@@ -105,16 +108,15 @@ impl Positions {
             known.iter().find_map(|known| find(known)).or_else(|| find(&plain(ids[id?].as_ref()?)))
         };
         let bounds = |words: &[&str]| -> Vec<usize> {
-            match is_boris {
-                true => words.iter().filter_map(|word| find(&format!("{word}s"))).collect(),
-                false => {
-                    let with_unit =
-                        |word| (0..names.len()).filter(move |&own| is_bound(&table.names[own], word));
-                    words.iter().flat_map(|word| find(word).into_iter().chain(with_unit(word))).collect()
-                }
+            if is_boris {
+                return words.iter().filter_map(|word| find(&format!("{word}s"))).collect();
             }
+            let with_unit =
+                |word| (0..names.len()).filter(move |&position| is_bound(&table.names[position], word));
+            words.iter().flat_map(|word| find(word).into_iter().chain(with_unit(word))).collect()
         };
-        let (subtask, status) = (column(SUBTASK, Some(3)).ok_or_else(no_header)?, column(STATUS, None));
+        let subtask = column(SUBTASK, Some(3)).ok_or_else(no_header)?;
+        let status = column(STATUS, None);
         let events = find("time").filter(|_| status.is_some()).map(|time| [time; 2]);
         let times = in_one_unit(table, &bounds(STARTS), &bounds(ENDS))?.or(events).ok_or_else(no_header)?;
         let agent = if is_boris { find("subject") } else { column(AGENT, Some(2)) };
@@ -134,7 +136,7 @@ impl Positions {
         })
     }
 
-    fn all(&self) -> Vec<usize> {
+    fn used(&self) -> Vec<usize> {
         [self.episode, self.agent, self.status, self.rate]
             .into_iter()
             .flatten()
@@ -144,12 +146,14 @@ impl Positions {
     }
 }
 
-/// The first of the columns for a start and an end that have the same unit, or of which only one states any.
+/// Picks a start column and an end column: the first pair with the same unit, or else the first pair in which only
+/// one column states a unit.
 fn in_one_unit(table: &Table, starts: &[usize], ends: &[usize]) -> Result<Option<[usize; 2]>> {
     let units = |pair: &[usize; 2]| pair.map(|position| Unit::of_name(&table.names[position]));
     let pairs = || starts.iter().flat_map(|&start| ends.iter().map(move |&end| [start, end]));
-    let pair = pairs().find(|pair| units(pair)[0] == units(pair)[1]);
-    match (pair.or_else(|| pairs().find(|pair| units(pair).contains(&None))), pairs().next()) {
+    let same_unit = pairs().find(|pair| units(pair)[0] == units(pair)[1]);
+    let chosen = same_unit.or_else(|| pairs().find(|pair| units(pair).contains(&None)));
+    match (chosen, pairs().next()) {
         (None, Some([start, end])) => Err(Error::data(format!(
             "`{}` and `{}` are in different units",
             table.names[start], table.names[end]
@@ -158,7 +162,8 @@ fn in_one_unit(table: &Table, starts: &[usize], ends: &[usize]) -> Result<Option
     }
 }
 
-/// Whether a name is this word with at most a unit, as `Start (s)`, `end_frame` and `Begin Time - msec` are.
+/// Whether a column's name is `word` plus nothing but units and fillers, as in `Start (s)`, `end_frame` and
+/// `Begin Time - msec`.
 fn is_bound(name: &str, word: &str) -> bool {
     let lower = name.to_lowercase();
     let rest = lower.strip_prefix(word).or(lower.strip_suffix(word)).filter(|_| word.len() > 2);
@@ -176,40 +181,48 @@ pub(super) fn no_header() -> Error {
 
 impl Labels {
     pub fn read(table: &Table, number: usize, demos: &Demonstrations) -> Result<Self> {
-        let mut positions = Positions::of(table, &demos.id_columns)?;
+        let mut positions = Positions::find(table, &demos.id_columns)?;
         let dates = demos.columns().and_then(|columns| columns.dates);
-        let (mut notation, mut mark) = (Notation { dates, ..Notation::default() }, None);
-        let (all, mut values): (Vec<usize>, _) =
-            ((0..table.names.len()).collect(), vec![BTreeSet::new(); table.names.len()]);
-        table.each_row(&all, |record| {
+        let mut notation = Notation { dates, ..Notation::default() };
+        let mut decimal_mark = None;
+        let columns: Vec<usize> = (0..table.names.len()).collect();
+        // The distinct values of each column.
+        let mut values = vec![BTreeSet::new(); columns.len()];
+        table.each_row(&columns, |record| {
             for cell in positions.times.map(|position| record.cell(position)) {
-                mark = mark.or_else(|| cell.decimal_mark());
+                decimal_mark = decimal_mark.or_else(|| cell.decimal_mark());
                 notation.observe(cell);
             }
-            let filled =
-                values.iter_mut().zip(&all).filter(|(_, position)| !record.cell(**position).is_missing());
-            filled.for_each(|(own, &position)| own.extend([record.cell(position).name().into_owned()]));
+            for (position, distinct) in values.iter_mut().enumerate() {
+                let cell = record.cell(position);
+                if !cell.is_missing() {
+                    distinct.insert(cell.name().into_owned());
+                }
+            }
             Ok(())
         })?;
         notation.dates = notation.dates.or(demos.clock.notation.dates);
 
-        let boris = boris::wrote(table).then(|| Boris::new(table, mark)).transpose()?;
+        let boris = boris::is_export(table).then(|| Boris::new(table, decimal_mark)).transpose()?;
         let mut notes = recognise_by_values(table, &values, demos, &mut positions, boris.is_some());
-        let used = positions.all();
+        let used = positions.used();
         let is_ignored = |&position: &usize| {
             let name = plain(&table.names[position]);
-            let is_expected = UNREMARKABLE.iter().any(|start| name.starts_with(start))
+            let is_expected = EXPECTED_EXTRAS.iter().any(|start| name.starts_with(start))
                 || boris.is_some() && boris::is_routine(&name);
             !used.contains(&position) && !values[position].is_empty() && !is_expected
         };
         let ignored =
-            all.iter().copied().filter(is_ignored).map(|position| format!("`{}`", table.names[position]));
+            columns.iter().copied().filter(is_ignored).map(|position| format!("`{}`", table.names[position]));
         notes.extend(crate::text::listed_up_to(40, ignored).map(|names| format!("ignored {names}")));
-        notes.extend(notation.doubt().map(|date| {
-            format!("took `{date}` to start with the day; to settle it, put `dates = \"day-first\"` or `\"month-first\"` in a columns file")
-        }));
+        if let Some(date) = notation.doubt() {
+            notes.push(format!(
+                "took `{date}` to start with the day; \
+                 to settle it, put `dates = \"day-first\"` or `\"month-first\"` in a columns file"
+            ));
+        }
 
-        let titled =
+        let observation_line =
             table.preamble.iter().find(|cells| cells.len() > 1 && plain(&cells[0]) == "observationid");
         let mut labels = Self {
             intervals: Vec::new(),
@@ -222,29 +235,31 @@ impl Labels {
                 name == "probability" || positions.checked.is_some() && plain(name) == "probability"
             }),
             has_checks: positions.checked.is_some(),
-            names_episodes: positions.episode.is_some() || titled.is_some(),
+            names_episodes: positions.episode.is_some() || observation_line.is_some(),
             notation,
             notes,
         };
-        let whole_file = titled.map_or(&table.title, |cells| &cells[1]);
-        labels.read_rows(&Rows { table, number, positions, mark, whole_file, boris }, demos.agent_count())?;
+        let default_episode = observation_line.map_or(&table.title, |cells| &cells[1]);
+        labels.read_rows(
+            &Rows { table, number, positions, decimal_mark, default_episode, boris },
+            demos.agent_count(),
+        )?;
         let names = labels
             .intervals
             .iter()
-            .flat_map(|own| [&own.subtask, &own.episode].into_iter().chain(&own.agent));
+            .flat_map(|interval| [&interval.subtask, &interval.episode].into_iter().chain(&interval.agent));
         labels.notes.extend(table.encoding_note(names));
         Ok(labels)
     }
 
     fn read_rows(&mut self, rows: &Rows<'_>, agents: usize) -> Result<()> {
-        let (Rows { table, positions, boris, .. }, mut points) = (rows, BTreeSet::new());
-        // The events that have started, each with its modifiers.
+        let Rows { table, positions, boris, .. } = rows;
+        let mut points = BTreeSet::new();
+        // The events that have started and not yet stopped, each with its modifiers.
         let mut open = HashMap::<_, Vec<(Interval, String)>>::new();
         table.each_row(&(0..table.names.len()).collect::<Vec<_>>(), |record| {
-            let (subtask, status) = (
-                record.cell(positions.subtask),
-                positions.status.map(|own| record.cell(own).text().to_uppercase()),
-            );
+            let subtask = record.cell(positions.subtask);
+            let status = positions.status.map(|position| record.cell(position).text().to_uppercase());
             if subtask.is_missing() || subtask.name() == NO_LABEL {
                 return Ok(());
             }
@@ -261,7 +276,7 @@ impl Labels {
             let started = open
                 .entry((interval.episode.clone(), interval.agent.clone(), interval.subtask.clone()))
                 .or_default();
-            let same = started.iter().position(|(_, own)| *own == modifiers);
+            let same = started.iter().position(|(_, other)| *other == modifiers);
             match (status.as_deref().unwrap_or_default(), same) {
                 ("START", None) => started.push((interval, modifiers)),
                 ("START", Some(same)) => {
@@ -304,7 +319,8 @@ impl Labels {
     }
 }
 
-/// Takes an unknown column for the agent or the episode if its values are mostly names of those, and says so.
+/// If no column is named as the agent or the episode, looks for one whose values are mostly the recording's agent or
+/// episode names. Returns a note for each column found.
 fn recognise_by_values(
     table: &Table,
     values: &[BTreeSet<String>],
@@ -317,21 +333,21 @@ fn recognise_by_values(
     let episodes: BTreeSet<String> = demos.episodes().map(|episode| episode.name()).collect();
     let mut notes = Vec::new();
     for (names, what) in [(agents, "agent"), (episodes, "episode")] {
-        let used = positions.all();
+        let used = positions.used();
         let slot = if what == "agent" { &mut positions.agent } else { &mut positions.episode };
         let fits = |&position: &usize| {
             let is_free = !used.contains(&position)
-                && !UNREMARKABLE.iter().any(|start| plain(&table.names[position]).starts_with(start));
+                && !EXPECTED_EXTRAS.iter().any(|start| plain(&table.names[position]).starts_with(start));
             let known = values[position].intersection(&names).count();
-            // Numbers turn up in other columns too, so they need more proof.
+            // Names that are numbers could match any column by chance, so then every value must match.
             let are_words = names.iter().all(|name| name.parse::<f64>().is_err());
             let is_tier = what == "agent" && plain(&table.names[position]) == "tier";
-            let is_proof = match (are_words, names.len()) {
+            let enough_match = match (are_words, names.len()) {
                 (false, 1) => false,
                 (false, _) => known == values[position].len(),
                 (true, _) => 2 * known >= values[position].len(),
             };
-            is_free && known > 0 && (is_proof || is_tier)
+            is_free && known > 0 && (enough_match || is_tier)
         };
         if slot.is_none() && !is_boris {
             *slot = (0..values.len()).find(fits);
@@ -344,11 +360,11 @@ fn recognise_by_values(
 }
 
 /// Whether a cell is `true`, `yes`, `1` or a cross.
-fn says_yes(cell: Cell<'_>, mark: Option<char>) -> bool {
-    cell.number(mark).is_ok_and(|number| number > 0.0) || cell.text().eq_ignore_ascii_case("x")
+fn says_yes(cell: Cell<'_>, decimal_mark: Option<char>) -> bool {
+    cell.number(decimal_mark).is_ok_and(|number| number > 0.0) || cell.text().eq_ignore_ascii_case("x")
 }
 
-/// ELAN names each row's own file, where it exports several.
+/// When ELAN exports several files together, each row names its `.eaf` file, whose stem is the episode.
 fn episode_name(cell: &str) -> String {
     if cell.ends_with(".eaf") { boris::stem(cell) } else { cell.into() }
 }
@@ -358,9 +374,9 @@ struct Rows<'a> {
     table: &'a Table,
     number: usize,
     positions: Positions,
-    mark: Option<char>,
+    decimal_mark: Option<char>,
     /// The episode of a row that names none.
-    whole_file: &'a str,
+    default_episode: &'a str,
     boris: Option<Boris>,
 }
 
@@ -368,21 +384,22 @@ impl Rows<'_> {
     fn interval(&self, record: &Record<'_>, notation: &Notation) -> Result<Interval> {
         let cell = |position: Option<usize>| position.map(|position| record.cell(position));
         let time = |position: usize| {
-            let moment = notation.read(record.cell(position), self.mark);
+            let moment = notation.read(record.cell(position), self.decimal_mark);
             moment.map_err(|cause| Error::data(format!("column `{}`: {cause}", self.table.names[position])))
         };
         let is_someone = |cell: &Cell<'_>| !cell.is_missing() && *cell != Cell::Text(boris::NOBODY);
-        let rates = cell(self.positions.rate).map_or(Vec::new(), |cell| boris::numbers(cell, self.mark));
+        let rates =
+            cell(self.positions.rate).map_or(Vec::new(), |cell| boris::numbers(cell, self.decimal_mark));
         let media = self.boris.as_ref().map(|boris| boris.media(record, rates.clone())).transpose()?;
         Ok(Interval {
             table: self.number,
             line: record.line,
             episode: cell(self.positions.episode)
                 .filter(|cell| !cell.is_empty())
-                .map_or(self.whole_file.into(), |cell| episode_name(&cell.name())),
+                .map_or(self.default_episode.into(), |cell| episode_name(&cell.name())),
             agent: cell(self.positions.agent).filter(is_someone).map(|cell| cell.name().into()),
             subtask: record.cell(self.positions.subtask).name().into(),
-            is_checked: cell(self.positions.checked).is_some_and(|cell| says_yes(cell, self.mark)),
+            is_checked: cell(self.positions.checked).is_some_and(|cell| says_yes(cell, self.decimal_mark)),
             times: [time(self.positions.times[0])?, time(self.positions.times[1])?],
             rate: rates.first().copied().filter(|rate| rate.is_normal() && *rate > 0.0),
             media,

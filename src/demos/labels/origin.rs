@@ -1,4 +1,4 @@
-//! Which file each label came from, and whether a person vouches for it.
+//! Which file each label came from, and whether a person checked it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -15,13 +15,13 @@ use crate::files;
 /// A file of intervals that demonstrations took labels from.
 #[derive(Debug)]
 pub(crate) struct LabelFile {
-    /// What messages call it.
+    /// The name that messages use for the file.
     pub name: String,
     /// A hash of its intervals, which does not depend on its name or format.
     pub digest: String,
-    /// Whether it has the column `probability`, as the files that we write do.
+    /// Whether it has the column `probability`, as the files that dtil writes do.
     pub is_our_own: bool,
-    /// Whether it has `checked` too, as those from the labelling page do.
+    /// Whether it also has the column `checked`, as the files from the labelling page do.
     pub is_from_page: bool,
 }
 
@@ -48,14 +48,14 @@ pub(crate) struct FiledLabel {
     pub file: Arc<LabelFile>,
     pub episode: usize,
     pub steps: Range<usize>,
-    /// As the file has it.
+    /// The subtask's name in the file.
     pub subtask: String,
     /// Whether the file says that a person made or accepted it.
     pub is_checked: bool,
 }
 
 impl Demonstrations {
-    /// Each file that labels came from, with those labels and their agents.
+    /// Each file that labels came from, with its labels. Each label comes with the index of its agent.
     pub(crate) fn labels_by_file(&self) -> Vec<(&LabelFile, Vec<(usize, &FiledLabel)>)> {
         let mut files = BTreeMap::new();
         for (agent, track) in self.tracks.iter().enumerate() {
@@ -67,7 +67,7 @@ impl Demonstrations {
         files.into_values().collect()
     }
 
-    /// The same data, in which the steps that a file labels are unknown.
+    /// Removes the label of every step that this file labels.
     pub(crate) fn without_labels_of(mut self, file: &LabelFile) -> Self {
         let first_rows: Vec<usize> = self.headers.iter().map(|header| header.rows.start).collect();
         for track in self.tracks_mut() {

@@ -1,5 +1,6 @@
 //! Putting intervals on an agent's steps, and settling those that overlap.
 
+use std::cmp::Ordering;
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
@@ -24,19 +25,23 @@ pub(super) struct Claim<'a> {
 #[derive(Clone, Copy, Default)]
 enum Verdict<'a> {
     #[default]
-    Silent,
+    Unlabelled,
     Labelled(&'a Timed),
     Disputed,
 }
 
-/// Of the steps that two tables both label, how many there are and on how many they agree. And whether any intervals touched.
+/// How the intervals overlapped, for the notes.
 #[derive(Default)]
 pub(super) struct Overlaps {
+    /// How many steps two tables both label.
     pub shared: usize,
+    /// On how many of those steps the tables agree.
     pub agreed: usize,
+    /// Whether an interval ended on the very step at which one of another subtask started.
     pub touched: bool,
 }
 
+/// Writes the labels of intervals onto steps, one agent at a time.
 pub(super) struct Painter<'a> {
     pub tables: &'a [Table],
     /// One for each table.
@@ -46,6 +51,7 @@ pub(super) struct Painter<'a> {
 }
 
 impl Painter<'_> {
+    /// Labels an agent's steps. Steps on which two tables disagree get no label from either.
     pub fn label(
         &mut self,
         demos: &mut Demonstrations,
@@ -55,18 +61,18 @@ impl Painter<'_> {
         claims.sort_by(|Claim { timed: left, .. }, Claim { timed: right, .. }| {
             left.interval.table.cmp(&right.interval.table).then(left.span[0].total_cmp(&right.span[0]))
         });
-        let mut verdicts = vec![Verdict::Silent; demos.step_count()];
+        let mut verdicts = vec![Verdict::Unlabelled; demos.step_count()];
         for claims in
             claims.chunk_by(|first, second| first.timed.interval.table == second.timed.interval.table)
         {
             let first = claims.iter().map(|claim| claim.rows.start).min().unwrap_or(0);
-            let own = self.within_one_table(claims, first).map_err(|error| {
+            let owners = self.within_one_table(claims, first).map_err(|error| {
                 error.within(Place { agent: Some(demos.space(agent).name_or(agent)), ..Place::default() })
             })?;
-            for (verdict, timed) in
-                verdicts[first..].iter_mut().zip(own).filter_map(|(verdict, own)| Some((verdict, own?)))
-            {
-                *verdict = self.together(*verdict, timed);
+            for (verdict, owner) in verdicts[first..].iter_mut().zip(owners) {
+                if let Some(timed) = owner {
+                    *verdict = self.combine(*verdict, timed);
+                }
             }
         }
         // The labelling page shows a few stretches, so its file says nothing of the time between them.
@@ -78,7 +84,7 @@ impl Painter<'_> {
         let filed: Vec<FiledLabel> = claims.iter().map(|claim| self.filed(claim, demos)).collect();
         let episodes: Vec<(bool, Range<usize>)> = demos
             .episodes()
-            .map(|own| (watched_whole.contains(&own.name()), own.header().rows.clone()))
+            .map(|episode| (watched_whole.contains(&episode.name()), episode.header().rows.clone()))
             .collect();
         let track = &mut demos.tracks_mut()[agent];
         track.subtasks.resize(track.len(), UNKNOWN);
@@ -87,11 +93,11 @@ impl Painter<'_> {
             episodes.into_iter().flat_map(|(flag, rows)| rows.map(move |row| (flag, row)))
         {
             match (verdicts[row], track.subtasks[row]) {
-                (Verdict::Silent, UNKNOWN) if is_watched_whole => {
+                (Verdict::Unlabelled, UNKNOWN) if is_watched_whole => {
                     track.subtasks[row] = unmarked.map_or(UNKNOWN, |name| number(name))
                 }
-                (Verdict::Labelled(Timed { interval, .. }), own)
-                    if ![UNKNOWN, number(&interval.subtask)].contains(&own) =>
+                (Verdict::Labelled(Timed { interval, .. }), recorded)
+                    if ![UNKNOWN, number(&interval.subtask)].contains(&recorded) =>
                 {
                     let line =
                         track.lines.get(row).map_or(String::new(), |line| format!(" on its line {line}"));
@@ -118,64 +124,64 @@ impl Painter<'_> {
         }
     }
 
-    /// The interval of each row from `first` on. The claims come in the order of their starts.
+    /// The interval that labels each row, from row `first` on. `claims` must be sorted by their start.
     fn within_one_table<'a>(&mut self, claims: &[Claim<'a>], first: usize) -> Result<Vec<Option<&'a Timed>>> {
-        let mut owners: Vec<Option<&Timed>> =
-            vec![None; claims.iter().map(|claim| claim.rows.end).max().unwrap_or(first) - first];
-        for Claim { rows, timed: later, .. } in claims {
+        let end = claims.iter().map(|claim| claim.rows.end).max().unwrap_or(first);
+        let mut owners: Vec<Option<&Timed>> = vec![None; end - first];
+        for Claim { rows, timed, .. } in claims {
             for owner in &mut owners[rows.start - first..rows.end - first] {
-                let earlier = owner.unwrap_or(later);
-                let (one, other) = (&earlier.interval, &later.interval);
-                let touch = earlier.span[0] < later.span[0] && earlier.span[1] <= later.span[0] + later.slack;
-                self.overlaps.touched |= touch
-                    && one.subtask != other.subtask
-                    && one.media.is_none()
-                    && earlier.span[1] == later.span[0];
-                *owner = Some(
-                    match self.columns.rank_of(&other.subtask).cmp(&self.columns.rank_of(&one.subtask)) {
-                        _ if touch => later,
-                        _ if one.subtask == other.subtask => {
-                            if later.span[1] > earlier.span[1] {
-                                later
-                            } else {
-                                earlier
-                            }
-                        }
-                        std::cmp::Ordering::Less => later,
-                        std::cmp::Ordering::Greater => earlier,
-                        std::cmp::Ordering::Equal => {
-                            return Err(self.tables[other.table].place(other.line).fault(format!(
-                            "`{}` overlaps `{}` on line {}; an agent has one subtask at a time, so list those to keep under \
-                             `behaviours` in a columns file, where the earlier wins",
-                            other.subtask, one.subtask, one.line
-                        )));
-                        }
-                    },
-                );
+                *owner = Some(self.settle_overlap(owner.unwrap_or(timed), timed)?);
             }
         }
         Ok(owners)
     }
 
-    /// Two tables may be two people's views of the same steps.
-    fn together<'a>(&mut self, verdict: Verdict<'a>, timed: &'a Timed) -> Verdict<'a> {
+    /// Which of two intervals of one table labels a step that both cover.
+    fn settle_overlap<'a>(&mut self, earlier: &'a Timed, later: &'a Timed) -> Result<&'a Timed> {
+        let [earlier_start, earlier_end] = earlier.span;
+        let [later_start, later_end] = later.span;
+        let (first, second) = (&earlier.interval, &later.interval);
+        let only_touch = earlier_start < later_start && earlier_end <= later_start + later.slack;
+        if only_touch {
+            self.overlaps.touched |=
+                first.subtask != second.subtask && first.media.is_none() && earlier_end == later_start;
+            return Ok(later);
+        }
+        if first.subtask == second.subtask {
+            return Ok(if later_end > earlier_end { later } else { earlier });
+        }
+        match self.columns.rank_of(&second.subtask).cmp(&self.columns.rank_of(&first.subtask)) {
+            Ordering::Less => Ok(later),
+            Ordering::Greater => Ok(earlier),
+            Ordering::Equal => Err(self.tables[second.table].place(second.line).fault(format!(
+                "`{}` overlaps `{}` on line {}; an agent has one subtask at a time, so list those to keep under \
+                 `behaviours` in a columns file, where the earlier wins",
+                second.subtask, first.subtask, first.line
+            ))),
+        }
+    }
+
+    /// Adds another table's label to a step's verdict. The tables may come from two people who labelled the same
+    /// steps, so a disagreement is not an error.
+    fn combine<'a>(&mut self, verdict: Verdict<'a>, timed: &'a Timed) -> Verdict<'a> {
         let Verdict::Labelled(earlier) = verdict else {
-            return if let Verdict::Silent = verdict { Verdict::Labelled(timed) } else { verdict };
+            return if let Verdict::Unlabelled = verdict { Verdict::Labelled(timed) } else { verdict };
         };
         let agree = earlier.interval.subtask == timed.interval.subtask;
-        (self.overlaps.shared, self.overlaps.agreed) =
-            (self.overlaps.shared + 1, self.overlaps.agreed + usize::from(agree));
+        self.overlaps.shared += 1;
+        self.overlaps.agreed += usize::from(agree);
         if agree { verdict } else { Verdict::Disputed }
     }
 
-    /// Adds the new names to an agent's subtasks, and returns what gives each name's number.
+    /// Adds the new names to an agent's subtasks, and returns a function from a name to its number.
     fn number_subtasks(
         demos: &mut Demonstrations,
         agent: usize,
         claims: &[Claim<'_>],
         unmarked: Option<&String>,
     ) -> Result<impl Fn(&str) -> i16 + use<>> {
-        let (shown, mut names) = (demos.shown_subtasks(agent), demos.subtask_names(agent).to_vec());
+        let shown = demos.shown_subtasks(agent);
+        let mut names = demos.subtask_names(agent).to_vec();
         let was_numbered = names.is_empty();
         if was_numbered {
             names = (0..shown.len()).filter(|&label| shown[label]).map(|label| label.to_string()).collect();
@@ -194,8 +200,9 @@ impl Painter<'_> {
             demos.renumber_subtasks(agent, &names);
         }
         Ok(move |name: &str| {
-            if are_numbers { as_number(name) } else { names.iter().position(|own| own == name) }
-                .unwrap_or_default() as i16
+            let number =
+                if are_numbers { as_number(name) } else { names.iter().position(|known| known == name) };
+            number.unwrap_or_default() as i16
         })
     }
 }

@@ -12,27 +12,28 @@ use crate::error::{Error, Result, ensure};
 const SLACK: f64 = 1e-6;
 /// Tools that label videos round to milliseconds, so a time in seconds may be off by this.
 const ROUNDING: f64 = 0.0005;
-/// Where whole numbers may count anything, `rate` makes them frames if they are at most so far apart.
+/// If the steps are whole numbers of no known unit and `rate` is given, they are frames when at most this far apart.
 const WIDEST_FRAME_GAP: f64 = 10.0;
-/// Labels that all end within this share of the recordings may well be in another unit.
+/// Labels that all end within this first fraction of their recordings may well be in another unit.
 const SUSPICIOUSLY_EARLY: f64 = 0.1;
 
-/// An interval in the numbers of the recording's clock.
+/// An interval, with its start and end on the recording's clock.
 pub(super) struct Timed {
     pub interval: Interval,
     pub span: [f64; 2],
-    /// A step belongs to it if it is within this of the span.
+    /// A step this close to the span still belongs to the interval.
     pub slack: f64,
 }
 
-/// How a file's `1:15` and `1:15:00` are read.
+/// How a file's clock faces, such as `1:15` and `1:15:00`, are read.
 #[derive(Clone, Copy, PartialEq)]
-struct Faces {
+struct FaceReading {
     starts_with_minutes: bool,
     /// Whether they count from the start of the recording. Otherwise they are times of day.
     is_elapsed: bool,
 }
 
+/// Converts the times of one table of labels to the recording's clock.
 struct Timing<'a> {
     clock: &'a Clock,
     columns: Columns,
@@ -40,26 +41,30 @@ struct Timing<'a> {
     spans: HashMap<String, [f64; 2]>,
     /// The usual time between steps.
     spacing: f64,
-    /// What the labels' plain numbers count. `None` is what the steps do.
+    /// The unit of the labels' bare numbers, or `None` if it is the same as the steps'.
     unit: Option<Unit>,
     /// Whether a label's seconds count from its episode's first step, where the steps are dates or times of day.
     counts_from_first_step: bool,
     notes: BTreeSet<String>,
 }
 
-/// The intervals of one table. It adds notes on whatever it assumed.
-pub(super) fn timed(labels: &mut Labels, table: &Table, demos: &Demonstrations) -> Result<Vec<Timed>> {
+/// Takes the intervals out of `labels` and puts them on the recording's clock. Adds a note for each assumption.
+pub(super) fn convert_intervals(
+    labels: &mut Labels,
+    table: &Table,
+    demos: &Demonstrations,
+) -> Result<Vec<Timed>> {
     let mut timing = Timing::new(demos);
-    timing.unit = timing.unit_of(labels, demos);
-    let faces = timing.faces(labels).map_err(|error| error.within(table.place(table.line)))?;
-    timing.settle_origin(labels, faces);
-    let time = |interval: Interval| {
+    timing.unit = timing.label_unit(labels, demos);
+    let reading = timing.choose_reading(labels).map_err(|error| error.within(table.place(table.line)))?;
+    timing.settle_origin(labels, reading);
+    let convert = |interval: Interval| {
         let place = table.place(interval.line);
-        timing.time(interval, faces).map_err(|error| error.within(place))
+        timing.convert(interval, reading).map_err(|error| error.within(place))
     };
-    let all = std::mem::take(&mut labels.intervals).into_iter().map(time).collect();
+    let converted = std::mem::take(&mut labels.intervals).into_iter().map(convert).collect();
     labels.notes.extend(timing.notes);
-    all
+    converted
 }
 
 impl<'a> Timing<'a> {
@@ -70,32 +75,30 @@ impl<'a> Timing<'a> {
             spans.entry(episode.name()).or_insert([first, last])[1] = last;
         }
         let longest = demos.episodes().max_by_key(|episode| episode.len());
-        let gaps = longest.iter().flat_map(|own| {
-            (1..own.len().min(1000)).map(|step| own.time_value(step) - own.time_value(step - 1))
+        let gaps = longest.iter().flat_map(|episode| {
+            (1..episode.len().min(1000)).map(|step| episode.time_value(step) - episode.time_value(step - 1))
         });
-        let (spacing, columns) =
-            (Spacing::of(gaps.collect()).usual, demos.columns().cloned().unwrap_or_default());
         Self {
             clock: &demos.clock,
-            columns,
+            columns: demos.columns().cloned().unwrap_or_default(),
             spans,
-            spacing,
+            spacing: Spacing::of(gaps.collect()).usual,
             unit: None,
             counts_from_first_step: true,
             notes: BTreeSet::new(),
         }
     }
 
-    fn unit_of(&mut self, labels: &Labels, demos: &Demonstrations) -> Option<Unit> {
-        let numbers = labels.intervals.iter().flat_map(|own| own.times.map(|time| (own, time)));
-        let numbers: Vec<(&Interval, f64)> = numbers
-            .filter_map(
-                |(own, time)| if let Moment::Number(number) = time { Some((own, number)) } else { None },
-            )
-            .collect();
+    /// Works out the unit of the labels' bare numbers. `None` means the same unit as the steps.
+    fn label_unit(&mut self, labels: &Labels, demos: &Demonstrations) -> Option<Unit> {
+        let times = labels.intervals.iter().flat_map(|interval| interval.times.map(|time| (interval, time)));
+        let numbers: Vec<(&Interval, f64)> =
+            times.filter_map(|(interval, time)| Some((interval, time.bare_number()?))).collect();
         if labels.is_our_own && labels.unit.is_none() && self.columns.label_unit.is_some() {
             self.notes.insert(
-                "it has `probability`, as dtil's own files do, so its times are the steps', whatever `label_unit` says".into(),
+                "it has `probability`, as dtil's own files do, \
+                 so its times are the steps', whatever `label_unit` says"
+                    .into(),
             );
         }
         if let Some(unit) = labels.unit.or(self.columns.label_unit.filter(|_| !labels.is_our_own)) {
@@ -106,14 +109,16 @@ impl<'a> Timing<'a> {
             return Some(Unit::Seconds);
         }
         let steps_are_whole = steps().all(|text| text.parse::<i64>().is_ok());
-        let is_early = |&(own, number): &(&Interval, f64)| {
+        let is_early = |&(interval, number): &(&Interval, f64)| {
             self.spans
-                .get(&own.episode)
+                .get(&interval.episode)
                 .is_none_or(|&[first, last]| number < first + SUSPICIOUSLY_EARLY * (last - first))
         };
         let advice = "`label_unit` in a columns file settles it";
         if steps_are_whole && numbers.iter().any(|(_, number)| number.fract() != 0.0) {
-            self.notes.insert(format!("took the labels' times as seconds, since they have fractions and the steps have none; {advice}"));
+            self.notes.insert(format!(
+                "took the labels' times as seconds, since they have fractions and the steps have none; {advice}"
+            ));
             return Some(Unit::Seconds);
         }
         let has_other_unit = self.columns.rate.is_some() && self.clock.unit == Some(Unit::Frames)
@@ -128,101 +133,109 @@ impl<'a> Timing<'a> {
         None
     }
 
-    /// Settles how the file's clock faces are read, by what falls within the recordings.
-    fn faces(&mut self, labels: &Labels) -> Result<Faces> {
-        let reading = |starts_with_minutes: bool, is_elapsed: bool| Faces { starts_with_minutes, is_elapsed };
-        let is_face = |own: &&Interval| matches!(own.times[0], Moment::ClockFace(_) | Moment::TwoParts(_));
+    /// Decides how to read the file's clock faces. Of two possible readings, it takes the one that puts more
+    /// intervals within the recordings.
+    fn choose_reading(&mut self, labels: &Labels) -> Result<FaceReading> {
+        let elapsed = FaceReading { starts_with_minutes: true, is_elapsed: true };
+        let of_day = FaceReading { starts_with_minutes: true, is_elapsed: false };
+        let elapsed_hours = FaceReading { starts_with_minutes: false, is_elapsed: true };
+        let hours_of_day = FaceReading { starts_with_minutes: false, is_elapsed: false };
+
         let example = labels.notation.two_parts.as_ref();
-        let has_hours = labels
-            .intervals
-            .iter()
-            .flat_map(|own| own.times)
-            .any(|time| matches!(time, Moment::ClockFace(_)));
+        let has_two_parts = example.is_some();
+        let mut times = labels.intervals.iter().flat_map(|interval| interval.times);
+        let has_hours = times.any(|time| matches!(time, Moment::ClockFace(_)));
         let from_start = self.clock.origin == Origin::Start;
-        let told = self.columns.label_unit.map(|_| true).filter(|_| !labels.is_our_own);
-        let minutes =
-            told.or(labels.notation.starts_with_minutes).or(self.clock.notation.starts_with_minutes);
-        let [elapsed, of_day] = [reading(true, true), reading(true, false)];
-        let [elapsed_hours, hours_of_day] = [reading(false, true), reading(false, false)];
+        let is_unit_given = self.columns.label_unit.is_some() && !labels.is_our_own;
+        let starts_with_minutes = is_unit_given
+            .then_some(true)
+            .or(labels.notation.starts_with_minutes)
+            .or(self.clock.notation.starts_with_minutes)
+            .or((has_hours && from_start).then_some(true));
         // The likelier reading comes first.
-        let options = match minutes.or((has_hours && from_start).then_some(true)) {
-            _ if example.is_none() && (from_start || told.is_some()) => vec![elapsed],
-            _ if example.is_none() => vec![of_day, elapsed],
+        let options = match starts_with_minutes {
+            _ if !has_two_parts && (from_start || is_unit_given) => vec![elapsed],
+            _ if !has_two_parts => vec![of_day, elapsed],
             Some(true) => vec![elapsed],
             Some(false) => vec![if from_start { elapsed_hours } else { hours_of_day }],
             None if from_start => vec![elapsed, elapsed_hours],
             None => vec![hours_of_day, elapsed],
         };
-        let faces: Vec<&Interval> = labels
+        let with_faces: Vec<&Interval> = labels
             .intervals
             .iter()
-            .filter(is_face)
-            .filter(|own| self.spans.contains_key(&own.episode))
+            .filter(|interval| matches!(interval.times[0], Moment::ClockFace(_) | Moment::TwoParts(_)))
+            .filter(|interval| self.spans.contains_key(&interval.episode))
             .collect();
-        if faces.is_empty() || options.len() == 1 {
+        if with_faces.is_empty() || options.len() == 1 {
             return Ok(options[0]);
         }
-        let inside =
-            [self.starts_inside(&faces, options[0])?, self.starts_inside(&faces, options[1]).unwrap_or(0)];
+        let inside_by_first = self.starts_inside(&with_faces, options[0])?;
+        let inside_by_second = self.starts_inside(&with_faces, options[1]).unwrap_or(0);
         let example =
             example.map_or("the labels' times".into(), |example| format!("times such as `{example}`"));
         ensure!(
-            !from_start || inside[1] < faces.len(),
+            !from_start || inside_by_second < with_faces.len(),
             Error::data,
-            "{example} may be minutes and seconds, or hours and minutes; write all three parts, or put `label_unit = \"s\"` in a columns file for minutes and seconds"
+            "{example} may be minutes and seconds, or hours and minutes; \
+             write all three parts, or put `label_unit = \"s\"` in a columns file for minutes and seconds"
         );
-        let chosen = options[usize::from(inside[1] > inside[0])];
-        let is_like_steps = self.clock.origin == Origin::Midnight
-            && !chosen.is_elapsed
-            && labels.notation.two_parts.is_none();
-        self.notes.extend((!is_like_steps).then(|| match (chosen.is_elapsed, labels.notation.two_parts.is_some()) {
-            (true, true) => format!("took {example} as minutes and seconds from the start"),
-            (true, false) => format!("took {example} as the time from the start"),
-            (false, _) => format!("took {example} as times of day; `label_unit = \"s\"` in a columns file makes them the time from the start"),
-        }));
+        let chosen = if inside_by_second > inside_by_first { options[1] } else { options[0] };
+        let is_like_steps = self.clock.origin == Origin::Midnight && !chosen.is_elapsed && !has_two_parts;
+        if !is_like_steps {
+            self.notes.insert(match (chosen.is_elapsed, has_two_parts) {
+                (true, true) => format!("took {example} as minutes and seconds from the start"),
+                (true, false) => format!("took {example} as the time from the start"),
+                (false, _) => format!(
+                    "took {example} as times of day; \
+                     `label_unit = \"s\"` in a columns file makes them the time from the start"
+                ),
+            });
+        }
         Ok(chosen)
     }
 
     /// A table that starts at `0:10:00` may show the time of day, or the time in a video that it is part of. In the
     /// second case the labels' seconds are on its own clock, and more of them then fall within the recordings.
-    fn settle_origin(&mut self, labels: &Labels, faces: Faces) {
+    fn settle_origin(&mut self, labels: &Labels, reading: FaceReading) {
         if self.clock.origin == Origin::Midnight {
-            let known = labels.intervals.iter().filter(|own| self.spans.contains_key(&own.episode));
-            let known: Vec<&Interval> = known.collect();
+            let known: Vec<&Interval> = labels
+                .intervals
+                .iter()
+                .filter(|interval| self.spans.contains_key(&interval.episode))
+                .collect();
             let [from_first_step, on_clock] = [true, false].map(|choice| {
                 self.counts_from_first_step = choice;
-                self.starts_inside(&known, faces).unwrap_or(0)
+                self.starts_inside(&known, reading).unwrap_or(0)
             });
             self.counts_from_first_step = from_first_step >= on_clock;
         }
     }
 
     /// How many of the intervals start within their recordings. Trying a reading leaves no notes.
-    fn starts_inside(&mut self, intervals: &[&Interval], faces: Faces) -> Result<usize> {
+    fn starts_inside(&mut self, intervals: &[&Interval], reading: FaceReading) -> Result<usize> {
         let notes = self.notes.clone();
-        let count = intervals.iter().try_fold(0, |count, own| {
-            let ((start, _), [first, last]) =
-                (self.number(own.times[0], own, faces)?, self.spans[&own.episode]);
+        let count = intervals.iter().try_fold(0, |count, interval| {
+            let (start, _) = self.clock_time(interval.times[0], interval, reading)?;
+            let [first, last] = self.spans[&interval.episode];
             Ok(count + usize::from((first..=last).contains(&start)))
         });
         self.notes = notes;
         count
     }
 
-    fn time(&mut self, interval: Interval, faces: Faces) -> Result<Timed> {
+    fn convert(&mut self, interval: Interval, reading: FaceReading) -> Result<Timed> {
         if !self.spans.contains_key(&interval.episode) {
             return Ok(Timed { interval, span: [0.0; 2], slack: 0.0 });
         }
-        let ((start, slack), (end, _)) = (
-            self.number(interval.times[0], &interval, faces)?,
-            self.number(interval.times[1], &interval, faces)?,
-        );
+        let (start, slack) = self.clock_time(interval.times[0], &interval, reading)?;
+        let (end, _) = self.clock_time(interval.times[1], &interval, reading)?;
         ensure!(start <= end, Error::data, "the interval ends before it starts");
         Ok(Timed { interval, span: [start, end], slack: slack.min(self.spacing / 4.0).max(SLACK) })
     }
 
     /// A time as the recording's clock counts it, and how far rounding may have moved it.
-    fn number(&mut self, time: Moment, interval: &Interval, faces: Faces) -> Result<(f64, f64)> {
+    fn clock_time(&mut self, time: Moment, interval: &Interval, reading: FaceReading) -> Result<(f64, f64)> {
         let [first, last] = self.spans[&interval.episode];
         let seconds = match (time, self.unit) {
             (Moment::Number(number), unit)
@@ -233,7 +246,7 @@ impl<'a> Timing<'a> {
             (Moment::Number(number), Some(unit)) => {
                 number / unit.in_a_second().map_or_else(|| self.rate(interval), Ok)?
             }
-            (Moment::TwoParts(number), _) if !faces.starts_with_minutes => 60.0 * number,
+            (Moment::TwoParts(number), _) if !reading.starts_with_minutes => 60.0 * number,
             (
                 Moment::Number(seconds)
                 | Moment::Duration(seconds)
@@ -244,17 +257,18 @@ impl<'a> Timing<'a> {
             (Moment::Local(local), _) => self.instant(local, None)?,
             (Moment::Zoned { instant, offset }, _) => self.instant(instant + offset, Some(offset))?,
         };
-        let scale = self.in_a_second(interval)?;
+        let scale = self.clock_units_per_second(interval)?;
         let is_date = matches!(time, Moment::Local(_) | Moment::Zoned { .. });
-        let is_of_day = matches!(time, Moment::ClockFace(_) | Moment::TwoParts(_)) && !faces.is_elapsed;
+        let is_of_day = matches!(time, Moment::ClockFace(_) | Moment::TwoParts(_)) && !reading.is_elapsed;
         let [first, last] = [first, last].map(|time| time / scale);
         let seconds = match self.clock.origin {
             Origin::Start => seconds,
             Origin::Epoch if is_date => seconds,
             Origin::Epoch if seconds >= EPOCH_SECONDS => {
-                self.notes.extend((!self.clock.has_zone()).then(|| {
-                    "the labels count from 1970, and the table's times were taken to be in UTC".into()
-                }));
+                if !self.clock.has_zone() {
+                    let note = "the labels count from 1970, and the table's times were taken to be in UTC";
+                    self.notes.insert(note.into());
+                }
                 seconds
             }
             origin if is_of_day || is_date => {
@@ -263,9 +277,10 @@ impl<'a> Timing<'a> {
                     Error::data,
                     "the recording lasts over a day, so its labels need dates"
                 );
-                // Of all days, the one that puts it nearest to the middle of the recording.
-                let own = seconds - if origin == Origin::Epoch { self.clock.offset_near(first) } else { 0.0 };
-                own + DAY * ((first.midpoint(last) - own) / DAY).round()
+                let offset = if origin == Origin::Epoch { self.clock.offset_near(first) } else { 0.0 };
+                let time_of_day = seconds - offset;
+                // Choose the day that puts the time nearest to the middle of the recording.
+                time_of_day + DAY * ((first.midpoint(last) - time_of_day) / DAY).round()
             }
             _ if self.counts_from_first_step => {
                 self.notes.insert("took the labels' times to count from each episode's first step".into());
@@ -302,37 +317,46 @@ impl<'a> Timing<'a> {
         })
     }
 
-    /// How much the recording's clock counts in a second.
-    fn in_a_second(&mut self, interval: &Interval) -> Result<f64> {
+    /// How many units of the recording's clock make a second.
+    fn clock_units_per_second(&mut self, interval: &Interval) -> Result<f64> {
         let unit = self.clock.unit.map_or_else(|| self.likely_unit(interval), Ok)?;
         if self.clock.unit == Some(Unit::Frames)
             && self.columns.unit.is_none()
             && self.spacing > WIDEST_FRAME_GAP
         {
             let spacing = self.spacing;
-            self.notes.insert(format!("took the steps as frames, although they are {spacing} apart; `unit` in a columns file settles it"));
+            self.notes.insert(format!(
+                "took the steps as frames, although they are {spacing} apart; `unit` in a columns file settles it"
+            ));
         }
         unit.in_a_second().map_or_else(|| self.rate(interval), Ok)
     }
 
-    /// What whole numbers count whose column does not say: by the length of the video, or else by their spacing.
+    /// Guesses the unit of steps that are whole numbers: from the length of the video, or else from their spacing.
     fn likely_unit(&mut self, interval: &Interval) -> Result<Unit> {
-        let ([first, last], rate) = (self.spans[&interval.episode], self.columns.rate.or(interval.rate));
+        let [first, last] = self.spans[&interval.episode];
+        let rate = self.columns.rate.or(interval.rate);
+        let video_seconds = interval.media.as_ref().and_then(|media| media.duration());
         let fits = |unit: &Unit| {
             let seconds = unit.in_a_second().or(rate).map(|count| (last - first) / count);
             seconds
-                .zip(interval.media.as_ref().and_then(|media| media.duration()))
-                .is_some_and(|(own, video)| (0.8..1.25).contains(&(own / video)))
+                .zip(video_seconds)
+                .is_some_and(|(recording, video)| (0.8..1.25).contains(&(recording / video)))
         };
         let by_length =
             [Unit::Frames, Unit::Seconds, Unit::Milliseconds, Unit::Microseconds, Unit::Nanoseconds]
                 .into_iter()
                 .find(fits);
-        let are_frames = self.spacing
-            <= if self.columns.rate.is_some() { WIDEST_FRAME_GAP } else { f64::from(rate.is_some()) };
+        let widest_gap = match (self.columns.rate, interval.rate) {
+            (Some(_), _) => WIDEST_FRAME_GAP,
+            (None, Some(_)) => 1.0,
+            (None, None) => 0.0,
+        };
+        let are_frames = self.spacing <= widest_gap;
         let unit = by_length.or(are_frames.then_some(Unit::Frames)).ok_or_else(|| {
             Error::data(format!(
-                "these labels are in seconds, and the steps are whole numbers {} apart; in a columns file, give their `unit`, such as \"ms\", or for frames their `rate` too",
+                "these labels are in seconds, and the steps are whole numbers {} apart; \
+                 in a columns file, give their `unit`, such as \"ms\", or for frames their `rate` too",
                 self.spacing
             ))
         })?;
@@ -340,17 +364,20 @@ impl<'a> Timing<'a> {
         Ok(unit)
     }
 
-    /// The frames a second. The user's word counts before the file's.
+    /// The frame rate. `rate` in the columns file overrides the rate in the file of labels.
     fn rate(&mut self, interval: &Interval) -> Result<f64> {
         let rate = self.columns.rate.or(interval.rate).ok_or_else(|| {
-            Error::data("the labels and the steps meet only through the frames a second; give that as `rate` in a columns file")
+            Error::data(
+                "the labels and the steps meet only through the frames a second; \
+                 give that as `rate` in a columns file",
+            )
         })?;
         self.notes.extend(match (self.columns.rate, interval.rate) {
             (None, _) => {
                 Some(format!("took the labels' times as seconds, at the file's own {rate} steps a second"))
             }
-            (_, Some(own)) if (own / rate - 1.0).abs() > 1e-4 => Some(format!(
-                "the labels' file says {own} frames a second, but `rate` is {rate}, which was taken"
+            (_, Some(file_rate)) if (file_rate / rate - 1.0).abs() > 1e-4 => Some(format!(
+                "the labels' file says {file_rate} frames a second, but `rate` is {rate}, which was taken"
             )),
             _ => None,
         });

@@ -1,3 +1,5 @@
+//! Reading demonstrations from an NPZ archive.
+
 use std::io::{Read, Seek, SeekFrom};
 
 use zip::ZipArchive;
@@ -12,6 +14,7 @@ use crate::error::{Error, Place, Result, ensure};
 use crate::limits;
 use crate::numeric::remainder;
 use crate::space::ActionSpace;
+use crate::text::counted;
 
 type Entry<'a> = Array<Box<dyn Read + 'a>>;
 
@@ -58,11 +61,12 @@ pub(in crate::demos) fn read(mut file: impl Read + Seek) -> Result<Demonstration
 
 impl<R: Read + Seek> Arrays<R> {
     /// Runs `read` on the named array, if there is one, and puts the name in any error.
-    fn with<T>(&mut self, name: &str, read: impl FnOnce(Entry<'_>) -> Result<T>) -> Result<Option<T>> {
-        self.with_bytes(name, |bytes, size| read(Array::open(bytes, size)?))
+    fn optional<T>(&mut self, name: &str, read: impl FnOnce(Entry<'_>) -> Result<T>) -> Result<Option<T>> {
+        self.read_entry(name, |bytes, size| read(Array::open(bytes, size)?))
     }
 
-    fn with_bytes<T>(
+    /// Runs `read` on the named array's bytes and their count, after checking that the file can hold that many.
+    fn read_entry<T>(
         &mut self,
         name: &str,
         read: impl for<'a> FnOnce(Box<dyn Read + 'a>, u64) -> Result<T>,
@@ -90,7 +94,7 @@ impl<R: Read + Seek> Arrays<R> {
     }
 
     fn required<T>(&mut self, name: &str, read: impl FnOnce(Entry<'_>) -> Result<T>) -> Result<T> {
-        self.with(name, read)?.ok_or_else(|| Error::data(format!("the array `{name}` is missing")))
+        self.optional(name, read)?.ok_or_else(|| Error::data(format!("the array `{name}` is missing")))
     }
 
     /// An array with one value in each of `rows` rows.
@@ -100,7 +104,7 @@ impl<R: Read + Seek> Arrays<R> {
         rows: usize,
         convert: impl Fn(usize, f64) -> Result<T>,
     ) -> Result<Option<Vec<T>>> {
-        self.with(name, |array| {
+        self.optional(name, |array| {
             ensure!(
                 (array.rows(), array.width()) == (rows, 1),
                 Error::data,
@@ -112,10 +116,17 @@ impl<R: Read + Seek> Arrays<R> {
     }
 
     fn names(&mut self, name: &str, expected: Option<usize>) -> Result<Option<Vec<String>>> {
-        self.with_bytes(name, |bytes, size| {
+        self.read_entry(name, |bytes, size| {
             let names = npy::names(bytes, size, expected.unwrap_or(limits::WIDTH))?;
-            let (count, expected) = (names.len(), expected.unwrap_or(names.len()));
-            ensure!(count == expected, Error::data, "it has {count} names; expected {expected}");
+            if let Some(expected) = expected {
+                let count = names.len();
+                ensure!(
+                    count == expected,
+                    Error::data,
+                    "it has {}; expected {expected}",
+                    counted(count, "name")
+                );
+            }
             Ok(names)
         })
     }
@@ -140,13 +151,15 @@ impl<R: Read + Seek> Arrays<R> {
     }
 
     fn headers(&mut self) -> Result<Vec<Header>> {
-        let most_steps = self.with("actions_0", |array| Ok(array.rows()))?.unwrap_or(limits::STEPS);
+        let most_steps = self.optional("actions_0", |array| Ok(array.rows()))?.unwrap_or(limits::STEPS);
         let lengths = self.required("episode_lengths", |array| {
             ensure!(
                 array.count() <= most_steps,
                 Error::data,
-                "it has {} episodes, but there are only {most_steps} steps",
-                array.count()
+                "it has {}, but there {} only {}",
+                counted(array.count(), "episode"),
+                if most_steps == 1 { "is" } else { "are" },
+                counted(most_steps, "step")
             );
             array.values(|episode, length| match whole(episode, length) {
                 Ok(length @ 1..) => Ok(length as usize),
@@ -155,14 +168,12 @@ impl<R: Read + Seek> Arrays<R> {
                 ))),
             })
         })?;
-        limits::check(
-            "steps",
-            lengths.iter().fold(0, |sum: usize, &length| sum.saturating_add(length)),
-            limits::STEPS,
-        )?;
+        let steps = lengths.iter().fold(0, |sum: usize, &length| sum.saturating_add(length));
+        limits::check("steps", steps, limits::STEPS)?;
         let episodes = lengths.len();
         let terminated = self.column("terminated", episodes, flag)?;
         let won = self.column("won", episodes, flag)?;
+        // These are read as text, since `f64` cannot hold every 64-bit integer.
         let exact = |text: String| {
             text.parse::<i64>()
                 .map_err(|_| Error::data(format!("array `first_steps`: {text} must be a whole number")))
@@ -170,31 +181,27 @@ impl<R: Read + Seek> Arrays<R> {
         let first_steps = self.names("first_steps", Some(episodes))?;
         let first_steps =
             first_steps.map(|steps| steps.into_iter().map(exact).collect::<Result<Vec<_>>>()).transpose()?;
-        let times = lengths.iter().sum::<usize>() + episodes;
-        let texts = self.names("times", Some(times))?.unwrap_or_default();
-        let values = self.column("time_values", times, |_, value| Ok(value))?.unwrap_or_default();
+        // Each episode has a time for every step, and one more for its final observation.
+        let time_count = steps + episodes;
+        let texts = self.names("times", Some(time_count))?.unwrap_or_default();
+        let values = self.column("time_values", time_count, |_, value| Ok(value))?.unwrap_or_default();
         ensure!(texts.len() == values.len(), Error::data, "`times` and `time_values` go together");
         let mut times = texts.into_iter().map(Box::<str>::from).zip(values);
         let names = self.names("episode_names", Some(episodes))?;
         let mut end = 0;
         let header = |(episode, length): (usize, usize)| {
             end += length;
+            let name = names.as_ref().map(|names| names[episode].clone());
+            let (texts, values) =
+                times.by_ref().take(length + 1).filter(|(text, _)| !text.is_empty()).unzip();
+            let timeline = Timeline { texts, values };
             Header {
                 rows: end - length..end,
-                name: names
-                    .as_ref()
-                    .map(|names| names[episode].clone())
-                    .filter(|name| *name != episode.to_string()),
+                name: name.filter(|name| *name != episode.to_string()),
                 first_step: first_steps.as_ref().map_or(0, |steps| steps[episode]),
                 terminated: terminated.as_ref().is_some_and(|flags| flags[episode]),
                 won: won.as_ref().map(|flags| flags[episode]),
-                timeline: {
-                    let (texts, values) =
-                        times.by_ref().take(length + 1).filter(|(text, _)| !text.is_empty()).unzip();
-                    Some(Timeline { texts, values })
-                        .filter(|timeline| timeline.values.len() == length + 1)
-                        .unwrap_or_default()
-                },
+                timeline: if timeline.values.len() == length + 1 { timeline } else { Timeline::default() },
                 ..Header::default()
             }
         };
@@ -202,31 +209,34 @@ impl<R: Read + Seek> Arrays<R> {
     }
 
     fn track(&mut self, agent: usize, headers: &[Header]) -> Result<Track> {
-        let (episodes, steps) = (headers.len(), headers.last().map_or(0, |header| header.rows.end));
+        let episodes = headers.len();
+        let steps = headers.last().map_or(0, |header| header.rows.end);
         let name = |kind: &str| format!("{kind}_{agent}");
         let row_width = |array: &Entry<'_>| {
             ensure!(
                 array.rows() == steps,
                 Error::data,
-                "it has {} rows, but `episode_lengths` adds up to {steps}",
-                array.rows()
+                "it has {}, but `episode_lengths` adds up to {steps}",
+                counted(array.rows(), "row")
             );
             Ok(array.width())
         };
         let (width, rows) = self.required(&name("observations"), |array| {
-            let (rows, longer) = (array.rows(), steps + episodes);
+            let rows = array.rows();
+            let with_finals = steps + episodes;
             ensure!(
-                rows == steps || rows == longer,
+                rows == steps || rows == with_finals,
                 Error::data,
-                "it has {rows} rows; `episode_lengths` calls for {steps}, or {longer} with final observations"
+                "it has {}; `episode_lengths` calls for {steps}, or {with_finals} with final observations",
+                counted(rows, "row")
             );
             Ok((array.width(), rows))
         })?;
-        let (action_width, floats, flat) = self.required(&name("actions"), |array| {
+        let (action_width, are_floats, is_flat) = self.required(&name("actions"), |array| {
             Ok((row_width(&array)?, array.dtype.is_float(), array.shape.len() == 1))
         })?;
         let parts = self.parts(agent, action_width)?;
-        let choices = self.with(&name("action_masks"), |array| row_width(&array))?;
+        let choices = self.optional(&name("action_masks"), |array| row_width(&array))?;
         let mut track = Track::unsettled(width, action_width, choices)?;
 
         let float = |_, value: f64| Ok(value as f32);
@@ -255,14 +265,15 @@ impl<R: Read + Seek> Arrays<R> {
         };
         if let Some(parts) = parts.clone().filter(|_| choices.is_some() && action_width > 1) {
             track.space.actions = parts;
-        } else if choices.is_none() && (!floats || parts.is_some() || flat && all_whole()) {
+        } else if choices.is_none() && (!are_floats || parts.is_some() || is_flat && all_whole()) {
+            // The actions are discrete. `Track::infer_actions` finds their ranges later.
             track.space.actions = ActionSpace::of_parts(vec![(0, 0); action_width]);
         }
         track.waiting = self.column(&name("waiting"), steps, flag)?.unwrap_or_default();
         if track.present.is_empty() {
             track.present = track.waiting.iter().map(|waits| !waits).collect();
         }
-        let positions = self.with(&name("positions"), |array| {
+        let positions = self.optional(&name("positions"), |array| {
             ensure!(row_width(&array)? == 2, Error::data, "it must have two values a step");
             array.values(|_, value| Ok(value))
         })?;
@@ -293,11 +304,11 @@ impl<R: Read + Seek> Arrays<R> {
         }
         track.subtasks = self.column(&name("subtasks"), steps, label)?.unwrap_or_default();
         track.rewards = self.column(&name("rewards"), steps, float)?.unwrap_or_default();
-        track.masks = self.with(&name("action_masks"), |array| array.values(flag))?.unwrap_or_default();
+        track.masks = self.optional(&name("action_masks"), |array| array.values(flag))?.unwrap_or_default();
         track.subtask_names = self.names(&name("subtask_names"), None)?.unwrap_or_default();
         track.observations = self.required(&name("observations"), |array| array.floats())?;
         limits::check("subtasks", track.subtask_names.len(), limits::SUBTASKS)?;
-        // Only doubles far from 0 can have lost anything that matters, so only they are read twice.
+        // Rounding to `f32` matters only for doubles and integers far from 0. Those are read again for the remainders.
         let is_wide = self
             .required(&name("observations"), |array| Ok(array.dtype.size >= 8 || !array.dtype.is_float()))?;
         if is_wide && has_large_offset(&track.observations, width) {
@@ -337,7 +348,8 @@ fn split_off_finals(track: &mut Track, headers: &[Header], recorded: Option<&[bo
     track.remainders.truncate(track.len() * width);
 }
 
-/// Whether the middle half of some column lies within a hundredth of its own size.
+/// Whether some column varies little for its size: in a sample, its interquartile range is at most 1 % of its lower
+/// quartile.
 fn has_large_offset(values: &[f32], width: usize) -> bool {
     (0..width).any(|column| {
         let sample = values.iter().skip(column).step_by(width * (values.len() / width).div_ceil(64).max(1));

@@ -1,3 +1,5 @@
+//! Writing demonstrations as an NPZ archive.
+
 use std::io::{self, BufWriter, Seek, Write};
 
 use zip::ZipWriter;
@@ -12,12 +14,16 @@ struct Arrays<W: Write + Seek>(ZipWriter<W>);
 
 pub(in crate::demos) fn write(demos: &Demonstrations, out: impl Write + Seek) -> io::Result<()> {
     let mut arrays = Arrays(ZipWriter::new(out));
-    let (headers, episodes) = (&demos.headers, &[demos.episode_count()]);
-    // A file that needs nothing new says so, and an earlier release can then read it.
+    let headers = &demos.headers;
+    let episodes = &[demos.episode_count()];
     let has_times = headers.iter().any(|header| !header.timeline.values.is_empty());
-    let version = match demos.tracks.iter().any(|track| !track.times.is_empty()) {
-        true => VERSION,
-        false => 1 + i64::from(has_times || demos.tracks.iter().any(needs_second_version)),
+    // Write the lowest version that can hold the data, so that earlier releases can read as many files as possible.
+    let version = if demos.tracks.iter().any(|track| !track.times.is_empty()) {
+        VERSION
+    } else if has_times || demos.tracks.iter().any(needs_second_version) {
+        2
+    } else {
+        1
     };
     arrays.integers("dtil_format_version", &[1], [version].into_iter())?;
     if let Some(unit) = demos.clock.unit.filter(|&unit| unit != Unit::Frames) {
@@ -39,14 +45,8 @@ pub(in crate::demos) fn write(demos: &Demonstrations, out: impl Write + Seek) ->
         )?;
     }
     if demos.tracks.iter().any(|track| track.space.role.is_some()) {
-        arrays.names(
-            "agent_roles",
-            &demos
-                .tracks
-                .iter()
-                .map(|track| track.space.role.clone().unwrap_or_default())
-                .collect::<Vec<_>>(),
-        )?;
+        let roles = demos.tracks.iter().map(|track| track.space.role.clone().unwrap_or_default());
+        arrays.names("agent_roles", &roles.collect::<Vec<_>>())?;
     }
     arrays.integers("episode_lengths", episodes, headers.iter().map(|header| header.rows.len() as i64))?;
     arrays.flags("terminated", episodes, headers.iter().map(|header| header.terminated))?;
@@ -84,8 +84,10 @@ fn needs_second_version(track: &Track) -> bool {
 impl<W: Write + Seek> Arrays<W> {
     fn track(&mut self, agent: usize, track: &Track, headers: &[Header]) -> io::Result<()> {
         let name = |kind: &str| format!("{kind}_{agent}");
-        let (steps, width) = (track.len(), track.space.observation_width);
+        let steps = track.len();
+        let width = track.space.observation_width;
         let with_finals = track.finals.iter().any(Option::is_some);
+        // If any episode has a final observation, all get a row for one. Those without repeat their last step.
         let observations = headers.iter().zip(&track.finals).flat_map(|(Header { rows, .. }, last)| {
             let last =
                 if with_finals { last.as_deref().unwrap_or(track.observation(rows.end - 1)) } else { &[] };
@@ -106,8 +108,10 @@ impl<W: Write + Seek> Arrays<W> {
                 track.finals.iter().map(Option::is_some),
             )?;
         }
-        let (actions, parts) = (track.actions.iter().copied(), track.space.actions.parts());
-        let shape = &[steps, track.space.actions.width()][..if parts.clone().count() == 1 { 1 } else { 2 }];
+        let actions = track.actions.iter().copied();
+        let parts = track.space.actions.parts();
+        let dimensions = if parts.clone().count() == 1 { 1 } else { 2 };
+        let shape = &[steps, track.space.actions.width()][..dimensions];
         if track.choices() == 0 || actions.clone().any(f32::is_nan) {
             self.floats(&name("actions"), shape, actions)?;
         } else {
@@ -137,13 +141,10 @@ impl<W: Write + Seek> Arrays<W> {
         }
         if !track.times.is_empty() {
             let texts: Vec<String> =
-                track.times.iter().map(|own| own.as_ref().map_or("", |(text, _)| text).into()).collect();
+                track.times.iter().map(|time| time.as_ref().map_or("", |(text, _)| text).into()).collect();
             self.names(&name("times"), &texts)?;
-            self.doubles(
-                &name("time_values"),
-                &[steps],
-                track.times.iter().map(|own| own.as_ref().map_or(0.0, |own| own.1)),
-            )?;
+            let values = track.times.iter().map(|time| time.as_ref().map_or(0.0, |(_, value)| *value));
+            self.doubles(&name("time_values"), &[steps], values)?;
         }
         let names = &track.space.names;
         let choices = names
@@ -151,11 +152,9 @@ impl<W: Write + Seek> Arrays<W> {
             .iter()
             .enumerate()
             .map(|(part, names)| (format!("choice_names_{agent}_{part}"), names));
-        for (name, names) in
-            [(name("observation_names"), &names.observations), (name("action_names"), &names.actions)]
-                .into_iter()
-                .chain(choices)
-        {
+        let columns =
+            [(name("observation_names"), &names.observations), (name("action_names"), &names.actions)];
+        for (name, names) in columns.into_iter().chain(choices) {
             if !names.is_empty() {
                 self.names(&name, names)?;
             }

@@ -1,4 +1,4 @@
-//! One notion of time, through which a table and its labels meet.
+//! What the times of a table mean: their unit, origin and zone. Labels are converted to the same clock.
 
 mod notation;
 mod spacing;
@@ -15,11 +15,11 @@ pub(super) use typed::{TypedTime, day_after_1970};
 use super::source::Cell;
 
 pub(super) const DAY: f64 = 86_400.0;
-/// A number of seconds from here up is taken to count from 1970. It is September 2001.
+/// A time of at least this many seconds is taken to count from 1970. As such, it is in September 2001.
 pub(super) const EPOCH_SECONDS: f64 = 1e9;
-/// A zone's offset is noted for each quarter of an hour, since it changes only on those.
-const QUARTER: f64 = 900.0;
-/// `0:00:30` at the start of a table is the time elapsed. From here on, it may be the time of day.
+/// A zone's offset is stored for each quarter of an hour, since offsets change only at those times.
+const QUARTER_HOUR: f64 = 900.0;
+/// A table whose first time is below this many seconds, such as `0:00:30`, shows elapsed time and not the time of day.
 const FIRST_TIME_OF_DAY: f64 = 60.0;
 
 /// What a column of times counts.
@@ -32,19 +32,19 @@ pub enum Unit {
     /// `s` in a columns file.
     #[serde(rename = "s", alias = "seconds")]
     Seconds,
-    /// `ms`.
+    /// `ms` in a columns file.
     #[serde(rename = "ms", alias = "milliseconds")]
     Milliseconds,
-    /// `us`.
+    /// `us` in a columns file.
     #[serde(rename = "us", alias = "microseconds")]
     Microseconds,
-    /// `ns`.
+    /// `ns` in a columns file.
     #[serde(rename = "ns", alias = "nanoseconds")]
     Nanoseconds,
-    /// `min`.
+    /// `min` in a columns file.
     #[serde(rename = "min", alias = "minutes")]
     Minutes,
-    /// `h`.
+    /// `h` in a columns file.
     #[serde(rename = "h", alias = "hours")]
     Hours,
 }
@@ -71,7 +71,7 @@ impl Unit {
         (Self::Hours, 1.0 / 3600.0, &["hours", "h", "hr", "hrs", "hour"]),
     ];
 
-    /// `None` for frames.
+    /// How many of this unit make a second, or `None` for frames.
     pub(super) fn in_a_second(self) -> Option<f64> {
         Self::OF_TIME.iter().find(|(unit, ..)| *unit == self).map(|(_, count, _)| *count)
     }
@@ -100,12 +100,14 @@ impl fmt::Display for Unit {
     }
 }
 
-/// The words of a name in lower case. A capital after a small letter starts one too.
+/// The words of a name in lower case. A capital after a small letter also starts a word.
 fn words(name: &str) -> Vec<String> {
     let mut spaced = String::new();
     for letter in name.chars() {
-        let starts_word = letter.is_uppercase() && spaced.ends_with(char::is_lowercase);
-        spaced.extend(starts_word.then_some(' ').into_iter().chain([letter]));
+        if letter.is_uppercase() && spaced.ends_with(char::is_lowercase) {
+            spaced.push(' ');
+        }
+        spaced.push(letter);
     }
     spaced.split(|letter: char| !letter.is_alphanumeric()).map(str::to_lowercase).collect()
 }
@@ -123,21 +125,21 @@ pub(super) enum Origin {
     /// The start of the recording.
     #[default]
     Start,
-    /// The midnight before that.
+    /// The midnight before the recording starts.
     Midnight,
     /// The start of 1970.
     Epoch,
 }
 
-/// What the numbers that stand for a table's times mean.
+/// A table's times are stored as numbers. This says what those numbers mean.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Clock {
-    /// `None` where whole numbers might count anything.
+    /// `None` if the times are whole numbers of an unknown unit.
     pub unit: Option<Unit>,
     pub origin: Origin,
     /// The zone's offset in seconds, by the quarter of an hour. Empty if the times have no zone.
     offsets: BTreeMap<i64, f64>,
-    /// How the table wrote its times, which settles the same doubts about its labels.
+    /// How the table wrote its times, which also decides how ambiguous times in its labels are read.
     pub notation: Notation,
 }
 
@@ -153,7 +155,7 @@ impl Default for Clock {
 }
 
 impl Clock {
-    /// That of times which were stored as they were written. `first` is the number that the first stands for.
+    /// Rebuilds a clock from times that were stored as text. `first` is the numeric value of the first time.
     pub fn of_texts<'a>(
         texts: impl Iterator<Item = &'a str> + Clone,
         first: f64,
@@ -164,7 +166,7 @@ impl Clock {
         texts.clone().for_each(|text| reader.notation.observe(Cell::Text(text)));
         let mark = texts.clone().find_map(|text| Cell::Text(text).decimal_mark());
         for text in texts {
-            // A step that no row had is written as a bare number, which says nothing of the clock.
+            // Errors are ignored: a step that had no row is stored as a bare number, even among dates.
             let moment = reader.notation.read(Cell::Text(text), mark);
             _ = moment.map(|moment| reader.number(moment));
         }
@@ -180,15 +182,13 @@ impl Clock {
         local - self.offset_near(local - self.offset_near(local))
     }
 
+    /// The zone's offset at the recorded time nearest to an instant, or 0 if the times have no zone.
     pub fn offset_near(&self, instant: f64) -> f64 {
-        let quarter = (instant / QUARTER).floor() as i64;
-        let neighbours = self
-            .offsets
-            .range(..=quarter)
-            .next_back()
-            .into_iter()
-            .chain(self.offsets.range(quarter..).next());
-        neighbours.min_by_key(|(own, _)| own.abs_diff(quarter)).map_or(0.0, |(_, offset)| *offset)
+        let quarter = (instant / QUARTER_HOUR).floor() as i64;
+        let before = self.offsets.range(..=quarter).next_back();
+        let after = self.offsets.range(quarter..).next();
+        let nearest = before.into_iter().chain(after).min_by_key(|(known, _)| known.abs_diff(quarter));
+        nearest.map_or(0.0, |(_, offset)| *offset)
     }
 }
 
@@ -199,7 +199,7 @@ pub(super) struct ClockReader {
     first: Option<Moment>,
     earliest: Option<f64>,
     has_fractions: bool,
-    /// Whether any time was written as a clock shows it, and whether any came as a duration.
+    /// Whether any time was written as a clock shows it, such as `1:15:00`.
     has_clock_faces: bool,
     has_durations: bool,
     offsets: BTreeMap<i64, f64>,
@@ -210,15 +210,16 @@ impl ClockReader {
         Self { notation, ..Self::default() }
     }
 
+    /// The number that stands for a time. Fails if the time differs from the first in having a date or a zone.
     pub fn number(&mut self, moment: Moment) -> Result<f64, &'static str> {
-        let kind =
-            |moment: Moment| (matches!(moment, Moment::Local(_)), matches!(moment, Moment::Zoned { .. }));
-        match (kind(*self.first.get_or_insert(moment)), kind(moment)) {
-            (first, own) if first == own => {}
-            ((false, false), _) | (_, (false, false)) => {
-                return Err("some times have a date, and others none");
-            }
-            _ => return Err("some times have a zone, and others none"),
+        let first = *self.first.get_or_insert(moment);
+        let has_date = |moment: Moment| matches!(moment, Moment::Local(_) | Moment::Zoned { .. });
+        let has_zone = |moment: Moment| matches!(moment, Moment::Zoned { .. });
+        if has_date(first) != has_date(moment) {
+            return Err("some times have a date, and others none");
+        }
+        if has_zone(first) != has_zone(moment) {
+            return Err("some times have a zone, and others none");
         }
         let number = match moment {
             Moment::Number(number)
@@ -229,7 +230,7 @@ impl ClockReader {
                 number * if self.notation.starts_with_minutes == Some(true) { 1.0 } else { 60.0 }
             }
             Moment::Zoned { instant, offset } => {
-                self.offsets.insert((instant / QUARTER).floor() as i64, offset);
+                self.offsets.insert((instant / QUARTER_HOUR).floor() as i64, offset);
                 instant
             }
         };
@@ -250,28 +251,31 @@ impl ClockReader {
     pub fn finish(
         mut self,
         column: &str,
-        told: Option<Unit>,
+        given_unit: Option<Unit>,
         has_rate: bool,
         (first, spacing): (f64, f64),
     ) -> (Clock, Option<String>) {
-        let (mut unit, mut origin, mut note) = (Some(Unit::Seconds), Origin::Start, None);
+        let mut unit = Some(Unit::Seconds);
+        let mut origin = Origin::Start;
+        let mut note = None;
         if matches!(self.first, Some(Moment::Local(_) | Moment::Zoned { .. })) {
             origin = Origin::Epoch;
         } else if self.has_clock_faces {
             if self.shows_time_of_day() && first >= FIRST_TIME_OF_DAY {
                 origin = Origin::Midnight;
             }
-            if let Some(example) = self.notation.two_parts.as_ref().filter(|_| told.is_none()) {
+            if let Some(example) = self.notation.two_parts.as_ref().filter(|_| given_unit.is_none()) {
                 note = Some(match *self.notation.starts_with_minutes.get_or_insert(false) {
                     true => format!("took times such as `{example}` as minutes and seconds"),
                     false => format!(
-                        "took times such as `{example}` as hours and minutes; `unit = \"s\"` makes them minutes and seconds"
+                        "took times such as `{example}` as hours and minutes; \
+                         `unit = \"s\"` makes them minutes and seconds"
                     ),
                 });
             }
         } else if !self.has_durations {
-            let stated =
-                told.or(Unit::of_name(column).filter(|&unit| unit != Unit::Frames || !self.has_fractions));
+            let stated = given_unit
+                .or(Unit::of_name(column).filter(|&unit| unit != Unit::Frames || !self.has_fractions));
             let earliest = self.earliest.unwrap_or(0.0);
             let assumed =
                 Unit::since_1970(earliest).filter(|_| self.has_fractions || is_named_as_time(column));

@@ -9,14 +9,14 @@ use crate::demos::source::Cell;
 const MONTHS: [&str; 12] =
     ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
 
-/// What one cell says, before anything is known of its column. All but a plain number are in seconds.
+/// What one cell says, before anything is known of its column. Every variant but `Number` is in seconds.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(in crate::demos) enum Moment {
     Number(f64),
     Duration(f64),
     /// `1:15:00`: a time of day, or the time elapsed.
     ClockFace(f64),
-    /// `1:15`, as minutes and seconds. It may be hours and minutes.
+    /// `1:15`, read as minutes and seconds. It may turn out to be hours and minutes.
     TwoParts(f64),
     /// A date with no zone, counted from 1970 as if it were in UTC.
     Local(f64),
@@ -27,24 +27,30 @@ pub(in crate::demos) enum Moment {
 }
 
 impl Moment {
+    /// The value of a time that was written as a bare number.
+    pub fn bare_number(self) -> Option<f64> {
+        if let Self::Number(number) = self { Some(number) } else { None }
+    }
+
     pub(super) fn of_date(local: f64, offset: Option<f64>) -> Self {
         offset.map_or(Self::Local(local), |offset| Self::Zoned { instant: local - offset, offset })
     }
 }
 
-/// The habits of a file that no single cell need show. Each is settled once, for all its cells.
+/// How a file writes its times. Many cells are ambiguous, so one that is not decides for the whole file.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(in crate::demos) struct Notation {
     pub dates: Option<DateOrder>,
     /// Whether `1:15` is minutes and seconds.
     pub starts_with_minutes: Option<bool>,
-    /// The first time of two parts, and the first date that could be read two ways.
+    /// The first time seen that has two parts, such as `1:15`.
     pub two_parts: Option<String>,
+    /// The first date seen that is valid both day first and month first, with different meanings.
     pub doubtful_date: Option<String>,
 }
 
 impl Notation {
-    /// Notes what a cell proves.
+    /// Records whatever a cell reveals about the notation.
     pub fn observe(&mut self, cell: Cell<'_>) {
         let Cell::Text(text) = cell else { return };
         if !text.contains([':', '/', '-']) {
@@ -68,11 +74,12 @@ impl Notation {
         }
     }
 
-    /// The date that was read day first for want of any proof.
+    /// An ambiguous date, if nothing settled the order. Such dates are read day first.
     pub fn doubt(&self) -> Option<&String> {
         self.doubtful_date.as_ref().filter(|_| self.dates.is_none())
     }
 
+    /// Reads a cell as a time. `mark` is the file's decimal mark, if that is known.
     pub fn read(&self, cell: Cell<'_>, mark: Option<char>) -> Result<Moment, String> {
         let number = || cell.number(mark).ok().filter(|number| number.is_finite()).map(Moment::Number);
         let moment = match cell {
@@ -94,7 +101,8 @@ impl Notation {
         // A zone's name in brackets only repeats its offset.
         let time = time.split('[').next()?.trim();
         let (face, zone) = time.split_at(time.find(['+', '-', 'Z', 'U', 'G']).unwrap_or(time.len()));
-        let seconds = match if time.is_empty() { Moment::ClockFace(0.0) } else { clock_face(face.trim())? } {
+        let time_of_day = if time.is_empty() { Moment::ClockFace(0.0) } else { clock_face(face.trim())? };
+        let seconds = match time_of_day {
             Moment::TwoParts(number) => 60.0 * number,
             Moment::ClockFace(seconds) => seconds,
             _ => return None,
@@ -113,13 +121,13 @@ impl Notation {
     }
 }
 
-/// The date of a text, and its time. Either may be empty.
+/// Splits a text into its date and its time. Either may be empty.
 fn split_date(text: &str) -> (&str, &str) {
     let Some(colon) = text.find(':') else { return (text, "") };
     text[..colon].rfind([' ', 'T']).map_or(("", text), |gap| (text[..gap].trim(), &text[gap + 1..]))
 }
 
-/// `order` counts only where the text leaves it open. With dots, the day always comes first.
+/// Parses a date. `order` applies only if the text is ambiguous. With dots, the day always comes first.
 fn date(text: &str, order: DateOrder) -> Option<Date> {
     let parts: Vec<&str> = text.split(['-', '/', '.', ' ', ',']).filter(|part| !part.is_empty()).collect();
     let is_named = |part: &str| part.starts_with(char::is_alphabetic);
@@ -138,43 +146,42 @@ fn date(text: &str, order: DateOrder) -> Option<Date> {
     Date::new(year, month.parse().ok().or_else(named)?, day.parse().ok()?).ok()
 }
 
-/// `12:30`, `12:30:05.5` or `1:30:05 PM`.
+/// Parses `12:30`, `12:30:05.5` or `1:30:05 PM`.
 fn clock_face(text: &str) -> Option<Moment> {
     let upper = text.to_uppercase();
-    let half = |(word, hours): (&str, f64)| Some((upper.strip_suffix(word)?.trim(), Some(hours)));
-    let (face, half) = [("AM", 0.0), ("PM", 12.0)].into_iter().find_map(half).unwrap_or((&upper, None));
+    let strip = |(suffix, hours): (&str, f64)| Some((upper.strip_suffix(suffix)?.trim(), Some(hours)));
+    // `half_day` is the hour at which the morning or the afternoon starts, on a 12-hour clock.
+    let (face, half_day) = [("AM", 0.0), ("PM", 12.0)].into_iter().find_map(strip).unwrap_or((&upper, None));
     let read =
         |part: &str| part.replace(',', ".").parse().ok().filter(|number: &f64| (0.0..1e9).contains(number));
     let parts: Vec<f64> = face.split(':').map(read).collect::<Option<_>>()?;
-    // A leap second, or rounding, gives 60.
+    // 60 is allowed, since a leap second or rounding can give it.
     let (hours, minutes, seconds) = match parts[..] {
         _ if face.starts_with('-') || parts[1..].iter().any(|&part| part >= 61.0) => return None,
-        [minutes, seconds] if half.is_none() => return Some(Moment::TwoParts(60.0 * minutes + seconds)),
+        [minutes, seconds] if half_day.is_none() => return Some(Moment::TwoParts(60.0 * minutes + seconds)),
         [hours, minutes] => (hours, minutes, 0.0),
         [hours, minutes, seconds] => (hours, minutes, seconds),
         _ => return None,
     };
-    Some(Moment::ClockFace(
-        3600.0 * half.map_or(hours, |half| hours % 12.0 + half) + 60.0 * minutes + seconds,
-    ))
+    let hours = half_day.map_or(hours, |start| hours % 12.0 + start);
+    Some(Moment::ClockFace(3600.0 * hours + 60.0 * minutes + seconds))
 }
 
-/// The seconds of `Z`, `UTC`, `+02`, `-0530` or `GMT+02:00`.
+/// The offset from UTC, in seconds, of a zone such as `Z`, `UTC`, `+02`, `-0530` or `GMT+02:00`.
 pub(super) fn offset(text: &str) -> Option<f64> {
     let text = ["Z", "UTC", "GMT"].iter().find_map(|word| text.strip_prefix(word)).unwrap_or(text).trim();
     let text = text.trim_end_matches("UTC").trim();
     if text.is_empty() {
         return Some(0.0);
     }
-    let (sign, digits) =
-        (if text.starts_with('-') { -1.0 } else { 1.0 }, text.strip_prefix(['+', '-'])?.replace(':', ""));
+    let sign = if text.starts_with('-') { -1.0 } else { 1.0 };
+    let digits = text.strip_prefix(['+', '-'])?.replace(':', "");
     let (hours, minutes) =
         digits.split_at_checked(if digits.len() > 2 { digits.len() - 2 } else { digits.len() })?;
     let [hours, minutes] = [hours, minutes].map(|part| format!("0{part}").parse::<u8>().ok().map(f64::from));
-    Some(
-        sign * (3600.0 * hours.filter(|&hours| hours < 24.0)?
-            + 60.0 * minutes.filter(|&minutes| minutes < 60.0)?),
-    )
+    let hours = hours.filter(|&hours| hours < 24.0)?;
+    let minutes = minutes.filter(|&minutes| minutes < 60.0)?;
+    Some(sign * (3600.0 * hours + 60.0 * minutes))
 }
 
 #[cfg(test)]

@@ -19,7 +19,7 @@ pub(in crate::demos) enum TypedTime {
 }
 
 impl TypedTime {
-    /// `None` outside the years that a calendar has.
+    /// The date and time this many nanoseconds after the start of 1970, or `None` if that is out of range.
     pub fn since_1970(nanoseconds: i128, zone: Option<&TimeZone>) -> Option<Self> {
         let instant = Timestamp::from_nanosecond(nanoseconds).ok()?;
         let offset = zone.map(|zone| zone.to_offset(instant));
@@ -47,7 +47,7 @@ impl TypedTime {
             Self::OfDay(time) => Moment::ClockFace(time.duration_since(Time::midnight()).as_secs_f64()),
             Self::Day(day) => Moment::Local(seconds_since_1970(day.into())),
             Self::Date(date, offset) => {
-                Moment::of_date(seconds_since_1970(date), offset.map(|own| own.seconds().into()))
+                Moment::of_date(seconds_since_1970(date), offset.map(|offset| offset.seconds().into()))
             }
         }
     }
@@ -61,18 +61,22 @@ pub(in crate::demos) fn day_after_1970(days: i64) -> Option<Date> {
     Date::constant(1970, 1, 1).checked_add(SignedDuration::from_secs(days.checked_mul(86_400)?)).ok()
 }
 
-/// As pandas writes it. A duration is its exact seconds.
+/// Writes dates and times as pandas does, and a duration as its exact number of seconds.
 impl fmt::Display for TypedTime {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let clock_face = |time: Time| {
-            let digits = [(0, 1_000_000_000), (3, 1_000_000), (6, 1000)];
-            let digits =
-                digits.iter().find(|(_, step)| time.subsec_nanosecond() % step == 0).map_or(9, |own| own.0);
+            let digits: usize = match time.subsec_nanosecond() {
+                0 => 0,
+                nanoseconds if nanoseconds % 1_000_000 == 0 => 3,
+                nanoseconds if nanoseconds % 1000 == 0 => 6,
+                _ => 9,
+            };
             format!("{time:.digits$}")
         };
         match *self {
             Self::Duration(duration) => {
-                let (sign, size) = (if duration.is_negative() { "-" } else { "" }, duration.unsigned_abs());
+                let sign = if duration.is_negative() { "-" } else { "" };
+                let size = duration.unsigned_abs();
                 let text = format!("{sign}{}.{:09}", size.as_secs(), size.subsec_nanos());
                 f.write_str(text.trim_end_matches('0').trim_end_matches('.'))
             }
@@ -82,8 +86,8 @@ impl fmt::Display for TypedTime {
             Self::Date(date, offset) => {
                 write!(f, "{} {}", date.date(), clock_face(date.time()))?;
                 offset.map_or(Ok(()), |offset| {
-                    let (sign, minutes) =
-                        (if offset.is_negative() { '-' } else { '+' }, offset.seconds().abs() / 60);
+                    let sign = if offset.is_negative() { '-' } else { '+' };
+                    let minutes = offset.seconds().abs() / 60;
                     write!(f, "{sign}{:02}:{:02}", minutes / 60, minutes % 60)
                 })
             }

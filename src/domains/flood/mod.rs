@@ -1,4 +1,4 @@
-//! Flood: two rescuers on a road map clear four sites, of which the bridges take both.
+//! Flood: two rescuers on a road map clear four sites. Two are bridges, which need both rescuers at once.
 
 mod expert;
 
@@ -18,20 +18,29 @@ const STAY: usize = 4;
 const RESCUE: usize = 5;
 const MOST_POINTS: f32 = 7.0;
 
-/// Positions 0 to 5: a name, a point on the map, and the roads that actions 0 and up enter.
-const PLACES: [(&str, [f32; 2], &[usize]); 6] = [
-    ("Fire Station", [4.0, 4.0], &[0, 1, 2, 3]),
-    ("City Hall", [3.0, 8.0], &[0, 5]),
-    ("Police Station", [2.0, 2.5], &[5, 1, 4]),
-    ("Bridge 1", [6.0, 0.0], &[4]),
-    ("Campsite", [8.5, 7.5], &[3]),
-    ("Bridge 2", [8.5, 3.0], &[2]),
+/// A junction of roads.
+struct Place {
+    name: &'static str,
+    on_map: [f32; 2],
+    /// The road that each action enters, from action 0 on.
+    roads: &'static [usize],
+}
+
+/// Positions 0 to 5. All later positions are cells of roads.
+const PLACES: [Place; 6] = [
+    Place { name: "Fire Station", on_map: [4.0, 4.0], roads: &[0, 1, 2, 3] },
+    Place { name: "City Hall", on_map: [3.0, 8.0], roads: &[0, 5] },
+    Place { name: "Police Station", on_map: [2.0, 2.5], roads: &[5, 1, 4] },
+    Place { name: "Bridge 1", on_map: [6.0, 0.0], roads: &[4] },
+    Place { name: "Campsite", on_map: [8.5, 7.5], roads: &[3] },
+    Place { name: "Bridge 2", on_map: [8.5, 3.0], roads: &[2] },
 ];
 /// Each road's start, end and cells.
 const ROADS: [(usize, usize, RangeInclusive<usize>); 6] =
     [(0, 1, 6..=9), (0, 2, 10..=11), (0, 5, 12..=15), (0, 4, 16..=20), (2, 3, 21..=25), (2, 1, 26..=31)];
-/// The place of each site, which is also a subtask.
+/// The position of each site. A site's index here is also its subtask.
 const SITES: [usize; 4] = [1, 3, 4, 5];
+/// The indices in [`SITES`] of the bridges.
 const BRIDGES: [usize; 2] = [1, 3];
 
 /// Two rescuers split up for the small sites, and must meet to clear a bridge.
@@ -62,9 +71,11 @@ impl Flood {
 
     fn observe(&self) -> Vec<Observation> {
         let view = |agent: usize| {
-            let (own, mate) = (self.positions[agent], self.positions[1 - agent]);
-            let seen_at = if mate < PLACES.len() { Some(mate + 1) } else { (mate == own).then_some(0) };
-            let values = (block(Some(own), POSITIONS).chain(block(Some(self.last_actions[agent]), 6)))
+            let (position, mate) = (self.positions[agent], self.positions[1 - agent]);
+            // The other agent is seen at any place, but on a road only from the same cell, which is coded as 0.
+            let seen_at = if mate < PLACES.len() { Some(mate + 1) } else { (mate == position).then_some(0) };
+            let values = block(Some(position), POSITIONS)
+                .chain(block(Some(self.last_actions[agent]), 6))
                 .chain(block(seen_at.and(Some(0)), 1))
                 .chain(block(seen_at, 7))
                 .chain(block(seen_at.and(Some(self.last_actions[1 - agent])), 6))
@@ -86,11 +97,13 @@ impl Environment for Flood {
     }
 
     fn step(&mut self, actions: &[Action]) -> Result<Step> {
-        let (actions, before) = (two_choices(actions)?, self.points());
+        let actions = two_choices(actions)?;
+        let before = self.points();
         for (site, place) in SITES.into_iter().enumerate() {
             let rescuers =
                 (0..2).filter(|&agent| self.positions[agent] == place && actions[agent] == RESCUE).count();
-            self.uncleared[site] &= rescuers < if BRIDGES.contains(&site) { 2 } else { 1 };
+            let needed = if BRIDGES.contains(&site) { 2 } else { 1 };
+            self.uncleared[site] &= rescuers < needed;
         }
         self.positions = [0, 1]
             .map(|agent| travel(self.positions[agent], actions[agent]).unwrap_or(self.positions[agent]));
@@ -118,12 +131,12 @@ impl Environment for Flood {
     }
 
     fn subtask_titles(&self) -> Vec<String> {
-        SITES.map(|place| PLACES[place].0.into()).into()
+        SITES.map(|place| PLACES[place].name.into()).into()
     }
 
     fn landmarks(&self) -> Vec<(String, [f32; 2])> {
         (0..POSITIONS)
-            .map(|position| (PLACES.get(position).map_or("", |place| place.0).into(), on_map(position)))
+            .map(|position| (PLACES.get(position).map_or("", |place| place.name).into(), on_map(position)))
             .collect()
     }
 }
@@ -140,14 +153,14 @@ fn travel(position: usize, action: usize) -> Option<usize> {
         (Some((start, _, cells)), 1) => Some(if position == *cells.start() { *start } else { position - 1 }),
         (Some(_), _) => None,
         (None, _) => {
-            let (start, _, cells) = &ROADS[*PLACES[position].2.get(action)?];
+            let (start, _, cells) = &ROADS[*PLACES[position].roads.get(action)?];
             Some(if *start == position { *cells.start() } else { *cells.end() })
         }
     }
 }
 
 fn on_map(position: usize) -> [f32; 2] {
-    let Some((start, end, cells)) = road_of(position) else { return PLACES[position].1 };
-    let share = (position - cells.start() + 1) as f32 / (cells.clone().count() + 1) as f32;
-    [0, 1].map(|axis| PLACES[*start].1[axis] * (1.0 - share) + PLACES[*end].1[axis] * share)
+    let Some((start, end, cells)) = road_of(position) else { return PLACES[position].on_map };
+    let fraction = (position - cells.start() + 1) as f32 / (cells.clone().count() + 1) as f32;
+    [0, 1].map(|axis| PLACES[*start].on_map[axis] * (1.0 - fraction) + PLACES[*end].on_map[axis] * fraction)
 }

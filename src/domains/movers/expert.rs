@@ -11,7 +11,11 @@ use crate::random::{self, Generator, Stream};
 use crate::space::Action;
 
 const TO_TRUCK: usize = 3;
-const GIVING_UP: f64 = 0.1;
+/// Where an observation has the flag for whether the other agent is in sight, and the flags for the boxes' states.
+const MATE_SEEN_FLAG: usize = 20;
+const BOX_FLAGS: usize = 33;
+/// The probability, at each step, that an agent who waits alone at a box tries another box.
+const GIVING_UP_PROBABILITY: f64 = 0.1;
 
 /// The scripted Movers team. Subtasks 0 to 2 fetch that box, and 3 carries one to the truck.
 #[derive(Clone, Debug)]
@@ -21,7 +25,7 @@ pub struct MoversExpert {
     /// Q for each set of boxes on the floor, as bits, and each cell.
     carrying: Vec<Vec<[f32; 6]>>,
     subtasks: [Option<usize>; 2],
-    believed_left: [[bool; 3]; 2],
+    believed_at_home: [[bool; 3]; 2],
     rng: Generator,
 }
 
@@ -32,14 +36,15 @@ impl Default for MoversExpert {
 }
 
 impl MoversExpert {
-    /// Plans the routes.
+    /// Creates the team, and plans its routes by value iteration.
     pub fn new() -> Self {
-        let fetch = |home| plan(home, |cell, action, values| values[number(walk(cell, action))]);
+        let fetch = |home| plan(home, |cell, action, values| values[state_of(walk(cell, action))]);
         let deliver = |bits: usize| {
             let on_floor = [0, 1, 2].map(|index| bits >> index & 1 == 1);
             plan(TRUCK, |cell, action, values| {
+                // Average over the other agent's six actions, and over which of the two agents leads.
                 let outcome =
-                    |case: usize| values[number(carry(cell, [action, case / 2], case % 2, on_floor))];
+                    |case: usize| values[state_of(carry(cell, [action, case / 2], case % 2, on_floor))];
                 (0..12).map(outcome).sum::<f32>() / 12.0
             })
         };
@@ -47,43 +52,48 @@ impl MoversExpert {
             fetching: HOMES.map(fetch).to_vec(),
             carrying: (0..8).map(deliver).collect(),
             subtasks: [None; 2],
-            believed_left: [[true; 3]; 2],
+            believed_at_home: [[true; 3]; 2],
             rng: random::generator(0, Stream::Policy, 0),
         }
     }
 
     fn decide(&mut self, agent: usize, view: &[f32]) -> Decision {
-        let (cell, mate_seen) = ([argmax(&view[..7]), argmax(&view[7..14])], view[20] > 0.5);
-        let shown = |index: usize, state: BoxState| view[33 + 4 * index + state as usize] > 0.5;
-        let left = &mut self.believed_left[agent];
+        let cell = [argmax(&view[..SIDE]), argmax(&view[SIDE..2 * SIDE])];
+        let mate_seen = view[MATE_SEEN_FLAG] > 0.5;
+        let shown = |index: usize, state: BoxState| view[BOX_FLAGS + 4 * index + state as usize] > 0.5;
+        let at_home = &mut self.believed_at_home[agent];
         for index in 0..3 {
             let gone = shown(index, BoxState::Delivered)
                 || shown(index, BoxState::Carried)
                 || near(cell, HOMES[index]);
-            left[index] = shown(index, BoxState::Home) || left[index] && !gone;
+            at_home[index] = shown(index, BoxState::Home) || at_home[index] && !gone;
         }
-        let remaining = (0..3).filter(|&index| left[index]);
+        let remaining = (0..3).filter(|&index| at_home[index]);
         let subtask = match self.subtasks[agent] {
             _ if (0..3).any(|index| shown(index, BoxState::Carried)) => TO_TRUCK,
             None | Some(TO_TRUCK) => remaining.clone().choose(&mut self.rng).unwrap_or(0),
-            Some(target) if cell == HOMES[target] && !mate_seen && self.rng.random_bool(GIVING_UP) => {
+            Some(target)
+                if cell == HOMES[target] && !mate_seen && self.rng.random_bool(GIVING_UP_PROBABILITY) =>
+            {
                 remaining.clone().filter(|&index| index != target).choose(&mut self.rng).unwrap_or(target)
             }
             Some(target) => target,
         };
         self.subtasks[agent] = Some(subtask);
-        let q = self
-            .fetching
-            .get(subtask)
-            .unwrap_or_else(|| &self.carrying[remaining.map(|index| 1 << index).sum::<usize>()]);
-        let action = random::softmax_draw(&q[number(cell)], TEMPERATURE, &mut self.rng);
+        let q = if subtask == TO_TRUCK {
+            &self.carrying[remaining.map(|index| 1 << index).sum::<usize>()]
+        } else {
+            &self.fetching[subtask]
+        };
+        let action = random::softmax_draw(&q[state_of(cell)], TEMPERATURE, &mut self.rng);
         Decision::new(Action::Discrete(action as i64)).pursuing(subtask)
     }
 }
 
 impl TeamPolicy for MoversExpert {
     fn reset(&mut self, seed: u64) -> Result<()> {
-        (self.subtasks, self.believed_left) = ([None; 2], [[true; 3]; 2]);
+        self.subtasks = [None; 2];
+        self.believed_at_home = [[true; 3]; 2];
         self.rng = random::generator(seed, Stream::Policy, 0);
         Ok(())
     }
@@ -94,7 +104,7 @@ impl TeamPolicy for MoversExpert {
     }
 }
 
-fn number([x, y]: Cell) -> usize {
+fn state_of([x, y]: Cell) -> usize {
     y * SIDE + x
 }
 

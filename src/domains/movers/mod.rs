@@ -18,12 +18,14 @@ const TIME_LIMIT: usize = 150;
 const SIDE: usize = 7;
 const WALLS: [Cell; 11] =
     [[4, 0], [5, 0], [6, 0], [5, 1], [6, 1], [2, 2], [5, 2], [6, 2], [4, 4], [2, 5], [5, 6]];
+/// Where each box starts.
 const HOMES: [Cell; 3] = [[0, 0], [2, 6], [6, 6]];
 const TRUCK: Cell = [3, 3];
 const STARTS: [Cell; 2] = [[2, 3], [4, 3]];
+/// The action that lifts a box or puts it down.
 const HANDLE: usize = 5;
 
-/// The numbers are the places in a box's block of the observation, where 0 is unknown.
+/// Each number is the state's index in a box's one-hot block of an observation. Index 0 means that the box is not seen.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum BoxState {
     Home = 1,
@@ -56,18 +58,19 @@ impl Movers {
 
     fn observe(&self) -> Vec<Observation> {
         let view = |agent: usize| {
-            let (own, mate) = (self.cells[agent], self.cells[1 - agent]);
-            let seen = |index: usize| near(own, mate).then_some(index);
+            let (cell, mate) = (self.cells[agent], self.cells[1 - agent]);
+            let seen = |index: usize| near(cell, mate).then_some(index);
             let mut values = Vec::with_capacity(OBSERVATION_WIDTH);
-            values.extend(own.iter().flat_map(|&along| block(Some(along), SIDE)));
+            values.extend(cell.iter().flat_map(|&along| block(Some(along), SIDE)));
             values.extend(block(Some(self.last_actions[agent]), 6).chain(block(seen(0), 1)));
-            values.extend((0..2).flat_map(|axis| block(seen((mate[axis] + 1).saturating_sub(own[axis])), 3)));
+            values
+                .extend((0..2).flat_map(|axis| block(seen((mate[axis] + 1).saturating_sub(cell[axis])), 3)));
             values.extend(block(seen(self.last_actions[1 - agent]), 6));
             for (&state, home) in self.boxes.iter().zip(HOMES) {
                 let shown = match state {
-                    BoxState::Home => near(own, home),
+                    BoxState::Home => near(cell, home),
                     BoxState::Carried => true,
-                    BoxState::Delivered => near(own, TRUCK),
+                    BoxState::Delivered => near(cell, TRUCK),
                 };
                 values.extend(block(Some(if shown { state as usize } else { 0 }), 4));
             }
@@ -83,7 +86,8 @@ impl Movers {
         if let Some(carried) = self.boxes.iter().position(|&state| state == BoxState::Carried) {
             self.cells = [carry(cell, actions, leader, self.boxes.map(|state| state == BoxState::Home)); 2];
             if both_handle && cell == TRUCK {
-                (self.boxes[carried], self.cells) = (BoxState::Delivered, STARTS);
+                self.boxes[carried] = BoxState::Delivered;
+                self.cells = STARTS;
             } else if both_handle && cell == HOMES[carried] {
                 self.boxes[carried] = BoxState::Home;
             }
@@ -170,10 +174,12 @@ fn neighbour([x, y]: Cell, action: usize) -> Cell {
     if WALLS.contains(&next) { [x, y] } else { next }
 }
 
+/// Where an agent without a box ends up. It cannot enter the truck.
 fn walk(cell: Cell, action: usize) -> Cell {
     Some(neighbour(cell, action)).filter(|&next| next != TRUCK).unwrap_or(cell)
 }
 
+/// Where a pair with a box ends up. It follows the leader, unless the two pull opposite ways or a box is in the way.
 fn carry(cell: Cell, actions: [usize; 2], leader: usize, on_floor: [bool; 3]) -> Cell {
     let opposed = matches!(actions, [0, 1] | [1, 0] | [2, 3] | [3, 2]);
     let next = neighbour(cell, actions[leader]);

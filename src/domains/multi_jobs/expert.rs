@@ -7,6 +7,7 @@ use crate::error::{Error, Result, ensure};
 use crate::random::{self, Generator, Stream};
 use crate::space::Action;
 
+/// While the other agent is at its target station, an agent waits this far from the station.
 const WAITING_DISTANCE: f32 = 1.0;
 const WAITING_SPEED: f32 = 0.7;
 
@@ -24,7 +25,10 @@ impl MultiJobsExpert {
         Self { stations, targets: [None; 2], pins: [None; 2], rng: random::generator(0, Stream::Policy, 0) }
     }
 
-    /// Holds an agent to one station, or frees it with `None`.
+    /// Makes an agent always head for one station, or lets it choose again with `None`.
+    ///
+    /// # Errors
+    /// Fails if there is no such agent or station.
     pub fn pin(&mut self, agent: usize, station: Option<usize>) -> Result<()> {
         let count = self.stations.len();
         ensure!(
@@ -37,12 +41,15 @@ impl MultiJobsExpert {
     }
 
     fn decide(&mut self, agent: usize, view: &[f32]) -> Decision {
-        let (own, working, count) = ([view[0], view[1]], view[4] > 0.5, self.stations.len());
-        let mate = (view[5] > 0.5).then(|| [own[0] + view[6], own[1] + view[7]]);
+        let count = self.stations.len();
+        // `MultiJobs::observe` gives the layout of `view`.
+        let position = [view[0], view[1]];
+        let working = view[4] > 0.5;
+        let mate = (view[5] > 0.5).then(|| [position[0] + view[6], position[1] + view[7]]);
         let target = match (self.pins[agent], self.targets[agent]) {
             (Some(pinned), _) => pinned,
             (_, Some(target)) if working => target,
-            (_, Some(target)) if mate.is_none() && distance(own, self.stations[target]) <= REACH => {
+            (_, Some(target)) if mate.is_none() && distance(position, self.stations[target]) <= REACH => {
                 (target + self.rng.random_range(1..count)) % count
             }
             (_, Some(target)) if mate.is_none() => target,
@@ -51,18 +58,19 @@ impl MultiJobsExpert {
         self.targets[agent] = Some(target);
 
         let station = self.stations[target];
-        let gap = distance(own, station);
+        let gap = distance(position, station);
         let taken = mate.is_some_and(|mate| distance(mate, station) <= REACH);
         let stride =
             if taken { (gap - WAITING_DISTANCE).clamp(-WAITING_SPEED, WAITING_SPEED) } else { gap.min(1.0) };
-        let action = [0, 1].map(|axis| (station[axis] - own[axis]) * stride / gap.max(f32::EPSILON));
+        let action = [0, 1].map(|axis| (station[axis] - position[axis]) * stride / gap.max(f32::EPSILON));
         Decision::new(Action::Continuous(action.to_vec())).pursuing(target)
     }
 }
 
 impl TeamPolicy for MultiJobsExpert {
     fn reset(&mut self, seed: u64) -> Result<()> {
-        (self.targets, self.rng) = ([None; 2], random::generator(seed, Stream::Policy, 0));
+        self.targets = [None; 2];
+        self.rng = random::generator(seed, Stream::Policy, 0);
         Ok(())
     }
 

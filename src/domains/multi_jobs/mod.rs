@@ -28,7 +28,7 @@ pub struct MultiJobs {
     fixed_start: Option<[Point; 2]>,
     positions: [Point; 2],
     last_actions: [Point; 2],
-    /// For each agent and station.
+    /// Each agent has its own stock of work at each station.
     stocks: [[Stock; 3]; 2],
     time: usize,
     rng: Generator,
@@ -41,12 +41,12 @@ struct Stock {
 }
 
 impl MultiJobs {
-    /// Multi-Jobs-2.
+    /// The paper's Multi-Jobs-2, which has two stations.
     pub fn two_stations() -> Self {
         Self::new(&[[-4.0, 0.0], [4.0, 0.0]], 0)
     }
 
-    /// Multi-Jobs-3.
+    /// The paper's Multi-Jobs-3, which has three stations.
     pub fn three_stations() -> Self {
         Self::new(&[[-4.0, -3.0], [4.0, -3.0], [0.0, 4.0]], 0)
     }
@@ -82,13 +82,15 @@ impl MultiJobs {
             .then_some(station)
     }
 
+    /// Each agent sees its position, its last action and whether it is working. If the other agent is in sight, a
+    /// flag, that agent's relative position and its last action follow. Otherwise those values are 0.
     fn observe(&self) -> Vec<Observation> {
         let view = |agent: usize| {
-            let (own, mate) = (self.positions[agent], self.positions[1 - agent]);
-            let mut values = [own, self.last_actions[agent]].concat();
+            let (position, mate) = (self.positions[agent], self.positions[1 - agent]);
+            let mut values = [position, self.last_actions[agent]].concat();
             values.push(self.working_at(agent).is_some().into());
-            if distance(own, mate) <= SIGHT {
-                values.extend([1.0, mate[0] - own[0], mate[1] - own[1]]);
+            if distance(position, mate) <= SIGHT {
+                values.extend([1.0, mate[0] - position[0], mate[1] - position[1]]);
                 values.extend(self.last_actions[1 - agent]);
             }
             values.resize(OBSERVATION_WIDTH, 0.0);
@@ -113,7 +115,8 @@ impl MultiJobs {
             let moved = |axis: usize| {
                 (self.positions[agent][axis] + action[axis] + noise[agent][axis]).clamp(-EDGE, EDGE)
             };
-            (self.positions[agent], self.last_actions[agent]) = ([moved(0), moved(1)], action);
+            self.positions[agent] = [moved(0), moved(1)];
+            self.last_actions[agent] = action;
         }
         self.time += 1;
         Step::new(self.observe())
