@@ -177,11 +177,13 @@ pub(super) fn read(bytes: &[u8]) -> Result<Demonstrations> {
                         tracks.push(Track::unsettled(observation.len(), action.len(), choices)?);
                     }
                     let label = label.first().filter(|&&label| label != -1.0);
-                    ensure!(
-                        label.is_none_or(|label| *label >= 0.0 && label.fract() == 0.0),
-                        Error::data,
-                        "the subtask {label:?} is not a whole number"
-                    );
+                    if let Some(label) = label {
+                        ensure!(
+                            *label >= 0.0 && label.fract() == 0.0,
+                            Error::data,
+                            "the subtask {label} is not a whole number"
+                        );
+                    }
                     let mask: Vec<bool> = mask.iter().map(|&available| available != 0.0).collect();
                     tracks[agent].push(Some(Entry {
                         observation: &observation,

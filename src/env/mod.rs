@@ -16,6 +16,7 @@ pub(crate) use session::Session;
 use crate::error::Result;
 use crate::limits;
 use crate::space::{Action, AgentSpace};
+use crate::text::counted;
 
 /// A world in which a team acts and each agent sees only a part: a Dec-POMDP.
 ///
@@ -245,7 +246,8 @@ impl Observation {
         check_values(&self.values, space)?;
         let Some(mask) = &self.mask else { return Ok(()) };
         if space.actions.choices() != Some(mask.len()) {
-            return Err(format!("the action mask has {} entries, for {}", mask.len(), space.actions));
+            let noun = if mask.len() == 1 { "entry" } else { "entries" };
+            return Err(format!("the action mask has {} {noun}, for {}", mask.len(), space.actions));
         }
         if must_act && !space.actions.is_playable(mask) {
             Err("the action mask leaves no action available".into())
@@ -257,11 +259,8 @@ impl Observation {
 
 pub(crate) fn check_values(values: &[f32], space: &AgentSpace) -> Result<(), String> {
     if values.len() != space.observation_width {
-        return Err(format!(
-            "the observation has {} values; expected {}",
-            values.len(),
-            space.observation_width
-        ));
+        let found = counted(values.len(), "value");
+        return Err(format!("the observation has {found}; expected {}", space.observation_width));
     }
     match values.iter().position(|value| value.is_infinite()) {
         Some(index) => Err(format!("observation value {index} is {}, and must be finite", values[index])),

@@ -108,7 +108,10 @@ impl Sweep {
     }
 
     /// Does only these of [`Grid::runs`], in this order. An empty list means all of them.
-    pub fn only(self, runs: Vec<String>) -> Self {
+    pub fn only(self, mut runs: Vec<String>) -> Self {
+        // Two threads must not take the same run.
+        let mut seen = std::collections::HashSet::new();
+        runs.retain(|run| seen.insert(run.clone()));
         Self { only: runs, ..self }
     }
 

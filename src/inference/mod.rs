@@ -32,6 +32,7 @@ use crate::error::{Error, Result, ensure};
 use crate::fused::wide_exps;
 use crate::model::{AgentModel, View};
 use crate::numeric::argmax;
+use crate::text::counted;
 
 /// Turns a model and a trajectory into subtasks. Labels in the trajectory are constraints, and always kept.
 ///
@@ -132,7 +133,7 @@ impl Inference {
     pub fn from_path(potentials: &Potentials, subtasks: Vec<usize>) -> Result<Self> {
         let (steps, width) = (potentials.steps(), potentials.subtasks());
         let fits = subtasks.len() == steps && subtasks.iter().all(|&subtask| subtask < width);
-        ensure!(fits, Error::Mismatch, "a path needs {steps} subtasks, each below {width}");
+        ensure!(fits, Error::Mismatch, "a path needs {}, each below {width}", counted(steps, "subtask"));
         let log_likelihood = potentials.log_joint(&subtasks);
         Ok(Self::of_path(subtasks, width, log_likelihood))
     }
@@ -166,7 +167,9 @@ impl Inference {
         ensure!(
             fits,
             Error::Mismatch,
-            "{steps} steps of {width} subtasks need {} probabilities, each from 0 to 1",
+            "a table of {} and {} needs {} probabilities, each from 0 to 1",
+            counted(steps, "step"),
+            counted(width, "subtask"),
             steps * width
         );
         Ok(Self::of_probabilities(probabilities, width, log_likelihood))
@@ -185,7 +188,7 @@ impl Inference {
         }
     }
 
-    /// The same answer with its pairwise posteriors, from which ζ learns. Without them, an answer from probabilities
+    /// This answer with its pairwise posteriors, from which ζ learns. Without them, an answer from probabilities
     /// has its steps independent, which makes ζ switch too often.
     ///
     /// For each step but the first, `pairs` has K × K joint probabilities: a row for each subtask at the step before.
@@ -197,9 +200,9 @@ impl Inference {
         ensure!(
             pairs.len() == size && pairs.iter().all(|probability| (0.0..=1.001).contains(probability)),
             Error::Mismatch,
-            "{} steps of {} subtasks need {size} pairwise probabilities, each from 0 to 1",
-            self.subtasks.len(),
-            self.width
+            "an answer of {} and {} needs {size} pairwise probabilities, each from 0 to 1",
+            counted(self.subtasks.len(), "step"),
+            counted(self.width, "subtask")
         );
         Ok(Self { pairs, ..self })
     }

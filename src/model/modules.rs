@@ -1,5 +1,6 @@
 //! Burn's own modules as an [`AgentModel`].
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use burn::module::{Module, ModuleMapper, ModuleVisitor, Param};
@@ -10,6 +11,7 @@ use super::{AgentModel, Layout, Level};
 use crate::device::{self, matrix};
 use crate::error::{Error, Result, ensure};
 use crate::random::{self, Generator, Stream};
+use crate::text::counted;
 
 type Forward = dyn Fn(&[Tensor<2>], Tensor<2>) -> Tensor<2> + Send + Sync;
 
@@ -168,11 +170,8 @@ impl ModuleModel {
     ///
     /// # Errors
     ///
-    /// [`Error::Mismatch`] if a module has no parameters, or its output is not as wide as [`Layout::outputs`] says.
-    ///
-    /// # Panics
-    ///
-    /// If a module's forward function panics, as Burn's layers do on an input of the wrong width.
+    /// [`Error::Mismatch`] if a module has no parameters, panics on an input as wide as [`Layout::inputs`] says, or gives
+    /// an output that is not as wide as [`Layout::outputs`] says.
     pub fn new(layout: Layout, zeta: Net, pi: Net) -> Result<Self> {
         let model = Self { layout, nets: [zeta, pi] };
         for (level, name) in [(Level::Subtask, "ζ"), (Level::Action, "π")] {
@@ -182,7 +181,13 @@ impl ModuleModel {
                 "{name}'s module has no parameters"
             );
             let zeros = Tensor::zeros([1, model.layout.inputs(level)], &model.device());
-            let found = model.forward(level, zeros).dims();
+            let found =
+                catch_unwind(AssertUnwindSafe(|| model.forward(level, zeros).dims())).map_err(|_| {
+                    let inputs = counted(model.layout.inputs(level), "input");
+                    Error::Mismatch(format!(
+                        "{name}'s module panicked on one row of {inputs}; check the sizes of its layers"
+                    ))
+                })?;
             let wanted = [1, model.layout.outputs(level)];
             ensure!(
                 found == wanted,

@@ -34,7 +34,7 @@ fn owned_forms_outlive_their_team_cross_threads_and_answer_as_borrowed_ones() {
         let both = [done.clone(), done];
         assert_fails(
             watcher.step(&[seen.clone(), Observation::new([0.0])], &both),
-            &["agent bob", "1 values"],
+            &["agent bob", "has 1 value;"],
         );
         (actor.clone().act(&seen).unwrap(), watcher.step(&[seen.clone(), seen], &both).unwrap()[1].to_vec())
     });

@@ -23,9 +23,9 @@ fn the_built_in_worlds_pass_the_checker() {
 #[test]
 fn the_checker_and_the_trainer_name_each_fault() {
     let faults: [(Fault, &[&str]); 8] = [
-        (|step| showing(step, Observation::new([0.0])), &["agent 0", "1 values", "expected 2"]),
+        (|step| showing(step, Observation::new([0.0])), &["agent 0", "has 1 value;", "expected 2"]),
         (|step| showing(step, Observation::new([0.0, f32::NAN])), &["agent 0", "value 1 is NaN", "step"]),
-        (|step| showing(step, Observation::new([0.0; 2]).with_mask([true])), &["mask has 1 entries"]),
+        (|step| showing(step, Observation::new([0.0; 2]).with_mask([true])), &["mask has 1 entry,"]),
         (|step| showing(step, Observation::new([0.0; 2]).with_mask([false; 3])), &["no action available"]),
         (|_| Ok(Step::new(vec![])), &["0 observations for 2 agents"]),
         (|step| Ok(step.shared_reward(f32::INFINITY)), &["rewards", "finite"]),

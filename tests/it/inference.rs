@@ -83,7 +83,7 @@ fn the_live_filter_equals_the_batch_one_with_memory_and_labels_are_kept() {
                 live.iter().zip(batch.probabilities(step)).all(|(live, batch)| (live - batch).abs() < 1e-3)
             );
         }
-        assert_fails(filter.step(&Observation::new([0.0]), &trajectory.action(0)), &["1 values"]);
+        assert_fails(filter.step(&Observation::new([0.0]), &trajectory.action(0)), &["has 1 value;"]);
         assert!((filter.log_likelihood() - batch.log_likelihood()).abs() < 1e-2);
         let labels: Vec<usize> = trajectory.steps().filter_map(|step| trajectory.subtask(step)).collect();
         assert_eq!(Viterbi.infer(model, &trajectory).unwrap().subtasks(), labels);

@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use dtil::burn::nn::{Linear, LinearConfig};
 use dtil::burn::tensor::Tensor;
 use dtil::domains::Domain;
 use dtil::experiment::{Algorithm, Launch, Recipe};
 use dtil::learn::{Optimiser, network};
-use dtil::model::{Layout, Level};
+use dtil::model::{Layout, Level, ModuleModel, Net};
 use dtil::train::Existing;
 use dtil::{
     AgentModel, DataErrorKind, Demonstrations, Device, Error, Team, Trainer, Warning, WarningKind, eval,
@@ -179,4 +180,27 @@ fn the_rust_guide_builds_up_its_example() {
         text.lines().filter(|line| !line.starts_with("//!")).flat_map(str::split_whitespace).collect()
     };
     assert_eq!(code(&program), code(include_str!("../../examples/custom_environment.rs")));
+}
+
+#[test]
+fn bounds_odd_names_and_misfit_modules_are_handled() {
+    dtil::Settings::default()
+        .with_toml("gail.clip = 1e-6\nbc.learning_rate = 1e-12")
+        .unwrap()
+        .validate()
+        .unwrap();
+    assert_fails(
+        dtil::Settings::default().with_toml("gail.clip = 9e-7").and_then(|own| own.validate()),
+        &["1e-6"],
+    );
+
+    let columns = dtil::Columns::from_toml("observations = [',', 'x']").unwrap();
+    assert_eq!(dtil::Columns::from_toml(&columns.to_toml()).unwrap(), columns);
+
+    let layout = Layout::fitted(&Table::test().read(), 0, 3, false).unwrap();
+    let [zeta, pi] = [Level::Subtask, Level::Action].map(|level| {
+        let too_wide = LinearConfig::new(layout.inputs(level) + 3, layout.outputs(level));
+        Net::new(too_wide.init(&Device::flex()), Linear::forward)
+    });
+    assert_fails(ModuleModel::new(layout, zeta, pi), &["ζ's module panicked"]);
 }

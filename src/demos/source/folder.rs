@@ -40,9 +40,10 @@ pub(super) fn open(folder: &Path, expected: Expected<'_>) -> Result<Opened> {
             subfolders.iter().filter_map(|name| name.split_once('=')).collect();
         for table in &mut opened.tables {
             for (key, value) in &partitions {
-                if !table.names.iter().any(|name| name == key) {
+                let key = percent_decoded(key);
+                if !table.names.contains(&key) {
                     let value = percent_decoded(value).replace("__HIVE_DEFAULT_PARTITION__", "");
-                    table.add_constant(percent_decoded(key), value);
+                    table.add_constant(key, value);
                 }
             }
             table.rate = rate;

@@ -194,14 +194,23 @@ impl Columns {
         let (values, defaults) = (self.to_table(), Self::default().to_table());
         let order = "files names episode step unit dates agent agents fields role observations action actions movement position \
                      degrees teammates missing min_likelihood subtask rate unmarked label_unit behaviours";
-        let line = |key: &str| format!("{key} = {}\n", values[key].to_string().replace("\",\"", "\", \""));
+        let line = |key: &str| match &values[key] {
+            Value::Array(items) if items.iter().all(Value::is_string) => {
+                format!("{key} = [{}]\n", items.iter().map(Value::to_string).collect::<Vec<_>>().join(", "))
+            }
+            value => format!("{key} = {value}\n"),
+        };
         order.split(' ').filter(|key| values[*key] != defaults[*key]).map(line).collect()
     }
 
     /// A copy in which every key that is not set takes its value from `others`.
     pub(super) fn or(&self, others: &Self) -> Result<Self> {
         let (mut values, defaults) = (self.to_table(), Self::default().to_table());
-        values.extend(others.to_table().into_iter().filter(|(key, _)| self.to_table()[key] == defaults[key]));
+        for (key, value) in others.to_table() {
+            if values[&key] == defaults[&key] {
+                values.insert(key, value);
+            }
+        }
         Self::from_table(values)
     }
 

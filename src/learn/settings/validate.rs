@@ -64,8 +64,9 @@ fn check(path: &str, value: &Value) -> Result<()> {
             let number = value.as_f64().unwrap_or(f64::NAN);
             let name = path.rsplit('.').next().unwrap_or(path);
             let range = range_of(name);
+            // Settings are `f32`, so a bound such as 1e-6 must be rounded as they are.
             ensure!(
-                range.contains(&number),
+                (*range.start() as f32..=*range.end() as f32).contains(&(number as f32)),
                 Error::Settings,
                 "setting `{path}` is {}, and must be from {} to {}",
                 number as f32,

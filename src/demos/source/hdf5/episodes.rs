@@ -10,13 +10,9 @@ use crate::text::{counted, listed};
 
 /// The names under which an episode may keep its observations. The first that holds numbers is used.
 const OBSERVATIONS: [&str; 3] = ["observations", "obs", "states"];
-/// An episode's arrays with one value for each step, and the name of our column for each.
-const SCALARS: [(&str, &str); 4] = [
-    ("rewards", "reward"),
-    ("terminations", "terminated"),
-    ("dones", "terminated"),
-    ("truncations", "truncated"),
-];
+/// Our columns with one value for each step, and the names under which an episode may keep each. The first is used.
+const SCALARS: [(&str, &[&str]); 3] =
+    [("reward", &["rewards"]), ("terminated", &["terminations", "dones"]), ("truncated", &["truncations"])];
 /// An array is taken for images if each row has three or more dimensions, or two that are both at least this long.
 const SMALLEST_PICTURE: u64 = 32;
 /// How deep groups are searched. The limit stops a loop in a damaged file.
@@ -135,8 +131,8 @@ fn frame(episode: &Group, observations: &[(String, Array)], actions: &[(String, 
         };
         frame = frame.numbers(&name, padded(values));
     }
-    for (name, column) in SCALARS {
-        if let Ok(dataset) = episode.dataset(name) {
+    for (column, names) in SCALARS {
+        if let Some(dataset) = names.iter().find_map(|name| episode.dataset(name).ok()) {
             frame = frame.numbers(column, padded(Array::read(&dataset)?.values));
         }
     }
