@@ -15,7 +15,7 @@ pub(crate) const MOST_VALUES: usize = 1 << 24;
 static READS: AtomicU64 = AtomicU64::new(0);
 
 thread_local! {
-    /// Only the thread that [`traffic`] starts has one.
+    /// It is `Some` only on the thread that [`traffic`] starts.
     static RECORD: RefCell<Option<Record>> = const { RefCell::new(None) };
 }
 
@@ -34,13 +34,16 @@ pub struct Traffic {
     pub uploads: usize,
     /// How often it waited for values to come back.
     pub reads: usize,
-    /// How many shapes the uploads had. All other shapes follow from those, and a new one may need a new kernel.
+    /// How many distinct shapes the uploads had. They determine all other tensors' shapes, and each new shape may need
+    /// a new kernel.
     pub shapes: usize,
 }
 
 /// The device called `cpu` (or `flex`), `ndarray` or `wgpu`.
 ///
-/// Fails, and says what to do, when its cargo feature is off or no graphics adapter is found.
+/// # Errors
+/// [`Error::Device`] if the name is unknown, if the device's cargo feature is off, or if `wgpu` finds no graphics
+/// adapter. The message says what to do.
 pub fn named(name: &str) -> Result<Device> {
     match name {
         "cpu" | "flex" => Ok(Device::flex()),
@@ -76,11 +79,18 @@ pub fn reads() -> u64 {
 }
 
 /// Runs some work on one new thread, and counts its traffic. Tensors that your own code moves are not counted.
+///
+/// # Errors
+/// [`Error::Device`] if the thread cannot be started.
 pub fn traffic<T: Send>(work: impl FnOnce() -> T + Send) -> Result<(T, Traffic)> {
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build();
-    Ok(pool.map_err(|cause| Error::Device(format!("no thread could be started: {cause}")))?.install(|| {
+    let pool = rayon::ThreadPoolBuilder::new()
+        .num_threads(1)
+        .build()
+        .map_err(|cause| Error::Device(format!("no thread could be started: {cause}")))?;
+    Ok(pool.install(|| {
         RECORD.set(Some(Record::default()));
-        let (result, Record { uploads, reads, shapes }) = (work(), RECORD.take().unwrap_or_default());
+        let result = work();
+        let Record { uploads, reads, shapes } = RECORD.take().unwrap_or_default();
         (result, Traffic { uploads, reads, shapes: shapes.len() })
     }))
 }
@@ -110,7 +120,7 @@ pub(crate) fn matrix(values: Vec<f32>, width: usize, device: &Device) -> Tensor<
     Tensor::from_data(TensorData::new(values, [rows, width]), device)
 }
 
-/// The same, with rows of zeros up to [`padded_rows`].
+/// Uploads a matrix, with rows of zeros added up to [`padded_rows`].
 pub(crate) fn padded_matrix(mut values: Vec<f32>, width: usize, device: &Device) -> Tensor<2> {
     values.resize(padded_rows(values.len() / width, device) * width, 0.0);
     matrix(values, width, device)
@@ -143,7 +153,8 @@ pub(crate) fn take_cells(tensor: Tensor<2>, cells: impl IntoIterator<Item = (usi
     take_rows(tensor.reshape([rows * width, 1]), cells.into_iter().map(|(row, column)| row * width + column))
 }
 
-/// Whether the device is not the processor. Reading from it then means waiting, and new shapes may need new kernels.
+/// Whether the device is something other than the CPU. Reading from such a device means waiting, and new shapes may need
+/// new kernels.
 pub(crate) fn is_accelerator(device: &Device) -> bool {
     #[cfg(feature = "ndarray")]
     #[allow(deprecated)]
@@ -158,13 +169,14 @@ fn padded_rows(rows: usize, device: &Device) -> usize {
     if is_accelerator(device) { rows.next_power_of_two() } else { rows }
 }
 
-/// How many rows of this width a network takes at once. It is a power of two: on the processor, few enough for its
+/// How many rows of this width a network takes at once. It is a power of two: on the CPU, few enough for its
 /// cache, and on an accelerator, as many as fit.
 pub(crate) fn batch_rows(device: &Device, width: usize) -> usize {
-    let rows = match is_accelerator(device) {
-        // Hidden layers are seldom wider than this.
-        true => MOST_VALUES / width.max(512),
-        false => ((1 << 17) / width).clamp(32, 512),
+    let rows = if is_accelerator(device) {
+        // Hidden layers are seldom wider than 512.
+        MOST_VALUES / width.max(512)
+    } else {
+        ((1 << 17) / width).clamp(32, 512)
     };
     1 << rows.max(1).ilog2()
 }

@@ -1,24 +1,26 @@
 //! Events: an observation value crossing a threshold, up or down. For a flag, that is turning on or off.
 //!
-//! How often each happens says much of how a team plays, in any world, without rewards.
+//! The rates of events describe how a team plays, in any environment and without rewards.
 
 use crate::numeric::range;
 
 /// A real value has a threshold near each of these quantiles.
 const QUANTILES: [f32; 5] = [0.1, 0.3, 0.5, 0.7, 0.9];
-/// The observations that the quantiles are taken from.
+/// The quantiles are estimated from up to about this many observations.
 const SAMPLE: usize = 10_000;
 
 /// Thresholds on scaled observations. Event `2 i` is a rise through threshold `i`, and event `2 i + 1` a fall.
 pub(crate) struct Events {
-    /// Each with its column.
+    /// Each threshold, as the column that it applies to and its value.
     pub thresholds: Vec<(usize, f32)>,
 }
 
 impl Events {
     /// The events for the first `width` values of these rows.
     pub fn new<'a>(rows: impl ExactSizeIterator<Item = &'a [f32]> + Clone, width: usize) -> Self {
-        let (stride, mut thresholds) = (rows.len().div_ceil(SAMPLE) | 1, Vec::new());
+        // An odd stride does not fall in step with values that alternate.
+        let stride = rows.len().div_ceil(SAMPLE) | 1;
+        let mut thresholds = Vec::new();
         for column in 0..width {
             let values = rows.clone().map(|row| row[column]);
             // The extremes are added, since a sample could miss a rare flag.
@@ -48,7 +50,8 @@ impl Events {
     }
 }
 
-/// Each lies halfway between two of the sorted values, so that a flag gets one, and a count none on a whole number.
+/// The thresholds for one column's sorted values. Each lies halfway between two neighbouring distinct values, so a flag
+/// gets a single threshold, and no sampled value lies on one.
 fn thresholds_of(sorted: &[f32]) -> Vec<f32> {
     let (low, high) = (sorted[0], sorted[sorted.len() - 1]);
     if low == high {

@@ -1,4 +1,4 @@
-//! Writing files so that a failure leaves the old one whole, and reading them with care.
+//! Writing files so that a failure leaves the old file whole, and reading them with checks of size and version.
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 use crate::error::{Error, Result};
 use crate::limits;
 
-/// Writes beside `path`, flushes to the disk, and only then takes its name.
+/// Writes a temporary file beside `path`, flushes it to the disk, and only then renames it to `path`.
 pub(crate) fn replace(path: &Path, write: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) -> Result<()> {
     let mut partial = path.as_os_str().to_owned();
     partial.push(".partial");
@@ -60,7 +60,7 @@ pub(crate) fn version_of(path: &Path, json: &[u8]) -> Result<u64> {
     serde_json::from_slice(json).map(|Versioned { version }| version).map_err(|cause| damaged(path, cause))
 }
 
-/// Parses JSON that has a `version`. That is looked at first, since a newer layout may not parse at all.
+/// Parses JSON that has a `version`. The version is checked first, since a newer layout may not parse at all.
 pub(crate) fn parse_versioned<T: DeserializeOwned>(path: &Path, json: &[u8], newest: u64) -> Result<T> {
     let version = version_of(path, json)?;
     if version > newest {

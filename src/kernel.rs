@@ -1,4 +1,4 @@
-//! A Gaussian kernel. It runs on the processor, so that every device agrees.
+//! A Gaussian kernel. It runs on the CPU, so that every device agrees.
 
 use std::borrow::Borrow;
 
@@ -6,24 +6,25 @@ use burn::tensor::{Device, Tensor};
 
 use crate::device::matrix;
 
-/// How like each of a fixed sample of points any other point is.
+/// Measures the similarity of any point to each point of a fixed sample.
 pub(crate) struct Kernel {
-    /// `[values, points]`, and each point's squared length as one row.
+    /// `[dimensions, sample]`
     sample: Tensor<2>,
+    /// `[1, sample]`: each point's squared length.
     squares: Tensor<2>,
     bandwidth: f32,
 }
 
 impl Kernel {
-    /// Points at a squared distance of `bandwidth` have a likeness of 1 / e. The sample must not be empty.
+    /// Points at a squared distance of `bandwidth` have a similarity of 1 / e. The sample must not be empty.
     pub fn new(sample: &[impl Borrow<[f32]>], bandwidth: f32) -> Self {
         let sample = stacked(sample);
         let squares = sample.clone().square().sum_dim(1).transpose();
         Self { sample: sample.transpose(), squares, bandwidth }
     }
 
-    /// `[points, sample]`
-    pub fn likeness(&self, points: &[impl Borrow<[f32]>]) -> Tensor<2> {
+    /// The similarity of each of `points` to each point of the sample: `[points, sample]`.
+    pub fn similarity(&self, points: &[impl Borrow<[f32]>]) -> Tensor<2> {
         let points = stacked(points);
         let squares = points.clone().square().sum_dim(1) + self.squares.clone();
         let distances = squares - points.matmul(self.sample.clone()) * 2.0;

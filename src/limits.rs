@@ -12,7 +12,7 @@ pub const WIDTH: usize = 65_536;
 pub const HISTORY: usize = 64;
 /// Actions that an agent takes from one chunk.
 pub const RUN: usize = 16;
-/// Copies of a world that practise together.
+/// Copies of an environment that a team practises in at once.
 pub const COPIES: usize = 4096;
 /// Channels in a recogniser's layers.
 pub const RECOGNISER_WIDTH: usize = 1024;
@@ -26,7 +26,7 @@ pub const FILE_BYTES: usize = 4_000_000_000;
 pub(crate) const BEST_COMPRESSION: u64 = 1032;
 /// Steps in one episode of an environment, unless the environment sets its own cap.
 pub const EPISODE_STEPS: usize = 100_000;
-/// The size of a discrete action's value. Up to here, `f32` holds every whole number.
+/// The absolute value of a discrete action. Up to this limit, `f32` holds every whole number.
 pub const ACTION_VALUE: usize = 1 << 24;
 
 pub(crate) fn check(what: &str, count: usize, limit: usize) -> Result<()> {

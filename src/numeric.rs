@@ -39,19 +39,20 @@ pub(crate) fn mean_and_deviation(values: impl Iterator<Item = f64>) -> (f64, f64
 
 /// The standard error of the difference between two sums whose terms come in pairs.
 pub(crate) fn paired_error(left: &[f64], right: &[f64]) -> f64 {
-    mean_and_deviation(left.iter().zip(right).map(|(left, right)| left - right)).1
-        * (left.len() as f64).sqrt()
+    let (_, deviation) = mean_and_deviation(left.iter().zip(right).map(|(left, right)| left - right));
+    deviation * (left.len() as f64).sqrt()
 }
 
 pub(crate) fn squared_distance(left: &[f32], right: &[f32]) -> f32 {
     left.iter().zip(right).map(|(left, right)| (left - right) * (left - right)).sum()
 }
 
+/// The lowest and the highest value.
 pub(crate) fn range(values: impl Iterator<Item = f32>) -> (f32, f32) {
     values.fold((f32::MAX, f32::MIN), |(low, high), value| (low.min(value), high.max(value)))
 }
 
-/// A 64-bit hash of a row, by which repeated rows are scored once.
+/// A 64-bit hash of a row, used to find repeated rows so that they are scored only once.
 pub(crate) fn fingerprint(row: &[f32]) -> u64 {
     row.iter().fold(0x243f_6a88_85a3_08d3, |hash: u64, value| {
         let product = u128::from(hash ^ u64::from(value.to_bits())) * 0x9e37_79b9_7f4a_7c15;
@@ -59,8 +60,8 @@ pub(crate) fn fingerprint(row: &[f32]) -> u64 {
     })
 }
 
-/// Asks for rows that lie scattered in memory. A loop this short has many on their way at once, where one that works on
-/// each row would wait for them in turn.
+/// Loads scattered rows into the cache. A loop this short keeps many loads in flight at once, whereas a loop that works
+/// on each row would wait for them one by one.
 pub(crate) fn prefetch<'a>(rows: impl Iterator<Item = &'a [f32]>) {
     const CACHE_LINE: usize = 16;
     let mut bits = 0;
@@ -77,15 +78,16 @@ pub(crate) fn gathered<'a>(rows: impl Iterator<Item = &'a [f32]>, width: usize) 
     rows.concat()
 }
 
-/// Values that a sample is thinned to.
+/// A fence is estimated from at most this many values.
 const FENCE_SAMPLE: usize = 10_000;
-/// A value is wild when it is this many times the usual range outside that range.
+/// A value is an outlier if it lies outside the usual range by more than this many times that range's width.
 const FENCE_REACH: f64 = 20.0;
 
-/// The range outside which a value is wild, such as a sentinel of −9999.
+/// The range outside which a value is an outlier, such as a sentinel of −9999.
 pub(crate) type Fence = std::ops::RangeInclusive<f64>;
 
-/// The usual range leaves out the lowest and the highest fiftieth. Where all of it is one value, nothing can be called wild.
+/// The fence for up to `at_most` values. Their usual range leaves out the lowest and the highest 2 %. If that range is a
+/// single value, or the sample has fewer than 20 values, every finite value is inside the fence.
 pub(crate) fn fence(values: impl Iterator<Item = f64>, at_most: usize) -> Fence {
     let mut sample: Vec<f64> = values.step_by(at_most.div_ceil(FENCE_SAMPLE).max(1) | 1).collect();
     sample.sort_unstable_by(f64::total_cmp);
@@ -104,13 +106,13 @@ pub(crate) fn best_matching(side: usize, count: impl Fn(usize, usize) -> usize) 
     pathfinding::kuhn_munkres::kuhn_munkres(&table).1
 }
 
-/// The sum of the terms in units of its standard error, or 0 where that cannot be told.
+/// The sum of the terms in units of its standard error, or 0 if the terms do not vary.
 pub(crate) fn z_score(terms: &[f64]) -> f64 {
     let (mean, deviation) = mean_and_deviation(terms.iter().copied());
     if deviation > 0.0 { mean / deviation * (terms.len() as f64).sqrt() } else { 0.0 }
 }
 
-/// A number of items spread evenly over a list, or all of them if it has no more.
+/// Picks `count` items, evenly spaced and ending with the last. A shorter list is returned whole.
 pub(crate) fn evenly<T: Clone>(items: &[T], count: usize) -> Vec<T> {
     let count = count.min(items.len());
     (1..=count).map(|pick| items[pick * items.len() / count - 1].clone()).collect()
@@ -122,8 +124,11 @@ pub(crate) fn remainder(value: f64) -> f32 {
     if rest.is_finite() { rest } else { 0.0 }
 }
 
-/// The inverse of the Cholesky factor of a covariance, once the ridge is added. Both are lower triangles.
-pub(crate) fn inverse_root(mut root: Vec<f64>, width: usize, ridge: f64) -> Vec<f64> {
+/// The inverse of the Cholesky factor of `covariance + ridge × I`. Only the covariance's lower triangle is read, and the
+/// result is lower triangular.
+pub(crate) fn inverse_root(covariance: Vec<f64>, width: usize, ridge: f64) -> Vec<f64> {
+    // Factorise in place, and then invert by forward substitution.
+    let mut root = covariance;
     for row in 0..width {
         for column in 0..=row {
             let shared: f64 =
@@ -144,7 +149,8 @@ pub(crate) fn inverse_root(mut root: Vec<f64>, width: usize, ridge: f64) -> Vec<
     inverse
 }
 
-/// The `f64` of the shortest decimal that an `f32` stands for, so that 0.1 stays 0.1, as it does in a text.
+/// Converts to the `f64` of the shortest decimal that rounds to this `f32`, so that 0.1 stays 0.1, as it would if it were
+/// written as text and parsed. Very large and very small values are converted exactly.
 pub(crate) fn widened(value: f32) -> f64 {
     let exact = f64::from(value);
     if !value.is_normal() || !(1e-12..1e6).contains(&exact.abs()) {
@@ -164,8 +170,8 @@ mod tests {
     fn a_widened_number_is_the_one_that_its_text_gives() {
         for step in 1..20_000 {
             let value = (step as f32 * 0.37).sin() * 10_f32.powi(step % 12 - 6);
-            let (own, text) = (super::widened(value), value.to_string().parse::<f64>().unwrap());
-            assert!(own as f32 == value && (own - text).abs() <= 1e-7 * text.abs(), "{value}");
+            let (widened, text) = (super::widened(value), value.to_string().parse::<f64>().unwrap());
+            assert!(widened as f32 == value && (widened - text).abs() <= 1e-7 * text.abs(), "{value}");
         }
         assert_eq!([0.1, 324.9, -0.033].map(super::widened), [0.1, 324.9, -0.033]);
     }

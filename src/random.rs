@@ -6,6 +6,7 @@ use rand_distr::StandardNormal;
 /// Small, serialisable, and the same on every platform.
 pub(crate) type Generator = rand_pcg::Pcg32;
 
+/// What a generator is used for. Changing a number here changes every result that is drawn from that stream.
 #[derive(Clone, Copy)]
 pub(crate) enum Stream {
     World = 1,
@@ -32,7 +33,8 @@ pub(crate) fn normals(count: usize, rng: &mut Generator) -> Vec<f32> {
     (0..count).map(|_| rng.sample(StandardNormal)).collect()
 }
 
-/// Draws an index from `softmax(logits / temperature)`. One whose logit is −∞ is never drawn.
+/// Draws an index from `softmax(logits / temperature)`. An index whose logit is −∞ is never drawn, and a temperature
+/// of 0 gives the argmax.
 pub(crate) fn softmax_draw(logits: &[f32], temperature: f32, rng: &mut Generator) -> usize {
     let best = crate::numeric::argmax(logits);
     if temperature == 0.0 {

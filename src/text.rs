@@ -1,4 +1,4 @@
-//! Text as people save and type it.
+//! Decoding text files, comparing names, and formatting messages and CSV.
 
 use std::borrow::Cow;
 use std::io::{self, Write};
@@ -7,7 +7,7 @@ use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 /// An encoding is guessed from this many lines that are not ASCII.
-const TELLING_LINES: usize = 2000;
+const SAMPLED_LINES: usize = 2000;
 
 pub(crate) struct Decoded<'a> {
     pub text: Cow<'a, str>,
@@ -17,18 +17,19 @@ pub(crate) struct Decoded<'a> {
 
 /// Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Any other encoding is guessed.
 pub(crate) fn decode(bytes: &[u8]) -> Result<Decoded<'_>, String> {
-    let wide = |word: fn([u8; 4]) -> u32| {
+    let utf32 = |word: fn([u8; 4]) -> u32| {
         let (words, _) = bytes.as_chunks();
         let text: Option<String> = words.iter().map(|&bytes| char::from_u32(word(bytes))).collect();
         text.map(|text| Cow::Owned(text.trim_start_matches('\u{feff}').to_owned()))
     };
-    let strict = |encoding: &'static Encoding, mark: usize| {
-        encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..])
+    let strict = |encoding: &'static Encoding, bom_length: usize| {
+        encoding.decode_without_bom_handling_and_without_replacement(&bytes[bom_length..])
     };
+    // Without a byte-order mark, the zero bytes in the first character show its width and byte order.
     let text = match (bytes, Encoding::for_bom(bytes)) {
-        ([0xff, 0xfe, 0, 0, ..] | [1..=255, 0, 0, 0, ..], _) => wide(u32::from_le_bytes),
-        ([0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=255, ..], _) => wide(u32::from_be_bytes),
-        (_, Some((encoding, mark))) => strict(encoding, mark),
+        ([0xff, 0xfe, 0, 0, ..] | [1..=255, 0, 0, 0, ..], _) => utf32(u32::from_le_bytes),
+        ([0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=255, ..], _) => utf32(u32::from_be_bytes),
+        (_, Some((encoding, bom_length))) => strict(encoding, bom_length),
         ([1..=255, 0, ..], _) => strict(UTF_16LE, 0),
         ([0, 1..=255, ..], _) => strict(UTF_16BE, 0),
         _ => match strict(UTF_8, 0) {
@@ -45,9 +46,8 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<Decoded<'_>, String> {
 
 fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
-    for line in
-        bytes.split_inclusive(|&byte| byte == b'\n').filter(|line| !line.is_ascii()).take(TELLING_LINES)
-    {
+    let lines = bytes.split_inclusive(|&byte| byte == b'\n');
+    for line in lines.filter(|line| !line.is_ascii()).take(SAMPLED_LINES) {
         detector.feed(line, false);
     }
     detector.feed(&[], true);
@@ -57,18 +57,22 @@ fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
 /// A note on the first two names that differ only in case, width, accents or closing punctuation.
 pub(crate) fn look_alike_note<'a>(kind: &str, names: impl IntoIterator<Item = &'a String>) -> Option<String> {
     let mut seen = std::collections::HashMap::new();
-    let twin =
-        |name: &'a String| Some((seen.insert(skeleton(name), name).filter(|other| *other != name)?, name));
-    let (first, second) = names.into_iter().find_map(twin)?;
-    Some(format!("`{first}` and `{second}` look alike, but are read as two {kind}"))
+    for name in names {
+        if let Some(earlier) = seen.insert(skeleton(name), name)
+            && earlier != name
+        {
+            return Some(format!("`{earlier}` and `{name}` look alike, but are read as two {kind}"));
+        }
+    }
+    None
 }
 
-/// A positive number, to two digits.
+/// Formats a positive number with just enough decimals to show two significant digits.
 pub(crate) fn two_digits(number: f64) -> String {
     format!("{number:.*}", decimals(number))
 }
 
-/// How many decimals show two digits of a positive number.
+/// How many decimals are needed to show two significant digits of a positive number.
 pub(crate) fn decimals(number: f64) -> usize {
     (1.0 - number.log10().floor()).clamp(0.0, 40.0) as usize
 }
@@ -79,7 +83,7 @@ pub(crate) fn plain_name(name: &str) -> String {
     words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join("_").to_lowercase()
 }
 
-/// What names share when they differ only in case, width, accented letters or closing punctuation.
+/// A key that is equal for names that differ only in case, width, accented letters or closing punctuation.
 fn skeleton(name: &str) -> String {
     let mut skeleton = String::new();
     for letter in name.trim_end_matches(['.', ',', ';', ':']).chars() {
@@ -90,7 +94,7 @@ fn skeleton(name: &str) -> String {
                 skeleton.pop();
                 skeleton.push('?');
             }
-            wide @ 0xff01..=0xff5e => skeleton.push(char::from((wide - 0xfee0) as u8)),
+            full_width @ 0xff01..=0xff5e => skeleton.push(char::from((full_width - 0xfee0) as u8)),
             _ => skeleton.push(letter),
         }
     }
@@ -125,7 +129,8 @@ pub(crate) fn unguard_cell(cell: &str) -> &str {
 
 /// A probability as `{:.6}` writes it, many times faster.
 pub(crate) fn six_decimals(probability: f32) -> [u8; 8] {
-    let (mut text, mut rest) = (*b"0.000000", (f64::from(probability) * 1e6).round_ties_even() as u32);
+    let mut text = *b"0.000000";
+    let mut rest = (f64::from(probability) * 1e6).round_ties_even() as u32;
     for place in [7, 6, 5, 4, 3, 2, 0] {
         text[place] += (rest % 10) as u8;
         rest /= 10;
@@ -138,7 +143,12 @@ pub(crate) fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-/// The first few items, or `None` if there are none.
+/// "there is 1 episode", or "there are 2 episodes".
+pub(crate) fn there_are(count: usize, noun: &str) -> String {
+    format!("there {} {}", if count == 1 { "is" } else { "are" }, counted(count, noun))
+}
+
+/// Joins the first eight items with commas, and counts the rest. `None` if there are no items.
 pub(crate) fn listed(items: impl Iterator<Item = impl ToString>) -> Option<String> {
     listed_up_to(8, items)
 }
@@ -146,9 +156,11 @@ pub(crate) fn listed(items: impl Iterator<Item = impl ToString>) -> Option<Strin
 pub(crate) fn listed_up_to(most: usize, items: impl Iterator<Item = impl ToString>) -> Option<String> {
     let items: Vec<String> = items.map(|item| item.to_string()).collect();
     let (shown, rest) = items.split_at(items.len().min(most));
-    (!shown.is_empty()).then(|| {
-        shown.join(", ") + &if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) }
-    })
+    if shown.is_empty() {
+        return None;
+    }
+    let list = shown.join(", ");
+    Some(if rest.is_empty() { list } else { format!("{list} and {} more", rest.len()) })
 }
 
 /// Writes CSV, and keeps the kind of an I/O error, which the `csv` crate would wrap.

@@ -1,4 +1,4 @@
-//! A world together with the function that made it, which can make more.
+//! An environment together with the function that made it, so that it can be copied.
 
 use super::{Environment, Observation, Step};
 use crate::error::Result;
@@ -15,7 +15,7 @@ impl<E, F: FnMut() -> E> Factory<E, F> {
     }
 }
 
-/// It is only for training, so it leaves out what reports ask of a world.
+/// A factory is used only in training, so it does not forward the methods that only reports call.
 impl<E: Environment + 'static, F: FnMut() -> E> Environment for Factory<E, F> {
     fn spaces(&self) -> Vec<AgentSpace> {
         self.first.spaces()

@@ -1,18 +1,19 @@
-//! The one way in which this crate steps an environment: with everything that goes in and out checked.
+//! The crate steps every environment through a session, which checks all actions, observations and rewards.
 
 use super::{Decision, Environment, Observation, Step, TeamPolicy};
 use crate::error::{Error, Result, ensure};
 use crate::random::{self, Stream};
 use crate::space::{self, Action, AgentSpace};
+use crate::text::{counted, there_are};
 
 /// An environment as one team sees it: agents in the team's order, and masks over the team's actions.
 pub(crate) struct Session<'a> {
     world: World<'a>,
-    own_spaces: Vec<AgentSpace>,
+    world_spaces: Vec<AgentSpace>,
     team_spaces: Vec<AgentSpace>,
     /// Each team member's position in the environment.
     order: Vec<usize>,
-    /// In the environment's own terms.
+    /// The latest observations as the environment gave them, in its order and with its masks.
     latest: Vec<Observation>,
     seed: u64,
     steps: usize,
@@ -44,22 +45,22 @@ pub(crate) struct Moment<'a> {
 
 impl<'a> Session<'a> {
     pub fn new(environment: &'a mut dyn Environment, team: Option<Vec<AgentSpace>>) -> Result<Self> {
-        Self::of(World::Borrowed(environment), team)
+        Self::from_world(World::Borrowed(environment), team)
     }
 
     /// Sessions in `count` more copies of the world, or in none if it cannot be copied.
     pub fn copies(&mut self, count: usize) -> Result<Vec<Self>> {
         let copies = self.world.get().copies(count)?.into_iter().take(count);
-        copies.map(|copy| Self::of(World::Copy(copy), Some(self.team_spaces.clone()))).collect()
+        copies.map(|copy| Self::from_world(World::Copy(copy), Some(self.team_spaces.clone()))).collect()
     }
 
-    fn of(mut world: World<'a>, team: Option<Vec<AgentSpace>>) -> Result<Self> {
-        let own_spaces = world.get().spaces();
-        space::check_team(&own_spaces)
+    fn from_world(mut world: World<'a>, team: Option<Vec<AgentSpace>>) -> Result<Self> {
+        let world_spaces = world.get().spaces();
+        space::check_team(&world_spaces)
             .map_err(|cause| Error::environment(format!("the environment's spaces: {cause}")))?;
-        let team_spaces = team.unwrap_or_else(|| own_spaces.clone());
-        let order = space::pair_agents(("the team", &team_spaces), ("the environment", &own_spaces))?;
-        Ok(Self { world, own_spaces, team_spaces, order, latest: Vec::new(), seed: 0, steps: 0 })
+        let team_spaces = team.unwrap_or_else(|| world_spaces.clone());
+        let order = space::pair_agents(("the team", &team_spaces), ("the environment", &world_spaces))?;
+        Ok(Self { world, world_spaces, team_spaces, order, latest: Vec::new(), seed: 0, steps: 0 })
     }
 
     pub fn spaces(&self) -> &[AgentSpace] {
@@ -74,7 +75,7 @@ impl<'a> Session<'a> {
             .map_err(|cause| self.locate(cause))
     }
 
-    /// As [`Environment::announce_step`].
+    /// Checks the actions, and passes them to [`Environment::announce_step`].
     pub fn announce_step(&mut self, actions: &[Action]) -> Result<()> {
         let announced = self.prepare(actions).and_then(|actions| self.world.get().announce_step(&actions));
         announced.map_err(|cause| self.locate(cause))
@@ -84,7 +85,7 @@ impl<'a> Session<'a> {
         self.checked_step(actions).map_err(|cause| self.locate(cause))
     }
 
-    /// Plays episode number `episode` of those that `seed` fixes.
+    /// Plays one episode, and shows `watch` each step. The episode's seed is derived from `seed` and `episode`.
     pub fn play(
         &mut self,
         policy: &mut dyn TeamPolicy,
@@ -96,9 +97,7 @@ impl<'a> Session<'a> {
         let mut observations = self.reset(seed)?;
         policy.reset(seed)?;
         loop {
-            let positions =
-                self.world.get().positions().filter(|positions| positions.len() == self.order.len());
-            let positions = positions.map(|positions| self.order.iter().map(|&own| positions[own]).collect());
+            let positions = self.positions();
             let decisions = policy.act(&observations).map_err(|cause| self.locate(cause))?;
             let actions: Vec<Action> = decisions.iter().map(|decision| decision.action.clone()).collect();
             let outcome = self.step(&actions)?;
@@ -115,6 +114,14 @@ impl<'a> Session<'a> {
         }
     }
 
+    /// The agents' positions in the team's order, if the environment gives one for each agent.
+    fn positions(&mut self) -> Option<Vec<[f32; 2]>> {
+        let positions =
+            self.world.get().positions().filter(|positions| positions.len() == self.order.len())?;
+        Some(self.order.iter().map(|&agent| positions[agent]).collect())
+    }
+
+    /// Adds the step and the seed to an environment's error.
     fn locate(&self, error: Error) -> Error {
         let Error::Environment(cause) = error else { return error };
         Error::Environment(format!(
@@ -131,7 +138,9 @@ impl<'a> Session<'a> {
         ensure!(
             rewards == 0 || rewards == agents,
             Error::Environment,
-            "there are {rewards} rewards for {agents} agents"
+            "{} for {}",
+            there_are(rewards, "reward"),
+            counted(agents, "agent")
         );
         let finite = step.rewards.iter().chain([&step.team_reward]).all(|reward| reward.is_finite());
         ensure!(finite, Error::Environment, "the rewards {:?} are not all finite", step.rewards);
@@ -144,65 +153,84 @@ impl<'a> Session<'a> {
         let goes_on = !step.is_last();
         step.observations = self.receive(step.observations, goes_on)?;
         if rewards > 0 {
-            step.rewards = self.order.iter().map(|&own| step.rewards[own]).collect();
+            step.rewards = self.order.iter().map(|&agent| step.rewards[agent]).collect();
         }
         Ok(step)
     }
 
+    /// Checks and clips the team's actions, and puts them in the environment's order.
     fn prepare(&self, actions: &[Action]) -> Result<Vec<Action>> {
         let agents = self.order.len();
         ensure!(
             actions.len() == agents,
             Error::Environment,
-            "the policy gave {} actions for {agents} agents",
-            actions.len()
+            "the policy gave {} for {}",
+            counted(actions.len(), "action"),
+            counted(agents, "agent")
         );
         let mut prepared = vec![Action::Absent; agents];
-        for (action, &own) in
-            actions.iter().zip(&self.order).filter(|&(_, &own)| self.latest[own].is_present())
-        {
-            let space = &self.own_spaces[own].actions;
+        for (action, &agent) in actions.iter().zip(&self.order) {
+            if !self.latest[agent].is_present() {
+                continue;
+            }
+            let space = &self.world_spaces[agent].actions;
             let mut values = action.to_values(space);
             space
-                .check_action(&values, self.latest[own].mask.as_deref())
-                .map_err(|cause| self.blame(own, &cause))?;
+                .check_action(&values, self.latest[agent].mask.as_deref())
+                .map_err(|cause| self.agent_error(agent, &cause))?;
             space.clip(&mut values);
-            prepared[own] = space.action_of(&values);
+            prepared[agent] = space.action_of(&values);
         }
         Ok(prepared)
     }
 
+    /// Stores the environment's observations, checks them, and returns them as the team sees them. `must_act` is false
+    /// after an episode's last step, where a mask may leave no action.
     fn receive(&mut self, observations: Vec<Observation>, must_act: bool) -> Result<Vec<Observation>> {
         let (agents, given) = (self.order.len(), observations.len());
-        ensure!(given == agents, Error::Environment, "there are {given} observations for {agents} agents");
+        ensure!(
+            given == agents,
+            Error::Environment,
+            "{} for {}",
+            there_are(given, "observation"),
+            counted(agents, "agent")
+        );
         self.latest = observations;
-        let translate = |(&own, wanted): (&usize, &AgentSpace)| {
-            let (mut observation, space) = (self.latest[own].clone(), &self.own_spaces[own]);
-            if observation.is_present() {
-                check_complete(&observation.values)
-                    .and_then(|()| observation.check(space, must_act))
-                    .map_err(|cause| self.blame(own, &cause))?;
-                observation.mask = space.actions.translate_mask(observation.mask.as_deref(), &wanted.actions);
-                if must_act && observation.mask.as_ref().is_some_and(|mask| !wanted.actions.is_playable(mask))
-                {
-                    return Err(
-                        self.blame(own, &format!("none of the team's {} is available", wanted.actions))
-                    );
-                }
-            } else {
-                observation.values.clear();
-            }
-            Ok(observation)
+        let translate = |(&agent, team_space): (&usize, &AgentSpace)| {
+            self.translate(agent, team_space, must_act).map_err(|cause| self.agent_error(agent, &cause))
         };
         self.order.iter().zip(&self.team_spaces).map(translate).collect()
     }
 
-    fn blame(&self, own: usize, cause: &str) -> Error {
-        Error::Environment(format!("agent {}: {cause}", self.own_spaces[own].name_or(own)))
+    /// Checks one agent's latest observation, and returns it with a mask over the team's actions.
+    fn translate(
+        &self,
+        agent: usize,
+        team_space: &AgentSpace,
+        must_act: bool,
+    ) -> Result<Observation, String> {
+        let mut observation = self.latest[agent].clone();
+        if !observation.is_present() {
+            observation.values.clear();
+            return Ok(observation);
+        }
+        let space = &self.world_spaces[agent];
+        check_complete(&observation.values)?;
+        observation.check(space, must_act)?;
+        let actions = &team_space.actions;
+        observation.mask = space.actions.translate_mask(observation.mask.as_deref(), actions);
+        if must_act && observation.mask.as_ref().is_some_and(|mask| !actions.is_playable(mask)) {
+            return Err(format!("none of the team's {actions} is available"));
+        }
+        Ok(observation)
+    }
+
+    fn agent_error(&self, agent: usize, cause: &str) -> Error {
+        Error::Environment(format!("agent {}: {cause}", self.world_spaces[agent].name_or(agent)))
     }
 }
 
-/// A recording may have gaps, but NaN from a world is a fault in it.
+/// A recording may have missing values, but an environment that gives NaN is faulty.
 fn check_complete(values: &[f32]) -> Result<(), String> {
     match values.iter().position(|value| value.is_nan()) {
         Some(index) => Err(format!("observation value {index} is NaN, and must be finite")),

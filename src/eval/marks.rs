@@ -1,4 +1,6 @@
-//! Marking decoded subtasks against labels.
+//! Scoring decoded subtasks against labels: the confusion matrix, and F1 over segments.
+
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
@@ -12,13 +14,14 @@ pub struct SubtaskScore {
     pub name: String,
     /// How many steps have it as their label.
     pub steps: usize,
-    /// The share of labelled steps decoded as it that have its label. `None` if there are none.
+    /// Of the labelled steps that are decoded as this subtask, the fraction that have its label. `None` if no labelled
+    /// step is decoded as it.
     pub precision: Option<f64>,
-    /// The share of steps with its label that are decoded as it. `None` if there are none.
+    /// Of the steps with this subtask's label, the fraction that are decoded as it. `None` if no step has the label.
     pub recall: Option<f64>,
 }
 
-pub(super) fn share(part: usize, whole: usize) -> Option<f64> {
+pub(super) fn fraction(part: usize, whole: usize) -> Option<f64> {
     (whole > 0).then(|| part as f64 / whole as f64)
 }
 
@@ -48,20 +51,22 @@ impl Confusion {
     }
 
     pub fn accuracy(&self) -> Option<f64> {
-        share((0..self.side()).map(|label| self.count(label, label)).sum(), self.steps())
+        fraction((0..self.side()).map(|label| self.count(label, label)).sum(), self.steps())
     }
 
+    /// The accuracy under the best one-to-one matching of decoded subtasks to labels.
     pub fn matched_accuracy(&self) -> Option<f64> {
-        let renaming = (self.steps() > 0)
-            .then(|| best_matching(self.side(), |label, decoded| self.count(label, decoded)))?;
-        share(
-            renaming.into_iter().enumerate().map(|(label, decoded)| self.count(label, decoded)).sum(),
-            self.steps(),
-        )
+        if self.steps() == 0 {
+            return None;
+        }
+        let matching = best_matching(self.side(), |label, decoded| self.count(label, decoded));
+        let right = matching.into_iter().enumerate().map(|(label, decoded)| self.count(label, decoded)).sum();
+        fraction(right, self.steps())
     }
 
+    /// The accuracy of always guessing the commonest label.
     pub fn commonest_accuracy(&self) -> Option<f64> {
-        share((0..self.side()).map(|label| self.labelled(label)).max()?, self.steps())
+        fraction((0..self.side()).map(|label| self.labelled(label)).max()?, self.steps())
     }
 
     /// The mean F1 of the subtasks that the labels show.
@@ -69,7 +74,7 @@ impl Confusion {
         let shown = (0..self.side()).filter(|&label| self.labelled(label) > 0);
         let scores: Vec<f64> = shown
             .filter_map(|label| {
-                share(2 * self.count(label, label), self.labelled(label) + self.decoded(label))
+                fraction(2 * self.count(label, label), self.labelled(label) + self.decoded(label))
             })
             .collect();
         (!scores.is_empty()).then(|| scores.iter().sum::<f64>() / scores.len() as f64)
@@ -80,45 +85,63 @@ impl Confusion {
         SubtaskScore {
             name,
             steps,
-            precision: share(right, self.decoded(subtask)),
-            recall: share(right, steps),
+            precision: fraction(right, self.decoded(subtask)),
+            recall: fraction(right, steps),
         }
     }
 }
 
-/// Counts for F1 over segments, as action segmentation uses it: a decoded segment is right if it and a labelled
-/// one of its subtask share half of their union. Each labelled segment is claimed once.
+/// Counts for F1 over segments, as in action segmentation. A labelled segment is matched if a decoded segment of the same
+/// subtask overlaps it by at least half of their union.
 #[derive(Default)]
 pub(super) struct Segments {
-    right: usize,
-    all: usize,
+    matched: usize,
+    /// The number of labelled segments plus the number of decoded segments.
+    total: usize,
+}
+
+/// Consecutive steps with the same subtask.
+struct Span {
+    subtask: usize,
+    steps: Range<usize>,
+}
+
+fn spans(subtasks: impl Iterator<Item = usize>) -> Vec<Span> {
+    let mut spans: Vec<Span> = Vec::new();
+    for (step, subtask) in subtasks.enumerate() {
+        match spans.last_mut() {
+            Some(last) if last.subtask == subtask => last.steps.end = step + 1,
+            _ => spans.push(Span { subtask, steps: step..step + 1 }),
+        }
+    }
+    spans
+}
+
+impl Span {
+    /// The two spans must overlap.
+    fn matches(&self, other: &Self) -> bool {
+        let intersection = self.steps.end.min(other.steps.end) - self.steps.start.max(other.steps.start);
+        let union = self.steps.len() + other.steps.len() - intersection;
+        self.subtask == other.subtask && 2 * intersection >= union
+    }
 }
 
 impl Segments {
     /// Adds a run of consecutive steps, each with its label and its decoded subtask.
     pub fn add(&mut self, steps: &[(usize, usize)]) {
-        let segments = |of: fn(&(usize, usize)) -> usize| {
-            let mut end = 0;
-            let segment = |run: &[(usize, usize)]| {
-                end += run.len();
-                (of(&run[0]), end - run.len()..end)
-            };
-            steps.chunk_by(|left, right| of(left) == of(right)).map(segment).collect::<Vec<_>>()
-        };
-        let (labelled, decoded) = (segments(|step| step.0), segments(|step| step.1));
-        self.all += labelled.len() + decoded.len();
-        for (label, own) in labelled {
-            let first = decoded.partition_point(|(_, other)| other.end <= own.start);
-            let mut touching = decoded[first..].iter().take_while(|(_, other)| other.start < own.end);
-            self.right += usize::from(touching.any(|(subtask, other)| {
-                let shared = own.end.min(other.end) - own.start.max(other.start);
-                *subtask == label && 2 * shared >= own.len() + other.len() - shared
-            }));
+        let labelled = spans(steps.iter().map(|&(label, _)| label));
+        let decoded = spans(steps.iter().map(|&(_, decoded)| decoded));
+        self.total += labelled.len() + decoded.len();
+        for span in labelled {
+            let first = decoded.partition_point(|other| other.steps.end <= span.steps.start);
+            let mut overlapping =
+                decoded[first..].iter().take_while(|other| other.steps.start < span.steps.end);
+            self.matched += usize::from(overlapping.any(|other| span.matches(other)));
         }
     }
 
     pub fn f1(&self) -> Option<f64> {
-        share(2 * self.right, self.all)
+        fraction(2 * self.matched, self.total)
     }
 }
 
@@ -131,7 +154,7 @@ mod tests {
         let (labels, decoded) = ([0, 0, 0, 0, 1, 1, 1, 1, 0, 0], [0, 0, 0, 1, 1, 0, 1, 1, 1, 1]);
         let mut segments = Segments::default();
         segments.add(&labels.into_iter().zip(decoded).collect::<Vec<_>>());
-        // Of three labelled segments and four decoded ones, only the first two overlap by half.
+        // Of three labelled segments and four decoded ones, only the first of each match.
         assert_eq!(segments.f1(), Some(2.0 / 7.0));
         let confusion = Confusion(vec![vec![3, 3], vec![1, 3]]);
         assert_eq!(

@@ -12,9 +12,9 @@ use crate::numeric::mean_and_deviation;
 pub struct Returns {
     /// The mean of the episodes' team returns.
     pub team_return: f64,
-    /// Their sample standard deviation.
+    /// The sample standard deviation of those returns.
     pub team_return_std: f64,
-    /// The share of episodes won, in worlds that have wins.
+    /// The fraction of episodes won, in worlds that have wins.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub win_rate: Option<f64>,
     /// How many episodes were played.
@@ -22,6 +22,13 @@ pub struct Returns {
 }
 
 /// Plays episodes with any policy, such as [`Team::actor`](crate::Team::actor) or an expert.
+///
+/// # Errors
+/// - [`Error::Settings`] if `episodes` is 0.
+/// - [`Error::Mismatch`] if the policy's spaces do not fit the environment's.
+/// - [`Error::Environment`] if the environment or the policy breaks its contract, for example with an action that is
+///   masked out, or an episode that outlasts the step cap.
+/// - Any error that the environment or the policy returns.
 pub fn returns(
     environment: &mut dyn Environment,
     policy: &mut dyn TeamPolicy,
@@ -39,12 +46,15 @@ impl Returns {
         seed: u64,
     ) -> Result<Self> {
         ensure!(episodes > 0, Error::Settings, "episodes must be 1 or more");
-        let (mut totals, mut wins) = (Vec::new(), None);
+        let mut totals = Vec::new();
+        let mut wins = None;
         for episode in 0..episodes {
             let mut total = 0.0;
             session.play(policy, seed, episode, |moment| {
                 total += f64::from(moment.outcome.team_reward);
-                if let Some(won) = moment.outcome.won.filter(|_| moment.outcome.is_last()) {
+                if moment.outcome.is_last()
+                    && let Some(won) = moment.outcome.won
+                {
                     *wins.get_or_insert(0.0) += f64::from(won);
                 }
                 Ok(())

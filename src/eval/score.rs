@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::marks::{Confusion, Segments, SubtaskScore, share};
+use super::marks::{Confusion, Segments, SubtaskScore, fraction};
 use super::{StepResult, each_step};
 use crate::demos::Demonstrations;
 use crate::error::Result;
@@ -11,17 +11,18 @@ use crate::model::{Cast, Team, View};
 use crate::numeric::argmax;
 use crate::space::ActionSpace;
 
-/// How well one agent's model explains demonstrations. Labels are used only to mark its answers.
+/// How well one agent's model explains demonstrations. Labels are hidden from the model, and serve only to score it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct AgentScore {
-    /// The log probability of the actions, for each step at which the agent is present.
+    /// The mean log probability of an action, over the steps at which the agent is present.
     pub log_likelihood: f64,
-    /// The share of discrete actions that it predicts from the past alone.
+    /// The fraction of discrete actions that the model predicts from the past alone. `None` for continuous actions.
     pub action_accuracy: Option<f64>,
-    /// The share of labelled steps at which Viterbi's subtask is the label.
+    /// The fraction of labelled steps at which Viterbi's subtask is the label.
     pub subtask_accuracy: Option<f64>,
-    /// The same, under the best one-to-one renaming of subtasks. It suits a model that learned without labels.
+    /// The subtask accuracy under the best one-to-one matching of subtasks to labels. It suits a model that learned
+    /// without labels.
     pub matched_subtask_accuracy: Option<f64>,
     /// How many steps have each label (rows) and each decoded subtask (columns). Empty without labels.
     pub confusion: Vec<Vec<usize>>,
@@ -48,24 +49,36 @@ pub struct AgentScore {
     pub subtasks: Vec<SubtaskScore>,
 }
 
-/// What the model made of one step.
+/// The model's results for one step.
 #[derive(Clone, Copy, Default)]
 struct Answer {
     log_likelihood: f64,
     /// Whether the likeliest action was the one taken, if that is discrete and known.
     is_predicted: Option<bool>,
-    /// The subtask by decoding, by the live filter, and by ζ and π alone.
-    subtasks: [u8; 3],
+    /// The subtask according to the inference that is being scored.
+    decoded: u8,
+    /// The subtask according to the live filter.
+    live: u8,
+    /// The subtask according to ζ and π alone, without the decoder.
+    by_policy: u8,
 }
 
 impl StepResult for Answer {}
 
 /// Scores each agent of the demonstrations, in the order of [`Team::cast`].
+///
+/// # Errors
+/// Fails if the demonstrations do not fit the team, as [`Team::cast`] does. It also fails if a model's outputs are not
+/// finite or cannot be read from the device, if a source of evidence fails, or if a recorded action is impossible under
+/// every subtask.
 pub fn score(team: &Team, demos: &Demonstrations) -> Result<Vec<AgentScore>> {
     score_with(team, demos, &Viterbi)
 }
 
-/// The same with your own inference in place of Viterbi. The live accuracy is still that of the filter.
+/// Like [`score`], with your own inference in place of Viterbi. The live accuracy is still that of the filter.
+///
+/// # Errors
+/// Fails where [`score`] does, and if `inference` fails or gives an answer of the wrong size.
 pub fn score_with(
     team: &Team,
     demos: &Demonstrations,
@@ -79,53 +92,55 @@ pub fn score_with(
 fn answer(tables: &Tables<'_>, inference: &dyn SubtaskInference) -> Result<Vec<Vec<Answer>>> {
     let (scores, corpus) = tables.scores()?;
     let mut plain = tables.plain_from(&scores, &corpus);
-    let all_paths = [
-        tables.solve(&mut tables.weighed(&plain, view_of(inference))?, inference)?,
-        tables.solve(&mut tables.weighed(&plain, View::Past)?, &Filtering)?,
-        tables.solve(&mut plain, inference)?,
-    ];
-    let (plain, actions) = (plain.into_tables()?, &tables.layout().space().actions);
-    let of_stretch = |index: usize| {
+    let decoded = tables.solve(&mut tables.weighed(&plain, view_of(inference))?, inference)?;
+    let live = tables.solve(&mut tables.weighed(&plain, View::Past)?, &Filtering)?;
+    let by_policy = tables.solve(&mut plain, inference)?;
+    let plain = plain.into_tables()?;
+    let actions = &tables.layout().space().actions;
+    let answer_stretch = |index: usize| {
         let mut answers = Vec::new();
         Forward::run(&plain[index], |predicted, _, log_likelihood| {
             let step = answers.len();
-            let is_predicted =
-                is_predicted(&scores, &corpus, actions, corpus.trajectories[index].start + step, predicted);
+            let entry = corpus.trajectories[index].start + step;
             answers.push(Answer {
                 log_likelihood,
-                is_predicted,
-                subtasks: all_paths.each_ref().map(|paths| paths[index].subtasks()[step] as u8),
+                is_predicted: is_predicted(&scores, &corpus, actions, entry, predicted),
+                decoded: decoded[index].subtasks()[step] as u8,
+                live: live[index].subtasks()[step] as u8,
+                by_policy: by_policy[index].subtasks()[step] as u8,
             });
         })?;
         Ok(answers)
     };
-    (0..plain.len()).map(of_stretch).collect()
+    (0..plain.len()).map(answer_stretch).collect()
 }
 
-/// Whether every part of an entry's action is the likeliest, with the subtasks as likely as `shares` says.
+/// Whether every part of an entry's action is the likeliest under π, mixed over the subtasks by their
+/// `probabilities`. `None` if the action is continuous, or any of it is missing.
 fn is_predicted(
     scores: &Scores,
     corpus: &Corpus,
     actions: &ActionSpace,
     entry: usize,
-    shares: &[f64],
+    probabilities: &[f64],
 ) -> Option<bool> {
     let mut mixture = vec![0.0; actions.choices().filter(|_| corpus.has_whole_action(entry))?];
-    for (share, policy) in shares.iter().zip(scores.policies(corpus.entries[entry].row())) {
-        mixture.iter_mut().zip(policy).for_each(|(total, &log_pi)| *total += share * f64::from(log_pi).exp());
+    for (weight, policy) in probabilities.iter().zip(scores.policies(corpus.entries[entry].row())) {
+        mixture
+            .iter_mut()
+            .zip(policy)
+            .for_each(|(total, &log_pi)| *total += weight * f64::from(log_pi).exp());
     }
-    Some(
-        actions
-            .parts()
-            .zip(corpus.action(entry))
-            .all(|(part, &taken)| part.offset + argmax(&mixture[part.positions()]) == taken as usize),
-    )
+    let mut parts = actions.parts().zip(corpus.action(entry));
+    Some(parts.all(|(part, &taken)| part.offset + argmax(&mixture[part.positions()]) == taken as usize))
 }
 
 fn summarise(cast: &Cast, agent: usize, answers: &[Vec<Answer>]) -> AgentScore {
-    let (layout, demos) = (cast.team.agent(agent).layout(), &cast.demos);
+    let layout = cast.team.agent(agent).layout();
+    let demos = &cast.demos;
     let mut confusion = Confusion(vec![vec![0; layout.subtasks()]; demos.labelled_subtasks(agent)]);
-    let (mut segments, mut right) = (Segments::default(), [0; 3]);
+    let mut segments = Segments::default();
+    let (mut right_live, mut right_by_policy) = (0, 0);
     for (episode, answers) in demos.episodes().zip(answers) {
         let trajectory = episode.agent(agent);
         let mut run = Vec::new();
@@ -134,12 +149,11 @@ fn summarise(cast: &Cast, agent: usize, answers: &[Vec<Answer>]) -> AgentScore {
                 segments.add(&std::mem::take(&mut run));
                 continue;
             };
-            confusion.0[label][usize::from(answer.subtasks[0])] += 1;
-            right
-                .iter_mut()
-                .zip(answer.subtasks)
-                .for_each(|(right, subtask)| *right += usize::from(label == usize::from(subtask)));
-            run.push((label, answer.subtasks[0].into()));
+            let decoded = usize::from(answer.decoded);
+            confusion.0[label][decoded] += 1;
+            right_live += usize::from(label == usize::from(answer.live));
+            right_by_policy += usize::from(label == usize::from(answer.by_policy));
+            run.push((label, decoded));
         }
         segments.add(&run);
     }
@@ -153,15 +167,15 @@ fn summarise(cast: &Cast, agent: usize, answers: &[Vec<Answer>]) -> AgentScore {
         log_likelihood: steps.clone().map(|answer| answer.log_likelihood).sum::<f64>()
             / steps.count().max(1) as f64,
         action_accuracy: layout.is_discrete().then(|| {
-            share(predictions.clone().filter(|&right| right).count(), predictions.count()).unwrap_or(0.0)
+            fraction(predictions.clone().filter(|&right| right).count(), predictions.count()).unwrap_or(0.0)
         }),
         subtask_accuracy: confusion.accuracy(),
         matched_subtask_accuracy: confusion.matched_accuracy(),
         commonest_label_accuracy: confusion.commonest_accuracy(),
         macro_f1: confusion.macro_f1(),
         segment_f1: segments.f1(),
-        live_subtask_accuracy: share(right[1], confusion.steps()),
-        policy_subtask_accuracy: share(right[2], confusion.steps()),
+        live_subtask_accuracy: fraction(right_live, confusion.steps()),
+        policy_subtask_accuracy: fraction(right_by_policy, confusion.steps()),
         subtasks: (0..confusion.side())
             .filter(|&subtask| layout.merged_into(subtask) == subtask)
             .map(|subtask| confusion.subtask(subtask, name(subtask)))

@@ -5,12 +5,13 @@ use std::borrow::Cow;
 use burn::tensor::{Device, Tensor};
 use rayon::prelude::*;
 
-use super::evidence::{recognised, weigh};
+use super::evidence::{weigh, weighted_evidence};
 use super::tensors::TensorTables;
 use super::{Forward, Potentials, Testimony};
 use crate::device;
 use crate::error::{Error, Place, Result, ensure, in_order};
 use crate::model::{Decoder, Weights};
+use crate::text::counted;
 
 /// The tables of many trajectories, of any lengths, for [`SubtaskInference::solve_batch`](super::SubtaskInference::solve_batch).
 ///
@@ -47,9 +48,11 @@ impl Batch {
         Self(Form::Device(Box::new(tables)))
     }
 
-    /// The same tables as tensors on any device, `cpu` included.
+    /// Copies the tables into tensors on any device, `cpu` included.
     ///
-    /// Fails if their numbers of subtasks differ, or if they are too large for one tensor.
+    /// # Errors
+    /// [`Error::Mismatch`] if the tables differ in their number of subtasks, and [`Error::Unsupported`] if they are too
+    /// large for one tensor. A batch that is already on a device can also fail as [`tables`](Self::tables) does.
     pub fn to_device(&self, device: &Device) -> Result<Self> {
         let tables = self.tables()?;
         let Some(count) = tables.first().map(Potentials::subtasks) else { return Ok(self.clone()) };
@@ -62,7 +65,9 @@ impl Batch {
         ensure!(
             TensorTables::can_hold(steps, count, false),
             Error::Unsupported,
-            "{steps} steps of {count} subtasks are too many for one batch on a device; use smaller batches"
+            "{} of {} are too many for one batch on a device; use smaller batches",
+            counted(steps, "step"),
+            counted(count, "subtask")
         );
         Ok(Self::of_tensors(TensorTables::upload(&tables, device)))
     }
@@ -76,6 +81,10 @@ impl Batch {
     }
 
     /// Each trajectory's table. From a device, they come back in one read.
+    ///
+    /// # Errors
+    /// Only for a batch on a device: [`Error::Device`] if the read fails, and [`Error::Diverged`] if the model that
+    /// filled the tables gave outputs that are not finite.
     pub fn tables(&self) -> Result<Cow<'_, [Potentials]>> {
         match &self.0 {
             Form::Host(tables) => Ok(Cow::Borrowed(tables)),
@@ -85,12 +94,14 @@ impl Batch {
 
     /// For a solver of your own, if the batch is on a device: the transitions `[steps, K, K]`, with a row for each
     /// previous subtask, and the emissions `[steps, K]`. The trajectories come one after another, and then padding.
-    /// At a trajectory's first step every row is the start's, and what is ruled out has −10³⁰ or less.
+    /// At a trajectory's first step, every row holds the log potentials of starting with each subtask. Whatever is ruled
+    /// out has a log potential of −10³⁰ or less.
     ///
     /// It is `None` on the host, and where the transitions would have over 2²⁴ values. Use [`tables`](Self::tables) then.
     pub fn tensors(&self) -> Option<(Tensor<3>, Tensor<2>)> {
         let Form::Device(tables) = &self.0 else { return None };
-        let (chain, steps) = (&tables.chain, tables.chain.steps());
+        let chain = &tables.chain;
+        let steps = chain.steps();
         let fits = steps * chain.subtasks().pow(2) <= device::MOST_VALUES;
         fits.then(|| (chain.transitions(steps, 0), chain.emissions.clone()))
     }
@@ -109,7 +120,7 @@ impl Batch {
         }
     }
 
-    /// Tables from the host, in the form that this device solves fastest.
+    /// Makes a batch of tables from the host, and uploads them if the device solves them faster as tensors.
     pub(crate) fn suited_to(tables: Vec<Potentials>, device: &Device) -> Self {
         let steps = tables.iter().map(Potentials::steps).sum();
         match tables.first() {
@@ -120,7 +131,7 @@ impl Batch {
         }
     }
 
-    /// Whole episodes whose transitions are the same at every step, as [`Potentials::stationary`] takes them.
+    /// Tables for whole episodes, with the same transitions at every step. See [`Potentials::stationary`].
     pub(crate) fn stationary(
         switches: &[f32],
         emissions: Vec<f32>,
@@ -140,35 +151,41 @@ impl Batch {
         lengths.iter().map(table).collect::<Vec<_>>().into()
     }
 
-    /// These tables of ζ and π with a decoder's evidence weighed in. `starts` says which of them start an episode.
+    /// Combines these tables of ζ and π with a decoder's evidence for each. `starts` says which tables start an episode.
     pub(crate) fn weighed(
         &self,
         decoder: &Decoder,
         weights: &Weights,
-        testimonies: &[&Testimony],
+        evidence: &[&Testimony],
         starts: &[bool],
     ) -> Self {
+        if decoder.is_empty() {
+            return self.clone();
+        }
         match &self.0 {
-            _ if decoder.is_empty() => self.clone(),
             Form::Host(tables) => {
-                let weighed = |((table, testimony), &is_start): ((_, &&Testimony), _)| {
-                    weigh(decoder, weights, testimony, is_start, table)
-                };
-                tables.par_iter().zip(testimonies).zip(starts).map(weighed).collect::<Vec<_>>().into()
+                let inputs = tables.par_iter().zip(evidence).zip(starts);
+                let weighed: Vec<_> = inputs
+                    .map(|((table, evidence), &is_start)| weigh(decoder, weights, evidence, is_start, table))
+                    .collect();
+                weighed.into()
             }
             Form::Device(tables) => {
-                let (lengths, device) = (&tables.lengths, tables.chain.emissions.device());
-                let of_each = testimonies.iter().zip(lengths);
-                let emissions =
-                    of_each.flat_map(|(testimony, &steps)| recognised(decoder, weights, testimony, steps));
+                let lengths = &tables.lengths;
+                let device = tables.chain.emissions.device();
+                let emissions = evidence
+                    .iter()
+                    .zip(lengths)
+                    .flat_map(|(evidence, &steps)| weighted_evidence(decoder, weights, evidence, steps))
+                    .collect();
                 let switches = decoder.weighted_switches(weights);
-                let own = TensorTables::stationary(&switches, starts, emissions.collect(), lengths, &device);
-                Self::of_tensors(tables.added_to(own, weights))
+                let stationary = TensorTables::stationary(&switches, starts, emissions, lengths, &device);
+                Self::of_tensors(tables.added_to(stationary, weights))
             }
         }
     }
 
-    /// Holds each step to its label, if it has one. The labels are those of one trajectory after another.
+    /// Constrains each labelled step to its label. `labels` runs through the steps of all the trajectories in order.
     pub(super) fn constrain(&mut self, mut labels: impl Iterator<Item = Option<usize>>, merges: &[usize]) {
         match &mut self.0 {
             Form::Host(tables) => {
@@ -185,25 +202,26 @@ impl Batch {
         match &self.0 {
             Form::Host(_) => self.each(|table| {
                 let mut steps = Vec::with_capacity(table.steps());
-                Forward::run(table, |_, _, log_likelihood| steps.push(log_likelihood)).map(|_| steps)
+                Forward::run(table, |_, _, log_likelihood| steps.push(log_likelihood))?;
+                Ok(steps)
             }),
             Form::Device(tables) => tables.step_log_likelihoods(),
         }
     }
 
-    /// Solves the tables on the host, side by side.
+    /// Calls `solve` on each table, on the host and in parallel.
     pub(super) fn each<T: Send>(&self, solve: impl Fn(&Potentials) -> Result<T> + Sync) -> Result<Vec<T>> {
         let solve = |(number, table)| solve(table).map_err(|error| in_table(error, number));
         in_order(self.tables()?.par_iter().enumerate().map(solve))
     }
 }
 
-/// Whether tables of this size are better solved as tensors. A processor is faster with its loops.
+/// Whether tables of this size are better solved as tensors. On the CPU, plain loops are faster.
 pub(super) fn wants_tensors(device: &Device, steps: usize, subtasks: usize, is_factored: bool) -> bool {
     device::is_accelerator(device) && steps > 0 && TensorTables::can_hold(steps, subtasks, is_factored)
 }
 
-/// Gives a table's number in its batch as the episode in which an error lies.
+/// Records which table of a batch an error comes from, by storing the table's number as the error's episode.
 pub(super) fn in_table(error: Error, number: usize) -> Error {
     error.within(Place { episode: Some(number.to_string()), ..Place::default() })
 }

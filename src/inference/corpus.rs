@@ -15,19 +15,19 @@ use crate::numeric::fingerprint;
 /// Data with more distinct rows than this hardly repeats any, so looking for repeats would only cost memory.
 const MOST_INTERNED: usize = 100_000;
 
-/// Each row's number, by its fingerprint or by its number in another corpus.
-type Numbers = HashMap<u64, u32, foldhash::fast::FixedState>;
+/// Maps a row's fingerprint, or its number in another corpus, to its number in the corpus being built.
+type RowNumbers = HashMap<u64, u32, foldhash::fast::FixedState>;
 
 /// What follows a step.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Next {
     /// The agent's next entry in the corpus.
     Step,
-    /// The episode was cut short at this row.
+    /// The episode was truncated, and this row holds its final observation.
     Final(u32),
     /// The task, or the agent's part in it, is over.
     Terminal,
-    /// The recording stops without saying.
+    /// The recording stops, and does not say what came next.
     Unknown,
 }
 
@@ -67,9 +67,10 @@ impl Stretch {
         self.entries.len()
     }
 
-    /// The stretch in even pieces of at most so many entries.
+    /// Cuts the stretch into nearly equal pieces of at most `longest` entries.
     pub fn pieces(&self, longest: usize) -> impl Iterator<Item = Self> + use<> {
-        let (trajectory, Range { start, end }) = (self.trajectory, self.entries.clone());
+        let trajectory = self.trajectory;
+        let Range { start, end } = self.entries;
         let count = self.len().div_ceil(longest);
         let cut = move |piece: usize| start + piece * (end - start) / count;
         (0..count).map(move |piece| Self { trajectory, entries: cut(piece)..cut(piece + 1) })
@@ -77,21 +78,18 @@ impl Stretch {
 
     /// The stretch with up to `margin` more entries on each side, as far as `bounds` reach.
     pub fn widened(&self, margin: usize, bounds: &Range<usize>) -> Self {
-        let Range { start, end } = self.entries;
-        Self {
-            entries: start.saturating_sub(margin).max(bounds.start)
-                ..end.saturating_add(margin).min(bounds.end),
-            ..*self
-        }
+        let start = self.entries.start.saturating_sub(margin).max(bounds.start);
+        let end = self.entries.end.saturating_add(margin).min(bounds.end);
+        Self { entries: start..end, ..*self }
     }
 }
 
-/// Whose trajectory it is.
+/// Where a trajectory of the corpus comes from.
 #[derive(Clone, Debug)]
 pub(crate) struct Source {
     pub episode: usize,
     pub agent: usize,
-    /// Whether its first entry is the agent's first in the episode.
+    /// Whether the trajectory begins at the agent's first step in the episode.
     pub is_start: bool,
     /// The mean of the whole trajectory's encoded observations.
     pub mean: Arc<[f32]>,
@@ -99,12 +97,14 @@ pub(crate) struct Source {
 }
 
 impl Source {
-    /// What tells its recording from others. Gaps may have cut one into several episodes of the same name.
+    /// The file and episode name that identify the recording. Gaps may have cut a recording into several episodes,
+    /// which then share both.
     pub fn recording(&self) -> (Option<&Path>, Option<&str>) {
         (self.place.file.as_deref(), self.place.episode.as_deref())
     }
 }
 
+/// Encoded trajectories. Each step is an [`Entry`], which refers to its row by number.
 #[derive(Clone, Default)]
 pub(crate) struct Corpus {
     /// The distinct encoded rows, one after another.
@@ -114,7 +114,7 @@ pub(crate) struct Corpus {
     pub trajectories: Vec<Range<usize>>,
     pub sources: Vec<Source>,
     actions: Vec<f32>,
-    /// As [`Layout::merges`] gives them.
+    /// The subtask that each subtask was merged into. Empty if none was merged.
     merges: Vec<usize>,
     row_width: usize,
     action_width: usize,
@@ -151,15 +151,19 @@ impl Corpus {
             action_width,
             ..Self::default()
         };
-        let (mut rows, mut numbers) = (Vec::new(), Numbers::default());
+        let mut rows = Vec::new();
+        let mut numbers = RowNumbers::default();
         for passage in passages {
             rows.reserve((passage.steps().count() + 1) * row_width);
             corpus.push(passage, |row| {
-                let (print, next) = (fingerprint(row), (rows.len() / row_width) as u32);
-                let number = numbers.get(&print).copied().unwrap_or(next);
-                if number == next {
+                let hash = fingerprint(row);
+                let new_number = (rows.len() / row_width) as u32;
+                let number = numbers.get(&hash).copied().unwrap_or(new_number);
+                if number == new_number {
                     rows.extend_from_slice(row);
-                    numbers.extend((numbers.len() < MOST_INTERNED).then_some((print, next)));
+                    if numbers.len() < MOST_INTERNED {
+                        numbers.insert(hash, number);
+                    }
                 }
                 number
             });
@@ -167,9 +171,13 @@ impl Corpus {
         Self { rows: Arc::new(rows), ..corpus }
     }
 
+    /// Adds a passage as a trajectory. `intern` stores a row if it is new, and returns its number.
     fn push(&mut self, passage: Passage<'_>, mut intern: impl FnMut(&[f32]) -> u32) {
-        let (steps, Passage { mut reader, mean, .. }) = (passage.steps(), passage);
-        let (trajectory, first, is_start) = (reader.trajectory, self.entries.len(), reader.row.is_empty());
+        let steps = passage.steps();
+        let Passage { mut reader, mean, .. } = passage;
+        let trajectory = reader.trajectory;
+        let first = self.entries.len();
+        let is_start = reader.row.is_empty();
         let episode = trajectory.episode();
         let subtasks = reader.layout.subtasks_of_labels(trajectory.subtask_names());
         for step in steps {
@@ -189,34 +197,40 @@ impl Corpus {
             self.entries.push(Entry { row: intern(&reader.row), step: step as u32, label, next });
         }
         self.trajectories.push(first..self.entries.len());
-        let ((episode, agent), mean) = (trajectory.numbers(), mean.unwrap_or_else(|| reader.mean()));
+        let (episode, agent) = trajectory.numbers();
+        let mean = mean.unwrap_or_else(|| reader.mean());
         self.sources.push(Source { episode, agent, is_start, mean, place: trajectory.place(0) });
     }
 
-    /// Each trajectory that has any entries, whole.
+    /// One stretch for the whole of each trajectory that is not empty.
     pub fn stretches(&self) -> impl Iterator<Item = Stretch> + Clone {
         let whole =
             |(trajectory, entries): (usize, &Range<usize>)| Stretch { trajectory, entries: entries.clone() };
         self.trajectories.iter().enumerate().map(whole).filter(|stretch| stretch.len() > 0)
     }
 
-    /// Those trajectories in groups whose tables are small enough for one batch, unless one trajectory is too long.
+    /// Groups the [`stretches`](Self::stretches) so that each group's tables fit in one tensor. A trajectory that is too
+    /// long for that gets a group to itself.
     pub fn batches(&self, model: &dyn AgentModel) -> Vec<Vec<Stretch>> {
-        let (subtasks, is_factored) = (model.layout().subtasks(), model.factored_zeta().is_some());
-        let (mut batches, mut steps) = (Vec::new(), 0);
+        let subtasks = model.layout().subtasks();
+        let is_factored = model.factored_zeta().is_some();
+        let mut batches: Vec<Vec<Stretch>> = Vec::new();
+        let mut steps = 0;
         for stretch in self.stretches() {
             steps += stretch.len();
-            if batches.is_empty() || !TensorTables::can_hold(steps, subtasks, is_factored) {
-                batches.push(Vec::new());
-                steps = stretch.len();
+            match batches.last_mut() {
+                Some(batch) if TensorTables::can_hold(steps, subtasks, is_factored) => batch.push(stretch),
+                _ => {
+                    steps = stretch.len();
+                    batches.push(vec![stretch]);
+                }
             }
-            batches.last_mut().into_iter().for_each(|batch: &mut Vec<_>| batch.push(stretch.clone()));
         }
         batches
     }
 
-    /// A corpus with each stretch as a trajectory, and with their rows alone. It is for inference, and does not
-    /// say what follows a step.
+    /// A corpus with each stretch as a trajectory, and with only the rows that they use. It is for inference, so
+    /// every entry's `next` is [`Next::Unknown`].
     pub fn excerpt(&self, stretches: &[Stretch]) -> Self {
         let mut excerpt = Self {
             merges: self.merges.clone(),
@@ -224,7 +238,8 @@ impl Corpus {
             action_width: self.action_width,
             ..Self::default()
         };
-        let (mut rows, mut numbers) = (Vec::new(), Numbers::default());
+        let mut rows = Vec::new();
+        let mut numbers = RowNumbers::default();
         for stretch @ Stretch { trajectory, entries } in stretches {
             let first = excerpt.entries.len();
             for entry in entries.clone() {
@@ -236,9 +251,8 @@ impl Corpus {
                 excerpt.actions.extend_from_slice(self.action(entry));
             }
             excerpt.trajectories.push(first..excerpt.entries.len());
-            excerpt
-                .sources
-                .push(Source { is_start: self.starts_episode(stretch), ..self.sources[*trajectory].clone() });
+            let is_start = self.starts_episode(stretch);
+            excerpt.sources.push(Source { is_start, ..self.sources[*trajectory].clone() });
         }
         Self { rows: Arc::new(rows), ..excerpt }
     }
@@ -271,7 +285,7 @@ impl Corpus {
         !self.action(entry).iter().any(|value| value.is_nan())
     }
 
-    /// Whether a tenth or more of its steps have a row that an earlier one had.
+    /// Whether a tenth or more of the steps repeat an earlier step's row.
     pub fn repeats_rows(&self) -> bool {
         10 * self.rows.len() <= 9 * self.entries.len() * self.row_width
     }
@@ -294,11 +308,11 @@ impl Corpus {
             && stretch.entries.start == self.trajectories[stretch.trajectory].start
     }
 
-    /// Whether each of so many subtasks is among the labels.
+    /// For each of `count` subtasks, whether any step has it as its label.
     pub fn labelled_subtasks(&self, count: usize) -> Vec<bool> {
-        let mut shown = vec![false; count];
-        self.labels(0..self.entries.len()).flatten().for_each(|label| shown[label] = true);
-        shown
+        let mut is_labelled = vec![false; count];
+        self.labels(0..self.entries.len()).flatten().for_each(|label| is_labelled[label] = true);
+        is_labelled
     }
 
     pub fn without_labels(&self) -> Self {
@@ -310,7 +324,8 @@ impl Corpus {
         self.entries[entries].iter().map(Entry::label)
     }
 
-    /// Runs inference on the tables of some stretches, held to their labels, and puts its place in any error.
+    /// Constrains the stretches' tables to their labels, and solves them. An error says where in the demonstrations it
+    /// arose.
     pub fn solve<I: SubtaskInference + ?Sized>(
         &self,
         tables: &mut Batch,
@@ -322,7 +337,7 @@ impl Corpus {
         Ok(answers)
     }
 
-    /// The same with merged subtasks still apart, as the model has them inside.
+    /// Like [`solve`](Self::solve), but keeps merged subtasks apart, as they are inside the model.
     pub fn solve_unmerged<I: SubtaskInference + ?Sized>(
         &self,
         tables: &mut Batch,
@@ -340,15 +355,13 @@ impl Corpus {
         Ok(answers)
     }
 
-    /// Holds the tables of some stretches to their labels.
+    /// Constrains the tables of some stretches to their labels.
     pub(super) fn constrain(&self, tables: &mut Batch, stretches: &[Stretch]) {
-        tables.constrain(
-            stretches.iter().flat_map(|stretch| self.labels(stretch.entries.clone())),
-            &self.merges,
-        );
+        let labels = stretches.iter().flat_map(|stretch| self.labels(stretch.entries.clone()));
+        tables.constrain(labels, &self.merges);
     }
 
-    /// Turns a place in a batch of these stretches into one in the demonstrations.
+    /// Translates an error's place from a table and step in a batch of these stretches to a place in the demonstrations.
     pub(super) fn locate(&self, mut error: Error, stretches: &[Stretch]) -> Error {
         let Error::Data { place, .. } = &mut error else { return error };
         let number = place.episode.as_ref().and_then(|number| number.parse::<usize>().ok());
@@ -360,7 +373,8 @@ impl Corpus {
         error.within(Place { step: None, line: None, ..start })
     }
 
-    /// Whether the labels leave anything in a stretch to infer. A label that several subtasks were merged into does.
+    /// Whether the labels leave anything in a stretch to infer. After a merge, a label may stand for several subtasks, so
+    /// even a fully labelled stretch counts.
     pub fn leaves_doubt(&self, stretch: &Stretch) -> bool {
         !self.merges.is_empty() || self.lacks_label(stretch)
     }

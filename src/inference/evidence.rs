@@ -1,4 +1,4 @@
-//! Showing a corpus to a decoder's sources, and weighing what they say into a table.
+//! Running a decoder's sources of evidence on a corpus, and adding their weighted log potentials to a table.
 
 use burn::tensor::Device;
 use rayon::prelude::*;
@@ -8,10 +8,12 @@ use crate::device::{self, MOST_VALUES};
 use crate::error::{Result, in_order};
 use crate::model::{Decoder, Evidence, Features, Layout, Steps, View, Weights, checked_answers};
 
-/// Steps whose evidence is computed in one go: on the processor, which then keeps a network's layers in its cache, and
-/// on an accelerator.
-const BATCH_STEPS: [usize; 2] = [1024, 1 << 17];
-/// A piece is at least this many times as long as the context that is read on each side of it.
+/// Steps in one batch on the CPU: few enough for a network's layers to stay in the cache.
+const CPU_BATCH_STEPS: usize = 1024;
+/// The most steps in one batch on an accelerator.
+const ACCELERATOR_BATCH_STEPS: usize = 1 << 17;
+/// A piece of a stretch may be this many times as long as the context on each side of it, even if it then overfills a
+/// batch. Shorter pieces would spend most of the work on their context.
 const PIECE_CONTEXTS: usize = 8;
 
 /// Each source's log potentials for one stretch.
@@ -37,14 +39,14 @@ pub(crate) fn examples<'a>(
     stretches: &[Stretch],
     context: usize,
 ) -> Vec<Steps<'a>> {
-    let of_stretch = |stretch: &Stretch| {
+    let example = |stretch: &Stretch| {
         let (steps, before) = steps_around(layout, corpus, stretch, context);
         let mut labels = vec![None; before];
         labels.extend(corpus.labels(stretch.entries.clone()));
         labels.resize(steps.len(), None);
         Steps { labels, ..steps }
     };
-    stretches.iter().map(of_stretch).collect()
+    stretches.iter().map(example).collect()
 }
 
 /// The recogniser's features for a stretch, as they are when the whole trajectory is read.
@@ -67,13 +69,14 @@ pub(crate) fn feature_rows(
     let mut rows = Vec::new();
     for stretch in stretches {
         let (steps, before) = steps_around(layout, corpus, stretch, Features::WARM_UP);
-        let all = Features::rows(&steps, chosen, view);
-        rows.extend_from_slice(&all[before * chosen.len()..][..stretch.len() * chosen.len()]);
+        let with_context = Features::rows(&steps, chosen, view);
+        rows.extend_from_slice(&with_context[before * chosen.len()..][..stretch.len() * chosen.len()]);
     }
     rows
 }
 
-/// What the decoder's sources say of each stretch, from the steps around it too.
+/// For each stretch, the log potentials from each of the decoder's sources, which also read the steps around it. They
+/// are empty if every source has a weight of 0.
 pub(crate) fn testimonies(
     decoder: &Decoder,
     (layout, device): (&Layout, &Device),
@@ -81,90 +84,125 @@ pub(crate) fn testimonies(
     stretches: &[Stretch],
     view: View,
 ) -> Result<Vec<Testimony>> {
-    let mut all = vec![Vec::new(); stretches.len()];
-    let is_silent = decoder.weights[view as usize].sources.iter().all(|&weight| weight == 0.0);
+    let mut by_stretch = vec![Vec::new(); stretches.len()];
+    let is_unweighted = decoder.weights[view as usize].sources.iter().all(|&weight| weight == 0.0);
     for source in &decoder.sources {
-        let answers = match is_silent {
-            true => vec![Vec::new(); stretches.len()],
-            false => answers(&**source, (layout, device), corpus, stretches, view)?,
+        let answers = if is_unweighted {
+            vec![Vec::new(); stretches.len()]
+        } else {
+            source_potentials(&**source, layout, device, corpus, stretches, view)?
         };
-        all.iter_mut().zip(answers).for_each(|(testimony, answer)| testimony.push(answer));
+        by_stretch.iter_mut().zip(answers).for_each(|(evidence, answer)| evidence.push(answer));
     }
-    Ok(all)
+    Ok(by_stretch)
 }
 
 /// One source's log potentials for each stretch.
-fn answers(
+fn source_potentials(
     source: &dyn Evidence,
-    (layout, device): (&Layout, &Device),
+    layout: &Layout,
+    device: &Device,
     corpus: &Corpus,
     stretches: &[Stretch],
     view: View,
 ) -> Result<Vec<Vec<f32>>> {
-    let (mut all, context) = (vec![Vec::new(); stretches.len()], source.context());
-    // Padding may double a batch.
-    let room = MOST_VALUES / (2 * Features::new(layout).width().max(layout.subtasks()));
-    let most = BATCH_STEPS[usize::from(device::is_accelerator(device))].min(room.max(BATCH_STEPS[0]));
-    // Short pieces share a batch. Each is kept with the number of its stretch.
-    let (mut batches, mut steps): (Vec<Vec<(usize, Stretch)>>, usize) = (Vec::new(), usize::MAX);
-    for (owner, stretch) in stretches.iter().enumerate() {
-        for piece in stretch.pieces(most.max(context.saturating_mul(PIECE_CONTEXTS))) {
-            // The networks leave a gap after each piece.
-            let size = piece.widened(context, &corpus.trajectories[piece.trajectory]).len() + Features::PAST;
-            steps = steps.saturating_add(size);
-            if steps > most {
-                batches.push(Vec::new());
-                steps = size;
-            }
-            batches.last_mut().into_iter().for_each(|batch| batch.push((owner, piece.clone())));
-        }
-    }
+    let context = source.context();
     let count = layout.subtasks();
-    let of_batch = |batch: &Vec<(usize, Stretch)>| {
-        let (runs, befores): (Vec<_>, Vec<_>) =
-            batch.iter().map(|(_, piece)| steps_around(layout, corpus, piece, context)).unzip();
-        let answers = checked_answers(source, &runs, view)?.into_iter().zip(befores).zip(batch);
-        let inner = |((answer, before), (_, piece)): ((Vec<f32>, usize), &(usize, Stretch))| {
-            answer[before * count..][..piece.len() * count].to_vec()
-        };
-        Ok(answers.map(inner).collect::<Vec<_>>())
+    let batches = batch_pieces(corpus, stretches, context, batch_steps(layout, device));
+    let evaluate = |batch: &Vec<Piece>| {
+        let (runs, steps_before): (Vec<_>, Vec<_>) =
+            batch.iter().map(|piece| steps_around(layout, corpus, &piece.stretch, context)).unzip();
+        let answers = checked_answers(source, &runs, view)?.into_iter().zip(steps_before).zip(batch);
+        let without_context = answers.map(|((answer, before), piece)| {
+            answer[before * count..][..piece.stretch.len() * count].to_vec()
+        });
+        Ok(without_context.collect::<Vec<_>>())
     };
-    let pieces = in_order(batches.par_iter().map(of_batch))?.into_iter().flatten();
-    for ((owner, _), piece) in batches.iter().flatten().zip(pieces) {
-        all[*owner].extend(piece);
+    let answers = in_order(batches.par_iter().map(evaluate))?.into_iter().flatten();
+    let mut by_stretch = vec![Vec::new(); stretches.len()];
+    for (piece, answer) in batches.iter().flatten().zip(answers) {
+        by_stretch[piece.owner].extend(answer);
     }
-    Ok(all)
+    Ok(by_stretch)
 }
 
-/// The table of ζ and π, with the sources' evidence and the counted switches weighed in.
+/// How many steps a source is given at once.
+fn batch_steps(layout: &Layout, device: &Device) -> usize {
+    if !device::is_accelerator(device) {
+        return CPU_BATCH_STEPS;
+    }
+    // Padding may double a batch.
+    let fitting = MOST_VALUES / (2 * Features::new(layout).width().max(layout.subtasks()));
+    fitting.clamp(CPU_BATCH_STEPS, ACCELERATOR_BATCH_STEPS)
+}
+
+/// Part of a longer stretch.
+struct Piece {
+    stretch: Stretch,
+    /// The index of the stretch that it was cut from.
+    owner: usize,
+}
+
+/// Cuts long stretches into pieces, and packs short pieces into batches of up to `most_steps`, context included.
+fn batch_pieces(
+    corpus: &Corpus,
+    stretches: &[Stretch],
+    context: usize,
+    most_steps: usize,
+) -> Vec<Vec<Piece>> {
+    let longest = most_steps.max(context.saturating_mul(PIECE_CONTEXTS));
+    let mut batches: Vec<Vec<Piece>> = Vec::new();
+    let mut steps: usize = 0;
+    for (owner, whole) in stretches.iter().enumerate() {
+        for stretch in whole.pieces(longest) {
+            // The networks leave a gap after each piece.
+            let size =
+                stretch.widened(context, &corpus.trajectories[stretch.trajectory]).len() + Features::PAST;
+            steps = steps.saturating_add(size);
+            let piece = Piece { stretch, owner };
+            match batches.last_mut() {
+                Some(batch) if steps <= most_steps => batch.push(piece),
+                _ => {
+                    batches.push(vec![piece]);
+                    steps = size;
+                }
+            }
+        }
+    }
+    batches
+}
+
+/// The weighted sum of `policies`, which is the table of ζ and π, the sources' evidence, and the decoder's switches.
 pub(crate) fn weigh(
     decoder: &Decoder,
     weights: &Weights,
-    testimony: &[Vec<f32>],
+    evidence: &[Vec<f32>],
     is_start: bool,
     policies: &Potentials,
 ) -> Potentials {
     if decoder.is_empty() {
         return policies.clone();
     }
-    let emissions = recognised(decoder, weights, testimony, policies.steps());
-    let own =
-        Potentials::stationary(&decoder.weighted_switches(weights), is_start, emissions, policies.subtasks());
-    policies.added_to(own, weights)
+    let emissions = weighted_evidence(decoder, weights, evidence, policies.steps());
+    let switches = decoder.weighted_switches(weights);
+    let stationary = Potentials::stationary(&switches, is_start, emissions, policies.subtasks());
+    policies.added_to(stationary, weights)
 }
 
-/// The weighted sum of what the sources say of so many steps.
-pub(super) fn recognised(
+/// The weighted sum of the sources' log potentials, `steps × K`.
+pub(super) fn weighted_evidence(
     decoder: &Decoder,
     weights: &Weights,
-    testimony: &[Vec<f32>],
+    evidence: &[Vec<f32>],
     steps: usize,
 ) -> Vec<f32> {
-    let (known, mut emissions) = (&decoder.known, vec![0.0; steps * decoder.known.len()]);
-    for (answer, weight) in testimony.iter().zip(&weights.sources) {
+    let known = &decoder.known;
+    let mut emissions = vec![0.0; steps * known.len()];
+    for (answer, weight) in evidence.iter().zip(&weights.sources) {
         emissions.iter_mut().zip(answer).for_each(|(sum, log)| *sum += weight * log);
     }
-    // A source can say nothing for a subtask that it has never seen. Only ζ and π can.
+    // The sources know nothing of a subtask that had no labels. It gets the best known subtask's score, less a cost,
+    // so that only ζ and π can favour it.
     if known.contains(&false) {
         for step in emissions.chunks_mut(known.len()) {
             let seen = step.iter().zip(known).filter(|(_, known)| **known);

@@ -1,4 +1,4 @@
-//! Transitions that take 3K numbers a step and not K², and forward-backward on them.
+//! Factored transitions, which take 3K numbers a step instead of K², and forward-backward on them.
 
 use super::Potentials;
 use super::potentials::no_path;
@@ -9,6 +9,7 @@ use crate::fused::{lower_to_zero, vectorised, wide_exps};
 /// All are finite, so the recursions can run on probabilities and need few exponentials.
 #[derive(Clone, Debug)]
 pub(super) struct Factored {
+    /// The log potential of starting with each subtask.
     pub start: Vec<f32>,
     /// `K × K`
     pub table: Vec<f32>,
@@ -21,7 +22,8 @@ struct Chain {
     count: usize,
     /// `K × K`, with zeros on the diagonal.
     switching: Vec<f64>,
-    /// For each step, `from`, `to`, and the whole potential of staying. If the terms are empty, one step stands for all.
+    /// For each step, `from`, `to`, and the whole potential of staying. If the terms are empty, it holds a single
+    /// step, which serves for every step.
     varying: Vec<f64>,
 }
 
@@ -48,25 +50,25 @@ impl Factored {
     }
 
     /// One step's `(K + 1) × K` log potentials.
-    pub fn spelt_out(&self, step: usize) -> Vec<f32> {
-        let mut all = Vec::new();
-        self.spell_out(step, &mut all);
-        all
+    pub fn expanded(&self, step: usize) -> Vec<f32> {
+        let mut matrix = Vec::new();
+        self.expand_into(step, &mut matrix);
+        matrix
     }
 
-    /// The same, in place of what `all` holds.
-    pub fn spell_out(&self, step: usize, all: &mut Vec<f32>) {
-        all.clone_from(&self.table);
-        all.extend_from_slice(&self.start);
+    /// Overwrites `matrix` with one step's `(K + 1) × K` log potentials.
+    pub fn expand_into(&self, step: usize, matrix: &mut Vec<f32>) {
+        matrix.clone_from(&self.table);
+        matrix.extend_from_slice(&self.start);
         if let Some([from, to, keep]) = self.terms(step) {
-            for (previous, row) in all.chunks_mut(to.len()).take(to.len()).enumerate() {
+            for (previous, row) in matrix.chunks_mut(to.len()).take(to.len()).enumerate() {
                 row.iter_mut().zip(to).for_each(|(cell, to)| *cell += from[previous] + to);
                 row[previous] += keep[previous];
             }
         }
     }
 
-    /// Runs the forward recursion, and shows `visit` each step's prediction before its action and belief after.
+    /// The factored form of [`Forward::run`](super::Forward::run), which describes `visit`.
     pub fn filter(&self, potentials: &Potentials, visit: impl FnMut(&[f64], &[f64], f64)) -> Result<f64> {
         self.run_forward(&Chain::new(self), potentials, visit)
     }
@@ -77,9 +79,12 @@ impl Factored {
         potentials: &Potentials,
         mut visit: impl FnMut(&[f64], &[f64], f64),
     ) -> Result<f64> {
+        // Each step's largest emission is subtracted, so that the exponentials cannot all underflow.
         let mut lowered = potentials.emissions.clone();
         let tops = lower_to_zero(&mut lowered, chain.count);
-        let (weights, mut predicted, mut log_likelihood) = (wide_exps(&lowered), wide_exps(&self.start), 0.0);
+        let weights = wide_exps(&lowered);
+        let mut predicted = wide_exps(&self.start);
+        let mut log_likelihood = 0.0;
         let mut belief = predicted.clone();
         vectorised(
             #[inline(always)]
@@ -95,10 +100,11 @@ impl Factored {
                     if !total.is_normal() {
                         return Err(no_path(step));
                     }
-                    let (factor, evidence) = (total.recip(), total.ln() + f64::from(top));
+                    let factor = total.recip();
+                    let step_log_likelihood = total.ln() + f64::from(top);
                     belief.iter_mut().for_each(|belief| *belief *= factor);
-                    log_likelihood += evidence;
-                    visit(&predicted, &belief, evidence);
+                    log_likelihood += step_log_likelihood;
+                    visit(&predicted, &belief, step_log_likelihood);
                 }
                 Ok(log_likelihood)
             },
@@ -106,31 +112,33 @@ impl Factored {
     }
 
     pub fn smooth(&self, potentials: &Potentials) -> Result<Smoothed> {
-        let (chain, count, size) = (Chain::new(self), self.start.len(), potentials.emissions.len());
+        let chain = Chain::new(self);
+        let count = self.start.len();
+        let size = potentials.emissions.len();
         let (mut predictions, mut beliefs) = (Vec::with_capacity(size), Vec::with_capacity(size));
         let log_likelihood = self.run_forward(&chain, potentials, |predicted, belief, _| {
             predictions.extend_from_slice(predicted);
             beliefs.extend_from_slice(belief);
         })?;
         let filtered: Vec<f32> = beliefs.iter().map(|&belief| belief as f32).collect();
-        let by_entered: Vec<f64> =
+        let transposed: Vec<f64> =
             (0..count * count).map(|cell| chain.switching[cell % count * count + cell / count]).collect();
-        let (mut gains, mut leaving) = (vec![0.0; count], vec![0.0; count]);
+        let (mut ratios, mut leaving) = (vec![0.0; count], vec![0.0; count]);
         vectorised(
             #[inline(always)]
             || {
-                // Going back, each belief is reweighted by how much the posterior after it exceeds the prediction.
+                // Going back, each belief is reweighted by the ratio of the next step's posterior to its prediction.
                 for step in (1..potentials.steps()).rev() {
                     let (before, now) = beliefs[(step - 1) * count..].split_at_mut(count);
-                    for ((gain, posterior), predicted) in
-                        gains.iter_mut().zip(&*now).zip(&predictions[step * count..])
+                    for ((ratio, posterior), predicted) in
+                        ratios.iter_mut().zip(&*now).zip(&predictions[step * count..])
                     {
-                        *gain = posterior / predicted.max(f64::MIN_POSITIVE);
+                        *ratio = posterior / predicted.max(f64::MIN_POSITIVE);
                     }
                     let [from, to, staying] = chain.at(step);
-                    mix(&by_entered, &gains, to, &mut leaving);
+                    weighted_row_sum(&transposed, &ratios, to, &mut leaving);
                     for (subtask, belief) in before.iter_mut().enumerate() {
-                        *belief *= from[subtask] * leaving[subtask] + staying[subtask] * gains[subtask];
+                        *belief *= from[subtask] * leaving[subtask] + staying[subtask] * ratios[subtask];
                     }
                 }
             },
@@ -140,7 +148,7 @@ impl Factored {
     }
 }
 
-/// `from`, `to` and the third term, from their one slice.
+/// Splits one step's terms into three equal parts: `from`, `to`, and the term for staying.
 #[inline(always)]
 fn thirds<T>(terms: &[T]) -> [&[T]; 3] {
     let (from, rest) = terms.split_at(terms.len() / 3);
@@ -175,16 +183,16 @@ impl Chain {
     #[inline(always)]
     fn forward(&self, step: usize, belief: &[f64], predicted: &mut [f64]) {
         let [from, to, staying] = self.at(step);
-        mix(&self.switching, belief, from, predicted);
+        weighted_row_sum(&self.switching, belief, from, predicted);
         for (((sum, to), belief), staying) in predicted.iter_mut().zip(to).zip(belief).zip(staying) {
             *sum = *sum * to + belief * staying;
         }
     }
 }
 
-/// The sum of a square matrix's rows, each times its weight and its factor.
+/// Overwrites `sums` with the sum of a square matrix's rows, each multiplied by its weight and its factor.
 #[inline(always)]
-fn mix(rows: &[f64], weights: &[f64], factors: &[f64], sums: &mut [f64]) {
+fn weighted_row_sum(rows: &[f64], weights: &[f64], factors: &[f64], sums: &mut [f64]) {
     sums.fill(0.0);
     for ((row, weight), factor) in rows.chunks_exact(sums.len()).zip(weights).zip(factors) {
         let weight = weight * factor;
@@ -198,9 +206,9 @@ mod tests {
     use crate::inference::{Filtering, ForwardBackward, SubtaskInference, Viterbi};
     use crate::random::{self, Stream};
 
-    /// The dense solvers are checked against brute force.
+    /// The dense solvers serve as the reference, since other tests check them against brute force.
     #[test]
-    fn every_solver_agrees_with_the_same_table_spelt_out() {
+    fn every_solver_agrees_on_the_factored_and_dense_forms_of_a_table() {
         let rng = &mut random::generator(0, Stream::Agent, 0);
         for (count, steps) in [(1, 3), (2, 1), (3, 40), (7, 25)] {
             let mut draw = |size: usize| random::normals(size, rng).iter().map(|value| 4.0 * value).collect();
@@ -208,7 +216,7 @@ mod tests {
                 Factored { start: draw(count), table: draw(count * count), terms: draw(steps * 3 * count) };
             let mut compact = Potentials::factored(factored.clone(), draw(steps * count));
             compact.constrain((0..steps).map(|step| (step % 5 == 2).then_some(step % count)), &[]);
-            let transitions = (0..steps).flat_map(|step| factored.spelt_out(step)).collect();
+            let transitions = (0..steps).flat_map(|step| factored.expanded(step)).collect();
             let dense = Potentials::new(count, transitions, compact.emissions.clone()).unwrap();
             for solver in [&Viterbi as &dyn SubtaskInference, &ForwardBackward, &Filtering] {
                 let [found, expected] = [&compact, &dense].map(|table| solver.solve(table).unwrap());

@@ -7,7 +7,7 @@ use super::potentials::no_path;
 use super::{Batch, Inference, Potentials, Scores, SubtaskInference, weigh};
 use crate::env::Observation;
 use crate::error::{Error, Result};
-use crate::model::{AgentModel, Held, Profile, Steps, View, checked_answers};
+use crate::model::{AgentModel, Decoder, Held, Layout, Profile, Steps, View, checked_answers};
 use crate::numeric::log_sum_exp;
 use crate::space::Action;
 
@@ -21,55 +21,55 @@ pub(crate) struct Forward {
 }
 
 impl Forward {
-    /// Runs over a whole table, and returns its log-likelihood. At each step, `visit` is shown the probability of
-    /// each subtask before the action is seen, that after, and the log probability of the action given the past.
+    /// Runs over a whole table, and returns its log-likelihood. At each step, `visit` gets the subtasks' probabilities
+    /// before the action is seen, their probabilities after it, and the log probability of the action given the past.
     pub fn run(potentials: &Potentials, mut visit: impl FnMut(&[f64], &[f64], f64)) -> Result<f64> {
         if let Some(factored) = &potentials.factored {
             return factored.filter(potentials, visit);
         }
-        let (mut forward, exp) =
-            (Self::default(), |logs: &[f64]| logs.iter().map(|log| log.exp()).collect::<Vec<_>>());
+        let mut forward = Self::default();
+        let exp = |logs: &[f64]| logs.iter().map(|log| log.exp()).collect::<Vec<_>>();
         for step in 0..potentials.steps() {
-            let predicted =
-                forward.predict(potentials.all_transitions(step, &mut Vec::new()), potentials.subtasks());
-            let evidence = forward.update(predicted.clone(), potentials.emissions(step))?;
-            visit(&exp(&predicted), &exp(&forward.log_belief), evidence);
+            let predicted = forward.predict(potentials, step);
+            let step_log_likelihood = forward.update(predicted.clone(), potentials.emissions(step))?;
+            visit(&exp(&predicted), &exp(&forward.log_belief), step_log_likelihood);
         }
         Ok(forward.log_likelihood)
     }
 
     /// log P(subtask) at a new step, before its action is seen.
-    fn predict(&self, transitions: &[f32], count: usize) -> Vec<f64> {
-        let into = |subtask: usize| {
+    fn predict(&self, potentials: &Potentials, step: usize) -> Vec<f64> {
+        let count = potentials.subtasks();
+        let mut buffer = Vec::new();
+        let transitions = potentials.transition_matrix(step, &mut buffer);
+        let log_predicted = |subtask: usize| {
             let arrivals = self.log_belief.iter().zip(transitions.chunks(count));
             log_sum_exp(arrivals.map(move |(belief, row)| belief + f64::from(row[subtask])))
         };
         match self.steps {
             0 => transitions[count * count..].iter().map(|&start| start.into()).collect(),
-            _ => (0..count).map(into).collect(),
+            _ => (0..count).map(log_predicted).collect(),
         }
     }
 
     /// Takes in one step of a table, and returns the log probability of its action given the past.
     pub(super) fn advance(&mut self, potentials: &Potentials, step: usize) -> Result<f64> {
-        let predicted =
-            self.predict(potentials.all_transitions(step, &mut Vec::new()), potentials.subtasks());
+        let predicted = self.predict(potentials, step);
         self.update(predicted, potentials.emissions(step))
     }
 
-    fn update(&mut self, mut belief: Vec<f64>, emissions: &[f32]) -> Result<f64> {
-        belief.iter_mut().zip(emissions).for_each(|(belief, &emission)| *belief += f64::from(emission));
-        let evidence = log_sum_exp(belief.iter().copied());
-        if evidence == f64::NEG_INFINITY {
+    /// Conditions a prediction on the step's action, and returns the log probability of that action given the past.
+    fn update(&mut self, mut log_belief: Vec<f64>, emissions: &[f32]) -> Result<f64> {
+        log_belief.iter_mut().zip(emissions).for_each(|(belief, &emission)| *belief += f64::from(emission));
+        let step_log_likelihood = log_sum_exp(log_belief.iter().copied());
+        if step_log_likelihood == f64::NEG_INFINITY {
             return Err(no_path(self.steps));
         }
-        belief.iter_mut().for_each(|belief| *belief -= evidence);
-        *self = Self {
-            log_belief: belief,
-            log_likelihood: self.log_likelihood + evidence,
-            steps: self.steps + 1,
-        };
-        Ok(evidence)
+        log_belief.iter_mut().for_each(|belief| *belief -= step_log_likelihood);
+        self.log_belief = log_belief;
+        self.log_likelihood += step_log_likelihood;
+        self.steps += 1;
+        Ok(step_log_likelihood)
     }
 }
 
@@ -88,7 +88,7 @@ impl SubtaskInference for Filtering {
     fn solve(&self, potentials: &Potentials) -> Result<Inference> {
         let mut probabilities = Vec::with_capacity(potentials.emissions.len());
         let log_likelihood = Forward::run(potentials, |_, belief, _| {
-            probabilities.extend(belief.iter().map(|&share| share as f32))
+            probabilities.extend(belief.iter().map(|&probability| probability as f32))
         })?;
         Inference::from_probabilities(potentials, probabilities, log_likelihood)
     }
@@ -100,17 +100,17 @@ impl SubtaskInference for Filtering {
 
 /// What a live filter carries from step to step.
 #[derive(Clone)]
-struct Watch {
+struct FilterState {
     /// The latest encoded rows and actions: as many as the next answer depends on.
     recent: VecDeque<(Vec<f32>, Vec<f32>)>,
-    /// Under ζ and π alone, which gives the likelihood.
+    /// The recursion under ζ and π alone, which gives the likelihood.
     plain: Forward,
-    /// With the decoder's evidence.
+    /// The recursion with the decoder's evidence, which gives the belief if the model has a decoder.
     weighed: Forward,
     belief: Vec<f32>,
 }
 
-impl Watch {
+impl FilterState {
     fn new(model: &dyn AgentModel) -> Self {
         let count = model.layout().subtasks();
         let belief = vec![1.0 / count as f32; count];
@@ -129,26 +129,22 @@ impl Watch {
         let action = layout.encode_action(&values);
 
         let plain = Scores::new(model, &row)?.table([(0, &action[..])].into_iter(), true);
-        let (decoder, mut weighed) = (model.decoder(), None);
+        let decoder = model.decoder();
+        let mut weighed = None;
         if let Some(decoder) = &decoder {
-            let mut testimony = Vec::new();
-            for source in &decoder.sources {
-                let earlier = self.recent.iter().skip(self.recent.len().saturating_sub(source.context()));
-                let earlier = earlier.map(|(row, action)| (&row[..], &action[..]));
-                let encoded = earlier.chain([(&row[..], &action[..])]).collect();
-                let steps = Steps { layout, encoded, labels: Vec::new(), mean: &[] };
-                let mut answer = checked_answers(&**source, &[steps], View::Past)?.concat();
-                testimony.push(answer.split_off(answer.len() - layout.subtasks()));
-            }
-            weighed = Some(weigh(decoder, &decoder.weights[View::Past as usize], &testimony, true, &plain));
+            let evidence = self.evidence(decoder, layout, &row, &action)?;
+            weighed = Some(weigh(decoder, &decoder.weights[View::Past as usize], &evidence, true, &plain));
         }
 
         self.plain.advance(&plain, 0)?;
-        let deciding = match weighed {
-            Some(weighed) => self.weighed.advance(&weighed, 0).map(|_| &self.weighed)?,
-            None => &self.plain,
+        let log_belief = match weighed {
+            Some(weighed) => {
+                self.weighed.advance(&weighed, 0)?;
+                &self.weighed.log_belief
+            }
+            None => &self.plain.log_belief,
         };
-        self.belief = deciding.log_belief.iter().map(|belief| belief.exp() as f32).collect();
+        self.belief = log_belief.iter().map(|belief| belief.exp() as f32).collect();
         super::merge_shares(&mut self.belief, &layout.merges());
         self.recent.push_back((row, action));
         if self.recent.len() > decoder.map_or(0, |decoder| decoder.context()).max(1) {
@@ -156,14 +152,34 @@ impl Watch {
         }
         Ok(&self.belief)
     }
+
+    /// Each source's log potentials for a new step, given as many recent steps as that source reads.
+    fn evidence(
+        &self,
+        decoder: &Decoder,
+        layout: &Layout,
+        row: &[f32],
+        action: &[f32],
+    ) -> Result<Vec<Vec<f32>>> {
+        let mut evidence = Vec::new();
+        for source in &decoder.sources {
+            let earlier = self.recent.iter().skip(self.recent.len().saturating_sub(source.context()));
+            let earlier = earlier.map(|(row, action)| (&row[..], &action[..]));
+            let encoded = earlier.chain([(row, action)]).collect();
+            let steps = Steps { layout, encoded, labels: Vec::new(), mean: &[] };
+            let mut answer = checked_answers(&**source, &[steps], View::Past)?.concat();
+            evidence.push(answer.split_off(answer.len() - layout.subtasks()));
+        }
+        Ok(evidence)
+    }
 }
 
 /// Watches a live agent, and tells its subtask after each step, in constant time and memory.
 #[derive(Clone)]
 pub struct Filter<'a> {
     model: Held<'a>,
-    watch: Watch,
-    /// What it has been shown, over all episodes.
+    state: FilterState,
+    /// Statistics of the steps so far, over all episodes, to compare with the training data.
     seen: Profile,
 }
 
@@ -172,31 +188,31 @@ impl<'a> Filter<'a> {
     pub fn new(model: &'a dyn AgentModel) -> Self {
         Self {
             model: Held::Borrowed(model),
-            watch: Watch::new(model),
+            state: FilterState::new(model),
             seen: Profile::new(model.layout().reference()),
         }
     }
 
-    /// The same filter with a model of its own, so that it can live in a struct or move to another thread. Its
-    /// clones share the model.
+    /// Makes the filter own its model, so that it can live in a struct or move to another thread. Clones of the
+    /// filter share the model.
     pub fn into_owned(self) -> Filter<'static> {
-        Filter { model: self.model.into_owned(), watch: self.watch, seen: self.seen }
+        Filter { model: self.model.into_owned(), state: self.state, seen: self.seen }
     }
 
     /// Starts a new episode.
     pub fn reset(&mut self) {
-        self.watch = Watch::new(&*self.model);
+        self.state = FilterState::new(&*self.model);
         self.seen.end_trajectory();
     }
 
-    /// The model that it watches by.
+    /// The model that the filter uses.
     pub fn model(&self) -> &dyn AgentModel {
         &*self.model
     }
 
-    /// The probability of each subtask after the latest step. They are even before the first.
+    /// The probability of each subtask after the latest step. They are uniform before the first step.
     pub fn probabilities(&self) -> &[f32] {
-        &self.watch.belief
+        &self.state.belief
     }
 
     pub(super) fn check(&self, observation: &Observation, action: &Action) -> Result<(), String> {
@@ -211,9 +227,17 @@ impl<'a> Filter<'a> {
     /// Takes in what the agent saw and then did, and returns the probability of each subtask. An observation value
     /// may be NaN, and the action [`Action::Unknown`]. A step that is refused, or from which the agent is absent,
     /// changes nothing.
+    ///
+    /// # Errors
+    /// - [`Error::Mismatch`] if the observation, its mask or the action does not fit the model's space, if a value is
+    ///   infinite, or if the action is masked out. The step is then refused.
+    /// - [`Error::Data`] if the action is impossible under every subtask.
+    /// - [`Error::Diverged`] if the model's outputs are not finite, and [`Error::Device`] if they cannot be read.
+    /// - Any error from a source of [`Evidence`](crate::model::Evidence).
     pub fn step(&mut self, observation: &Observation, action: &Action) -> Result<&[f32]> {
         self.check(observation, action).map_err(Error::Mismatch)?;
-        let (belief, layout) = (self.watch.step(&*self.model, observation, action)?, self.model.layout());
+        let belief = self.state.step(&*self.model, observation, action)?;
+        let layout = self.model.layout();
         if observation.is_present() {
             let taken = action.to_values(&layout.space().actions);
             self.seen.add(layout.reference(), &observation.values, &observation.remainders, &taken);
@@ -221,14 +245,14 @@ impl<'a> Filter<'a> {
         Ok(belief)
     }
 
-    /// Says how the steps so far, of all episodes, are unlike the training data, if they are. Another origin shows
-    /// after 20 steps, and other units or another frame rate after some hundreds.
+    /// Says how the steps so far, over all episodes, differ from the training data, if they do. A shifted origin is
+    /// detected after 20 steps, and different units or a different frame rate after a few hundred.
     pub fn warning(&self) -> Option<String> {
         self.model.layout().reference().differences(&self.seen, self.model.layout().space())
     }
 
     /// The log probability of the episode's actions so far.
     pub fn log_likelihood(&self) -> f64 {
-        self.watch.plain.log_likelihood
+        self.state.plain.log_likelihood
     }
 }

@@ -5,7 +5,8 @@ use super::factored::Smoothed;
 use super::{Batch, Forward, Inference, Potentials, SubtaskInference};
 use crate::error::Result;
 
-/// Gives each step's posterior probabilities, and the exact likelihood. Its subtasks are each step's likeliest.
+/// Gives each step's posterior probabilities, and the exact likelihood. The subtask reported for a step is its most
+/// probable one.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ForwardBackward;
 
@@ -30,14 +31,16 @@ impl SubtaskInference for ForwardBackward {
             });
         }
         let (steps, count) = (potentials.steps(), potentials.subtasks());
-        let (mut forward, mut filtered, mut evidence) = (Forward::default(), Vec::new(), Vec::new());
+        let mut forward = Forward::default();
+        let mut log_filtered = Vec::new();
+        let mut step_log_likelihoods = Vec::new();
         for step in 0..steps {
-            evidence.push(forward.advance(potentials, step)?);
-            filtered.extend_from_slice(&forward.log_belief);
+            step_log_likelihoods.push(forward.advance(potentials, step)?);
+            log_filtered.extend_from_slice(&forward.log_belief);
         }
 
-        // Going back, each posterior is shared out over the previous subtasks that could have led to it.
-        let mut posterior: Vec<f64> = filtered.iter().map(|belief| belief.exp()).collect();
+        // Going back, each subtask's posterior is divided among the previous subtasks that could have led to it.
+        let mut posterior: Vec<f64> = log_filtered.iter().map(|belief| belief.exp()).collect();
         for step in (1..steps).rev() {
             let (before, now) = ((step - 1) * count, step * count);
             for previous in 0..count {
@@ -45,13 +48,12 @@ impl SubtaskInference for ForwardBackward {
                 let mut total = 0.0;
                 for subtask in 0..count {
                     if posterior[now + subtask] > 0.0 {
-                        let predicted = filtered[now + subtask] + evidence[step]
-                            - f64::from(potentials.emissions(step)[subtask]);
-                        let share = (filtered[before + previous] + f64::from(transitions[subtask])
-                            - predicted)
-                            .exp()
-                            .min(1.0);
-                        total += share * posterior[now + subtask];
+                        let emission = f64::from(potentials.emissions(step)[subtask]);
+                        let log_predicted =
+                            log_filtered[now + subtask] + step_log_likelihoods[step] - emission;
+                        let log_joint = log_filtered[before + previous] + f64::from(transitions[subtask]);
+                        let previous_given_subtask = (log_joint - log_predicted).exp().min(1.0);
+                        total += previous_given_subtask * posterior[now + subtask];
                     }
                 }
                 posterior[before + previous] = total.min(1.0);
@@ -59,7 +61,7 @@ impl SubtaskInference for ForwardBackward {
         }
         let probabilities = posterior.into_iter().map(|probability| probability as f32).collect();
         Ok(Inference {
-            filtered: filtered.iter().map(|belief| belief.exp() as f32).collect(),
+            filtered: log_filtered.iter().map(|belief| belief.exp() as f32).collect(),
             ..Inference::from_probabilities(potentials, probabilities, forward.log_likelihood)?
         })
     }

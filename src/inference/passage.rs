@@ -7,7 +7,7 @@ use crate::demos::Trajectory;
 use crate::error::{Error, Result, ensure};
 use crate::model::{Layout, Seen};
 
-/// Consecutive steps of one trajectory, with what their rows need to know of the others.
+/// Consecutive steps of one trajectory, with the state that encoding them needs from its other steps.
 #[derive(Clone)]
 pub(crate) struct Passage<'a> {
     pub(super) reader: Reader<'a>,
@@ -17,7 +17,7 @@ pub(crate) struct Passage<'a> {
     pub(super) mean: Option<Arc<[f32]>>,
 }
 
-/// A place in a trajectory.
+/// Encodes a trajectory's steps in order. Each row depends on the row and action before it.
 #[derive(Clone)]
 pub(super) struct Reader<'a> {
     pub layout: &'a Layout,
@@ -32,9 +32,13 @@ pub(super) struct Reader<'a> {
 
 impl<'a> Passage<'a> {
     pub fn whole(layout: &'a Layout, trajectory: Trajectory<'a>) -> Result<Self> {
-        let (own, given) = (layout.space(), trajectory.space());
-        ensure!(own.matches(given), Error::Mismatch, "the model has {own}, but the trajectory has {given}");
-        let sums = vec![0.0; own.observation_width];
+        let (expected, given) = (layout.space(), trajectory.space());
+        ensure!(
+            expected.matches(given),
+            Error::Mismatch,
+            "the model has {expected}, but the trajectory has {given}"
+        );
+        let sums = vec![0.0; expected.observation_width];
         let reader = Reader { layout, trajectory, row: Vec::new(), action: Vec::new(), sums, count: 0 };
         Ok(Self { reader, steps: 0..trajectory.episode().len(), mean: None })
     }
@@ -45,9 +49,11 @@ impl<'a> Passage<'a> {
         self.steps.clone().filter(move |&step| trajectory.is_present(step))
     }
 
-    /// The parts of a whole trajectory that have these of its entries, which are in order and not empty.
+    /// Cuts one passage out of a whole trajectory for each range of entries. The ranges may overlap, but none may be
+    /// empty, and both their starts and their ends must be in order.
     pub fn parts(mut self, entries: &[Range<usize>]) -> Vec<Self> {
-        let (mut parts, mut ended): (Vec<Self>, usize) = (Vec::new(), 0);
+        let mut parts: Vec<Self> = Vec::new();
+        let mut ended = 0;
         for (entry, step) in self.steps().enumerate() {
             while entries.get(parts.len()).is_some_and(|next| next.start == entry) {
                 parts.push(Self { steps: step..step, ..self.clone() });
@@ -67,8 +73,8 @@ impl Reader<'_> {
     /// Moves on to the agent's next step.
     pub fn read(&mut self, step: usize) {
         let Self { layout, trajectory, .. } = *self;
-        let (given, own) = (&trajectory.space().actions, &layout.space().actions);
-        let mask = trajectory.mask(step).and_then(|mask| given.translate_mask(Some(mask), own));
+        let (given, expected) = (&trajectory.space().actions, &layout.space().actions);
+        let mask = trajectory.mask(step).and_then(|mask| given.translate_mask(Some(mask), expected));
         let (observation, remainders) = (trajectory.observation(step), trajectory.remainder(step));
         self.row = self.next_row(Seen { observation, remainders, mask: mask.as_deref() });
         self.action = layout.encode_action(trajectory.action_values(step));

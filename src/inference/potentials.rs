@@ -5,23 +5,30 @@ use std::sync::OnceLock;
 use super::factored::Factored;
 use crate::error::{Error, Place, Result, ensure};
 use crate::model::Weights;
+use crate::text::counted;
 
-/// log ζ and log π along one trajectory. A label shows as −∞ for every other subtask.
+/// log ζ (the transitions) and log π (the emissions) along one trajectory. At a labelled step, every subtask but the
+/// label has an emission of −∞.
 ///
-/// For a model with a [`Decoder`](crate::model::Decoder), each is weighted, and its evidence is added.
+/// For a model with a [`Decoder`](crate::model::Decoder), log ζ and log π are weighted, and the decoder's evidence is
+/// added to them.
 #[derive(Clone, Debug)]
 pub struct Potentials {
     pub(super) subtasks: usize,
     /// `steps × K`
     pub(super) emissions: Vec<f32>,
     pub(super) factored: Option<Factored>,
-    /// `steps × (K + 1) × K`. Factored transitions are spelt out only for a solver that asks for them so.
+    /// `steps × (K + 1) × K`. Factored transitions are expanded to this form only if a solver asks for it.
     dense: OnceLock<Vec<f32>>,
 }
 
 impl Potentials {
     /// A table from your own numbers. For each step, `transitions` has `(subtasks + 1) × subtasks` values laid
     /// out as [`AgentModel::subtask_logits`](crate::AgentModel::subtask_logits), and `emissions` has `subtasks`.
+    ///
+    /// # Errors
+    /// [`Error::Mismatch`] if `subtasks` is 0, if the two lengths do not make the same whole number of steps, or if a
+    /// value is NaN or +∞.
     pub fn new(subtasks: usize, transitions: Vec<f32>, emissions: Vec<f32>) -> Result<Self> {
         let whole_steps = subtasks > 0 && emissions.len().is_multiple_of(subtasks);
         let fits =
@@ -29,9 +36,10 @@ impl Potentials {
         ensure!(
             fits,
             Error::Mismatch,
-            "{} transitions and {} emissions make no table for {subtasks} subtasks",
-            transitions.len(),
-            emissions.len()
+            "{} and {} make no table for {}",
+            counted(transitions.len(), "transition"),
+            counted(emissions.len(), "emission"),
+            counted(subtasks, "subtask")
         );
         let usable = transitions.iter().chain(&emissions).all(|&value| value < f32::INFINITY);
         ensure!(usable, Error::Mismatch, "a log potential is NaN or +∞");
@@ -51,7 +59,8 @@ impl Potentials {
         }
     }
 
-    /// A table whose transitions are the same at every step. `switches` is laid out as ζ's logits are.
+    /// A table whose transitions are the same at every step. `switches` is `(K + 1) × K`, like ζ's logits. Its last
+    /// row, for the start, is used only if the table starts an episode.
     pub(crate) fn stationary(switches: &[f32], is_start: bool, emissions: Vec<f32>, subtasks: usize) -> Self {
         let (table, start) = switches.split_at(subtasks * subtasks);
         let start = if is_start { start.to_vec() } else { vec![0.0; subtasks] };
@@ -74,13 +83,11 @@ impl Potentials {
     /// If there is no such step.
     pub fn transitions(&self, step: usize, previous: Option<usize>) -> &[f32] {
         let count = self.subtasks;
-        let all = self.dense.get_or_init(|| {
-            let factored = self.factored.iter();
-            factored
-                .flat_map(|factored| (0..self.steps()).flat_map(|step| factored.spelt_out(step)))
-                .collect()
+        let dense = self.dense.get_or_init(|| match &self.factored {
+            Some(factored) => (0..self.steps()).flat_map(|step| factored.expanded(step)).collect(),
+            None => Vec::new(),
         });
-        &all[(step * (count + 1) + previous.unwrap_or(count)) * count..][..count]
+        &dense[(step * (count + 1) + previous.unwrap_or(count)) * count..][..count]
     }
 
     /// log π of the step's action under each subtask.
@@ -91,19 +98,19 @@ impl Potentials {
         &self.emissions[step * self.subtasks..][..self.subtasks]
     }
 
-    /// One step's transitions, `(K + 1) × K`. If they have to be worked out, they go into `room`.
-    pub(super) fn all_transitions<'a>(&'a self, step: usize, room: &'a mut Vec<f32>) -> &'a [f32] {
+    /// One step's transitions, `(K + 1) × K`. Factored transitions are expanded into `buffer`.
+    pub(super) fn transition_matrix<'a>(&'a self, step: usize, buffer: &'a mut Vec<f32>) -> &'a [f32] {
         let size = (self.subtasks + 1) * self.subtasks;
         match (&self.factored, self.dense.get()) {
             (Some(factored), None) => {
-                factored.spell_out(step, room);
-                room
+                factored.expand_into(step, buffer);
+                buffer
             }
             (_, dense) => dense.map_or(&[][..], |dense| &dense[step * size..][..size]),
         }
     }
 
-    /// The transitions into one subtask at a step, from each previous one.
+    /// The transitions into one subtask at a step, from each previous subtask.
     pub(super) fn arrivals(&self, step: usize, subtask: usize) -> Vec<f32> {
         match &self.factored {
             Some(factored) => {
@@ -123,6 +130,7 @@ impl Potentials {
         }
     }
 
+    /// The sum of the transitions and emissions along a path of subtasks.
     pub(super) fn log_joint(&self, path: &[usize]) -> f64 {
         let term = |(step, &subtask): (usize, &usize)| {
             let previous = step.checked_sub(1).map(|before| path[before]);
@@ -131,51 +139,51 @@ impl Potentials {
         path.iter().enumerate().map(term).sum()
     }
 
-    /// Rules out every subtask but the label and those merged into it, at each step that has one.
+    /// At each labelled step, rules out every subtask except the label and the subtasks merged into it.
     pub(super) fn constrain(&mut self, labels: impl Iterator<Item = Option<usize>>, merges: &[usize]) {
         rule_out(&mut self.emissions, self.subtasks, labels, merges, f32::NEG_INFINITY);
     }
 
-    /// This table of ζ and π, weighted and added to another whose transitions are stationary.
-    pub(crate) fn added_to(&self, mut recognised: Self, weights: &Weights) -> Self {
-        add(&mut recognised.emissions, &self.emissions, weights.pi);
-        let Some(mut sum) = recognised.factored.take() else { return recognised };
+    /// Weights this table of ζ and π, and adds it to a table made by [`stationary`](Self::stationary).
+    pub(crate) fn added_to(&self, mut stationary: Self, weights: &Weights) -> Self {
+        add_weighted(&mut stationary.emissions, &self.emissions, weights.pi);
+        let Some(mut sum) = stationary.factored.take() else { return stationary };
         match &self.factored {
             _ if weights.zeta == 0.0 => {}
-            Some(own) => {
-                add(&mut sum.start, &own.start, weights.zeta);
-                add(&mut sum.table, &own.table, weights.zeta);
-                sum.terms = own.terms.iter().map(|term| weights.zeta * term).collect();
+            Some(zeta) => {
+                add_weighted(&mut sum.start, &zeta.start, weights.zeta);
+                add_weighted(&mut sum.table, &zeta.table, weights.zeta);
+                sum.terms = zeta.terms.iter().map(|term| weights.zeta * term).collect();
             }
             None => {
-                let mut transitions = sum.spelt_out(0).repeat(self.steps());
-                add(&mut transitions, self.dense.get().map_or(&[], |dense| dense), weights.zeta);
-                return Self::dense(self.subtasks, transitions, recognised.emissions);
+                let mut transitions = sum.expanded(0).repeat(self.steps());
+                add_weighted(&mut transitions, self.dense.get().map_or(&[], |dense| dense), weights.zeta);
+                return Self::dense(self.subtasks, transitions, stationary.emissions);
             }
         }
-        Self::factored(sum, recognised.emissions)
+        Self::factored(sum, stationary.emissions)
     }
 }
 
-/// Sets the emissions of the subtasks that the labels rule out to `never`.
+/// Writes `ruled_out` over the emission of each subtask that its step's label excludes.
 pub(super) fn rule_out(
     emissions: &mut [f32],
     subtasks: usize,
     labels: impl Iterator<Item = Option<usize>>,
     merges: &[usize],
-    never: f32,
+    ruled_out: f32,
 ) {
     for (emissions, label) in emissions.chunks_mut(subtasks).zip(labels) {
         let Some(label) = label else { continue };
         for (subtask, emission) in emissions.iter_mut().enumerate() {
             if subtask != label && merges.get(subtask) != Some(&label) {
-                *emission = never;
+                *emission = ruled_out;
             }
         }
     }
 }
 
-fn add(sums: &mut [f32], terms: &[f32], weight: f32) {
+fn add_weighted(sums: &mut [f32], terms: &[f32], weight: f32) {
     sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += weight * term);
 }
 

@@ -11,10 +11,10 @@ use crate::device::is_accelerator;
 use crate::error::{Result, in_order};
 use crate::model::{AgentModel, Layout, View};
 
-/// About so many steps are scored together.
+/// On the CPU, stretches are scored in groups of about this many steps, unless the corpus repeats many rows.
 const GROUP_STEPS: usize = 400;
 
-/// A model's reading of some stretches of a corpus.
+/// Builds and solves a model's tables for some stretches of a corpus.
 pub(crate) struct Tables<'a> {
     model: &'a dyn AgentModel,
     pub corpus: &'a Corpus,
@@ -30,51 +30,53 @@ impl<'a> Tables<'a> {
         self.model.layout()
     }
 
-    /// The model's outputs on the host, and the corpus by whose rows they go. It has each stretch as a trajectory.
+    /// The model's outputs on the host, and the corpus whose row numbers index them. That corpus has one trajectory for
+    /// each stretch.
     pub fn scores(&self) -> Result<(Scores, Cow<'a, Corpus>)> {
         let Self { model, corpus, stretches } = *self;
-        let is_all = stretches.iter().map(|stretch| &stretch.entries).eq(&corpus.trajectories);
-        let excerpt = if is_all { Cow::Borrowed(corpus) } else { Cow::Owned(corpus.excerpt(stretches)) };
+        let is_whole_corpus = stretches.iter().map(|stretch| &stretch.entries).eq(&corpus.trajectories);
+        let excerpt =
+            if is_whole_corpus { Cow::Borrowed(corpus) } else { Cow::Owned(corpus.excerpt(stretches)) };
         Ok((Scores::new(model, &excerpt.rows)?, excerpt))
     }
 
-    /// The tables of ζ and π alone. They stay on the model's device, unless that is a processor.
+    /// The tables of ζ and π alone. They stay on the model's device, if that is an accelerator and they fit.
     pub fn plain(&self) -> Result<Batch> {
         let Self { model, corpus, stretches } = *self;
-        let (steps, is_factored) =
-            (stretches.iter().map(Stretch::len).sum(), model.factored_zeta().is_some());
+        let steps = stretches.iter().map(Stretch::len).sum();
+        let is_factored = model.factored_zeta().is_some();
         if wants_tensors(&model.device(), steps, self.layout().subtasks(), is_factored) {
             return Ok(Batch::of_tensors(TensorTables::of_model(model, corpus, stretches)));
         }
         // Repeated rows are scored once in a group. Where few repeat, small groups keep the scores in the cache.
-        let size = match corpus.repeats_rows() || is_accelerator(&model.device()) {
-            true => stretches.len(),
-            false => (stretches.len() * GROUP_STEPS).div_ceil(steps.max(1)),
+        let group_size = if corpus.repeats_rows() || is_accelerator(&model.device()) {
+            stretches.len()
+        } else {
+            (stretches.len() * GROUP_STEPS).div_ceil(steps.max(1))
         };
-        let of_group = |stretches: &'a [Stretch]| {
+        let group_tables = |stretches: &'a [Stretch]| {
             let group = Self { stretches, ..*self };
-            group.scores().and_then(|(scores, excerpt)| group.plain_from(&scores, &excerpt).into_tables())
+            let (scores, excerpt) = group.scores()?;
+            group.plain_from(&scores, &excerpt).into_tables()
         };
-        Ok(in_order(stretches.par_chunks(size.max(1)).map(of_group))?
-            .into_iter()
-            .flatten()
-            .collect::<Vec<_>>()
-            .into())
+        let groups = in_order(stretches.par_chunks(group_size.max(1)).map(group_tables))?;
+        let tables: Vec<_> = groups.into_iter().flatten().collect();
+        Ok(tables.into())
     }
 
-    /// The same tables from what [`scores`](Self::scores) gave.
+    /// The tables of ζ and π alone, built on the host from the result of [`scores`](Self::scores).
     pub fn plain_from(&self, scores: &Scores, excerpt: &Corpus) -> Batch {
         let tables = (0..self.stretches.len()).into_par_iter().map(|index| scores.potentials(excerpt, index));
         tables.collect::<Vec<_>>().into()
     }
 
-    /// The tables that decoding solves, from those of ζ and π.
+    /// The tables that decoding solves: the `plain` tables of ζ and π, combined with the evidence of any decoder.
     pub fn weighed(&self, plain: &Batch, view: View) -> Result<Batch> {
         let Some(decoder) = self.model.decoder() else { return Ok(plain.clone()) };
-        let all =
+        let evidence =
             testimonies(&decoder, (self.layout(), &self.model.device()), self.corpus, self.stretches, view)?;
         let weights = &decoder.weights[view as usize];
-        Ok(plain.weighed(&decoder, weights, &all.iter().collect::<Vec<_>>(), &self.starts()))
+        Ok(plain.weighed(&decoder, weights, &evidence.iter().collect::<Vec<_>>(), &self.starts()))
     }
 
     /// Whether each stretch starts an episode.
@@ -82,7 +84,7 @@ impl<'a> Tables<'a> {
         self.stretches.iter().map(|stretch| self.corpus.starts_episode(stretch)).collect()
     }
 
-    /// As [`Corpus::solve`].
+    /// Calls [`Corpus::solve`] for these stretches.
     pub fn solve<I: SubtaskInference + ?Sized>(
         &self,
         tables: &mut Batch,
@@ -91,7 +93,7 @@ impl<'a> Tables<'a> {
         self.corpus.solve(tables, self.stretches, inference)
     }
 
-    /// What inference makes of each stretch, with any decoder and any labels.
+    /// Decodes each stretch, with the model's decoder if it has one, and constrained by any labels.
     pub fn decoded(&self, inference: &dyn SubtaskInference) -> Result<Vec<Inference>> {
         self.solve(&mut self.weighed(&self.plain()?, view_of(inference))?, inference)
     }
@@ -103,7 +105,7 @@ impl<'a> Tables<'a> {
     }
 }
 
-/// Solves a corpus of one trajectory. The likelihood is that of ζ and π, whatever else decided the subtasks.
+/// Solves a corpus of one trajectory. The likelihood comes from ζ and π alone, even if a decoder chose the subtasks.
 pub(super) fn infer<I: SubtaskInference + ?Sized>(
     inference: &I,
     model: &dyn AgentModel,

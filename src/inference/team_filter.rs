@@ -5,6 +5,7 @@ use crate::env::Observation;
 use crate::error::{Error, Result, ensure};
 use crate::model::Team;
 use crate::space::Action;
+use crate::text::{counted, there_are};
 
 /// A [`Filter`] for each agent of a team. It owns its models, and its clones share them.
 #[derive(Clone)]
@@ -23,7 +24,7 @@ impl TeamFilter {
         self.filters.iter_mut().for_each(Filter::reset);
     }
 
-    /// Each agent's [`Filter::warning`], by its name.
+    /// The name and the [`Filter::warning`] of each agent that has a warning.
     pub fn warnings(&self) -> Vec<(String, String)> {
         let name = |agent: usize| self.filters[agent].model().layout().space().name_or(agent);
         (0..self.filters.len())
@@ -31,20 +32,27 @@ impl TeamFilter {
             .collect()
     }
 
-    /// Takes in what each agent saw and then did, and returns each one's probability of each subtask. A step that
+    /// Takes in what each agent saw and then did, and returns each agent's subtask probabilities. A step that
     /// is refused for one agent changes nothing for any.
+    ///
+    /// # Errors
+    /// [`Error::Mismatch`] unless there is one observation and one action for each agent. Otherwise it fails where
+    /// [`Filter::step`] fails for any agent.
     pub fn step(&mut self, observations: &[Observation], actions: &[Action]) -> Result<Vec<&[f32]>> {
-        let (agents, seen, done) = (self.filters.len(), observations.len(), actions.len());
+        let agents = self.filters.len();
         ensure!(
-            seen == agents && done == agents,
+            observations.len() == agents && actions.len() == agents,
             Error::Mismatch,
-            "there are {seen} observations and {done} actions for {agents} agents"
+            "{} and {} for {}",
+            there_are(observations.len(), "observation"),
+            counted(actions.len(), "action"),
+            counted(agents, "agent")
         );
         for (agent, filter) in self.filters.iter().enumerate() {
-            let blame = |cause| {
+            let name_agent = |cause| {
                 Error::Mismatch(format!("agent {}: {cause}", filter.model().layout().space().name_or(agent)))
             };
-            filter.check(&observations[agent], &actions[agent]).map_err(blame)?;
+            filter.check(&observations[agent], &actions[agent]).map_err(name_agent)?;
         }
         let steps = self.filters.iter_mut().zip(observations).zip(actions);
         steps.map(|((filter, observation), action)| filter.step(observation, action)).collect()

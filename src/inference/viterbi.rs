@@ -20,13 +20,17 @@ impl SubtaskInference for Viterbi {
 
     fn solve(&self, potentials: &Potentials) -> Result<Inference> {
         let (steps, count) = (potentials.steps(), potentials.subtasks());
+        // The score of the best path into each subtask, at the previous step and at this one.
         let (mut best, mut next) = (vec![0.0_f64; count], vec![0.0; count]);
-        let (mut came_from, mut room) = (vec![0_u32; steps * count], Vec::new());
+        let mut came_from = vec![0_u32; steps * count];
+        let mut buffer = Vec::new();
         for (step, came_from) in came_from.chunks_mut(count).enumerate() {
             next.fill(f64::NEG_INFINITY);
-            let all = potentials.all_transitions(step, &mut room);
+            let matrix = potentials.transition_matrix(step, &mut buffer);
             for (previous, so_far) in best.iter().enumerate() {
-                let transitions = &all[count * if step > 0 { previous } else { count }..][..count];
+                // The matrix's last row is for the start.
+                let row = if step > 0 { previous } else { count };
+                let transitions = &matrix[row * count..][..count];
                 for ((&transition, next), came_from) in transitions.iter().zip(&mut next).zip(&mut *came_from)
                 {
                     let score = so_far + f64::from(transition);
@@ -34,9 +38,9 @@ impl SubtaskInference for Viterbi {
                     *next = if score > *next { score } else { *next };
                 }
             }
-            next.iter_mut()
-                .zip(potentials.emissions(step))
-                .for_each(|(score, &emission)| *score += f64::from(emission));
+            for (score, &emission) in next.iter_mut().zip(potentials.emissions(step)) {
+                *score += f64::from(emission);
+            }
             if next.iter().all(|&score| score == f64::NEG_INFINITY) {
                 return Err(no_path(step));
             }

@@ -1,4 +1,4 @@
-//! Live values, by the columns of the table that a team learned from.
+//! Running a team on live values, given by the column names of the table that it learned from.
 //!
 //! ```no_run
 //! use dtil::live::{Row, TableFilter};
@@ -25,6 +25,7 @@ use crate::error::{Error, Result, ensure};
 use crate::inference::Filter;
 use crate::model::{AgentModel, Team};
 use crate::numeric::argmax;
+use crate::space::AgentSpace;
 
 /// What one agent seems to be doing.
 #[derive(Clone, Debug, PartialEq)]
@@ -39,17 +40,17 @@ pub struct Belief {
 }
 
 /// Watches a team that learned from a table. It takes each step's rows, and derives categories, teammates and
-/// movement as the reader did. It owns its models, and its clones share them.
+/// movement from them, just as when the table was read. It owns its models, and its clones share them.
 #[derive(Clone)]
 pub struct TableFilter {
     team: Arc<Team>,
-    agents: BTreeMap<String, Watched>,
+    agents: BTreeMap<String, WatchedAgent>,
 }
 
 #[derive(Clone)]
-struct Watched {
+struct WatchedAgent {
     filter: Filter<'static>,
-    /// Under `movement`, the latest step, whose action the next row will show.
+    /// Where movement stands for the action: the latest step, which waits for the next row to show its action.
     pending: Option<(Observation, Row)>,
 }
 
@@ -68,35 +69,35 @@ impl TableFilter {
         }
     }
 
-    /// Each agent's [`Filter::warning`], by its name. An agent that the team never met starts afresh in each episode.
+    /// The name and the [`Filter::warning`] of each agent that has a warning. For an agent that was not in the training
+    /// data, only the current episode counts.
     pub fn warnings(&self) -> Vec<(String, String)> {
-        self.agents.iter().filter_map(|(name, own)| Some((name.clone(), own.filter.warning()?))).collect()
+        self.agents.iter().filter_map(|(name, agent)| Some((name.clone(), agent.filter.warning()?))).collect()
     }
 
-    /// Takes one row for each agent that is there, and returns a belief for each. A step that is refused changes
+    /// Takes one row for each agent that is present, and returns a belief for each row. A step that is refused changes
     /// nothing.
     ///
-    /// Under `movement`, an action is known only from the next row, so each belief is about the step before, and
-    /// an agent's first is even.
+    /// If the team learned from `movement` columns, an action is known only from the next row. Each belief is then about
+    /// the previous step, and an agent's first belief is uniform.
+    ///
+    /// # Errors
+    /// Fails where [`Team::observe`] or [`Filter::step`] does. It is also an [`Error::Mismatch`] if a row lacks an action's
+    /// column, or has something other than a finite number or a missing value in a numeric one.
     pub fn step(&mut self, rows: &[Row]) -> Result<Vec<Belief>> {
-        let (mut changed, mut beliefs) = (BTreeMap::new(), Vec::new());
+        // The filters are stepped as copies, so that a refused row leaves all of them as they were.
+        let mut changed = BTreeMap::new();
+        let mut beliefs = Vec::new();
         let rows = self.team.without_lost_points(rows)?;
         for (row, observation) in rows.iter().zip(self.team.observe(&rows)?) {
             let mut watched = match self.agents.get(&row.agent) {
                 Some(watched) => watched.clone(),
-                None => {
-                    Watched { filter: Filter::new(&*self.team.model_of(row)?).into_owned(), pending: None }
-                }
+                None => WatchedAgent::new(&*self.team.model_of(row)?),
             };
-            watched.step(row, observation, self.team.moves()).map_err(|error| row.blame(error))?;
-            let (layout, shares) = (watched.filter.model().layout(), watched.filter.probabilities());
-            let own = (0..shares.len()).filter(|&subtask| layout.merged_into(subtask) == subtask);
-            let probabilities = own.map(|subtask| (layout.subtask_name(subtask), shares[subtask])).collect();
-            beliefs.push(Belief {
-                agent: row.agent.clone(),
-                subtask: layout.subtask_name(argmax(shares)),
-                probabilities,
-            });
+            watched
+                .step(row, observation, self.team.acts_by_moving())
+                .map_err(|error| row.name_agent_in(error))?;
+            beliefs.push(watched.belief(&row.agent));
             changed.insert(row.agent.clone(), watched);
         }
         for (_, absent) in self.agents.iter_mut().filter(|(name, _)| !changed.contains_key(*name)) {
@@ -107,29 +108,60 @@ impl TableFilter {
     }
 }
 
-impl Watched {
-    fn step(&mut self, row: &Row, observation: Observation, moves: bool) -> Result<()> {
-        let space = self.filter.model().layout().space();
-        if !moves {
-            let action = row.action(space)?;
-            return self.filter.step(&observation, &action).map(drop);
-        }
-        let before = self.pending.replace((observation, row.clone()));
-        let movement = row.movement_from(before.as_ref().map_or(row, |(_, before)| before), space)?;
-        before.map_or(Ok(()), |(seen, _)| self.filter.step(&seen, &movement).map(drop))
+impl WatchedAgent {
+    fn new(model: &dyn AgentModel) -> Self {
+        Self { filter: Filter::new(model).into_owned(), pending: None }
     }
 
-    /// Where an agent went from its last row before an absence is unknown.
+    fn step(&mut self, row: &Row, observation: Observation, acts_by_moving: bool) -> Result<()> {
+        let space = self.filter.model().layout().space();
+        if !acts_by_moving {
+            let action = row.action(space)?;
+            self.filter.step(&observation, &action)?;
+            return Ok(());
+        }
+        match self.pending.replace((observation, row.clone())) {
+            Some((previous_observation, previous_row)) => {
+                let movement = row.movement_from(&previous_row, space)?;
+                self.filter.step(&previous_observation, &movement)?;
+            }
+            None => {
+                // A first row has no movement yet, but its columns are still checked.
+                row.movement_from(row, space)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Completes any pending step of an agent that is now absent. No row shows where it went, so its action is unknown.
     fn leave(&mut self) -> Result<()> {
-        self.pending
-            .take()
-            .map_or(Ok(()), |(seen, _)| self.filter.step(&seen, &crate::Action::Unknown).map(drop))
+        if let Some((observation, _)) = self.pending.take() {
+            self.filter.step(&observation, &crate::Action::Unknown)?;
+        }
+        Ok(())
+    }
+
+    fn belief(&self, agent: &str) -> Belief {
+        let layout = self.filter.model().layout();
+        let probabilities = self.filter.probabilities();
+        let unmerged = (0..probabilities.len()).filter(|&subtask| layout.merged_into(subtask) == subtask);
+        Belief {
+            agent: agent.to_owned(),
+            subtask: layout.subtask_name(argmax(probabilities)),
+            probabilities: unmerged
+                .map(|subtask| (layout.subtask_name(subtask), probabilities[subtask]))
+                .collect(),
+        }
     }
 }
 
 impl Team {
-    /// What each row's agent observes, with categories and teammates derived as they were from the table. An
-    /// [`Actor`](crate::model::Actor) of [`model_of`](Self::model_of) that row can act on it.
+    /// What each row's agent observes, with categories and teammates derived as they were from the table. To act on
+    /// an observation, make an [`Actor`](crate::model::Actor) from [`model_of`](Self::model_of) its row.
+    ///
+    /// # Errors
+    /// [`Error::Mismatch`] if an agent has two rows, if a row lacks a column that the model observes, if a numeric column
+    /// has an infinite number or text that is not a number, or where [`model_of`](Self::model_of) fails.
     pub fn observe(&self, rows: &[Row]) -> Result<Vec<Observation>> {
         let rows = self.without_lost_points(rows)?;
         let observe = |(index, row): (usize, &Row)| {
@@ -140,50 +172,52 @@ impl Team {
                 row.agent
             );
             let others = rows.iter().filter(|other| other.agent != row.agent);
-            row.observation(
-                self.agent(self.stand_in(row)?).layout().space(),
-                others,
-                self.columns().teammates,
-            )
-            .map_err(|error| row.blame(error))
+            let space = self.space_of(row)?;
+            row.observation(space, others, self.columns().teammates).map_err(|error| row.name_agent_in(error))
         };
         rows.iter().enumerate().map(observe).collect()
     }
 
+    /// Applies [`Row::without_lost_points`] to each row, if the columns have any rule for lost points.
     fn without_lost_points<'a>(&self, rows: &'a [Row]) -> Result<Cow<'a, [Row]>> {
         let columns = self.columns();
         if columns.missing.is_empty() && columns.min_likelihood.is_none() {
             return Ok(rows.into());
         }
-        rows.iter()
-            .map(
-                |row| Ok(row.without_lost_points(&columns, self.agent(self.stand_in(row)?).layout().space())),
-            )
-            .collect()
+        rows.iter().map(|row| Ok(row.without_lost_points(&columns, self.space_of(row)?))).collect()
     }
 
     /// The model of a row's agent: its own if the team knows its name, and otherwise that of its role.
+    ///
+    /// # Errors
+    /// [`Error::Mismatch`] if the team does not know the agent, has several roles, and the row names none of them.
     pub fn model_of(&self, row: &Row) -> Result<Box<dyn AgentModel>> {
-        let model = self.role_model(self.stand_in(row)?);
-        Ok(match self.agent_named(&row.agent) {
-            Some(own) => own.clone_model(),
-            None => model
-                .with_layout(model.layout().for_agent(Some(row.agent.clone()), None))
-                .outward()
-                .clone_model(),
-        })
+        let role_model = self.role_model(self.representative(row)?);
+        if let Some(model) = self.agent_named(&row.agent) {
+            return Ok(model.clone_model());
+        }
+        let layout = role_model.layout().for_agent(Some(row.agent.clone()), None);
+        Ok(role_model.with_layout(layout).outward().clone_model())
     }
 
-    fn stand_in(&self, row: &Row) -> Result<usize> {
-        if let Some(own) = (0..self.agents().len()).find(|&agent| self.agent_name(agent) == row.agent) {
-            return Ok(own);
+    fn space_of(&self, row: &Row) -> Result<&AgentSpace> {
+        Ok(self.agent(self.representative(row)?).layout().space())
+    }
+
+    /// The number of a row's agent in the team. For an agent that the team does not know, it is that of the first member
+    /// of its role.
+    fn representative(&self, row: &Row) -> Result<usize> {
+        let agents = 0..self.agents().len();
+        if let Some(agent) = agents.clone().find(|&agent| self.agent_name(agent) == row.agent) {
+            return Ok(agent);
         }
-        let named = row.role(self.columns().role.as_deref());
-        let role =
-            self.roles().iter().find(|role| self.roles().len() == 1 || named.is_some() && role.name == named);
+        let role_name = row.role(self.columns().role.as_deref());
+        let role = match self.roles() {
+            [only] => Some(only),
+            roles => roles.iter().find(|role| role_name.is_some() && role.name == role_name),
+        };
         role.map(|role| role.members[0]).ok_or_else(|| {
-            let known = crate::text::listed((0..self.agents().len()).map(|agent| self.agent_name(agent)))
-                .unwrap_or_default();
+            let known = crate::text::listed(agents.map(|agent| self.agent_name(agent))).unwrap_or_default();
             Error::Mismatch(format!(
                 "the model has never met agent {}, and the row names none of its roles; it knows {known}",
                 row.agent
@@ -191,7 +225,7 @@ impl Team {
         })
     }
 
-    fn moves(&self) -> bool {
+    fn acts_by_moving(&self) -> bool {
         self.agents().all(|model| model.layout().space().acts_by_moving())
     }
 }

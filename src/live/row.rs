@@ -5,10 +5,9 @@ use std::collections::BTreeMap;
 use crate::demos::{Columns, derived, points};
 use crate::env::Observation;
 use crate::error::{Error, Result};
-use crate::space::CHANGE_IN;
-use crate::space::{Action, AgentSpace};
+use crate::space::{Action, AgentSpace, CHANGE_IN};
 
-/// One agent's values at one step. It needs every column that the model learned from, and others are ignored.
+/// One agent's values at one step. It must have every column that the model learned from. Other columns are ignored.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Row {
     pub(super) agent: String,
@@ -38,7 +37,7 @@ impl Row {
         Self { agent: agent.to_string(), cells: BTreeMap::new() }
     }
 
-    /// Adds a number. NaN is a missing one.
+    /// Adds a number. NaN counts as a missing value.
     pub fn number(self, column: impl Into<String>, value: f64) -> Self {
         self.with(column.into(), if value.is_nan() { Cell::Missing } else { Cell::Number(value) })
     }
@@ -58,7 +57,8 @@ impl Row {
         self
     }
 
-    /// The row without the values that `missing` and `min_likelihood` call lost, as a table would be read.
+    /// Marks as missing each tracked point that is lost by the columns' `missing` and `min_likelihood` rules, as the
+    /// table reader does.
     pub(super) fn without_lost_points(&self, columns: &Columns, space: &AgentSpace) -> Self {
         let mut row = self.clone();
         let names: Vec<&str> = self.cells.keys().map(String::as_str).collect();
@@ -70,17 +70,18 @@ impl Row {
         for point in points::of_agent(columns, space) {
             let likelihood = point.likelihood(&names).map_or(f64::NAN, |index| value(names[index]));
             if point.is_lost(columns, point.axes.iter().map(|axis| value(axis)), likelihood) {
-                point
-                    .axes
-                    .iter()
-                    .filter(|axis| self.cells.contains_key(*axis))
-                    .for_each(|axis| drop(row.cells.insert(axis.clone(), Cell::Missing)));
+                for axis in &point.axes {
+                    if let Some(cell) = row.cells.get_mut(axis) {
+                        *cell = Cell::Missing;
+                    }
+                }
             }
         }
         row
     }
 
-    pub(super) fn blame(&self, error: Error) -> Error {
+    /// Puts the agent's name before the message of a mismatch.
+    pub(super) fn name_agent_in(&self, error: Error) -> Error {
         match error {
             Error::Mismatch(cause) => Error::Mismatch(format!("agent {}: {cause}", self.agent)),
             other => other,
@@ -120,8 +121,9 @@ impl Row {
         let names: Vec<String> =
             (0..space.observation_width).map(|index| space.observation_name(index)).collect();
         let axes = derived::teammate_axes(&names, teammates);
-        let own = &names[..names.len() - teammates * axes.len()];
-        let mut values: Vec<f64> = own.iter().map(|name| self.observed(name)).collect::<Result<_>>()?;
+        // The teammates' values come last, and are derived from the other rows.
+        let columns = &names[..names.len() - teammates * axes.len()];
+        let mut values: Vec<f64> = columns.iter().map(|name| self.observed(name)).collect::<Result<_>>()?;
         let position = |row: &Self| axes.iter().map(|axis| row.value(axis)).collect::<Result<Vec<f64>>>();
         let positions: Vec<Vec<f64>> = others.map(position).collect::<Result<_>>()?;
         values.extend(derived::teammates(&position(self)?, positions.iter().map(Vec::as_slice), teammates));
@@ -138,7 +140,7 @@ impl Row {
         }
     }
 
-    /// A choice that training never saw is unknown, as it is in a file.
+    /// The action in the row's action columns. A choice that training never saw counts as unknown, as it does in a file.
     pub(super) fn action(&self, space: &AgentSpace) -> Result<Action> {
         let parts: Vec<_> = space.actions.parts().collect();
         let value = |index: usize| {
@@ -146,22 +148,19 @@ impl Row {
             let value = match space.names.choices.get(index).filter(|names| !names.is_empty()) {
                 Some(names) => {
                     let chosen = self.cell(&column)?.text();
-                    names
-                        .iter()
-                        .position(|name| Some(name) == chosen.as_ref())
-                        .map_or(f32::NAN, |choice| choice as f32)
+                    let choice = names.iter().position(|name| Some(name) == chosen.as_ref());
+                    choice.map_or(f32::NAN, |choice| choice as f32)
                 }
                 None => self.value(&column)? as f32,
             };
-            Ok(if parts.get(index).is_some_and(|part| part.position_of(value).is_none()) {
-                f32::NAN
-            } else {
-                value
-            })
+            let is_unknown = parts.get(index).is_some_and(|part| part.position_of(value).is_none());
+            Ok(if is_unknown { f32::NAN } else { value })
         };
-        Ok(space.actions.action_of(&(0..space.actions.width()).map(value).collect::<Result<Vec<f32>>>()?))
+        let values: Vec<f32> = (0..space.actions.width()).map(value).collect::<Result<_>>()?;
+        Ok(space.actions.action_of(&values))
     }
 
+    /// The change in each movement column since the row `before`, as an action.
     pub(super) fn movement_from(&self, before: &Self, space: &AgentSpace) -> Result<Action> {
         let change = |index: usize| {
             let name = space.action_name(index);

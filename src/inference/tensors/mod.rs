@@ -1,7 +1,7 @@
-//! A batch's tables as tensors, and the solvers that work on those.
+//! A batch's tables as tensors, and the solvers that work on them.
 //!
 //! The trajectories are joined into one chain. A trajectory's first step does not depend on the subtask before it, so
-//! nothing carries over from one to the next, and no shape depends on their number or their lengths.
+//! nothing carries over between trajectories. The tensors' shapes depend only on the padded total of steps.
 
 mod filling;
 mod scan;
@@ -41,7 +41,7 @@ pub(super) struct Chain {
     varying: Varying,
 }
 
-/// The rest of the transitions.
+/// The part of the transitions that changes from step to step.
 #[derive(Clone, Debug)]
 enum Varying {
     None,
@@ -75,15 +75,16 @@ impl TensorTables {
         padded_steps(steps).saturating_mul(width) <= MOST_VALUES
     }
 
-    /// There is at least one table, and all have the same subtasks.
+    /// Uploads tables in dense form. There must be at least one, and all must have the same number of subtasks.
     pub fn upload(tables: &[Potentials], device: &Device) -> Self {
-        let (count, lengths) =
-            (tables[0].subtasks(), tables.iter().map(Potentials::steps).collect::<Vec<_>>());
-        let (mut rows, mut room) = (Vec::new(), Vec::new());
+        let count = tables[0].subtasks();
+        let lengths: Vec<usize> = tables.iter().map(Potentials::steps).collect();
+        let mut rows = Vec::new();
+        let mut buffer = Vec::new();
         for table in tables {
             for step in 0..table.steps() {
-                let own = table.all_transitions(step, &mut room).iter().chain(table.emissions(step));
-                rows.extend(own.map(|potential| potential.max(CLOSED)));
+                let row = table.transition_matrix(step, &mut buffer).iter().chain(table.emissions(step));
+                rows.extend(row.map(|potential| potential.max(CLOSED)));
             }
         }
         let rows = upload_steps(rows, count * (count + 2), device);
@@ -97,7 +98,7 @@ impl TensorTables {
         Self { lengths, chain, checksum: Tensor::zeros([1], device) }
     }
 
-    /// Tables as [`Potentials::stationary`] makes them. `starts` says which of them start an episode.
+    /// The tensor form of [`Potentials::stationary`]. `starts` says which tables start an episode.
     pub fn stationary(
         switches: &[f32],
         starts: &[bool],
@@ -117,22 +118,24 @@ impl TensorTables {
         Self { lengths: lengths.to_vec(), chain, checksum: Tensor::zeros([1], device) }
     }
 
-    /// These tables of ζ and π, weighted and added to stationary ones.
+    /// Weights these tables of ζ and π, and adds them to tables made by [`stationary`](Self::stationary).
     pub fn added_to(&self, stationary: Self, weights: &Weights) -> Self {
-        let (own, other) = (self.chain.clone(), stationary.chain);
+        let policies = self.chain.clone();
+        let stationary = stationary.chain;
         let chain = Chain {
-            emissions: other.emissions + own.emissions * weights.pi,
-            starts: other.starts + own.starts * weights.zeta,
-            table: other.table + own.table * weights.zeta,
-            varying: own.varying.map(|values| values * weights.zeta),
-            is_first: own.is_first,
+            emissions: stationary.emissions + policies.emissions * weights.pi,
+            starts: stationary.starts + policies.starts * weights.zeta,
+            table: stationary.table + policies.table * weights.zeta,
+            varying: policies.varying.map(|values| values * weights.zeta),
+            is_first: policies.is_first,
         };
         Self { chain, ..self.clone() }
     }
 
-    /// As [`Potentials::constrain`], with the labels of one trajectory after another.
+    /// The tensor form of [`Potentials::constrain`]. `labels` runs through the steps of all the trajectories in order.
     pub fn constrain(&mut self, labels: impl Iterator<Item = Option<usize>>, merges: &[usize]) {
-        let (emissions, count) = (&mut self.chain.emissions, self.chain.table.dims()[0]);
+        let count = self.chain.subtasks();
+        let emissions = &mut self.chain.emissions;
         let mut costs = vec![0.0; self.lengths.iter().sum::<usize>() * count];
         super::potentials::rule_out(&mut costs, count, labels, merges, CLOSED);
         if costs.contains(&CLOSED) {
@@ -140,38 +143,39 @@ impl TensorTables {
         }
     }
 
-    /// Reads tensors back at once, and checks the model's outputs that they came from.
+    /// Reads several tensors back in one transfer. Fails if the model's outputs behind them were not finite.
     fn read_together<const N: usize>(&self, tensors: [Tensor<2>; N]) -> Result<[Vec<f32>; N]> {
         let sizes = tensors.each_ref().map(|tensor| tensor.shape().num_elements());
         let flat = tensors.into_iter().map(|tensor| tensor.flatten(0, 1)).chain([self.checksum.clone()]);
-        let all = device::read(Tensor::cat(flat.collect(), 0))?;
-        check_finite(&all[all.len() - 1..])?;
-        let mut values = all.into_iter();
+        let values = device::read(Tensor::cat(flat.collect(), 0))?;
+        check_finite(&values[values.len() - 1..])?;
+        let mut values = values.into_iter();
         Ok(sizes.map(|size| values.by_ref().take(size).collect()))
     }
 
-    /// Each trajectory's part of values that come `width` to a step.
+    /// Splits values, `width` for each step of the chain, into one slice for each trajectory. The padding is left out.
     fn split<'a>(&'a self, mut values: &'a [f32], width: usize) -> impl Iterator<Item = &'a [f32]> {
         self.lengths.iter().map(move |length| values.split_off(..length * width).unwrap_or_default())
     }
 
     pub fn read(&self) -> Result<Vec<Potentials>> {
-        let (Chain { emissions, starts, table, varying, .. }, count) =
-            (self.chain.clone(), self.chain.subtasks());
+        let Chain { emissions, starts, table, varying, .. } = self.chain.clone();
+        let count = self.chain.subtasks();
         let (rest, width) = match &varying {
-            // Nothing is taken from this stand-in.
+            // A placeholder: with a width of 0, none of its values is used.
             Varying::None => (table.clone(), 0),
             Varying::Terms(terms, _) => (terms.clone(), 3 * count),
             Varying::Dense(dense) => {
                 (dense.clone() + table.clone().reshape([1, count * count]), count * count)
             }
         };
-        let mut all = self.read_together([emissions, starts, table, rest])?;
-        all.iter_mut()
-            .flatten()
-            .filter(|value| **value < RULED_OUT)
-            .for_each(|value| *value = f32::NEG_INFINITY);
-        let [emissions, starts, table, rest] = all;
+        let mut arrays = self.read_together([emissions, starts, table, rest])?;
+        for value in arrays.iter_mut().flatten() {
+            if *value < RULED_OUT {
+                *value = f32::NEG_INFINITY;
+            }
+        }
+        let [emissions, starts, table, rest] = arrays;
         let potentials = |((emissions, starts), rest): ((&[f32], &[f32]), &[f32])| {
             if matches!(varying, Varying::Dense(_)) || starts.is_empty() {
                 let steps = rest.chunks(count * count).zip(starts.chunks(count));
@@ -213,10 +217,10 @@ impl Chain {
         self.emissions.dims()[1]
     }
 
-    /// With the chain cut into so many pieces, the transitions into one step of each: `[pieces, K, K]`.
+    /// Cuts the chain into `pieces` equal parts, and gives the transitions into step `position` of each: `[pieces, K, K]`.
     pub fn transitions(&self, pieces: usize, position: usize) -> Tensor<3> {
-        let (count, at) =
-            (self.subtasks(), |rows: &Tensor<2>| scan::row_of_each_piece(rows, pieces, position));
+        let count = self.subtasks();
+        let at = |rows: &Tensor<2>| scan::row_of_each_piece(rows, pieces, position);
         let table = self.table.clone().unsqueeze::<3>();
         let moves = match &self.varying {
             Varying::None => table,
@@ -230,7 +234,7 @@ impl Chain {
         moves * (is_first.clone().neg() + 1.0) + at(&self.starts) * is_first
     }
 
-    /// The same steps from the last to the first.
+    /// The chain with its steps in reverse order.
     fn reversed(&self) -> Self {
         let flipped = |rows: &Tensor<2>| rows.clone().flip([0]);
         Self {

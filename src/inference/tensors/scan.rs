@@ -1,4 +1,4 @@
-//! The forward recursion along a chain, with its pieces side by side.
+//! The forward recursion along a chain, as a parallel scan over pieces of it.
 //!
 //! A step multiplies a vector by a matrix, and that is associative (Hassan, Särkkä and García-Fernández, 2021). So each
 //! piece's matrices are first multiplied together. Those products are a shorter chain, whose recursion gives the exact
@@ -9,7 +9,7 @@ use burn::tensor::Tensor;
 use crate::device::MOST_VALUES;
 use crate::model::CLOSED;
 
-/// No piece is shorter than this, and no chain is cut into fewer pieces.
+/// No piece is shorter than this, and a chain that would have fewer pieces than this is not cut at all.
 const SMALLEST_CUT: usize = 4;
 
 /// How the log potentials of alternative paths combine.
@@ -31,7 +31,8 @@ impl Semiring {
         }
     }
 
-    /// `[pieces, K, K]` times the same. Each product is scaled to a largest entry of 0, which keeps its digits.
+    /// Multiplies two `[pieces, K, K]` batches of matrices. Each product is shifted so that its largest entry is 0,
+    /// which preserves precision.
     fn product(self, left: Tensor<3>, right: Tensor<3>) -> Tensor<3> {
         let [pieces, count, _] = left.dims();
         let paths = left.unsqueeze_dim::<4>(3) + right.unsqueeze_dim::<4>(1);
@@ -40,15 +41,15 @@ impl Semiring {
     }
 }
 
-/// `[pieces, 1, width]`: the row at one position in each of so many equal pieces.
+/// Cuts the rows into `pieces` equal parts, and gives the row at `position` in each: `[pieces, 1, width]`.
 pub(super) fn row_of_each_piece(rows: &Tensor<2>, pieces: usize, position: usize) -> Tensor<3> {
     let [steps, width] = rows.dims();
     rows.clone().reshape([pieces, steps / pieces, width]).narrow(1, position, 1)
 }
 
-/// A power of two of matrices of log potentials, each with a row for each previous subtask.
+/// A chain of matrices of log potentials, each with a row for each previous subtask. Its length is a power of two.
 pub(super) struct Scan<'a> {
-    /// With the chain cut into so many pieces, the matrix at one position in each.
+    /// `matrices(pieces, position)` cuts the chain into that many pieces, and gives the matrix at `position` in each.
     pub matrices: &'a dyn Fn(usize, usize) -> Tensor<3>,
     pub steps: usize,
     pub subtasks: usize,
@@ -56,22 +57,25 @@ pub(super) struct Scan<'a> {
 }
 
 impl Scan<'_> {
-    /// The vector after each step, `[steps, K]`. The one before it is normalised, so its total is the step's own.
-    /// `visit` is shown each position's `[pieces, K, K]` scores for coming from each subtask to each.
+    /// The forward vector after each step, `[steps, K]`. Each step starts from a normalised vector, so the total of its
+    /// result is that step's own log-likelihood.
+    ///
+    /// At each position, `visit` gets the `[pieces, K, K]` scores for going from each subtask to each subtask.
     pub fn run(&self, visit: &mut dyn FnMut(&Tensor<3>)) -> Tensor<2> {
-        let (pieces, mut all) = (self.pieces(), Vec::new());
+        let pieces = self.pieces();
+        let mut vectors = Vec::new();
         let mut vector = self.entering(pieces);
         for position in 0..self.steps / pieces {
             let before = (vector.clone() - self.semiring.total(vector, 2)).clamp_min(CLOSED);
             let scores = (self.matrices)(pieces, position) + before.swap_dims(1, 2);
             visit(&scores);
             vector = self.semiring.total(scores, 1);
-            all.push(vector.clone());
+            vectors.push(vector.clone());
         }
-        Tensor::cat(all, 1).reshape([self.steps, self.subtasks])
+        Tensor::cat(vectors, 1).reshape([self.steps, self.subtasks])
     }
 
-    /// As many as there is room for, since one product has K³ terms.
+    /// How many pieces to cut the chain into: as many as fit in one tensor, where each piece's product takes K³ values.
     fn pieces(&self) -> usize {
         let most = (self.steps / SMALLEST_CUT).min(MOST_VALUES / self.subtasks.pow(3));
         if most < SMALLEST_CUT { 1 } else { 1 << most.ilog2() }
@@ -79,7 +83,8 @@ impl Scan<'_> {
 
     /// The vector that enters each piece, `[pieces, 1, K]`. The first is uniform.
     fn entering(&self, pieces: usize) -> Tensor<3> {
-        let (count, first) = (self.subtasks, (self.matrices)(pieces, 0));
+        let count = self.subtasks;
+        let first = (self.matrices)(pieces, 0);
         let uniform = Tensor::zeros([1, count], &first.device());
         if pieces == 1 {
             return uniform.unsqueeze();

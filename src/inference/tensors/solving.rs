@@ -1,4 +1,4 @@
-//! Viterbi, forward-backward and filtering on tensors. Each reads back once.
+//! Viterbi, forward-backward and filtering on tensors. Each reads from the device only once.
 
 use burn::tensor::{Int, Tensor};
 
@@ -18,8 +18,8 @@ struct Forward {
 }
 
 impl Chain {
-    /// The same with each step's best emission at 0, so that an outlier does not round the beliefs away. The column is
-    /// what was taken off.
+    /// Subtracts each step's largest emission from its emissions, so that an outlier does not round the beliefs away.
+    /// Returns the new chain, and a column of what was subtracted.
     fn lowered(&self) -> (Self, Tensor<2>) {
         let tops = self.emissions.clone().max_dim(1);
         (Self { emissions: self.emissions.clone() - tops.clone(), ..self.clone() }, tops)
@@ -31,23 +31,25 @@ impl Chain {
     }
 
     fn forward(&self, semiring: Semiring, visit: &mut dyn FnMut(&Tensor<3>)) -> Forward {
-        let ((chain, tops), steps, subtasks) = (self.lowered(), self.steps(), self.subtasks());
+        let (chain, tops) = self.lowered();
+        let (steps, subtasks) = (self.steps(), self.subtasks());
         let matrices = |pieces, position| chain.matrices(pieces, position);
         let vectors = Scan { matrices: &matrices, steps, subtasks, semiring }.run(visit);
         let totals = semiring.total(vectors.clone(), 1);
         Forward { log_beliefs: vectors - totals.clone(), log_likelihoods: totals + tops }
     }
 
-    /// For each step, the log probability of all later ones under each subtask, up to a constant.
+    /// For each step, the log probability of all later steps under each subtask, up to a constant.
     fn backward(&self) -> Tensor<2> {
-        let (chain, steps, subtasks) = (self.lowered().0.reversed(), self.steps(), self.subtasks());
+        let chain = self.lowered().0.reversed();
+        let (steps, subtasks) = (self.steps(), self.subtasks());
         let matrices = |pieces, position| chain.matrices(pieces, position).swap_dims(1, 2);
         let vectors = Scan { matrices: &matrices, steps, subtasks, semiring: Semiring::Sum }.run(&mut |_| ());
         moved_up(vectors.flip([0]), 1)
     }
 }
 
-/// Each row takes the place of the one so many before it. The last rows become zeros.
+/// Moves every row up by `distance`, and fills the last rows with zeros.
 fn moved_up<Kind: burn::tensor::kind::Numeric>(rows: Tensor<2, Kind>, distance: usize) -> Tensor<2, Kind> {
     let [steps, width] = rows.dims();
     let zeros = Tensor::zeros([distance, width], (&rows.device(), rows.dtype()));
@@ -58,9 +60,11 @@ fn moved_up<Kind: burn::tensor::kind::Numeric>(rows: Tensor<2, Kind>, distance: 
     }
 }
 
-/// The path that Viterbi's pointers lead along, as one column. A step's row has the best subtask before each of its own.
-fn followed(mut pointers: Tensor<2, Int>) -> Tensor<2> {
-    // After each round, a step's pointers start from twice as far ahead. The chain ends in padding, so any start will do.
+/// Follows Viterbi's back-pointers, and returns the path as one column. For each subtask at a step, that step's row of
+/// `pointers` holds the best previous subtask.
+fn backtrack(mut pointers: Tensor<2, Int>) -> Tensor<2> {
+    // Pointer jumping: each round doubles the number of steps that a pointer spans. The chain ends in padding, so every
+    // last subtask leads back along the same path.
     for distance in (0..pointers.dims()[0].ilog2()).map(|round| 1 << round) {
         pointers = pointers.clone().gather(1, moved_up(pointers, distance));
     }
@@ -69,10 +73,11 @@ fn followed(mut pointers: Tensor<2, Int>) -> Tensor<2> {
 
 impl TensorTables {
     pub fn viterbi(&self) -> Result<Vec<Inference>> {
-        let (steps, count, mut pointers) = (self.chain.steps(), self.chain.subtasks(), Vec::new());
+        let (steps, count) = (self.chain.steps(), self.chain.subtasks());
+        let mut pointers = Vec::new();
         let forward =
             self.chain.forward(Semiring::Max, &mut |scores| pointers.push(scores.clone().argmax(1)));
-        let path = followed(Tensor::cat(pointers, 1).reshape([steps, count]));
+        let path = backtrack(Tensor::cat(pointers, 1).reshape([steps, count]));
         let [logs, path] = self.read_together([forward.log_likelihoods, path])?;
         let answer = |(path, log_likelihood): (&[f32], f64)| {
             Inference::of_path(path.iter().map(|&subtask| subtask as usize).collect(), count, log_likelihood)
@@ -81,7 +86,8 @@ impl TensorTables {
     }
 
     pub fn forward_backward(&self) -> Result<Vec<Inference>> {
-        let (count, forward) = (self.chain.subtasks(), self.chain.forward(Semiring::Sum, &mut |_| ()));
+        let count = self.chain.subtasks();
+        let forward = self.chain.forward(Semiring::Sum, &mut |_| ());
         let joint = forward.log_beliefs.clone() + self.chain.backward();
         let posterior = (joint.clone() - Semiring::Sum.total(joint, 1)).exp().clamp_max(1.0);
         let [logs, posterior, filtered] =
@@ -95,7 +101,8 @@ impl TensorTables {
     }
 
     pub fn filtering(&self) -> Result<Vec<Inference>> {
-        let (count, forward) = (self.chain.subtasks(), self.chain.forward(Semiring::Sum, &mut |_| ()));
+        let count = self.chain.subtasks();
+        let forward = self.chain.forward(Semiring::Sum, &mut |_| ());
         let beliefs = forward.log_beliefs.exp().clamp_max(1.0);
         let [logs, beliefs] = self.read_together([forward.log_likelihoods, beliefs])?;
         let answer = |(beliefs, log_likelihood): (&[f32], f64)| {
@@ -106,15 +113,16 @@ impl TensorTables {
 
     pub fn step_log_likelihoods(&self) -> Result<Vec<Vec<f64>>> {
         let [logs] = self.read_together([self.chain.forward(Semiring::Sum, &mut |_| ()).log_likelihoods])?;
+        // Called only for its error.
         self.totals(&logs)?;
-        Ok(self.split(&logs, 1).map(|own| own.iter().map(|&log| log.into()).collect()).collect())
+        Ok(self.split(&logs, 1).map(|steps| steps.iter().map(|&log| log.into()).collect()).collect())
     }
 
-    /// Each trajectory's log-likelihood, from those of the steps. It fails at the first step that no path reaches.
+    /// Each trajectory's log-likelihood, summed over its steps. It fails at the first step that no path reaches.
     fn totals(&self, log_likelihoods: &[f32]) -> Result<Vec<f64>> {
-        let total = |(number, own): (usize, &[f32])| match own.iter().position(|&log| log < RULED_OUT) {
+        let total = |(number, steps): (usize, &[f32])| match steps.iter().position(|&log| log < RULED_OUT) {
             Some(step) => Err(in_table(no_path(step), number)),
-            None => Ok(own.iter().map(|&log| f64::from(log)).sum()),
+            None => Ok(steps.iter().map(|&log| f64::from(log)).sum()),
         };
         self.split(log_likelihoods, 1).enumerate().map(total).collect()
     }
