@@ -15,14 +15,15 @@ use crate::random::{self, Generator};
 
 /// An E-step takes up to this many steps from the stretches with labels, and as many from those without.
 const SAMPLE_STEPS: usize = 6000;
-/// Where the labels leave nothing to infer, the log still gets the likelihood of so many steps, always the same ones.
+/// If the labels leave nothing to infer, the logged likelihood is measured on a fixed sample of this many steps.
 const LOGGED_STEPS: usize = 1500;
 
 /// One step, with subtasks drawn from the posterior.
 #[derive(Clone, Copy)]
 pub(crate) struct Draw {
     pub entry: usize,
-    /// The number of subtasks at an episode's start, and `None` where it is not known.
+    /// The previous subtask, or `None` if it is unknown. At the start of an episode it is the start symbol,
+    /// whose index is the number of subtasks.
     pub previous: Option<usize>,
     pub subtask: usize,
 }
@@ -32,86 +33,93 @@ pub(crate) struct Draw {
 pub(crate) struct Training<'a> {
     pub corpus: &'a Corpus,
     pub stretches: &'a [Stretch],
-    /// Its evidence is weighed into the posterior.
+    /// The decoder whose evidence is weighed into the posterior.
     pub decoder: &'a Decoder,
     pub inference: &'a dyn SubtaskInference,
-    /// What an unlabelled step counts for, beside a labelled one.
+    /// The sampling weight of an unlabelled step. A labelled step has weight 1.
     pub unlabelled_weight: f64,
 }
 
 /// A stretch, with the likeliest subtask at each of its steps.
-pub(crate) type Guessed = (Stretch, Vec<usize>);
+pub(crate) type GuessedStretch = (Stretch, Vec<usize>);
 
-/// What the sources have said of each stretch that has been sampled, by its entries.
+/// The sources' log potentials for each stretch that has been sampled so far, keyed by its range of entries.
 #[derive(Default)]
-pub(super) struct TestimonyCache(HashMap<std::ops::Range<usize>, Testimony>);
+pub(super) struct EvidenceCache(HashMap<std::ops::Range<usize>, Testimony>);
 
+/// The posterior over subtasks on a sample of stretches.
 pub(super) struct Posterior {
-    /// That of the actions, for each step of the stretches that are in doubt.
+    /// The mean log-likelihood of the actions per step, under ζ and π alone.
     pub log_likelihood: f64,
-    sample: Vec<Sampled>,
+    sample: Vec<SampledStretch>,
 }
 
-struct Sampled {
+struct SampledStretch {
     stretch: Stretch,
-    /// How many stretches of the whole it stands for.
-    multiple: f64,
-    /// Its table and what inference made of it. `None` if its labels say all.
+    /// How many steps of the training data each of its steps stands for.
+    weight: f64,
+    /// The table of potentials and its solution. `None` if the labels leave nothing to infer.
     solved: Option<(Potentials, Inference)>,
 }
 
 impl Posterior {
-    /// Runs inference on a fresh sample of the stretches, with the labels held and the evidence weighed in.
-    pub fn of(
+    /// Runs inference on a fresh sample of the stretches, constrained by the labels and with the decoder's
+    /// evidence weighed in.
+    pub fn infer(
         model: &dyn AgentModel,
         training: &Training<'_>,
-        cache: &mut TestimonyCache,
+        cache: &mut EvidenceCache,
         rng: &mut Generator,
     ) -> Result<Self> {
         let Training { corpus, decoder, inference, .. } = *training;
-        let mut sample = sample(corpus, training.stretches, rng);
-        let is_in_doubt =
-            |one: &Sampled| corpus.leaves_doubt(&one.stretch) || !inference.skips_labelled_stretches();
-        let mut stretches: Vec<Stretch> =
-            sample.iter().filter(|one| is_in_doubt(one)).map(|one| one.stretch.clone()).collect();
-        let has_doubt = !stretches.is_empty();
-        if !has_doubt {
+        let mut sample = sample_stretches(corpus, training.stretches, rng);
+        let needs_inference = |sampled: &SampledStretch| {
+            corpus.leaves_doubt(&sampled.stretch) || !inference.skips_labelled_stretches()
+        };
+        let mut stretches: Vec<Stretch> = sample
+            .iter()
+            .filter(|sampled| needs_inference(sampled))
+            .map(|sampled| sampled.stretch.clone())
+            .collect();
+        let any_needs_inference = !stretches.is_empty();
+        if !any_needs_inference {
             stretches = thinned(training.stretches, LOGGED_STEPS);
         }
         let tables = Tables::new(model, corpus, &stretches);
         let plain = tables.plain()?;
         let log_likelihood =
             plain.step_log_likelihoods()?.iter().flatten().sum::<f64>() / step_count(&stretches) as f64;
-        if !has_doubt {
+        if !any_needs_inference {
             return Ok(Self { log_likelihood, sample });
         }
 
-        let new: Vec<Stretch> =
-            stretches.iter().filter(|one| !cache.0.contains_key(&one.entries)).cloned().collect();
-        let found = testimonies(decoder, (model.layout(), &model.device()), corpus, &new, View::Whole)?;
-        cache.0.extend(new.into_iter().map(|stretch| stretch.entries).zip(found));
-        let heard: Vec<&Testimony> = stretches.iter().map(|stretch| &cache.0[&stretch.entries]).collect();
+        let uncached: Vec<Stretch> =
+            stretches.iter().filter(|stretch| !cache.0.contains_key(&stretch.entries)).cloned().collect();
+        let computed =
+            testimonies(decoder, (model.layout(), &model.device()), corpus, &uncached, View::Whole)?;
+        cache.0.extend(uncached.into_iter().map(|stretch| stretch.entries).zip(computed));
+        let evidence: Vec<&Testimony> = stretches.iter().map(|stretch| &cache.0[&stretch.entries]).collect();
 
-        let weights = with_whole_transitions(&decoder.weights[View::Whole as usize]);
-        let mut weighed = plain.weighed(decoder, &weights, &heard, &tables.starts());
+        let weights = e_step_weights(&decoder.weights[View::Whole as usize]);
+        let mut weighed = plain.weighed(decoder, &weights, &evidence, &tables.starts());
         let answers = corpus.solve_unmerged(&mut weighed, &stretches, inference)?;
-        for (one, solved) in sample
-            .iter_mut()
-            .filter(|one| is_in_doubt(one))
-            .zip(weighed.into_tables()?.into_iter().zip(answers))
-        {
-            one.solved = Some(solved);
+        let solutions = weighed.into_tables()?.into_iter().zip(answers);
+        for (sampled, solved) in sample.iter_mut().filter(|sampled| needs_inference(sampled)).zip(solutions) {
+            sampled.solved = Some(solved);
         }
         Ok(Self { log_likelihood, sample })
     }
 
-    pub fn guesses(self) -> Vec<Guessed> {
-        let guessed = |one: Sampled| Some((one.stretch, one.solved?.1.subtasks().to_vec()));
+    /// The likeliest subtasks of each sampled stretch that needed inference.
+    pub fn guesses(self) -> Vec<GuessedStretch> {
+        let guessed = |sampled: SampledStretch| {
+            sampled.solved.map(|(_, answer)| (sampled.stretch, answer.subtasks().to_vec()))
+        };
         self.sample.into_iter().filter_map(guessed).collect()
     }
 
-    /// Draws steps, each with its subtask and the one before. It is systematic sampling: one pass picks evenly spaced
-    /// points of the steps' weights, and the draws are then shuffled.
+    /// Draws `count` steps, each with its subtask and the previous one, by systematic sampling: one pass
+    /// picks evenly spaced points on the steps' cumulative weight, and the draws are then shuffled.
     pub fn draws(
         &self,
         training: &Training<'_>,
@@ -120,31 +128,33 @@ impl Posterior {
         rng: &mut Generator,
     ) -> Vec<Draw> {
         let Training { corpus, unlabelled_weight, .. } = *training;
-        let steps = self.sample.iter().flat_map(|one| {
+        let steps = self.sample.iter().flat_map(|sampled| {
             let weight = move |label: Option<usize>| {
-                one.multiple * if label.is_some() { 1.0 } else { unlabelled_weight }
+                sampled.weight * if label.is_some() { 1.0 } else { unlabelled_weight }
             };
             corpus
-                .labels(one.stretch.entries.clone())
+                .labels(sampled.stretch.entries.clone())
                 .enumerate()
-                .map(move |(step, label)| (one, step, weight(label)))
+                .map(move |(step, label)| (sampled, step, weight(label)))
         });
         let total: f64 = steps.clone().map(|(.., weight)| weight).sum();
-        let (offset, mut passed, mut draws) = (rng.random::<f64>(), 0.0, Vec::with_capacity(count));
-        for (one, step, weight) in steps {
-            passed += weight;
-            let due = count.min((passed / total * count as f64 + offset) as usize);
-            draws.resize_with(due, || one.draw(corpus, step, subtasks, rng));
+        let offset = rng.random::<f64>();
+        let mut cumulative = 0.0;
+        let mut draws = Vec::with_capacity(count);
+        for (sampled, step, weight) in steps {
+            cumulative += weight;
+            let due = count.min((cumulative / total * count as f64 + offset) as usize);
+            draws.resize_with(due, || sampled.draw(corpus, step, subtasks, rng));
         }
         draws.shuffle(rng);
         draws
     }
 }
 
-impl Sampled {
+impl SampledStretch {
     fn draw(&self, corpus: &Corpus, step: usize, subtasks: usize, rng: &mut Generator) -> Draw {
-        let (entry, label) =
-            (self.stretch.entries.start + step, |entry: usize| corpus.entries[entry].label());
+        let entry = self.stretch.entries.start + step;
+        let label = |entry: usize| corpus.entries[entry].label();
         let subtask = match &self.solved {
             Some((_, answer)) => random::weighted_draw(answer.probabilities(step), rng),
             None => label(entry).unwrap_or_default(),
@@ -160,33 +170,39 @@ impl Sampled {
     }
 }
 
-/// Decoding may weigh the transitions more or less than in full. Paths drawn under those weights would teach ζ to
-/// switch too seldom or too often, and more so in every round. So in the E-step they count exactly once.
+/// The decoder's weights, adjusted for the E-step.
 ///
-/// Where ζ leads, it would likewise learn the cost of a subtask without labels anew in every round, until that
-/// subtask was gone. So only the counted switches' share of the cost applies.
-fn with_whole_transitions(weights: &Weights) -> Weights {
+/// In decoding, the weights of ζ and of the counted switches need not sum to 1. Paths drawn under such
+/// weights would teach ζ to switch too seldom or too often, and more so in every round. So here they are
+/// scaled to sum to 1.
+///
+/// If ζ and π lead, ζ would likewise absorb the cost of an unlabelled subtask again in every round, until
+/// that subtask was gone. So the cost is then multiplied by the weight of the counted switches.
+fn e_step_weights(weights: &Weights) -> Weights {
     let factor = 1.0 / (weights.switches + weights.zeta);
-    let (switches, scaled) = (factor * weights.switches, weights.times(factor.max(1.0)));
+    let switches = factor * weights.switches;
+    let scaled = weights.times(factor.max(1.0));
     let unlabelled_cost = scaled.unlabelled_cost * if weights.policies_lead() { switches } else { 1.0 };
     Weights { switches, zeta: factor * weights.zeta, unlabelled_cost, ..scaled }
 }
 
-fn sample(corpus: &Corpus, pool: &[Stretch], rng: &mut Generator) -> Vec<Sampled> {
-    let kinds: (Vec<Stretch>, Vec<Stretch>) =
+/// A stratified sample: about [`SAMPLE_STEPS`] steps at most from the stretches with labels, and as many from
+/// the rest.
+fn sample_stretches(corpus: &Corpus, pool: &[Stretch], rng: &mut Generator) -> Vec<SampledStretch> {
+    let (labelled, unlabelled): (Vec<Stretch>, Vec<Stretch>) =
         pool.iter().cloned().partition(|stretch| corpus.has_label(stretch));
     let mut sample = Vec::new();
-    for mut kind in [kinds.0, kinds.1] {
-        let steps = step_count(&kind);
-        kind.shuffle(rng);
-        kind.truncate((kind.len() * SAMPLE_STEPS).div_ceil(steps.max(1)));
-        let multiple = steps as f64 / step_count(&kind) as f64;
-        sample.extend(kind.into_iter().map(|stretch| Sampled { stretch, multiple, solved: None }));
+    for mut stratum in [labelled, unlabelled] {
+        let steps = step_count(&stratum);
+        stratum.shuffle(rng);
+        stratum.truncate((stratum.len() * SAMPLE_STEPS).div_ceil(steps.max(1)));
+        let weight = steps as f64 / step_count(&stratum) as f64;
+        sample.extend(stratum.into_iter().map(|stretch| SampledStretch { stretch, weight, solved: None }));
     }
     sample
 }
 
-/// The steps of some stretches that have a label, true or guessed.
+/// The steps of `stretches` to which `label` gives a subtask, whether that is a true label or a guess.
 pub(crate) fn labelled_steps(
     corpus: &Corpus,
     layout: &Layout,
@@ -197,7 +213,9 @@ pub(crate) fn labelled_steps(
     for stretch in stretches {
         let mut previous = corpus.starts_episode(stretch).then(|| layout.subtasks());
         for entry in stretch.entries.clone() {
-            steps.extend(label(entry).map(|subtask| Draw { entry, previous, subtask }));
+            if let Some(subtask) = label(entry) {
+                steps.push(Draw { entry, previous, subtask });
+            }
             previous = label(entry);
         }
     }

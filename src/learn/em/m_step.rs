@@ -1,4 +1,5 @@
-//! The M-step: AdamW on the likelihood of drawn steps, with dropout, and an average of the weights on the way.
+//! The M-step: AdamW on the likelihood of the drawn steps, with dropout, input noise and a running average of
+//! the weights.
 
 use burn::tensor::Tensor;
 use rand::RngExt;
@@ -20,34 +21,40 @@ use crate::model::{AgentModel, Head, Layout, Level, copy_parameters, log_choices
 use crate::numeric::gathered;
 use crate::random::{self, Generator};
 
-/// The noise on flags, which stay sharp enough to act on.
+/// The standard deviation of the noise on 0/1 inputs. It is small enough that they can still be told apart.
 const FLAG_NOISE: f32 = 0.12;
-/// The noise on the memory, which is nearly an episode's signature, and would let ζ learn its choices by heart.
+/// The standard deviation of the noise on the memory. The memory nearly identifies an episode, so without
+/// noise ζ would learn each episode's choices by heart.
 const MEMORY_NOISE: f32 = 0.25;
-/// The share of steps that are shown without their member's flag, so that the model also serves a newcomer.
+/// The probability that a step is shown without its member's flag, so that the model also serves an agent it
+/// has never seen.
 pub(crate) const ANONYMOUS: f64 = 0.25;
-/// The share of steps that ζ is shown after a random subtask. Where the data never had an agent hold the wrong
-/// one, it then learns to switch to what the observation calls for. More makes decoding invent switches.
-const BACK_OFF: f64 = 0.003;
-/// Each step also counts this much for the open actions, so that π is never quite sure far from the data.
+/// The probability that ζ is shown a step with a random previous subtask. That teaches it to leave a subtask
+/// that the demonstrations never held in such a state. A higher value makes decoding invent switches.
+const RANDOM_PREVIOUS: f64 = 0.003;
+/// Label smoothing: each step spreads this much extra weight over the allowed actions, so that π is never
+/// quite certain far from the data.
 const SMOOTHING: f32 = 0.003;
 /// The log standard deviation at which a continuous action value has weight 1.
 const TYPICAL_LOG_SPREAD: f32 = -2.0;
-/// The weights join their average after every so many updates, with this share once it has settled.
-const AVERAGING: (usize, f32) = (10, 0.1);
-/// For so many updates, the average is just the latest weights.
+/// The number of updates between refreshes of the running average of the weights.
+const AVERAGING_INTERVAL: usize = 10;
+/// The weight of the latest parameters in that average, late in training.
+const LEAST_AVERAGING_RATE: f32 = 0.1;
+/// For this many updates, the average is just the latest weights.
 const AVERAGING_START: f32 = 40.0;
-/// A continuous π acts by its mean, which dropout blurs. So it does without for this last share of a stage, when the
-/// rate is too low to learn much by heart.
-const SHARPENING: f64 = 0.33;
+/// A continuous π acts by its mean, which dropout blurs. So it trains without dropout for this last fraction
+/// of a stage, when the learning rate is too low to overfit much.
+const FRACTION_WITHOUT_DROPOUT: f64 = 0.33;
 
-/// The likelihood loss, with what keeps the networks from learning the demonstrations by heart.
+/// The negative log-likelihood loss, regularised by dropout and input noise.
 pub(crate) struct Likelihood {
     dropout: Dropout,
-    is_sharpening: bool,
+    /// Whether the stage is in its last [`FRACTION_WITHOUT_DROPOUT`].
+    is_near_end: bool,
     noise: Noise,
     /// The standard deviation of the noise on each of ζ's inputs.
-    spreads: Vec<f32>,
+    noise_spreads: Vec<f32>,
 }
 
 /// The weights that the updates move. The model that is used is their average.
@@ -67,7 +74,8 @@ impl Optimiser {
         Self { model, adams, likelihood, batch: settings.batch }
     }
 
-    /// Takes one update for each batch of the draws, with ζ and π side by side. `done` is the updates before these.
+    /// Takes one update for each batch of `draws`, training ζ and π in parallel, and keeps `averaged` up to
+    /// date. `done` is the number of earlier updates.
     pub(super) fn descend(
         &mut self,
         averaged: &mut dyn AgentModel,
@@ -77,22 +85,25 @@ impl Optimiser {
         rng: &mut Generator,
         tally: &mut Tally,
     ) {
-        let (levels, rngs) = (levels(averaged.layout()), random::split(2, rng));
+        let levels = levels(averaged.layout());
+        let rngs = random::split(2, rng);
         let jobs: Vec<_> = levels.iter().rev().zip(self.adams.iter_mut().rev()).zip(rngs).collect();
         let run = |((&level, adam), mut rng): ((&Level, &mut Adam), Generator)| {
-            let (mut model, mut average, mut losses) =
-                (self.model.clone(), averaged.clone_model(), Vec::new());
+            let mut model = self.model.clone();
+            let mut average = averaged.clone_model();
+            let mut losses = Vec::new();
             for (index, batch) in draws.chunks(self.batch).enumerate() {
                 track(model.parameters(level));
                 let loss = self.likelihood.loss(&*model, corpus, batch, level, &mut rng);
                 losses.push(adam.step(model.parameters(level), loss));
                 let updates = done + index + 1;
-                if updates.is_multiple_of(AVERAGING.0) || (index + 1) * self.batch >= draws.len() {
-                    // The first weights are worth nothing, so the average starts short.
-                    let share = (AVERAGING_START / updates as f32).clamp(AVERAGING.1, 1.0);
-                    for (mean, weights) in average.parameters(level).into_iter().zip(model.parameters(level))
-                    {
-                        mean.inplace(|mean| mean * (1.0 - share) + weights.clone() * share);
+                let is_last = (index + 1) * self.batch >= draws.len();
+                if updates.is_multiple_of(AVERAGING_INTERVAL) || is_last {
+                    // Early weights are poor, so the average forgets quickly at first.
+                    let rate = (AVERAGING_START / updates as f32).clamp(LEAST_AVERAGING_RATE, 1.0);
+                    let pairs = average.parameters(level).into_iter().zip(model.parameters(level));
+                    for (mean, weights) in pairs {
+                        mean.inplace(|mean| mean * (1.0 - rate) + weights.clone() * rate);
                     }
                 }
             }
@@ -112,10 +123,12 @@ impl Optimiser {
 }
 
 impl Likelihood {
-    /// The loss for batches of up to `batch` steps.
+    /// Prepares the loss for batches of up to `batch` steps.
     pub fn new(model: &dyn AgentModel, corpus: &Corpus, dropout: f32, batch: usize) -> Self {
         let layout = model.layout();
-        let rows = corpus.rows.chunks(layout.row_width()).step_by(corpus.entries.len().div_ceil(5000) | 1);
+        // A sample of the rows is enough to tell which columns are flags.
+        let stride = corpus.entries.len().div_ceil(5000) | 1;
+        let rows = corpus.rows.chunks(layout.row_width()).step_by(stride);
         let spread = |column: usize| match column {
             _ if column >= layout.action_inputs() => MEMORY_NOISE,
             _ if layout.member_flags().contains(&column) || layout.muted().contains(&column) => 0.0,
@@ -125,18 +138,18 @@ impl Likelihood {
         let widest = if dropout > 0.0 { widest_dropout_layer(model) } else { 0 };
         Self {
             dropout: Dropout::new(dropout, batch * widest, &model.device()),
-            is_sharpening: false,
+            is_near_end: false,
             noise: Noise::new(layout.subtask_inputs()),
-            spreads: (0..layout.subtask_inputs()).map(spread).collect(),
+            noise_spreads: (0..layout.subtask_inputs()).map(spread).collect(),
         }
     }
 
-    /// Says how much of a stage with a falling rate is still to come.
-    pub fn anneal(&mut self, share_left: f64) {
-        self.is_sharpening = share_left < SHARPENING;
+    /// Records what fraction of a stage with a falling learning rate is left.
+    pub fn anneal(&mut self, fraction_left: f64) {
+        self.is_near_end = fraction_left < FRACTION_WITHOUT_DROPOUT;
     }
 
-    /// One level's negative log-likelihood a step.
+    /// One level's mean negative log-likelihood per step.
     pub fn loss(
         &self,
         model: &dyn AgentModel,
@@ -145,16 +158,20 @@ impl Likelihood {
         level: Level,
         rng: &mut Generator,
     ) -> Tensor<1> {
-        let (layout, device, count) = (model.layout(), model.device(), model.layout().subtasks());
+        let layout = model.layout();
+        let device = model.device();
+        let count = layout.subtasks();
         let mut condition = |draw: &Draw| match level {
-            Level::Subtask if rng.random_bool(BACK_OFF) => rng.random_range(0..=count),
+            Level::Subtask if rng.random_bool(RANDOM_PREVIOUS) => rng.random_range(0..=count),
             Level::Subtask => draw.previous.unwrap_or(count),
             Level::Action => draw.subtask,
         };
         let given: Vec<usize> = batch.iter().map(&mut condition).collect();
-        let inputs = matrix(self.inputs(layout, corpus, batch, level, rng), layout.inputs(level), &device);
-        let is_sharp = self.is_sharpening && level == Level::Action && !layout.is_discrete();
-        let mut dropout = |layer: Tensor<2>| if is_sharp { layer } else { self.dropout.apply(layer, rng) };
+        let inputs =
+            matrix(self.noisy_inputs(layout, corpus, batch, level, rng), layout.inputs(level), &device);
+        let skips_dropout = self.is_near_end && level == Level::Action && !layout.is_discrete();
+        let mut dropout =
+            |layer: Tensor<2>| if skips_dropout { layer } else { self.dropout.apply(layer, rng) };
         let outputs = model.outputs_with_dropout(level, inputs, &given, &mut dropout);
         let log_likelihoods = match level {
             Level::Subtask => {
@@ -164,13 +181,14 @@ impl Likelihood {
                 }
                 log_softmax(outputs) * matrix(chosen, count, &device)
             }
-            Level::Action if layout.is_discrete() => discrete(layout, corpus, batch, outputs),
-            Level::Action => continuous(layout, corpus, batch, outputs),
+            Level::Action if layout.is_discrete() => discrete_terms(layout, corpus, batch, outputs),
+            Level::Action => continuous_terms(layout, corpus, batch, outputs),
         };
         log_likelihoods.sum() / -(batch.len() as f32)
     }
 
-    fn inputs(
+    /// The batch's input rows, with noise added, and with the member flags of some rows cleared.
+    fn noisy_inputs(
         &self,
         layout: &Layout,
         corpus: &Corpus,
@@ -178,12 +196,13 @@ impl Likelihood {
         level: Level,
         rng: &mut Generator,
     ) -> Vec<f32> {
-        let (width, members) = (layout.inputs(level), layout.member_flags());
+        let width = layout.inputs(level);
+        let members = layout.member_flags();
         let mut inputs = gathered(batch.iter().map(|draw| corpus.row(draw.entry)), width);
-        let is_noisy = self.spreads[..width].iter().any(|&spread| spread > 0.0);
+        let is_noisy = self.noise_spreads[..width].iter().any(|&spread| spread > 0.0);
         for row in inputs.chunks_exact_mut(width) {
             if is_noisy {
-                let noise = self.noise.draw(rng).iter().zip(&self.spreads);
+                let noise = self.noise.draw(rng).iter().zip(&self.noise_spreads);
                 row.iter_mut().zip(noise).for_each(|(value, (noise, spread))| *value += noise * spread);
             }
             if !members.is_empty() && rng.random_bool(ANONYMOUS) {
@@ -207,32 +226,37 @@ pub(crate) fn widest_dropout_layer(model: &dyn AgentModel) -> usize {
     widest
 }
 
-fn discrete(layout: &Layout, corpus: &Corpus, batch: &[Draw], logits: Tensor<2>) -> Tensor<2> {
-    let (actions, width, device) =
-        (&layout.space().actions, layout.action_outputs(), logits.device().without_autodiff());
+/// The terms of the log-likelihood of a batch's discrete actions, with label smoothing. A missing part of an
+/// action adds nothing.
+fn discrete_terms(layout: &Layout, corpus: &Corpus, batch: &[Draw], logits: Tensor<2>) -> Tensor<2> {
+    let actions = &layout.space().actions;
+    let width = layout.action_outputs();
+    let device = logits.device().without_autodiff();
     let masks = gathered(batch.iter().map(|draw| layout.mask_of(corpus.row(draw.entry))), width);
     let taken = gathered(batch.iter().map(|draw| corpus.action(draw.entry)), actions.width());
     let mut counts = vec![0.0; batch.len() * width];
-    for ((mask, action), counts) in
-        masks.chunks(width).zip(taken.chunks(actions.width())).zip(counts.chunks_mut(width))
-    {
+    let rows = masks.chunks(width).zip(taken.chunks(actions.width()));
+    for ((mask, action), counts) in rows.zip(counts.chunks_mut(width)) {
         for (part, &choice) in actions.parts().zip(action).filter(|(_, choice)| !choice.is_nan()) {
-            let each = SMOOTHING / mask[part.positions()].iter().sum::<f32>();
-            part.positions().for_each(|position| counts[position] = each * mask[position]);
+            let smoothing = SMOOTHING / mask[part.positions()].iter().sum::<f32>();
+            part.positions().for_each(|position| counts[position] = smoothing * mask[position]);
             counts[choice as usize] += 1.0;
         }
     }
     log_choices(actions, with_masks(logits, masks)) * matrix(counts, width, &device)
 }
 
-fn continuous(layout: &Layout, corpus: &Corpus, batch: &[Draw], outputs: Tensor<2>) -> Tensor<2> {
-    let (width, device) = (layout.space().actions.width(), outputs.device().without_autodiff());
+/// The weighted terms of the log-likelihood of a batch's continuous actions. A missing value adds nothing.
+fn continuous_terms(layout: &Layout, corpus: &Corpus, batch: &[Draw], outputs: Tensor<2>) -> Tensor<2> {
+    let width = layout.space().actions.width();
+    let device = outputs.device().without_autodiff();
     let values = gathered(batch.iter().map(|draw| corpus.action(draw.entry)), width);
     let known = matrix(values.iter().map(|value| f32::from(!value.is_nan())).collect(), width, &device);
     let actions = values.into_iter().map(|value| if value.is_nan() { 0.0 } else { value });
     let actions = matrix(actions.collect(), width, &device);
     let policy = Gaussian::new(layout.head(), outputs);
-    // The plain likelihood neglects the means wherever the spread is wide, which is where they are hardest.
+    // The plain likelihood barely trains the means where the predicted spread is wide, which is where they
+    // are hardest to fit. So each term is weighted by its spread.
     let emphasis = (policy.log_spreads.clone().without_autodiff() - TYPICAL_LOG_SPREAD).exp() * known;
     match layout.head() {
         Head::Student(_) => policy.student_log_densities(actions) * emphasis,

@@ -5,8 +5,8 @@ mod m_step;
 mod search;
 
 use burn::tensor::Device;
-pub(crate) use e_step::{Draw, Guessed, Training, labelled_steps};
-use e_step::{Posterior, TestimonyCache};
+pub(crate) use e_step::{Draw, GuessedStretch, Training, labelled_steps};
+use e_step::{EvidenceCache, Posterior};
 use m_step::Optimiser;
 pub(crate) use m_step::{ANONYMOUS, Likelihood, widest_dropout_layer};
 use rand::seq::IndexedRandom;
@@ -20,7 +20,7 @@ use crate::inference::{Corpus, Stretch};
 use crate::model::{AgentModel, Architecture, Layout, Network, Spread, copy_weights};
 use crate::random::Generator;
 
-/// The built-in ζ and π, untrained.
+/// Builds the built-in ζ and π, untrained.
 pub(crate) fn network(
     layout: Layout,
     settings: &HbcSettings,
@@ -37,12 +37,12 @@ pub(crate) fn network(
     Network::new(layout, architecture, 0.1, rng, device).sticky(settings.stickiness)
 }
 
-/// One ζ and π as they learn.
+/// One run of EM: a model of ζ and π, and the state of its training.
 pub(crate) struct Em {
     /// The running average of the optimiser's weights.
     pub model: Box<dyn AgentModel>,
     optimiser: Optimiser,
-    testimonies: TestimonyCache,
+    evidence_cache: EvidenceCache,
     pub updates: usize,
     pub rng: Generator,
     pub tally: Tally,
@@ -54,14 +54,14 @@ impl Em {
         Self {
             model,
             optimiser,
-            testimonies: TestimonyCache::default(),
+            evidence_cache: EvidenceCache::default(),
             updates: 0,
             rng,
             tally: Tally::default(),
         }
     }
 
-    /// One E-step, and an M-step of so many updates.
+    /// Runs one E-step, and then an M-step of `updates` gradient updates.
     pub fn round(&mut self, training: &Training<'_>, updates: usize) -> Result<()> {
         let posterior = self.e_step(training)?;
         self.tally.note("log_likelihood", posterior.log_likelihood);
@@ -76,7 +76,7 @@ impl Em {
     }
 
     fn e_step(&mut self, training: &Training<'_>) -> Result<Posterior> {
-        Posterior::of(&*self.model, training, &mut self.testimonies, &mut self.rng)
+        Posterior::infer(&*self.model, training, &mut self.evidence_cache, &mut self.rng)
     }
 
     fn m_step(&mut self, corpus: &Corpus, draws: &[Draw]) {
@@ -84,7 +84,7 @@ impl Em {
         self.updates += draws.len() / self.optimiser.batch;
     }
 
-    /// Takes updates on steps whose subtasks are given.
+    /// Supervised training: takes `updates` updates on batches drawn from steps whose subtasks are given.
     pub fn supervise(&mut self, corpus: &Corpus, steps: &[Draw], updates: usize) {
         let count = updates * self.optimiser.batch;
         let draws: Vec<Draw> = (0..count).filter_map(|_| steps.choose(&mut self.rng)).copied().collect();
@@ -92,7 +92,7 @@ impl Em {
     }
 
     /// The likeliest subtasks in a fresh sample of the stretches that have unlabelled steps.
-    pub fn guesses(&mut self, training: &Training<'_>) -> Result<Vec<Guessed>> {
+    pub fn guesses(&mut self, training: &Training<'_>) -> Result<Vec<GuessedStretch>> {
         let stretches: Vec<Stretch> = training
             .stretches
             .iter()
@@ -107,15 +107,16 @@ impl Em {
         copy_weights(weights, &mut *self.optimiser.model);
     }
 
-    /// Sets the learning rate for when this share of a stage is left. A checkpoint does not hold it.
-    pub fn anneal(&mut self, share_left: f32, settings: &HbcSettings) {
-        self.optimiser.adams.iter_mut().for_each(|adam| adam.rate = settings.learning_rate * share_left);
-        self.optimiser.likelihood.anneal(share_left.into());
+    /// Lowers the learning rate in proportion to the fraction of the stage that is left. Checkpoints do not
+    /// store the rate.
+    pub fn anneal(&mut self, fraction_left: f32, settings: &HbcSettings) {
+        self.optimiser.adams.iter_mut().for_each(|adam| adam.rate = settings.learning_rate * fraction_left);
+        self.optimiser.likelihood.anneal(fraction_left.into());
     }
 
-    /// Call this when the decoder's sources have changed.
+    /// Clears the cached evidence. Call it whenever the decoder's sources change.
     pub fn forget_evidence(&mut self) {
-        self.testimonies = TestimonyCache::default();
+        self.evidence_cache = EvidenceCache::default();
     }
 
     pub fn archive(&mut self, archive: &mut Archive) -> Result<()> {
@@ -142,8 +143,8 @@ mod tests {
             HbcSettings { hidden: vec![16], batch: 64, learning_rate: 0.02, ..HbcSettings::default() };
         let mut rng = random::generator(0, Stream::Agent, 0);
         let model = network(layout, &settings, &mut rng, &Device::flex());
-        let (mut em, stretches) =
-            (Em::new(Box::new(model), &corpus, &settings, rng), Folds::new(&corpus, 0.0).all);
+        let mut em = Em::new(Box::new(model), &corpus, &settings, rng);
+        let stretches = Folds::new(&corpus, 0.0).pieces;
         let decoder = Decoder::default();
         let training = Training {
             corpus: &corpus,

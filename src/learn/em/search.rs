@@ -1,4 +1,4 @@
-//! EM on every fold side by side, stopped early by the held-out likelihood.
+//! EM on all folds in parallel, with early stopping on the held-out likelihood.
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -11,21 +11,24 @@ use crate::learn::parts::roles::archive_model;
 use crate::learn::{Archive, HbcSettings};
 use crate::model::{AgentModel, Decoder, Layout};
 
-/// A smaller gain in held-out log-likelihood a step is no reason to go on. It is for each part of a discrete
-/// action, and for each value of a continuous one, whose density never quite stops gaining.
-const LEAST_GAIN: [f64; 2] = [0.001, 0.01];
-/// More held-out steps than this, over all folds, would only take time.
-const MOST_WATCHED: usize = 8000;
+/// The least gain in held-out log-likelihood per step that counts as progress, for each part of a discrete action.
+const LEAST_DISCRETE_GAIN: f64 = 0.001;
+/// The least gain for each value of a continuous action. It is higher, since a density never quite stops improving.
+const LEAST_CONTINUOUS_GAIN: f64 = 0.01;
+/// Early stopping looks at about this many held-out steps at most, over all folds.
+const MOST_WATCHED_STEPS: usize = 8000;
 
+/// The folds' runs of EM, and what early stopping remembers of them.
 pub(crate) struct Search {
     /// One for each fold.
     pub runs: Vec<Em>,
-    /// Each one's weights at its best round.
+    /// Each run's weights at its best round.
     kept: Vec<Box<dyn AgentModel>>,
     curve: Curve,
 }
 
-/// For each round, the updates so far and each fold's held-out log-likelihood a step.
+/// The learning curve: for each round, the number of updates so far and each fold's held-out log-likelihood
+/// per step.
 #[derive(Default, Serialize, Deserialize)]
 struct Curve(Vec<(usize, Vec<f64>)>);
 
@@ -43,8 +46,9 @@ impl Search {
         inference: &dyn SubtaskInference,
         settings: &HbcSettings,
     ) -> Result<Box<dyn AgentModel>> {
-        let (mut search, folds, decoder) =
-            (Self::new(vec![em]), std::slice::from_ref(fold), Decoder::default());
+        let mut search = Self::new(vec![em]);
+        let folds = std::slice::from_ref(fold);
+        let decoder = Decoder::default();
         let training = Training {
             corpus,
             stretches: &fold.training,
@@ -68,7 +72,8 @@ impl Search {
         Ok(self.runs.swap_remove(0).model)
     }
 
-    /// Learns from each fold's given steps for as long as that helps, and returns the updates that did.
+    /// Trains each fold on its `steps`, whose subtasks are given, until the held-out likelihood falls or
+    /// `warm_updates` are spent. Returns the number of updates up to the best round.
     pub fn warm_up(
         &mut self,
         corpus: &Corpus,
@@ -86,28 +91,26 @@ impl Search {
                 .par_iter_mut()
                 .zip(steps)
                 .for_each(|(run, steps)| run.supervise(corpus, steps, updates));
-            self.judge(corpus, folds)?;
+            self.score_round(corpus, folds)?;
         }
         Ok(self.stop())
     }
 
-    /// One round of EM on every fold. If that ends the search, it returns the updates up to the best round.
+    /// Runs one round of EM on every fold. If that ends the search, returns the number of updates up to the
+    /// best round.
     pub fn round(
         &mut self,
         training: &[Training<'_>],
         folds: &[Fold],
         settings: &HbcSettings,
     ) -> Result<Option<usize>> {
-        in_order(
-            self.runs
-                .par_iter_mut()
-                .zip(training)
-                .map(|(run, training)| run.round(training, settings.round_updates)),
-        )?;
-        self.judge(training[0].corpus, folds)?;
+        let jobs = self.runs.par_iter_mut().zip(training);
+        in_order(jobs.map(|(run, training)| run.round(training, settings.round_updates)))?;
+        self.score_round(training[0].corpus, folds)?;
         // Several folds give a smoother curve, so each one's round counts towards the patience.
         let waited = self.runs.len() * self.curve.stale_rounds(least_gain(self.runs[0].model.layout()));
-        Ok((waited >= settings.patience || self.updates() >= settings.max_updates).then(|| self.stop()))
+        let is_over = waited >= settings.patience || self.updates() >= settings.max_updates;
+        Ok(is_over.then(|| self.stop()))
     }
 
     /// A copy of each fold's ζ and π.
@@ -123,40 +126,42 @@ impl Search {
         self.runs[0].updates
     }
 
-    /// Each watched stretch's part of a model's log-likelihood a step, with any labels held.
+    /// Each watched stretch's contribution to the model's mean log-likelihood per step, of the actions and of
+    /// any labels. `folds` is the number of folds that share the budget of steps.
     pub fn held_out_scores(
         model: &dyn AgentModel,
         corpus: &Corpus,
         fold: &Fold,
         folds: usize,
     ) -> Result<Vec<f64>> {
-        let watched = thinned(&fold.watched, MOST_WATCHED / folds);
+        let watched = thinned(&fold.watched, MOST_WATCHED_STEPS / folds);
         let tables = Tables::new(model, corpus, &watched);
-        let all = tables.labelled_log_likelihoods(tables.plain()?)?;
-        Ok(all.iter().map(|steps| steps.iter().sum::<f64>() / step_count(&watched) as f64).collect())
+        let by_stretch = tables.labelled_log_likelihoods(tables.plain()?)?;
+        Ok(by_stretch.iter().map(|steps| steps.iter().sum::<f64>() / step_count(&watched) as f64).collect())
     }
 
-    fn judge(&mut self, corpus: &Corpus, folds: &[Fold]) -> Result<()> {
+    /// Adds the held-out scores to the curve, and keeps a copy of each run for which this is the best round so far.
+    fn score_round(&mut self, corpus: &Corpus, folds: &[Fold]) -> Result<()> {
         let score = |(run, fold): (&Em, &Fold)| {
             Ok(Self::held_out_scores(&*run.model, corpus, fold, folds.len())?.iter().sum::<f64>())
         };
         let scores = in_order(self.runs.par_iter().zip(folds).map(score))?;
         if !folds[0].watched.is_empty() {
-            self.runs[0]
-                .tally
-                .note("held_out_log_likelihood", scores.iter().sum::<f64>() / scores.len() as f64);
+            let mean = scores.iter().sum::<f64>() / scores.len() as f64;
+            self.runs[0].tally.note("held_out_log_likelihood", mean);
         }
         self.curve.0.push((self.updates(), scores));
         for (fold, (run, kept)) in self.runs.iter().zip(&mut self.kept).enumerate() {
-            // The other folds choose, so that a fold's held-out steps take no part in its fit.
-            if self.curve.best_round((folds.len() > 1).then_some(fold)) + 1 == self.curve.0.len() {
+            // The other folds choose the round, so that a fold's held-out steps take no part in its fit.
+            let excluded_fold = (folds.len() > 1).then_some(fold);
+            if self.curve.best_round(excluded_fold) + 1 == self.curve.0.len() {
                 *kept = run.model.clone();
             }
         }
         Ok(())
     }
 
-    /// Goes back to the best weights, and returns their updates. What follows is judged afresh.
+    /// Restores each run's best weights and clears the curve. Returns the number of updates up to the best round.
     fn stop(&mut self) -> usize {
         let curve = std::mem::take(&mut self.curve);
         let Some((updates, _)) = curve.0.get(curve.best_round(None)) else { return self.updates() };
@@ -164,7 +169,7 @@ impl Search {
         *updates
     }
 
-    /// Keeps only the first so many runs.
+    /// Keeps only the first `count` runs.
     pub fn truncate(&mut self, count: usize) {
         self.runs.truncate(count);
         self.kept.truncate(count);
@@ -182,31 +187,40 @@ impl Search {
 }
 
 fn least_gain(layout: &Layout) -> f64 {
-    LEAST_GAIN[usize::from(!layout.is_discrete())] * layout.space().actions.width() as f64
+    let per_value = if layout.is_discrete() { LEAST_DISCRETE_GAIN } else { LEAST_CONTINUOUS_GAIN };
+    per_value * layout.space().actions.width() as f64
 }
 
 impl Curve {
-    fn means(&self, without: Option<usize>) -> impl Iterator<Item = f64> {
+    /// Each round's mean score over the folds, leaving out any excluded one.
+    fn means(&self, excluded_fold: Option<usize>) -> impl Iterator<Item = f64> {
         self.0.iter().map(move |(_, scores)| {
-            let counted = scores.iter().enumerate().filter(|(fold, _)| Some(*fold) != without);
+            let counted = scores.iter().enumerate().filter(|(fold, _)| Some(*fold) != excluded_fold);
             crate::numeric::mean_and_deviation(counted.map(|(_, &score)| score)).0
         })
     }
 
-    /// The latest of the best rounds. With nothing held out, that is the latest of all.
-    fn best_round(&self, without: Option<usize>) -> usize {
-        self.means(without)
+    /// The round with the best mean score. Ties go to the latest, so with nothing held out this is the last round.
+    fn best_round(&self, excluded_fold: Option<usize>) -> usize {
+        self.means(excluded_fold)
             .enumerate()
             .max_by(|left, right| left.1.total_cmp(&right.1))
             .map_or(0, |(round, _)| round)
     }
 
-    /// The rounds since the score last gained this much. Small gains add up.
+    /// The number of rounds since the score last improved by `least_gain`. Small gains over several rounds add up.
     fn stale_rounds(&self, least_gain: f64) -> usize {
-        let note = |(bar, stale): (f64, usize), score: f64| {
-            if score >= bar { (score + least_gain, 0) } else { (bar, stale + 1) }
-        };
-        self.means(None).fold((f64::NEG_INFINITY, 0), note).1
+        let mut score_to_beat = f64::NEG_INFINITY;
+        let mut stale = 0;
+        for score in self.means(None) {
+            if score >= score_to_beat {
+                score_to_beat = score + least_gain;
+                stale = 0;
+            } else {
+                stale += 1;
+            }
+        }
+        stale
     }
 }
 

@@ -1,4 +1,4 @@
-//! What a fit asks of its held-out labels, after each stage that changes the decoder.
+//! The checks and choices that a fit makes on its held-out labels, after each stage that changes the decoder.
 
 use rayon::prelude::*;
 
@@ -10,27 +10,30 @@ use crate::error::{Result, in_order};
 use crate::inference::Stretch;
 use crate::learn::folds::{in_pieces, thinned};
 use crate::learn::parts::roles::Role;
-use crate::learn::recognition::{BUILT_IN_WEIGHTS, SHUT_OUT};
+use crate::learn::recognition::{BUILT_IN_WEIGHTS, PROHIBITIVE_COST};
 use crate::model::{Convolutions, Validation, View, Weights};
 use crate::numeric::argmax;
 
-/// How many of a fold's steps are decoded: for tuning, and for the reported accuracy.
+/// About this many of a fold's held-out steps are decoded for tuning.
 const TUNING_STEPS: usize = 3000;
+/// About this many are decoded for the reported accuracy.
 const TEST_STEPS: usize = 40_000;
-/// With more subtasks than this, those are fewer in proportion.
+/// With more subtasks than this, both numbers of steps shrink in proportion.
 const MANY_SUBTASKS: usize = 14;
-/// For the reported accuracy, steps are decoded in pieces of this length.
+/// For the reported accuracy, steps are decoded in pieces of at most this length.
 const TEST_PIECE: usize = 4096;
-/// How far the log of a source's weight is expected to move. Nothing is known of a user's.
+/// The prior's standard deviation for the log weight of a built-in source.
 const BUILT_IN_SPREAD: f64 = 0.5;
+/// The standard deviation is wider for a user's source, of which nothing is known.
 const CUSTOM_SPREAD: f64 = 1.5;
 /// By how many standard errors the second prior must beat the first.
 const MARGIN: f64 = 1.0;
-/// ζ and π need more where parts of a recording are held out, since they have learned from the rest of it.
+/// ζ and π need a larger margin where parts of a recording are held out, since they have learned from the
+/// rest of it.
 const MARGIN_WITHIN_RECORDING: f64 = 2.0;
 
 impl Fit {
-    /// A sample of each fold's held-out labels, read with these networks.
+    /// A sample of each fold's held-out stretches, ready to be decoded with these networks.
     pub(super) fn held_out(
         &self,
         role: &Role,
@@ -38,12 +41,15 @@ impl Fit {
         view: View,
     ) -> Result<Vec<HeldOut>> {
         let of_fold = |fold: usize| {
-            self.read(role, fold, networks, &self.tested(role, fold, TUNING_STEPS, in_pieces), view)
+            let stretches = self.sample_tested(role, fold, TUNING_STEPS, in_pieces);
+            self.prepare_held_out(role, fold, networks, &stretches, view)
         };
         in_order((0..self.folds.each.len()).into_par_iter().map(of_fold))
     }
 
-    fn tested(
+    /// Cuts a fold's held-out stretches into pieces with `cut`, and samples about `steps` steps from the
+    /// pieces that have labels.
+    fn sample_tested(
         &self,
         role: &Role,
         fold: usize,
@@ -55,7 +61,8 @@ impl Fit {
         thinned(&pieces, steps * MANY_SUBTASKS / role.model.layout().subtasks().max(MANY_SUBTASKS))
     }
 
-    fn read(
+    /// Computes the log potentials of a fold's ζ, π and sources on some of its held-out stretches.
+    fn prepare_held_out(
         &self,
         role: &Role,
         fold: usize,
@@ -63,25 +70,25 @@ impl Fit {
         stretches: &[Stretch],
         view: View,
     ) -> Result<HeldOut> {
-        let decoder = self.recognisers.of_fold(fold, networks, &self.priors()[0].centre);
+        let decoder = self.recognisers.fold_decoder(fold, networks, &self.priors()[0].centre);
         HeldOut::new(&*self.search.runs[fold].model, decoder, &role.corpus, stretches, view)
     }
 
-    /// One with the sources in the lead, if there are any, and one with ζ and π. Where EM started from guesses, those
-    /// come first, since the sources know only the few labels.
+    /// The priors for tuning, with the preferred one first. One has the sources in the lead, if there are any
+    /// sources, and one has ζ and π in the lead. If EM started from guesses, ζ and π are preferred, since the
+    /// sources know only the few labels.
     fn priors(&self) -> Vec<Prior> {
-        let built_in = BUILT_IN_WEIGHTS
-            .map(|weight| (weight, BUILT_IN_SPREAD))
-            .into_iter()
-            .filter(|_| self.recognisers.has_built_in());
+        let built_in: &[f32] = if self.recognisers.has_built_in() { &BUILT_IN_WEIGHTS } else { &[] };
+        let built_in = built_in.iter().map(|&weight| (weight, BUILT_IN_SPREAD));
         let custom = self.recognisers.custom.iter().map(|_| (BUILT_IN_WEIGHTS[0], CUSTOM_SPREAD));
         let (sources, spreads): (Vec<f32>, Vec<f64>) = built_in.chain(custom).unzip();
-        let sources_lead = Weights { sources, switches: 1.0, zeta: 0.1, pi: 0.02, unlabelled_cost: SHUT_OUT };
+        let sources_lead =
+            Weights { sources, switches: 1.0, zeta: 0.1, pi: 0.02, unlabelled_cost: PROHIBITIVE_COST };
         let policies_lead = Weights {
             switches: 0.1,
             zeta: 0.9,
             pi: 0.9,
-            unlabelled_cost: SHUT_OUT,
+            unlabelled_cost: PROHIBITIVE_COST,
             ..sources_lead.times(0.2)
         };
         let centres = match (spreads.is_empty(), self.findings.starts_from_guesses) {
@@ -92,6 +99,7 @@ impl Fit {
         centres.into_iter().map(|centre| Prior { centre, source_spreads: spreads.clone() }).collect()
     }
 
+    /// Tunes the decoder's weights on held-out labels, under the given priors or else the usual ones.
     pub(super) fn tuned(&self, held_out: &[HeldOut], priors: Option<&[Prior]>) -> Result<Tuned> {
         if self.recognisers.is_empty() {
             return Ok(Tuned {
@@ -101,7 +109,8 @@ impl Fit {
         }
         let margin = match self.findings {
             Findings { starts_from_guesses: true, .. } => MARGIN,
-            // Only ζ and π can find a subtask without labels, and the held-out labels cannot show that.
+            // Only ζ and π can find a subtask without labels. The held-out labels cannot show that benefit,
+            // so the margin is in their favour.
             Findings { unlabelled_subtasks: Unlabelled::Sought | Unlabelled::Inherited, .. } => -MARGIN,
             _ if self.folds.whole_recordings => MARGIN,
             _ => MARGIN_WITHIN_RECORDING,
@@ -109,7 +118,8 @@ impl Fit {
         let mut tuned = tune(held_out, priors.unwrap_or(&self.priors()), margin)?;
         match self.findings.unlabelled_subtasks {
             Unlabelled::ShutOut => {}
-            // ζ and π know them as well as the rest. A cost would gain on the labels, and lose wherever they occur.
+            // ζ and π know the inherited subtasks as well as the others. A cost would improve the score on
+            // the labels, but cause errors wherever those subtasks occur.
             Unlabelled::Inherited if tuned.overall.weights.policies_lead() => tuned.set_unlabelled_cost(0.0),
             _ => tuned.admit_unlabelled(held_out)?,
         }
@@ -120,32 +130,36 @@ impl Fit {
     pub(super) fn retune(&mut self, role: &Role) -> Result<()> {
         let held_out = self.held_out(role, &self.recognisers.networks, View::Whole)?;
         self.findings.tuned = self.tuned(&held_out, None)?;
-        self.findings.losses = Outcome::of(&held_out, &self.findings.tuned.overall.weights)?.losses();
+        self.findings.losses = Outcome::of_folds(&held_out, &self.findings.tuned.overall.weights)?.losses();
         Ok(())
     }
 
-    /// Retunes after a stage, and returns true. If decoding got worse by so many standard errors, it changes nothing,
-    /// and the caller must put ζ and π back.
-    pub(super) fn retune_unless_worse(&mut self, role: &Role, errors: f64) -> Result<bool> {
+    /// Retunes after a stage, and returns whether the stage may be kept. If decoding got worse by more than
+    /// `standard_errors`, the earlier tuning stays, and the caller must restore ζ and π.
+    pub(super) fn retune_unless_worse(&mut self, role: &Role, standard_errors: f64) -> Result<bool> {
         let (tuned, losses) = (self.findings.tuned.clone(), self.findings.losses.clone());
         self.retune(role)?;
-        let is_worse = are_worse(&self.findings.losses, &losses, errors);
+        let is_worse = are_worse(&self.findings.losses, &losses, standard_errors);
         if is_worse {
             (self.findings.tuned, self.findings.losses) = (tuned, losses);
         }
         Ok(!is_worse)
     }
 
-    /// Whether other networks clearly decode better than the folds' own, each with only the switches beside them.
+    /// Whether these networks clearly decode better than the folds' current ones. Both are compared with only
+    /// the counted switches beside them.
     pub(super) fn would_decode_better(&self, role: &Role, networks: &[Convolutions]) -> Result<bool> {
-        let mut alone = Weights { zeta: 0.0, pi: 0.0, ..self.priors().swap_remove(0).centre };
-        alone.sources[1..].fill(0.0);
-        let losses = |networks| Outcome::of(&self.held_out(role, networks, View::Whole)?, &alone);
-        Ok(are_worse(&losses(&self.recognisers.networks)?.losses(), &losses(networks)?.losses(), 1.0))
+        let mut networks_only = Weights { zeta: 0.0, pi: 0.0, ..self.priors().swap_remove(0).centre };
+        networks_only.sources[1..].fill(0.0);
+        let outcome =
+            |networks| Outcome::of_folds(&self.held_out(role, networks, View::Whole)?, &networks_only);
+        let current_losses = outcome(&self.recognisers.networks)?.losses();
+        let new_losses = outcome(networks)?.losses();
+        Ok(are_worse(&current_losses, &new_losses, 1.0))
     }
 
     /// Drops the built-in sources if they add nothing, which makes decoding faster.
-    pub(super) fn spare_built_in(&mut self, role: &Role) -> Result<()> {
+    pub(super) fn drop_built_in_if_useless(&mut self, role: &Role) -> Result<()> {
         if self.recognisers.has_built_in()
             && self.findings.policies_lead()
             && !self.needs_built_in(role, View::Whole)?
@@ -158,34 +172,37 @@ impl Fit {
     }
 
     fn needs_built_in(&self, role: &Role, view: View) -> Result<bool> {
-        let (held_out, with) =
-            (self.held_out(role, &self.recognisers.networks, view)?, &self.findings.tuned.overall.weights);
+        let held_out = self.held_out(role, &self.recognisers.networks, view)?;
+        let with = &self.findings.tuned.overall.weights;
         let mut without = with.clone();
         without.sources[..BUILT_IN_WEIGHTS.len()].fill(0.0);
-        Ok(are_worse(
-            &Outcome::of(&held_out, &without)?.losses(),
-            &Outcome::of(&held_out, with)?.losses(),
-            1.0,
-        ))
+        let losses_without = Outcome::of_folds(&held_out, &without)?.losses();
+        let losses_with = Outcome::of_folds(&held_out, with)?.losses();
+        Ok(are_worse(&losses_without, &losses_with, 1.0))
     }
 
     /// Keeps any self-trained networks if they decode better, fixes the final weights, and measures the accuracy.
-    pub(super) fn settle(&mut self, role: &Role, students: Option<Vec<Convolutions>>) -> Result<()> {
+    pub(super) fn finalise_decoder(
+        &mut self,
+        role: &Role,
+        self_trained: Option<Vec<Convolutions>>,
+    ) -> Result<()> {
         let mut candidates = vec![(self.recognisers.networks.clone(), self.findings.tuned.clone())];
-        if let Some(students) = students {
-            let tuned = self.tuned(&self.held_out(role, &students, View::Whole)?, None)?;
-            candidates.push((students, tuned));
+        if let Some(self_trained) = self_trained {
+            let tuned = self.tuned(&self.held_out(role, &self_trained, View::Whole)?, None)?;
+            candidates.push((self_trained, tuned));
         }
         self.findings.validation = Some(self.cross_validate(role, &candidates)?);
-        self.findings.self_training_helps = least(&candidates, |tuned| &tuned.overall) > 0;
+        self.findings.self_training_helps = best_candidate(&candidates, |tuned| &tuned.overall) > 0;
         (self.recognisers.networks, self.findings.tuned) =
             candidates.swap_remove(self.findings.self_training_helps.into());
 
         if !self.recognisers.is_empty() {
-            let [whole, past] =
-                [View::Whole, View::Past].map(|view| self.held_out(role, &self.recognisers.networks, view));
-            let (whole, past, weights) = (whole?, past?, &self.findings.tuned.overall.weights);
-            let centre = Weights { unlabelled_cost: SHUT_OUT, ..weights.clone() };
+            let whole = self.held_out(role, &self.recognisers.networks, View::Whole)?;
+            let past = self.held_out(role, &self.recognisers.networks, View::Past)?;
+            let weights = &self.findings.tuned.overall.weights;
+            // The live filter gets weights of its own, tuned around those for whole recordings.
+            let centre = Weights { unlabelled_cost: PROHIBITIVE_COST, ..weights.clone() };
             let live = self.tuned(&past, Some(&[Prior { centre, ..self.priors().swap_remove(0) }]))?;
             self.findings.weights = [calibrated(&whole, weights)?, calibrated(&past, &live.overall.weights)?];
         }
@@ -195,18 +212,21 @@ impl Fit {
     /// Decodes each fold's held-out labels with the networks and the weights that the other folds choose.
     fn cross_validate(&self, role: &Role, candidates: &[(Vec<Convolutions>, Tuned)]) -> Result<Validation> {
         let of_fold = |fold: usize| {
-            let (networks, tuned) = &candidates[least(candidates, |tuned| &tuned.by_fold[fold])];
-            let tested = self.tested(role, fold, TEST_STEPS, |all| {
-                all.iter().flat_map(|one| one.pieces(TEST_PIECE)).collect()
-            });
-            self.read(role, fold, networks, &tested, View::Whole)?.outcome(&tuned.by_fold[fold].weights)
+            let (networks, tuned) = &candidates[best_candidate(candidates, |tuned| &tuned.by_fold[fold])];
+            let tested = self.sample_tested(role, fold, TEST_STEPS, in_test_pieces);
+            self.prepare_held_out(role, fold, networks, &tested, View::Whole)?
+                .outcome(&tuned.by_fold[fold].weights)
         };
         let outcome = (0..self.folds.each.len()).map(of_fold).collect::<Result<Outcome>>()?;
         Ok(validation(&outcome, &self.folds.recordings, self.folds.whole_recordings))
     }
 }
 
-/// The first of the candidates whose choice has the least loss.
-fn least(candidates: &[(Vec<Convolutions>, Tuned)], choice: impl Fn(&Tuned) -> &Choice) -> usize {
+fn in_test_pieces(stretches: &[Stretch]) -> Vec<Stretch> {
+    stretches.iter().flat_map(|stretch| stretch.pieces(TEST_PIECE)).collect()
+}
+
+/// The index of the candidate whose `choice` has the least loss. Ties go to the first.
+fn best_candidate(candidates: &[(Vec<Convolutions>, Tuned)], choice: impl Fn(&Tuned) -> &Choice) -> usize {
     argmax(&candidates.iter().map(|(_, tuned)| -choice(tuned).loss).collect::<Vec<_>>())
 }

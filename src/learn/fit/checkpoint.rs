@@ -1,4 +1,4 @@
-//! A fit in a checkpoint.
+//! Saving a fit to a checkpoint, and restoring it.
 
 use super::{Fit, Stage};
 use crate::error::Result;
@@ -15,19 +15,16 @@ impl Fit {
         let mut stored_names = names.clone();
         archive.value("evidence", &mut stored_names)?;
         if stored_names != names {
-            return Err(archive
-                .misfit(&format!("its custom evidence is {stored_names:?}, and this run's is {names:?}")));
+            let cause = format!("its custom evidence is {stored_names:?}, and this run's is {names:?}");
+            return Err(archive.misfit(&cause));
         }
         archive.value("stage", &mut self.stage)?;
         archive.value("validation", &mut role.info.validation)?;
         // A run without labels may have taken its decoder over from the earlier model, with any source in it.
         let mut sources = self.recognisers.custom.clone();
-        sources.extend(
-            self.earlier
-                .iter()
-                .filter_map(|earlier| earlier.decoder_for(&*role.model))
-                .flat_map(|own| own.sources),
-        );
+        if let Some(decoder) = self.earlier.as_ref().and_then(|earlier| earlier.decoder_for(&*role.model)) {
+            sources.extend(decoder.sources);
+        }
         archive_decoder("decoder", &mut role.decoder, &*role.model, &sources, archive)?;
         if self.is_done() {
             return Ok(());
@@ -38,21 +35,25 @@ impl Fit {
             self.search.truncate(1);
             return self.search.archive(archive);
         }
-        for (fold, (supervised, searched)) in self.supervised.iter_mut().zip(&mut self.searched).enumerate() {
-            archive_model(&format!("supervised{fold}"), &mut **supervised, archive)?;
-            archive_model(&format!("searched{fold}"), &mut **searched, archive)?;
+        for (fold, (before_em, after_em)) in self.before_em.iter_mut().zip(&mut self.after_em).enumerate() {
+            archive_model(&format!("supervised{fold}"), &mut **before_em, archive)?;
+            archive_model(&format!("searched{fold}"), &mut **after_em, archive)?;
         }
         self.recognisers.archive(role, archive)?;
         self.search.archive(archive)
     }
 
-    /// Takes up a checkpoint of an earlier release. A fit that had finished stays as it is. One that was under way
-    /// goes on from its weights, unless labels are held out. The weights may know those, so it then starts again.
+    /// Restores a checkpoint of version 1 or 2. A finished fit stays as it is. An unfinished fit that is past
+    /// its warm-up continues from its weights, unless labels are held out: the weights may have been trained
+    /// on those labels, so the fit then starts again.
     fn migrate(&mut self, role: &mut Role, archive: &mut Archive) -> Result<()> {
-        let (mut state, is_first) = (serde_json::Value::Null, archive.version() == 1);
-        archive.value(if is_first { "course" } else { "state" }, &mut state)?;
-        let (is_done, mut design) = (state["stage"] == "Done", None::<RecogniserDesign>);
-        if !is_first && (is_done || !self.folds.holds_out_labels()) {
+        let is_version_1 = archive.version() == 1;
+        let mut state = serde_json::Value::Null;
+        archive.value(if is_version_1 { "course" } else { "state" }, &mut state)?;
+        let is_done = state["stage"] == "Done";
+        let is_before_em = state["stage"] == "Warm" || state["stage"] == "Recognise";
+        let mut design: Option<RecogniserDesign> = None;
+        if !is_version_1 && (is_done || !self.folds.holds_out_labels()) {
             archive.value("recogniser", &mut design)?;
             archive.value("validation", &mut role.info.validation)?;
         }
@@ -66,8 +67,7 @@ impl Fit {
         }
         if is_done {
             self.stage = Stage::Done;
-        } else if !self.folds.holds_out_labels() && state["stage"] != "Warm" && state["stage"] != "Recognise"
-        {
+        } else if !self.folds.holds_out_labels() && !is_before_em {
             self.go_on_from(&*role.model);
         }
         Ok(())

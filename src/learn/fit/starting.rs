@@ -11,16 +11,17 @@ use crate::learn::parts::roles::Role;
 use crate::learn::starts::{self, Discovery, Guesses, Proposal};
 use crate::model::{AgentModel, Level};
 
-/// With inherited weights, the folds' EM is skipped, and taken to have made so many passes over the steps.
+/// With inherited weights, the folds skip EM. The final model's updates are then budgeted as if EM had made
+/// this many passes over the steps.
 const INHERITED_PASSES: usize = 12;
-/// The earlier model's subtasks may be others, or in another order. It takes the final model so many updates to learn
-/// the new ones, so a run that would give it fewer inherits nothing.
+/// The earlier model may have other subtasks, or have them in another order. The final model needs this many
+/// updates to learn the new ones, so a run that would give it fewer inherits no weights.
 const RELEARNING_UPDATES: f32 = 600.0;
 
 impl Fit {
     pub(super) fn warm_up(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<Stage> {
         let earlier = self.earlier.take();
-        // With no labels to hold out, nothing can leak, and an earlier model simply goes on.
+        // With no held-out labels, none can leak through the earlier model, so training simply continues from it.
         if !self.folds.holds_out_labels() {
             let decoder = earlier.as_ref().and_then(|earlier| earlier.decoder_for(&*role.model));
             if let Some(decoder) = decoder.filter(|_| settings.recogniser) {
@@ -37,37 +38,42 @@ impl Fit {
         if self.folds.holds_out_labels() {
             self.retune(role)?;
         }
-        self.supervised = self.search.weights();
+        self.before_em = self.search.weights();
         let updates =
             (INHERITED_PASSES * role.corpus.entries.len() / settings.batch).min(settings.max_updates);
         let earlier = earlier.as_ref().filter(|_| updates as f32 * settings.polish >= RELEARNING_UPDATES);
         let Some(weights) = earlier.and_then(|earlier| self.weights_to_inherit(role, earlier)) else {
             return Ok(Stage::Search);
         };
-        self.searched.fill(moved(weights, &role.device()));
-        (self.findings.inherits, self.findings.best_updates) = (true, updates);
+        self.after_em.fill(copy_to_device(weights, &role.device()));
+        self.findings.inherits = true;
+        self.findings.best_updates = updates;
         self.after_policies(role)
     }
 
-    /// The earlier ζ and π, if the sources outweighed them in that model and do so in this one. EM on the folds would
-    /// then hardly change the decoding. The final model may start from them, since no held-out label judges it.
+    /// The earlier ζ and π, if the sources lead both in the earlier model and in this one. EM on the folds
+    /// would then hardly change the decoding. The final model can safely start from these weights, since it
+    /// is never tested on held-out labels.
     fn weights_to_inherit<'a>(&self, role: &Role, earlier: &'a Earlier) -> Option<&'a dyn AgentModel> {
         let sources_lead =
             self.folds.holds_out_labels() && !earlier.policies_lead() && !self.findings.policies_lead();
         earlier.like_weights(&*role.model).filter(|_| sources_lead && !self.findings.learned_from_guesses())
     }
 
+    /// Trains each fold's ζ and π on its labels, and on guesses where the labels are scarce or miss a subtask.
     pub(super) fn learn_labels_and_guesses(
         &mut self,
         role: &mut Role,
         earlier: Option<&Earlier>,
         settings: &HbcSettings,
     ) -> Result<()> {
-        let (proposals, count) = (self.proposals(role, earlier, settings)?, role.model.layout().subtasks());
+        let proposals = self.proposals(role, earlier, settings)?;
+        let count = role.model.layout().subtasks();
         self.findings.starts_from_guesses = !proposals.is_empty();
-        // A few labels may all be corrections, on which any source beats the ζ and π that more labels have chosen.
-        if !proposals.is_empty() && earlier.is_some_and(|earlier| earlier.knew_more_labels_than(&role.corpus))
-        {
+        // A few new labels may all be corrections of the earlier model. Any source would beat ζ and π on
+        // those, even though more labels once favoured ζ and π.
+        let knew_more_labels = |earlier: &Earlier| earlier.knew_more_labels_than(&role.corpus);
+        if !proposals.is_empty() && earlier.is_some_and(knew_more_labels) {
             self.recognisers.leave_to_policies();
         }
         let guesses =
@@ -82,11 +88,12 @@ impl Fit {
     /// Starts EM from earlier weights, which may be on another device.
     pub(super) fn go_on_from(&mut self, weights: &dyn AgentModel) {
         let run = &mut self.search.runs[0];
-        run.set_weights(&*moved(weights, &run.model.device()));
+        run.set_weights(&*copy_to_device(weights, &run.model.device()));
         self.findings.goes_on = true;
     }
 
-    /// Where the labels are scarce: what an earlier model decodes, or else what restarts of EM find.
+    /// Proposes subtasks if the labels are scarce: those that an earlier model decodes, or else those that
+    /// restarts of EM find. If a sticky HMM finds states instead, it becomes the role's decoder.
     fn proposals(
         &self,
         role: &mut Role,
@@ -98,7 +105,7 @@ impl Fit {
             return Ok(Vec::new());
         }
         match earlier.filter(|earlier| earlier.subtasks() == count) {
-            // Its ζ and π did not tell the subtasks, so restarts would not either.
+            // The earlier ζ and π could not tell the subtasks apart, so restarts would not either.
             Some(earlier) if self.folds.holds_out_labels() && !earlier.policies_lead() => Ok(Vec::new()),
             Some(earlier) => Ok(vec![earlier.proposal(role, &self.folds)?]),
             None => match starts::discover(role, &self.folds, settings)? {
@@ -112,7 +119,7 @@ impl Fit {
         }
     }
 
-    /// Teaches each fold its labels, and its guesses where it has no label.
+    /// Warms each fold up on its labels, and on its guesses for steps without a label.
     fn supervise(&mut self, role: &Role, guesses: &[Guesses], settings: &HbcSettings) -> Result<()> {
         let corpus = &role.corpus;
         let steps = self.folds.each.iter().zip(guesses).map(|(fold, guesses)| {
@@ -124,15 +131,17 @@ impl Fit {
         Ok(())
     }
 
-    /// Gives the subtasks that have no labels a start. Those that an earlier model knew keep their meaning. Where
-    /// every labelled episode is labelled throughout, any other is too rare to look for.
+    /// Warms up the subtasks that have no labels, on guesses. Subtasks that an earlier model knew keep their
+    /// meaning. If every labelled episode is labelled throughout, any others are taken to be too rare to look
+    /// for.
     fn seek_unlabelled_subtasks(
         &mut self,
         role: &Role,
         earlier: Option<&Earlier>,
         settings: &HbcSettings,
     ) -> Result<()> {
-        let (corpus, layout) = (&role.corpus, role.model.layout());
+        let corpus = &role.corpus;
+        let layout = role.model.layout();
         let is_labelled = corpus.labelled_subtasks(layout.subtasks());
         let mut unknown: Vec<usize> =
             (0..layout.subtasks()).filter(|&subtask| !is_labelled[layout.merged_into(subtask)]).collect();
@@ -140,17 +149,15 @@ impl Fit {
             return Ok(());
         }
         if self.findings.starts_from_guesses {
+            let is_inherited = earlier.is_some_and(|earlier| earlier.subtasks() == layout.subtasks());
             self.findings.unlabelled_subtasks =
-                match earlier.is_some_and(|earlier| earlier.subtasks() == layout.subtasks()) {
-                    true => Unlabelled::Inherited,
-                    false => Unlabelled::Sought,
-                };
+                if is_inherited { Unlabelled::Inherited } else { Unlabelled::Sought };
             return Ok(());
         }
-        let inherited = earlier
-            .map(|earlier| earlier.guesses_for(&unknown, role, &self.folds))
-            .transpose()?
-            .unwrap_or_default();
+        let inherited = match earlier {
+            Some(earlier) => earlier.guesses_for(&unknown, role, &self.folds)?,
+            None => Guesses::new(),
+        };
         let has_gaps =
             corpus.stretches().any(|stretch| corpus.has_label(&stretch) && corpus.lacks_label(&stretch));
         unknown.retain(|subtask| has_gaps && !inherited.values().any(|guess| guess == subtask));
@@ -168,7 +175,7 @@ impl Fit {
     }
 }
 
-fn moved(model: &dyn AgentModel, device: &Device) -> Box<dyn AgentModel> {
+fn copy_to_device(model: &dyn AgentModel, device: &Device) -> Box<dyn AgentModel> {
     let mut model = model.clone_model();
     for level in [Level::Subtask, Level::Action] {
         model.parameters(level).into_iter().for_each(|tensor| *tensor = tensor.clone().to_device(device));

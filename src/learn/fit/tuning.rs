@@ -10,12 +10,17 @@ use crate::error::{Result, in_order};
 use crate::model::{View, Weights};
 use crate::numeric::{argmax, mean_and_deviation, paired_error};
 
-/// How far the log of a weight is expected to move: that of the switches, of ζ, of π, and of all together.
+/// The prior's standard deviations for the log factors on the weights of the switches, of ζ and of π, and on
+/// all weights together.
 const SPREADS: [f64; 4] = [0.4, 0.7, 0.7, 1.0];
-/// The search moves a log weight by the first, and then by the second.
-const STRIDES: [f64; 2] = [0.6, 0.3];
-/// Calibration shrinks the weights by this factor at a time, and no further than the second.
-const SOFTENING: (f32, f32) = (0.9, 0.2);
+/// The step in a log weight during the first sweep of the search.
+const COARSE_STRIDE: f64 = 0.6;
+/// The step during the second sweep.
+const FINE_STRIDE: f64 = 0.3;
+/// Calibration shrinks the weights by this factor at a time.
+const SOFTENING_STEP: f32 = 0.9;
+/// Calibration stops once the total factor is no more than this.
+const SOFTENING_LIMIT: f32 = 0.2;
 /// The costs that are tried for subtasks without labels, from the lowest.
 const UNLABELLED_COSTS: [f32; 3] = [0.1, 0.5, 2.0];
 /// A difference in accuracy that is too small to act on.
@@ -24,26 +29,26 @@ const NEGLIGIBLE: f64 = 0.02;
 /// A log-normal prior on the weights, which keeps them near its centre where the labels are few.
 pub(super) struct Prior {
     pub centre: Weights,
-    /// How far the log of each source's weight is expected to move.
+    /// The standard deviation of the log of each source's weight.
     pub source_spreads: Vec<f64>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Choice {
     pub weights: Weights,
-    /// The held-out loss, with the prior's.
+    /// The held-out loss plus the prior's penalty.
     pub loss: f64,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Tuned {
-    /// What all folds together choose.
+    /// The best weights on all folds together.
     pub overall: Choice,
-    /// For each fold, what the others choose. Its own labels can then give a fair accuracy.
+    /// For each fold, the best weights on the other folds, so that its own labels can give a fair accuracy.
     pub by_fold: Vec<Choice>,
 }
 
-/// Weights that were tried.
+/// Weights that were tried, and their losses.
 struct Trial {
     weights: Weights,
     prior_loss: f64,
@@ -51,6 +56,7 @@ struct Trial {
 }
 
 struct FoldLoss {
+    /// The loss on each labelled segment.
     segments: Vec<f64>,
     /// The trajectory of each segment.
     trajectories: Vec<usize>,
@@ -58,48 +64,61 @@ struct FoldLoss {
 }
 
 impl Trial {
-    fn counted(&self, without: Option<usize>) -> impl Iterator<Item = &FoldLoss> {
-        self.folds.iter().enumerate().filter(move |(fold, _)| Some(*fold) != without).map(|(_, loss)| loss)
+    fn included_folds(&self, excluded_fold: Option<usize>) -> impl Iterator<Item = &FoldLoss> {
+        self.folds
+            .iter()
+            .enumerate()
+            .filter(move |(fold, _)| Some(*fold) != excluded_fold)
+            .map(|(_, loss)| loss)
     }
 
-    fn loss(&self, without: Option<usize>) -> f64 {
+    fn loss(&self, excluded_fold: Option<usize>) -> f64 {
         let of_fold = |fold: &FoldLoss| fold.segments.iter().sum::<f64>() + fold.fragmentation;
-        self.prior_loss + self.counted(without).map(of_fold).sum::<f64>()
+        self.prior_loss + self.included_folds(excluded_fold).map(of_fold).sum::<f64>()
     }
 
-    /// Its loss, raised by so many standard errors of its difference from a rival's. A gain by chance then loses.
-    fn doubted_loss(&self, rival: &Self, errors: f64, without: Option<usize>) -> f64 {
-        let pairs = self.counted(without).zip(rival.counted(without));
+    /// The loss plus `standard_errors` times the standard error of its difference from a rival's loss. A
+    /// trial that is ahead only by chance then loses to the rival.
+    fn pessimistic_loss(&self, rival: &Self, standard_errors: f64, excluded_fold: Option<usize>) -> f64 {
+        let pairs = self.included_folds(excluded_fold).zip(rival.included_folds(excluded_fold));
         let between_segments: f64 =
-            pairs.map(|(own, rival)| paired_error(&own.segments, &rival.segments).powi(2)).sum();
-        let variance = between_segments.max(self.variance_between_trajectories(rival, without));
-        self.loss(without) + errors * variance.sqrt()
+            pairs.map(|(fold, rival)| paired_error(&fold.segments, &rival.segments).powi(2)).sum();
+        let variance = between_segments.max(self.variance_between_trajectories(rival, excluded_fold));
+        self.loss(excluded_fold) + standard_errors * variance.sqrt()
     }
 
-    /// The variance of that difference, if each trajectory's segments stand or fall together. Many segments of a few
-    /// subjects say little about the next subject.
-    fn variance_between_trajectories(&self, rival: &Self, without: Option<usize>) -> f64 {
-        let mut totals = BTreeMap::<usize, [f64; 2]>::new();
-        for (own, rival) in self.counted(without).zip(rival.counted(without)) {
-            for ((loss, rival_loss), trajectory) in
-                own.segments.iter().zip(&rival.segments).zip(&own.trajectories)
-            {
-                let [difference, segments] = totals.entry(*trajectory).or_default();
-                (*difference, *segments) = (*difference + loss - rival_loss, *segments + 1.0);
+    /// The variance of the difference from a rival's loss, with each trajectory as one observation. Many
+    /// segments from a few subjects say little about the next subject.
+    fn variance_between_trajectories(&self, rival: &Self, excluded_fold: Option<usize>) -> f64 {
+        #[derive(Default)]
+        struct Total {
+            difference: f64,
+            segments: f64,
+        }
+        let mut totals = BTreeMap::<usize, Total>::new();
+        for (fold, rival) in self.included_folds(excluded_fold).zip(rival.included_folds(excluded_fold)) {
+            let pairs = fold.segments.iter().zip(&rival.segments);
+            for ((loss, rival_loss), trajectory) in pairs.zip(&fold.trajectories) {
+                let total = totals.entry(*trajectory).or_default();
+                total.difference = total.difference + loss - rival_loss;
+                total.segments += 1.0;
             }
         }
-        let [difference, segments] = [0, 1].map(|part| totals.values().map(|total| total[part]).sum::<f64>());
-        let excesses = totals.values().map(|[own, count]| own - count * difference / segments);
+        let difference: f64 = totals.values().map(|total| total.difference).sum();
+        let segments: f64 = totals.values().map(|total| total.segments).sum();
+        let excesses = totals.values().map(|total| total.difference - total.segments * difference / segments);
         mean_and_deviation(excesses).1.powi(2) * totals.len() as f64
     }
 }
 
-/// A coordinate search under one prior. Its axes are the logs of a factor on each weight, and of one on all.
+/// A coordinate search under one prior. Its axes are the log factors on each weight, and one log factor on
+/// all weights.
 struct Descent<'a> {
     prior: &'a Prior,
     folds: &'a [HeldOut],
-    /// The first is the prior's centre.
+    /// Every trial so far. The first is at the prior's centre.
     trials: Vec<Trial>,
+    /// The best point so far, and its rating.
     logs: Vec<f64>,
     loss: f64,
 }
@@ -113,17 +132,17 @@ impl<'a> Descent<'a> {
     }
 
     fn sweep(&mut self, stride: f64) {
-        (0..self.logs.len()).rev().for_each(|axis| self.along(axis, stride));
+        (0..self.logs.len()).rev().for_each(|axis| self.search_axis(axis, stride));
     }
 
     /// Moves along one axis, either way, for as long as that lowers the loss.
-    fn along(&mut self, axis: usize, stride: f64) {
+    fn search_axis(&mut self, axis: usize, stride: f64) {
         let start = self.logs[axis];
         for direction in [-stride, stride] {
             loop {
                 let mut logs = self.logs.clone();
                 logs[axis] += direction;
-                // Weights so extreme that no path is left are no candidate.
+                // Weights so extreme that no path remains give an error, which counts as no improvement.
                 match self.try_out(&logs) {
                     Ok(loss) if loss < self.loss => (self.logs, self.loss) = (logs, loss),
                     _ => break,
@@ -135,6 +154,7 @@ impl<'a> Descent<'a> {
         }
     }
 
+    /// Decodes the folds at a point, records the trial, and returns its rating.
     fn try_out(&mut self, logs: &[f64]) -> Result<f64> {
         let weights = self.prior.weights(logs);
         let of_fold = |fold: &HeldOut| {
@@ -151,30 +171,29 @@ impl<'a> Descent<'a> {
         Ok(self.rating(&self.trials[self.trials.len() - 1], None))
     }
 
-    fn rating(&self, trial: &Trial, without: Option<usize>) -> f64 {
-        trial.doubted_loss(&self.trials[0], 1.0, without)
+    /// A trial's loss, with a penalty of one standard error for leaving the prior's centre. Lower is better.
+    fn rating(&self, trial: &Trial, excluded_fold: Option<usize>) -> f64 {
+        trial.pessimistic_loss(&self.trials[0], 1.0, excluded_fold)
     }
 
-    fn best(&self, without: Option<usize>) -> &Trial {
-        let ratings: Vec<f64> = self.trials.iter().map(|trial| -self.rating(trial, without)).collect();
+    fn best(&self, excluded_fold: Option<usize>) -> &Trial {
+        let ratings: Vec<f64> = self.trials.iter().map(|trial| -self.rating(trial, excluded_fold)).collect();
         &self.trials[argmax(&ratings)]
     }
 }
 
 impl Prior {
     fn weights(&self, logs: &[f64]) -> Weights {
-        let (factors, centre) = (logs.iter().map(|log| log.exp() as f32).collect::<Vec<_>>(), &self.centre);
-        let (of_sources, [switches, zeta, pi, all]) = factors.split_last_chunk().unwrap_or((&[], &[1.0; 4]));
+        let centre = &self.centre;
+        let factors: Vec<f32> = logs.iter().map(|log| log.exp() as f32).collect();
+        let (source_factors, [switches, zeta, pi, overall]) =
+            factors.split_last_chunk().unwrap_or((&[], &[1.0; 4]));
+        let sources = centre.sources.iter().zip(source_factors);
         Weights {
-            sources: centre
-                .sources
-                .iter()
-                .zip(of_sources)
-                .map(|(weight, factor)| all * factor * weight)
-                .collect(),
-            switches: all * switches * centre.switches,
-            zeta: all * zeta * centre.zeta,
-            pi: all * pi * centre.pi,
+            sources: sources.map(|(weight, factor)| overall * factor * weight).collect(),
+            switches: overall * switches * centre.switches,
+            zeta: overall * zeta * centre.zeta,
+            pi: overall * pi * centre.pi,
             unlabelled_cost: centre.unlabelled_cost,
         }
     }
@@ -185,37 +204,39 @@ impl Prior {
     }
 }
 
-/// Searches every weight in long strides under each prior, and then in short ones under the prior that leads. The
-/// first prior leads, unless a second beats it by `margin` standard errors.
+/// Runs a coarse search under each prior, and then a fine one under the better prior. The first prior is
+/// preferred, unless the second beats it by `margin` standard errors.
 pub(super) fn tune(folds: &[HeldOut], priors: &[Prior], margin: f64) -> Result<Tuned> {
     let mut descents: Vec<Descent<'_>> =
         priors.iter().map(|prior| Descent::new(prior, folds)).collect::<Result<_>>()?;
-    descents.iter_mut().for_each(|descent| descent.sweep(STRIDES[0]));
-    let leader = |descents: &[Descent<'_>], without: Option<usize>| {
-        let first = descents[0].best(without);
+    descents.iter_mut().for_each(|descent| descent.sweep(COARSE_STRIDE));
+    let leader = |descents: &[Descent<'_>], excluded_fold: Option<usize>| {
+        let first = descents[0].best(excluded_fold);
         let wins = |second: &Descent<'_>| {
-            second.best(without).doubted_loss(first, margin, without) < first.loss(without)
+            second.best(excluded_fold).pessimistic_loss(first, margin, excluded_fold)
+                < first.loss(excluded_fold)
         };
         usize::from(descents.get(1).is_some_and(wins))
     };
     let leading = leader(&descents, None);
-    descents[leading].sweep(STRIDES[1]);
-    let choice = |without: Option<usize>| {
-        let best = descents[leader(&descents, without)].best(without);
-        Choice { weights: best.weights.clone(), loss: best.loss(without) }
+    descents[leading].sweep(FINE_STRIDE);
+    let choice = |excluded_fold: Option<usize>| {
+        let best = descents[leader(&descents, excluded_fold)].best(excluded_fold);
+        Choice { weights: best.weights.clone(), loss: best.loss(excluded_fold) }
     };
     Ok(Tuned { overall: choice(None), by_fold: (0..folds.len()).map(|fold| choice(Some(fold))).collect() })
 }
 
 impl Tuned {
-    /// Lowers the cost of subtasks without labels as far as the labelled ones lose next to nothing by it.
+    /// Lowers the cost of subtasks without labels as far as it can without losing noticeable accuracy on the
+    /// labelled ones.
     pub fn admit_unlabelled(&mut self, folds: &[HeldOut]) -> Result<()> {
         let weights = self.overall.weights.clone();
-        let shut_out = Outcome::of(folds, &weights)?.accuracy();
+        let baseline = Outcome::of_folds(folds, &weights)?.accuracy();
         for unlabelled_cost in UNLABELLED_COSTS {
-            if Outcome::of(folds, &Weights { unlabelled_cost, ..weights.clone() })?.accuracy()
-                >= shut_out - NEGLIGIBLE
-            {
+            let accuracy =
+                Outcome::of_folds(folds, &Weights { unlabelled_cost, ..weights.clone() })?.accuracy();
+            if accuracy >= baseline - NEGLIGIBLE {
                 self.set_unlabelled_cost(unlabelled_cost);
                 break;
             }
@@ -229,15 +250,16 @@ impl Tuned {
     }
 }
 
-/// The weights, softened until the decoded subtask's mean probability is its accuracy. That changes no path.
+/// Scales the weights down until the mean probability of the decoded subtask is about the accuracy. Scaling
+/// does not change the likeliest path.
 pub(super) fn calibrated(folds: &[HeldOut], weights: &Weights) -> Result<Weights> {
     let mut factor = 1.0;
-    while factor > SOFTENING.1 {
-        let outcome = Outcome::of(folds, &weights.times(factor))?;
+    while factor > SOFTENING_LIMIT {
+        let outcome = Outcome::of_folds(folds, &weights.times(factor))?;
         if outcome.confidence() <= outcome.accuracy() + NEGLIGIBLE {
             break;
         }
-        factor *= SOFTENING.0;
+        factor *= SOFTENING_STEP;
     }
     Ok(weights.times(factor))
 }
@@ -246,28 +268,29 @@ pub(super) fn calibrated(folds: &[HeldOut], weights: &Weights) -> Result<Weights
 mod tests {
     use super::*;
     use crate::inference::Potentials;
-    use crate::learn::fit::held_out::Case;
+    use crate::learn::fit::held_out::HeldOutStretch;
     use crate::model::Decoder;
     use crate::random::{self, Stream};
 
     /// Labels that change every ten steps, and two noisy sources. Each points to the label as strongly as given.
     fn fold(strengths: [f32; 2], seed: u64) -> HeldOut {
-        let (rng, steps) = (&mut random::generator(seed, Stream::Probe, 0), 1000);
+        let rng = &mut random::generator(seed, Stream::Probe, 0);
+        let steps = 1000;
         let label = |step: usize| step / 10 % 2;
         let source = |strength: f32| {
             let noise = random::normals(2 * steps, rng).into_iter().enumerate();
             noise.map(|(cell, noise)| noise + strength * f32::from(label(cell / 2) == cell % 2)).collect()
         };
-        let case = Case {
+        let stretch = HeldOutStretch {
             trajectory: 0,
             labels: (0..steps).map(label).map(Some).collect(),
             is_start: true,
-            testimony: strengths.map(source).to_vec(),
+            evidence: strengths.map(source).to_vec(),
             policies: Potentials::new(2, vec![0.0; 6 * steps], vec![0.0; 2 * steps]).unwrap(),
         };
         let switches = [0.9_f32, 0.1, 0.1, 0.9, 0.5, 0.5].map(f32::ln).to_vec();
         let decoder = Decoder { known: vec![true; 2], switches, ..Decoder::default() };
-        HeldOut { decoder, cases: vec![case], view: View::Whole, merges: Vec::new() }
+        HeldOut { decoder, stretches: vec![stretch], view: View::Whole, merges: Vec::new() }
     }
 
     fn prior() -> [Prior; 1] {
@@ -281,7 +304,7 @@ mod tests {
         let weights = tune(&folds, &prior(), 1.0).unwrap().overall.weights;
         assert!(weights.sources[1] > 4.0 * weights.sources[0], "{weights:?}");
 
-        let outcome = Outcome::of(&folds, &calibrated(&folds, &weights.times(4.0)).unwrap()).unwrap();
+        let outcome = Outcome::of_folds(&folds, &calibrated(&folds, &weights.times(4.0)).unwrap()).unwrap();
         assert!((outcome.confidence() - outcome.accuracy()).abs() < 0.03 && outcome.accuracy() > 0.85);
     }
 
@@ -293,7 +316,7 @@ mod tests {
             Trial { weights: Weights::default(), prior_loss: 0.1, folds }
         };
         let rival = trial(|_| 1.0);
-        let gain = |own: Trial| rival.loss(None) - own.doubted_loss(&rival, 1.0, None);
+        let gain = |candidate: Trial| rival.loss(None) - candidate.pessimistic_loss(&rival, 1.0, None);
         assert!(gain(trial(|segment| f64::from(segment % 3 > 0))) > 15.0);
         assert!(gain(trial(|segment| f64::from(segment >= 20))) < 0.01);
     }

@@ -6,11 +6,12 @@ use super::*;
 use crate::learn::testing::corpus_of;
 use crate::random::{self, Stream};
 
-/// A table of two agents, with random gaps in time, absences and runs of labels.
+/// Rows of (recording, time, agent, label) for two agents, with random gaps in time, absences and runs of labels.
 fn random_rows(seed: u64) -> Vec<(usize, usize, usize, Option<usize>)> {
     let rng = &mut random::generator(seed, Stream::Probe, 0);
     let [gaps, absences, starts, stops] = [(); 4].map(|()| [0.0, 0.003, 0.05, 0.5][rng.random_range(0..4)]);
-    let (mut rows, mut label) = (Vec::new(), None);
+    let mut rows = Vec::new();
+    let mut label = None;
     for recording in 0..rng.random_range(1..7) {
         let mut time = 0;
         for _ in 0..[1, 2, 30, 700][rng.random_range(0..4)] {
@@ -19,9 +20,9 @@ fn random_rows(seed: u64) -> Vec<(usize, usize, usize, Option<usize>)> {
                 if rng.random_bool(if label.is_some() { stops } else { starts }) {
                     label = label.xor(Some(rng.random_range(0..3)));
                 }
-                rows.extend(
-                    (agent == 0 || !rng.random_bool(absences)).then_some((recording, time, agent, label)),
-                );
+                if agent == 0 || !rng.random_bool(absences) {
+                    rows.push((recording, time, agent, label));
+                }
             }
         }
     }
@@ -36,7 +37,7 @@ fn assert_valid(corpus: &Corpus, folds: &Folds) {
     let labelled = |entries: Vec<usize>| {
         entries.into_iter().filter(|&entry| corpus.entries[entry].label().is_some()).collect::<Vec<_>>()
     };
-    assert!(entries(&folds.all).into_iter().eq(0..corpus.entries.len()));
+    assert!(entries(&folds.pieces).into_iter().eq(0..corpus.entries.len()));
     assert!(if folds.holds_out_labels() {
         (2..=MOST_FOLDS).contains(&folds.each.len())
     } else {
@@ -67,7 +68,7 @@ fn assert_valid(corpus: &Corpus, folds: &Folds) {
         let mut tested: Vec<usize> =
             folds.each.iter().flat_map(|fold| labelled(entries(&fold.tested))).collect();
         tested.sort_unstable();
-        assert_eq!(tested, labelled(entries(&folds.all)), "every label is tested once");
+        assert_eq!(tested, labelled(entries(&folds.pieces)), "every label is tested once");
     }
 }
 
@@ -83,7 +84,7 @@ fn any_pattern_of_labels_gaps_and_absences_gives_valid_folds() {
     assert_eq!(kinds.len(), 5, "{kinds:?}");
 }
 
-/// Work that grew with the square of the recordings, or of the gaps, would never end here.
+/// This test would never finish if the work were quadratic in the number of recordings or gaps.
 #[test]
 fn very_many_recordings_or_gaps_give_valid_folds() {
     for is_one_recording in [false, true] {

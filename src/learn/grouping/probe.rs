@@ -1,6 +1,6 @@
 //! Quick trials that let held-out steps choose between two ways of setting up a role.
 //!
-//! They run on the processor, so that every device makes the same choices.
+//! They run on the CPU, so that the choices do not depend on the device.
 
 use burn::tensor::Device;
 
@@ -12,20 +12,22 @@ use crate::inference::{
 use crate::learn::em::{Em, Search, network};
 use crate::learn::folds::{Fold, Folds, in_pieces, thinned};
 use crate::learn::parts::roles::Membership;
-use crate::learn::recognition::{self, Material};
+use crate::learn::recognition::{self, FitContext};
 use crate::learn::{HbcSettings, starts};
 use crate::model::{Layout, View};
 use crate::numeric::z_score;
 use crate::random::{self, Stream};
 
-/// A trial reads this many steps for each member, and no more than the second in all.
-const SAMPLE_STEPS: (usize, usize) = (12_000, 60_000);
-/// It is marked on about this many.
-const MARKED_STEPS: usize = 8000;
+/// A trial samples up to this many steps for each member.
+const STEPS_PER_MEMBER: usize = 12_000;
+/// The limit on that sample over all members.
+const MOST_STEPS: usize = 60_000;
+/// A trial's predictions of actions are scored on about this many held-out steps.
+const SCORED_STEPS: usize = 8000;
 /// Held-out steps are compared in runs of this many, since neighbours are far from independent.
-const RUN: usize = 25;
+const RUN_STEPS: usize = 25;
 
-/// Some of a group's steps, split in one way for every trial.
+/// A sample of a group's steps, with one split into training and held-out steps that every trial uses.
 pub(super) struct Probe<'a> {
     pub layout: Layout,
     pub corpus: Corpus,
@@ -36,7 +38,7 @@ pub(super) struct Probe<'a> {
 
 /// How well a trial predicted each run of held-out steps.
 #[derive(Default)]
-pub(super) struct Marks(Vec<Run>);
+pub(super) struct TrialScores(Vec<Run>);
 
 struct Run {
     agent: usize,
@@ -52,15 +54,14 @@ impl<'a> Probe<'a> {
         seed: u64,
     ) -> Result<Self> {
         let whole = membership.corpus(demos)?;
-        let steps = (SAMPLE_STEPS.0 * membership.info.members.len()).min(SAMPLE_STEPS.1);
-        let (labelled, rest): (Vec<_>, Vec<_>) = in_pieces(&whole.stretches().collect::<Vec<_>>())
-            .into_iter()
-            .partition(|piece| whole.has_label(piece));
+        let steps = (STEPS_PER_MEMBER * membership.info.members.len()).min(MOST_STEPS);
+        let pieces = in_pieces(&whole.stretches().collect::<Vec<_>>());
+        let (labelled, rest): (Vec<_>, Vec<_>) = pieces.into_iter().partition(|piece| whole.has_label(piece));
         let mut sample = [thinned(&labelled, steps / 2), thinned(&rest, steps / 2)].concat();
         sample.sort_by_key(|stretch| stretch.entries.start);
         let corpus = whole.excerpt(&sample);
         let mut fold = Folds::new(&corpus, settings.validation).each.swap_remove(0);
-        fold.watched = thinned(&fold.watched, MARKED_STEPS);
+        fold.watched = thinned(&fold.watched, SCORED_STEPS);
         Ok(Self { layout: membership.layout.clone(), corpus, fold, settings, seed })
     }
 
@@ -69,87 +70,96 @@ impl<'a> Probe<'a> {
         self.fold.restricted(|stretch| self.corpus.sources[stretch.trajectory].agent == agent)
     }
 
-    /// Learns a small flat π, and marks it on the held-out actions.
-    pub fn predict_actions(&self, fold: &Fold) -> Result<Marks> {
+    /// Trains a small π without subtasks, and scores it on the held-out actions.
+    pub fn predict_actions(&self, fold: &Fold) -> Result<TrialScores> {
         if fold.training.is_empty() || fold.watched.is_empty() {
-            return Ok(Marks::default());
+            return Ok(TrialScores::default());
         }
-        let (device, mut rng) = (Device::flex(), random::generator(self.seed, Stream::Probe, 0));
-        let settings =
-            HbcSettings { hidden: vec![64], batch: 128, dropout: 0.1, ..starts::quick(self.settings) };
+        let device = Device::flex();
+        let mut rng = random::generator(self.seed, Stream::Probe, 0);
+        let settings = HbcSettings {
+            hidden: vec![64],
+            batch: 128,
+            dropout: 0.1,
+            ..starts::quick_settings(self.settings)
+        };
         let unlabelled = self.corpus.without_labels();
         let model = network(self.layout.flat(), &settings, &mut rng, &device);
         let em = Em::new(Box::new(model), &unlabelled, &settings, rng);
         let model = Search::on_one_fold(em, &unlabelled, fold, Vec::new(), &ForwardBackward, &settings)?;
-        let mut marks = Marks::default();
-        for (stretch, table) in
-            fold.watched.iter().zip(Tables::new(&*model, &unlabelled, &fold.watched).plain()?.into_tables()?)
-        {
-            self.mark(stretch, |step| Some(table.emissions(step)[0].into()), &mut marks);
+        let mut scores = TrialScores::default();
+        let tables = Tables::new(&*model, &unlabelled, &fold.watched).plain()?.into_tables()?;
+        for (stretch, table) in fold.watched.iter().zip(tables) {
+            self.score_stretch(stretch, |step| Some(table.emissions(step)[0].into()), &mut scores);
         }
-        Ok(marks)
+        Ok(scores)
     }
 
-    /// Learns a recogniser, and marks its decoding of the held-out labels. Its network gets this share of the usual
-    /// updates. Without a share, the Gaussians decode alone.
-    pub fn decode_labels(&self, fold: &Fold, network_share: Option<f32>) -> Result<Marks> {
+    /// Trains a recogniser, and scores its decoding of the held-out labels. Its network gets
+    /// `update_fraction` of the usual updates. With `None`, the Gaussians decode alone.
+    pub fn decode_labels(&self, fold: &Fold, update_fraction: Option<f32>) -> Result<TrialScores> {
         if fold.tested.is_empty() || fold.labelled.is_empty() {
-            return Ok(Marks::default());
+            return Ok(TrialScores::default());
         }
-        let (layout, corpus, count) = (&self.layout, &self.corpus, self.layout.subtasks());
-        let (material, rng) = (
-            Material { layout, corpus, device: Device::flex() },
-            &mut random::generator(self.seed, Stream::Probe, 0),
-        );
+        let Self { layout, corpus, .. } = self;
+        let count = layout.subtasks();
+        let context = FitContext { layout, corpus, device: Device::flex() };
+        let rng = &mut random::generator(self.seed, Stream::Probe, 0);
         let decoder =
-            recognition::trial_decoder(&material, &fold.labelled, network_share, self.settings, rng)?;
-        let (tested, mut marks) = (in_pieces(&fold.tested), Marks::default());
-        for (stretch, testimony) in tested.iter().zip(testimonies(
-            &decoder,
-            (layout, &material.device),
-            corpus,
-            &tested,
-            View::Whole,
-        )?) {
-            let (is_start, even) = (corpus.starts_episode(stretch), vec![0.0; stretch.len() * count]);
-            let no_policies = Potentials::stationary(&vec![0.0; (count + 1) * count], is_start, even, count);
-            let posterior = ForwardBackward.solve(&weigh(
-                &decoder,
-                &decoder.weights[0],
-                &testimony,
-                is_start,
-                &no_policies,
-            ))?;
-            let of_step = |step: usize| {
+            recognition::trial_decoder(&context, &fold.labelled, update_fraction, self.settings, rng)?;
+
+        let tested = in_pieces(&fold.tested);
+        let evidence = testimonies(&decoder, (layout, &context.device), corpus, &tested, View::Whole)?;
+        let weights = &decoder.weights[View::Whole as usize];
+        let mut scores = TrialScores::default();
+        for (stretch, evidence) in tested.iter().zip(evidence) {
+            let is_start = corpus.starts_episode(stretch);
+            // The trial has no ζ or π, so their table is all zeros.
+            let transitions = vec![0.0; (count + 1) * count];
+            let emissions = vec![0.0; stretch.len() * count];
+            let no_policies = Potentials::stationary(&transitions, is_start, emissions, count);
+            let table = weigh(&decoder, weights, &evidence, is_start, &no_policies);
+            let posterior = ForwardBackward.solve(&table)?;
+            let step_score = |step: usize| {
                 let label = corpus.entries[stretch.entries.start + step].label()?;
                 Some(recognition::label_log_likelihood(posterior.probabilities(step)[label]))
             };
-            self.mark(stretch, of_step, &mut marks);
+            self.score_stretch(stretch, step_score, &mut scores);
         }
-        Ok(marks)
+        Ok(scores)
     }
 
-    fn mark(&self, stretch: &Stretch, of_step: impl Fn(usize) -> Option<f64>, marks: &mut Marks) {
+    /// Adds a stretch's runs to `scores`. A step for which `step_score` gives `None` is left out.
+    fn score_stretch(
+        &self,
+        stretch: &Stretch,
+        step_score: impl Fn(usize) -> Option<f64>,
+        scores: &mut TrialScores,
+    ) {
         let agent = self.corpus.sources[stretch.trajectory].agent;
-        for first in (0..stretch.len()).step_by(RUN) {
-            let logs: Vec<f64> = (first..stretch.len().min(first + RUN)).filter_map(&of_step).collect();
+        for first in (0..stretch.len()).step_by(RUN_STEPS) {
+            let logs: Vec<f64> =
+                (first..stretch.len().min(first + RUN_STEPS)).filter_map(&step_score).collect();
             let run = Run { agent, log_likelihood: logs.iter().sum(), steps: logs.len() };
-            marks.0.extend((run.steps > 0).then_some(run));
+            if run.steps > 0 {
+                scores.0.push(run);
+            }
         }
     }
 }
 
-impl Marks {
+impl TrialScores {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    /// By how many standard errors these beat a rival on the rival's own agents, after adding `allowance` for each step.
+    /// By how many standard errors these scores beat a rival's, on the agents that the rival was scored on.
+    /// These scores first get a bonus of `allowance` per step.
     pub fn advantage(&self, rival: &Self, allowance: f64) -> f64 {
-        let own = self.0.iter().filter(|own| rival.0.iter().any(|other| other.agent == own.agent));
-        let gain = |(own, rival): (&Run, &Run)| {
-            own.log_likelihood + allowance * own.steps as f64 - rival.log_likelihood
+        let comparable = self.0.iter().filter(|run| rival.0.iter().any(|other| other.agent == run.agent));
+        let gain = |(run, rival): (&Run, &Run)| {
+            run.log_likelihood + allowance * run.steps as f64 - rival.log_likelihood
         };
-        z_score(&own.zip(&rival.0).map(gain).collect::<Vec<_>>())
+        z_score(&comparable.zip(&rival.0).map(gain).collect::<Vec<_>>())
     }
 }

@@ -3,11 +3,11 @@
 use crate::inference::{Corpus, Stretch};
 use crate::model::TimeScales;
 
-/// Every switch counts as seen this often besides.
-const PRIOR: f32 = 0.1;
+/// The pseudo-count that is added to every switch.
+const PSEUDO_COUNT: f32 = 0.1;
 
-/// The log probability of each switch, laid out as ζ's logits are. A subtask that was seldom seen is taken to last
-/// as long as the others do.
+/// The log probability of each transition between `count` subtasks, estimated from the labels and laid out
+/// like ζ's logits. The prior makes a seldom seen subtask last about as long as the others.
 pub(super) fn counted(corpus: &Corpus, stretches: &[Stretch], count: usize) -> Vec<f32> {
     let mut seen = vec![0.0; (count + 1) * count];
     for stretch in stretches {
@@ -21,10 +21,11 @@ pub(super) fn counted(corpus: &Corpus, stretches: &[Stretch], count: usize) -> V
     }
     let pairs = &seen[..count * count];
     let stays: f32 = pairs.iter().step_by(count + 1).sum();
-    let usual_stays = (stays + 5.0) / (pairs.iter().sum::<f32>() - stays + 1.0);
+    let stays_per_switch = (stays + 5.0) / (pairs.iter().sum::<f32>() - stays + 1.0);
     let row = |(previous, counts): (usize, &[f32])| {
-        let prior =
-            |subtask: usize| PRIOR * if subtask == previous { usual_stays * (count - 1) as f32 } else { 1.0 };
+        let prior = |subtask: usize| {
+            PSEUDO_COUNT * if subtask == previous { stays_per_switch * (count - 1) as f32 } else { 1.0 }
+        };
         let cells: Vec<f32> =
             counts.iter().enumerate().map(|(subtask, times)| times + prior(subtask)).collect();
         let total: f32 = cells.iter().sum();
@@ -33,13 +34,17 @@ pub(super) fn counted(corpus: &Corpus, stretches: &[Stretch], count: usize) -> V
     seen.chunks(count).enumerate().flat_map(row).collect()
 }
 
+/// The time scales that follow from the lengths of the labelled segments.
 pub(super) fn time_scales(corpus: &Corpus, stretches: &[Stretch]) -> TimeScales {
     let mut lengths = Vec::new();
     for stretch in stretches {
         let labels = corpus.labels(stretch.entries.clone()).enumerate();
         let labels: Vec<(usize, usize)> = labels.filter_map(|(step, label)| Some((step, label?))).collect();
-        let segments = labels.chunk_by(|before, after| before.1 == after.1);
-        lengths.extend(segments.map(|segment| segment[segment.len() - 1].0 + 1 - segment[0].0));
+        for segment in labels.chunk_by(|(_, before), (_, after)| before == after) {
+            let (first_step, _) = segment[0];
+            let (last_step, _) = segment[segment.len() - 1];
+            lengths.push(last_step + 1 - first_step);
+        }
     }
     TimeScales::of_segments(lengths)
 }

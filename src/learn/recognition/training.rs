@@ -2,11 +2,11 @@
 
 use burn::tensor::Tensor;
 
-use super::Material;
+use super::FitContext;
 use super::windows::Batches;
 use crate::error::Result;
 use crate::inference::Stretch;
-use crate::learn::em::Guessed;
+use crate::learn::em::GuessedStretch;
 use crate::learn::folds::{MOST_FOLDS, step_count};
 use crate::learn::parts::adam::{Adam, Decay, track};
 use crate::learn::parts::dropout::Dropout;
@@ -16,90 +16,94 @@ use crate::model::{Convolutions, View};
 use crate::random::{self, Generator};
 
 /// Past this many labelled steps, the networks get more updates, up to twice as many.
-const PLENTY: f32 = 6000.0;
-const RATE: f32 = 8e-3;
+const MANY_LABELLED_STEPS: f32 = 6000.0;
+const LEARNING_RATE: f32 = 8e-3;
 const WEIGHT_DECAY: f32 = 0.1;
 const DROPOUT: f32 = 0.3;
-/// How much the answer from the past alone counts in the loss.
+/// The weight in the loss of the output that sees only the past.
 const PAST_WEIGHT: f32 = 0.5;
 /// Each network's windows are distorted with its own strength, since nobody knows how much subjects will differ.
 const DISTORTIONS: [f32; MOST_FOLDS] = [1.0, 1.6, 0.4];
-/// A run can stop between rounds of this many updates.
-const ROUND: usize = 100;
+/// The number of updates in a round. Training can be interrupted only between rounds.
+const ROUND_UPDATES: usize = 100;
 /// The networks take turns of this many updates, so that three of them keep two threads busy.
-const TURN: usize = 5;
+const TURN_UPDATES: usize = 5;
 
 /// What one network learns from.
-pub(crate) struct Lesson<'a> {
+pub(crate) struct TrainingSet<'a> {
     pub labelled: &'a [Stretch],
-    /// Giving these answers for distorted windows too carries the labels over to subjects who have none.
-    pub guesses: &'a [Guessed],
-    /// The share of the usual distortion that its windows get.
+    /// Pseudo-labels for self-training. Learning to reproduce them on distorted windows carries the labels
+    /// over to subjects who have none.
+    pub guesses: &'a [GuessedStretch],
+    /// A factor on the usual distortion of the windows.
     pub distortion: f32,
 }
 
-/// The shares of the usual updates and of the usual rate that a stage takes.
+/// A stage's number of updates and peak learning rate, as factors on the usual ones.
 #[derive(Clone, Copy)]
-pub(crate) struct Pace {
+pub(crate) struct Schedule {
     length: f32,
     rate: f32,
 }
 
-impl Pace {
+impl Schedule {
     pub const FIRST: Self = Self { length: 1.0, rate: 1.0 };
     pub const SHARPENING: Self = Self { length: 0.3, rate: 0.6 };
     pub const SELF_TRAINING: Self = Self { length: 0.6, rate: 1.0 };
-    /// Only the held-out labels are new by then.
+    /// This stage is short, since only the held-out labels are new to each network by then.
     pub const REFINING: Self = Self { length: 0.4, rate: 0.6 };
 
+    /// Lengthens the stage if there are many labels.
     pub fn for_labels(self, labelled: &[Stretch]) -> Self {
-        self.times((step_count(labelled) as f32 / PLENTY).sqrt().clamp(1.0, 2.0))
+        self.times((step_count(labelled) as f32 / MANY_LABELLED_STEPS).sqrt().clamp(1.0, 2.0))
     }
 
     pub(super) fn times(self, factor: f32) -> Self {
         Self { length: self.length * factor, ..self }
     }
 
-    /// The number of updates, and the highest rate.
+    /// The number of updates, and the peak learning rate.
     pub(super) fn updates(self, settings: &HbcSettings) -> (usize, f32) {
-        ((settings.recogniser_updates as f32 * self.length) as usize, self.rate * RATE)
+        ((settings.recogniser_updates as f32 * self.length) as usize, self.rate * LEARNING_RATE)
     }
 }
 
-/// A stage of training that is under way.
+/// Trains the networks through one stage, a round at a time.
 #[derive(Default)]
-pub(super) struct Progress {
+pub(super) struct NetworkTrainer {
     done: usize,
     /// The networks as they are so far, and an optimiser for each. Both are empty between stages.
     networks: Vec<Convolutions>,
     adams: Vec<Adam>,
 }
 
-impl Progress {
-    /// Takes one round of updates on copies of the networks, and returns those once the stage is over.
+impl NetworkTrainer {
+    /// Takes one round of updates. A stage trains copies of the `start` networks, which are returned once it
+    /// is over.
     pub fn round(
         &mut self,
         start: &[Convolutions],
-        lessons: &[Lesson<'_>],
-        (total, highest_rate): (usize, f32),
-        Material { layout, corpus, device }: &Material<'_>,
+        training_sets: &[TrainingSet<'_>],
+        (total, peak_rate): (usize, f32),
+        FitContext { layout, corpus, device }: &FitContext<'_>,
         rng: &mut Generator,
         tally: &mut Tally,
     ) -> Option<Vec<Convolutions>> {
+        // A linear warm-up, and then a cosine decay.
         let rate = |update: usize| {
             let done = (update as f32 + 0.5) / total as f32;
-            highest_rate * (10.0 * done).min((1.0 + (std::f32::consts::PI * done).cos()) / 2.0)
+            peak_rate * (10.0 * done).min((1.0 + (std::f32::consts::PI * done).cos()) / 2.0)
         };
-        let rates: Vec<f32> = (self.done..total.min(self.done + ROUND)).map(rate).collect();
+        let rates: Vec<f32> = (self.done..total.min(self.done + ROUND_UPDATES)).map(rate).collect();
         if self.done == 0 {
             self.begin(start);
         }
 
-        let rngs = random::split(lessons.len(), rng);
+        let rngs = random::split(training_sets.len(), rng);
         let mut jobs = Vec::new();
         let learners = self.networks.iter_mut().zip(&mut self.adams).zip(DISTORTIONS);
-        for ((((network, adam), distortion), lesson), rng) in learners.zip(lessons).zip(rngs) {
-            let batches = Batches::new(layout, corpus, lesson, device);
+        for ((((network, adam), distortion), training_set), rng) in learners.zip(training_sets).zip(rngs) {
+            let batches = Batches::new(layout, corpus, training_set, device);
             let dropout = Dropout::new(DROPOUT, batches.lanes * batches.length * network.width(), device);
             jobs.push(Job { network, adam, batches, dropout, distortion, rng, losses: Vec::new() });
         }
@@ -114,7 +118,7 @@ impl Progress {
     fn begin(&mut self, start: &[Convolutions]) {
         self.networks = start.to_vec();
         let adam = |network: &mut Convolutions| {
-            Adam::new(network.parameters(), RATE, Decay::Decoupled(WEIGHT_DECAY))
+            Adam::new(network.parameters(), LEARNING_RATE, Decay::Decoupled(WEIGHT_DECAY))
         };
         self.adams = self.networks.iter_mut().map(adam).collect();
     }
@@ -142,10 +146,11 @@ struct Job<'a> {
 }
 
 impl Job<'_> {
-    /// Takes an update at each rate, and goes to the back of the queue after each turn.
+    /// Takes one update at each of the learning rates, going to the back of the thread pool's queue after
+    /// each turn.
     fn take_turns<'scope>(&'scope mut self, rates: &'scope [f32], scope: &rayon::ScopeFifo<'scope>) {
         scope.spawn_fifo(move |scope| {
-            let (now, later) = rates.split_at(TURN.min(rates.len()));
+            let (now, later) = rates.split_at(TURN_UPDATES.min(rates.len()));
             now.iter().for_each(|&rate| self.update(rate));
             if !later.is_empty() {
                 self.take_turns(later, scope);
@@ -154,15 +159,14 @@ impl Job<'_> {
     }
 
     fn update(&mut self, rate: f32) {
-        let ((features, targets), lanes) =
-            (self.batches.draw(self.distortion, &mut self.rng), self.batches.lanes);
+        let (features, targets) = self.batches.draw(self.distortion, &mut self.rng);
+        let lanes = self.batches.lanes;
         track(self.network.parameters());
         let hidden = self.network.hidden(features, lanes, |values| self.dropout.mask(values, &mut self.rng));
         let [whole, past] =
             [View::Whole, View::Past].map(|view| self.network.log_probabilities(&hidden, lanes, view));
         self.adam.rate = rate;
-        self.losses.push(
-            self.adam.step(self.network.parameters(), ((whole + past * PAST_WEIGHT) * targets).sum().neg()),
-        );
+        let loss = ((whole + past * PAST_WEIGHT) * targets).sum().neg();
+        self.losses.push(self.adam.step(self.network.parameters(), loss));
     }
 }

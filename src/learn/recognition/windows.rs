@@ -6,29 +6,44 @@ use burn::tensor::{Device, Tensor};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::Lesson;
+use super::TrainingSet;
 use crate::device::matrix;
 use crate::inference::{Corpus, Stretch, feature_rows, features_of};
-use crate::learn::em::{ANONYMOUS, Guessed};
+use crate::learn::em::{ANONYMOUS, GuessedStretch};
 use crate::learn::folds::{in_pieces, step_count, thinned};
 use crate::learn::parts::dropout::Noise;
 use crate::model::{Features, Layout, View};
 use crate::random::Generator;
 
-/// A batch has about this many steps, in windows of up to this length.
+/// A batch has about this many steps.
 const BATCH_STEPS: usize = 768;
-const WINDOW: usize = 96;
+/// A window has at most this many steps.
+const WINDOW_STEPS: usize = 96;
 const LABEL_SMOOTHING: f32 = 0.05;
-/// Each window's real values get their own gain and offset, as another subject or rig would have.
+/// The standard deviations of the random gain and offset on each window's real values, which imitate another
+/// subject or rig.
 const GAIN: f32 = 0.2;
 const OFFSET: f32 = 0.6;
-/// A pace, a movement or a distance has no direction and no origin, so it differs less between them.
-const PACE_DISTORTION: f32 = 0.5;
+/// A factor on the distortion of speeds, movements and distances. They have no direction and no origin, so
+/// they differ less between subjects and rigs.
+const MOVEMENT_DISTORTION: f32 = 0.5;
+/// The standard deviation of the noise that is drawn afresh at each step.
 const NOISE: f32 = 0.2;
-/// The windows overlap, so their features are kept in blocks of so many steps, up to so many values in all.
-const BLOCK: usize = 64;
-const KEPT_VALUES: usize = 1 << 21;
+/// Windows overlap, so their features are cached in blocks of this many steps.
+const BLOCK_STEPS: usize = 64;
+/// The cache is emptied when it holds more values than this.
+const MOST_CACHED_VALUES: usize = 1 << 21;
 
+/// How strongly one feature is perturbed.
+#[derive(Clone, Copy, Default)]
+struct Perturbation {
+    /// A factor on each window's random gain and offset.
+    per_window: f32,
+    /// A factor on each step's noise.
+    per_step: f32,
+}
+
+/// Draws batches for one network. A batch is several windows side by side, each in its own lane.
 pub(super) struct Batches<'a> {
     layout: &'a Layout,
     corpus: &'a Corpus,
@@ -36,40 +51,45 @@ pub(super) struct Batches<'a> {
     /// The entries whose labels may be learned, in order, each with its trajectory.
     labelled: Vec<(usize, usize)>,
     /// Stretches with a guess at each step. If there are any, they fill half of the lanes.
-    guesses: &'a [Guessed],
+    guesses: &'a [GuessedStretch],
+    /// The number of windows in a batch.
     pub lanes: usize,
+    /// The number of steps in a lane.
     pub length: usize,
-    /// For each feature, how much it is distorted, and how much noise it takes.
-    kinds: Vec<[f32; 2]>,
+    /// One for each feature.
+    perturbations: Vec<Perturbation>,
     noise: Noise,
-    /// The features of each block, by its first entry.
+    /// The cached features of each block, keyed by its first entry.
     blocks: HashMap<usize, Vec<f32>>,
 }
 
 impl<'a> Batches<'a> {
-    pub fn new(layout: &'a Layout, corpus: &'a Corpus, lesson: &Lesson<'a>, device: &'a Device) -> Self {
-        let Lesson { labelled: stretches, guesses, distortion } = *lesson;
+    pub fn new(
+        layout: &'a Layout,
+        corpus: &'a Corpus,
+        training_set: &TrainingSet<'a>,
+        device: &'a Device,
+    ) -> Self {
+        let TrainingSet { labelled: stretches, guesses, distortion } = *training_set;
         let entries = stretches
             .iter()
             .flat_map(|stretch| stretch.entries.clone().map(|entry| (entry, stretch.trajectory)));
         let labelled = entries.filter(|&(entry, _)| corpus.entries[entry].label().is_some()).collect();
         let longest = stretches.iter().map(|stretch| corpus.trajectories[stretch.trajectory].len()).max();
-        let length = longest.unwrap_or(1).min(WINDOW);
+        let length = longest.unwrap_or(1).min(WINDOW_STEPS);
         // A batch that is much larger than the labelled data only repeats it.
         let lanes = (BATCH_STEPS.min(2 * step_count(stretches)) / length).max(4);
         let features = Features::new(layout);
         let describable = features.describable();
         let sample =
             feature_rows(layout, corpus, &thinned(&in_pieces(stretches), 2000), &describable, View::Past);
-        let mut kinds = vec![[0.0; 2]; features.width()];
+        let mut perturbations = vec![Perturbation::default(); features.width()];
         for (column, &feature) in describable.iter().enumerate() {
-            let is_flag = sample
-                .iter()
-                .skip(column)
-                .step_by(describable.len())
-                .all(|&value| value == 0.0 || value == 1.0);
-            let strength = if feature >= features.movements().start { PACE_DISTORTION } else { 1.0 };
-            kinds[feature] = [if is_flag { 0.0 } else { distortion * strength }, distortion];
+            let mut values = sample.iter().skip(column).step_by(describable.len());
+            let is_flag = values.all(|&value| value == 0.0 || value == 1.0);
+            let strength = if feature >= features.movements().start { MOVEMENT_DISTORTION } else { 1.0 };
+            let per_window = if is_flag { 0.0 } else { distortion * strength };
+            perturbations[feature] = Perturbation { per_window, per_step: distortion };
         }
         Self {
             layout,
@@ -80,12 +100,13 @@ impl<'a> Batches<'a> {
             lanes,
             length,
             blocks: HashMap::new(),
-            noise: Noise::new(kinds.len()),
-            kinds,
+            noise: Noise::new(perturbations.len()),
+            perturbations,
         }
     }
 
-    /// A window for a lane, and those of its entries that have a subtask to learn, each with that subtask.
+    /// Draws a window for a lane. Also returns the entries in it that have a label or a guess, each with its
+    /// subtask.
     fn window(&self, lane: usize, rng: &mut Generator) -> (Stretch, Vec<(usize, usize)>) {
         let around = |centre: usize, trajectory: usize| {
             let whole = &self.corpus.trajectories[trajectory];
@@ -107,26 +128,34 @@ impl<'a> Batches<'a> {
         (window, labels)
     }
 
+    /// Appends a window's features to `strip`, computing any blocks that are not in the cache.
     fn push_window(&mut self, features: &Features<'_>, window: &Stretch, strip: &mut Vec<f32>) {
-        let (whole, width) = (&self.corpus.trajectories[window.trajectory], features.width());
-        if self.blocks.len() * BLOCK * width > KEPT_VALUES {
+        let whole = &self.corpus.trajectories[window.trajectory];
+        let width = features.width();
+        if self.blocks.len() * BLOCK_STEPS * width > MOST_CACHED_VALUES {
             self.blocks.clear();
         }
-        let start = window.entries.start - (window.entries.start - whole.start) % BLOCK;
-        for first in (start..window.entries.end).step_by(BLOCK) {
-            let block = Stretch { entries: first..whole.end.min(first + BLOCK), ..*window };
+        let start = window.entries.start - (window.entries.start - whole.start) % BLOCK_STEPS;
+        for first in (start..window.entries.end).step_by(BLOCK_STEPS) {
+            let block = Stretch { entries: first..whole.end.min(first + BLOCK_STEPS), ..*window };
             let rows = self.blocks.entry(first).or_insert_with(|| features_of(self.corpus, features, &block));
-            let [from, to] = [window.entries.start.max(first), window.entries.end.min(block.entries.end)];
+            let from = window.entries.start.max(first);
+            let to = window.entries.end.min(block.entries.end);
             strip.extend_from_slice(&rows[(from - first) * width..(to - first) * width]);
         }
     }
 
-    /// The features of the windows side by side, step after step, and each step's weight on each subtask.
+    /// Draws a batch of features and targets, with rows ordered by step and then by lane. The targets are
+    /// smoothed labels, scaled to sum to 1 over the batch.
     pub fn draw(&mut self, distortion: f32, rng: &mut Generator) -> (Tensor<2>, Tensor<2>) {
-        let (features, count) = (Features::new(self.layout), self.layout.subtasks());
-        let (width, rows) = (features.width(), self.lanes * self.length);
-        let (mut inputs, mut targets) = (vec![0.0; rows * width], vec![0.0; rows * count]);
-        let (mut strip, mut examples) = (Vec::new(), 0.0);
+        let features = Features::new(self.layout);
+        let count = self.layout.subtasks();
+        let width = features.width();
+        let rows = self.lanes * self.length;
+        let mut inputs = vec![0.0; rows * width];
+        let mut targets = vec![0.0; rows * count];
+        let mut strip = Vec::new();
+        let mut examples = 0.0;
         let (gain_size, offset_size) = (distortion * GAIN, distortion * OFFSET);
         for lane in 0..self.lanes {
             let (window, subtasks) = self.window(lane, rng);
@@ -137,13 +166,13 @@ impl<'a> Batches<'a> {
             let is_anonymous = rng.random_bool(ANONYMOUS);
             for (step, clean) in strip.chunks(width).enumerate() {
                 let row = &mut inputs[(step * self.lanes + lane) * width..][..width];
-                let distortions = gains.iter().zip(offsets).zip(self.noise.draw(rng)).zip(&self.kinds);
-                for ((cell, value), (((gain, offset), noise), [real, noisy])) in
-                    row.iter_mut().zip(clean).zip(distortions)
-                {
+                let distortions =
+                    gains.iter().zip(offsets).zip(self.noise.draw(rng)).zip(&self.perturbations);
+                let cells = row.iter_mut().zip(clean);
+                for ((cell, value), (((gain, offset), noise), strength)) in cells.zip(distortions) {
                     *cell = value
-                        + real * (gain_size * gain * value + offset_size * offset)
-                        + noisy * NOISE * noise;
+                        + strength.per_window * (gain_size * gain * value + offset_size * offset)
+                        + strength.per_step * NOISE * noise;
                 }
                 if is_anonymous {
                     row[self.layout.member_flags()].fill(0.0);

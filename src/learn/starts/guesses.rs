@@ -9,19 +9,20 @@ use crate::numeric::{mean_and_deviation, squared_distance};
 use crate::random::Generator;
 
 /// An observation value that is this well correlated with the previous action only repeats it.
-const ECHO: f64 = 0.95;
-const ECHO_SAMPLE: usize = 2000;
+const ECHO_CORRELATION: f64 = 0.95;
+/// That correlation is measured on at most this many steps.
+const ECHO_SAMPLE_STEPS: usize = 2000;
 
-/// A way of guessing. The number is a horizon, in steps.
+/// A way to guess subtasks. The number is a time scale, in steps.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Guess {
     /// Steps that lead to the same observations share a goal.
     Heading(f32),
-    /// The same, with most weight on where the agent next lingers.
+    /// Like `Heading`, but with most weight on the observations where the agent next lingers.
     Lingering(f32),
     /// Steps that are followed by the same actions share a subtask.
     Habit(f32),
-    /// Stretches of an episode, each with a random subtask.
+    /// Segments of random length, each with a random subtask.
     Random(f32),
 }
 
@@ -37,50 +38,52 @@ impl Guess {
         Self::Lingering(12.0),
     ];
 
-    /// A subtask for each of the corpus's entries.
+    /// Guesses one of `count` subtasks for each of the corpus's entries.
     pub fn labels(self, corpus: &Corpus, layout: &Layout, count: usize, rng: &mut Generator) -> Vec<usize> {
         let entries = 0..corpus.entries.len();
         let observations: Vec<Vec<f32>> =
             entries.clone().map(|entry| corpus.observation(layout, entry).to_vec()).collect();
-        let evenly = vec![1.0; entries.len()];
+        let equal_weights = vec![1.0; entries.len()];
         let features = match self {
-            Self::Heading(horizon) => ahead(corpus, observations, evenly, horizon),
+            Self::Heading(horizon) => future_means(corpus, observations, equal_weights, horizon),
             Self::Habit(horizon) => {
-                ahead(corpus, entries.map(|entry| action(corpus, layout, entry)).collect(), evenly, horizon)
+                let actions = entries.map(|entry| action_features(corpus, layout, entry)).collect();
+                future_means(corpus, actions, equal_weights, horizon)
             }
             Self::Lingering(horizon) => {
                 let observations = standardised(observations);
-                let changes: Vec<f32> = entries
-                    .map(|entry| {
-                        observations
-                            .get(entry + 1)
-                            .map_or(0.0, |next| squared_distance(&observations[entry], next))
-                    })
-                    .collect();
-                let usual = changes.iter().sum::<f32>() / changes.len() as f32 + f32::EPSILON;
-                ahead(
-                    corpus,
-                    observations,
-                    changes.iter().map(|change| (-4.0 * change / usual).exp() + 0.01).collect(),
-                    horizon,
-                )
+                let weights = stillness(&observations);
+                future_means(corpus, observations, weights, horizon)
             }
-            Self::Random(length) => {
-                let mut subtask = 0;
-                let draw = |entry: usize| {
-                    if corpus.entries[entry].step() == 0 || rng.random_bool((1.0 / length).into()) {
-                        subtask = rng.random_range(0..count);
-                    }
-                    subtask
-                };
-                return entries.map(draw).collect();
-            }
+            Self::Random(length) => return random_segments(corpus, count, length, rng),
         };
         cluster(&features, count, 4, rng)
     }
 }
 
-fn action(corpus: &Corpus, layout: &Layout, entry: usize) -> Vec<f32> {
+/// A weight for each step, which is highest where the next observation differs least from this one.
+fn stillness(observations: &[Vec<f32>]) -> Vec<f32> {
+    let change = |step: usize| {
+        observations.get(step + 1).map_or(0.0, |next| squared_distance(&observations[step], next))
+    };
+    let changes: Vec<f32> = (0..observations.len()).map(change).collect();
+    let mean_change = changes.iter().sum::<f32>() / changes.len() as f32 + f32::EPSILON;
+    changes.iter().map(|change| (-4.0 * change / mean_change).exp() + 0.01).collect()
+}
+
+/// A subtask for each entry, drawn afresh at the start of an episode and every `length` steps on average.
+fn random_segments(corpus: &Corpus, count: usize, length: f32, rng: &mut Generator) -> Vec<usize> {
+    let mut subtask = 0;
+    let draw = |entry: usize| {
+        if corpus.entries[entry].step() == 0 || rng.random_bool((1.0 / length).into()) {
+            subtask = rng.random_range(0..count);
+        }
+        subtask
+    };
+    (0..corpus.entries.len()).map(draw).collect()
+}
+
+fn action_features(corpus: &Corpus, layout: &Layout, entry: usize) -> Vec<f32> {
     let mut features = Vec::new();
     layout.push_action_features(corpus.action(entry), &mut features);
     features
@@ -89,41 +92,52 @@ fn action(corpus: &Corpus, layout: &Layout, entry: usize) -> Vec<f32> {
 /// The observation values that only repeat the agent's previous action.
 pub(super) fn echoes(corpus: &Corpus, layout: &Layout) -> Vec<usize> {
     let later_steps =
-        corpus.trajectories.iter().flat_map(|entries| entries.clone().skip(1)).take(ECHO_SAMPLE);
+        corpus.trajectories.iter().flat_map(|entries| entries.clone().skip(1)).take(ECHO_SAMPLE_STEPS);
     let pairs: Vec<(&[f32], Vec<f32>)> = later_steps
-        .map(|entry| (corpus.observation(layout, entry), action(corpus, layout, entry - 1)))
+        .map(|entry| (corpus.observation(layout, entry), action_features(corpus, layout, entry - 1)))
         .collect();
-    let echoes = |column: usize, axis: usize| {
-        let mean = |of: fn(f64, f64) -> f64| {
-            pairs.iter().map(|(seen, done)| of(seen[column].into(), done[axis].into())).sum::<f64>()
-                / pairs.len() as f64
+    let are_correlated = |column: usize, axis: usize| {
+        // x is the observation value, and y the value of the previous action.
+        let mean = |term: fn(f64, f64) -> f64| {
+            let terms = pairs
+                .iter()
+                .map(|(observation, action)| term(observation[column].into(), action[axis].into()));
+            terms.sum::<f64>() / pairs.len() as f64
         };
-        let (seen, done) = (mean(|seen, _| seen), mean(|_, done| done));
-        let spreads =
-            (mean(|seen, _| seen * seen) - seen * seen) * (mean(|_, done| done * done) - done * done);
-        spreads > 1e-12 && (mean(|seen, done| seen * done) - seen * done).abs() > ECHO * spreads.sqrt()
+        let (mean_x, mean_y) = (mean(|x, _| x), mean(|_, y| y));
+        let variance_x = mean(|x, _| x * x) - mean_x * mean_x;
+        let variance_y = mean(|_, y| y * y) - mean_y * mean_y;
+        let variances = variance_x * variance_y;
+        variances > 1e-12
+            && (mean(|x, y| x * y) - mean_x * mean_y).abs() > ECHO_CORRELATION * variances.sqrt()
     };
-    let axes = pairs.first().map_or(0, |(_, done)| done.len());
+    let axes = pairs.first().map_or(0, |(_, action)| action.len());
     (0..layout.space().observation_width)
-        .filter(|&column| (0..axes).any(|axis| echoes(column, axis)))
+        .filter(|&column| (0..axes).any(|axis| are_correlated(column, axis)))
         .collect()
 }
 
-/// Each step's weighted mean of the values from there to the episode's end, fading over the horizon.
-fn ahead(corpus: &Corpus, mut values: Vec<Vec<f32>>, mut weights: Vec<f32>, horizon: f32) -> Vec<Vec<f32>> {
+/// For each step, the weighted mean of the values from there to the end of its trajectory, discounted over
+/// about `horizon` steps.
+fn future_means(
+    corpus: &Corpus,
+    mut values: Vec<Vec<f32>>,
+    mut weights: Vec<f32>,
+    horizon: f32,
+) -> Vec<Vec<f32>> {
     for entry in corpus.trajectories.iter().flat_map(|entries| entries.clone().rev().skip(1)) {
         let later = weights[entry + 1] * horizon / (horizon + 1.0);
         weights[entry] += later;
         let (now, next) = values.split_at_mut(entry + 1);
-        now[entry]
-            .iter_mut()
-            .zip(&next[0])
-            .for_each(|(value, next)| *value += (next - *value) * later / weights[entry]);
+        for (value, next) in now[entry].iter_mut().zip(&next[0]) {
+            *value += (next - *value) * later / weights[entry];
+        }
     }
     values
 }
 
-/// Gives rare flags, such as being at one place among many, as much weight as common ones.
+/// Divides each column by about its standard deviation, so that rare flags, such as being at one place among
+/// many, weigh as much as common ones.
 fn standardised(mut rows: Vec<Vec<f32>>) -> Vec<Vec<f32>> {
     for column in 0..rows[0].len() {
         let (_, deviation) = mean_and_deviation(rows.iter().map(|row| row[column].into()));

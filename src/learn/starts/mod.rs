@@ -8,7 +8,7 @@ mod sticky;
 use std::collections::HashMap;
 
 use guesses::Guess;
-pub(super) use restarts::{Discovery, discover, quick};
+pub(super) use restarts::{Discovery, discover, quick_settings};
 
 use super::folds::{Fold, Folds, step_count, thinned};
 use crate::error::Result;
@@ -21,20 +21,21 @@ use crate::random::Generator;
 const SAMPLE_STEPS: usize = 10_000;
 /// Labels are scarce with fewer segments than this for each subtask.
 const ENOUGH_SEGMENTS: usize = 5;
-/// How surprising a step is counts the steps this near it too.
-const NEARBY: usize = 2;
+/// To find badly explained steps, each step's log-likelihood is averaged with this many steps on each side.
+const SMOOTHING_STEPS: usize = 2;
 
-/// A guess at the subtask of some of the corpus's entries.
+/// Guessed subtasks, keyed by the index of the entry in the corpus.
 pub(super) type Guesses = HashMap<usize, usize>;
 
 /// Subtasks that were found without the labels, and so are numbered in their own way.
 #[derive(Default)]
 pub(super) struct Proposal {
-    /// A log-likelihood a step, by which proposals are compared.
+    /// A log-likelihood per step, by which proposals are compared.
     pub score: f64,
     /// Entries, each with its subtask.
     pub steps: Vec<(usize, usize)>,
-    /// For each of its subtasks that has a name, the role's subtask of that name. No label overrules these.
+    /// For each proposed subtask that has a name, the role's subtask with that name. These matches take
+    /// priority over agreement with the labels.
     pub namesakes: Vec<Option<usize>>,
 }
 
@@ -48,10 +49,11 @@ pub(super) fn has_scarce_labels(corpus: &Corpus, folds: &Folds, subtasks: usize)
     !folds.holds_out_labels() || corpus.has_unlabelled() && segments < ENOUGH_SEGMENTS * subtasks
 }
 
-/// Pieces to make guesses for, in order. Those with labels come first in line, since they tell what a guess means.
-fn sample(corpus: &Corpus, folds: &Folds) -> Vec<Stretch> {
+/// The pieces to make guesses for, in the corpus's order. Labelled pieces may fill at least half of the
+/// sample, since they show which subtask a guess stands for.
+fn sample_pieces(corpus: &Corpus, folds: &Folds) -> Vec<Stretch> {
     let (labelled, rest): (Vec<_>, Vec<_>) =
-        folds.all.iter().cloned().partition(|piece| corpus.has_label(piece));
+        folds.pieces.iter().cloned().partition(|piece| corpus.has_label(piece));
     let mut sample =
         thinned(&labelled, (SAMPLE_STEPS / 2).max(SAMPLE_STEPS.saturating_sub(step_count(&rest))));
     sample.extend(thinned(&rest, SAMPLE_STEPS.saturating_sub(step_count(&sample))));
@@ -60,15 +62,17 @@ fn sample(corpus: &Corpus, folds: &Folds) -> Vec<Stretch> {
 }
 
 impl Proposal {
-    /// What a trained model decodes. `corpus` has the role's trajectories as that model encodes them, unlabelled.
+    /// Proposes the subtasks that a trained model decodes. `corpus` has the role's trajectories as that model
+    /// encodes them, without labels, and `labelled` is the role's own corpus.
     pub fn decoded_by(
         model: &dyn AgentModel,
         corpus: &Corpus,
         labelled: &Corpus,
         folds: &Folds,
     ) -> Result<Self> {
-        let sample = sample(labelled, folds);
-        let (tables, mut steps) = (Tables::new(model, corpus, &sample), Vec::new());
+        let sample = sample_pieces(labelled, folds);
+        let tables = Tables::new(model, corpus, &sample);
+        let mut steps = Vec::new();
         let mut weighed = tables.weighed(&tables.plain()?, View::Whole)?;
         for (stretch, path) in sample.iter().zip(corpus.solve_unmerged(&mut weighed, &sample, &Viterbi)?) {
             steps.extend(stretch.entries.clone().zip(path.subtasks().iter().copied()));
@@ -76,27 +80,31 @@ impl Proposal {
         Ok(Self { steps, ..Self::default() })
     }
 
-    /// The guesses, renumbered to agree best with the labels, and the share of those that they then agree with.
+    /// Renumbers the proposed subtasks to agree best with the labels. Returns the guesses, and the fraction
+    /// of labelled steps on which they agree.
     fn matched(&self, label: impl Fn(usize) -> Option<usize>, count: usize) -> (Guesses, f64) {
-        let side = self.steps.iter().map(|&(_, subtask)| subtask + 1).fold(count, usize::max);
-        let mut together = vec![0; side * side];
+        let size = self.steps.iter().map(|&(_, subtask)| subtask + 1).fold(count, usize::max);
+        let mut confusion = vec![0; size * size];
         for &(entry, guess) in &self.steps {
-            label(entry).into_iter().for_each(|label| together[guess * side + label] += 1);
+            if let Some(label) = label(entry) {
+                confusion[guess * size + label] += 1;
+            }
         }
-        // Where the labels do not mind, a subtask keeps its number.
-        let numbers = best_matching(side, |guess, label| {
+        // Names count most, and then the labels. In a tie, a subtask keeps its number.
+        let numbers = best_matching(size, |guess, label| {
             let by_name = self.steps.len() * usize::from(self.namesakes.get(guess) == Some(&Some(label)));
-            (side + 1) * (by_name + together[guess * side + label]) + usize::from(guess == label)
+            (size + 1) * (by_name + confusion[guess * size + label]) + usize::from(guess == label)
         });
         let agreeing: usize =
-            numbers.iter().enumerate().map(|(guess, label)| together[guess * side + label]).sum();
+            numbers.iter().enumerate().map(|(guess, label)| confusion[guess * size + label]).sum();
         let guesses = self.steps.iter().map(|&(entry, guess)| (entry, numbers[guess]));
         let guesses = guesses.filter(|&(_, subtask)| subtask < count).collect();
-        (guesses, agreeing as f64 / together.iter().sum::<usize>().max(1) as f64)
+        (guesses, agreeing as f64 / confusion.iter().sum::<usize>().max(1) as f64)
     }
 }
 
-/// The guesses of the proposal that suits a fold best, by its score and by the fold's own labels.
+/// The guesses of the best proposal for a fold, judged by its score plus its agreement with the fold's
+/// training labels.
 pub(super) fn best_guesses(proposals: &[Proposal], corpus: &Corpus, fold: &Fold, count: usize) -> Guesses {
     let rated = proposals.iter().map(|proposal| {
         let (guesses, agreement) = proposal.matched(|entry| fold.label(corpus, entry), count);
@@ -105,7 +113,8 @@ pub(super) fn best_guesses(proposals: &[Proposal], corpus: &Corpus, fold: &Fold,
     rated.max_by(|left, right| left.0.total_cmp(&right.0)).map(|(_, guesses)| guesses).unwrap_or_default()
 }
 
-/// Guesses for the `unknown` subtasks: the unlabelled steps that a model of the others explains worst.
+/// Guesses where the `unknown` subtasks occur. It takes the unlabelled steps that a model of the other
+/// subtasks explains worst, and clusters them by their actions.
 pub(super) fn guesses_for_unknown(
     model: &dyn AgentModel,
     corpus: &Corpus,
@@ -117,18 +126,23 @@ pub(super) fn guesses_for_unknown(
         return Ok(Guesses::new());
     }
     let sample = thinned(&fold.training, SAMPLE_STEPS);
-    let (excerpt, mut fits) = (corpus.excerpt(&sample), Vec::new());
-    for own in Tables::new(model, corpus, &sample).plain()?.step_log_likelihoods()? {
-        let near = |step: usize| &own[step.saturating_sub(NEARBY)..own.len().min(step + NEARBY + 1)];
-        fits.extend((0..own.len()).map(|step| near(step).iter().sum::<f64>() / near(step).len() as f64));
+    let excerpt = corpus.excerpt(&sample);
+    let mut log_likelihoods = Vec::new();
+    for by_step in Tables::new(model, corpus, &sample).plain()?.step_log_likelihoods()? {
+        let near = |step: usize| {
+            &by_step[step.saturating_sub(SMOOTHING_STEPS)..by_step.len().min(step + SMOOTHING_STEPS + 1)]
+        };
+        log_likelihoods
+            .extend((0..by_step.len()).map(|step| near(step).iter().sum::<f64>() / near(step).len() as f64));
     }
     let mut unlabelled: Vec<usize> =
-        (0..fits.len()).filter(|&step| excerpt.entries[step].label().is_none()).collect();
-    unlabelled.sort_by(|&left, &right| fits[left].total_cmp(&fits[right]));
-    unlabelled.truncate(fits.len() * unknown.len() / model.layout().subtasks() * 2 / 3);
-    let habits = Guess::Habit(2.0).labels(&excerpt, model.layout(), unknown.len(), rng);
+        (0..log_likelihoods.len()).filter(|&step| excerpt.entries[step].label().is_none()).collect();
+    unlabelled.sort_by(|&left, &right| log_likelihoods[left].total_cmp(&log_likelihoods[right]));
+    // Keep two thirds of the steps that these subtasks would have if all were equally common.
+    unlabelled.truncate(log_likelihoods.len() * unknown.len() / model.layout().subtasks() * 2 / 3);
+    let clusters = Guess::Habit(2.0).labels(&excerpt, model.layout(), unknown.len(), rng);
     let entries: Vec<usize> = sample.iter().flat_map(|stretch| stretch.entries.clone()).collect();
-    Ok(unlabelled.into_iter().map(|step| (entries[step], unknown[habits[step]])).collect())
+    Ok(unlabelled.into_iter().map(|step| (entries[step], unknown[clusters[step]])).collect())
 }
 
 #[cfg(test)]
@@ -145,7 +159,7 @@ mod tests {
             steps: (0..480).map(|entry| (entry, guess(entry))).collect(),
             ..Proposal::default()
         };
-        // The second is right but for its numbers, except in the first recording.
+        // The second proposal is right up to renumbering, except in the first recording.
         let proposals = [
             proposal(0.2, |entry| entry % 3),
             proposal(0.0, |entry| (entry / 20 + 1 + usize::from(entry < 120)) % 3),

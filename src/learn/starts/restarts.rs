@@ -9,7 +9,7 @@ use rayon::prelude::*;
 
 use super::guesses::{Guess, echoes};
 use super::residuals::Residuals;
-use super::{Proposal, sample, sticky};
+use super::{Proposal, sample_pieces, sticky};
 use crate::error::Result;
 use crate::inference::{Corpus, Stretch, Tables, Viterbi};
 use crate::learn::HbcSettings;
@@ -19,29 +19,30 @@ use crate::learn::parts::roles::Role;
 use crate::model::{Decoder, Layout};
 use crate::random::{self, Generator};
 
-/// This many restarts go ahead, to see whether the rest are worth running.
+/// This many restarts run first, to see whether the rest are worth running.
 const FIRST_RESTARTS: usize = 2;
 /// Subtasks are meant to last, so a restart's score pays this much log-likelihood for each switch.
 const SWITCH_COST: f64 = 0.5;
 
+/// The result of looking for subtasks without labels.
 pub(crate) enum Discovery {
     /// Subtasks that explain the choice of actions.
     Choices(Vec<Proposal>),
-    /// Lasting states of the body.
+    /// Persistent states of the features, found by a sticky HMM, which then serves as the decoder.
     States(Decoder),
     /// Nothing that is better to start from than the labels.
     Nothing,
 }
 
 /// What one restart found.
-struct Finding {
+struct Restart {
     score: f64,
     residuals: Residuals,
     subtasks: Vec<usize>,
 }
 
 /// The settings of the small networks of restarts and probes.
-pub(crate) fn quick(settings: &HbcSettings) -> HbcSettings {
+pub(crate) fn quick_settings(settings: &HbcSettings) -> HbcSettings {
     HbcSettings {
         hidden: vec![32],
         dropout: 0.0,
@@ -56,15 +57,17 @@ pub(crate) fn quick(settings: &HbcSettings) -> HbcSettings {
     }
 }
 
-/// Any set of subtasks explains some of a continuous action, by cutting it into fast and slow or left and right.
-/// They count as choices only if, on held-out steps, they explain more than they leave, and more than the last
-/// action does.
+/// Looks for subtasks by restarts of EM, without using the labels.
+///
+/// Any set of subtasks explains some of a continuous action, by cutting it into fast and slow or left and
+/// right. So where there is another way to start, the restarts are kept only if, on held-out steps, their
+/// subtasks explain more than half of a flat π's error, and more than the previous action does.
 pub(crate) fn discover(role: &mut Role, folds: &Folds, settings: &HbcSettings) -> Result<Discovery> {
-    let sample = sample(&role.corpus, folds);
+    let sample = sample_pieces(&role.corpus, folds);
     let mut rngs = random::split(settings.restarts + 1, &mut role.rng).into_iter();
     let layout = role.model.layout();
     let corpus = blinded(layout, role.corpus.excerpt(&sample).without_labels());
-    let run = |starts: Vec<(Guess, Generator)>| -> Result<Vec<Finding>> {
+    let run = |starts: Vec<(Guess, Generator)>| -> Result<Vec<Restart>> {
         starts
             .into_par_iter()
             .map(|(guess, rng)| restart(role, layout.clone(), &corpus, guess, rng, settings))
@@ -72,30 +75,30 @@ pub(crate) fn discover(role: &mut Role, folds: &Folds, settings: &HbcSettings) -
     };
     let flat_rng = rngs.next();
     let mut starts = Guess::ALL.into_iter().cycle().zip(rngs);
-    let mut findings = run(starts.by_ref().take(FIRST_RESTARTS).collect())?;
+    let mut results = run(starts.by_ref().take(FIRST_RESTARTS).collect())?;
 
     let has_other_start = folds.holds_out_labels() || settings.recogniser && folds.labelled.is_empty();
     if let Some(rng) = flat_rng.filter(|_| has_other_start && !layout.is_discrete()) {
         let flat = restart(role, layout.flat(), &corpus, Guess::Random(10.0), rng, settings)?;
-        let bar = (flat.residuals.error / 2.0).min(flat.residuals.error_given_last);
-        if findings.iter().all(|found| found.residuals.error > bar) {
+        let error_to_beat = (flat.residuals.error / 2.0).min(flat.residuals.error_given_last);
+        if results.iter().all(|found| found.residuals.error > error_to_beat) {
             if folds.holds_out_labels() {
                 return Ok(Discovery::Nothing);
             }
-            return sticky::cluster(role, &folds.all, settings.restarts).map(Discovery::States);
+            return sticky::cluster(role, &folds.pieces, settings.restarts).map(Discovery::States);
         }
     }
-    findings.extend(run(starts.collect())?);
+    results.extend(run(starts.collect())?);
     let entries = sample.iter().flat_map(|stretch| stretch.entries.clone());
-    let proposal = |found: Finding| Proposal {
+    let proposal = |found: Restart| Proposal {
         score: found.score,
         steps: entries.clone().zip(found.subtasks).collect(),
         ..Proposal::default()
     };
-    Ok(Discovery::Choices(findings.into_iter().map(proposal).collect()))
+    Ok(Discovery::Choices(results.into_iter().map(proposal).collect()))
 }
 
-/// The corpus without the memory, the history, and any observation value that repeats the last action.
+/// Zeroes the memory, the history, and any observation value that repeats the last action.
 fn blinded(layout: &Layout, mut corpus: Corpus) -> Corpus {
     let past = layout.member_flags().end..layout.subtask_inputs();
     let hidden: Vec<usize> = echoes(&corpus, layout).into_iter().chain(past).collect();
@@ -105,8 +108,8 @@ fn blinded(layout: &Layout, mut corpus: Corpus) -> Corpus {
     corpus
 }
 
-/// Runs EM from a guess. The score adds to the held-out likelihood that of Viterbi's paths, which favours subtasks
-/// that can be told apart.
+/// Runs EM from a guess. The score is the held-out log-likelihood plus the log-likelihood of the Viterbi
+/// paths, less a cost for each switch. The paths' term favours subtasks that can be told apart.
 fn restart(
     role: &Role,
     layout: Layout,
@@ -114,27 +117,30 @@ fn restart(
     guess: Guess,
     mut rng: Generator,
     settings: &HbcSettings,
-) -> Result<Finding> {
-    let (settings, fold) = (quick(settings), Folds::new(corpus, settings.validation).each.swap_remove(0));
+) -> Result<Restart> {
+    let settings = quick_settings(settings);
+    let fold = Folds::new(corpus, settings.validation).each.swap_remove(0);
     let guesses = guess.labels(corpus, &layout, layout.subtasks(), &mut rng);
     let steps = labelled_steps(corpus, &layout, &fold.training, |entry| Some(guesses[entry]));
-    let em = Em::new(Box::new(network(layout, &settings, &mut rng, &role.device())), corpus, &settings, rng);
+    let untrained = network(layout, &settings, &mut rng, &role.device());
+    let em = Em::new(Box::new(untrained), corpus, &settings, rng);
     let model = Search::on_one_fold(em, corpus, &fold, steps, &*role.inference, &settings)?;
     let held_out: f64 = Search::held_out_scores(&*model, corpus, &fold, 1)?.iter().sum();
     let residuals = if model.layout().is_discrete() {
         Residuals::default()
     } else {
-        Residuals::of(&*model, corpus, &fold.watched)?
+        Residuals::measure(&*model, corpus, &fold.watched)?
     };
 
-    let all: Vec<Stretch> = corpus.stretches().collect();
-    let (mut subtasks, mut score) = (Vec::new(), 0.0);
-    for path in Tables::new(&*model, corpus, &all).decoded(&Viterbi)? {
+    let trajectories: Vec<Stretch> = corpus.stretches().collect();
+    let mut subtasks = Vec::new();
+    let mut score = 0.0;
+    for path in Tables::new(&*model, corpus, &trajectories).decoded(&Viterbi)? {
         let switches = path.subtasks().array_windows().filter(|[before, after]| before != after).count();
         score += path.log_likelihood() - SWITCH_COST * switches as f64;
         subtasks.extend_from_slice(path.subtasks());
     }
-    Ok(Finding { score: held_out + score / corpus.entries.len() as f64, residuals, subtasks })
+    Ok(Restart { score: held_out + score / corpus.entries.len() as f64, residuals, subtasks })
 }
 
 #[cfg(test)]
@@ -147,7 +153,8 @@ mod tests {
         let settings = HbcSettings { restarts: 4, batch: 64, ..HbcSettings::default() };
         let [blind, labelled] = [false, true].map(|has_labels| {
             let (layout, corpus) = labelled_by_action(4, |recording, _| has_labels && recording < 2);
-            let (folds, mut role) = (Folds::new(&corpus, 0.15), role_of(layout, corpus));
+            let folds = Folds::new(&corpus, 0.15);
+            let mut role = role_of(layout, corpus);
             let Discovery::Choices(proposals) = discover(&mut role, &folds, &settings).unwrap() else {
                 panic!()
             };
