@@ -81,7 +81,7 @@
 //! | `cli` | The `dtil` command, with `report` and the three readers |
 
 #![forbid(unsafe_code)]
-#![warn(missing_docs)]
+#![warn(missing_docs, clippy::missing_errors_doc)]
 
 pub mod bridge;
 #[cfg(feature = "cli")]

@@ -126,7 +126,7 @@ pub(crate) fn remainder(value: f64) -> f32 {
 
 /// The inverse of the Cholesky factor of `covariance + ridge × I`. Only the covariance's lower triangle is read, and the
 /// result is lower triangular.
-pub(crate) fn inverse_root(covariance: Vec<f64>, width: usize, ridge: f64) -> Vec<f64> {
+pub(crate) fn inverse_cholesky(covariance: Vec<f64>, width: usize, ridge: f64) -> Vec<f64> {
     // Factorise in place, and then invert by forward substitution.
     let mut root = covariance;
     for row in 0..width {

@@ -111,7 +111,7 @@ impl Demonstrations {
 
     /// If the labels skip some numbers and all fit within `counts`, makes those the agents' numbers of subtasks, so
     /// that [`Self::without_unused_numbers`] leaves the labels alone. `counts` has one entry, or one for each agent.
-    pub(crate) fn with_room_for(mut self, counts: &[usize]) -> Self {
+    pub(crate) fn with_subtask_counts(mut self, counts: &[usize]) -> Self {
         let counts: Vec<usize> = counts.iter().copied().cycle().take(self.agent_count()).collect();
         let fit = |(agent, count): (usize, &usize)| {
             (self.labelled_subtasks(agent).max(1)..=limits::SUBTASKS).contains(count)

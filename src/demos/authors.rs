@@ -201,7 +201,7 @@ pub(super) fn read(bytes: &[u8]) -> Result<Demonstrations> {
                             Error::data,
                             "`next_states` has another width than `states`"
                         );
-                        tracks[agent].finals.push((!last.is_empty()).then(|| last.into()));
+                        tracks[agent].final_observations.push((!last.is_empty()).then(|| last.into()));
                         terminated &= done.first().is_some_and(|&done| done != 0.0);
                     }
                     Ok(())

@@ -132,7 +132,10 @@ impl Track {
         let width = self.space.observation_width;
         self.observations = arranged(&self.observations, width, columns);
         self.remainders = arranged(&self.remainders, width, columns);
-        self.finals.iter_mut().flatten().for_each(|last| *last = arranged(last, width, columns).into());
+        self.final_observations
+            .iter_mut()
+            .flatten()
+            .for_each(|last| *last = arranged(last, width, columns).into());
         self.space.observation_width = columns.len();
         self.space.names.observations = names;
     }

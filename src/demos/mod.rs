@@ -336,7 +336,7 @@ impl Demonstrations {
             let floats = [&track.observations[..], &track.actions[..]].into_iter();
             parts.extend(
                 floats
-                    .chain(track.finals.iter().flatten().map(|last| &last[..]))
+                    .chain(track.final_observations.iter().flatten().map(|last| &last[..]))
                     .map(bytemuck::cast_slice::<f32, u8>),
             );
             parts.push(bytemuck::cast_slice(&track.subtasks));
@@ -355,7 +355,7 @@ impl Demonstrations {
         ensure!(!headers.is_empty(), Error::data, "there are no episodes");
         for track in &mut tracks {
             track.tidy();
-            for (last, header) in track.finals.iter_mut().zip(&headers) {
+            for (last, header) in track.final_observations.iter_mut().zip(&headers) {
                 last.take_if(|_| track.present.get(header.rows.end.wrapping_sub(1)) == Some(&false));
             }
         }

@@ -131,7 +131,10 @@ impl Recorder {
     }
 
     fn close_episode(&mut self, last: impl Fn(usize) -> Option<Box<[f32]>>) {
-        self.tracks.iter_mut().enumerate().for_each(|(agent, track)| track.finals.push(last(agent)));
+        self.tracks
+            .iter_mut()
+            .enumerate()
+            .for_each(|(agent, track)| track.final_observations.push(last(agent)));
         let next = Header { rows: self.open.rows.end..self.open.rows.end, ..Header::default() };
         self.headers.push(std::mem::replace(&mut self.open, next));
     }

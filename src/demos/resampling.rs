@@ -117,7 +117,7 @@ impl Demonstrations {
                 let [from, to] = [number, number + 1].map(|number| number as f64 / factor);
                 push_between(&mut track, trajectory, &steps, from..to, is_real)?;
             }
-            track.finals.push(None);
+            track.final_observations.push(None);
             headers.push(Header {
                 rows: start..track.len(),
                 name: Some(episode.name()),

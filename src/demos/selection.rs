@@ -166,7 +166,10 @@ impl Track {
             positions: take_rows(&self.positions, rows, 1),
             lines: take_rows(&self.lines, rows, 1),
             times: take_rows(&self.times, rows, 1),
-            finals: episodes.iter().map(|&episode| self.finals[episode].clone()).collect(),
+            final_observations: episodes
+                .iter()
+                .map(|&episode| self.final_observations[episode].clone())
+                .collect(),
             subtask_names: self.subtask_names.clone(),
             filed_labels: episodes.iter().enumerate().flat_map(labels_of).collect(),
         }

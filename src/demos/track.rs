@@ -31,7 +31,7 @@ pub(super) struct Track {
     /// Each step's time on the agent's own clock, as written and as a number. Empty unless clocks were aligned.
     pub times: Vec<Option<(Box<str>, f64)>>,
     /// Each episode's final observation, if it was recorded.
-    pub finals: Vec<Option<Box<[f32]>>>,
+    pub final_observations: Vec<Option<Box<[f32]>>>,
     pub subtask_names: Vec<String>,
     /// The labels that came from files of intervals, each with its file. These are neither saved nor compared.
     pub filed_labels: Vec<FiledLabel>,
@@ -62,8 +62,8 @@ impl PartialEq for Track {
             && same(&self.remainders, &other.remainders)
             && same(&self.actions, &other.actions)
             && same(&self.rewards, &other.rewards)
-            && self.finals.len() == other.finals.len()
-            && self.finals.iter().zip(&other.finals).all(same_final)
+            && self.final_observations.len() == other.final_observations.len()
+            && self.final_observations.iter().zip(&other.final_observations).all(same_final)
     }
 }
 
@@ -96,7 +96,7 @@ impl Track {
             positions: Vec::new(),
             lines: Vec::new(),
             times: Vec::new(),
-            finals: Vec::new(),
+            final_observations: Vec::new(),
             subtask_names: Vec::new(),
             filed_labels: Vec::new(),
         }
@@ -248,7 +248,7 @@ impl Track {
         self.masks.truncate(rows * self.choices());
         self.rewards.truncate(rows);
         self.present.truncate(rows);
-        self.finals.truncate(episodes);
+        self.final_observations.truncate(episodes);
         self.filed_labels.retain(|label| label.episode < episodes);
     }
 

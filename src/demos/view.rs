@@ -158,7 +158,7 @@ impl<'a> Trajectory<'a> {
 
     /// What it saw after the last step, if that was recorded.
     pub fn final_observation(&self) -> Option<&'a [f32]> {
-        self.track.finals[self.episode.index].as_deref()
+        self.track.final_observations[self.episode.index].as_deref()
     }
 
     /// What it did. A missing value of a continuous action is NaN.

@@ -294,7 +294,7 @@ impl<'a> Decoding<'a> {
 }
 
 fn decode_stretches(tables: &Tables<'_>, solvers: Solvers<'_>) -> Result<Vec<Vec<Decoded>>> {
-    let (plain, inference) = (tables.plain()?, solvers.for_probabilities());
+    let (plain, inference) = (tables.policy_tables()?, solvers.for_probabilities());
     let mut weighed = tables.weighed(&plain, view_of(inference))?;
     let posteriors = tables.solve(&mut weighed, inference)?;
     let paths =

@@ -38,7 +38,8 @@ pub(crate) fn files_of_guesses<'a>(team: &Team, demos: &'a Demonstrations) -> Re
         let unchecked = labels.iter().map(|(_, label)| label).filter(|label| !label.is_checked);
         let episodes: BTreeSet<usize> = unchecked.clone().map(|label| label.episode).collect();
         let lengths: BTreeSet<usize> = unchecked.map(|label| label.steps.len()).collect();
-        let stretch_length = lengths.last().copied().filter(|_| file.is_our_own || lengths.len() == 1);
+        let stretch_length =
+            lengths.last().copied().filter(|_| file.is_written_by_dtil || lengths.len() == 1);
         let mut is_guessed = !episodes.is_empty();
         // One episode at a time, since real labels soon differ from the guesses.
         for episode in episodes {

@@ -91,7 +91,7 @@ pub fn score_with(
 
 fn answer(tables: &Tables<'_>, inference: &dyn SubtaskInference) -> Result<Vec<Vec<Answer>>> {
     let (scores, corpus) = tables.scores()?;
-    let mut plain = tables.plain_from(&scores, &corpus);
+    let mut plain = tables.policy_tables_from(&scores, &corpus);
     let decoded = tables.solve(&mut tables.weighed(&plain, view_of(inference))?, inference)?;
     let live = tables.solve(&mut tables.weighed(&plain, View::Past)?, &Filtering)?;
     let by_policy = tables.solve(&mut plain, inference)?;

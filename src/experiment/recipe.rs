@@ -214,7 +214,7 @@ impl Recipe {
             _ => resumed_counts,
         };
         if let Some(counts) = &asked {
-            demos = demos.with_room_for(counts);
+            demos = demos.with_subtask_counts(counts);
         }
         if let Some(share) = self.labelled {
             demos = demos.labelled_share(share)?;

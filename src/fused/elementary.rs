@@ -81,7 +81,7 @@ pub(crate) fn wide_ln(value: f64) -> f32 {
 
 /// Turns each row of logits into probabilities. It returns the log of the sum of each row's exponentials.
 pub(crate) fn softmax_rows(logits: &mut [f32], width: usize) -> Vec<f32> {
-    let tops = lower_to_zero(logits, width);
+    let tops = subtract_row_maxima(logits, width);
     map_in_place(logits, exp);
     let mut totals: Vec<f32> = logits.chunks_exact(width).map(|row| row.iter().sum()).collect();
     for (row, total) in logits.chunks_exact_mut(width).zip(&totals) {
@@ -94,7 +94,7 @@ pub(crate) fn softmax_rows(logits: &mut [f32], width: usize) -> Vec<f32> {
 
 /// Turns each row of logits into log probabilities.
 pub(crate) fn log_normalise_rows(logits: &mut [f32], width: usize) {
-    lower_to_zero(logits, width);
+    subtract_row_maxima(logits, width);
     let mut weights = logits.to_vec();
     map_in_place(&mut weights, exp);
     let mut totals: Vec<f32> = weights.chunks_exact(width).map(|row| row.iter().sum()).collect();
@@ -105,7 +105,7 @@ pub(crate) fn log_normalise_rows(logits: &mut [f32], width: usize) {
 }
 
 /// Subtracts each row's maximum from that row, and returns the maxima.
-pub(crate) fn lower_to_zero(logits: &mut [f32], width: usize) -> Vec<f32> {
+pub(crate) fn subtract_row_maxima(logits: &mut [f32], width: usize) -> Vec<f32> {
     let lower = |row: &mut [f32]| {
         let top = row.iter().fold(f32::MIN, |top, &logit| if logit > top { logit } else { top });
         row.iter_mut().for_each(|logit| *logit -= top);

@@ -19,5 +19,7 @@ pub(crate) use dense::{dense, dense_relu, given_heads, masked};
 pub(crate) use densities::{
     bound_log_spreads, log_softmax, log_sum_exp, student_log_densities, student_log_density,
 };
-pub(crate) use elementary::{exp, ln, log_normalise_rows, lower_to_zero, softmax_rows, wide_exps, wide_ln};
+pub(crate) use elementary::{
+    exp, ln, log_normalise_rows, softmax_rows, subtract_row_maxima, wide_exps, wide_ln,
+};
 pub(crate) use simd::{combine, map_in_place, vectorised};

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 
 use super::evidence::{weigh, weighted_evidence};
 use super::tensors::TensorTables;
-use super::{Forward, Potentials, Testimony};
+use super::{Forward, Potentials, SourcePotentials};
 use crate::device;
 use crate::error::{Error, Place, Result, ensure, in_order};
 use crate::model::{Decoder, Weights};
@@ -156,7 +156,7 @@ impl Batch {
         &self,
         decoder: &Decoder,
         weights: &Weights,
-        evidence: &[&Testimony],
+        evidence: &[&SourcePotentials],
         starts: &[bool],
     ) -> Self {
         if decoder.is_empty() {

@@ -9,7 +9,7 @@ use super::tensors::TensorTables;
 use super::{Batch, Inference, Passage, SubtaskInference};
 use crate::demos::Trajectory;
 use crate::error::{Error, Place, Result, ensure};
-use crate::model::{AgentModel, Layout, Seen};
+use crate::model::{AgentModel, Layout, RawObservation};
 use crate::numeric::fingerprint;
 
 /// Data with more distinct rows than this hardly repeats any, so looking for repeats would only cost memory.
@@ -188,9 +188,9 @@ impl Corpus {
                 (Some(later), _) if trajectory.is_present(later) => Next::Step,
                 (Some(_), _) => Next::Terminal,
                 (None, _) if episode.terminated() => Next::Terminal,
-                (None, Some(observation)) => {
-                    Next::Final(intern(&reader.next_row(Seen { observation, ..Seen::default() })))
-                }
+                (None, Some(observation)) => Next::Final(intern(
+                    &reader.next_row(RawObservation { observation, ..RawObservation::default() }),
+                )),
                 (None, None) => Next::Unknown,
             };
             let label = trajectory.subtask(step).and_then(|label| subtasks[label]).map(|label| label as u8);
@@ -375,7 +375,7 @@ impl Corpus {
 
     /// Whether the labels leave anything in a stretch to infer. After a merge, a label may stand for several subtasks, so
     /// even a fully labelled stretch counts.
-    pub fn leaves_doubt(&self, stretch: &Stretch) -> bool {
+    pub fn needs_inference(&self, stretch: &Stretch) -> bool {
         !self.merges.is_empty() || self.lacks_label(stretch)
     }
 }

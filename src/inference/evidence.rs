@@ -17,7 +17,7 @@ const ACCELERATOR_BATCH_STEPS: usize = 1 << 17;
 const PIECE_CONTEXTS: usize = 8;
 
 /// Each source's log potentials for one stretch.
-pub(crate) type Testimony = Vec<Vec<f32>>;
+pub(crate) type SourcePotentials = Vec<Vec<f32>>;
 
 /// A stretch with up to `context` steps on each side, and how many of those come before it.
 fn steps_around<'a>(
@@ -77,13 +77,13 @@ pub(crate) fn feature_rows(
 
 /// For each stretch, the log potentials from each of the decoder's sources, which also read the steps around it. They
 /// are empty if every source has a weight of 0.
-pub(crate) fn testimonies(
+pub(crate) fn gather_evidence(
     decoder: &Decoder,
     (layout, device): (&Layout, &Device),
     corpus: &Corpus,
     stretches: &[Stretch],
     view: View,
-) -> Result<Vec<Testimony>> {
+) -> Result<Vec<SourcePotentials>> {
     let mut by_stretch = vec![Vec::new(); stretches.len()];
     let is_unweighted = decoder.weights[view as usize].sources.iter().all(|&weight| weight == 0.0);
     for source in &decoder.sources {

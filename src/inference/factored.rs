@@ -3,7 +3,7 @@
 use super::Potentials;
 use super::potentials::no_path;
 use crate::error::Result;
-use crate::fused::{lower_to_zero, vectorised, wide_exps};
+use crate::fused::{subtract_row_maxima, vectorised, wide_exps};
 
 /// The log potential of going from y to x is `table[y, x] + from[y] + to[x]`, plus `keep[y]` if the two are equal.
 /// All are finite, so the recursions can run on probabilities and need few exponentials.
@@ -81,7 +81,7 @@ impl Factored {
     ) -> Result<f64> {
         // Each step's largest emission is subtracted, so that the exponentials cannot all underflow.
         let mut lowered = potentials.emissions.clone();
-        let tops = lower_to_zero(&mut lowered, chain.count);
+        let tops = subtract_row_maxima(&mut lowered, chain.count);
         let weights = wide_exps(&lowered);
         let mut predicted = wide_exps(&self.start);
         let mut log_likelihood = 0.0;

@@ -7,7 +7,7 @@ use super::potentials::no_path;
 use super::{Batch, Inference, Potentials, Scores, SubtaskInference, weigh};
 use crate::env::Observation;
 use crate::error::{Error, Result};
-use crate::model::{AgentModel, Decoder, Held, Layout, Profile, Steps, View, checked_answers};
+use crate::model::{AgentModel, DataSummary, Decoder, Layout, ModelRef, Steps, View, checked_answers};
 use crate::numeric::log_sum_exp;
 use crate::space::Action;
 
@@ -145,7 +145,7 @@ impl FilterState {
             None => &self.plain.log_belief,
         };
         self.belief = log_belief.iter().map(|belief| belief.exp() as f32).collect();
-        super::merge_shares(&mut self.belief, &layout.merges());
+        super::merge_probabilities(&mut self.belief, &layout.merges());
         self.recent.push_back((row, action));
         if self.recent.len() > decoder.map_or(0, |decoder| decoder.context()).max(1) {
             self.recent.pop_front();
@@ -177,19 +177,19 @@ impl FilterState {
 /// Watches a live agent, and tells its subtask after each step, in constant time and memory.
 #[derive(Clone)]
 pub struct Filter<'a> {
-    model: Held<'a>,
+    model: ModelRef<'a>,
     state: FilterState,
     /// Statistics of the steps so far, over all episodes, to compare with the training data.
-    seen: Profile,
+    seen: DataSummary,
 }
 
 impl<'a> Filter<'a> {
     /// A filter at the start of an episode.
     pub fn new(model: &'a dyn AgentModel) -> Self {
         Self {
-            model: Held::Borrowed(model),
+            model: ModelRef::Borrowed(model),
             state: FilterState::new(model),
-            seen: Profile::new(model.layout().reference()),
+            seen: DataSummary::new(model.layout().reference()),
         }
     }
 

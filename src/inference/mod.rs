@@ -16,7 +16,7 @@ mod viterbi;
 
 pub use batch::Batch;
 pub(crate) use corpus::{Corpus, Entry, Next, Stretch};
-pub(crate) use evidence::{Testimony, examples, feature_rows, features_of, testimonies, weigh};
+pub(crate) use evidence::{SourcePotentials, examples, feature_rows, features_of, gather_evidence, weigh};
 pub(crate) use filter::Forward;
 pub use filter::{Filter, Filtering};
 pub use forward_backward::ForwardBackward;
@@ -163,7 +163,7 @@ impl Inference {
     ) -> Result<Self> {
         let (steps, width) = (potentials.steps(), potentials.subtasks());
         let fits = probabilities.len() == steps * width
-            && probabilities.iter().all(|share| (0.0..=1.001).contains(share));
+            && probabilities.iter().all(|probability| (0.0..=1.001).contains(probability));
         ensure!(
             fits,
             Error::Mismatch,
@@ -231,7 +231,9 @@ impl Inference {
         if merges.is_empty() {
             return;
         }
-        self.probabilities.chunks_mut(self.width).for_each(|shares| merge_shares(shares, merges));
+        self.probabilities
+            .chunks_mut(self.width)
+            .for_each(|probabilities| merge_probabilities(probabilities, merges));
         self.subtasks = match self.is_path {
             true => self.subtasks.iter().map(|&subtask| merges[subtask]).collect(),
             false => self.probabilities.chunks(self.width).map(argmax).collect(),
@@ -240,7 +242,12 @@ impl Inference {
 
     /// The probability of each subtask at the entry before this one, given this one's. The table is the one that
     /// was solved. An answer that does not say how steps depend on each other has them independent.
-    pub(crate) fn previous_shares(&self, potentials: &Potentials, entry: usize, subtask: usize) -> Vec<f32> {
+    pub(crate) fn previous_probabilities(
+        &self,
+        potentials: &Potentials,
+        entry: usize,
+        subtask: usize,
+    ) -> Vec<f32> {
         let (count, size) = (self.width, self.width * self.width);
         let before = self.filtered.get((entry - 1) * count..entry * count).unwrap_or_default();
         let weights: Vec<f64> = match self.pairs.get((entry - 1) * size..entry * size) {
@@ -261,8 +268,8 @@ impl Inference {
     }
 }
 
-fn merge_shares(shares: &mut [f32], merges: &[usize]) {
+fn merge_probabilities(probabilities: &mut [f32], merges: &[usize]) {
     for (subtask, &into) in merges.iter().enumerate().filter(|(subtask, into)| subtask != *into) {
-        shares[into] = (shares[into] + std::mem::take(&mut shares[subtask])).min(1.0);
+        probabilities[into] = (probabilities[into] + std::mem::take(&mut probabilities[subtask])).min(1.0);
     }
 }

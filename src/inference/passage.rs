@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::demos::Trajectory;
 use crate::error::{Error, Result, ensure};
-use crate::model::{Layout, Seen};
+use crate::model::{Layout, RawObservation};
 
 /// Consecutive steps of one trajectory, with the state that encoding them needs from its other steps.
 #[derive(Clone)]
@@ -76,13 +76,13 @@ impl Reader<'_> {
         let (given, expected) = (&trajectory.space().actions, &layout.space().actions);
         let mask = trajectory.mask(step).and_then(|mask| given.translate_mask(Some(mask), expected));
         let (observation, remainders) = (trajectory.observation(step), trajectory.remainder(step));
-        self.row = self.next_row(Seen { observation, remainders, mask: mask.as_deref() });
+        self.row = self.next_row(RawObservation { observation, remainders, mask: mask.as_deref() });
         self.action = layout.encode_action(trajectory.action_values(step));
         self.sums.iter_mut().zip(&self.row).for_each(|(sum, &value)| *sum += f64::from(value));
         self.count += 1;
     }
 
-    pub fn next_row(&self, seen: Seen<'_>) -> Vec<f32> {
+    pub fn next_row(&self, seen: RawObservation<'_>) -> Vec<f32> {
         self.layout.row(seen, &self.row, &self.action)
     }
 

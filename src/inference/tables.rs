@@ -6,7 +6,7 @@ use rayon::prelude::*;
 
 use super::batch::wants_tensors;
 use super::tensors::TensorTables;
-use super::{Batch, Corpus, Inference, Scores, Stretch, SubtaskInference, testimonies, view_of};
+use super::{Batch, Corpus, Inference, Scores, Stretch, SubtaskInference, gather_evidence, view_of};
 use crate::device::is_accelerator;
 use crate::error::{Result, in_order};
 use crate::model::{AgentModel, Layout, View};
@@ -41,7 +41,7 @@ impl<'a> Tables<'a> {
     }
 
     /// The tables of ζ and π alone. They stay on the model's device, if that is an accelerator and they fit.
-    pub fn plain(&self) -> Result<Batch> {
+    pub fn policy_tables(&self) -> Result<Batch> {
         let Self { model, corpus, stretches } = *self;
         let steps = stretches.iter().map(Stretch::len).sum();
         let is_factored = model.factored_zeta().is_some();
@@ -57,7 +57,7 @@ impl<'a> Tables<'a> {
         let group_tables = |stretches: &'a [Stretch]| {
             let group = Self { stretches, ..*self };
             let (scores, excerpt) = group.scores()?;
-            group.plain_from(&scores, &excerpt).into_tables()
+            group.policy_tables_from(&scores, &excerpt).into_tables()
         };
         let groups = in_order(stretches.par_chunks(group_size.max(1)).map(group_tables))?;
         let tables: Vec<_> = groups.into_iter().flatten().collect();
@@ -65,7 +65,7 @@ impl<'a> Tables<'a> {
     }
 
     /// The tables of ζ and π alone, built on the host from the result of [`scores`](Self::scores).
-    pub fn plain_from(&self, scores: &Scores, excerpt: &Corpus) -> Batch {
+    pub fn policy_tables_from(&self, scores: &Scores, excerpt: &Corpus) -> Batch {
         let tables = (0..self.stretches.len()).into_par_iter().map(|index| scores.potentials(excerpt, index));
         tables.collect::<Vec<_>>().into()
     }
@@ -73,8 +73,13 @@ impl<'a> Tables<'a> {
     /// The tables that decoding solves: the `plain` tables of ζ and π, combined with the evidence of any decoder.
     pub fn weighed(&self, plain: &Batch, view: View) -> Result<Batch> {
         let Some(decoder) = self.model.decoder() else { return Ok(plain.clone()) };
-        let evidence =
-            testimonies(&decoder, (self.layout(), &self.model.device()), self.corpus, self.stretches, view)?;
+        let evidence = gather_evidence(
+            &decoder,
+            (self.layout(), &self.model.device()),
+            self.corpus,
+            self.stretches,
+            view,
+        )?;
         let weights = &decoder.weights[view as usize];
         Ok(plain.weighed(&decoder, weights, &evidence.iter().collect::<Vec<_>>(), &self.starts()))
     }
@@ -95,7 +100,7 @@ impl<'a> Tables<'a> {
 
     /// Decodes each stretch, with the model's decoder if it has one, and constrained by any labels.
     pub fn decoded(&self, inference: &dyn SubtaskInference) -> Result<Vec<Inference>> {
-        self.solve(&mut self.weighed(&self.plain()?, view_of(inference))?, inference)
+        self.solve(&mut self.weighed(&self.policy_tables()?, view_of(inference))?, inference)
     }
 
     /// For each step of each stretch, the log probability of its action and any label, given the past.
@@ -113,7 +118,7 @@ pub(super) fn infer<I: SubtaskInference + ?Sized>(
 ) -> Result<Inference> {
     let whole = [Stretch { trajectory: 0, entries: corpus.trajectories[0].clone() }];
     let tables = Tables::new(model, corpus, &whole);
-    let mut plain = tables.plain()?;
+    let mut plain = tables.policy_tables()?;
     if model.decoder().is_none() {
         return Ok(tables.solve(&mut plain, inference)?.remove(0));
     }

@@ -153,7 +153,7 @@ impl<L> Builder<L> {
         let provenance = Provenance::new(algorithm, self.choices.seed, demos);
         let mut demos = demos.clone();
         if !self.choices.flat {
-            demos = demos.with_room_for(asked.as_deref().unwrap_or_default()).without_unused_numbers();
+            demos = demos.with_subtask_counts(asked.as_deref().unwrap_or_default()).without_unused_numbers();
         }
         if let Some(team) = &self.choices.start {
             demos = team.with_own_columns(demos)?;

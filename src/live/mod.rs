@@ -197,7 +197,7 @@ impl Team {
             return Ok(model.clone_model());
         }
         let layout = role_model.layout().for_agent(Some(row.agent.clone()), None);
-        Ok(role_model.with_layout(layout).outward().clone_model())
+        Ok(role_model.with_layout(layout).public_model().clone_model())
     }
 
     fn space_of(&self, row: &Row) -> Result<&AgentSpace> {

@@ -95,17 +95,20 @@ impl Row {
     }
 
     fn value(&self, column: &str) -> Result<f64> {
-        match self.cell(column)? {
-            Cell::Number(number) if number.is_infinite() => {
-                Err(Error::Mismatch(format!("`{column}` is {number}, and must be finite")))
+        let number = match self.cell(column)? {
+            Cell::Number(number) => *number,
+            Cell::Missing => f64::NAN,
+            Cell::Text(text) => {
+                let not_a_number =
+                    |_| Error::Mismatch(format!("`{column}` is `{text}`, and must be a number"));
+                text.trim().parse().map_err(not_a_number)?
             }
-            Cell::Number(number) => Ok(*number),
-            Cell::Missing => Ok(f64::NAN),
-            Cell::Text(text) => text
-                .trim()
-                .parse()
-                .map_err(|_| Error::Mismatch(format!("`{column}` is `{text}`, and must be a number"))),
+        };
+        // A model's inputs are `f32`. A row is refused here, before a filter keeps it for the next step.
+        if (number as f32).is_infinite() {
+            return Err(Error::Mismatch(format!("`{column}` is {}, and must be finite", number as f32)));
         }
+        Ok(number)
     }
 
     pub(super) fn role(&self, column: Option<&str>) -> Option<String> {

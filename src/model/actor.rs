@@ -1,6 +1,6 @@
 //! Acting with a model, one step at a time.
 
-use super::{AgentModel, AgentState, Drawing, Held, Team, draw_actions, draw_subtasks};
+use super::{AgentModel, AgentState, Drawing, ModelRef, Team, draw_actions, draw_subtasks};
 use crate::env::{Decision, Observation, TeamPolicy};
 use crate::error::{Error, Result, ensure};
 use crate::random::{self, Generator, Stream};
@@ -13,7 +13,7 @@ use crate::text::counted;
 /// continuous actions, a switch of subtask or a new pin ends the chunk.
 #[derive(Clone)]
 pub struct Actor<'a> {
-    model: Held<'a>,
+    model: ModelRef<'a>,
     state: AgentState,
     pinned: Option<usize>,
     temperature: f32,
@@ -24,7 +24,7 @@ impl<'a> Actor<'a> {
     /// An actor at the start of an episode.
     pub fn new(model: &'a dyn AgentModel, seed: u64) -> Self {
         Self {
-            model: Held::Borrowed(model),
+            model: ModelRef::Borrowed(model),
             state: AgentState::default(),
             pinned: None,
             temperature: 1.0,

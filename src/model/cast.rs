@@ -64,7 +64,7 @@ impl Cast {
             let name_in_cast = space.name.clone().or_else(|| own.name.clone());
             found.extend(demos.fit_actions(position, own));
             use_current_names(&mut demos, position, layout);
-            if layout.names().match_by_name(demos.subtask_names(position)) {
+            if layout.names().matches_by_name(demos.subtask_names(position)) {
                 demos.renumber_subtasks(position, layout.names().current());
             }
             let shown = demos.shown_subtasks(position);
@@ -196,7 +196,7 @@ fn assign(team: &Team, given: &[AgentSpace], warnings: &mut Vec<String>) -> Resu
             parts.push(Part::Role(role));
             continue;
         }
-        let fits = |role: &usize| space.could_be(&own[team.roles[*role].members[0]]);
+        let fits = |role: &usize| space.might_fit_model(&own[team.roles[*role].members[0]]);
         let fitting: Vec<usize> = (0..team.roles.len()).filter(fits).collect();
         let largest = fitting.iter().copied().rev().max_by_key(|&role| team.roles[role].members.len());
         let (part, whose) = match (stand_in.filter(|&own| fitting.contains(&team.role_of(own))), largest) {

@@ -60,7 +60,7 @@ impl AgentState {
     }
 
     /// A copy for a learner to keep, without what is needed only within the step.
-    pub fn as_chosen(&self) -> Self {
+    pub fn snapshot(&self) -> Self {
         Self {
             row: self.row.clone(),
             earlier_row: Vec::new(),

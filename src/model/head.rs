@@ -12,7 +12,7 @@ use crate::random::{self, Generator};
 use crate::space::ActionSpace;
 
 /// The logit of a masked action, or of anything else that is ruled out. It is finite, so that a weight of zero cancels it.
-pub(crate) const CLOSED: f32 = -1e30;
+pub(crate) const MASKED_LOGIT: f32 = -1e30;
 /// The largest size of a scaled action under a squashed head. Demonstrations may lie at ±1, where atanh is infinite.
 const SQUASHED_LIMIT: f32 = 1.0 - 1e-7;
 
@@ -163,7 +163,7 @@ impl Head {
             for (cell, &position) in taken.iter().enumerate().filter(|(_, position)| !position.is_nan()) {
                 chosen[cell / axes * width + position as usize] = 1.0;
             }
-            let logits = outputs + ((masks - 1.0) * -CLOSED).unsqueeze_dim(1);
+            let logits = outputs + ((masks - 1.0) * -MASKED_LOGIT).unsqueeze_dim(1);
             let logs =
                 log_choices(actions, logits.reshape([steps * count, width])).reshape([steps, count, width]);
             return (logs * matrix(chosen, width, &device).unsqueeze_dim(1))
@@ -229,13 +229,13 @@ pub(crate) fn log_choices(actions: &ActionSpace, logits: Tensor<2>) -> Tensor<2>
     )
 }
 
-/// Adds [`CLOSED`] to each logit whose mask is 0. Those whose mask is 1 stay as they are.
+/// Adds [`MASKED_LOGIT`] to each logit whose mask is 0. Those whose mask is 1 stay as they are.
 pub(crate) fn with_masks(logits: Tensor<2>, masks: Vec<f32>) -> Tensor<2> {
     if !masks.contains(&0.0) {
         return logits;
     }
     let (width, device) = (logits.dims()[1], logits.device().without_autodiff());
-    logits + matrix(masks.into_iter().map(|open| (1.0 - open) * CLOSED).collect(), width, &device)
+    logits + matrix(masks.into_iter().map(|open| (1.0 - open) * MASKED_LOGIT).collect(), width, &device)
 }
 
 fn apply_mask(logits: &mut [f32], mask: &[f32]) {

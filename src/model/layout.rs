@@ -47,14 +47,14 @@ pub(crate) enum Memory {
 
 /// A raw observation and its action mask, before they are encoded.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Seen<'a> {
+pub(crate) struct RawObservation<'a> {
     pub observation: &'a [f32],
     /// What `f32` rounded away from the observation, if that is known.
     pub remainders: &'a [f32],
     pub mask: Option<&'a [bool]>,
 }
 
-impl<'a> From<&'a crate::env::Observation> for Seen<'a> {
+impl<'a> From<&'a crate::env::Observation> for RawObservation<'a> {
     fn from(observation: &'a crate::env::Observation) -> Self {
         Self {
             observation: &observation.values,
@@ -105,17 +105,17 @@ impl Layout {
     pub(crate) fn raw(demos: &Demonstrations, agent: usize, subtasks: usize) -> Result<Self> {
         let agents = demos.agent_count();
         ensure!(agent < agents, Error::Settings, "there is no agent {agent} among {agents}");
-        let layout = Self::new(demos.space(agent).clone(), subtasks)?.remembering(demos, &[agent]);
+        let layout = Self::new(demos.space(agent).clone(), subtasks)?.with_reference(demos, &[agent]);
         Ok(layout.with_names(subtasks, SubtaskNames::new(demos.subtask_names(agent).to_vec(), subtasks)))
     }
 
     /// Stores statistics of these agents' demonstrations, against which new data is later checked.
-    pub(crate) fn remembering(self, demos: &Demonstrations, agents: &[usize]) -> Self {
+    pub(crate) fn with_reference(self, demos: &Demonstrations, agents: &[usize]) -> Self {
         Self { reference: Reference::of(demos, agents), ..self }
     }
 
     /// Takes over an earlier layout's statistics of its training data.
-    pub(crate) fn remembering_as(self, earlier: &Self) -> Self {
+    pub(crate) fn with_reference_of(self, earlier: &Self) -> Self {
         Self { reference: earlier.reference.clone(), ..self }
     }
 
@@ -164,7 +164,7 @@ impl Layout {
 
     /// Finds the observation values that move smoothly in these agents' demonstrations, and the position if there is
     /// one. The recogniser derives features from both.
-    pub(crate) fn noting_movement(mut self, demos: &Demonstrations, agents: &[usize]) -> Self {
+    pub(crate) fn with_movement_features(mut self, demos: &Demonstrations, agents: &[usize]) -> Self {
         let trajectories =
             demos.episodes().flat_map(|episode| agents.iter().map(move |&agent| episode.agent(agent)));
         let mut pairs = Vec::new();
@@ -287,7 +287,7 @@ impl Layout {
 
     /// The subtask that each label of a file stands for, if the model has it.
     pub(crate) fn subtasks_of_labels(&self, label_names: &[String]) -> Vec<Option<usize>> {
-        let by_name = self.names.match_by_name(label_names);
+        let by_name = self.names.matches_by_name(label_names);
         let subtask = |label: usize| {
             if !by_name {
                 return (label < self.subtasks()).then(|| self.merged_into(label));
@@ -453,7 +453,7 @@ impl Layout {
 
     /// Encodes a step. `previous` and `action` are the row and the encoded action of the step before, and are
     /// empty at an episode's start.
-    pub(crate) fn row(&self, seen: Seen<'_>, previous: &[f32], action: &[f32]) -> Vec<f32> {
+    pub(crate) fn row(&self, seen: RawObservation<'_>, previous: &[f32], action: &[f32]) -> Vec<f32> {
         let mut row = Vec::with_capacity(self.row_width());
         self.encoder.encode(seen.observation, seen.remainders, previous, &mut row);
         if self.encoder.history > 0 && !previous.is_empty() {

@@ -68,7 +68,7 @@ impl SubtaskNames {
     /// Whether a file's labels are matched to subtasks by name, rather than by position. That needs named subtasks.
     /// If the labels are only numbers, so that `label_names` is empty, it also needs every subtask to have a number
     /// as its current or former name.
-    pub fn match_by_name(&self, label_names: &[String]) -> bool {
+    pub fn matches_by_name(&self, label_names: &[String]) -> bool {
         let mut is_numbered = vec![false; self.current.len()];
         let current = self.current.iter().zip(0..);
         let former = self.former.iter().map(|(name, &subtask)| (name, subtask));
@@ -116,7 +116,7 @@ mod tests {
         let merged = renamed(&named, &[("walk", "move"), ("run", "move")]);
         let found = ["0", "1", "2", "walk", "run", "move", "fly"].map(|name| merged.find(name));
         assert_eq!(found, [Some(0), Some(1), Some(1), Some(1), Some(1), Some(1), None]);
-        assert!(merged.match_by_name(&[]) && merged.was_renamed(2) && !merged.was_renamed(0));
+        assert!(merged.matches_by_name(&[]) && merged.was_renamed(2) && !merged.was_renamed(0));
 
         let other = SubtaskNames::new(vec!["move".into(), "fly".into()], 2).with_history_of(&merged);
         assert_eq!(["run", "0"].map(|name| other.find(name)), [Some(0), None]);

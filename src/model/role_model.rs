@@ -61,7 +61,7 @@ impl RoleModel {
     }
 
     /// The model that a team hands out: the user's own if it has this layout and these companions, or else `self`.
-    pub fn outward(&self) -> &dyn AgentModel {
+    pub fn public_model(&self) -> &dyn AgentModel {
         let addresses = |Companions { decoder, player }: &Companions| {
             (decoder.as_ref().map(Arc::as_ptr), player.as_ref().map(Arc::as_ptr))
         };

@@ -115,7 +115,7 @@ impl Team {
     /// # Panics
     /// If there is no such agent.
     pub fn agent(&self, agent: usize) -> &dyn AgentModel {
-        self.models[agent].outward()
+        self.models[agent].public_model()
     }
 
     pub(crate) fn role_model(&self, agent: usize) -> &RoleModel {
@@ -124,7 +124,7 @@ impl Team {
 
     /// Every agent's model, in order.
     pub fn agents(&self) -> impl ExactSizeIterator<Item = &dyn AgentModel> {
-        self.models.iter().map(RoleModel::outward)
+        self.models.iter().map(RoleModel::public_model)
     }
 
     /// The model of the agent with this name, or with this number where it has no name.

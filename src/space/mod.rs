@@ -163,7 +163,7 @@ impl AgentSpace {
     }
 
     /// Whether a model trained on `other` might fit this agent, once their columns are matched by name.
-    pub(crate) fn could_be(&self, other: &Self) -> bool {
+    pub(crate) fn might_fit_model(&self, other: &Self) -> bool {
         let columns = |space: &Self| -> std::collections::BTreeSet<String> {
             let column = |name: &String| category_of(name).map_or(&name[..], |(column, _)| column).to_owned();
             space.names.observations.iter().map(column).collect()

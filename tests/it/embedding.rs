@@ -60,6 +60,7 @@ fn live_rows_give_what_their_table_does() {
         let mut filter = TableFilter::new(&team);
         for step in 0..STEPS {
             assert_fails(filter.step(&[Row::new("bob").number("x", 1.0)]), &["agent bob", "`zone`"]);
+            assert_fails(filter.step(&[row(&table.0[1 + step]).number("x", 1e300)]), &["must be finite"]);
             let beliefs = filter.step(&[row(&table.0[1 + step]), row(&table.0[1 + STEPS + step])]).unwrap();
             if let Some(step) = step.checked_sub(lag) {
                 let mut pairs = beliefs[1].probabilities.iter().zip(expected.probabilities(step));

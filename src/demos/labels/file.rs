@@ -70,7 +70,7 @@ pub(super) struct Labels {
     /// The unit of times that are bare numbers, if the file states it.
     pub unit: Option<Unit>,
     /// Whether it has the column `probability`, as the files that dtil writes do. Those use the recording's times.
-    pub is_our_own: bool,
+    pub is_written_by_dtil: bool,
     /// Whether it has the column `checked`.
     pub has_checks: bool,
     /// Whether it names episodes, in a column or above the header.
@@ -231,7 +231,7 @@ impl Labels {
             } else {
                 positions.times.iter().find_map(|&position| Unit::of_name(&table.names[position]))
             },
-            is_our_own: table.names.iter().any(|name| {
+            is_written_by_dtil: table.names.iter().any(|name| {
                 name == "probability" || positions.checked.is_some() && plain(name) == "probability"
             }),
             has_checks: positions.checked.is_some(),

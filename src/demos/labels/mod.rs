@@ -52,7 +52,7 @@ impl Demonstrations {
     /// # Errors
     /// Fails in the same cases as [`with_labels`](Self::with_labels).
     pub fn with_labels_from(mut self, sources: impl IntoIterator<Item = Source>) -> Result<Self> {
-        let expected = Expected { telltales: &file::HEADER_NAMES, headerless: &elan::names };
+        let expected = Expected { header_names: &file::HEADER_NAMES, headerless: &elan::names };
         let Opened { tables, notes } =
             Opened::all(sources.into_iter().collect(), expected).map_err(|error| match error {
                 Error::Data { place, kind: DataErrorKind::NoHeader, .. } => file::no_header().within(*place),
@@ -113,7 +113,7 @@ impl Demonstrations {
                 .map_err(in_file(table.file.as_deref()))?;
             let file = LabelFile::new(&labels, table, &intervals);
             let unmarked = self.columns().and_then(|columns| columns.unmarked.as_ref());
-            if let Some(subtask) = unmarked.filter(|_| file.is_our_own && !file.is_from_page) {
+            if let Some(subtask) = unmarked.filter(|_| file.is_written_by_dtil && !file.is_from_page) {
                 labels.notes.push(format!(
                     "`unmarked` makes `{subtask}` of all the time that it leaves out in its episodes; if it has only \
                      suggested stretches, add a column `checked`, and that time stays unknown"

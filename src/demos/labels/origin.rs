@@ -20,7 +20,7 @@ pub(crate) struct LabelFile {
     /// A hash of its intervals, which does not depend on its name or format.
     pub digest: String,
     /// Whether it has the column `probability`, as the files that dtil writes do.
-    pub is_our_own: bool,
+    pub is_written_by_dtil: bool,
     /// Whether it also has the column `checked`, as the files from the labelling page do.
     pub is_from_page: bool,
 }
@@ -36,8 +36,8 @@ impl LabelFile {
         Self {
             name: name.map_or("the labels".into(), |name| name.to_string_lossy().into()),
             digest: files::digest(lines.iter().map(String::as_bytes)),
-            is_our_own: labels.is_our_own,
-            is_from_page: labels.is_our_own && labels.has_checks,
+            is_written_by_dtil: labels.is_written_by_dtil,
+            is_from_page: labels.is_written_by_dtil && labels.has_checks,
         }
     }
 }

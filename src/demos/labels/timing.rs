@@ -94,14 +94,14 @@ impl<'a> Timing<'a> {
         let times = labels.intervals.iter().flat_map(|interval| interval.times.map(|time| (interval, time)));
         let numbers: Vec<(&Interval, f64)> =
             times.filter_map(|(interval, time)| Some((interval, time.bare_number()?))).collect();
-        if labels.is_our_own && labels.unit.is_none() && self.columns.label_unit.is_some() {
+        if labels.is_written_by_dtil && labels.unit.is_none() && self.columns.label_unit.is_some() {
             self.notes.insert(
                 "it has `probability`, as dtil's own files do, \
                  so its times are the steps', whatever `label_unit` says"
                     .into(),
             );
         }
-        if let Some(unit) = labels.unit.or(self.columns.label_unit.filter(|_| !labels.is_our_own)) {
+        if let Some(unit) = labels.unit.or(self.columns.label_unit.filter(|_| !labels.is_written_by_dtil)) {
             return Some(unit);
         }
         let steps = || demos.headers.iter().flat_map(|header| &header.timeline.texts);
@@ -124,7 +124,7 @@ impl<'a> Timing<'a> {
         let has_other_unit = self.columns.rate.is_some() && self.clock.unit == Some(Unit::Frames)
             || !matches!(self.clock.unit, Some(Unit::Frames | Unit::Seconds));
         if !numbers.is_empty()
-            && !labels.is_our_own
+            && !labels.is_written_by_dtil
             && (has_other_unit || numbers.len() > 4 && numbers.iter().all(is_early))
         {
             let unit = self.clock.unit.map_or("the same unit".into(), |unit| unit.to_string());
@@ -146,7 +146,7 @@ impl<'a> Timing<'a> {
         let mut times = labels.intervals.iter().flat_map(|interval| interval.times);
         let has_hours = times.any(|time| matches!(time, Moment::ClockFace(_)));
         let from_start = self.clock.origin == Origin::Start;
-        let is_unit_given = self.columns.label_unit.is_some() && !labels.is_our_own;
+        let is_unit_given = self.columns.label_unit.is_some() && !labels.is_written_by_dtil;
         let starts_with_minutes = is_unit_given
             .then_some(true)
             .or(labels.notation.starts_with_minutes)

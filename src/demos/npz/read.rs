@@ -322,7 +322,7 @@ impl<R: Read + Seek> Arrays<R> {
                 track.remainders = Vec::new();
             }
         }
-        track.finals = vec![None; episodes];
+        track.final_observations = vec![None; episodes];
         if rows > steps {
             let recorded = self.column(&name("has_final_observation"), episodes, flag)?;
             split_off_finals(&mut track, headers, recorded.as_deref());
@@ -337,7 +337,7 @@ fn split_off_finals(track: &mut Track, headers: &[Header], recorded: Option<&[bo
     for (episode, Header { rows, .. }) in headers.iter().enumerate() {
         let (start, end) = ((rows.start + episode) * width, (rows.end + episode) * width);
         if recorded.is_none_or(|recorded| recorded[episode]) {
-            track.finals[episode] = Some(track.observations[end..end + width].into());
+            track.final_observations[episode] = Some(track.observations[end..end + width].into());
         }
         track.observations.copy_within(start..end, rows.start * width);
         if !track.remainders.is_empty() {

@@ -71,8 +71,11 @@ pub(in crate::demos) fn write(demos: &Demonstrations, out: impl Write + Seek) ->
 }
 
 fn needs_second_version(track: &Track) -> bool {
-    let values =
-        track.observations.iter().chain(&track.actions).chain(track.finals.iter().flatten().flatten());
+    let values = track
+        .observations
+        .iter()
+        .chain(&track.actions)
+        .chain(track.final_observations.iter().flatten().flatten());
     values.copied().any(f32::is_nan)
         || track.space.actions.parts().count() > 1
         || !track.waiting.is_empty()
@@ -86,26 +89,30 @@ impl<W: Write + Seek> Arrays<W> {
         let name = |kind: &str| format!("{kind}_{agent}");
         let steps = track.len();
         let width = track.space.observation_width;
-        let with_finals = track.finals.iter().any(Option::is_some);
+        let with_finals = track.final_observations.iter().any(Option::is_some);
         // If any episode has a final observation, all get a row for one. Those without repeat their last step.
-        let observations = headers.iter().zip(&track.finals).flat_map(|(Header { rows, .. }, last)| {
-            let last =
-                if with_finals { last.as_deref().unwrap_or(track.observation(rows.end - 1)) } else { &[] };
-            let steps =
-                rows.clone().flat_map(move |row| (0..width).map(move |column| track.exact(row, column)));
-            steps.chain(last.iter().map(|&value| value.into()))
-        });
+        let observations =
+            headers.iter().zip(&track.final_observations).flat_map(|(Header { rows, .. }, last)| {
+                let last = if with_finals {
+                    last.as_deref().unwrap_or(track.observation(rows.end - 1))
+                } else {
+                    &[]
+                };
+                let steps =
+                    rows.clone().flat_map(move |row| (0..width).map(move |column| track.exact(row, column)));
+                steps.chain(last.iter().map(|&value| value.into()))
+            });
         let shape = [steps + usize::from(with_finals) * headers.len(), width];
         if track.remainders.is_empty() {
             self.floats(&name("observations"), &shape, observations.map(|value| value as f32))?;
         } else {
             self.doubles(&name("observations"), &shape, observations)?;
         }
-        if with_finals && track.finals.contains(&None) {
+        if with_finals && track.final_observations.contains(&None) {
             self.flags(
                 &name("has_final_observation"),
                 &[headers.len()],
-                track.finals.iter().map(Option::is_some),
+                track.final_observations.iter().map(Option::is_some),
             )?;
         }
         let actions = track.actions.iter().copied();

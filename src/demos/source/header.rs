@@ -15,7 +15,7 @@ const MOST_HEADER_ROWS: usize = 8;
 #[derive(Clone, Copy)]
 pub(in crate::demos) struct Expected<'a> {
     /// Known column names, in [`plain`] form. A line with at least three of them is the header, wherever it stands.
-    pub telltales: &'a [&'a str],
+    pub header_names: &'a [&'a str],
     pub headerless: Headerless<'a>,
 }
 
@@ -67,7 +67,11 @@ pub(super) fn find(splits: &[Vec<Line>], expected: Expected<'_>) -> Result<Heade
         Header { split, rows, line, preamble: above.map(|above| above.cells.clone()).collect() }
     };
     let known_names = |line: &Line| {
-        expected.telltales.iter().filter(|name| line.cells.iter().any(|cell| plain(cell) == **name)).count()
+        expected
+            .header_names
+            .iter()
+            .filter(|name| line.cells.iter().any(|cell| plain(cell) == **name))
+            .count()
     };
     let lines =
         splits.iter().enumerate().flat_map(|(split, lines)| lines.iter().map(move |line| (split, line)));

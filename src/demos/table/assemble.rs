@@ -198,7 +198,7 @@ impl Episode<'_> {
         };
         let final_observation =
             last.filter(|(step, _)| *step == self.length).map(|(_, row)| observation(row));
-        filling.track.finals.push(final_observation);
+        filling.track.final_observations.push(final_observation);
         Ok(last.filter(|(step, row)| *step < self.length && row.subtask.is_some()).map(|(_, row)| row.line))
     }
 

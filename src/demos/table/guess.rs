@@ -48,7 +48,7 @@ impl Columns {
             return Ok(Default::default());
         }
         let open = |headerless: Headerless<'_>| {
-            Opened::all(vec![Source::Path(path.into())], Expected { telltales: &NATIVE_NAMES, headerless })
+            Opened::all(vec![Source::Path(path.into())], Expected { header_names: &NATIVE_NAMES, headerless })
         };
         let (mut tables, has_header) = match open(&|_, _| None) {
             Ok(opened) => (opened.tables, true),

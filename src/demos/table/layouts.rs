@@ -4,7 +4,7 @@ use crate::demos::source::{Table, plain};
 
 pub(super) struct Layout {
     /// A table has this layout if each of these starts the plain name of one of its columns.
-    telltales: &'static [&'static str],
+    header_names: &'static [&'static str],
     /// The text of a columns file. Any name that matches no filled column of the table is dropped.
     pub columns: &'static str,
     /// Whether the layout is applied whenever such a table is read, and not only in a guess at its columns file.
@@ -14,7 +14,7 @@ pub(super) struct Layout {
 const LAYOUTS: [Layout; 6] = [
     // LeRobot
     Layout {
-        telltales: &["episodeindex", "frameindex", "observationstate0"],
+        header_names: &["episodeindex", "frameindex", "observationstate0"],
         columns: "episode = 'episode_index'
                   step = 'frame_index'
                   observations = 'observation.*'
@@ -24,7 +24,7 @@ const LAYOUTS: [Layout; 6] = [
     },
     // Movebank, by animal or else by tag
     Layout {
-        telltales: &["timestamp", "locationlong", "locationlat", "individuallocalidentifier"],
+        header_names: &["timestamp", "locationlong", "locationlat", "individuallocalidentifier"],
         columns: "step = 'timestamp'
                   agent = 'individual-local-identifier'
                   observations = ['location-long', 'location-lat']
@@ -33,7 +33,7 @@ const LAYOUTS: [Layout; 6] = [
         needs_no_keys: false,
     },
     Layout {
-        telltales: &["timestamp", "locationlong", "locationlat"],
+        header_names: &["timestamp", "locationlong", "locationlat"],
         columns: "step = 'timestamp'
                   agent = 'tag-local-identifier'
                   observations = ['location-long', 'location-lat']
@@ -43,13 +43,13 @@ const LAYOUTS: [Layout; 6] = [
     },
     // SLEAP
     Layout {
-        telltales: &["track", "frameidx"],
+        header_names: &["track", "frameidx"],
         columns: "step = 'frame_idx'\nagent = 'track'",
         needs_no_keys: false,
     },
     // TRex, which has a file for each animal
     Layout {
-        telltales: &["frame", "xwcentroid", "ywcentroid"],
+        header_names: &["frame", "xwcentroid", "ywcentroid"],
         columns: "files = 'agents'
                   step = 'frame'
                   observations = ['X#wcentroid*', 'Y#wcentroid*', 'ANGLE', 'MIDLINE_OFFSET']
@@ -58,7 +58,7 @@ const LAYOUTS: [Layout; 6] = [
         needs_no_keys: false,
     },
     // idtracker.ai
-    Layout { telltales: &["seconds", "x1", "y1"], columns: "step = 'seconds'", needs_no_keys: false },
+    Layout { header_names: &["seconds", "x1", "y1"], columns: "step = 'seconds'", needs_no_keys: false },
 ];
 
 impl Layout {
@@ -66,7 +66,7 @@ impl Layout {
     pub fn detect(table: &Table) -> Option<&'static Self> {
         let names: Vec<String> = table.names.iter().map(|name| plain(name)).collect();
         LAYOUTS.iter().find(|layout| {
-            layout.telltales.iter().all(|start| names.iter().any(|name| name.starts_with(start)))
+            layout.header_names.iter().all(|start| names.iter().any(|name| name.starts_with(start)))
         })
     }
 }

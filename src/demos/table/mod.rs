@@ -38,7 +38,7 @@ const NATIVE_NAMES: [&str; 6] = ["episode", "step", "agent", "obs0", "action", "
 
 fn open(sources: Vec<Source>, names: &[String]) -> Result<Opened> {
     let headerless = |_: &[String], _: bool| (!names.is_empty()).then(|| names.to_vec());
-    let opened = Opened::all(sources, Expected { telltales: &NATIVE_NAMES, headerless: &headerless })?;
+    let opened = Opened::all(sources, Expected { header_names: &NATIVE_NAMES, headerless: &headerless })?;
     ensure!(!opened.tables.is_empty(), Error::data, "there are no tables");
     Ok(opened)
 }

@@ -87,7 +87,7 @@ impl Pool {
             let layout = decoding.team().agent(agent).layout();
             let trajectory = demos.episode(episode).agent(agent);
             let decoded = decoding.trajectory(episode, agent);
-            let chosen = Features::new(layout).describable();
+            let chosen = Features::new(layout).informative();
             let whole = [Stretch { trajectory: 0, entries: 0..decoded.len() }];
             let rows =
                 feature_rows(layout, &Corpus::new(layout, [trajectory])?, &whole, &chosen, View::Whole);

@@ -13,7 +13,7 @@ use super::Potentials;
 use super::factored::Factored;
 use crate::device::{self, MOST_VALUES, matrix};
 use crate::error::Result;
-use crate::model::{CLOSED, Weights, check_finite};
+use crate::model::{MASKED_LOGIT, Weights, check_finite};
 use crate::numeric::one_hot;
 
 /// A log potential below this stands for −∞, which not every GPU has.
@@ -84,7 +84,7 @@ impl TensorTables {
         for table in tables {
             for step in 0..table.steps() {
                 let row = table.transition_matrix(step, &mut buffer).iter().chain(table.emissions(step));
-                rows.extend(row.map(|potential| potential.max(CLOSED)));
+                rows.extend(row.map(|potential| potential.max(MASKED_LOGIT)));
             }
         }
         let rows = upload_steps(rows, count * (count + 2), device);
@@ -137,8 +137,8 @@ impl TensorTables {
         let count = self.chain.subtasks();
         let emissions = &mut self.chain.emissions;
         let mut costs = vec![0.0; self.lengths.iter().sum::<usize>() * count];
-        super::potentials::rule_out(&mut costs, count, labels, merges, CLOSED);
-        if costs.contains(&CLOSED) {
+        super::potentials::rule_out(&mut costs, count, labels, merges, MASKED_LOGIT);
+        if costs.contains(&MASKED_LOGIT) {
             *emissions = emissions.clone() + upload_steps(costs, count, &emissions.device());
         }
     }

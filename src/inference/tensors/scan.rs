@@ -7,7 +7,7 @@
 use burn::tensor::Tensor;
 
 use crate::device::MOST_VALUES;
-use crate::model::CLOSED;
+use crate::model::MASKED_LOGIT;
 
 /// No piece is shorter than this, and a chain that would have fewer pieces than this is not cut at all.
 const SMALLEST_CUT: usize = 4;
@@ -37,7 +37,7 @@ impl Semiring {
         let [pieces, count, _] = left.dims();
         let paths = left.unsqueeze_dim::<4>(3) + right.unsqueeze_dim::<4>(1);
         let product = self.total(paths, 2).reshape([pieces, count * count]);
-        (product.clone() - product.max_dim(1)).clamp_min(CLOSED).reshape([pieces, count, count])
+        (product.clone() - product.max_dim(1)).clamp_min(MASKED_LOGIT).reshape([pieces, count, count])
     }
 }
 
@@ -66,7 +66,7 @@ impl Scan<'_> {
         let mut vectors = Vec::new();
         let mut vector = self.entering(pieces);
         for position in 0..self.steps / pieces {
-            let before = (vector.clone() - self.semiring.total(vector, 2)).clamp_min(CLOSED);
+            let before = (vector.clone() - self.semiring.total(vector, 2)).clamp_min(MASKED_LOGIT);
             let scores = (self.matrices)(pieces, position) + before.swap_dims(1, 2);
             visit(&scores);
             vector = self.semiring.total(scores, 1);

@@ -7,7 +7,7 @@ use rand::seq::SliceRandom;
 
 use crate::error::Result;
 use crate::inference::{
-    Corpus, Inference, Potentials, Stretch, SubtaskInference, Tables, Testimony, testimonies,
+    Corpus, Inference, Potentials, SourcePotentials, Stretch, SubtaskInference, Tables, gather_evidence,
 };
 use crate::learn::folds::{step_count, thinned};
 use crate::model::{AgentModel, Decoder, Layout, View, Weights};
@@ -45,7 +45,7 @@ pub(crate) type GuessedStretch = (Stretch, Vec<usize>);
 
 /// The sources' log potentials for each stretch that has been sampled so far, keyed by its range of entries.
 #[derive(Default)]
-pub(super) struct EvidenceCache(HashMap<std::ops::Range<usize>, Testimony>);
+pub(super) struct EvidenceCache(HashMap<std::ops::Range<usize>, SourcePotentials>);
 
 /// The posterior over subtasks on a sample of stretches.
 pub(super) struct Posterior {
@@ -74,7 +74,7 @@ impl Posterior {
         let Training { corpus, decoder, inference, .. } = *training;
         let mut sample = sample_stretches(corpus, training.stretches, rng);
         let needs_inference = |sampled: &SampledStretch| {
-            corpus.leaves_doubt(&sampled.stretch) || !inference.skips_labelled_stretches()
+            corpus.needs_inference(&sampled.stretch) || !inference.skips_labelled_stretches()
         };
         let mut stretches: Vec<Stretch> = sample
             .iter()
@@ -86,7 +86,7 @@ impl Posterior {
             stretches = thinned(training.stretches, LOGGED_STEPS);
         }
         let tables = Tables::new(model, corpus, &stretches);
-        let plain = tables.plain()?;
+        let plain = tables.policy_tables()?;
         let log_likelihood =
             plain.step_log_likelihoods()?.iter().flatten().sum::<f64>() / step_count(&stretches) as f64;
         if !any_needs_inference {
@@ -96,9 +96,10 @@ impl Posterior {
         let uncached: Vec<Stretch> =
             stretches.iter().filter(|stretch| !cache.0.contains_key(&stretch.entries)).cloned().collect();
         let computed =
-            testimonies(decoder, (model.layout(), &model.device()), corpus, &uncached, View::Whole)?;
+            gather_evidence(decoder, (model.layout(), &model.device()), corpus, &uncached, View::Whole)?;
         cache.0.extend(uncached.into_iter().map(|stretch| stretch.entries).zip(computed));
-        let evidence: Vec<&Testimony> = stretches.iter().map(|stretch| &cache.0[&stretch.entries]).collect();
+        let evidence: Vec<&SourcePotentials> =
+            stretches.iter().map(|stretch| &cache.0[&stretch.entries]).collect();
 
         let weights = e_step_weights(&decoder.weights[View::Whole as usize]);
         let mut weighed = plain.weighed(decoder, &weights, &evidence, &tables.starts());
@@ -162,7 +163,7 @@ impl SampledStretch {
         let previous = match (step, &self.solved) {
             (0, _) => corpus.starts_episode(&self.stretch).then_some(subtasks),
             (_, Some((table, answer))) => {
-                Some(random::weighted_draw(&answer.previous_shares(table, step, subtask), rng))
+                Some(random::weighted_draw(&answer.previous_probabilities(table, step, subtask), rng))
             }
             (_, None) => label(entry - 1),
         };

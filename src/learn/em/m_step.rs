@@ -28,7 +28,7 @@ const FLAG_NOISE: f32 = 0.12;
 const MEMORY_NOISE: f32 = 0.25;
 /// The probability that a step is shown without its member's flag, so that the model also serves an agent it
 /// has never seen.
-pub(crate) const ANONYMOUS: f64 = 0.25;
+pub(crate) const FLAG_DROP_PROBABILITY: f64 = 0.25;
 /// The probability that ζ is shown a step with a random previous subtask. That teaches it to leave a subtask
 /// that the demonstrations never held in such a state. A higher value makes decoding invent switches.
 const RANDOM_PREVIOUS: f64 = 0.003;
@@ -205,7 +205,7 @@ impl Likelihood {
                 let noise = self.noise.draw(rng).iter().zip(&self.noise_spreads);
                 row.iter_mut().zip(noise).for_each(|(value, (noise, spread))| *value += noise * spread);
             }
-            if !members.is_empty() && rng.random_bool(ANONYMOUS) {
+            if !members.is_empty() && rng.random_bool(FLAG_DROP_PROBABILITY) {
                 row[members.clone()].fill(0.0);
             }
         }

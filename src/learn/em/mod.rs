@@ -8,7 +8,7 @@ use burn::tensor::Device;
 pub(crate) use e_step::{Draw, GuessedStretch, Training, labelled_steps};
 use e_step::{EvidenceCache, Posterior};
 use m_step::Optimiser;
-pub(crate) use m_step::{ANONYMOUS, Likelihood, widest_dropout_layer};
+pub(crate) use m_step::{FLAG_DROP_PROBABILITY, Likelihood, widest_dropout_layer};
 use rand::seq::IndexedRandom;
 pub(crate) use search::Search;
 

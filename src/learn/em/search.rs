@@ -136,7 +136,7 @@ impl Search {
     ) -> Result<Vec<f64>> {
         let watched = thinned(&fold.watched, MOST_WATCHED_STEPS / folds);
         let tables = Tables::new(model, corpus, &watched);
-        let by_stretch = tables.labelled_log_likelihoods(tables.plain()?)?;
+        let by_stretch = tables.labelled_log_likelihoods(tables.policy_tables()?)?;
         Ok(by_stretch.iter().map(|steps| steps.iter().sum::<f64>() / step_count(&watched) as f64).collect())
     }
 

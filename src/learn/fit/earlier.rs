@@ -77,7 +77,7 @@ pub(super) fn roles(
         // Without labels the earlier decoder stays, and it still fits only data like its own.
         let has_labels = membership.info.members.iter().any(|&agent| plan.demos.labelled_subtasks(agent) > 0);
         if lends_scaling && !has_labels && model.decoder().is_some_and(|decoder| !decoder.is_empty()) {
-            membership.layout = membership.layout.remembering_as(layout);
+            membership.layout = membership.layout.with_reference_of(layout);
         }
         let corpus = as_it_was.corpus(plan.demos)?.without_labels();
         let checked_steps =
@@ -87,7 +87,8 @@ pub(super) fn roles(
     groups.into_iter().map(inherit).collect()
 }
 
-/// The roles of a cast team, unless the user or the data asks for others. `order` has each member's agent.
+/// The earlier team's roles, or `None` if the user or the data asks for others. `order` has, for each agent of `cast`,
+/// its number in the demonstrations.
 pub(in crate::learn) fn inherited_roles(
     cast: &Team,
     order: &[usize],
@@ -109,8 +110,8 @@ pub(in crate::learn) fn inherited_roles(
     (*sharing == Sharing::Auto && roles.iter().all(agrees)).then_some(roles)
 }
 
-/// Labels that use only names which the earlier model has, or none, leave its subtasks as they are. Otherwise the
-/// role has those of the labels, and those that the user has named.
+/// A role's number of subtasks, and their names. If the labels bring no new name, the earlier model's subtasks stay.
+/// Otherwise the role gets the labels' subtasks, and any earlier ones that the user has renamed.
 fn subtasks(
     earlier: &Layout,
     members: &[usize],
@@ -119,7 +120,7 @@ fn subtasks(
 ) -> Result<(usize, SubtaskNames)> {
     let ((count, mut names), old) = (grouping.subtasks(members)?, earlier.names());
     let numbers = members.iter().map(|&agent| plan.demos.labelled_subtasks(agent)).max().unwrap_or(0);
-    if names.is_empty() && old.match_by_name(&[]) {
+    if names.is_empty() && old.matches_by_name(&[]) {
         names = (0..numbers).map(|number| number.to_string()).collect();
     }
     let is_fixed = members.iter().any(|&agent| plan.fixed_counts[agent]);
@@ -169,7 +170,7 @@ impl Earlier {
         fits.then_some(&self.model as &dyn AgentModel)
     }
 
-    /// The same, if they have its subtasks too.
+    /// The earlier weights, if they also have this model's subtasks.
     pub fn weights_for(&self, model: &dyn AgentModel) -> Option<&dyn AgentModel> {
         self.like_weights(model).filter(|_| self.has_subtasks_of(model.layout()))
     }
@@ -182,27 +183,29 @@ impl Earlier {
     }
 
     /// The role's subtask that carries on each of the earlier ones, if any does.
-    fn heirs(&self, layout: &Layout) -> Vec<Option<usize>> {
+    fn successors(&self, layout: &Layout) -> Vec<Option<usize>> {
         let old = self.model.layout().names();
-        let heir = |subtask: usize| match self.has_subtasks_of(layout) {
+        let successor = |subtask: usize| match self.has_subtasks_of(layout) {
             true => Some(subtask),
             false => layout.subtask_named(&old.name(subtask)).filter(|_| old.was_renamed(subtask)),
         };
-        (0..self.subtasks()).map(heir).collect()
+        (0..self.subtasks()).map(successor).collect()
     }
 
-    /// What it decodes. Subtasks that are only numbered may be numbered otherwise in the labels.
+    /// The earlier decoding, as a first guess for EM. Where its subtasks have no names, the labels may number them
+    /// differently, so they are then matched to the labels afresh.
     pub fn proposal(&self, role: &Role, folds: &Folds) -> Result<Proposal> {
         let has_names = !self.model.layout().names().current().is_empty();
-        let namesakes = if has_names { self.heirs(role.model.layout()) } else { Vec::new() };
+        let namesakes = if has_names { self.successors(role.model.layout()) } else { Vec::new() };
         Ok(Proposal { namesakes, ..Proposal::decoded_by(&self.model, &self.corpus, &role.corpus, folds)? })
     }
 
-    /// Where it decodes those of the role's `wanted` subtasks that are its own too.
+    /// The unlabelled steps at which the earlier model decodes one of the `wanted` subtasks, each with that subtask.
     pub fn guesses_for(&self, wanted: &[usize], role: &Role, folds: &Folds) -> Result<Guesses> {
-        let (heirs, steps) = (self.heirs(role.model.layout()), self.proposal(role, folds)?.steps.into_iter());
+        let (successors, steps) =
+            (self.successors(role.model.layout()), self.proposal(role, folds)?.steps.into_iter());
         let unlabelled = steps.filter(|&(entry, _)| role.corpus.entries[entry].label().is_none());
-        let guesses = unlabelled.filter_map(|(entry, subtask)| Some((entry, heirs[subtask]?)));
-        Ok(guesses.filter(|(_, heir)| wanted.contains(heir)).collect())
+        let guesses = unlabelled.filter_map(|(entry, subtask)| Some((entry, successors[subtask]?)));
+        Ok(guesses.filter(|(_, successor)| wanted.contains(successor)).collect())
     }
 }

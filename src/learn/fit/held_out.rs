@@ -4,8 +4,8 @@ use rayon::prelude::*;
 
 use crate::error::{Result, in_order};
 use crate::inference::{
-    Corpus, Filtering, ForwardBackward, Potentials, Stretch, SubtaskInference, Tables, Testimony, Viterbi,
-    testimonies, weigh,
+    Corpus, Filtering, ForwardBackward, Potentials, SourcePotentials, Stretch, SubtaskInference, Tables,
+    Viterbi, gather_evidence, weigh,
 };
 use crate::learn::recognition::label_log_likelihood;
 use crate::model::{AgentModel, Decoder, View, Weights};
@@ -30,7 +30,7 @@ pub(super) struct HeldOutStretch {
     pub labels: Vec<Option<usize>>,
     pub is_start: bool,
     /// Each source's log potentials.
-    pub evidence: Testimony,
+    pub evidence: SourcePotentials,
     /// The table of ζ and π alone.
     pub policies: Potentials,
 }
@@ -55,8 +55,9 @@ impl HeldOut {
         stretches: &[Stretch],
         view: View,
     ) -> Result<Self> {
-        let evidence = testimonies(&decoder, (policy.layout(), &policy.device()), corpus, stretches, view)?;
-        let tables = Tables::new(policy, corpus, stretches).plain()?.into_tables()?;
+        let evidence =
+            gather_evidence(&decoder, (policy.layout(), &policy.device()), corpus, stretches, view)?;
+        let tables = Tables::new(policy, corpus, stretches).policy_tables()?.into_tables()?;
         let mut held_out = Vec::with_capacity(stretches.len());
         for ((stretch, evidence), policies) in stretches.iter().zip(evidence).zip(tables) {
             held_out.push(HeldOutStretch {

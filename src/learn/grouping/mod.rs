@@ -222,7 +222,9 @@ impl<'a> Grouping<'a> {
                 }
             }
         }
-        let layout = layout.noting_movement(self.demos, &info.members).remembering(self.demos, &info.members);
+        let layout = layout
+            .with_movement_features(self.demos, &info.members)
+            .with_reference(self.demos, &info.members);
         Ok(Membership {
             info,
             layout: layout.with_members(flag_count).with_history(self.settings.history),

@@ -7,7 +7,7 @@ use burn::tensor::Device;
 use crate::demos::Demonstrations;
 use crate::error::Result;
 use crate::inference::{
-    Corpus, ForwardBackward, Potentials, Stretch, SubtaskInference, Tables, testimonies, weigh,
+    Corpus, ForwardBackward, Potentials, Stretch, SubtaskInference, Tables, gather_evidence, weigh,
 };
 use crate::learn::em::{Em, Search, network};
 use crate::learn::folds::{Fold, Folds, in_pieces, thinned};
@@ -88,7 +88,7 @@ impl<'a> Probe<'a> {
         let em = Em::new(Box::new(model), &unlabelled, &settings, rng);
         let model = Search::on_one_fold(em, &unlabelled, fold, Vec::new(), &ForwardBackward, &settings)?;
         let mut scores = TrialScores::default();
-        let tables = Tables::new(&*model, &unlabelled, &fold.watched).plain()?.into_tables()?;
+        let tables = Tables::new(&*model, &unlabelled, &fold.watched).policy_tables()?.into_tables()?;
         for (stretch, table) in fold.watched.iter().zip(tables) {
             self.score_stretch(stretch, |step| Some(table.emissions(step)[0].into()), &mut scores);
         }
@@ -109,7 +109,7 @@ impl<'a> Probe<'a> {
             recognition::trial_decoder(&context, &fold.labelled, update_fraction, self.settings, rng)?;
 
         let tested = in_pieces(&fold.tested);
-        let evidence = testimonies(&decoder, (layout, &context.device), corpus, &tested, View::Whole)?;
+        let evidence = gather_evidence(&decoder, (layout, &context.device), corpus, &tested, View::Whole)?;
         let weights = &decoder.weights[View::Whole as usize];
         let mut scores = TrialScores::default();
         for (stretch, evidence) in tested.iter().zip(evidence) {

@@ -132,7 +132,7 @@ impl Posterior {
                 if step == 0 {
                     self.count(corpus, entry, subtask, weight, [(table.subtasks(), 1.0)]);
                 } else {
-                    let previous = answer.previous_shares(table, step, subtask);
+                    let previous = answer.previous_probabilities(table, step, subtask);
                     self.count(corpus, entry, subtask, weight, previous.into_iter().enumerate());
                 }
             }

@@ -80,12 +80,14 @@ impl Transitions {
     ) -> Result<Self> {
         let final_row =
             |entry: &Entry| if let Next::Final(row) = entry.next { Some(row as usize) } else { None };
-        let finals: BTreeSet<usize> = corpus.entries.iter().filter_map(final_row).collect();
-        let finals: Vec<usize> = finals.into_iter().collect();
-        let rows: Vec<f32> = finals.iter().flat_map(|&row| corpus.numbered_row(row)).copied().collect();
+        let final_observations: BTreeSet<usize> = corpus.entries.iter().filter_map(final_row).collect();
+        let final_observations: Vec<usize> = final_observations.into_iter().collect();
+        let rows: Vec<f32> =
+            final_observations.iter().flat_map(|&row| corpus.numbered_row(row)).copied().collect();
         let scores = Scores::new(model, &rows)?;
         Self::along(corpus, paths, |row, subtask| {
-            let logits = scores.next_subtasks(finals.partition_point(|&other| other < row), subtask);
+            let logits =
+                scores.next_subtasks(final_observations.partition_point(|&other| other < row), subtask);
             random::softmax_draw(&logits, 1.0, rng)
         })
     }

@@ -120,7 +120,7 @@ impl Role {
         let mut answers = Vec::new();
         for stretches in corpus.batches(&*self.model) {
             let tables = Tables::new(&*self.model, corpus, &stretches);
-            answers.extend(tables.solve(&mut tables.plain()?, &*self.inference)?);
+            answers.extend(tables.solve(&mut tables.policy_tables()?, &*self.inference)?);
         }
         let total: f64 = answers.iter().map(Inference::log_likelihood).sum();
         self.tally.note("log_likelihood", total / corpus.entries.len() as f64);

@@ -8,7 +8,7 @@ use crate::device::{self, matrix, take_rows};
 use crate::error::{Error, Result, ensure};
 use crate::learn::Archive;
 use crate::limits;
-use crate::model::{AgentModel, CLOSED, Layout, Level};
+use crate::model::{AgentModel, Layout, Level, MASKED_LOGIT};
 use crate::numeric::{fingerprint, gathered};
 use crate::text::counted;
 
@@ -147,11 +147,11 @@ impl Table {
         group.rows.clone().narrow(1, 0, self.layout.inputs(level))
     }
 
-    /// One level's outputs for each row's option. The logit of a masked action is [`CLOSED`].
+    /// One level's outputs for each row's option. The logit of a masked action is [`MASKED_LOGIT`].
     pub fn outputs(&self, group: &Grouped, model: &dyn AgentModel, level: Level) -> Tensor<2> {
         let outputs = model.outputs_given(level, self.inputs(group, level), &group.options);
         match self.closed(group).filter(|_| level == Level::Action) {
-            Some(closed) => outputs.mask_fill(closed, CLOSED),
+            Some(closed) => outputs.mask_fill(closed, MASKED_LOGIT),
             None => outputs,
         }
     }

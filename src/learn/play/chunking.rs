@@ -10,12 +10,12 @@ use crate::device::{self, matrix};
 use crate::error::Result;
 use crate::inference::{Corpus, Next};
 use crate::learn::Settings;
-use crate::learn::em::{ANONYMOUS, Draw};
+use crate::learn::em::{Draw, FLAG_DROP_PROBABILITY};
 use crate::learn::parts::adam::{Adam, Decay, track};
 use crate::learn::parts::roles::Role;
 use crate::limits;
 use crate::model::{ChunkDesign, ChunkPolicy, Layout};
-use crate::numeric::{inverse_root, prefetch, range};
+use crate::numeric::{inverse_cholesky, prefetch, range};
 use crate::random::Generator;
 
 /// How many steps are drawn to fit the linear part, or to measure errors.
@@ -81,7 +81,7 @@ impl Batch {
             let pace = if is_slowed { rng.random::<f32>().powi(2) } else { 1.0 };
             design.push_inputs(layout, [earlier_row, corpus.row(draw.entry)], pace, &mut inputs);
             let row_start = inputs.len() - layout.action_inputs();
-            if !member_flags.is_empty() && rng.random_bool(ANONYMOUS) {
+            if !member_flags.is_empty() && rng.random_bool(FLAG_DROP_PROBABILITY) {
                 inputs[row_start..][member_flags.clone()].fill(0.0);
             }
             let mut entries = following(corpus, draw.entry);
@@ -188,7 +188,7 @@ fn with_linear_fit(design: ChunkDesign, role: &mut Role, examples: &Examples) ->
         *square = if *square > 0.0 { *square * (1.0 + RIDGE) } else { 1.0 };
     }
     // Transpose on the host. A transposed view on the device would round differently from the copy in a checkpoint.
-    let inverse = inverse_root(moments, width, 0.0);
+    let inverse = inverse_cholesky(moments, width, 0.0);
     let transposed = (0..width * width).map(|cell| inverse[cell % width * width + cell / width] as f32);
     policy.whitening = matrix(transposed.collect(), width, &device);
 

@@ -116,7 +116,7 @@ impl Examples {
 
 fn decode(model: &dyn AgentModel, corpus: &Corpus, pieces: &[Stretch]) -> Result<Vec<Subtasks>> {
     let tables = Tables::new(model, corpus, pieces);
-    let plain = tables.plain()?;
+    let plain = tables.policy_tables()?;
     let rng = &mut random::generator(0, Stream::Probe, pieces[0].entries.start);
     let paths = tables.solve(&mut tables.weighed(&plain, View::Whole)?, &Viterbi)?;
     let beliefs = tables.solve(&mut tables.weighed(&plain, View::Past)?, &Filtering)?;

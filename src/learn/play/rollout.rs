@@ -98,7 +98,7 @@ impl Rollout<'_> {
             draw_actions(&*player.model, player.chunks.as_ref(), &mut states, Drawing::Exploring, rng)?;
             for ([copy, agent], state) in places.into_iter().zip(states) {
                 actions[copy][agent] = self.agents[agent].layout.decode_action(&state.action);
-                seats[copy][agent].pending = Some(state.as_chosen());
+                seats[copy][agent].pending = Some(state.snapshot());
             }
         }
         Ok(actions)

@@ -9,7 +9,7 @@ use rand::seq::IndexedRandom;
 use super::TrainingSet;
 use crate::device::matrix;
 use crate::inference::{Corpus, Stretch, feature_rows, features_of};
-use crate::learn::em::{ANONYMOUS, GuessedStretch};
+use crate::learn::em::{FLAG_DROP_PROBABILITY, GuessedStretch};
 use crate::learn::folds::{in_pieces, step_count, thinned};
 use crate::learn::parts::dropout::Noise;
 use crate::model::{Features, Layout, View};
@@ -80,12 +80,12 @@ impl<'a> Batches<'a> {
         // A batch that is much larger than the labelled data only repeats it.
         let lanes = (BATCH_STEPS.min(2 * step_count(stretches)) / length).max(4);
         let features = Features::new(layout);
-        let describable = features.describable();
+        let informative = features.informative();
         let sample =
-            feature_rows(layout, corpus, &thinned(&in_pieces(stretches), 2000), &describable, View::Past);
+            feature_rows(layout, corpus, &thinned(&in_pieces(stretches), 2000), &informative, View::Past);
         let mut perturbations = vec![Perturbation::default(); features.width()];
-        for (column, &feature) in describable.iter().enumerate() {
-            let mut values = sample.iter().skip(column).step_by(describable.len());
+        for (column, &feature) in informative.iter().enumerate() {
+            let mut values = sample.iter().skip(column).step_by(informative.len());
             let is_flag = values.all(|&value| value == 0.0 || value == 1.0);
             let strength = if feature >= features.movements().start { MOVEMENT_DISTORTION } else { 1.0 };
             let per_window = if is_flag { 0.0 } else { distortion * strength };
@@ -163,7 +163,7 @@ impl<'a> Batches<'a> {
             self.push_window(&features, &window, &mut strip);
 
             let (gains, offsets) = (self.noise.draw(rng), self.noise.draw(rng));
-            let is_anonymous = rng.random_bool(ANONYMOUS);
+            let is_anonymous = rng.random_bool(FLAG_DROP_PROBABILITY);
             for (step, clean) in strip.chunks(width).enumerate() {
                 let row = &mut inputs[(step * self.lanes + lane) * width..][..width];
                 let distortions =

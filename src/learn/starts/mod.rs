@@ -73,7 +73,7 @@ impl Proposal {
         let sample = sample_pieces(labelled, folds);
         let tables = Tables::new(model, corpus, &sample);
         let mut steps = Vec::new();
-        let mut weighed = tables.weighed(&tables.plain()?, View::Whole)?;
+        let mut weighed = tables.weighed(&tables.policy_tables()?, View::Whole)?;
         for (stretch, path) in sample.iter().zip(corpus.solve_unmerged(&mut weighed, &sample, &Viterbi)?) {
             steps.extend(stretch.entries.clone().zip(path.subtasks().iter().copied()));
         }
@@ -128,7 +128,7 @@ pub(super) fn guesses_for_unknown(
     let sample = thinned(&fold.training, SAMPLE_STEPS);
     let excerpt = corpus.excerpt(&sample);
     let mut log_likelihoods = Vec::new();
-    for by_step in Tables::new(model, corpus, &sample).plain()?.step_log_likelihoods()? {
+    for by_step in Tables::new(model, corpus, &sample).policy_tables()?.step_log_likelihoods()? {
         let near = |step: usize| {
             &by_step[step.saturating_sub(SMOOTHING_STEPS)..by_step.len().min(step + SMOOTHING_STEPS + 1)]
         };

@@ -22,7 +22,7 @@ impl Residuals {
         let (scores, corpus) = tables.scores()?;
         let width = model.layout().space().actions.width();
         let (mut products, mut squares) = (vec![0.0; width], vec![0.0; width]);
-        let paths = tables.solve(&mut tables.plain_from(&scores, &corpus), &Viterbi)?;
+        let paths = tables.solve(&mut tables.policy_tables_from(&scores, &corpus), &Viterbi)?;
         for (entries, path) in corpus.trajectories.iter().zip(paths) {
             let mut last_residuals = vec![0.0; width];
             for (entry, &subtask) in entries.clone().zip(path.subtasks()) {

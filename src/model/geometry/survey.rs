@@ -3,7 +3,7 @@
 use super::{Geometry, Motion, mean};
 use crate::demos::points::body_points;
 use crate::demos::{Demonstrations, Trajectory, derived};
-use crate::model::{Features, Layout, Seen};
+use crate::model::{Features, Layout, RawObservation};
 use crate::numeric::{evenly, mean_and_deviation};
 use crate::space::{AgentSpace, CHANGE_IN};
 
@@ -158,7 +158,7 @@ fn encode(layout: &Layout, trajectory: Trajectory<'_>) -> Vec<(Vec<f32>, Vec<f32
     for step in trajectory.steps().take(SAMPLE_STEPS) {
         let (observation, remainders) = (trajectory.observation(step), trajectory.remainder(step));
         let (row, action) = steps.last().map_or((&[][..], &[][..]), |(row, action)| (row, action));
-        let row = layout.row(Seen { observation, remainders, mask: None }, row, action);
+        let row = layout.row(RawObservation { observation, remainders, mask: None }, row, action);
         steps.push((row, layout.encode_action(trajectory.action_values(step))));
     }
     steps

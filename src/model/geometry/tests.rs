@@ -14,7 +14,7 @@ fn features(names: &str, keys: &str, place: impl Fn(usize, f64) -> Vec<f64>) -> 
     let columns = Columns::from_toml(keys).unwrap();
     let demos = Demonstrations::from_bytes_with(text.as_bytes(), Format::Csv, &columns).unwrap();
     let layout = Layout::raw(&demos, 0, 2).unwrap().scaled(&demos, &[0], Memory::None);
-    let layout = layout.standardised(&demos, &[0], Head::Student).noting_movement(&demos, &[0]);
+    let layout = layout.standardised(&demos, &[0], Head::Student).with_movement_features(&demos, &[0]);
     let geometry = layout.geometry().unwrap();
     let corpus = Corpus::new(&layout, [demos.episode(0).agent(0)]).unwrap();
     let stretches: Vec<_> = corpus.stretches().collect();

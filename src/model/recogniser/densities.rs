@@ -6,7 +6,7 @@ use crate::device::{self, matrix, padded_matrix};
 use crate::error::Result;
 use crate::fused::{dense, log_normalise_rows, vectorised};
 use crate::model::check_finite;
-use crate::numeric::inverse_root;
+use crate::numeric::inverse_cholesky;
 
 /// Added to each variance, so that a feature that never varied in the examples does not decide alone.
 const RIDGE: f64 = 0.1;
@@ -70,7 +70,7 @@ impl Densities {
         for (subtask, moments) in by_subtask.iter().enumerate() {
             let mixed =
                 moments.covariance.iter().zip(&pooled).map(|(cell, pooled)| cell + pooling * (pooled - cell));
-            let inverse = inverse_root(mixed.collect(), width, RIDGE);
+            let inverse = inverse_cholesky(mixed.collect(), width, RIDGE);
             for (axis, row) in inverse.chunks(width).enumerate() {
                 for (feature, &value) in row.iter().enumerate() {
                     whitening[(feature * count + subtask) * width + axis] = value as f32;

@@ -65,14 +65,14 @@ impl<'a> Features<'a> {
     }
 
     /// Every feature but the members' flags, the muted values and the closing 1.
-    pub fn describable(&self) -> Vec<usize> {
+    pub fn informative(&self) -> Vec<usize> {
         let (flags, muted) = (self.layout.member_flags(), self.layout.muted());
         (0..self.width() - 1).filter(|feature| !flags.contains(feature) && !muted.contains(feature)).collect()
     }
 
     /// The features that the Gaussians may describe. The movements are left out: with few labels, they only add noise.
     pub fn gaussian_candidates(&self) -> Vec<usize> {
-        self.describable().into_iter().filter(|feature| !self.movements().contains(feature)).collect()
+        self.informative().into_iter().filter(|feature| !self.movements().contains(feature)).collect()
     }
 
     /// The Gaussians' candidates that depend on neither place nor heading. Without labels, a hidden Markov model's

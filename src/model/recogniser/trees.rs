@@ -140,7 +140,7 @@ impl Evidence for Trees {
         };
 
         // The trees split on the features that best separate the subtasks, on the members' flags and on the drift.
-        let candidates = Features::new(layout).describable();
+        let candidates = Features::new(layout).informative();
         let now = windows([0, 0]);
         let best = best_columns(candidates.len(), |column| {
             separation(values(&now, candidates[column]).iter(), &labels, count)

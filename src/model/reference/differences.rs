@@ -1,6 +1,6 @@
 //! Saying how new data differs from the training data.
 
-use super::{Profile, Reference};
+use super::{DataSummary, Reference};
 use crate::demos::Trajectory;
 use crate::space::AgentSpace;
 use crate::text::{decimals, listed, two_digits};
@@ -35,7 +35,7 @@ impl Reference {
         }
         // Each episode is a test of its own, so the threshold rises with their number.
         let errors = (STANDARD_ERRORS.powi(2) + 2.0 * (trajectories.len() as f64).ln()).sqrt();
-        let mut overall = Profile::new(self);
+        let mut overall = DataSummary::new(self);
         let mut odd_episodes = Vec::new();
         let mut first_difference = None;
         for &trajectory in trajectories {
@@ -66,12 +66,12 @@ impl Reference {
     }
 
     /// A warning if the steps of a profile differ from the training data.
-    pub fn differences(&self, profile: &Profile, space: &AgentSpace) -> Option<String> {
+    pub fn differences(&self, profile: &DataSummary, space: &AgentSpace) -> Option<String> {
         self.describe(profile, space, STANDARD_ERRORS).map(|how| warning("this data is", &how))
     }
 
     /// Lists the differences, if there are any. A size must differ by `errors` standard errors to count.
-    fn describe(&self, profile: &Profile, space: &AgentSpace, errors: f64) -> Option<String> {
+    fn describe(&self, profile: &DataSummary, space: &AgentSpace, errors: f64) -> Option<String> {
         if profile.steps < LEAST_STEPS {
             return None;
         }
@@ -119,7 +119,7 @@ impl Reference {
     }
 
     /// The ratio for each column whose size is known both in the profile and in the training data.
-    fn size_ratios(&self, profile: &Profile, errors: f64) -> Vec<SizeRatio> {
+    fn size_ratios(&self, profile: &DataSummary, errors: f64) -> Vec<SizeRatio> {
         let noise = (1.0 / profile.samples() as f64 + 1.0 / self.samples.max(1) as f64).sqrt();
         let ratio = |column: usize| {
             let usual = self.columns[column].size?;
@@ -129,7 +129,7 @@ impl Reference {
             // One trajectory may lack the quickest behaviour, and a short one may be all rest.
             let may_be_chance = (profile.samples() == 1
                 && (least - SINGLE_FACTOR.ln()..most).contains(&size))
-                || (log < 0.0 && profile.steps < Profile::SAMPLE_STEPS);
+                || (log < 0.0 && profile.steps < DataSummary::SAMPLE_STEPS);
             let is_significant = !may_be_chance && log.abs() > errors * noise * f64::from(usual.spread);
             Some(SizeRatio { column, log, is_significant })
         };

@@ -6,7 +6,7 @@ mod differences;
 mod profile;
 
 pub(crate) use differences::UNLIKE;
-pub(crate) use profile::Profile;
+pub(crate) use profile::DataSummary;
 use serde::{Deserialize, Serialize};
 
 use super::encoder::Column;
@@ -93,19 +93,19 @@ impl Reference {
     }
 
     fn measure_sizes(&mut self, trajectories: &[Trajectory<'_>]) {
-        let mut overall = Profile::new(self);
+        let mut overall = DataSummary::new(self);
         // Short trajectories are pooled until they have enough steps to make a sample.
-        let mut sample = Profile::new(self);
+        let mut sample = DataSummary::new(self);
         let mut sample_sizes = vec![Vec::new(); self.columns.len()];
         for &trajectory in trajectories {
             let profile = self.profile(trajectory);
             overall.absorb(&profile);
             sample.absorb(&profile);
-            if sample.steps >= Profile::SAMPLE_STEPS {
+            if sample.steps >= DataSummary::SAMPLE_STEPS {
                 for (sizes, column) in sample_sizes.iter_mut().zip(&sample.columns) {
                     sizes.extend(column.log_size());
                 }
-                sample = Profile::new(self);
+                sample = DataSummary::new(self);
             }
         }
         self.samples = overall.samples();
@@ -114,8 +114,8 @@ impl Reference {
         }
     }
 
-    fn profile(&self, trajectory: Trajectory<'_>) -> Profile {
-        let mut profile = Profile::new(self);
+    fn profile(&self, trajectory: Trajectory<'_>) -> DataSummary {
+        let mut profile = DataSummary::new(self);
         let stride = trajectory.steps().count().div_ceil(MOST_BLOCKS * BLOCK_STEPS);
         let steps = trajectory.steps().enumerate();
         for (number, step) in steps.filter(|(number, _)| (number / BLOCK_STEPS).is_multiple_of(stride)) {

@@ -15,7 +15,7 @@ const MARGIN: f64 = 0.1;
 
 /// Running statistics of some steps, to compare with a [`Reference`].
 #[derive(Clone)]
-pub(crate) struct Profile {
+pub(crate) struct DataSummary {
     pub(super) columns: Vec<ColumnProfile>,
     /// How many trajectories it has taken in, and their steps.
     trajectories: usize,
@@ -36,7 +36,7 @@ pub(super) struct ColumnProfile {
     sizes: [u32; BINS],
 }
 
-impl Profile {
+impl DataSummary {
     /// Short trajectories count as one sample for every this many steps.
     pub(super) const SAMPLE_STEPS: usize = 150;
 

@@ -6,21 +6,21 @@ use std::sync::Arc;
 use super::AgentModel;
 
 #[derive(Clone)]
-pub(crate) enum Held<'a> {
+pub(crate) enum ModelRef<'a> {
     Borrowed(&'a dyn AgentModel),
     Shared(Arc<dyn AgentModel>),
 }
 
-impl Held<'_> {
-    pub fn into_owned(self) -> Held<'static> {
+impl ModelRef<'_> {
+    pub fn into_owned(self) -> ModelRef<'static> {
         match self {
-            Self::Borrowed(model) => Held::Shared(model.clone_model().into()),
-            Self::Shared(model) => Held::Shared(model),
+            Self::Borrowed(model) => ModelRef::Shared(model.clone_model().into()),
+            Self::Shared(model) => ModelRef::Shared(model),
         }
     }
 }
 
-impl Deref for Held<'_> {
+impl Deref for ModelRef<'_> {
     type Target = dyn AgentModel;
 
     fn deref(&self) -> &Self::Target {
