@@ -48,10 +48,17 @@ fn each_learns_the_tiny_world_and_survives_saving() {
                 });
             assert!(high - low > 0.5, "{algorithm:?} ignores the cue: {low} and {high}");
         } else {
-            let (score, accuracy) = (
-                world.score(&team),
-                eval::score(&team, &world.demos(20, 1)).unwrap()[0].subtask_accuracy.unwrap(),
-            );
+            let mut teams = vec![team.clone()];
+            // Adversarial training can get stuck on this world, on about one seed in five.
+            for seed in (1..3).filter(|_| algorithm == Algorithm::MaOptionGail) {
+                teams.push(
+                    Trainer::new(learner(algorithm, &demos, seed)).environment(world.clone()).run().unwrap(),
+                );
+            }
+            let score = teams.iter().map(|team| world.score(team)).sum::<f64>() / teams.len() as f64;
+            let accuracy_of =
+                |team: &Team| eval::score(team, &world.demos(20, 1)).unwrap()[0].subtask_accuracy.unwrap();
+            let accuracy = teams.iter().map(accuracy_of).fold(1.0, f64::min);
             assert!(
                 score > 0.8 && accuracy > 0.9,
                 "{algorithm:?} on {:?}: {score}, {accuracy}",

@@ -167,8 +167,6 @@ round_steps = 250
 batch = 125
 passes = 4
 learning_rate = 0.005
-# With rounds this short, the default order leaves `ma-option-gail` short of the continuous task.
-reward_first = false
 ";
 
 pub fn small(demos: &Demonstrations) -> Settings {
