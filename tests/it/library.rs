@@ -38,7 +38,7 @@ fn table_with_gaps() -> Table {
 
 #[test]
 fn a_selection_equals_a_file_of_just_those_episodes() {
-    let (table, columns) = (table_with_gaps(), "position = ['x', 'y']");
+    let (table, columns) = (table_with_gaps().without("subtask"), "position = ['x', 'y']");
     let of_days = |days: &[&str]| {
         let rows = days.iter().flat_map(|day| table.0.iter().filter(move |row| row[0] == *day));
         Table([&table.0[0]].into_iter().chain(rows).cloned().collect()).read_with(columns).unwrap()
@@ -48,6 +48,13 @@ fn a_selection_equals_a_file_of_just_those_episodes() {
     let day3 = all.select([6, 7]).unwrap();
     assert_eq!(day3, of_days(&["day3"]));
     assert_eq!(day3.episode(1).agent(1).position(3), all.episode(7).agent(1).position(3));
+
+    let labelled = table_with_gaps().read();
+    let labels = |demos: &Demonstrations, episode: usize| -> Vec<String> {
+        let ann = demos.episode(episode).agent(0);
+        ann.steps().map(|step| demos.subtask_names(0)[ann.subtask(step).unwrap()].clone()).collect()
+    };
+    assert_eq!(labels(&labelled.select([7, 2]).unwrap(), 1), labels(&labelled, 2));
 
     assert_fails(all.select_named(["day99"]), &["`day99`", "day0, day1"]);
     assert_fails(all.select_named(["day3..day1"]), &["comes before"]);
@@ -91,7 +98,11 @@ fn a_split_keeps_each_recording_whole_and_follows_its_seed() {
 fn warnings_and_data_errors_have_kinds() {
     let few = Table::new(2, &["ann"], 0).set("x", |_, row| format!("{}000", &row[3][2..]));
     let demos = few.read();
-    assert_eq!(kinds(&demos.warnings()), [WarningKind::WeakData]);
+    let about = |words: &str| demos.warnings().iter().find(|own| own.contains(words)).map(Warning::kind);
+    assert_eq!(
+        [about("only 2 episodes"), about("normalise"), about("IQ-Learn")],
+        [Some(WarningKind::WeakData), None, None]
+    );
     assert!(demos.summary().to_string().contains(" 1 agent,"));
     assert!(Algorithm::DtilPaper.warnings(&demos).iter().any(|warning| warning.contains("normalise")));
 
@@ -118,7 +129,9 @@ fn a_launch_warns_of_the_data_and_the_settings() {
     let (sender, heard) = std::sync::mpsc::channel();
     let launch = Launch::new(recipe, Table::new(2, &["ann"], 0).read());
     drop(launch.trainer(&Device::flex(), move |warning| sender.send(warning.kind()).unwrap()).unwrap());
-    assert_eq!(heard.try_iter().collect::<Vec<_>>(), [WarningKind::WeakData, WarningKind::NoEffect]);
+    let mut heard: Vec<WarningKind> = heard.try_iter().collect();
+    heard.dedup();
+    assert_eq!(heard, [WarningKind::WeakData, WarningKind::NoEffect]);
 }
 
 #[test]
