@@ -103,6 +103,7 @@ mod kmeans;
 pub mod learn;
 pub mod limits;
 pub mod live;
+mod migrations;
 pub mod model;
 mod numeric;
 mod random;

@@ -2,6 +2,7 @@
 
 mod adapt;
 mod authors;
+mod filed_label;
 mod format;
 mod labels;
 mod matching;
@@ -27,8 +28,8 @@ use std::io::{BufReader, Cursor};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub(crate) use filed_label::{FiledLabel, LabelFile};
 pub use format::Format;
-pub(crate) use labels::{FiledLabel, LabelFile};
 pub(crate) use positions::METRES_IN_A_DEGREE;
 pub use record::Recorder;
 pub(crate) use resampling::{TimeUnit, resampled_step};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use rand::seq::SliceRandom;
 
-use super::labels::FiledLabel;
+use super::FiledLabel;
 use super::track::Track;
 use super::{Demonstrations, Header};
 use crate::error::{Error, Result, ensure};

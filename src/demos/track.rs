@@ -1,6 +1,6 @@
 //! One agent's columns, over all episodes.
 
-use super::labels::FiledLabel;
+use super::FiledLabel;
 use crate::error::{Error, Result, ensure};
 use crate::limits;
 use crate::numeric::range;

@@ -1,10 +1,9 @@
 //! Every agent's subtask at every step of a set of demonstrations.
 
 use std::fmt;
-use std::io::{self, Write};
 use std::ops::Range;
 
-use super::{DecodedTable, StepResult, each_step};
+use super::{StepResult, each_step};
 use crate::demos::Demonstrations;
 use crate::error::Result;
 use crate::inference::{ForwardBackward, Inference, SubtaskInference, Tables, Viterbi, view_of};
@@ -266,30 +265,6 @@ impl<'a> Decoding<'a> {
             };
             Ok(tables.decoded(inference)?.iter().map(of_stretch).collect())
         })
-    }
-
-    /// Writes `episode,step,agent,subtask,probability`, with names where there are any.
-    ///
-    /// # Errors
-    /// If `out` fails.
-    pub fn write_csv(&self, out: impl Write) -> io::Result<()> {
-        DecodedTable::of_steps(self).write_csv(out)
-    }
-
-    /// Writes those columns and then `p_NAME` for each subtask. An agent's cell is empty if it lacks that subtask.
-    ///
-    /// # Errors
-    /// If `out` fails, or [`probabilities`](Self::probabilities) does.
-    pub fn write_csv_with_probabilities(&self, out: impl Write) -> io::Result<()> {
-        DecodedTable::of_steps_with_probabilities(self).map_err(io::Error::other)?.write_csv(out)
-    }
-
-    /// Writes every segment as `episode,agent,start,end,subtask,probability`, which is also a file of labels.
-    ///
-    /// # Errors
-    /// If `out` fails.
-    pub fn write_segments(&self, out: impl Write) -> io::Result<()> {
-        DecodedTable::of_segments(self, self.all_segments()).write_csv(out)
     }
 }
 

@@ -208,3 +208,29 @@ impl<'a> DecodedTable<'a> {
         }
     }
 }
+
+impl Decoding<'_> {
+    /// Writes `episode,step,agent,subtask,probability`, with names where there are any.
+    ///
+    /// # Errors
+    /// If `out` fails.
+    pub fn write_csv(&self, out: impl Write) -> io::Result<()> {
+        DecodedTable::of_steps(self).write_csv(out)
+    }
+
+    /// Writes those columns and then `p_NAME` for each subtask. An agent's cell is empty if it lacks that subtask.
+    ///
+    /// # Errors
+    /// If `out` fails, or [`probabilities`](Self::probabilities) does.
+    pub fn write_csv_with_probabilities(&self, out: impl Write) -> io::Result<()> {
+        DecodedTable::of_steps_with_probabilities(self).map_err(io::Error::other)?.write_csv(out)
+    }
+
+    /// Writes every segment as `episode,agent,start,end,subtask,probability`, which is also a file of labels.
+    ///
+    /// # Errors
+    /// If `out` fails.
+    pub fn write_segments(&self, out: impl Write) -> io::Result<()> {
+        DecodedTable::of_segments(self, self.all_segments()).write_csv(out)
+    }
+}

@@ -1,19 +1,17 @@
 //! The hash that tells whether a sweep's record is out of date.
 
-use std::collections::BTreeSet;
-
 use serde_json::{Value, json};
 
 use super::Recipe;
 use crate::demos::Demonstrations;
 use crate::error::Result;
 use crate::learn::Settings;
-use crate::learn::overlay::{self, Table};
+use crate::learn::overlay::{self};
 use crate::{files, text};
 
 /// Everything that a run of a grid depends on.
-pub(super) struct Inputs<'a> {
-    recipe: &'a Recipe,
+pub(crate) struct Inputs<'a> {
+    pub recipe: &'a Recipe,
     defaults: Settings,
     data_sha256: String,
     environment: Option<&'a str>,
@@ -32,11 +30,11 @@ impl<'a> Inputs<'a> {
     }
 
     /// Whether the run's method reads this group of settings.
-    fn reads_group(&self, group: &str) -> bool {
+    pub fn reads_group(&self, group: &str) -> bool {
         Settings::groups_of(self.recipe.algo.name()).contains(&&text::plain_name(group)[..])
     }
 
-    fn hash(&self, recipe: Value, settings: Value) -> String {
+    pub fn hash(&self, recipe: Value, settings: Value) -> String {
         let asked = json!([recipe, settings, self.environment, self.test_episodes]);
         files::digest([self.data_sha256.as_bytes(), asked.to_string().as_bytes()])
     }
@@ -60,39 +58,4 @@ impl<'a> Inputs<'a> {
         }
         Ok(self.hash(recipe, json!(changed)))
     }
-
-    /// The hashes that a version 1 record of these inputs may have.
-    ///
-    /// Version 1 hashes the grid's overrides as written, including groups that the method does not read. A record is
-    /// still current if the grid has since gained such groups, or `gail.reward_first = false`, which was the default
-    /// then. So this hashes the overrides with and without each of those.
-    pub fn first_release_digests(&self) -> Vec<String> {
-        let mut recipe = json!(self.recipe);
-        let is_unchanged = self.recipe.from.is_none()
-            && (!self.reads_group("hbc") || self.recipe.roles == Default::default());
-        if let Some(fields) = recipe.as_object_mut().filter(|_| is_unchanged) {
-            fields.retain(|name, _| name != "roles" && name != "from");
-        }
-        let overrides = self.recipe.overrides();
-        let mut variants =
-            vec![overrides.to_vec(), overrides.iter().cloned().map(without_old_reward_order).collect()];
-        let unread_groups: BTreeSet<_> =
-            overrides.iter().flat_map(Table::keys).filter(|group| !self.reads_group(group)).collect();
-        for group in unread_groups {
-            let mut fewer = variants.clone();
-            for table in fewer.iter_mut().flatten() {
-                table.remove(group);
-            }
-            variants.extend(fewer);
-        }
-        variants.into_iter().map(|overrides| self.hash(recipe.clone(), json!(overrides))).collect()
-    }
-}
-
-fn without_old_reward_order(mut table: Table) -> Table {
-    if let Some(Value::Object(gail)) = table.get_mut("gail") {
-        gail.retain(|name, value| name != "reward_first" || *value != false);
-    }
-    table.retain(|_, group| group.as_object().is_none_or(|settings| !settings.is_empty()));
-    table
 }

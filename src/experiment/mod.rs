@@ -6,16 +6,19 @@ mod inputs;
 mod launch;
 mod likeness;
 mod recipe;
+mod record;
 mod sweep;
 mod tables;
 
 pub use algorithm::Algorithm;
 pub use grid::Grid;
+pub(crate) use inputs::Inputs;
 pub use launch::Launch;
 pub use likeness::{Likeness, RateDifference, distinguishability, sharpening_warning};
 pub use recipe::{Recipe, Subtasks};
+pub use record::{Record, Status};
 use serde_json::{Map, Value};
-pub use sweep::{Record, Status, Sweep};
+pub use sweep::Sweep;
 pub use tables::Tables;
 
 use crate::bridge::Python;

@@ -140,7 +140,7 @@ impl Recipe {
     /// # Errors
     /// If the folder has a `run.json` that cannot be read.
     pub fn resuming(self, folder: impl AsRef<Path>) -> Result<Self> {
-        Ok(Self { resumed: crate::train::first_release_run(folder.as_ref())?.map(Box::new), ..self })
+        Ok(Self { resumed: crate::migrations::first_release_run(folder.as_ref())?.map(Box::new), ..self })
     }
 
     /// A warning for each setting that the recipe gives to no effect.
@@ -168,7 +168,7 @@ impl Recipe {
         recipe.settings(Settings::default()).map(|_| recipe)
     }
 
-    pub(super) fn overrides(&self) -> &[Table] {
+    pub(crate) fn overrides(&self) -> &[Table] {
         &self.overrides
     }
 

@@ -7,15 +7,15 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Instant;
 
 use burn::tensor::Device;
-use serde::{Deserialize, Serialize};
 
 use super::grid::{Cell, GridDomain};
 use super::inputs::Inputs;
-use super::{Algorithm, Grid, Tables, World};
+use super::{Grid, Tables, World};
+use super::{Record, Status};
 use crate::bridge::Python;
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
-use crate::eval::{self, AgentScore, Returns};
+use crate::eval::{self};
 use crate::train::{self, Existing, Stop};
 use crate::{files, text};
 
@@ -29,53 +29,6 @@ const TEST_SEED: u64 = 1003;
 struct Recording {
     episodes: usize,
     seed: u64,
-}
-
-/// The result of one run. It is stored as `records/ID.json`.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Record {
-    version: u64,
-    /// The run's name.
-    pub id: String,
-    /// The domain's name.
-    pub domain: String,
-    /// The learner.
-    pub method: Algorithm,
-    /// The fraction of episodes with labels.
-    pub labelled: f64,
-    /// The seed.
-    pub seed: u64,
-    /// How it ended.
-    pub status: Status,
-    /// A hash of the data and of the settings that the method reads. It shows whether the record is out of date.
-    pub inputs_sha256: String,
-    /// Environment steps taken.
-    pub steps: usize,
-    /// The wall time of training on one thread since the run last started or resumed, including the evaluations for
-    /// [`curve`](Self::curve).
-    pub seconds: f64,
-    /// The processor time of that thread, which other work on the machine does not inflate. It leaves out Python.
-    pub cpu_seconds: Option<f64>,
-    /// The final model's returns on fresh episodes.
-    pub returns: Option<Returns>,
-    /// Each agent's scores on the test demonstrations.
-    pub scores: Vec<AgentScore>,
-    /// Environment steps and team return, at each evaluation on the way.
-    pub curve: Vec<(usize, f64)>,
-}
-
-/// How a run ended.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Status {
-    /// It finished.
-    Done,
-    /// The learner cannot take this domain, for this reason.
-    Unsupported(String),
-    /// It failed with this error. The next sweep tries it again.
-    Failed(String),
 }
 
 /// Runs a [`Grid`] into a folder, with one thread for each run. It continues from where an earlier sweep stopped.

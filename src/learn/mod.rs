@@ -5,7 +5,7 @@ mod builder;
 mod count;
 mod em;
 mod expectation;
-mod fit;
+pub(crate) mod fit;
 mod folds;
 mod footprint;
 mod grouping;

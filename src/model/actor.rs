@@ -179,3 +179,10 @@ impl TeamPolicy for TeamActor<'_> {
         Some(self.actors.iter().map(|actor| actor.model.layout().space().clone()).collect())
     }
 }
+
+impl Team {
+    /// A policy that plays this team.
+    pub fn actor(&self) -> TeamActor<'_> {
+        TeamActor::new(self)
+    }
+}

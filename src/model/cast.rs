@@ -7,7 +7,7 @@ use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
 use crate::space::AgentSpace;
 use crate::text::listed;
-use crate::warning::{Warning, WarningKind};
+use crate::warning::{Warning, WarningKind, messages};
 
 /// A team and demonstrations that have the same agents in the same order, and number their subtasks alike.
 #[derive(Clone, Debug)]
@@ -138,6 +138,40 @@ impl Cast {
 }
 
 impl Team {
+    /// The demonstrations with their agents, columns and named subtasks numbered as this team numbers them.
+    /// Scoring and decoding a whole team do this themselves. If the file has other agents than the team,
+    /// [`cast`](Self::cast) gives the team that goes with the result.
+    ///
+    /// # Errors
+    /// [`Error::Mismatch`] if an agent fits none of the team's models, or lacks a column that its model needs.
+    pub fn align(&self, demos: Demonstrations) -> Result<Demonstrations> {
+        let Cast { team, mut demos, .. } = Cast::new(self, demos)?;
+        team.agents().enumerate().for_each(|(agent, model)| demos.adopt_space(agent, model.layout().space()));
+        Ok(demos)
+    }
+
+    /// A team with a model for each agent of the demonstrations, and the warnings that reading them so calls for.
+    ///
+    /// An agent whose name this team knows gets its own model, and those come first, in this team's order. Any
+    /// other gets the model of its role.
+    ///
+    /// # Errors
+    /// As [`align`](Self::align).
+    pub fn cast(&self, demos: &Demonstrations) -> Result<(Self, Vec<String>)> {
+        let cast = Cast::new(self, demos.clone())?;
+        let warnings = messages(&cast.warnings());
+        Ok((cast.team, warnings))
+    }
+
+    /// What a user should know before trusting this team on these recordings, such as that they are unlike its
+    /// training data.
+    ///
+    /// # Errors
+    /// As [`align`](Self::align).
+    pub fn warnings_about(&self, demos: &Demonstrations) -> Result<Vec<Warning>> {
+        Ok(Cast::new(self, demos.clone())?.warnings())
+    }
+
     /// The team that [`cast`](Self::cast) gives, and each of its agents' positions in the demonstrations.
     pub(crate) fn cast_in_order(&self, demos: &Demonstrations) -> Result<(Self, Vec<usize>)> {
         Cast::new(self, demos.clone()).map(|cast| (cast.team, cast.order))

@@ -4,10 +4,19 @@ use std::path::Path;
 
 use burn::tensor::Device;
 
-use super::store::{Build, MANIFEST, Manifest};
+use super::store::{Kind, LEVELS, MANIFEST, Manifest, StoredAgent, StoredRole, Tensors, pack};
 use super::{AgentModel, Evidence, Layout, Team};
+use super::{
+    Architecture, Decoder, DecoderDesign, Network, Player, PlayerDesign, RoleModel, Shape, Tabular,
+    named_parameters,
+};
+use crate::device::matrix;
 use crate::error::{Error, Result, ensure};
 use crate::files;
+use crate::files::damaged;
+use crate::random::{self, Stream};
+use burn::tensor::Tensor;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Reads a stored team. You give it your own models and sources of evidence, and it fills in their weights.
 ///
@@ -136,3 +145,115 @@ impl Team {
         Loader { evidence, ..loader }.load_bytes(&manifest, &weights)
     }
 }
+
+impl Loader<'_> {
+    fn unpack(mut self, manifest: Manifest, path: &Path, (weights, bytes): (&Path, &[u8])) -> Result<Team> {
+        let device = &self.device;
+        let mut build = |agent: usize, layout: Layout| match &mut self.models {
+            Some(build) => build(agent, layout),
+            None => Err(Error::stored(
+                path,
+                format!("agent {agent} is a custom `AgentModel`; read it with `Team::load_with`"),
+            )),
+        };
+        ensure!(
+            files::digest([bytes]) == manifest.weights_sha256,
+            |cause| damaged(weights, cause),
+            "its checksum is wrong"
+        );
+        let mut tensors = pack::from_bytes(bytes).map_err(|cause| damaged(weights, cause))?;
+        let mut members: Vec<usize> =
+            manifest.roles.iter().flat_map(|role| &role.info.members).copied().collect();
+        members.sort_unstable();
+        ensure!(
+            members.into_iter().eq(0..manifest.agents.len())
+                && manifest.roles.iter().all(|role| !role.info.members.is_empty()),
+            |cause| damaged(path, cause),
+            "each agent must have one role, and each role an agent"
+        );
+
+        let (mut models, mut roles) = (BTreeMap::new(), Vec::new());
+        for (role, StoredRole { info, model: kind, layout, decoder, player }) in
+            manifest.roles.into_iter().enumerate()
+        {
+            let first = info.members[0];
+            let misfit = || damaged(path, format!("agent {first} does not fit the stored weights"));
+            layout.check().map_err(|cause| damaged(path, cause))?;
+            let layout_of = |agent: usize| {
+                let StoredAgent { name, member } = &manifest.agents[agent];
+                layout.for_agent(name.clone(), *member)
+            };
+            let mut model: Box<dyn AgentModel> = match &kind {
+                Kind::Network(architecture) if fits(architecture, player.as_ref(), &layout, &tensors) => {
+                    let rng = &mut random::generator(0, Stream::Agent, 0);
+                    Box::new(Network::new(layout_of(first), architecture.clone(), 1.0, rng, device))
+                }
+                Kind::Network(_) => return Err(misfit()),
+                Kind::Tabular => {
+                    let width = layout.action_inputs();
+                    let stored = tensors.remove(&format!("{role}.observations"));
+                    let (_, observations) =
+                        stored.filter(|(shape, _)| shape[1] == width).ok_or_else(misfit)?;
+                    Box::new(Tabular::new(layout_of(first), observations.chunks(width), device))
+                }
+                Kind::Custom => build(first, layout_of(first))?,
+            };
+            let mut fill = |name: String, tensor: &mut Tensor<2>, wanted: Shape| {
+                let stored = tensors.remove(&name).filter(|(shape, _)| wanted.allows(*shape, tensor));
+                stored.map(|(shape, values)| *tensor = matrix(values, shape[1], device)).ok_or_else(misfit)
+            };
+            for (level, word) in LEVELS {
+                for (index, (name, tensor)) in named_parameters(&mut *model, level).into_iter().enumerate() {
+                    let name = if manifest.version == 1 { index.to_string() } else { name };
+                    fill(format!("{role}.{word}.{name}"), tensor, Shape::Same)?;
+                }
+            }
+            let blank = |design: DecoderDesign| design.blank(&layout, &self.evidence, device);
+            let decoder = decoder.map(blank).transpose();
+            let mut decoder: Decoder =
+                decoder.map_err(|cause| Error::stored(path, cause))?.unwrap_or_default();
+            for (name, tensor, shape) in decoder.named_tensors() {
+                fill(format!("{role}.{name}"), tensor, shape)?;
+            }
+            let mut player =
+                player.map(|design| Player::blank(design, &*model).ok_or_else(misfit)).transpose()?;
+            if let Some(player) = &mut player {
+                player.visit_tensors(|name, tensor| fill(format!("{role}.{name}"), tensor, Shape::Same))?;
+            }
+            let shared = RoleModel::new(model, decoder, player);
+            for &agent in &info.members {
+                let own = match kind {
+                    Kind::Custom if agent == first => shared.in_custom_model(shared.policy.clone()),
+                    Kind::Custom => shared.in_custom_model(build(agent, layout_of(agent))?),
+                    _ => shared.clone(),
+                };
+                models.insert(agent, own.with_layout(layout_of(agent)));
+            }
+            roles.push(info);
+        }
+        if let Some(name) = tensors.keys().next() {
+            return Err(damaged(path, format!("no agent has a place for the stored weights `{name}`")));
+        }
+        Team::of_checked(roles, models.into_values().collect())
+            .with_columns(manifest.columns)
+            .with_label_files(manifest.label_files)
+            .unfinished(manifest.unfinished)
+            .checked()
+    }
+}
+
+/// Whether the stored weights have the architecture's shapes, so that a damaged manifest cannot make us allocate.
+fn fits(
+    architecture: &Architecture,
+    player: Option<&PlayerDesign>,
+    layout: &Layout,
+    tensors: &Tensors,
+) -> bool {
+    let chunks = player.and_then(|player| player.chunks.as_ref()).filter(|chunks| chunks.fits(layout));
+    let shapes = architecture.shapes(layout).into_iter().chain(chunks.map(|chunks| chunks.shape(layout)));
+    let needed: Vec<[usize; 2]> = shapes.flat_map(|shape| shape.layers().concat()).collect();
+    let stored: BTreeSet<[usize; 2]> = tensors.values().map(|(shape, _)| *shape).collect();
+    needed.len() <= tensors.len() && needed.iter().all(|shape| stored.contains(shape))
+}
+
+type Build<'a> = dyn FnMut(usize, Layout) -> Result<Box<dyn AgentModel>> + 'a;

@@ -38,7 +38,7 @@ pub(crate) use cast::Cast;
 pub(crate) use choosing::{AgentState, Drawing, draw_actions, draw_subtasks};
 pub(crate) use chunks::{ChunkDesign, ChunkPolicy};
 pub use decoder::{CloneEvidence, Decoder, Evidence, Steps, View};
-pub(crate) use decoder::{DecoderDesign, RecogniserDesign, Shape, Weights, checked_answers};
+pub(crate) use decoder::{DecoderDesign, Shape, SourceDesign, Weights, checked_answers};
 pub(crate) use head::{Head, MASKED_LOGIT, log_choices, with_masks};
 pub use layout::Layout;
 pub(crate) use layout::{Memory, RawObservation};
@@ -57,7 +57,9 @@ use reference::UNLIKE;
 pub(crate) use retimed::Retimed;
 pub use role::{RoleInfo, Validation};
 pub(crate) use role_model::RoleModel;
-pub(crate) use store::{MANIFEST, Tensors, pack, stored_names, stored_networks};
+pub(crate) use store::{
+    Kind, MANIFEST, Manifest, StoredAgent, StoredRole, Tensors, pack, stored_names, stored_networks,
+};
 pub(crate) use tabular::Tabular;
 pub use team::Team;
 

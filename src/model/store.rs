@@ -1,7 +1,7 @@
 //! A team on disk: versioned JSON that names a safetensors file.
 
 use std::any::Any;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 
@@ -10,14 +10,13 @@ use safetensors::tensor::{Dtype, SafeTensors, TensorView};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AgentModel, Architecture, Decoder, DecoderDesign, Layout, Level, Loader, Network, Player, PlayerDesign,
-    RecogniserDesign, RoleInfo, RoleModel, Shape, SubtaskNames, Tabular, Team, named_parameters,
+    AgentModel, Architecture, DecoderDesign, Layout, Level, Network, Player, PlayerDesign, RoleInfo,
+    SubtaskNames, Tabular, Team, named_parameters,
 };
 use crate::demos::Columns;
-use crate::device::{self, matrix};
-use crate::error::{Error, Result, ensure};
+use crate::device::{self};
+use crate::error::{Error, Result};
 use crate::files::{self, damaged};
-use crate::random::{self, Stream};
 
 pub(crate) const MANIFEST: &str = "model.json";
 const VERSION: u64 = 3;
@@ -25,62 +24,45 @@ pub(super) const LEVELS: [(Level, &str); 2] = [(Level::Subtask, "zeta"), (Level:
 
 /// Named matrices on the host: the shape, and the values.
 pub(crate) type Tensors = BTreeMap<String, ([usize; 2], Vec<f32>)>;
-pub(super) type Build<'a> = dyn FnMut(usize, Layout) -> Result<Box<dyn AgentModel>> + 'a;
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Manifest {
-    version: u64,
-    weights_sha256: String,
-    agents: Vec<StoredAgent>,
-    roles: Vec<StoredRole>,
-    columns: Option<Columns>,
+pub(crate) struct Manifest {
+    pub version: u64,
+    pub weights_sha256: String,
+    pub agents: Vec<StoredAgent>,
+    pub roles: Vec<StoredRole>,
+    pub columns: Option<Columns>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    label_files: Vec<String>,
+    pub label_files: Vec<String>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    unfinished: bool,
+    pub unfinished: bool,
 }
 
 #[derive(Serialize, Deserialize)]
-struct StoredAgent {
-    name: Option<String>,
+pub(crate) struct StoredAgent {
+    pub name: Option<String>,
     /// Which of its role's flags is its own.
-    member: Option<usize>,
+    pub member: Option<usize>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct StoredRole {
+pub(crate) struct StoredRole {
     #[serde(flatten)]
-    info: RoleInfo,
-    model: Kind,
-    layout: Layout,
+    pub info: RoleInfo,
+    pub model: Kind,
+    pub layout: Layout,
     #[serde(default)]
-    decoder: Option<DecoderDesign>,
-    /// Version 2 has this in place of a decoder.
-    #[serde(default, skip_serializing)]
-    recogniser: Option<RecogniserDesign>,
+    pub decoder: Option<DecoderDesign>,
     #[serde(default)]
-    player: Option<PlayerDesign>,
+    pub player: Option<PlayerDesign>,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Kind {
+pub(crate) enum Kind {
     Network(Architecture),
     Tabular,
     Custom,
-}
-
-/// Version 1 has a model for each agent, and numbers its tensors.
-#[derive(Deserialize)]
-struct FirstManifest {
-    weights_sha256: String,
-    agents: Vec<FirstAgent>,
-}
-
-#[derive(Deserialize)]
-struct FirstAgent {
-    model: Kind,
-    layout: Layout,
 }
 
 impl Manifest {
@@ -89,25 +71,11 @@ impl Manifest {
     }
 
     pub fn parse(path: &Path, json: &[u8]) -> Result<Self> {
-        if files::version_of(path, json)? != 1 {
-            return files::parse_versioned(path, json, VERSION);
+        match files::version_of(path, json)? {
+            1 => Self::from_version_1(path, json),
+            2 => Self::from_version_2(path, json),
+            _ => files::parse_versioned(path, json, VERSION),
         }
-        let FirstManifest { weights_sha256, agents } = files::parse_versioned(path, json, 1)?;
-        let migrate = |(agent, FirstAgent { model, layout }): (usize, FirstAgent)| {
-            let own = StoredAgent { name: layout.space().name.clone(), member: None };
-            let info = RoleInfo { members: vec![agent], ..RoleInfo::default() };
-            (own, StoredRole { info, model, layout, decoder: None, recogniser: None, player: None })
-        };
-        let (agents, roles) = agents.into_iter().enumerate().map(migrate).unzip();
-        Ok(Self {
-            version: 1,
-            weights_sha256,
-            agents,
-            roles,
-            columns: None,
-            label_files: Vec::new(),
-            unfinished: false,
-        })
     }
 }
 
@@ -180,7 +148,6 @@ impl Team {
                 model: kind,
                 layout: own.layout().for_agent(None, None),
                 decoder: decoder.design(),
-                recogniser: None,
                 player: player.as_ref().map(Player::design),
             });
         }
@@ -242,107 +209,6 @@ impl Team {
     }
 }
 
-impl Loader<'_> {
-    pub(super) fn unpack(
-        mut self,
-        manifest: Manifest,
-        path: &Path,
-        (weights, bytes): (&Path, &[u8]),
-    ) -> Result<Team> {
-        let device = &self.device;
-        let mut build = |agent: usize, layout: Layout| match &mut self.models {
-            Some(build) => build(agent, layout),
-            None => Err(Error::stored(
-                path,
-                format!("agent {agent} is a custom `AgentModel`; read it with `Team::load_with`"),
-            )),
-        };
-        ensure!(
-            files::digest([bytes]) == manifest.weights_sha256,
-            |cause| damaged(weights, cause),
-            "its checksum is wrong"
-        );
-        let mut tensors = pack::from_bytes(bytes).map_err(|cause| damaged(weights, cause))?;
-        let mut members: Vec<usize> =
-            manifest.roles.iter().flat_map(|role| &role.info.members).copied().collect();
-        members.sort_unstable();
-        ensure!(
-            members.into_iter().eq(0..manifest.agents.len())
-                && manifest.roles.iter().all(|role| !role.info.members.is_empty()),
-            |cause| damaged(path, cause),
-            "each agent must have one role, and each role an agent"
-        );
-
-        let (mut models, mut roles) = (BTreeMap::new(), Vec::new());
-        for (role, StoredRole { info, model: kind, layout, decoder, recogniser, player }) in
-            manifest.roles.into_iter().enumerate()
-        {
-            let first = info.members[0];
-            let misfit = || damaged(path, format!("agent {first} does not fit the stored weights"));
-            layout.check().map_err(|cause| damaged(path, cause))?;
-            let layout_of = |agent: usize| {
-                let StoredAgent { name, member } = &manifest.agents[agent];
-                layout.for_agent(name.clone(), *member)
-            };
-            let mut model: Box<dyn AgentModel> = match &kind {
-                Kind::Network(architecture) if fits(architecture, player.as_ref(), &layout, &tensors) => {
-                    let rng = &mut random::generator(0, Stream::Agent, 0);
-                    Box::new(Network::new(layout_of(first), architecture.clone(), 1.0, rng, device))
-                }
-                Kind::Network(_) => return Err(misfit()),
-                Kind::Tabular => {
-                    let width = layout.action_inputs();
-                    let stored = tensors.remove(&format!("{role}.observations"));
-                    let (_, observations) =
-                        stored.filter(|(shape, _)| shape[1] == width).ok_or_else(misfit)?;
-                    Box::new(Tabular::new(layout_of(first), observations.chunks(width), device))
-                }
-                Kind::Custom => build(first, layout_of(first))?,
-            };
-            let mut fill = |name: String, tensor: &mut Tensor<2>, wanted: Shape| {
-                let stored = tensors.remove(&name).filter(|(shape, _)| wanted.allows(*shape, tensor));
-                stored.map(|(shape, values)| *tensor = matrix(values, shape[1], device)).ok_or_else(misfit)
-            };
-            for (level, word) in LEVELS {
-                for (index, (name, tensor)) in named_parameters(&mut *model, level).into_iter().enumerate() {
-                    let name = if manifest.version == 1 { index.to_string() } else { name };
-                    fill(format!("{role}.{word}.{name}"), tensor, Shape::Same)?;
-                }
-            }
-            let blank = |design: DecoderDesign| design.blank(&layout, &self.evidence, device);
-            let decoder = decoder.or(recogniser.map(Into::into)).map(blank).transpose();
-            let mut decoder: Decoder =
-                decoder.map_err(|cause| Error::stored(path, cause))?.unwrap_or_default();
-            for (name, tensor, shape) in decoder.named_tensors() {
-                fill(format!("{role}.{name}"), tensor, shape)?;
-            }
-            let mut player =
-                player.map(|design| Player::blank(design, &*model).ok_or_else(misfit)).transpose()?;
-            if let Some(player) = &mut player {
-                player.visit_tensors(|name, tensor| fill(format!("{role}.{name}"), tensor, Shape::Same))?;
-            }
-            let shared = RoleModel::new(model, decoder, player);
-            for &agent in &info.members {
-                let own = match kind {
-                    Kind::Custom if agent == first => shared.in_custom_model(shared.policy.clone()),
-                    Kind::Custom => shared.in_custom_model(build(agent, layout_of(agent))?),
-                    _ => shared.clone(),
-                };
-                models.insert(agent, own.with_layout(layout_of(agent)));
-            }
-            roles.push(info);
-        }
-        if let Some(name) = tensors.keys().next() {
-            return Err(damaged(path, format!("no agent has a place for the stored weights `{name}`")));
-        }
-        Team::of_checked(roles, models.into_values().collect())
-            .with_columns(manifest.columns)
-            .with_label_files(manifest.label_files)
-            .unfinished(manifest.unfinished)
-            .checked()
-    }
-}
-
 /// The layout of each role in a folder's model, with its architecture if it is a built-in network.
 pub(crate) fn stored_networks(folder: &Path) -> Result<Vec<(Layout, Option<Architecture>)>> {
     let path = folder.join(MANIFEST);
@@ -370,18 +236,4 @@ pub(crate) fn stored_names(folder: &Path) -> Vec<SubtaskNames> {
         role.map(|role| role.layout.names().clone()).unwrap_or_default()
     };
     (0..manifest.agents.len()).map(of_agent).collect()
-}
-
-/// Whether the stored weights have the architecture's shapes, so that a damaged manifest cannot make us allocate.
-fn fits(
-    architecture: &Architecture,
-    player: Option<&PlayerDesign>,
-    layout: &Layout,
-    tensors: &Tensors,
-) -> bool {
-    let chunks = player.and_then(|player| player.chunks.as_ref()).filter(|chunks| chunks.fits(layout));
-    let shapes = architecture.shapes(layout).into_iter().chain(chunks.map(|chunks| chunks.shape(layout)));
-    let needed: Vec<[usize; 2]> = shapes.flat_map(|shape| shape.layers().concat()).collect();
-    let stored: BTreeSet<[usize; 2]> = tensors.values().map(|(shape, _)| *shape).collect();
-    needed.len() <= tensors.len() && needed.iter().all(|shape| stored.contains(shape))
 }

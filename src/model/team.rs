@@ -2,12 +2,12 @@
 
 use std::fmt;
 
-use super::{AgentModel, Cast, Level, RoleInfo, RoleModel, TeamActor, check_shapes};
-use crate::demos::{Columns, Demonstrations, LabelFile};
+use super::{AgentModel, Level, RoleInfo, RoleModel, check_shapes};
+use crate::demos::{Columns, LabelFile};
 use crate::device;
 use crate::error::{Error, Result};
 use crate::space::{self, AgentSpace};
-use crate::warning::{Warning, WarningKind, messages};
+use crate::warning::{Warning, WarningKind};
 
 /// A learned team: one [`AgentModel`] for each agent. Cloning it is cheap.
 ///
@@ -153,45 +153,6 @@ impl Team {
     /// Each agent's shape.
     pub fn spaces(&self) -> Vec<AgentSpace> {
         self.agents().map(|model| model.layout().space().clone()).collect()
-    }
-
-    /// A policy that plays this team.
-    pub fn actor(&self) -> TeamActor<'_> {
-        TeamActor::new(self)
-    }
-
-    /// The demonstrations with their agents, columns and named subtasks numbered as this team numbers them.
-    /// Scoring and decoding a whole team do this themselves. If the file has other agents than the team,
-    /// [`cast`](Self::cast) gives the team that goes with the result.
-    ///
-    /// # Errors
-    /// [`Error::Mismatch`] if an agent fits none of the team's models, or lacks a column that its model needs.
-    pub fn align(&self, demos: Demonstrations) -> Result<Demonstrations> {
-        let Cast { team, mut demos, .. } = Cast::new(self, demos)?;
-        team.agents().enumerate().for_each(|(agent, model)| demos.adopt_space(agent, model.layout().space()));
-        Ok(demos)
-    }
-
-    /// A team with a model for each agent of the demonstrations, and the warnings that reading them so calls for.
-    ///
-    /// An agent whose name this team knows gets its own model, and those come first, in this team's order. Any
-    /// other gets the model of its role.
-    ///
-    /// # Errors
-    /// As [`align`](Self::align).
-    pub fn cast(&self, demos: &Demonstrations) -> Result<(Self, Vec<String>)> {
-        let cast = Cast::new(self, demos.clone())?;
-        let warnings = messages(&cast.warnings());
-        Ok((cast.team, warnings))
-    }
-
-    /// What a user should know before trusting this team on these recordings, such as that they are unlike its
-    /// training data.
-    ///
-    /// # Errors
-    /// As [`align`](Self::align).
-    pub fn warnings_about(&self, demos: &Demonstrations) -> Result<Vec<Warning>> {
-        Ok(Cast::new(self, demos.clone())?.warnings())
     }
 
     /// Whether every weight is finite. It takes one read for each role.

@@ -1,20 +1,20 @@
 //! A run's folder: which run it holds, its lock, and its checkpoint.
 
 use std::fs::{self, File, TryLockError};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
 use super::log::Logs;
 use crate::error::{Error, Result, ensure};
 use crate::files;
-use crate::learn::{Archive, Budget, DtilSettings, Provenance, overlay};
+use crate::learn::{Archive, Budget, Provenance, overlay};
 use crate::model::MANIFEST;
 
-const IDENTITY: &str = "run.json";
+pub(crate) const IDENTITY: &str = "run.json";
 const CHECKPOINT: &str = "checkpoint.bin";
 const LOCK: &str = ".lock";
-const VERSION: u64 = 3;
+pub(crate) const VERSION: u64 = 3;
 
 /// What to do when the folder already holds a run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,16 +30,16 @@ pub enum Existing {
 
 /// Everything that determines a run's result. It is stored as `run.json`.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Identity {
-    version: u64,
+pub(crate) struct Identity {
+    pub version: u64,
     #[serde(flatten)]
-    provenance: Provenance,
-    steps: usize,
+    pub provenance: Provenance,
+    pub steps: usize,
     /// Whether the run takes all of its steps. Before version 3, every run did.
     #[serde(default = "always")]
-    exact_steps: bool,
-    online: bool,
-    label: Option<String>,
+    pub exact_steps: bool,
+    pub online: bool,
+    pub label: Option<String>,
 }
 
 fn always() -> bool {
@@ -58,28 +58,6 @@ impl Identity {
             online,
             label,
         }
-    }
-
-    /// This run as the release that wrote `stored` would have set it up, with that release's defaults.
-    fn as_started(&self, stored: &Self) -> Self {
-        let mut earlier = self.clone();
-        let settings = &mut earlier.provenance.settings;
-        *settings = settings.clone().with_defaults_of(&stored.provenance.settings, stored.version);
-        if self.provenance.algorithm == "dtil"
-            && self.steps == self.provenance.settings.dtil.steps
-            && self.steps != stored.steps
-        {
-            earlier.steps = settings.dtil.steps;
-        }
-        Self { exact_steps: true, ..earlier }
-    }
-
-    /// Takes the `dtil` settings from `current`, except `steps`. A run from an earlier release resumes with the current
-    /// method, so its settings for the old method need not match.
-    fn with_method_of(mut self, current: &Self) -> Self {
-        let steps = self.provenance.settings.dtil.steps;
-        self.provenance.settings.dtil = DtilSettings { steps, ..current.provenance.settings.dtil.clone() };
-        self
     }
 
     fn differences(&self, stored: &Self) -> Vec<String> {
@@ -191,14 +169,4 @@ impl Folder {
         }
         Ok(Some(archive))
     }
-}
-
-/// The provenance of the run in a folder, if the first release started it.
-pub(crate) fn first_release_run(folder: &Path) -> Result<Option<Provenance>> {
-    let path = folder.join(IDENTITY);
-    if !path.exists() {
-        return Ok(None);
-    }
-    let stored: Identity = files::parse_versioned(&path, &files::read(&path)?, VERSION)?;
-    Ok((stored.version == 1).then_some(stored.provenance))
 }

@@ -4,31 +4,13 @@ use std::fs::File;
 use std::io::{self, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Serialize};
-
+use super::Progress;
 use super::tensorboard;
 use crate::error::{Error, Result};
 use crate::files;
-use crate::learn::Metrics;
 
 pub(super) const METRICS: &str = "metrics.jsonl";
 const EVENTS: &str = "events.out.tfevents.dtil";
-
-/// Where a run stands after an iteration. It is also one line of `metrics.jsonl`.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Progress {
-    /// Iterations so far.
-    pub iteration: usize,
-    /// Environment steps so far.
-    pub steps: usize,
-    /// Updates so far.
-    pub updates: usize,
-    /// The fraction of the run that is done, from 0 to 1.
-    pub share: f64,
-    /// The iteration's metrics, as means over the agents.
-    pub metrics: Metrics,
-}
 
 /// Reads every iteration that a run has logged in its folder. The list is empty if the folder has no log.
 ///

@@ -1,7 +1,8 @@
 //! The [`Trainer`], which owns the loop: stopping, evaluation, observers, logs and checkpoints.
 
-mod folder;
+pub(crate) mod folder;
 mod log;
+mod progress;
 mod tensorboard;
 
 use std::path::PathBuf;
@@ -11,8 +12,8 @@ use std::time::{Duration, Instant};
 
 pub use folder::Existing;
 use folder::Folder;
-pub(crate) use folder::first_release_run;
-pub use log::{Progress, history};
+pub use log::history;
+pub use progress::Progress;
 
 use crate::env::{Environment, Factory, Session};
 use crate::error::{Error, Result, ensure};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::file::{Interval, Labels};
+use super::intervals::{Interval, Labels, Media};
 use crate::demos::source::{Cell, Record, Table, plain};
 use crate::demos::time::{EPOCH_SECONDS, Moment};
 use crate::error::{Error, Result};
@@ -35,18 +35,6 @@ pub(super) struct Boris {
     durations: Option<usize>,
     modifiers: Vec<usize>,
     decimal_mark: Option<char>,
-}
-
-/// What an event says of its observation's videos.
-#[derive(Clone)]
-pub(super) struct Media {
-    offset: f64,
-    /// The video that the event is in, without folder or extension.
-    video: String,
-    /// All the first player's videos in order, named in the same way.
-    playlist: Vec<String>,
-    durations: Vec<f64>,
-    rates: Vec<f64>,
 }
 
 pub(super) fn is_export(table: &Table) -> bool {
@@ -127,13 +115,6 @@ impl Boris {
             durations: numbers(cell(self.durations), self.decimal_mark),
             rates,
         })
-    }
-}
-
-impl Media {
-    /// The total length of the videos in seconds, if the export gives it.
-    pub fn duration(&self) -> Option<f64> {
-        self.durations.iter().copied().reduce(|total, duration| total + duration)
     }
 }
 

@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::boris::{self, Boris, Media};
+use super::boris::{self, Boris};
+use super::intervals::{Interval, Labels};
 use crate::demos::Demonstrations;
 use crate::demos::source::{Cell, Record, Table, plain};
-use crate::demos::time::{Moment, Notation, Unit};
+use crate::demos::time::{Notation, Unit};
 use crate::error::{Error, Result, ensure};
 use crate::text::listed;
 
@@ -45,39 +46,6 @@ pub(super) const HEADER_NAMES: [&str; 19] = [
     "status",
     "behaviortype",
 ];
-
-#[derive(Clone)]
-pub(super) struct Interval {
-    /// The index of the table that it came from.
-    pub table: usize,
-    pub line: u64,
-    pub episode: String,
-    /// `None` if it applies to every agent.
-    pub agent: Option<String>,
-    pub subtask: String,
-    /// Whether its cell under `checked` says that a person made or accepted it.
-    pub is_checked: bool,
-    /// Its start and its end, as they were written.
-    pub times: [Moment; 2],
-    /// The frame rate, if the file gives one.
-    pub rate: Option<f64>,
-    pub media: Option<Media>,
-}
-
-/// What was read from one table of labels.
-pub(super) struct Labels {
-    pub intervals: Vec<Interval>,
-    /// The unit of times that are bare numbers, if the file states it.
-    pub unit: Option<Unit>,
-    /// Whether it has the column `probability`, as the files that dtil writes do. Those use the recording's times.
-    pub is_written_by_dtil: bool,
-    /// Whether it has the column `checked`.
-    pub has_checks: bool,
-    /// Whether it names episodes, in a column or above the header.
-    pub names_episodes: bool,
-    pub notation: Notation,
-    pub notes: Vec<String>,
-}
 
 /// The index of each column in a table of labels.
 struct Positions {

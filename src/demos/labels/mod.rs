@@ -3,6 +3,7 @@
 mod boris;
 mod elan;
 mod file;
+mod intervals;
 mod origin;
 mod painting;
 mod timing;
@@ -12,13 +13,13 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use file::Labels;
 #[cfg(feature = "report")]
 pub(crate) use file::NO_LABEL;
-pub(crate) use origin::{FiledLabel, LabelFile};
+use intervals::Labels;
 use painting::{Claim, Overlaps, Painter};
 use timing::Timed;
 
+use super::LabelFile;
 use super::source::{Expected, Opened, Source, Table, in_file};
 use super::time::Origin;
 use super::{Demonstrations, Trajectory};

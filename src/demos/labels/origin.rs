@@ -1,29 +1,14 @@
-//! Which file each label came from, and whether a person checked it.
+//! Noting the file that each label came from, and looking labels up by their file.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
 use std::path::Path;
-use std::sync::Arc;
 
-use super::file::Labels;
+use super::intervals::Labels;
 use super::timing::Timed;
-use crate::demos::Demonstrations;
 use crate::demos::source::Table;
 use crate::demos::track::UNKNOWN;
+use crate::demos::{Demonstrations, FiledLabel, LabelFile};
 use crate::files;
-
-/// A file of intervals that demonstrations took labels from.
-#[derive(Debug)]
-pub(crate) struct LabelFile {
-    /// The name that messages use for the file.
-    pub name: String,
-    /// A hash of its intervals, which does not depend on its name or format.
-    pub digest: String,
-    /// Whether it has the column `probability`, as the files that dtil writes do.
-    pub is_written_by_dtil: bool,
-    /// Whether it also has the column `checked`, as the files from the labelling page do.
-    pub is_from_page: bool,
-}
 
 impl LabelFile {
     pub(super) fn new(labels: &Labels, table: &Table, intervals: &[Timed]) -> Self {
@@ -40,18 +25,6 @@ impl LabelFile {
             is_from_page: labels.is_written_by_dtil && labels.has_checks,
         }
     }
-}
-
-/// One interval of a file, on one agent's steps.
-#[derive(Clone, Debug)]
-pub(crate) struct FiledLabel {
-    pub file: Arc<LabelFile>,
-    pub episode: usize,
-    pub steps: Range<usize>,
-    /// The subtask's name in the file.
-    pub subtask: String,
-    /// Whether the file says that a person made or accepted it.
-    pub is_checked: bool,
 }
 
 impl Demonstrations {

@@ -5,11 +5,11 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::origin::{FiledLabel, LabelFile};
 use super::timing::Timed;
 use crate::demos::source::Table;
 use crate::demos::track::UNKNOWN;
 use crate::demos::{Columns, Demonstrations};
+use crate::demos::{FiledLabel, LabelFile};
 use crate::error::{Place, Result};
 use crate::limits;
 

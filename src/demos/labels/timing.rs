@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::file::{Interval, Labels};
+use super::intervals::{Interval, Labels};
 use crate::demos::source::Table;
 use crate::demos::time::{Clock, DAY, EPOCH_SECONDS, Moment, Origin, Spacing, Unit};
 use crate::demos::{Columns, Demonstrations};

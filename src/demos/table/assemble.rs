@@ -3,7 +3,7 @@
 use super::columns::Columns;
 use super::derived;
 use super::filling::Filling;
-use super::placing::Part;
+use super::part::Part;
 use super::sheet::{Row, Sheet};
 use super::steps::{self, Chain, ranks};
 use crate::demos::source::plain;

@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use super::placing::{Part, View};
+use super::part::Part;
+use super::placing::View;
 use super::survey::{Contents, MOST_CATEGORIES, Survey};
 use crate::demos::source::Cell;
 use crate::error::{Error, Result, ensure};

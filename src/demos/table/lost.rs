@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::columns::Columns;
-use super::placing::Part;
+use super::part::Part;
 use super::points::{self, Point};
 use super::sheet::Sheet;
 use crate::error::{Error, Result, ensure};

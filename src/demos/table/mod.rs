@@ -15,6 +15,7 @@ mod layouts;
 mod lost;
 mod movement;
 mod ordering;
+mod part;
 mod placing;
 pub(crate) mod points;
 mod sheet;

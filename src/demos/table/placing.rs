@@ -1,9 +1,10 @@
 //! Gives each column its meaning: from the columns file, or else by guessing from its name.
 
 use super::columns::{Columns, Files, fits};
+use super::part::Part;
 use super::points;
 use super::survey::{Contents, Survey};
-use super::wide::agents_columns;
+use super::wide::{Visible, agents_columns};
 use crate::demos::source::{Table, plain};
 use crate::demos::time::is_named_as_time;
 use crate::error::{DataErrorKind, Error, Result, ensure};
@@ -12,29 +13,6 @@ use crate::text::{self, listed};
 
 /// When the observations are guessed, a column of text with more categories than this is left out.
 const MOST_UNASKED_CATEGORIES: usize = 32;
-
-/// The meaning of a column. The order matters: keys come before `Observation`, and values from there on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Part {
-    Episode,
-    Step,
-    Agent,
-    Role,
-    Subtask,
-    Observation,
-    Continuous,
-    Discrete,
-    Movement,
-    Position,
-    /// A tracker's confidence in a point.
-    Likelihood,
-    Mask,
-    Reward,
-    Terminated,
-    Truncated,
-    Won,
-    Waiting,
-}
 
 /// The plain names by which each part is recognised. The first is the native name, and any other is reported as a
 /// guess.
@@ -113,9 +91,6 @@ impl View {
         self.used.push(UsedColumn { part, name, position });
     }
 }
-
-/// The name and position of each column that a view may use. In a wide table, the names leave out the agent's.
-pub(super) type Visible = Vec<(String, usize)>;
 
 /// Builds one view.
 struct Placer<'a> {

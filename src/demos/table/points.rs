@@ -1,7 +1,7 @@
 //! The points that a tracker follows, each with a column for every axis.
 
 use super::columns::Columns;
-use super::placing::Part;
+use super::part::Part;
 use crate::space::{AgentSpace, CHANGE_IN};
 use crate::text::plain_name;
 

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 
 use super::columns::{Columns, Files};
 use super::fields::{Field, key_of};
-use super::placing::{Part, View, place_all};
+use super::part::Part;
+use super::placing::{View, place_all};
 use super::survey::Survey;
 use crate::demos::source::{Cell, Record, Table, UNKNOWN_ACTION, as_whole, in_file};
 use crate::demos::time::{ClockReader, Notation, Unit};

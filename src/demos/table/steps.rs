@@ -1,6 +1,6 @@
 //! Divides sorted rows into unbroken runs of steps.
 
-use super::placing::Part;
+use super::part::Part;
 use super::sheet::{Row, Sheet};
 use crate::demos::source::Cell;
 use crate::demos::time::{Spacing, Timeline};

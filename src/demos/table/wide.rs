@@ -1,7 +1,6 @@
 //! Divides the columns of a wide table, whose rows hold all agents side by side, among those agents.
 
 use super::columns::{Columns, Files, fits};
-use super::placing::Visible;
 use super::survey::Survey;
 use crate::error::{Error, Result, ensure};
 use crate::limits;
@@ -125,3 +124,6 @@ pub(super) fn split_off_agent(pattern: &str, name: &str) -> Option<(String, Stri
     let rest: Vec<&str> = sides.into_iter().filter(|side| !side.is_empty()).collect();
     Some((name[span].to_owned(), rest.join("_")))
 }
+
+/// The name and position of each column that a view may use. In a wide table, the names leave out the agent's.
+pub(super) type Visible = Vec<(String, usize)>;

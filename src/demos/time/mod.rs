@@ -1,5 +1,6 @@
 //! What the times of a table mean: their unit, origin and zone. Labels are converted to the same clock.
 
+mod moment;
 mod notation;
 mod spacing;
 mod typed;
@@ -7,7 +8,8 @@ mod typed;
 use std::collections::BTreeMap;
 use std::fmt;
 
-pub(super) use notation::{Moment, Notation};
+pub(super) use moment::Moment;
+pub(super) use notation::Notation;
 use serde::{Deserialize, Serialize};
 pub(super) use spacing::{Spacing, Timeline, period};
 pub(super) use typed::{TypedTime, day_after_1970};

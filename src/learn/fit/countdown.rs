@@ -9,7 +9,7 @@ use crate::learn::em::{Em, Training};
 
 /// Counts down the updates of a stage whose learning rate falls linearly.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(super) struct Countdown {
+pub(crate) struct Countdown {
     left: usize,
     total: usize,
 }

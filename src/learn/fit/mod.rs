@@ -57,7 +57,7 @@ const SLIGHT_DISTORTION: f32 = 0.2;
 
 /// The state of one role's training, which advances through the [`Stage`]s a round at a time.
 pub(crate) struct Fit {
-    folds: Folds,
+    pub folds: Folds,
     /// Each fold's ζ and π. The first goes on to be the final model.
     search: Search,
     /// Each fold's ζ and π before EM. They are restored if EM hurts.
@@ -67,12 +67,12 @@ pub(crate) struct Fit {
     recognisers: Recognisers,
     /// The model that the run starts from, until the folds have their first guesses.
     earlier: Option<Earlier>,
-    stage: Stage,
+    pub stage: Stage,
     findings: Findings,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-enum Stage {
+pub(crate) enum Stage {
     /// Each fold's sources learn from its labels.
     Recognise,
     /// Each fold's network trains on with little distortion, to see whether it then decodes better.

@@ -86,7 +86,7 @@ impl Fit {
     }
 
     /// Starts EM from earlier weights, which may be on another device.
-    pub(super) fn go_on_from(&mut self, weights: &dyn AgentModel) {
+    pub(crate) fn go_on_from(&mut self, weights: &dyn AgentModel) {
         let run = &mut self.search.runs[0];
         run.set_weights(&*copy_to_device(weights, &run.model.device()));
         self.findings.goes_on = true;

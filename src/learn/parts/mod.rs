@@ -5,7 +5,7 @@ pub(super) mod advantage;
 pub(super) mod distribution;
 pub(super) mod dropout;
 pub(super) mod replay;
-pub(super) mod roles;
+pub(crate) mod roles;
 pub(super) mod rollout;
 pub(super) mod table;
 pub(super) mod tally;

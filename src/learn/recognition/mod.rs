@@ -8,7 +8,8 @@ mod windows;
 use burn::tensor::Device;
 use rayon::prelude::*;
 use training::NetworkTrainer;
-pub(super) use training::{Schedule, TrainingSet};
+pub(super) use training::Schedule;
+pub(super) use windows::TrainingSet;
 
 use super::folds::{Folds, in_pieces, thinned};
 use super::parts::roles::{Role, archive_decoder};

@@ -3,10 +3,9 @@
 use burn::tensor::Tensor;
 
 use super::FitContext;
-use super::windows::Batches;
+use super::windows::{Batches, TrainingSet};
 use crate::error::Result;
 use crate::inference::Stretch;
-use crate::learn::em::GuessedStretch;
 use crate::learn::folds::{MOST_FOLDS, step_count};
 use crate::learn::parts::adam::{Adam, Decay, track};
 use crate::learn::parts::dropout::Dropout;
@@ -28,16 +27,6 @@ const DISTORTIONS: [f32; MOST_FOLDS] = [1.0, 1.6, 0.4];
 const ROUND_UPDATES: usize = 100;
 /// The networks take turns of this many updates, so that three of them keep two threads busy.
 const TURN_UPDATES: usize = 5;
-
-/// What one network learns from.
-pub(crate) struct TrainingSet<'a> {
-    pub labelled: &'a [Stretch],
-    /// Pseudo-labels for self-training. Learning to reproduce them on distorted windows carries the labels
-    /// over to subjects who have none.
-    pub guesses: &'a [GuessedStretch],
-    /// A factor on the usual distortion of the windows.
-    pub distortion: f32,
-}
 
 /// A stage's number of updates and peak learning rate, as factors on the usual ones.
 #[derive(Clone, Copy)]

@@ -6,7 +6,6 @@ use burn::tensor::{Device, Tensor};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::TrainingSet;
 use crate::device::matrix;
 use crate::inference::{Corpus, Stretch, feature_rows, features_of};
 use crate::learn::em::{FLAG_DROP_PROBABILITY, GuessedStretch};
@@ -189,4 +188,14 @@ impl<'a> Batches<'a> {
         targets.iter_mut().for_each(|target| *target /= examples);
         (matrix(inputs, width, self.device), matrix(targets, count, self.device))
     }
+}
+
+/// What one network learns from.
+pub(crate) struct TrainingSet<'a> {
+    pub labelled: &'a [Stretch],
+    /// Pseudo-labels for self-training. Learning to reproduce them on distorted windows carries the labels
+    /// over to subjects who have none.
+    pub guesses: &'a [GuessedStretch],
+    /// A factor on the usual distortion of the windows.
+    pub distortion: f32,
 }

@@ -316,37 +316,6 @@ impl Settings {
         }
     }
 
-    /// These settings, for resuming a run of an earlier release. A setting whose default has changed since then, and
-    /// which is at today's default, takes its value from `earlier`. `version` is that run's format version.
-    pub(crate) fn with_defaults_of(mut self, earlier: &Self, version: u64) -> Self {
-        let today = Self::default();
-        macro_rules! adopt {
-            ($($group:ident.$name:ident),*) => {$(
-                if self.$group.$name == today.$group.$name {
-                    self.$group.$name = earlier.$group.$name;
-                }
-            )*};
-        }
-        if version < 2 {
-            adopt!(hbc.max_updates, hbc.patience, gail.reward_first);
-        }
-        adopt!(dtil.steps);
-        self
-    }
-
-    /// The note for a setting that is still accepted but no longer applies, given by its dotted name.
-    pub(crate) fn retirement_note(path: &str) -> Option<String> {
-        let instead = match path {
-            "dtil.offline_updates" => "see `dtil.fit_updates`",
-            "dtil.offline_rate" => "see `dtil.fit_rate`",
-            "dtil.update_every" => "see `dtil.round_updates`",
-            "dtil.e_step_every" => "see `dtil.round_steps`",
-            "dtil.warm_steps" => "practice learns from its first round",
-            _ => return None,
-        };
-        Some(format!("setting `{path}` no longer applies; {instead}"))
-    }
-
     /// A copy of these settings, overridden by those in the TOML text.
     ///
     /// # Errors

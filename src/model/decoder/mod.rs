@@ -7,7 +7,7 @@ use std::fmt;
 
 pub use evidence::{CloneEvidence, Evidence, Steps, View};
 use serde::{Deserialize, Serialize};
-pub(crate) use stored::{DecoderDesign, RecogniserDesign, Shape};
+pub(crate) use stored::{DecoderDesign, Shape, SourceDesign};
 
 use crate::error::{Error, Result, ensure};
 use crate::text::counted;

@@ -14,15 +14,15 @@ const MISFIT: &str = "the decoder does not fit the model";
 /// Everything about a decoder but its tensors.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct DecoderDesign {
-    sources: Vec<SourceDesign>,
-    known: Vec<bool>,
-    switches: Vec<f32>,
-    weights: [Weights; 2],
+    pub sources: Vec<SourceDesign>,
+    pub known: Vec<bool>,
+    pub switches: Vec<f32>,
+    pub weights: [Weights; 2],
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum SourceDesign {
+pub(crate) enum SourceDesign {
     Networks { count: usize, width: usize },
     Gaussians { features: Vec<usize> },
     Trees(TimeScales),
@@ -134,49 +134,5 @@ impl Decoder {
             *tensor = tensor.clone().to_device(device);
         }
         moved
-    }
-}
-
-/// A decoder in version 2 of the format, whose only sources are the networks and the Gaussians.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct RecogniserDesign {
-    networks: usize,
-    width: usize,
-    /// The features that the Gaussians describe.
-    profile_cues: Vec<usize>,
-    known: Vec<bool>,
-    switches: Vec<f32>,
-    weights: [RecogniserWeights; 2],
-}
-
-#[derive(Serialize, Deserialize)]
-struct RecogniserWeights {
-    networks: f32,
-    /// The weight of the Gaussians.
-    profiles: f32,
-    switches: f32,
-    zeta: f32,
-    pi: f32,
-    unlabelled_cost: f32,
-}
-
-impl From<RecogniserDesign> for DecoderDesign {
-    fn from(stored: RecogniserDesign) -> Self {
-        // With no networks, the Gaussians are the only source.
-        let first = usize::from(stored.networks == 0);
-        let sources = [
-            SourceDesign::Networks { count: stored.networks, width: stored.width },
-            SourceDesign::Gaussians { features: stored.profile_cues },
-        ];
-        let weights = stored.weights.map(
-            |RecogniserWeights { networks, profiles, switches, zeta, pi, unlabelled_cost }| Weights {
-                sources: [networks, profiles][first..].to_vec(),
-                switches,
-                zeta,
-                pi,
-                unlabelled_cost,
-            },
-        );
-        Self { sources: sources[first..].to_vec(), known: stored.known, switches: stored.switches, weights }
     }
 }
