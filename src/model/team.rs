@@ -80,7 +80,7 @@ impl Team {
         self.label_files.contains(&file.digest)
     }
 
-    /// The columns of the table that it learned from, with which [`Demonstrations::load_with`] reads another of
+    /// The columns of the table that it learned from, with which [`load_with`](crate::Demonstrations::load_with) reads another of
     /// the same kind.
     pub fn columns(&self) -> Columns {
         self.columns.clone().unwrap_or_default()
