@@ -1,7 +1,6 @@
 //! Factored transitions, which take 3K numbers a step instead of K², and forward-backward on them.
 
-use super::Potentials;
-use super::potentials::no_path;
+use super::no_path;
 use crate::error::Result;
 use crate::fused::{subtract_row_maxima, vectorised, wide_exps};
 
@@ -69,18 +68,18 @@ impl Factored {
     }
 
     /// The factored form of [`Forward::run`](super::Forward::run), which describes `visit`.
-    pub fn filter(&self, potentials: &Potentials, visit: impl FnMut(&[f64], &[f64], f64)) -> Result<f64> {
-        self.run_forward(&Chain::new(self), potentials, visit)
+    pub fn filter(&self, emissions: &[f32], visit: impl FnMut(&[f64], &[f64], f64)) -> Result<f64> {
+        self.run_forward(&Chain::new(self), emissions, visit)
     }
 
     fn run_forward(
         &self,
         chain: &Chain,
-        potentials: &Potentials,
+        emissions: &[f32],
         mut visit: impl FnMut(&[f64], &[f64], f64),
     ) -> Result<f64> {
         // Each step's largest emission is subtracted, so that the exponentials cannot all underflow.
-        let mut lowered = potentials.emissions.clone();
+        let mut lowered = emissions.to_vec();
         let tops = subtract_row_maxima(&mut lowered, chain.count);
         let weights = wide_exps(&lowered);
         let mut predicted = wide_exps(&self.start);
@@ -111,12 +110,12 @@ impl Factored {
         )
     }
 
-    pub fn smooth(&self, potentials: &Potentials) -> Result<Smoothed> {
+    pub fn smooth(&self, emissions: &[f32]) -> Result<Smoothed> {
         let chain = Chain::new(self);
         let count = self.start.len();
-        let size = potentials.emissions.len();
+        let size = emissions.len();
         let (mut predictions, mut beliefs) = (Vec::with_capacity(size), Vec::with_capacity(size));
-        let log_likelihood = self.run_forward(&chain, potentials, |predicted, belief, _| {
+        let log_likelihood = self.run_forward(&chain, emissions, |predicted, belief, _| {
             predictions.extend_from_slice(predicted);
             beliefs.extend_from_slice(belief);
         })?;
@@ -128,7 +127,7 @@ impl Factored {
             #[inline(always)]
             || {
                 // Going back, each belief is reweighted by the ratio of the next step's posterior to its prediction.
-                for step in (1..potentials.steps()).rev() {
+                for step in (1..size / count).rev() {
                     let (before, now) = beliefs[(step - 1) * count..].split_at_mut(count);
                     for ((ratio, posterior), predicted) in
                         ratios.iter_mut().zip(&*now).zip(&predictions[step * count..])
@@ -203,6 +202,7 @@ fn weighted_row_sum(rows: &[f64], weights: &[f64], factors: &[f64], sums: &mut [
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::inference::Potentials;
     use crate::inference::{Filtering, ForwardBackward, SubtaskInference, Viterbi};
     use crate::random::{self, Stream};
 

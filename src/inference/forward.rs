@@ -1,7 +1,7 @@
 //! The forward recursion, which filtering and likelihoods share.
 
 use super::Potentials;
-use super::potentials::no_path;
+use super::no_path;
 use crate::error::Result;
 use crate::numeric::log_sum_exp;
 
@@ -19,7 +19,7 @@ impl Forward {
     /// before the action is seen, their probabilities after it, and the log probability of the action given the past.
     pub fn run(potentials: &Potentials, mut visit: impl FnMut(&[f64], &[f64], f64)) -> Result<f64> {
         if let Some(factored) = &potentials.factored {
-            return factored.filter(potentials, visit);
+            return factored.filter(&potentials.emissions, visit);
         }
         let mut forward = Self::default();
         let exp = |logs: &[f64]| logs.iter().map(|log| log.exp()).collect::<Vec<_>>();

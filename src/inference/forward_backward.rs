@@ -24,7 +24,7 @@ impl SubtaskInference for ForwardBackward {
 
     fn solve(&self, potentials: &Potentials) -> Result<Inference> {
         if let Some(factored) = &potentials.factored {
-            let Smoothed { posterior, filtered, log_likelihood } = factored.smooth(potentials)?;
+            let Smoothed { posterior, filtered, log_likelihood } = factored.smooth(&potentials.emissions)?;
             return Ok(Inference {
                 filtered,
                 ..Inference::from_probabilities(potentials, posterior, log_likelihood)?

@@ -29,7 +29,7 @@ pub use team_filter::TeamFilter;
 pub use viterbi::Viterbi;
 
 use crate::demos::Trajectory;
-use crate::error::{Error, Result, ensure};
+use crate::error::{Error, Place, Result, ensure};
 use crate::fused::wide_exps;
 use crate::model::{AgentModel, View};
 use crate::numeric::argmax;
@@ -273,4 +273,9 @@ fn merge_probabilities(probabilities: &mut [f32], merges: &[usize]) {
     for (subtask, &into) in merges.iter().enumerate().filter(|(subtask, into)| subtask != *into) {
         probabilities[into] = (probabilities[into] + std::mem::take(&mut probabilities[subtask])).min(1.0);
     }
+}
+
+fn no_path(step: usize) -> Error {
+    Place { step: Some(step as i64), ..Place::default() }
+        .fault("no sequence of subtasks fits the labels and actions up to here")
 }

@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 
 use super::factored::Factored;
-use crate::error::{Error, Place, Result, ensure};
+use crate::error::{Error, Result, ensure};
 use crate::model::Weights;
 use crate::text::counted;
 
@@ -185,9 +185,4 @@ pub(super) fn rule_out(
 
 fn add_weighted(sums: &mut [f32], terms: &[f32], weight: f32) {
     sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += weight * term);
-}
-
-pub(super) fn no_path(step: usize) -> Error {
-    Place { step: Some(step as i64), ..Place::default() }
-        .fault("no sequence of subtasks fits the labels and actions up to here")
 }

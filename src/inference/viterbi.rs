@@ -1,7 +1,7 @@
 //! The most probable sequence of subtasks.
 
 use super::batch::Form;
-use super::potentials::no_path;
+use super::no_path;
 use super::{Batch, Inference, Potentials, SubtaskInference};
 use crate::error::Result;
 use crate::numeric::argmax;

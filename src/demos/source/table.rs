@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use super::cells::Cell;
 use super::column::Store;
 use super::header::joined;
-use super::text::Delimited;
 use crate::error::{Error, Place, Result};
 use crate::text::counted;
 
@@ -37,7 +36,7 @@ pub(in crate::demos) struct Table {
 }
 
 pub(super) enum Body {
-    Text(Delimited),
+    Text(Box<dyn TextRows>),
     Typed {
         rows: usize,
         /// Each row's line number. It is empty if the rows follow the header without gaps.
@@ -150,4 +149,18 @@ impl Table {
         };
         visit_rows().map_err(super::in_file(self.file.as_deref()))
     }
+}
+
+/// The rows of a text, which are parsed each time that they are read.
+pub(super) trait TextRows: Send + Sync {
+    /// Calls `visit` with each row, skipping blank rows, repeated headers and comments. `width` is the number of
+    /// columns in the header. The caller uses only the first `needed`, so a row that starts with `#` and is too short
+    /// to fill those is taken for a comment.
+    fn each_row(
+        &self,
+        table: &Table,
+        width: usize,
+        needed: usize,
+        visit: &mut dyn FnMut(&Record<'_>) -> Result<()>,
+    ) -> Result<()>;
 }

@@ -4,7 +4,7 @@ use csv::StringRecord;
 
 use super::cells::{Cell, trimmed};
 use super::header::{self, Expected, Line, MOST_TITLE_LINES};
-use super::table::{Body, Record, Table};
+use super::table::{Body, Record, Table, TextRows};
 use crate::error::{Error, Result, ensure};
 use crate::text;
 
@@ -12,7 +12,7 @@ const SEPARATORS: [u8; 5] = *b",;\t| ";
 /// A limit on rows × columns for each byte of text. A huge header above tiny rows would otherwise take very long.
 const MOST_CELLS_A_BYTE: usize = 64;
 
-pub(super) struct Delimited {
+struct Delimited {
     text: String,
     separator: u8,
     /// The byte at which the rows below the header start.
@@ -26,7 +26,7 @@ pub(super) fn open(bytes: Vec<u8>, expected: Expected<'_>) -> Result<Table> {
     text.truncate(text.trim_end_matches(['\u{1a}', '\0']).len());
     let header = header::find(&SEPARATORS.map(|separator| first_lines(&text, separator)), expected)?;
     let offset = text.split_inclusive('\n').take(header.line as usize).map(str::len).sum();
-    let body = Body::Text(Delimited { text, separator: SEPARATORS[header.split], offset });
+    let body = Body::Text(Box::new(Delimited { text, separator: SEPARATORS[header.split], offset }));
     let mut table = Table::new(header.rows, header.line, body);
     table.preamble = header.preamble;
     table.guessed_encoding = guessed;
@@ -51,11 +51,8 @@ fn first_lines(text: &str, separator: u8) -> Vec<Line> {
     lines.filter(|line| line.filled() > 0).collect()
 }
 
-impl Delimited {
-    /// Calls `visit` with each row, skipping blank rows, repeated headers and comments. `width` is the number of
-    /// columns in the header. The caller uses only the first `needed`, so a row that starts with `#` and is too short
-    /// to fill those is taken for a comment.
-    pub fn each_row(
+impl TextRows for Delimited {
+    fn each_row(
         &self,
         table: &Table,
         width: usize,

@@ -292,12 +292,6 @@ impl Columns {
 
 /// Whether a name fits a pattern in which `*` stands for any letters.
 pub(super) fn fits(pattern: &str, name: &str) -> bool {
-    let mut pieces = pattern.split('*');
-    let Some(mut rest) = name.strip_prefix(pieces.next().unwrap_or_default()) else { return false };
-    let Some(last) = pieces.next_back() else { return rest.is_empty() };
-    for piece in pieces {
-        let Some((_, after)) = rest.split_once(piece) else { return false };
-        rest = after;
-    }
-    rest.ends_with(last)
+    // A column's name may have a `?`, so that must not be a wildcard.
+    wildmatch::WildMatchPattern::<'*', '\0'>::new(pattern).matches(name)
 }

@@ -7,7 +7,7 @@ use super::{Chain, RULED_OUT, TensorTables};
 use crate::error::Result;
 use crate::inference::Inference;
 use crate::inference::batch::in_table;
-use crate::inference::potentials::no_path;
+use crate::inference::no_path;
 
 /// What the forward recursion finds at each step.
 struct Forward {
