@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::positions::Swap;
-use super::{Demonstrations, Header};
+use super::{AgentSummary, Demonstrations, Header};
 use crate::numeric::{Fence, fence, fingerprint, range};
 use crate::space::{ActionSpace, category_of};
 use crate::text::{counted, listed};
@@ -165,7 +165,7 @@ impl Demonstrations {
     }
 
     fn agent_checks(&self, agent: usize) -> Vec<Check> {
-        let (track, summary) = (&self.tracks[agent], self.agent_summary(agent));
+        let summary = self.agent_summary(agent);
         if summary.steps == 0 {
             return vec![(Concern::All, Some("it is absent from every step, and cannot be learned".into()))];
         }
@@ -173,54 +173,73 @@ impl Demonstrations {
         if self.agent_count() > CROWD && CROWD * summary.steps < self.step_count() {
             return Vec::new();
         }
-        let (space, mut ranges) =
-            (&track.space, vec![range(std::iter::empty()); track.space.observation_width]);
-        for observation in self.observed(agent) {
-            ranges
-                .iter_mut()
-                .zip(observation)
-                .for_each(|((low, high), &value)| (*low, *high) = (low.min(value), high.max(value)));
-        }
-        let columns = |test: &dyn Fn(f32, f32) -> bool| {
-            let names = (0..ranges.len())
-                .filter(|&column| test(ranges[column].0, ranges[column].1))
-                .map(|column| space.observation_name(column));
-            listed(names.filter(|name| category_of(name).is_none()))
-        };
-        let mut taken = vec![0; track.choices()];
-        for action in self.taken(agent) {
-            space
-                .actions
-                .parts()
-                .zip(action)
-                .filter_map(|(part, &value)| part.position_of(value))
-                .for_each(|position| taken[position] += 1);
-        }
-        let names = space.choice_names();
-        let actions = |test: &dyn Fn(usize) -> bool| {
-            listed(names.iter().zip(&taken).filter(|&(_, &count)| test(count)).map(|(name, _)| name))
-        };
-        let is_measured = matches!(space.actions, ActionSpace::Discrete { count, .. } if count > MANY_CHOICES && track.masks.is_empty() && space.names.choices.is_empty());
-        let shown: Vec<&(String, usize)> = summary.labels.iter().filter(|(_, count)| *count > 0).collect();
         let has_ending = |episode: super::Episode<'_>| {
             episode.terminated() || episode.agent(agent).final_observation().is_some()
         };
+        let no_endings =
+            "no episode terminates or has a final observation, so IQ-Learn cannot use their last steps";
+        let mut checks = self.observation_checks(agent);
+        checks.extend(self.action_checks(agent, summary.steps));
+        checks.extend(label_checks(&summary));
+        checks.push((Concern::Transitions, (!self.episodes().any(has_ending)).then(|| no_endings.into())));
+        checks
+    }
+
+    fn observation_checks(&self, agent: usize) -> Vec<Check> {
+        let space = self.space(agent);
+        let mut ranges = vec![range(std::iter::empty()); space.observation_width];
+        for observation in self.observed(agent) {
+            for ((low, high), &value) in ranges.iter_mut().zip(observation) {
+                (*low, *high) = (low.min(value), high.max(value));
+            }
+        }
+        let columns_where = |test: &dyn Fn(f32, f32) -> bool| {
+            let found = ranges.iter().enumerate().filter(|&(_, &(low, high))| test(low, high));
+            let names = found.map(|(column, _)| space.observation_name(column));
+            listed(names.filter(|name| category_of(name).is_none()))
+        };
+        let constant = columns_where(&|low, high| low >= high && !self.has_remainders(agent));
+        let large = columns_where(&|low, high| low < high && low.abs().max(high.abs()) > 1e3);
+        let rescaling = "`dtil` and `hbc` rescale them, and the other learners need `normalise = true`";
         vec![
-            (Concern::All, columns(&|low, high| low >= high && track.remainders.is_empty()).map(|list| format!("{list} never change, so nothing is learned about them"))),
-            (Concern::RawValues, columns(&|low, high| low < high && low.abs().max(high.abs()) > 1e3).map(|list| format!("{list} are large; `dtil` and `hbc` rescale them, and the other learners need `normalise = true`"))),
-            (Concern::All, is_measured.then(|| format!(
-                "the action is read as one of {} unrelated choices; if it is a quantity, make it continuous: put `actions = [\"{}\"]` in a columns file, call the column `action_0`, or in NPZ store an N × 1 array of floats",
+            (
+                Concern::All,
+                constant.map(|names| format!("{names} never change, so nothing is learned about them")),
+            ),
+            (Concern::RawValues, large.map(|names| format!("{names} are large; {rescaling}"))),
+        ]
+    }
+
+    fn action_checks(&self, agent: usize, steps: usize) -> Vec<Check> {
+        let track = &self.tracks[agent];
+        let space = &track.space;
+        let mut times_taken = vec![0; track.choices()];
+        for action in self.taken(agent) {
+            let positions =
+                space.actions.parts().zip(action).filter_map(|(part, &value)| part.position_of(value));
+            positions.for_each(|position| times_taken[position] += 1);
+        }
+        let names = space.choice_names();
+        let actions_where = |test: &dyn Fn(usize) -> bool| {
+            listed(names.iter().zip(&times_taken).filter(|&(_, &count)| test(count)).map(|(name, _)| name))
+        };
+        let has_many_choices =
+            matches!(space.actions, ActionSpace::Discrete { count, .. } if count > MANY_CHOICES);
+        let is_measurement = has_many_choices && track.masks.is_empty() && space.names.choices.is_empty();
+        let measurement = is_measurement.then(|| {
+            format!(
+                "the action is read as one of {} unrelated choices; if it is a quantity, make it continuous: put \
+                 `actions = [\"{}\"]` in a columns file, call the column `action_0`, or in NPZ store an N × 1 array of floats",
                 track.choices(),
                 space.action_name(0)
-            ))),
-            (Concern::All, actions(&|count| count == 0 && !is_measured).map(|list| format!("actions {list} are never taken"))),
-            (Concern::All, actions(&|count| count as f64 > DOMINANT * summary.steps as f64).map(|list| format!("action {list} is taken at nearly every step"))),
-            (Concern::Labels, (shown.len() == 1).then(|| format!(
-                "only one subtask, `{}`, has labels, so there is nothing to tell it from; label the others too, name all other time with `unmarked` in a columns file, or give a number of `subtasks` to have them found",
-                shown[0].0
-            ))),
-            (Concern::Labels, listed(shown.iter().filter(|(_, count)| *count < FEW_LABELS).map(|(name, _)| name)).map(|list| format!("subtasks {list} have fewer than {FEW_LABELS} labelled steps"))),
-            (Concern::Transitions, (!self.episodes().any(has_ending)).then(|| "no episode terminates or has a final observation, so IQ-Learn cannot use their last steps".into())),
+            )
+        });
+        let unused = actions_where(&|count| count == 0 && !is_measurement);
+        let dominant = actions_where(&|count| count as f64 > DOMINANT * steps as f64);
+        vec![
+            (Concern::All, measurement),
+            (Concern::All, unused.map(|names| format!("actions {names} are never taken"))),
+            (Concern::All, dominant.map(|name| format!("action {name} is taken at nearly every step"))),
         ]
     }
 
@@ -280,6 +299,20 @@ impl Demonstrations {
             value(row, column) as f32
         ))
     }
+}
+
+fn label_checks(summary: &AgentSummary) -> [Check; 2] {
+    let labelled: Vec<&(String, usize)> = summary.labels.iter().filter(|(_, steps)| *steps > 0).collect();
+    let only_one = (labelled.len() == 1).then(|| {
+        format!(
+            "only one subtask, `{}`, has labels, so there is nothing to tell it from; label the others too, name all \
+             other time with `unmarked` in a columns file, or give a number of `subtasks` to have them found",
+            labelled[0].0
+        )
+    });
+    let rare = listed(labelled.iter().filter(|(_, steps)| *steps < FEW_LABELS).map(|(name, _)| name));
+    let rare = rare.map(|names| format!("subtasks {names} have fewer than {FEW_LABELS} labelled steps"));
+    [(Concern::Labels, only_one), (Concern::Labels, rare)]
 }
 
 /// "1 action is", or "2 actions are".

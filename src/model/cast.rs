@@ -9,7 +9,8 @@ use crate::space::AgentSpace;
 use crate::text::listed;
 use crate::warning::{Warning, WarningKind, messages};
 
-/// A team and demonstrations that have the same agents in the same order, and number their subtasks alike.
+/// A team that has been cast for some demonstrations, as actors are for a play. Both then have the same agents in the
+/// same order, and number their subtasks alike.
 #[derive(Clone, Debug)]
 pub(crate) struct Cast {
     pub team: Team,
@@ -24,7 +25,7 @@ pub(crate) struct Cast {
 
 /// The model that an agent gets. The agents that have one of their own come first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Part {
+enum Assignment {
     /// The model of this agent of the team.
     Agent(usize),
     /// The model of this role, without any member's own habits.
@@ -34,20 +35,22 @@ enum Part {
 impl Cast {
     pub fn new(team: &Team, demos: Demonstrations) -> Result<Self> {
         let (given, mut warnings) = (demos.spaces(), Vec::new());
-        let parts = assign(team, &given, &mut warnings)?;
+        let assignments = assign(team, &given, &mut warnings)?;
         let mut order: Vec<usize> = (0..given.len()).collect();
-        order.sort_by_key(|&agent| parts[agent]);
+        order.sort_by_key(|&agent| assignments[agent]);
         let is_same_team =
-            order.iter().map(|&agent| parts[agent]).eq((0..team.models.len()).map(Part::Agent));
+            order.iter().map(|&agent| assignments[agent]).eq((0..team.models.len()).map(Assignment::Agent));
 
         let mut demos = demos.in_order(&order);
         let mut roles: Vec<RoleInfo> =
             team.roles.iter().map(|role| RoleInfo { members: Vec::new(), ..role.clone() }).collect();
         let mut models: Vec<RoleModel> = Vec::new();
         for (position, &agent) in order.iter().enumerate() {
-            let (role, model, member) = match parts[agent] {
-                Part::Agent(own) => (team.role_of(own), &team.models[own], team.agent(own).layout().member()),
-                Part::Role(role) => (role, &team.models[team.roles[role].members[0]], None),
+            let (role, model, member) = match assignments[agent] {
+                Assignment::Agent(own) => {
+                    (team.role_of(own), &team.models[own], team.agent(own).layout().member())
+                }
+                Assignment::Role(role) => (role, &team.models[team.roles[role].members[0]], None),
             };
             let (layout, name) = (model.layout(), given[agent].name_or(agent));
             if given[agent].name.is_none() && !is_same_team {
@@ -180,9 +183,9 @@ impl Team {
     /// The demonstrations with each agent's named columns and choices arranged as its model has them, and with
     /// the subtasks' current names.
     pub(crate) fn with_own_columns(&self, mut demos: Demonstrations) -> Result<Demonstrations> {
-        for (agent, part) in assign(self, &demos.spaces(), &mut Vec::new())?.into_iter().enumerate() {
-            let (Part::Agent(own) | Part::Role(own)) = part;
-            let own = if part == Part::Agent(own) { own } else { self.roles[own].members[0] };
+        for (agent, assignment) in assign(self, &demos.spaces(), &mut Vec::new())?.into_iter().enumerate() {
+            let (Assignment::Agent(own) | Assignment::Role(own)) = assignment;
+            let own = if assignment == Assignment::Agent(own) { own } else { self.roles[own].members[0] };
             demos.match_columns(agent, self.agent(own).layout().space())?;
             demos.fit_actions(agent, self.agent(own).layout().space());
             use_current_names(&mut demos, agent, self.agent(own).layout());
@@ -203,7 +206,10 @@ fn use_current_names(demos: &mut Demonstrations, agent: usize, layout: &Layout) 
     }
 }
 
-fn assign(team: &Team, given: &[AgentSpace], warnings: &mut Vec<String>) -> Result<Vec<Part>> {
+/// Gives each of the `given` agents a model: that of the team's agent of the same name, or else that of its named role,
+/// or else that of the missing agent whom it replaces, or else that of the largest role of its shape. The last two are
+/// guesses, and add to `warnings`.
+fn assign(team: &Team, given: &[AgentSpace], warnings: &mut Vec<String>) -> Result<Vec<Assignment>> {
     let own = team.spaces();
     let is_unnamed = |spaces: &[AgentSpace]| spaces.iter().all(|space| space.name.is_none());
     let names: Vec<String> = own.iter().enumerate().map(|(agent, space)| space.name_or(agent)).collect();
@@ -214,33 +220,36 @@ fn assign(team: &Team, given: &[AgentSpace], warnings: &mut Vec<String>) -> Resu
         .collect();
     let same_size = own.len() == given.len();
     if same_size && (is_unnamed(&own) || is_unnamed(given)) && known.iter().all(Option::is_none) {
-        return Ok((0..own.len()).map(Part::Agent).collect());
+        return Ok((0..own.len()).map(Assignment::Agent).collect());
     }
     let mut missing = (0..own.len()).filter(|&agent| !known.contains(&Some(agent))).filter(|_| same_size);
-    let mut strangers: Vec<(String, Vec<String>)> = Vec::new();
-    let mut parts = Vec::new();
+    let mut new_agents: Vec<(String, Vec<String>)> = Vec::new();
+    let mut assignments = Vec::new();
     for (agent, space) in given.iter().enumerate() {
         if let Some(own) = known[agent] {
-            parts.push(Part::Agent(own));
+            assignments.push(Assignment::Agent(own));
             continue;
         }
         let stand_in = missing.next();
         let named = team.roles.iter().position(|role| role.name.is_some() && role.name == space.role);
         if let Some(role) = named {
-            parts.push(Part::Role(role));
+            assignments.push(Assignment::Role(role));
             continue;
         }
         let fits = |role: &usize| space.might_fit_model(&own[team.roles[*role].members[0]]);
         let fitting: Vec<usize> = (0..team.roles.len()).filter(fits).collect();
         let largest = fitting.iter().copied().rev().max_by_key(|&role| team.roles[role].members.len());
-        let (part, whose) = match (stand_in.filter(|&own| fitting.contains(&team.role_of(own))), largest) {
+        let (assignment, whose) = match (
+            stand_in.filter(|&own| fitting.contains(&team.role_of(own))),
+            largest,
+        ) {
             (Some(own), _) if team.roles[team.role_of(own)].members.len() == 1 => {
-                (Part::Agent(own), format!("agent {}", names[own]))
+                (Assignment::Agent(own), format!("agent {}", names[own]))
             }
             (Some(own), _) => {
-                (Part::Role(team.role_of(own)), team.role_title(&team.roles[team.role_of(own)]))
+                (Assignment::Role(team.role_of(own)), team.role_title(&team.roles[team.role_of(own)]))
             }
-            (None, Some(role)) => (Part::Role(role), team.role_title(&team.roles[role])),
+            (None, Some(role)) => (Assignment::Role(role), team.role_title(&team.roles[role])),
             (None, None) => {
                 return Err(Error::Mismatch(format!(
                     "agent {} has {space} in the demonstrations, and the model has no agent of that name or shape; its first has {}",
@@ -249,15 +258,15 @@ fn assign(team: &Team, given: &[AgentSpace], warnings: &mut Vec<String>) -> Resu
                 )));
             }
         };
-        parts.push(part);
-        match strangers.iter_mut().find(|(other, _)| *other == whose) {
+        assignments.push(assignment);
+        match new_agents.iter_mut().find(|(other, _)| *other == whose) {
             Some((_, names)) => names.push(space.name_or(agent)),
-            None => strangers.push((whose, vec![space.name_or(agent)])),
+            None => new_agents.push((whose, vec![space.name_or(agent)])),
         }
     }
-    for (whose, names) in strangers {
+    for (whose, names) in new_agents {
         let names = listed(names.iter()).unwrap_or_default();
         warnings.push(format!("the model has never met {names}, and uses what it learned of {whose}"));
     }
-    Ok(parts)
+    Ok(assignments)
 }

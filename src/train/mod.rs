@@ -23,7 +23,7 @@ use crate::model::{SubtaskNames, Team, stored_names};
 use crate::random::{self, Stream};
 use crate::warning::{Warning, WarningKind};
 
-/// A figure this large means that Q has run away, though it is still finite.
+/// A metric this large means that training has diverged, although it is still finite.
 const RUNAWAY: f64 = 1e15;
 /// By default, the most work that a killed run can lose.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(10);
@@ -126,7 +126,7 @@ impl<'a> Trainer<'a> {
         self.environment(Factory::new(make))
     }
 
-    /// Words that are stored with the run and that a resumed run must repeat, such as the environment's name.
+    /// A text that is stored with the run, such as the environment's name. A run resumes only with the same label.
     pub fn label(self, label: impl Into<String>) -> Self {
         Self { label: Some(label.into()), ..self }
     }
@@ -299,7 +299,7 @@ impl Run<'_> {
         Archive::write(&path, |archive| self.archive(archive, &mut log_length))
     }
 
-    /// Saves the last good team after a failure. The checkpoint stays, since the learner stopped halfway.
+    /// Saves the last good team after a failure. It writes no checkpoint, since the learner stopped within an iteration.
     fn salvage(&self, error: Error) -> Error {
         let kept = self
             .folder
@@ -316,7 +316,7 @@ impl Run<'_> {
 
     fn archive(&mut self, archive: &mut Archive, log_length: &mut u64) -> Result<()> {
         archive.value("progress", &mut self.progress)?;
-        // The format has room for a second length, which nothing reads.
+        // Checkpoints store two lengths, and only the first is used.
         let mut lengths = [*log_length, 0];
         archive.value("log_lengths", &mut lengths)?;
         *log_length = lengths[0];

@@ -37,8 +37,8 @@ pub(crate) struct Setup {
     demos: Demonstrations,
     memberships: Vec<Membership>,
     evidence: Vec<Box<dyn Evidence>>,
-    /// Earlier releases never chose to share a custom model. For their checkpoints, these are the roles without that
-    /// choice, and each agent's model.
+    /// One role for each agent, and its custom model. A checkpoint from a release that never shared custom models
+    /// needs these in place of the roles that this run chose.
     unshared: Option<(Vec<Membership>, CustomModels)>,
     spare_rows: usize,
     /// What to tell the user at the first iteration.
@@ -46,7 +46,7 @@ pub(crate) struct Setup {
 }
 
 impl Setup {
-    /// `spare_rows` is each role's room for its own play.
+    /// `spare_rows` is how many rows each role's table keeps free for steps of practice.
     pub fn new<S: FitState>(plan: &Plan<'_>, spare_rows: usize) -> Result<(Self, Roles<S>)> {
         let (settings, grouping) = (&plan.settings.hbc, Grouping::new(plan));
         let (mut warnings, mut unshared) = (Vec::new(), None);
