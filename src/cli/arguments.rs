@@ -344,7 +344,7 @@ pub struct Convert {
     pub input: PathBuf,
     /// The .npz or .csv file to write
     pub out: PathBuf,
-    /// Keep only these episodes, by name or number. FIRST..LAST includes both ends: 0..49, or day1..day5,day8
+    /// Keep only these episodes, by name, or by number if they have no names. FIRST..LAST includes both ends: 0..49, or day1..day5,day8
     #[arg(long, value_name = "EPISODES", value_delimiter = ',')]
     pub select: Vec<String>,
     #[command(flatten)]

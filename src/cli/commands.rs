@@ -1,8 +1,9 @@
 //! The commands that do not train.
 
 use std::io::{Write, stdout};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use crate::error::ensure;
 use crate::experiment::World;
 use crate::report::Report;
 use crate::text::counted;
@@ -28,6 +29,7 @@ pub fn demos(arguments: arguments::Demos) -> Outcome {
 pub fn convert(arguments: arguments::Convert) -> Outcome {
     let mut demos = arguments.reading.load(&arguments.input, None)?;
     if !arguments.select.is_empty() {
+        check_outputs(&arguments.input, &arguments.reading, &[&arguments.out])?;
         demos = demos.select_named(&arguments.select)?;
     }
     warn_of_losses(&demos, &[&arguments.out]);
@@ -35,13 +37,7 @@ pub fn convert(arguments: arguments::Convert) -> Outcome {
 }
 
 pub fn split(arguments: arguments::Split) -> Outcome {
-    let paths = [&arguments.input, &arguments.train, &arguments.test];
-    let [input, train, test] = paths.map(|path| path.canonicalize().or(std::path::absolute(path)).ok());
-    if input == train || input == test || train == test {
-        return Err(
-            Error::Settings("the input and the two outputs must be three different files".into()).into()
-        );
-    }
+    check_outputs(&arguments.input, &arguments.reading, &[&arguments.train, &arguments.test])?;
     let demos = arguments.reading.load(&arguments.input, None)?;
     let (train, test) = demos.split(arguments.test_share, arguments.seed)?;
     warn_of_losses(&demos, &[&arguments.train, &arguments.test]);
@@ -49,10 +45,31 @@ pub fn split(arguments: arguments::Split) -> Outcome {
     save(&test, &arguments.test)
 }
 
+/// Refuses, before anything is written, an output that has an unknown format or would replace another of these files.
+fn check_outputs(input: &PathBuf, reading: &arguments::Reading, outputs: &[&Path]) -> crate::Result<()> {
+    let resolved = |path: &Path| path.canonicalize().or(std::path::absolute(path)).unwrap_or(path.into());
+    let mut taken: Vec<PathBuf> = reading.labels.iter().chain([input]).map(|path| resolved(path)).collect();
+    for output in outputs {
+        let (path, shown) = (resolved(output), output.display());
+        let is_known = has_extension(output, "npz") || has_extension(output, "csv");
+        ensure!(is_known, Error::Settings, "{shown}: the name must end in .npz or .csv");
+        ensure!(
+            !taken.contains(&path),
+            Error::Settings,
+            "{shown} is named twice; each output needs a file of its own"
+        );
+        taken.push(path);
+    }
+    Ok(())
+}
+
+fn has_extension(path: &Path, extension: &str) -> bool {
+    path.extension().is_some_and(|own| own.eq_ignore_ascii_case(extension))
+}
+
 fn warn_of_losses(demos: &Demonstrations, outputs: &[&Path]) {
-    let is_npz =
-        |path: &&Path| path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("npz"));
-    if !outputs.iter().all(is_npz) && demos.spaces().iter().any(|space| space.observation_name(0) != "obs_0")
+    if !outputs.iter().all(|path| has_extension(path, "npz"))
+        && demos.spaces().iter().any(|space| space.observation_name(0) != "obs_0")
     {
         warn(&["our CSV layout numbers its columns, and has no `position` or unit of time; NPZ keeps them"]);
     }

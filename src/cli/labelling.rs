@@ -67,7 +67,7 @@ fn next_step(subject: &arguments::Subject, team: &Team) -> (String, String) {
     // A model that could have learned to play, and did not, was trained by the quicker learner.
     let chose_not_to_play =
         team.agents().all(|own| own.player().is_none() && !own.layout().space().acts_by_moving());
-    let algo = if chose_not_to_play { " --algo hbc" } else { "" };
+    let algo = if chose_not_to_play && !team.is_unfinished() { " --algo hbc" } else { "" };
     let command = format!(
         "dtil train --demos {}{columns} --labels {labels}{file_name} --from {} --out {}{algo}",
         path(&subject.demos),

@@ -37,6 +37,8 @@ pub fn eval(arguments: arguments::Eval) -> Outcome {
     if let (Some(team), Some(demos)) = (&team, &demos) {
         terminal::warn(&team.warnings_about(demos)?);
         scores = crate::eval::score(team, demos)?;
+    } else if let Some(team) = team.as_ref().filter(|team| team.is_unfinished()) {
+        terminal::warn(&team.warnings());
     }
     let (mut play, mut differences, mut comparable) = (Map::new(), Vec::new(), demos.as_ref());
     if let Some(name) = &arguments.env {

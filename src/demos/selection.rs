@@ -45,7 +45,8 @@ impl Demonstrations {
     }
 
     /// The episodes with these names, in this order. An episode with no name goes by its number. `FIRST..LAST` stands
-    /// for those two and all between them, as in `0..49` or `day1..day5`.
+    /// for those two and all between them. Where the two differ only in their numbers, as `0..49` and `day1..day5` do,
+    /// that is by number, so `day10` is not among them. Otherwise it is by their order in the file.
     ///
     /// Where gaps cut a recording into several episodes of one name, that name selects them all.
     ///
@@ -70,8 +71,10 @@ impl Demonstrations {
             match name.split_once("..").filter(|_| !known.iter().any(|own| own == name)) {
                 Some((first, last)) => {
                     let (start, end) = (numbers_of(first)?[0], numbers_of(last)?.pop().unwrap_or_default());
-                    ensure!(start <= end, Error::Settings, "episode `{last}` comes before `{first}`");
-                    selected.extend(start..=end);
+                    let range =
+                        numbered_between(&known, first, last).unwrap_or_else(|| (start..=end).collect());
+                    ensure!(!range.is_empty(), Error::Settings, "episode `{last}` comes before `{first}`");
+                    selected.extend(range);
                 }
                 None => selected.extend(numbers_of(name)?),
             }
@@ -143,6 +146,31 @@ impl Demonstrations {
             clock: self.clock.clone(),
         }
     }
+}
+
+/// The positions of the names that are numbered from `first` to `last`. `None` unless those differ only in numbers.
+fn numbered_between(names: &[String], first: &str, last: &str) -> Option<Vec<usize>> {
+    let ((words, low), (last_words, high)) = (words_and_numbers(first), words_and_numbers(last));
+    let is_between = |&position: &usize| {
+        let (own_words, numbers) = words_and_numbers(&names[position]);
+        own_words == words && low <= numbers && numbers <= high
+    };
+    (words == last_words).then(|| (0..names.len()).filter(is_between).collect())
+}
+
+/// `day3_cam12` gives `day#_cam#`, and 3 and 12.
+fn words_and_numbers(name: &str) -> (Vec<u8>, Vec<u128>) {
+    let (mut words, mut numbers) = (Vec::new(), Vec::new());
+    for run in name.as_bytes().chunk_by(|one, next| one.is_ascii_digit() == next.is_ascii_digit()) {
+        match str::from_utf8(run).ok().and_then(|digits| digits.parse().ok()) {
+            Some(number) => {
+                words.push(b'#');
+                numbers.push(number);
+            }
+            None => words.extend(run),
+        }
+    }
+    (words, numbers)
 }
 
 impl Track {

@@ -57,7 +57,9 @@ fn the_commands_work_together() {
     let faults = [
         ("train --demos flood.npz --out model", "already holds"),
         ("train --demos flood.npz --out model", "`--resume`"),
-        ("split flood.npz ./flood.npz test.npz", "three different files"),
+        ("split flood.npz ./flood.npz test.npz", "named twice"),
+        ("convert flood.npz flood.npz --select 0", "named twice"),
+        ("split flood.npz one.npz two.parquet", "must end in"),
         ("eval --model model --env mover", "did you mean `movers`"),
         ("eval --model model --env movers", "45"),
         ("inspect none.npz", "none.npz"),

@@ -56,6 +56,15 @@ fn a_selection_equals_a_file_of_just_those_episodes() {
     };
     assert_eq!(labels(&labelled.select([7, 2]).unwrap(), 1), labels(&labelled, 2));
 
+    let sorted_as_text = all.select_named(["day1", "day10", "day11", "day2", "day3"]).unwrap();
+    assert_eq!(
+        names(&sorted_as_text.select_named(["day1..day2"]).unwrap()),
+        ["day1", "day1", "day2", "day2"]
+    );
+    let by_word =
+        Table::new(3, &["ann"], 0).set("episode", |number, _| ["mon", "tue", "fri"][number / 40].into());
+    assert_eq!(names(&by_word.read().select_named(["tue..fri"]).unwrap()), ["tue", "fri"]);
+
     assert_fails(all.select_named(["day99"]), &["`day99`", "day0, day1"]);
     assert_fails(all.select_named(["day3..day1"]), &["comes before"]);
     assert_fails(all.select_named(["day1..day3", "day2"]), &["day2 is selected twice"]);

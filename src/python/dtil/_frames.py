@@ -65,7 +65,8 @@ def with_columns(frame: Any, added: Mapping[str, pd.Series]) -> Any:
         # Whole numbers would become floats beside a missing value.
         filled = (values.astype("Int64") if values.dtype.kind in "iu" else values).reindex(range(len(frame)))
         if isinstance(frame, pd.DataFrame):
-            frame[name] = filled.array
+            levels = frame.columns.nlevels
+            frame[(name, *[""] * (levels - 1)) if levels > 1 else name] = filled.array
             continue
         cells = filled.astype(object).where(filled.notna(), None).tolist()
         if library_of(frame) == "polars":

@@ -53,7 +53,7 @@ class Demonstrations:
         return list(dict.fromkeys(self._native.episode_names()))
 
     def select(self, episodes: Any) -> Demonstrations:
-        """The episodes with these names or numbers: a list, a range, or one. `"day1..day5"` includes both ends."""
+        """The episodes with these names, as `episodes` lists them: several, or one. `"day1..day5"` includes both."""
         several = episodes if isinstance(episodes, Iterable) and not isinstance(episodes, str) else [episodes]
         return Demonstrations(self._native.select([identifier(name) for name in several]), self._ids)
 

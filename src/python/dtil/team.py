@@ -88,8 +88,11 @@ class Team:
     def annotate(self, frame: Any, *, labels: Labels | None = None, prefix: str = "decoded_") -> Any:
         """A copy of your own frame of pandas, polars or Arrow, with `decoded_subtask` and `decoded_probability` added.
 
-        Its rows, their order and its index stay as they are. A row that is no step, such as an absent agent's, gets
-        missing values. Where a row holds several agents, each gets its own two columns, such as `decoded_subtask_mia`.
+        Its rows, their order and its index stay as they are. A row that is no step, such as an absent agent's or a
+        repeat of another, gets missing values. Where a row holds several agents, each gets its own two columns, such as
+        `decoded_subtask_mia`.
+
+        Labels that the frame has are kept, as in `decode`. To compare them with the model's answers, use `score`.
         """
         if not is_frame(frame):
             raise InputError(f"`annotate` takes one DataFrame, and not a {type(frame).__name__}; `decode` reads files")

@@ -95,12 +95,14 @@ class Package(unittest.TestCase):
     def test_a_frame_comes_back_with_its_subtasks_in_its_own_rows(self) -> None:
         frame = matches(1).sample(frac=1, random_state=0).rename(columns={"gait": "truth"})
         frame.index = frame.index // 2
-        frame.iloc[5, frame.columns.get_indexer(["x", "y"])] = np.nan
+        frame = pd.concat([frame, frame.iloc[[5]]])
         annotated = self.team.annotate(frame)
         pd.testing.assert_frame_equal(annotated[frame.columns], frame)
-        self.assertEqual(np.flatnonzero(annotated["decoded_subtask"].isna()).tolist(), [5])
+        self.assertIn(np.flatnonzero(annotated["decoded_subtask"].isna()).tolist(), ([5], [960]))
         decoded = self.team.decode(frame)
-        joined = annotated.merge(decoded, left_on=["match", "when", "shirt"], right_on=["episode", "step", "agent"])
+        joined = annotated.dropna().merge(
+            decoded, left_on=["match", "when", "shirt"], right_on=["episode", "step", "agent"]
+        )
         self.assertEqual(joined["decoded_probability"].tolist(), joined["probability"].tolist())
         self.assertGreater((annotated["truth"] == annotated["decoded_subtask"]).mean(), 0.9)
         table = pa.Table.from_pandas(frame, preserve_index=False)
@@ -108,7 +110,7 @@ class Package(unittest.TestCase):
         self.assertEqual(self.team.annotate(table)["decoded_subtask"].to_pylist(), wanted)
         self.assertEqual(self.team.annotate(pl.from_arrow(table))["decoded_subtask"].to_list(), wanted)
         with self.assertRaisesRegex(dtil.InputError, "another `prefix`"):
-            self.team.annotate(annotated)
+            self.team.annotate(annotated.dropna())
 
     def test_a_wide_frame_gets_columns_for_each_agent(self) -> None:
         long = matches(0).query("match == '=0'").assign(shirt=lambda own: own["shirt"].map({7: "ann", 8: "bob"}))
