@@ -89,7 +89,7 @@ impl Compute {
 /// How to read demonstrations.
 #[derive(Args)]
 pub struct Reading {
-    /// What a table's columns are [default: those that the model remembers, or else guessed]
+    /// What a table's columns are [default: those that any model in use remembers, or else a guess]
     #[arg(long, value_name = "FILE.toml")]
     pub columns: Option<PathBuf>,
     /// Labels as intervals, or as BORIS or ELAN exports them

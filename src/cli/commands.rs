@@ -41,6 +41,11 @@ pub fn split(arguments: arguments::Split) -> Outcome {
     let demos = arguments.reading.load(&arguments.input, None)?;
     let (train, test) = demos.split(arguments.test_share, arguments.seed)?;
     warn_of_losses(&demos, &[&arguments.train, &arguments.test]);
+    if arguments.reading.columns.is_some() {
+        warn(&[
+            "a model that learns from these files will not remember the columns file; give it `--columns` to read another table",
+        ]);
+    }
     save(&train, &arguments.train)?;
     save(&test, &arguments.test)
 }
@@ -71,7 +76,9 @@ fn warn_of_losses(demos: &Demonstrations, outputs: &[&Path]) {
     if !outputs.iter().all(|path| has_extension(path, "npz"))
         && demos.spaces().iter().any(|space| space.observation_name(0) != "obs_0")
     {
-        warn(&["our CSV layout numbers its columns, and has no `position` or unit of time; NPZ keeps them"]);
+        warn(&[
+            "our CSV layout renames the columns to `obs_0` and so on, and has no `position` or unit of time; NPZ keeps those",
+        ]);
     }
 }
 

@@ -73,7 +73,7 @@ impl Demonstrations {
                     let (start, end) = (numbers_of(first)?[0], numbers_of(last)?.pop().unwrap_or_default());
                     let range =
                         numbered_between(&known, first, last).unwrap_or_else(|| (start..=end).collect());
-                    ensure!(!range.is_empty(), Error::Settings, "episode `{last}` comes before `{first}`");
+                    ensure!(!range.is_empty(), Error::Settings, "the range `{name}` runs backwards");
                     selected.extend(range);
                 }
                 None => selected.extend(numbers_of(name)?),

@@ -14,7 +14,8 @@ const OPENING: usize = 10;
 pub struct CheckReport {
     /// The length of each random episode.
     pub episode_lengths: Vec<usize>,
-    /// Things that are allowed, but often a mistake.
+    /// Things that are allowed, but often a mistake. All are of the kind
+    /// [`WarningKind::Environment`](crate::WarningKind::Environment).
     pub warnings: Vec<String>,
 }
 

@@ -17,8 +17,9 @@ impl Team {
         self.all_findings().filter_map(note).collect()
     }
 
-    /// The findings that call for action: a run that did not finish, or a decoding that held-out labels do not
-    /// vouch for.
+    /// The findings that call for action: a run that did not finish, or held-out labels that were decoded badly or
+    /// came from one recording. A team that learned without labels has none of those, and is simply unchecked: its
+    /// roles have no [`validation`](RoleInfo::validation).
     pub fn warnings(&self) -> Vec<Warning> {
         let warning = |finding| if let Finding::Warning(warning) = finding { Some(warning) } else { None };
         self.all_findings().filter_map(warning).collect()

@@ -66,7 +66,7 @@ fn a_selection_equals_a_file_of_just_those_episodes() {
     assert_eq!(names(&by_word.read().select_named(["tue..fri"]).unwrap()), ["tue", "fri"]);
 
     assert_fails(all.select_named(["day99"]), &["`day99`", "day0, day1"]);
-    assert_fails(all.select_named(["day3..day1"]), &["comes before"]);
+    assert_fails(all.select_named(["day3..day1"]), &["runs backwards"]);
     assert_fails(all.select_named(["day1..day3", "day2"]), &["day2 is selected twice"]);
     assert_fails(all.select([24]), &["no episode 24"]);
     assert_fails(all.select([]), &["no episode is selected"]);

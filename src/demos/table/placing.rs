@@ -482,7 +482,7 @@ impl Placer<'_> {
             | self.take_series(Part::Continuous, "action", reserved)?;
         if single.is_empty() && !has_series {
             self.missing.push(format!(
-                "the column `action` is missing{}; name the actions in a columns file, or there give the columns whose `movement` stands for them",
+                "the column `action` is missing{}; in a columns file, name the actions, or give as `movement` the columns whose change stands for them",
                 self.hint("action")
             ));
         }
