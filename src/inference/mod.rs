@@ -79,7 +79,7 @@ pub trait SubtaskInference: Send + Sync {
     /// Works on many tables, and gives an answer for each. All E-steps and all decoding come through here.
     ///
     /// By default, the tables are read back once from any device, and solved side by side. The built-in solvers work
-    /// on the device itself. An error's [`Place`](crate::Place) has the table's number as its episode.
+    /// on the device itself. An error's [`Place`] has the table's number as its episode.
     ///
     /// # Errors
     /// As [`solve`](Self::solve), or if the device fails.
