@@ -236,6 +236,8 @@ class Package(unittest.TestCase):
                 time.sleep(0.01)
             os.kill(os.getpid(), signal.SIGINT)
 
+        # A shell's background job starts with Ctrl-C ignored, and would train for ever.
+        self.addCleanup(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.default_int_handler))
         threading.Thread(target=interrupt, daemon=True).start()
         with self.assertRaises(KeyboardInterrupt):
             dtil.train(dtil.record("flood", episodes=6), "flood", steps=10**8, out=self.folder, progress=False)
