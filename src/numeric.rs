@@ -1,5 +1,7 @@
 //! Small numerical routines on the host.
 
+use nalgebra::{Cholesky, DMatrix};
+
 /// The first index of the largest value.
 pub(crate) fn argmax<T: PartialOrd + Copy>(values: &[T]) -> usize {
     (1..values.len()).fold(0, |best, index| if values[index] > values[best] { index } else { best })
@@ -124,29 +126,14 @@ pub(crate) fn remainder(value: f64) -> f32 {
     if rest.is_finite() { rest } else { 0.0 }
 }
 
-/// The inverse of the Cholesky factor of `covariance + ridge × I`. Only the covariance's lower triangle is read, and the
-/// result is lower triangular.
-pub(crate) fn inverse_cholesky(covariance: Vec<f64>, width: usize, ridge: f64) -> Vec<f64> {
-    // Factorise in place, and then invert by forward substitution.
-    let mut root = covariance;
-    for row in 0..width {
-        for column in 0..=row {
-            let shared: f64 =
-                (0..column).map(|inner| root[row * width + inner] * root[column * width + inner]).sum();
-            let rest = root[row * width + column] - shared;
-            root[row * width + column] =
-                if row == column { (rest + ridge).sqrt() } else { rest / root[column * width + column] };
-        }
-    }
-    let mut inverse = vec![0.0; width * width];
-    for row in 0..width {
-        for column in 0..=row {
-            let known: f64 =
-                (column..row).map(|inner| root[row * width + inner] * inverse[inner * width + column]).sum();
-            inverse[row * width + column] = (f64::from(row == column) - known) / root[row * width + row];
-        }
-    }
-    inverse
+/// The inverse of the Cholesky factor of `covariance + ridge × I`, row by row. Only the covariance's lower triangle is
+/// read, and the result is lower triangular. It holds NaN if that matrix is not positive definite.
+pub(crate) fn inverse_cholesky(covariance: &[f64], width: usize, ridge: f64) -> Vec<f64> {
+    let mut inverse = DMatrix::identity(width, width);
+    let ridged = DMatrix::from_row_slice(width, width, covariance) + &inverse * ridge;
+    Cholesky::new_unchecked(ridged).l_dirty().solve_lower_triangular_unchecked_mut(&mut inverse);
+    // `nalgebra` stores a matrix column by column.
+    inverse.transpose().data.into()
 }
 
 /// Converts to the `f64` of the shortest decimal that rounds to this `f32`, so that 0.1 stays 0.1, as it would if it were
@@ -166,6 +153,13 @@ pub(crate) fn widened(value: f32) -> f64 {
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn the_inverse_cholesky_factor_matches_a_worked_example() {
+        // With the ridge, the matrix is [[4, 2], [2, 17]], whose factor is [[2, 0], [1, 4]].
+        let inverse = super::inverse_cholesky(&[3.0, f64::NAN, 2.0, 16.0], 2, 1.0);
+        assert_eq!(inverse, [0.5, 0.0, -0.125, 0.25]);
+    }
+
     #[test]
     fn a_widened_number_is_the_one_that_its_text_gives() {
         for step in 1..20_000 {

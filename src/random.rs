@@ -1,7 +1,10 @@
 //! Seeded generators. Each use has a stream of its own, so that results depend on neither threads nor device.
 
+use rand::distr::weighted::WeightedIndex;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
+
+use crate::numeric::argmax;
 
 /// Small, serialisable, and the same on every platform.
 pub(crate) type Generator = rand_pcg::Pcg32;
@@ -36,27 +39,17 @@ pub(crate) fn normals(count: usize, rng: &mut Generator) -> Vec<f32> {
 /// Draws an index from `softmax(logits / temperature)`. An index whose logit is −∞ is never drawn, and a temperature
 /// of 0 gives the argmax.
 pub(crate) fn softmax_draw(logits: &[f32], temperature: f32, rng: &mut Generator) -> usize {
-    let best = crate::numeric::argmax(logits);
+    let best = argmax(logits);
     if temperature == 0.0 {
         return best;
     }
-    let weight = |logit: f32| ((logit - logits[best]) / temperature).exp();
-    let mut rest = rng.random::<f32>() * logits.iter().map(|&logit| weight(logit)).sum::<f32>();
-    let reached = |&logit: &f32| {
-        rest -= weight(logit);
-        rest < 0.0
-    };
-    logits.iter().position(reached).unwrap_or(best)
+    let weights = logits.iter().map(|logit| ((logit - logits[best]) / temperature).exp());
+    WeightedIndex::new(weights).map_or(best, |choices| rng.sample(choices))
 }
 
-/// Draws an index in proportion to its weight.
+/// Draws an index in proportion to its weight. If the weights make no distribution, as when all are 0, it is the argmax.
 pub(crate) fn weighted_draw(weights: &[f32], rng: &mut Generator) -> usize {
-    let mut rest = rng.random::<f32>() * weights.iter().sum::<f32>();
-    let reached = |weight: &f32| {
-        rest -= weight;
-        rest < 0.0
-    };
-    weights.iter().position(reached).unwrap_or_else(|| crate::numeric::argmax(weights))
+    WeightedIndex::<f32>::new(weights).map_or_else(|_| argmax(weights), |choices| rng.sample(choices))
 }
 
 /// Generators for jobs that may run in any order.

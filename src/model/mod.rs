@@ -37,7 +37,7 @@ use burn::tensor::{Device, Tensor};
 pub(crate) use cast::Cast;
 pub(crate) use choosing::{AgentState, Drawing, draw_actions, draw_subtasks};
 pub(crate) use chunks::{ChunkDesign, ChunkPolicy};
-pub use decoder::{CloneEvidence, Decoder, Evidence, Steps, View};
+pub use decoder::{Decoder, Evidence, Steps, View};
 pub(crate) use decoder::{DecoderDesign, Shape, SourceDesign, Weights, checked_answers};
 pub(crate) use head::{Head, MASKED_LOGIT, log_choices, with_masks};
 pub use layout::Layout;

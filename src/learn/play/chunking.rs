@@ -188,7 +188,7 @@ fn with_linear_fit(design: ChunkDesign, role: &mut Role, examples: &Examples) ->
         *square = if *square > 0.0 { *square * (1.0 + RIDGE) } else { 1.0 };
     }
     // Transpose on the host. A transposed view on the device would round differently from the copy in a checkpoint.
-    let inverse = inverse_cholesky(moments, width, 0.0);
+    let inverse = inverse_cholesky(&moments, width, 0.0);
     let transposed = (0..width * width).map(|cell| inverse[cell % width * width + cell / width] as f32);
     policy.whitening = matrix(transposed.collect(), width, &device);
 

@@ -3,6 +3,7 @@
 use std::any::Any;
 
 use burn::tensor::{Device, Tensor};
+use dyn_clone::DynClone;
 
 use crate::error::Result;
 use crate::model::Layout;
@@ -49,7 +50,7 @@ pub enum View {
 /// println!("the weight of each source: {decoder:?}");
 /// # Ok::<(), dtil::Error>(())
 /// ```
-pub trait Evidence: CloneEvidence + Any + Send + Sync {
+pub trait Evidence: DynClone + Any + Send + Sync {
     /// The name under which it is stored and listed.
     fn name(&self) -> &str;
 
@@ -89,23 +90,7 @@ pub trait Evidence: CloneEvidence + Any + Send + Sync {
     }
 }
 
-/// Copies a source behind a pointer. Every [`Evidence`] that is `Clone` has it.
-pub trait CloneEvidence {
-    /// A copy.
-    fn clone_evidence(&self) -> Box<dyn Evidence>;
-}
-
-impl<E: Evidence + Clone> CloneEvidence for E {
-    fn clone_evidence(&self) -> Box<dyn Evidence> {
-        Box::new(self.clone())
-    }
-}
-
-impl Clone for Box<dyn Evidence> {
-    fn clone(&self) -> Self {
-        (**self).clone_evidence()
-    }
-}
+dyn_clone::clone_trait_object!(Evidence);
 
 /// Consecutive steps of one agent. Its methods panic if they are asked for a step that it does not have.
 pub struct Steps<'a> {

@@ -5,7 +5,7 @@ mod stored;
 
 use std::fmt;
 
-pub use evidence::{CloneEvidence, Evidence, Steps, View};
+pub use evidence::{Evidence, Steps, View};
 use serde::{Deserialize, Serialize};
 pub(crate) use stored::{DecoderDesign, Shape, SourceDesign};
 

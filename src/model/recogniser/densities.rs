@@ -70,7 +70,7 @@ impl Densities {
         for (subtask, moments) in by_subtask.iter().enumerate() {
             let mixed =
                 moments.covariance.iter().zip(&pooled).map(|(cell, pooled)| cell + pooling * (pooled - cell));
-            let inverse = inverse_cholesky(mixed.collect(), width, RIDGE);
+            let inverse = inverse_cholesky(&mixed.collect::<Vec<_>>(), width, RIDGE);
             for (axis, row) in inverse.chunks(width).enumerate() {
                 for (feature, &value) in row.iter().enumerate() {
                     whitening[(feature * count + subtask) * width + axis] = value as f32;
