@@ -1,6 +1,6 @@
 use dtil::demos::Format;
 use dtil::experiment::Algorithm;
-use dtil::{Action, Demonstrations, Device, Result, Team, Trainer, eval};
+use dtil::{Action, Columns, Demonstrations, Device, Result, Team, Trainer, eval};
 
 use crate::support::*;
 
@@ -71,6 +71,27 @@ fn files_as_people_save_them_read_the_same() {
     for bytes in texts.into_iter().map(String::into_bytes).chain(encoded) {
         assert_eq!(read(&bytes).unwrap(), read(CLEAN).unwrap(), "{}", String::from_utf8_lossy(&bytes));
     }
+}
+
+#[test]
+fn an_agent_with_a_single_row_reads_back() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("saved.csv");
+    let columns = Columns::from_toml("movement = ['x', 'y']").unwrap();
+    for bob in ["5.5,3", "5.5,"] {
+        let table = format!("frame,agent,x,y\n0,ann,0.5,1\n1,ann,0.75,2\n1,bob,{bob}\n");
+        let demos = Demonstrations::from_bytes_with(table.as_bytes(), Format::Csv, &columns).unwrap();
+        demos.save(&path).unwrap();
+        let again = Demonstrations::load(&path).unwrap();
+        assert_eq!(
+            (again.digest(), again.spaces()[1].to_string()),
+            (demos.digest(), demos.spaces()[1].to_string())
+        );
+    }
+    // The column of a `?` tells the kind of action, unless known values do.
+    let demos =
+        read("episode,step,agent,obs_0,action,action_0\n0,0,a,1,?,\n0,0,b,1,?,?\n0,1,b,1,,0.5\n").unwrap();
+    assert_eq!([0, 1].map(|agent| demos.spaces()[agent].actions.choices()), [Some(1), None]);
 }
 
 #[test]

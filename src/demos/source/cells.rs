@@ -16,6 +16,8 @@ pub(in crate::demos) enum Cell<'a> {
 
 impl<'a> Cell<'a> {
     pub const EMPTY: Self = Self::Text("");
+    /// A value that the agent has, but that is not known. An empty cell could also mean that it has none.
+    pub const UNKNOWN: Self = Self::Text("?");
 
     pub fn of_number(number: f64) -> Self {
         match number {
@@ -86,9 +88,6 @@ fn is_missing(cell: &str) -> bool {
     MISSING_CELLS.contains(&cell)
 }
 
-/// The mark for an action that was taken, but is not known. An empty cell could also mean that none was taken.
-pub(in crate::demos) const UNKNOWN_ACTION: &str = "?";
-
 /// What a cell looks like, before anything is known of its column.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(in crate::demos) enum Kind {
@@ -105,7 +104,7 @@ fn kind(cell: &str) -> Kind {
     let is_numeral = |letter: char| letter.is_ascii_digit() || "+-.,:/eETZ' ’\u{a0}\u{202f}".contains(letter);
     if bare.starts_with(|letter: char| letter.is_ascii_digit()) && bare.chars().all(is_numeral) {
         Kind::Number
-    } else if is_missing(cell) || cell == UNKNOWN_ACTION {
+    } else if is_missing(cell) || Cell::Text(cell) == Cell::UNKNOWN {
         Kind::Missing
     } else if number(cell, None).is_ok() {
         Kind::Either
@@ -161,7 +160,9 @@ fn number(cell: &str, mark: Option<char>) -> Result<f64, String> {
     match &cell.to_lowercase()[..] {
         "true" | "t" | "yes" | "y" | "wahr" | "vrai" | "verdadero" => return Ok(1.0),
         "false" | "f" | "no" | "n" | "falsch" | "faux" | "falso" => return Ok(0.0),
-        word if word == "none" || word == UNKNOWN_ACTION || is_missing(cell) => return Ok(f64::NAN),
+        word if word == "none" || Cell::Text(word) == Cell::UNKNOWN || is_missing(cell) => {
+            return Ok(f64::NAN);
+        }
         _ => {}
     }
     let invalid = || format!("`{cell}` is not a number");

@@ -18,7 +18,7 @@ use std::path::{Path, PathBuf};
 
 #[cfg(feature = "report")]
 pub(crate) use cells::MISSING_CELLS;
-pub(super) use cells::{Cell, Kind, UNKNOWN_ACTION, as_whole};
+pub(super) use cells::{Cell, Kind, as_whole};
 pub use frame::Frame;
 pub(super) use header::{Expected, Headerless, plain};
 pub(super) use table::{Record, Table};

@@ -35,12 +35,17 @@ impl Filling {
     pub fn new(sheet: &Sheet, rows: &[&Row], rank: usize, columns: &Columns) -> Result<Self> {
         let at_first_row = |error: Error| error.within(sheet.place(rows[0]));
         let has_field = sheet.own_fields.get(&rows[0].agent);
+        let has_value = |field: &usize| rows.iter().any(|row| !sheet.values(row)[*field].is_nan());
         let fields = |part: Part| -> Vec<usize> {
             let mut fields: Vec<usize> = sheet
                 .range(part)
                 .filter(|&field| has_field.is_none_or(|has_field| has_field[field]))
                 .collect();
-            let is_filled = |field: &usize| rows.iter().any(|row| !sheet.values(row)[*field].is_nan());
+            let is_filled = |field: &usize| {
+                has_value(field)
+                    || matches!(part, Part::Observation | Part::Discrete | Part::Continuous)
+                        && sheet.unknown_fields.contains(&[rows[0].agent, *field])
+            };
             // In the native layout, an agent with fewer values than another leaves the rest empty.
             if sheet.is_native && part == Part::Observation {
                 fields.truncate(fields.iter().rposition(is_filled).map_or(0, |last| last + 1));
@@ -52,8 +57,14 @@ impl Filling {
             }
             fields
         };
-        let [observed, discrete, continuous, movement, masks] =
+        let [observed, mut discrete, mut continuous, movement, masks] =
             [Part::Observation, Part::Discrete, Part::Continuous, Part::Movement, Part::Mask].map(fields);
+        // A `?` may stand under both kinds of action, and then the known values decide.
+        match [&discrete, &continuous].map(|fields| fields.iter().any(has_value)) {
+            [true, false] => continuous.clear(),
+            [false, true] => discrete.clear(),
+            _ => {}
+        }
         ensure!(
             discrete.is_empty() || continuous.is_empty(),
             |cause| at_first_row(Error::data(cause)),

@@ -1,6 +1,6 @@
 //! The rows of one table or several, parsed into numbers under one list of fields.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::Range;
 use std::path::PathBuf;
 
@@ -9,7 +9,7 @@ use super::fields::{Field, key_of};
 use super::part::Part;
 use super::placing::{View, place_all};
 use super::survey::Survey;
-use crate::demos::source::{Cell, Record, Table, UNKNOWN_ACTION, as_whole, in_file};
+use crate::demos::source::{Cell, Record, Table, as_whole, in_file};
 use crate::demos::time::{ClockReader, Notation, Unit};
 use crate::error::{Error, Place, Result, ensure};
 use crate::text::listed;
@@ -79,6 +79,8 @@ pub(super) struct Sheet {
     pub notes: Vec<String>,
     /// For each agent of a wide table, which fields it has a column for.
     pub own_fields: HashMap<usize, Vec<bool>>,
+    /// Each agent and field with a `?` in some row. The field is that agent's, even if it never has a value.
+    pub unknown_fields: HashSet<[usize; 2]>,
     /// The labels that `behaviours` does not list.
     unwanted: BTreeSet<String>,
     /// Each row's value for every field, row after row. An empty cell is NaN.
@@ -254,15 +256,17 @@ impl Sheet {
             has_unknown_action: reading
                 .action_columns
                 .iter()
-                .any(|&position| record.cell(position) == Cell::Text(UNKNOWN_ACTION)),
+                .any(|&position| record.cell(position) == Cell::UNKNOWN),
             is_lost: false,
             offset: self.numbers.len(),
         };
         let infinity_is_lost = reading.columns.infinity_is_lost();
-        for (field, position) in self.fields.iter().zip(&positions.fields) {
-            let value = position.map_or(Ok(f64::NAN), |position| {
-                field.read(record.cell(position), reading.mark, infinity_is_lost)
-            });
+        for (index, (field, position)) in self.fields.iter().zip(&positions.fields).enumerate() {
+            let cell = position.map(|position| record.cell(position));
+            if cell == Some(Cell::UNKNOWN) {
+                self.unknown_fields.insert([agent, index]);
+            }
+            let value = cell.map_or(Ok(f64::NAN), |cell| field.read(cell, reading.mark, infinity_is_lost));
             self.numbers.push(
                 value.map_err(|cause| self.place(&row).fault(format!("column `{}`: {cause}", field.name)))?,
             );

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io::{self, Write};
 
-use crate::demos::source::UNKNOWN_ACTION;
+use crate::demos::source::Cell;
 use crate::demos::track::Track;
 use crate::demos::{Demonstrations, Trajectory};
 use crate::space::ActionSpace;
@@ -87,6 +87,10 @@ pub(in crate::demos) fn write(demos: &Demonstrations, out: impl Write) -> io::Re
         .iter()
         .map(|groups| groups.each_ref().map(|names| names.iter().map(|name| position_of[name]).collect()))
         .collect();
+    // An observation ends at the last column that its agent ever fills, so a `?` must fill one that has no values.
+    let lacks_last_value: Vec<bool> = (0..demos.agent_count())
+        .map(|agent| demos.column(agent, demos.space(agent).observation_width - 1).next().is_none())
+        .collect();
     let mut out = CsvWriter::new(out);
     out.row(&header)?;
     for episode in demos.episodes() {
@@ -95,11 +99,16 @@ pub(in crate::demos) fn write(demos: &Demonstrations, out: impl Write) -> io::Re
                 // Reading orders named agents by first appearance, so each gets a row at the first step, even if
                 // absent.
                 let placeholder = (episode.index, step) == (0, 0) && track.space.name.is_some();
-                let Some(groups) =
+                let Some(mut groups) =
                     cells(&episode.agent(agent), track, step).or_else(|| placeholder.then(Default::default))
                 else {
                     continue;
                 };
+                if let Some(last) =
+                    groups[OBSERVATIONS].last_mut().filter(|last| lacks_last_value[agent] && last.is_empty())
+                {
+                    *last = Cell::UNKNOWN.text().into();
+                }
                 let mut row = vec![
                     guard_cell(&episode.name()).into(),
                     episode.agent(agent).time(step),
@@ -136,7 +145,7 @@ fn cells(trajectory: &Trajectory<'_>, track: &Track, step: usize) -> Option<ByGr
         false => trajectory.exact_observation(step, index).to_string(),
     };
     let taken = |(part, &value): (usize, &f32)| match track.space.actions.choices() {
-        _ if value.is_nan() => UNKNOWN_ACTION.into(),
+        _ if value.is_nan() => Cell::UNKNOWN.text().into(),
         Some(_) => guard_cell(&track.space.choice_name(part, value as i64)).into(),
         None => value.to_string(),
     };
