@@ -125,6 +125,24 @@ fn labels_that_are_meant_for_another_episode_or_agent_stay_off_this_one() {
 }
 
 #[test]
+fn a_recordings_own_names_are_not_taken_for_those_of_elan_or_boris() {
+    let rows = |episode: &str, agent: &str| -> String {
+        (0..3).map(|step| format!("{episode},{step},{agent},{step}\n")).collect()
+    };
+    let table =
+        ["x.eaf", "x"].map(|episode| rows(episode, "No focal subject") + &rows(episode, "bob")).concat();
+    let demos = read(&format!("episode,frame,agent,x\n{table}"), MOVES).unwrap();
+    let by_hand = "episode,agent,start,end,subtask\nx.eaf,No focal subject,0,1,a\n";
+    let from_page =
+        "episode,agent,start,end,subtask,probability,checked\nx.eaf,No focal subject,0,1,a,0.9,yes\n";
+    for labels in [by_hand, from_page] {
+        let labelled = demos.clone().with_label_bytes([labels.as_bytes()]).unwrap();
+        assert_eq!([0, 1].map(|agent| letters(&labelled, agent, 3)), ["aa-", "---"]);
+    }
+    assert_fails(pair("", &[from_page.as_bytes()]), &["no agent `No focal subject`"]);
+}
+
+#[test]
 fn a_start_is_paired_with_the_end_in_its_own_unit() {
     let both = pair("rate = 10", &[b"start_s,start_frame,end_frame,end_s,subtask\n0.4,4,8,0.8,a\n"]);
     assert_eq!(labelled_span(&both.unwrap()), [4, 8]);

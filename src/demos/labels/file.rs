@@ -148,7 +148,13 @@ pub(super) fn no_header() -> Error {
 }
 
 impl Labels {
-    pub fn read(table: &Table, number: usize, demos: &Demonstrations) -> Result<Self> {
+    /// `episodes` are the names of the recording's episodes.
+    pub fn read(
+        table: &Table,
+        number: usize,
+        demos: &Demonstrations,
+        episodes: &BTreeSet<String>,
+    ) -> Result<Self> {
         let mut positions = Positions::find(table, &demos.id_columns)?;
         let dates = demos.columns().and_then(|columns| columns.dates);
         let mut notation = Notation { dates, ..Notation::default() };
@@ -172,7 +178,11 @@ impl Labels {
         notation.dates = notation.dates.or(demos.clock.notation.dates);
 
         let boris = boris::is_export(table).then(|| Boris::new(table, decimal_mark)).transpose()?;
-        let mut notes = recognise_by_values(table, &values, demos, &mut positions, boris.is_some());
+        let agents = &(0..demos.agent_count()).map(|agent| demos.space(agent).name_or(agent)).collect();
+        let mut notes = match boris {
+            Some(_) => Vec::new(),
+            None => recognise_by_values(table, &values, [agents, episodes], &mut positions),
+        };
         let used = positions.used();
         let is_ignored = |&position: &usize| {
             let name = plain(&table.names[position]);
@@ -208,10 +218,18 @@ impl Labels {
             notes,
         };
         let default_episode = observation_line.map_or(&table.title, |cells| &cells[1]);
-        labels.read_rows(
-            &Rows { table, number, positions, decimal_mark, default_episode, boris },
-            demos.agent_count(),
-        )?;
+        let is_written_by_dtil = labels.is_written_by_dtil;
+        labels.read_rows(&Rows {
+            table,
+            number,
+            positions,
+            decimal_mark,
+            default_episode,
+            boris,
+            agents,
+            episodes,
+            is_written_by_dtil,
+        })?;
         let names = labels
             .intervals
             .iter()
@@ -220,8 +238,8 @@ impl Labels {
         Ok(labels)
     }
 
-    fn read_rows(&mut self, rows: &Rows<'_>, agents: usize) -> Result<()> {
-        let Rows { table, positions, boris, .. } = rows;
+    fn read_rows(&mut self, rows: &Rows<'_>) -> Result<()> {
+        let Rows { table, positions, boris, agents, .. } = rows;
         let mut points = BTreeSet::new();
         // The events that have started and not yet stopped, each with its modifiers.
         let mut open = HashMap::<_, Vec<(Interval, String)>>::new();
@@ -280,7 +298,10 @@ impl Labels {
             listed(points.iter())
                 .map(|names| format!("left out the POINT events of {names}, since a subtask lasts")),
         );
-        if boris.is_some() && agents > 1 && self.intervals.iter().any(|interval| interval.agent.is_none()) {
+        if boris.is_some()
+            && agents.len() > 1
+            && self.intervals.iter().any(|interval| interval.agent.is_none())
+        {
             self.notes.push(format!("events with `{}` as their subject label every agent", boris::NOBODY));
         }
         Ok(())
@@ -292,13 +313,9 @@ impl Labels {
 fn recognise_by_values(
     table: &Table,
     values: &[BTreeSet<String>],
-    demos: &Demonstrations,
+    [agents, episodes]: [&BTreeSet<String>; 2],
     positions: &mut Positions,
-    is_boris: bool,
 ) -> Vec<String> {
-    let agents: BTreeSet<String> =
-        (0..demos.agent_count()).map(|agent| demos.space(agent).name_or(agent)).collect();
-    let episodes: BTreeSet<String> = demos.episodes().map(|episode| episode.name()).collect();
     let mut notes = Vec::new();
     for (names, what) in [(agents, "agent"), (episodes, "episode")] {
         let used = positions.used();
@@ -306,7 +323,7 @@ fn recognise_by_values(
         let fits = |&position: &usize| {
             let is_free = !used.contains(&position)
                 && !EXPECTED_EXTRAS.iter().any(|start| plain(&table.names[position]).starts_with(start));
-            let known = values[position].intersection(&names).count();
+            let known = values[position].intersection(names).count();
             // Names that are numbers could match any column by chance, so then every value must match.
             let are_words = names.iter().all(|name| name.parse::<f64>().is_err());
             let is_tier = what == "agent" && plain(&table.names[position]) == "tier";
@@ -317,7 +334,7 @@ fn recognise_by_values(
             };
             is_free && known > 0 && (enough_match || is_tier)
         };
-        if slot.is_none() && !is_boris {
+        if slot.is_none() {
             *slot = (0..values.len()).find(fits);
             notes.extend(slot.map(|position| {
                 format!("took `{}` for the {what}, since it has their names", table.names[position])
@@ -332,11 +349,6 @@ fn says_yes(cell: Cell<'_>, decimal_mark: Option<char>) -> bool {
     cell.number(decimal_mark).is_ok_and(|number| number > 0.0) || cell.text().eq_ignore_ascii_case("x")
 }
 
-/// When ELAN exports several files together, each row names its `.eaf` file, whose stem is the episode.
-fn episode_name(cell: &str) -> String {
-    if cell.ends_with(".eaf") { boris::stem(cell) } else { cell.into() }
-}
-
 /// How a table's rows are read.
 struct Rows<'a> {
     table: &'a Table,
@@ -346,16 +358,37 @@ struct Rows<'a> {
     /// The episode of a row that names none.
     default_episode: &'a str,
     boris: Option<Boris>,
+    /// The names that the recording has.
+    agents: &'a BTreeSet<String>,
+    episodes: &'a BTreeSet<String>,
+    is_written_by_dtil: bool,
 }
 
 impl Rows<'_> {
+    /// Whether a name means what it says, and follows no convention of BORIS or ELAN.
+    fn is_literal(&self, name: &str, known: &BTreeSet<String>) -> bool {
+        self.is_written_by_dtil || known.contains(name)
+    }
+
+    /// When ELAN exports several files together, each row names its `.eaf` file, whose stem is the episode.
+    fn episode(&self, name: &str) -> String {
+        if name.ends_with(".eaf") && !self.is_literal(name, self.episodes) {
+            boris::stem(name)
+        } else {
+            name.into()
+        }
+    }
+
     fn interval(&self, record: &Record<'_>, notation: &Notation) -> Result<Interval> {
         let cell = |position: Option<usize>| position.map(|position| record.cell(position));
         let time = |position: usize| {
             let moment = notation.read(record.cell(position), self.decimal_mark);
             moment.map_err(|cause| Error::data(format!("column `{}`: {cause}", self.table.names[position])))
         };
-        let is_someone = |cell: &Cell<'_>| !cell.is_missing() && *cell != Cell::Text(boris::NOBODY);
+        let is_someone = |cell: &Cell<'_>| {
+            !cell.is_missing()
+                && (*cell != Cell::Text(boris::NOBODY) || self.is_literal(boris::NOBODY, self.agents))
+        };
         let rates =
             cell(self.positions.rate).map_or(Vec::new(), |cell| boris::numbers(cell, self.decimal_mark));
         let media = self.boris.as_ref().map(|boris| boris.media(record, rates.clone())).transpose()?;
@@ -364,7 +397,7 @@ impl Rows<'_> {
             line: record.line,
             episode: cell(self.positions.episode)
                 .filter(|cell| !cell.is_empty())
-                .map_or(self.default_episode.into(), |cell| episode_name(&cell.name())),
+                .map_or(self.default_episode.into(), |cell| self.episode(&cell.name())),
             agent: cell(self.positions.agent).filter(is_someone).map(|cell| cell.name().into()),
             subtask: record.cell(self.positions.subtask).name().into(),
             is_checked: cell(self.positions.checked).is_some_and(|cell| says_yes(cell, self.decimal_mark)),

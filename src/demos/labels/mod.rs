@@ -99,7 +99,7 @@ impl Demonstrations {
     fn intervals_of(&mut self, tables: &[Table]) -> Result<(Vec<Timed>, Vec<Arc<LabelFile>>)> {
         let episodes: BTreeSet<String> = self.episodes().map(|episode| episode.name()).collect();
         let read = |number: usize| {
-            let mut labels = Labels::read(&tables[number], number, self)?;
+            let mut labels = Labels::read(&tables[number], number, self, &episodes)?;
             labels.undo_offsets(self.clock.origin == Origin::Epoch);
             labels.split_among_videos(&episodes, &tables[number]).map(|()| labels)
         };
