@@ -3,8 +3,9 @@
 import datetime
 import decimal
 import io
+import itertools
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +18,7 @@ from .errors import InputError
 Column: TypeAlias = tuple[str, str, bytes, list[str]]
 Table: TypeAlias = Path | bytes | tuple[list[list[str]], list[Column]]
 MISSING = np.iinfo(np.int64).min
+LISTS = (list, tuple, np.ndarray)
 
 
 def library_of(value: Any) -> str:
@@ -128,14 +130,32 @@ def columns(name: str, values: Any) -> Iterator[Column]:
                 part = values.map(lambda cell, key=key: cell.get(key) if isinstance(cell, Mapping) else None)
                 yield from columns(f"{name}_{key}", part)
             return
-        if isinstance(first, (list, tuple, np.ndarray)):
-            parts = pd.DataFrame([np.ravel(cell) if np.ndim(cell) else [] for cell in values])
+        if isinstance(first, LISTS):
+            shape = longest_lists(values)
+            parts = pd.DataFrame([padded(cell, shape) for cell in values])
             for place, part in parts.items():
                 yield from columns(f"{name}_{place}" if parts.shape[1] > 1 else name, part)
             return
         is_decimal = isinstance(first, decimal.Decimal)
         values = pd.to_numeric(values) if is_decimal else values.infer_objects()
     yield name, *typed(values)
+
+
+def longest_lists(cells: Iterable[Any]) -> tuple[int, ...]:
+    """The greatest length of the cells' lists at each depth."""
+    shapes = {
+        cell.shape if isinstance(cell, np.ndarray) and cell.dtype != object else (len(cell), *longest_lists(cell))
+        for cell in cells
+        if isinstance(cell, LISTS)
+    }
+    return tuple(map(max, itertools.zip_longest(*shapes, fillvalue=0)))
+
+
+def padded(cell: Any, shape: tuple[int, ...]) -> list[Any]:
+    """A nested list's values. As in Parquet, a short or null inner list does not shift those after it."""
+    items = list(cell) if isinstance(cell, LISTS) else [] if pd.isna(cell) else [cell]
+    items += [None] * (shape[0] - len(items))
+    return items if len(shape) == 1 else [value for item in items for value in padded(item, shape[1:])]
 
 
 def typed(values: Any) -> tuple[str, bytes, list[str]]:

@@ -1,8 +1,11 @@
 """Python's values as the native module takes them, and its text as the values that the user had."""
 
+import datetime
+import functools
 import json
+import operator
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -39,6 +42,27 @@ def identifier(value: Any) -> str:
     """An id as the reader spells it, to which 7.0 is 7."""
     is_whole = isinstance(value, (float, np.floating)) and float(value).is_integer()
     return str(int(value) if is_whole else value).strip()
+
+
+def names_among(values: Iterable[Any], names: Sequence[str]) -> list[str]:
+    """Each id as `names` spells it. A date has many spellings, so it is looked up by its value."""
+
+    @functools.cache
+    def by_date() -> dict[Any, str]:
+        return {pd.to_datetime(name, format="ISO8601", errors="coerce"): name for name in names}
+
+    def name_of(value: Any) -> str:
+        is_date = isinstance(value, (datetime.date, np.datetime64)) and not pd.isna(value)
+        return by_date().get(pd.Timestamp(value), str(value)) if is_date else identifier(value)
+
+    return [name_of(value) for value in values]
+
+
+def unsigned(name: str, value: int) -> int:
+    """A seed or a count, checked to fit the native module's 64 bits."""
+    if not 0 <= operator.index(value) < 2**64:
+        raise InputError(f"`{name}` is {value}, and must be from 0 to 2**64 - 1")
+    return value
 
 
 def restore(texts: Sequence[str], original: Any = None) -> Any:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from . import _native
 from ._frames import as_table, distinct_values
-from ._values import Path, identifier, restore, toml
+from ._values import Path, names_among, restore, toml, unsigned
 from ._worlds import hosting, named
 from .errors import InputError, warn
 
@@ -55,11 +55,11 @@ class Demonstrations:
     def select(self, episodes: Any) -> Demonstrations:
         """The episodes with these names, as `episodes` lists them: several, or one. `"day1..day5"` includes both."""
         several = episodes if isinstance(episodes, Iterable) and not isinstance(episodes, str) else [episodes]
-        return Demonstrations(self._native.select([identifier(name) for name in several]), self._ids)
+        return Demonstrations(self._native.select(names_among(several, self.episodes)), self._ids)
 
     def split(self, test_share: float = 0.2, seed: int = 0) -> tuple[Demonstrations, Demonstrations]:
         """A training set and a test set, drawn at random. Each recording goes whole into one of them."""
-        train, test = self._native.split(test_share, seed)
+        train, test = self._native.split(test_share, unsigned("seed", seed))
         return Demonstrations(train, self._ids), Demonstrations(test, self._ids)
 
     def summary(self) -> dict[str, Any]:
@@ -140,6 +140,7 @@ def record(env: Any, policy: Any = None, episodes: int = 50, seed: int = 0) -> D
         raise InputError('a live environment has no expert of its own; give a policy, or "random"')
     if callable(policy) and isinstance(env, str):
         raise InputError("a Python policy needs a live environment, and not the name of one")
+    episodes, seed = unsigned("episodes", episodes), unsigned("seed", seed)
     policy_name = policy if isinstance(policy, str) else None
     with hosting(env, policy) as host:
         return Demonstrations(_native.record(host, named(env), policy_name, episodes, seed))

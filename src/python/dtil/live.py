@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from . import _native
-from ._values import identifier
+from ._values import identifier, unsigned
 from ._worlds import module
 from .errors import InputError, warn
 
@@ -91,7 +91,7 @@ class Actor:
 
     def reset(self, seed: int = 0) -> None:
         """Starts an episode."""
-        self._native.reset(seed)
+        self._native.reset(unsigned("seed", seed))
 
     def pin(self, agent: Any, subtask: Any) -> None:
         """Holds an agent to a subtask, or frees it with None."""

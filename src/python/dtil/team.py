@@ -10,7 +10,7 @@ import pandas as pd
 
 from . import _native
 from ._frames import is_frame, rows_of_lines, with_columns
-from ._values import Path, identifier, restore
+from ._values import Path, identifier, restore, unsigned
 from ._worlds import hosting, named
 from .demos import Demonstrations, Labels, Source, load
 from .errors import InputError, warn
@@ -122,7 +122,7 @@ class Team:
     ) -> pd.DataFrame:
         """The stretches most worth labelling next. Correct their `subtask`, and give them to `with_labels`."""
         demos = self._read(demos)
-        return demos._table(self._native.suggest(demos._native, (count, length, by, seed)))
+        return demos._table(self._native.suggest(demos._native, _wanted(count, length, by, seed)))
 
     def labelling_page(
         self,
@@ -139,7 +139,7 @@ class Team:
 
         `path` also saves the page. `env` names the world of the recordings, whose map it then draws.
         """
-        wanted = (count, length, by, seed)
+        wanted = _wanted(count, length, by, seed)
         text, warnings = self._native.labelling_page(self._read(demos)._native, wanted, named(env), next_step())
         warn(warnings)
         page = LabellingPage(text)
@@ -179,8 +179,9 @@ class Team:
         With `demos`, it also compares the play with them, under the keys of `dtil eval --json`.
         """
         recorded = None if demos is None else self._read(demos)._native
+        settings = (unsigned("episodes", episodes), unsigned("seed", seed), temperature)
         with hosting(env) as host:
-            figures, warnings = self._native.play(host, named(env, env_args), (episodes, seed, temperature), recorded)
+            figures, warnings = self._native.play(host, named(env, env_args), settings, recorded)
         warn(warnings)
         returns, likeness = json.loads(figures)
         return {**returns, **(likeness or {})}
@@ -198,6 +199,10 @@ class Team:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, self._native.to_bytes()
+
+
+def _wanted(count: int, length: int, by: str, seed: int) -> tuple[int, int, str, int]:
+    return unsigned("count", count), unsigned("length", length), by, unsigned("seed", seed)
 
 
 def _unpickle(manifest: bytes, weights: bytes) -> Team:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from . import _native
-from ._values import Path, toml
+from ._values import Path, toml, unsigned
 from ._worlds import hosting, named
 from .demos import Demonstrations, Source, load
 from .errors import warn
@@ -90,7 +90,7 @@ def train(
             "resume": resume,
             "overwrite": overwrite,
             "device": device,
-            "threads": threads or 0,
+            "threads": unsigned("threads", threads or 0),
         }
         team = Team(_native.train(demos._native, host, order))
     tell(team._native.notes())

@@ -129,6 +129,42 @@ class Package(unittest.TestCase):
         self.assertEqual((sorted(train.episodes + test.episodes), len(test.episodes)), (demos.episodes, 2))
         self.assertEqual(self.team.decode(test)["episode"].dtype, matches(0)["match"].dtype)
 
+    def test_episodes_that_are_dates_are_selected_by_value(self) -> None:
+        frame = matches(0)
+        for start, zone in [("2024-05-01", None), ("2024-05-01 10:00:00.5", "Europe/Paris")]:
+            days = pd.date_range(start, periods=6, tz=zone)
+            demos = dtil.load(frame.assign(match=days[frame["match"].cat.codes]), **COLUMNS)
+            for chosen in (days[[4, 1]], days[[4, 1]].to_numpy(), days[[4, 1]].to_pydatetime()):
+                self.assertEqual(demos.select(chosen).episodes, [demos.episodes[4], demos.episodes[1]])
+            with self.assertRaisesRegex(dtil.InputError, "no episode `2023-01-01"):
+                demos.select(pd.Timestamp("2023-01-01"))
+
+    def test_a_negative_seed_or_count_is_named(self) -> None:
+        demos = dtil.load(matches(0), **COLUMNS)
+        calls: list[tuple[Any, list[Any], list[str]]] = [
+            (demos.split, [], ["seed"]),
+            (dtil.record, ["flood"], ["seed", "episodes"]),
+            (dtil.train, [demos], ["seed", "threads"]),
+            (self.team.suggest, [demos], ["seed", "count", "length"]),
+            (self.team.labelling_page, [demos], ["seed"]),
+            (self.team.play, ["flood"], ["seed", "episodes"]),
+            (self.team.actor, [], ["seed"]),
+        ]
+        for call, arguments, names in calls:
+            for name in names:
+                with self.assertRaisesRegex(dtil.InputError, name):
+                    call(*arguments, **{name: -1})
+
+    def test_a_short_or_null_inner_list_shifts_no_value(self) -> None:
+        lists = [[[0.1, 2], [3, 4]], [None, [5, 6]], [[7], [8, 9]], None, [[1, None]]]
+        for number in (pa.float64(), pa.float32()):
+            table = pa.table({"points": pa.array(lists, pa.list_(pa.list_(number))), "action": [0, 1, 0, 1, 0]})
+            frames = [table.to_pandas(), pd.DataFrame({"points": lists, "action": [0, 1, 0, 1, 0]})]
+            for position, source in enumerate([table, *frames]):
+                dtil.load(source).save(self.folder / f"{position}.csv")
+                self.assertEqual((self.folder / f"{position}.csv").read_text(), (self.folder / "0.csv").read_text())
+        self.assertIn("0,1,0,,,5,6,1", (self.folder / "0.csv").read_text())
+
     def test_warnings_have_a_kind_and_point_at_the_users_line_and_a_pipe_gets_no_bar(self) -> None:
         frame, stderr = matches(1).assign(x=lambda frame: frame["x"] + 5000, note=1), io.StringIO()
         with warnings.catch_warnings(record=True, action="always") as found, contextlib.redirect_stderr(stderr):
