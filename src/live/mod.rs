@@ -20,12 +20,14 @@ use std::sync::Arc;
 
 pub use row::Row;
 
+use crate::demos::Columns;
+use crate::demos::points::{self, Point};
 use crate::env::Observation;
 use crate::error::{Error, Result, ensure};
 use crate::inference::Filter;
 use crate::model::{AgentModel, Team};
 use crate::numeric::argmax;
-use crate::space::AgentSpace;
+use crate::space::{AgentSpace, ValueNames};
 
 /// What one agent seems to be doing.
 #[derive(Clone, Debug, PartialEq)]
@@ -44,6 +46,8 @@ pub struct Belief {
 #[derive(Clone)]
 pub struct TableFilter {
     team: Arc<Team>,
+    reader: RowReader,
+    acts_by_moving: bool,
     agents: BTreeMap<String, WatchedAgent>,
 }
 
@@ -57,7 +61,12 @@ struct WatchedAgent {
 impl TableFilter {
     /// A filter at the start of an episode.
     pub fn new(team: &Team) -> Self {
-        Self { team: Arc::new(team.clone()), agents: BTreeMap::new() }
+        Self {
+            team: Arc::new(team.clone()),
+            reader: RowReader::new(team),
+            acts_by_moving: team.agents().all(|model| model.layout().space().acts_by_moving()),
+            agents: BTreeMap::new(),
+        }
     }
 
     /// Starts a new episode.
@@ -88,15 +97,13 @@ impl TableFilter {
         // The filters are stepped as copies, so that a refused row leaves all of them as they were.
         let mut changed = BTreeMap::new();
         let mut beliefs = Vec::new();
-        let rows = self.team.without_lost_points(rows)?;
-        for (row, observation) in rows.iter().zip(self.team.observe(&rows)?) {
+        let rows = self.reader.without_lost_points(&self.team, rows)?;
+        for (row, observation) in rows.iter().zip(self.reader.observe(&self.team, &rows)?) {
             let mut watched = match self.agents.get(&row.agent) {
                 Some(watched) => watched.clone(),
                 None => WatchedAgent::new(&*self.team.model_of(row)?),
             };
-            watched
-                .step(row, observation, self.team.acts_by_moving())
-                .map_err(|error| row.name_agent_in(error))?;
+            watched.step(row, observation, self.acts_by_moving).map_err(|error| row.name_agent_in(error))?;
             beliefs.push(watched.belief(&row.agent));
             changed.insert(row.agent.clone(), watched);
         }
@@ -155,15 +162,36 @@ impl WatchedAgent {
     }
 }
 
-impl Team {
-    /// What each row's agent observes, with categories and teammates derived as they were from the table. To act on
-    /// an observation, make an [`Actor`](crate::model::Actor) from [`model_of`](Self::model_of) its row.
-    ///
-    /// # Errors
-    /// [`Error::Mismatch`] if an agent has two rows, if a row lacks a column that the model observes, if a numeric column
-    /// has an infinite number or text that is not a number, or where [`model_of`](Self::model_of) fails.
-    pub fn observe(&self, rows: &[Row]) -> Result<Vec<Observation>> {
-        let rows = self.without_lost_points(rows)?;
+/// Derives observations from rows, as the table reader does.
+#[derive(Clone)]
+struct RowReader {
+    columns: Columns,
+    /// The tracked points among each set of names that was met so far.
+    points: Vec<(ValueNames, Vec<Point>)>,
+}
+
+impl RowReader {
+    fn new(team: &Team) -> Self {
+        Self { columns: team.columns(), points: Vec::new() }
+    }
+
+    fn without_lost_points<'a>(&mut self, team: &Team, rows: &'a [Row]) -> Result<Cow<'a, [Row]>> {
+        let Self { columns, points } = self;
+        if !columns.marks_lost_points() {
+            return Ok(rows.into());
+        }
+        let blanked = |row: &Row| {
+            let space = team.space_of(row, columns)?;
+            let index = points.iter().position(|(names, _)| *names == space.names).unwrap_or_else(|| {
+                points.push((space.names.clone(), points::of_agent(columns, space)));
+                points.len() - 1
+            });
+            Ok(row.without_lost_points(columns, &points[index].1))
+        };
+        rows.iter().map(blanked).collect()
+    }
+
+    fn observe(&self, team: &Team, rows: &[Row]) -> Result<Vec<Observation>> {
         let observe = |(index, row): (usize, &Row)| {
             ensure!(
                 rows[..index].iter().all(|other| other.agent != row.agent),
@@ -172,19 +200,24 @@ impl Team {
                 row.agent
             );
             let others = rows.iter().filter(|other| other.agent != row.agent);
-            let space = self.space_of(row)?;
-            row.observation(space, others, self.columns().teammates).map_err(|error| row.name_agent_in(error))
+            let space = team.space_of(row, &self.columns)?;
+            row.observation(space, others, self.columns.teammates).map_err(|error| row.name_agent_in(error))
         };
         rows.iter().enumerate().map(observe).collect()
     }
+}
 
-    /// Applies [`Row::without_lost_points`] to each row, if the columns have any rule for lost points.
-    fn without_lost_points<'a>(&self, rows: &'a [Row]) -> Result<Cow<'a, [Row]>> {
-        let columns = self.columns();
-        if columns.missing.is_empty() && columns.min_likelihood.is_none() {
-            return Ok(rows.into());
-        }
-        rows.iter().map(|row| Ok(row.without_lost_points(&columns, self.space_of(row)?))).collect()
+impl Team {
+    /// What each row's agent observes, with categories and teammates derived as they were from the table. To act on
+    /// an observation, make an [`Actor`](crate::model::Actor) from [`model_of`](Self::model_of) its row.
+    ///
+    /// # Errors
+    /// [`Error::Mismatch`] if an agent has two rows, if a row lacks a column that the model observes, if a numeric column
+    /// has an infinite number or text that is not a number, or where [`model_of`](Self::model_of) fails.
+    pub fn observe(&self, rows: &[Row]) -> Result<Vec<Observation>> {
+        let mut reader = RowReader::new(self);
+        let rows = reader.without_lost_points(self, rows)?;
+        reader.observe(self, &rows)
     }
 
     /// The model of a row's agent: its own if the team knows its name, and otherwise that of its role.
@@ -192,7 +225,7 @@ impl Team {
     /// # Errors
     /// [`Error::Mismatch`] if the team does not know the agent, has several roles, and the row names none of them.
     pub fn model_of(&self, row: &Row) -> Result<Box<dyn AgentModel>> {
-        let role_model = self.role_model(self.representative(row)?);
+        let role_model = self.role_model(self.representative(row, &self.columns())?);
         if let Some(model) = self.agent_named(&row.agent) {
             return Ok(model.clone_model());
         }
@@ -200,18 +233,18 @@ impl Team {
         Ok(role_model.with_layout(layout).public_model().clone_model())
     }
 
-    fn space_of(&self, row: &Row) -> Result<&AgentSpace> {
-        Ok(self.agent(self.representative(row)?).layout().space())
+    fn space_of(&self, row: &Row, columns: &Columns) -> Result<&AgentSpace> {
+        Ok(self.agent(self.representative(row, columns)?).layout().space())
     }
 
     /// The number of a row's agent in the team. For an agent that the team does not know, it is that of the first member
     /// of its role.
-    fn representative(&self, row: &Row) -> Result<usize> {
+    fn representative(&self, row: &Row, columns: &Columns) -> Result<usize> {
         let agents = 0..self.agents().len();
         if let Some(agent) = agents.clone().find(|&agent| self.agent_name(agent) == row.agent) {
             return Ok(agent);
         }
-        let role_name = row.role(self.columns().role.as_deref());
+        let role_name = row.role(columns.role.as_deref());
         let role = match self.roles() {
             [only] => Some(only),
             roles => roles.iter().find(|role| role_name.is_some() && role.name == role_name),
@@ -223,9 +256,5 @@ impl Team {
                 row.agent
             ))
         })
-    }
-
-    fn acts_by_moving(&self) -> bool {
-        self.agents().all(|model| model.layout().space().acts_by_moving())
     }
 }

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use crate::demos::{Columns, derived, points};
+use crate::demos::points::Point;
+use crate::demos::{Columns, derived};
 use crate::env::Observation;
 use crate::error::{Error, Result};
-use crate::space::{Action, AgentSpace, CHANGE_IN};
+use crate::space::{Action, AgentSpace, CHANGE_IN, category_of};
 
 /// One agent's values at one step. It must have every column that the model learned from. Other columns are ignored.
 #[derive(Clone, Debug, PartialEq)]
@@ -59,7 +60,7 @@ impl Row {
 
     /// Marks as missing each tracked point that is lost by the columns' `missing` and `min_likelihood` rules, as the
     /// table reader does.
-    pub(super) fn without_lost_points(&self, columns: &Columns, space: &AgentSpace) -> Self {
+    pub(super) fn without_lost_points(&self, columns: &Columns, points: &[Point]) -> Self {
         let mut row = self.clone();
         let names: Vec<&str> = self.cells.keys().map(String::as_str).collect();
         let value = |name: &str| match self.cells.get(name) {
@@ -67,7 +68,7 @@ impl Row {
             Some(Cell::Text(text)) => text.trim().parse().unwrap_or(f64::NAN),
             _ => f64::NAN,
         };
-        for point in points::of_agent(columns, space) {
+        for point in points {
             let likelihood = point.likelihood(&names).map_or(f64::NAN, |index| value(names[index]));
             if point.is_lost(columns, point.axes.iter().map(|axis| value(axis)), likelihood) {
                 for axis in &point.axes {
@@ -135,7 +136,7 @@ impl Row {
 
     /// A column's value, or the flag for `COLUMN=CATEGORY`.
     fn observed(&self, name: &str) -> Result<f64> {
-        match name.split_once('=').filter(|_| !self.cells.contains_key(name)) {
+        match category_of(name).filter(|_| !self.cells.contains_key(name)) {
             Some((column, category)) => {
                 Ok(self.cell(column)?.text().map_or(f64::NAN, |text| f64::from(text == category)))
             }

@@ -277,6 +277,10 @@ impl Columns {
         if self.behaviours.is_empty() { Some(0) } else { kept.position(|name| name == label) }
     }
 
+    pub(crate) fn marks_lost_points(&self) -> bool {
+        !self.missing.is_empty() || self.min_likelihood.is_some()
+    }
+
     pub(crate) fn infinity_is_lost(&self) -> bool {
         self.missing.iter().any(|value| value.is_infinite())
     }

@@ -55,7 +55,7 @@ pub(super) fn blank_lost_points(sheet: &mut Sheet, columns: &Columns) -> Result<
         ensure!(columns.is_remembered, Error::data, "{cause}");
         sheet.notes.push(cause.into());
     }
-    if !columns.missing.is_empty() || columns.min_likelihood.is_some() {
+    if columns.marks_lost_points() {
         blank(sheet, &points, columns);
     }
     if columns.min_likelihood.is_none() {

@@ -9,6 +9,7 @@ use crate::text::plain_name;
 const LIKELIHOODS: [&str; 5] = ["likelihood", "confidence", "conf", "probability", "score"];
 
 /// Values that are lost together.
+#[derive(Clone)]
 pub(crate) struct Point {
     /// The names of its columns.
     pub axes: Vec<String>,
