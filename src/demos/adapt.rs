@@ -127,11 +127,11 @@ impl Demonstrations {
 
     /// Fails at the first of an agent's labels that is out of range for a model with `count` subtasks.
     pub(crate) fn check_labels_below(&self, agent: usize, count: usize) -> Result<()> {
-        for trajectory in self.episodes().map(|episode| episode.agent(agent)) {
+        for trajectory in self.trajectories(agent) {
             let too_high =
                 |step: usize| Some((step, trajectory.subtask(step).filter(|&label| label >= count)?));
             if let Some((step, label)) = trajectory.steps().find_map(too_high) {
-                let name = self.subtask_names(agent).get(label).cloned().unwrap_or_else(|| label.to_string());
+                let name = self.tracks[agent].subtask_name(label);
                 return Err(trajectory
                     .place(step)
                     .fault(format!("the label is subtask {name}, but the model has only {count}")));
@@ -159,7 +159,7 @@ impl Demonstrations {
         let track = &mut self.tracks_mut()[agent];
         let mut numbers = vec![UNKNOWN; shown.len()];
         for label in (0..shown.len()).filter(|&label| shown[label]) {
-            let name = track.subtask_names.get(label).cloned().unwrap_or_else(|| label.to_string());
+            let name = track.subtask_name(label);
             let number = names.iter().position(|known| *known == name).unwrap_or_else(|| {
                 names.push(name);
                 names.len() - 1
@@ -176,8 +176,7 @@ impl Demonstrations {
     pub(crate) fn rename_subtasks(&mut self, agent: usize, rename: impl Fn(usize) -> Option<String>) {
         let shown = self.shown_subtasks(agent);
         let old_names = self.subtask_names(agent);
-        let name =
-            |label: usize| rename(label).or(old_names.get(label).cloned()).unwrap_or(label.to_string());
+        let name = |label: usize| rename(label).unwrap_or_else(|| self.tracks[agent].subtask_name(label));
         let names: Vec<String> = (0..shown.len().max(old_names.len())).map(name).collect();
         let mut distinct: Vec<String> = Vec::new();
         for (label, name) in names.iter().enumerate() {

@@ -34,6 +34,8 @@ pub(crate) use positions::METRES_IN_A_DEGREE;
 pub use record::Recorder;
 pub(crate) use resampling::{TimeUnit, resampled_step};
 pub use source::{Frame, Source};
+#[cfg(feature = "report")]
+pub(crate) use source::{MISSING_CELLS, NO_LABEL};
 pub use summary::{AgentSummary, Summary};
 pub use table::{Columns, Files};
 pub(crate) use table::{derived, points};
@@ -42,8 +44,6 @@ pub use time::{DateOrder, Unit};
 use track::Track;
 pub use view::{Episode, Trajectory};
 pub(crate) use warnings::Concern;
-#[cfg(feature = "report")]
-pub(crate) use {labels::NO_LABEL, source::MISSING_CELLS};
 
 use crate::env::check_values;
 use crate::error::{Error, Place, Result, ensure};
@@ -60,14 +60,14 @@ struct Header {
     terminated: bool,
     won: Option<bool>,
     timeline: time::Timeline,
-    file: Origin,
+    file: SourceFile,
 }
 
 /// The file of a folder that an episode came from. It is not part of the data, so any two are equal.
 #[derive(Clone, Debug, Default)]
-struct Origin(Option<PathBuf>);
+struct SourceFile(Option<PathBuf>);
 
-impl PartialEq for Origin {
+impl PartialEq for SourceFile {
     fn eq(&self, _: &Self) -> bool {
         true
     }
@@ -146,10 +146,8 @@ impl Demonstrations {
                 )
             }
         };
-        let source = Some(path.to_owned());
-        let demos =
-            read().map_err(|error| error.within(Place { file: source.clone(), ..Place::default() }))?;
-        Ok(Self { source, ..demos })
+        let demos = read().map_err(source::in_file(Some(path)))?;
+        Ok(Self { source: Some(path.to_owned()), ..demos })
     }
 
     /// Reads a file's bytes from memory.
@@ -276,6 +274,11 @@ impl Demonstrations {
         (0..self.headers.len()).map(|index| self.episode(index))
     }
 
+    /// One agent's part in every episode, in order.
+    pub(crate) fn trajectories(&self, agent: usize) -> impl Iterator<Item = Trajectory<'_>> + Clone {
+        self.episodes().map(move |episode| episode.agent(agent))
+    }
+
     /// The names of an agent's subtasks. Empty where they are only numbered, or there is no such agent.
     pub fn subtask_names(&self, agent: usize) -> &[String] {
         self.tracks.get(agent).map_or(&[], |track| &track.subtask_names)
@@ -360,7 +363,12 @@ impl Demonstrations {
                 last.take_if(|_| track.present.get(header.rows.end.wrapping_sub(1)) == Some(&false));
             }
         }
-        let demos = Self {
+        let demos = Self::unchecked(headers, tracks);
+        demos.validate().map(|()| demos)
+    }
+
+    fn unchecked(headers: Vec<Header>, tracks: Vec<Track>) -> Self {
+        Self {
             headers,
             tracks: Arc::new(tracks),
             source: None,
@@ -368,9 +376,7 @@ impl Demonstrations {
             columns: None,
             id_columns: Default::default(),
             clock: Clock::default(),
-        };
-        demos.validate()?;
-        Ok(demos)
+        }
     }
 
     fn validate(&self) -> Result<()> {

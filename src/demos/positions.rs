@@ -1,6 +1,5 @@
 //! What the agents' positions show: whether they are in degrees, and whether two tracks trade places.
 
-use super::table::LONGITUDES;
 use super::{Demonstrations, Episode, Trajectory};
 use crate::error::Result;
 use crate::text::plain_name;
@@ -22,10 +21,8 @@ impl Demonstrations {
     pub(crate) fn latitude_axis(&self, agent: usize) -> Option<usize> {
         let given = self.columns().map(|columns| columns.position_or_movement()).unwrap_or_default();
         let names = if given.is_empty() { &self.space(agent).names.observations } else { given };
-        let find = |words: &[&str]| {
-            names.iter().position(|name| plain_name(name).split('_').any(|word| words.contains(&word)))
-        };
-        let named = find(&["lat", "latitude"]).zip(find(&LONGITUDES));
+        let latitude = names.iter().position(|name| has_word(name, &["lat", "latitude"]));
+        let named = latitude.zip(names.iter().position(|name| is_named_as_longitude(name)));
         let axis = named.map_or(1, |(north, east)| usize::from(north > east || given.is_empty()));
         let is_off_the_globe = |place: &[f64; 2]| place[axis].abs() > 90.0 || place[1 - axis].abs() > 360.0;
         let looks_like_degrees =
@@ -37,7 +34,7 @@ impl Demonstrations {
     pub(super) fn check_degrees(&self) -> Result<()> {
         for agent in 0..self.agent_count() {
             let Some(axis) = self.latitude_axis(agent) else { continue };
-            for trajectory in self.episodes().map(|episode| episode.agent(agent)) {
+            for trajectory in self.trajectories(agent) {
                 let latitude = |step: usize| Some((step, trajectory.position(step)?[axis]));
                 if let Some((step, value)) =
                     trajectory.steps().filter_map(latitude).find(|(_, value)| value.abs() > 90.0)
@@ -78,7 +75,7 @@ impl Demonstrations {
     }
 
     fn long_move(&self, agent: usize) -> Option<f64> {
-        let all_moves = self.episodes().flat_map(|episode| moves(episode.agent(agent)));
+        let all_moves = self.trajectories(agent).flat_map(moves);
         let stride = self.step_count().div_ceil(SAMPLED_MOVES);
         let mut lengths: Vec<f64> =
             all_moves.step_by(stride).map(|(_, from, to)| distance(from, to)).collect();
@@ -86,6 +83,14 @@ impl Demonstrations {
         lengths.sort_unstable_by(f64::total_cmp);
         lengths.get((LONG_MOVE_QUANTILE * lengths.len() as f64) as usize).copied()
     }
+}
+
+pub(super) fn is_named_as_longitude(name: &str) -> bool {
+    has_word(name, &["lon", "long", "lng", "longitude"])
+}
+
+fn has_word(name: &str, words: &[&str]) -> bool {
+    plain_name(name).split('_').any(|word| words.contains(&word))
 }
 
 /// An agent's moves, as the step, the position before it and the position at it. Both positions must be known.

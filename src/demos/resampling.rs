@@ -1,7 +1,6 @@
 //! Measuring a recording's rate of steps, and resampling it to another rate.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -25,7 +24,7 @@ const NUDGE: f64 = 1e-3;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct TimeUnit {
     /// The name of the `step` column, if its numbers were not converted. Whole numbers may have no known unit, and
-    /// then columns of the same name are taken to fraction one.
+    /// then columns of the same name are taken to have the same unit.
     column: Option<String>,
     is_seconds: bool,
 }
@@ -125,15 +124,7 @@ impl Demonstrations {
                 ..Header::default()
             });
         }
-        Ok(Self {
-            headers,
-            tracks: Arc::new(vec![track]),
-            source: self.source.clone(),
-            notes: Vec::new(),
-            columns: None,
-            id_columns: Default::default(),
-            clock: Default::default(),
-        })
+        Ok(Self { source: self.source.clone(), ..Self::unchecked(headers, vec![track]) })
     }
 }
 

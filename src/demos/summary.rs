@@ -70,10 +70,8 @@ impl Demonstrations {
 
     pub(super) fn agent_summary(&self, agent: usize) -> AgentSummary {
         let track = &self.tracks[agent];
-        let name =
-            |label: usize| track.subtask_names.get(label).cloned().unwrap_or_else(|| label.to_string());
         let mut labels: Vec<(String, usize)> =
-            (0..self.labelled_subtasks(agent)).map(|label| (name(label), 0)).collect();
+            (0..self.labelled_subtasks(agent)).map(|label| (track.subtask_name(label), 0)).collect();
         track.present_rows().filter_map(|row| track.subtask(row)).for_each(|label| labels[label].1 += 1);
         AgentSummary {
             name: track.space.name_or(agent),

@@ -10,6 +10,9 @@ use crate::text::counted;
 /// The subtask of a step that has no label.
 pub(super) const UNKNOWN: i16 = -1;
 
+/// A time as the file wrote it, and as a number.
+pub(super) type WrittenTime = (Box<str>, f64);
+
 /// Columns with a row for each step. An optional column that the data lacks is empty, and a missing value is NaN.
 #[derive(Clone, Debug)]
 pub(super) struct Track {
@@ -28,8 +31,8 @@ pub(super) struct Track {
     pub positions: Vec<[f64; 2]>,
     /// The line of the table that each step came from.
     pub lines: Vec<u64>,
-    /// Each step's time on the agent's own clock, as written and as a number. Empty unless clocks were aligned.
-    pub times: Vec<Option<(Box<str>, f64)>>,
+    /// Each step's time on the agent's own clock. Empty unless clocks were aligned.
+    pub times: Vec<Option<WrittenTime>>,
     /// Each episode's final observation, if it was recorded.
     pub final_observations: Vec<Option<Box<[f32]>>>,
     pub subtask_names: Vec<String>,
@@ -78,7 +81,7 @@ pub(super) struct Entry<'a> {
     pub remainders: Option<&'a [f32]>,
     pub position: Option<[f64; 2]>,
     pub line: Option<u64>,
-    pub time: Option<(Box<str>, f64)>,
+    pub time: Option<WrittenTime>,
 }
 
 impl Track {
@@ -172,6 +175,11 @@ impl Track {
 
     pub fn subtask(&self, row: usize) -> Option<usize> {
         usize::try_from(*self.subtasks.get(row)?).ok()
+    }
+
+    /// A subtask's name, or else its number.
+    pub fn subtask_name(&self, label: usize) -> String {
+        self.subtask_names.get(label).cloned().unwrap_or_else(|| label.to_string())
     }
 
     pub fn mask(&self, row: usize) -> Option<&[bool]> {

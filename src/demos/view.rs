@@ -1,6 +1,6 @@
 //! Borrowed views of one episode, and of one agent in it.
 
-use super::track::Track;
+use super::track::{Track, WrittenTime};
 use super::{Demonstrations, Header};
 use crate::error::Place;
 use crate::space::{Action, AgentSpace};
@@ -114,7 +114,7 @@ impl<'a> Trajectory<'a> {
         self.own_time(step).map_or_else(|| self.episode.time_value(step), |(_, value)| *value)
     }
 
-    fn own_time(&self, step: usize) -> Option<&'a (Box<str>, f64)> {
+    fn own_time(&self, step: usize) -> Option<&'a WrittenTime> {
         self.track
             .times
             .get(self.episode.header().rows.start + step)

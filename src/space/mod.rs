@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result, ensure};
 use crate::limits;
-use crate::text::counted;
+use crate::text::{counted, there_are};
 
 /// If a table has no actions, the change in a column from one step to the next stands in for one. The name of such an
 /// action starts with this.
@@ -148,9 +148,8 @@ impl AgentSpace {
             ensure!(
                 names == 0 || names == width,
                 String::from,
-                "there {} {} for {}",
-                if names == 1 { "is" } else { "are" },
-                counted(names, &format!("{what} name")),
+                "{} for {}",
+                there_are(names, &format!("{what} name")),
                 counted(width, "value")
             );
         }
@@ -221,9 +220,8 @@ pub(crate) fn pair_agents(
     ensure!(
         wanted.len() == given.len(),
         Error::Mismatch,
-        "there {} {} in {wanted_name} and {} in {given_name}",
-        if wanted.len() == 1 { "is" } else { "are" },
-        counted(wanted.len(), "agent"),
+        "{} in {wanted_name} and {} in {given_name}",
+        there_are(wanted.len(), "agent"),
         given.len()
     );
     let by_name =

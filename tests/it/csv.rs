@@ -57,6 +57,7 @@ fn files_as_people_save_them_read_the_same() {
             "Exported, with care\n\n{}\n,,,\n# the end\n",
             CLEAN.replace("obs_0", " OBS 0").replace("step", "Step")
         ),
+        format!("\"An unclosed title\n{CLEAN}"),
         CLEAN.replace(",2,,", ",2.0,NA,").replace(",0\n", ",FALSE\n").replace("walk,1", "walk,True"),
         each_line(&|index, line| {
             format!("{},{line},note", if index == 0 { String::new() } else { index.to_string() })

@@ -38,7 +38,11 @@ fn a_guess_finds_each_video_and_animal() {
     let tags = rows("timestamp,location-long,location-lat,tag-local-identifier", 30, |step, x| {
         format!("2020-01-01 00:{:02}:0{},{x},47.5,{}", step / 2, step % 2, ["A", "B"][step % 2])
     });
+    let animals = (tags.replace("tag-local", "individual-local-identifier,tag-local"))
+        .replace(",A", ",ann,A")
+        .replace(",B", ",bob,B");
     assert_eq!(names(&[("tags.csv", tags)]), "tags A B");
+    assert_eq!(names(&[("tags.csv", animals)]), "tags ann bob");
 
     let alone = "scorer,d,d,d\nindividuals,ann,ann,ann\nbodyparts,nose,nose,nose\ncoords,x,y,likelihood";
     assert_eq!(

@@ -22,8 +22,6 @@ const RATE: &[&str] = &["fps", "fpsframes"];
 const FILLERS: [&str; 5] = ["time", "timestamp", "hh", "mm", "idx"];
 /// Prefixes of the extra columns that dtil and ELAN write. No note reports these as ignored.
 const EXPECTED_EXTRAS: [&str; 3] = ["probability", "checked", "duration"];
-/// A row with this as its subtask is skipped.
-pub(crate) const NO_LABEL: &str = "-1";
 /// A line with three of these names is the header.
 pub(super) const HEADER_NAMES: [&str; 19] = [
     "episode",
@@ -193,12 +191,7 @@ impl Labels {
         let ignored =
             columns.iter().copied().filter(is_ignored).map(|position| format!("`{}`", table.names[position]));
         notes.extend(crate::text::listed_up_to(40, ignored).map(|names| format!("ignored {names}")));
-        if let Some(date) = notation.doubt() {
-            notes.push(format!(
-                "took `{date}` to start with the day; \
-                 to settle it, put `dates = \"day-first\"` or `\"month-first\"` in a columns file"
-            ));
-        }
+        notes.extend(notation.doubt_note());
 
         let observation_line =
             table.preamble.iter().find(|cells| cells.len() > 1 && plain(&cells[0]) == "observationid");
@@ -244,13 +237,10 @@ impl Labels {
         // The events that have started and not yet stopped, each with its modifiers.
         let mut open = HashMap::<_, Vec<(Interval, String)>>::new();
         table.each_row(&(0..table.names.len()).collect::<Vec<_>>(), |record| {
-            let subtask = record.cell(positions.subtask);
+            let Some(subtask) = record.cell(positions.subtask).label() else { return Ok(()) };
             let status = positions.status.map(|position| record.cell(position).text().to_uppercase());
-            if subtask.is_missing() || subtask.name() == NO_LABEL {
-                return Ok(());
-            }
             if status.as_deref() == Some("POINT") {
-                points.insert(format!("`{}`", subtask.name()));
+                points.insert(format!("`{subtask}`"));
                 return Ok(());
             }
             let interval = rows.interval(record, &self.notation)?;

@@ -13,8 +13,6 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-#[cfg(feature = "report")]
-pub(crate) use file::NO_LABEL;
 use intervals::Labels;
 use painting::{Claim, Overlaps, Painter};
 use timing::Timed;
@@ -164,12 +162,9 @@ impl Demonstrations {
     fn keep_listed_behaviours(&mut self, intervals: &mut Vec<Timed>) {
         let Some(columns) = &self.columns else { return };
         let names: BTreeSet<String> = intervals.iter().map(|timed| timed.interval.subtask.clone()).collect();
-        let quoted = |name: &String| format!("`{name}`");
-        let dropped = listed(names.iter().filter(|name| columns.rank_of(name).is_none()).map(quoted));
-        let unseen = listed(columns.behaviours.iter().filter(|name| !names.contains(*name)).map(quoted));
-        self.notes.extend(
-            dropped.map(|names| format!("left out the labels {names}, which `behaviours` does not list")),
-        );
+        let unseen = columns.behaviours.iter().filter(|name| !names.contains(*name));
+        let unseen = listed(unseen.map(|name| format!("`{name}`")));
+        self.notes.extend(columns.unlisted_note(&names));
         self.notes.extend(unseen.map(|names| format!("`behaviours` lists {names}, which no label has")));
         intervals.retain(|timed| columns.rank_of(&timed.interval.subtask).is_some());
     }

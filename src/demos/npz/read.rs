@@ -8,7 +8,7 @@ use super::VERSION;
 use crate::demos::derived::needs_remainders;
 use crate::demos::npy::{self, Array};
 use crate::demos::time::{Timeline, Unit};
-use crate::demos::track::{Track, UNKNOWN};
+use crate::demos::track::{Track, UNKNOWN, WrittenTime};
 use crate::demos::{Demonstrations, Header};
 use crate::error::{Error, Place, Result, ensure};
 use crate::limits;
@@ -131,6 +131,20 @@ impl<R: Read + Seek> Arrays<R> {
         })
     }
 
+    /// The arrays `times` and `time_values` whose names end in `suffix`. An empty text stands for no time.
+    fn times(&mut self, suffix: &str, count: usize) -> Result<Vec<Option<WrittenTime>>> {
+        let texts = self.names(&format!("times{suffix}"), Some(count))?.unwrap_or_default();
+        let values =
+            self.column(&format!("time_values{suffix}"), count, |_, value| Ok(value))?.unwrap_or_default();
+        ensure!(
+            texts.len() == values.len(),
+            Error::data,
+            "`times{suffix}` and `time_values{suffix}` go together"
+        );
+        let time = |(text, value): (String, f64)| (!text.is_empty()).then(|| (text.into(), value));
+        Ok(texts.into_iter().zip(values).map(time).collect())
+    }
+
     /// The range of each part of an action, if the file gives them.
     fn parts(&mut self, agent: usize, width: usize) -> Result<Option<ActionSpace>> {
         let starts = self.column(&format!("action_starts_{agent}"), width, whole)?.unwrap_or(vec![0; width]);
@@ -182,18 +196,13 @@ impl<R: Read + Seek> Arrays<R> {
         let first_steps =
             first_steps.map(|steps| steps.into_iter().map(exact).collect::<Result<Vec<_>>>()).transpose()?;
         // Each episode has a time for every step, and one more for its final observation.
-        let time_count = steps + episodes;
-        let texts = self.names("times", Some(time_count))?.unwrap_or_default();
-        let values = self.column("time_values", time_count, |_, value| Ok(value))?.unwrap_or_default();
-        ensure!(texts.len() == values.len(), Error::data, "`times` and `time_values` go together");
-        let mut times = texts.into_iter().map(Box::<str>::from).zip(values);
+        let mut times = self.times("", steps + episodes)?.into_iter();
         let names = self.names("episode_names", Some(episodes))?;
         let mut end = 0;
         let header = |(episode, length): (usize, usize)| {
             end += length;
             let name = names.as_ref().map(|names| names[episode].clone());
-            let (texts, values) =
-                times.by_ref().take(length + 1).filter(|(text, _)| !text.is_empty()).unzip();
+            let (texts, values) = times.by_ref().take(length + 1).flatten().unzip();
             let timeline = Timeline { texts, values };
             Header {
                 rows: end - length..end,
@@ -278,20 +287,7 @@ impl<R: Read + Seek> Arrays<R> {
             array.values(|_, value| Ok(value))
         })?;
         track.positions = positions.unwrap_or_default().as_chunks().0.to_vec();
-        let texts = self.names(&name("times"), Some(steps))?.unwrap_or_default();
-        let values = self.column(&name("time_values"), steps, |_, value| Ok(value))?.unwrap_or_default();
-        ensure!(
-            texts.len() == values.len(),
-            Error::data,
-            "`{}` and `{}` go together",
-            name("times"),
-            name("time_values")
-        );
-        track.times = texts
-            .into_iter()
-            .zip(values)
-            .map(|(text, value)| (!text.is_empty()).then(|| (text.into(), value)))
-            .collect();
+        track.times = self.times(&format!("_{agent}"), steps)?;
         track.space.names.observations =
             self.names(&name("observation_names"), Some(width))?.unwrap_or_default();
         track.space.names.actions =

@@ -54,6 +54,11 @@ impl<'a> Cell<'a> {
         if let Self::Text(text) = self { identifier(text).into() } else { self.text() }
     }
 
+    /// The cell as the name of a subtask, or `None` if it says that the subtask is unknown.
+    pub fn label(self) -> Option<Cow<'a, str>> {
+        Some(self.name()).filter(|name| !is_missing(name) && name != NO_LABEL)
+    }
+
     pub fn has_fraction(self) -> bool {
         match self {
             Self::Text(text) => identifier(text).contains(['.', ',']),
@@ -83,6 +88,9 @@ impl<'a> Cell<'a> {
 /// The ways of writing "no value".
 pub(crate) const MISSING_CELLS: [&str; 10] =
     ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "nan", "NaN", "NULL", "null"];
+
+/// The label of a step whose subtask is unknown.
+pub(crate) const NO_LABEL: &str = "-1";
 
 fn is_missing(cell: &str) -> bool {
     MISSING_CELLS.contains(&cell)

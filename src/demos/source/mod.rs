@@ -16,9 +16,9 @@ mod workbook;
 
 use std::path::{Path, PathBuf};
 
-#[cfg(feature = "report")]
-pub(crate) use cells::MISSING_CELLS;
 pub(super) use cells::{Cell, Kind, as_whole};
+#[cfg(feature = "report")]
+pub(crate) use cells::{MISSING_CELLS, NO_LABEL};
 pub use frame::Frame;
 pub(super) use header::{Expected, Headerless, plain};
 pub(super) use table::{Record, Table};

@@ -1,6 +1,8 @@
 //! Tables as text: CSV and its relatives.
 
-use csv::StringRecord;
+use std::io::{Cursor, SeekFrom};
+
+use csv::{Position, StringRecord};
 
 use super::cells::{Cell, trimmed};
 use super::header::{self, Expected, Line, MOST_TITLE_LINES};
@@ -33,18 +35,22 @@ pub(super) fn open(bytes: Vec<u8>, expected: Expected<'_>) -> Result<Table> {
     Ok(table)
 }
 
-fn reader(text: &str, separator: u8) -> csv::Reader<&[u8]> {
+fn reader(text: &str, separator: u8) -> csv::Reader<Cursor<&str>> {
     csv::ReaderBuilder::new()
         .delimiter(separator)
         .has_headers(false)
         .flexible(true)
-        .from_reader(text.as_bytes())
+        .from_reader(Cursor::new(text))
 }
 
 /// The non-blank lines that may hold the header, split at `separator`.
 fn first_lines(text: &str, separator: u8) -> Vec<Line> {
-    let line = |(number, content): (u64, &str)| {
-        let record = reader(content, separator).into_records().next()?.ok()?;
+    let mut reader = reader("", separator);
+    let line = |(number, content)| {
+        // The parser starts afresh on each line, so that an unclosed quote in a title does not swallow the header.
+        reader.seek_raw(SeekFrom::Start(0), Position::new()).ok()?;
+        *reader.get_mut() = Cursor::new(content);
+        let record = reader.records().next()?.ok()?;
         Some(Line { number, cells: record.iter().map(|cell| trimmed(cell).to_owned()).collect() })
     };
     let lines = (1..).zip(text.split_inclusive('\n').take(MOST_TITLE_LINES)).filter_map(line);

@@ -8,7 +8,7 @@ use super::sheet::{Row, Sheet};
 use super::steps::{self, Chain, ranks};
 use crate::demos::source::plain;
 use crate::demos::time::Spacing;
-use crate::demos::{Demonstrations, Header, Origin};
+use crate::demos::{Demonstrations, Header, SourceFile};
 use crate::error::{Error, Result, ensure};
 use crate::limits;
 use crate::text::listed;
@@ -138,7 +138,7 @@ fn header(sheet: &Sheet, chain: &Chain<'_>, rows: std::ops::Range<usize>, number
         terminated: at_end(Part::Terminated) && !(is_named_done && at_end(Part::Truncated)),
         won: chain.rows.iter().map(|(_, row)| sheet.flag(row, Part::Won)).max().flatten(),
         timeline,
-        file: Origin(sheet.files[first.file].clone()),
+        file: SourceFile(sheet.files[first.file].clone()),
         rows,
     }
 }

@@ -1,9 +1,10 @@
 //! The columns file, in which a user says what a table's columns mean.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::demos::{DateOrder, Unit};
 use crate::error::{Error, Result, ensure};
@@ -167,26 +168,25 @@ impl Columns {
     }
 
     fn from_table(table: Table) -> Result<Self> {
-        let mut merged = Self::default().to_table();
-        let keys: Vec<String> = merged.keys().cloned().collect();
-        let keys: Vec<&str> = keys.iter().map(String::as_str).collect();
+        let defaults = Self::default().to_table();
+        let keys: Vec<&str> = defaults.keys().map(String::as_str).collect();
+        let mut given = Table::new();
         for (key, value) in table {
-            let Some(slot) = merged.get_mut(&text::plain_name(&key)) else {
-                return Err(Error::Settings(text::unknown("key", &key, &keys)));
-            };
-            *slot = value;
-            // Deserialising after each key lets the error name the key at fault.
-            Self::deserialize(Value::Object(merged.clone()))
+            let name = text::plain_name(&key);
+            ensure!(keys.contains(&&name[..]), Error::Settings, "{}", text::unknown("key", &key, &keys));
+            // Deserialising each key alone lets the error name the key at fault.
+            Self::deserialize(json!({ &name: value }))
                 .map_err(|cause| Error::Settings(format!("key `{key}`: {cause}")))?;
+            given.insert(name, value);
         }
         let columns =
-            Self::deserialize(Value::Object(merged)).map_err(|cause| Error::Settings(cause.to_string()))?;
+            Self::deserialize(Value::Object(given)).map_err(|cause| Error::Settings(cause.to_string()))?;
         columns.check()?;
         Ok(columns)
     }
 
     fn to_table(&self) -> Table {
-        serde_json::json!(self).as_object().cloned().unwrap_or_default()
+        json!(self).as_object().cloned().unwrap_or_default()
     }
 
     /// The keys that are set, as the text of a TOML file.
@@ -275,6 +275,13 @@ impl Columns {
     pub(crate) fn rank_of(&self, label: &str) -> Option<usize> {
         let mut kept = self.behaviours.iter().chain(&self.unmarked);
         if self.behaviours.is_empty() { Some(0) } else { kept.position(|name| name == label) }
+    }
+
+    /// The note on those of these labels that are dropped.
+    pub(in crate::demos) fn unlisted_note(&self, labels: &BTreeSet<String>) -> Option<String> {
+        let unlisted = labels.iter().filter(|label| self.rank_of(label).is_none());
+        let names = text::listed(unlisted.map(|name| format!("`{name}`")))?;
+        Some(format!("left out the labels {names}, which `behaviours` does not list"))
     }
 
     pub(crate) fn marks_lost_points(&self) -> bool {

@@ -11,8 +11,7 @@ use super::part::Part;
 use super::placing::{extend_with_new, is_observable, known_as};
 use super::points::{self, body_points};
 use super::survey::Survey;
-use super::wide::Visible;
-use super::wide::{agents_columns, split_off_number};
+use super::wide::{Visible, agents_columns, split_off_number};
 use crate::demos::Format;
 use crate::demos::source::{Cell, Expected, Headerless, Opened, Source, Table, plain};
 use crate::demos::time::is_named_as_time;
@@ -204,7 +203,8 @@ fn of_layout(layout: &Layout, survey: &Survey<'_>) -> Result<Columns> {
         Ok(found)
     };
     for key in [&mut columns.episode, &mut columns.step, &mut columns.agent, &mut columns.subtask] {
-        *key = key.as_deref().map(named).transpose()?.and_then(|mut found| found.pop());
+        let choices = key.iter().flat_map(|choices| choices.split('|')).map(named);
+        *key = choices.collect::<Result<Vec<_>>>()?.iter_mut().find_map(Vec::pop);
     }
     for key in [&mut columns.observations, &mut columns.actions, &mut columns.movement] {
         *key = key.iter().map(|pattern| named(pattern)).collect::<Result<Vec<_>>>()?.concat();

@@ -5,13 +5,14 @@ use crate::demos::source::{Table, plain};
 pub(super) struct Layout {
     /// A table has this layout if each of these starts the plain name of one of its columns.
     header_names: &'static [&'static str],
-    /// The text of a columns file. Any name that matches no filled column of the table is dropped.
+    /// The text of a columns file. Any name that matches no filled column of the table is dropped. A key that
+    /// takes one column may list several with `|`, and gets the first that is left.
     pub columns: &'static str,
     /// Whether the layout is applied whenever such a table is read, and not only in a guess at its columns file.
     pub needs_no_keys: bool,
 }
 
-const LAYOUTS: [Layout; 6] = [
+const LAYOUTS: [Layout; 5] = [
     // LeRobot
     Layout {
         header_names: &["episodeindex", "frameindex", "observationstate0"],
@@ -22,20 +23,11 @@ const LAYOUTS: [Layout; 6] = [
                   subtask = 'subtask_index'",
         needs_no_keys: true,
     },
-    // Movebank, by animal or else by tag
-    Layout {
-        header_names: &["timestamp", "locationlong", "locationlat", "individuallocalidentifier"],
-        columns: "step = 'timestamp'
-                  agent = 'individual-local-identifier'
-                  observations = ['location-long', 'location-lat']
-                  movement = ['location-long', 'location-lat']
-                  degrees = true",
-        needs_no_keys: false,
-    },
+    // Movebank
     Layout {
         header_names: &["timestamp", "locationlong", "locationlat"],
         columns: "step = 'timestamp'
-                  agent = 'tag-local-identifier'
+                  agent = 'individual-local-identifier|tag-local-identifier'
                   observations = ['location-long', 'location-lat']
                   movement = ['location-long', 'location-lat']
                   degrees = true",
@@ -69,4 +61,12 @@ impl Layout {
             layout.header_names.iter().all(|start| names.iter().any(|name| name.starts_with(start)))
         })
     }
+}
+
+/// Splits a title such as `day1_fish0` or `day1_id0` into the video and the animal. TRex names its files so, and keeps
+/// those of all videos in one folder.
+pub(super) fn video_and_animal(title: &str) -> Option<(&str, &str)> {
+    let is_numbered =
+        |animal: &str, kind: &str| animal.strip_prefix(kind).is_some_and(|rest| rest.parse::<u32>().is_ok());
+    title.rsplit_once('_').filter(|(_, animal)| is_numbered(animal, "fish") || is_numbered(animal, "id"))
 }

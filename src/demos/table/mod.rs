@@ -25,7 +25,6 @@ mod wide;
 mod write;
 
 pub use columns::{Columns, Files};
-pub(super) use movement::LONGITUDES;
 use sheet::Sheet;
 pub(super) use write::write;
 

@@ -2,10 +2,7 @@
 
 use super::columns::Columns;
 use super::sheet::{Row, Sheet};
-use crate::text::plain_name;
-
-/// The words by which a column is known as a longitude.
-pub(in crate::demos) const LONGITUDES: [&str; 4] = ["lon", "long", "lng", "longitude"];
+use crate::demos::positions::is_named_as_longitude;
 
 pub(super) struct Movement(Vec<Axis>);
 
@@ -22,7 +19,7 @@ impl Movement {
     pub fn new(sheet: &Sheet, rows: &[&Row], fields: &[usize], columns: &Columns) -> Self {
         let axis = |&field: &usize| {
             let name = &sheet.fields[field].name;
-            let is_named = plain_name(name).split('_').any(|word| LONGITUDES.contains(&word));
+            let is_named = is_named_as_longitude(name);
             let is_longitude = columns.degrees.map_or(is_named, |degrees| {
                 degrees && (is_named || columns.position_or_movement().first() == Some(name))
             });

@@ -92,6 +92,16 @@ impl View {
     }
 }
 
+/// A column that is needed, and that a table lacks.
+#[derive(PartialEq)]
+struct Missing {
+    cause: String,
+    /// Clauses that each start with a semicolon.
+    advice: String,
+    /// Whether it is the episode, the step or the agent.
+    is_key: bool,
+}
+
 /// Builds one view.
 struct Placer<'a> {
     table: &'a Table,
@@ -99,8 +109,7 @@ struct Placer<'a> {
     columns: &'a Columns,
     visible: Visible,
     view: View,
-    /// A message for each column that is needed and was not found.
-    missing: Vec<String>,
+    missing: Vec<Missing>,
     /// A clause for each guess, for the note that starts "guessed that".
     guesses: Vec<String>,
 }
@@ -121,14 +130,14 @@ pub(super) fn place_all<'a>(
     }
     // If each file has some columns of one recording, every file needs the keys, but any other column need only be in
     // one of them.
-    let cause = |line: &str| line.split("; ").next().unwrap_or_default().to_owned();
-    let is_fatal = |line: &&String| {
+    let is_fatal = |missing: &&Missing| {
         columns.files != Files::Columns
-            || ["`episode`", "`step`", "`agent`"].iter().any(|key| line.contains(key))
-            || missing_by_table.iter().all(|missing| missing.iter().any(|other| cause(other) == cause(line)))
+            || missing.is_key
+            || missing_by_table.iter().all(|others| others.iter().any(|other| other.cause == missing.cause))
     };
     for (table, missing) in tables.iter().zip(&missing_by_table) {
-        let missing: Vec<&str> = missing.iter().filter(is_fatal).map(String::as_str).collect();
+        let message = |Missing { cause, advice, .. }: &Missing| format!("{cause}{advice}");
+        let missing: Vec<String> = missing.iter().filter(is_fatal).map(message).collect();
         let header = || {
             text::listed_up_to(40, (0..table.names.len()).map(|position| quoted(table, position)))
                 .unwrap_or_default()
@@ -151,14 +160,16 @@ fn quoted(table: &Table, position: usize) -> String {
     }
 }
 
-/// One table's views, and a message for each column that it lacks.
+/// One table's views, and the columns that it lacks.
 fn place(
     survey: &Survey<'_>,
     columns: &Columns,
     notes: &mut Vec<String>,
-) -> Result<(Vec<View>, Vec<String>)> {
+) -> Result<(Vec<View>, Vec<Missing>)> {
     let table = survey.table;
-    let (agents, mut missing) = agents_columns(survey, columns)?;
+    let (agents, unmatched) = agents_columns(survey, columns)?;
+    let mut missing =
+        unmatched.into_iter().map(|cause| Missing { cause, advice: String::new(), is_key: false }).collect();
     let (mut views, mut guesses) = (Vec::new(), Vec::new());
     for (agent, visible) in agents {
         let view = View { agent, ..View::default() };
@@ -174,11 +185,12 @@ fn place(
     if !guesses.is_empty() {
         new_notes.push(format!("guessed that {}", guesses.join(", ")));
     }
-    let lacks_steps = views.iter().all(|view| view.position(Part::Step).is_none());
-    if lacks_steps && let Some(name) = table.names.iter().find(|name| is_named_as_time(name)) {
-        new_notes.push(format!(
-            "each row is the next step; if `{name}` has the time, put `step = \"{name}\"` in a columns file"
-        ));
+    if views[0].position(Part::Step).is_none() {
+        let clock = table.names.iter().find(|name| is_named_as_time(name));
+        let advice = clock.map_or(String::new(), |name| {
+            format!("; if `{name}` has the time, put `step = \"{name}\"` in a columns file")
+        });
+        new_notes.push(format!("there is no `step` column, so the rows are taken in their order{advice}"));
     }
     if let Some(list) = text::listed_up_to(40, ignored_columns(survey, &views, columns)?.iter()) {
         new_notes.push(format!("ignored {list}"));
@@ -188,7 +200,7 @@ fn place(
 }
 
 /// Appends the items that `list` did not have before this call.
-pub(super) fn extend_with_new(list: &mut Vec<String>, mut items: Vec<String>) {
+pub(super) fn extend_with_new<T: PartialEq>(list: &mut Vec<T>, mut items: Vec<T>) {
     items.retain(|item| !list.contains(item));
     list.extend(items);
 }
@@ -365,10 +377,11 @@ impl Placer<'_> {
                     Some(agent) if self.columns.fields.is_empty() => format!(" for agent {agent}"),
                     _ => String::new(),
                 };
-                self.missing.push(format!(
-                    "the column `{pattern}`, which `{key}` names, is missing{whose}{}",
-                    self.hint(pattern)
-                ));
+                self.lacks(
+                    part,
+                    format!("the column `{pattern}`, which `{key}` names, is missing{whose}"),
+                    self.hint(pattern),
+                );
             }
             found.retain(|(_, position)| self.view.used_as(part).all(|taken| taken.position != *position));
             for (name, position) in found {
@@ -378,6 +391,10 @@ impl Placer<'_> {
             }
         }
         Ok(())
+    }
+
+    fn lacks(&mut self, part: Part, cause: String, advice: String) {
+        self.missing.push(Missing { cause, advice, is_key: part <= Part::Agent });
     }
 
     fn hint(&self, wanted: &str) -> String {
@@ -456,7 +473,7 @@ impl Placer<'_> {
         for wanted in 0..highest {
             if members.binary_search_by_key(&wanted, |(number, ..)| *number).is_err() {
                 let name = format!("{stem}_{wanted}");
-                self.missing.push(format!("the column `{name}` is missing{}", self.hint(&name)));
+                self.lacks(part, format!("the column `{name}` is missing"), self.hint(&name));
             }
         }
         for &(number, _, position) in &members {
@@ -481,10 +498,8 @@ impl Placer<'_> {
         let has_series = self.take_series(Part::Discrete, "choice", reserved)?
             | self.take_series(Part::Continuous, "action", reserved)?;
         if single.is_empty() && !has_series {
-            self.missing.push(format!(
-                "the column `action` is missing{}; in a columns file, name the actions, or give as `movement` the columns whose change stands for them",
-                self.hint("action")
-            ));
+            let advice = "; in a columns file, name the actions, or give as `movement` the columns whose change stands for them";
+            self.lacks(Part::Discrete, "the column `action` is missing".into(), self.hint("action") + advice);
         }
         Ok(())
     }
@@ -510,7 +525,11 @@ impl Placer<'_> {
         }
         match listed(usable.iter().map(|(name, _)| format!("`{name}`"))) {
             Some(list) => self.guesses.push(format!("the observations are {list}")),
-            None => self.missing.push("no column is left for the observations, such as `obs_0`".into()),
+            None => self.lacks(
+                Part::Observation,
+                "no column is left for the observations, such as `obs_0`".into(),
+                String::new(),
+            ),
         }
         for (name, position) in usable {
             self.view.add(Part::Observation, name, position);
@@ -521,11 +540,12 @@ impl Placer<'_> {
     /// Looks for misspelt keys in the native layout. A misspelt episode, step or agent is an error, because reading on
     /// would merge episodes. Any other only gets a note.
     fn check_misspelt_keys(&mut self) {
-        for (part, names) in KNOWN.iter().filter(|(part, _)| self.view.position(*part).is_none()) {
-            let Some(other) = self.near(names[0]) else { continue };
-            if *part <= Part::Agent {
-                self.missing
-                    .push(format!("the column `{}` is missing; is `{other}` meant for it?", names[0]));
+        for (part, names) in KNOWN {
+            let Some(other) = self.near(names[0]).filter(|_| self.view.position(part).is_none()) else {
+                continue;
+            };
+            if part <= Part::Agent {
+                self.lacks(part, format!("the column `{}` is missing", names[0]), self.hint(names[0]));
             } else {
                 self.guesses.push(format!("`{other}` is not meant for `{}`", names[0]));
             }

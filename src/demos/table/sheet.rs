@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use super::columns::{Columns, Files};
 use super::fields::{Field, key_of};
+use super::layouts::video_and_animal;
 use super::part::Part;
 use super::placing::{View, place_all};
 use super::survey::Survey;
@@ -142,9 +143,7 @@ impl Sheet {
         if let Some(lines) = listed(unowned.iter()) {
             sheet.notes.push(format!("left out line {lines}, whose agent is empty"));
         }
-        if let Some(names) = listed(sheet.unwanted.iter()) {
-            sheet.notes.push(format!("left out the labels {names}, which `behaviours` does not list"));
-        }
+        sheet.notes.extend(columns.unlisted_note(&sheet.unwanted));
         if columns.files == Files::Episodes && !tables.iter().all(|table| table.is_piece) {
             sheet.separate_files(tables);
         }
@@ -231,11 +230,10 @@ impl Sheet {
             }
             None => *rows_so_far.entry([episode, agent]).and_modify(|rows| *rows += 1.0).or_insert(0.0),
         };
-        let label = subtask.map(Cell::name).filter(|name| !Cell::Text(name).is_missing() && name != "-1");
-        let label = label.filter(|name| {
+        let label = subtask.and_then(Cell::label).filter(|name| {
             let is_wanted = reading.columns.rank_of(name).is_some();
             if !is_wanted {
-                self.unwanted.insert(format!("`{name}`"));
+                self.unwanted.insert(name.to_string());
             }
             is_wanted
         });
@@ -408,14 +406,6 @@ impl<'a> Reading<'a> {
     }
 }
 
-/// Splits a title such as `day1_fish0` or `day1_id0` into the video and the animal. TRex names its files so, and keeps
-/// those of all videos in one folder.
-fn video_and_animal(title: &str) -> Option<(&str, &str)> {
-    let is_numbered =
-        |animal: &str, kind: &str| animal.strip_prefix(kind).is_some_and(|rest| rest.parse::<u32>().is_ok());
-    title.rsplit_once('_').filter(|(_, animal)| is_numbered(animal, "fish") || is_numbered(animal, "id"))
-}
-
 /// How the tables write their times. Dates that could start with either the day or the month are refused, unless each
 /// file stays within one day.
 fn notation(
@@ -427,14 +417,8 @@ fn notation(
     let mut notation = Notation { dates: columns.dates, starts_with_minutes, ..Notation::default() };
     // Where a file first has another day than the one that it started with.
     let mut second_day = None;
-    let steps: Vec<_> = placed
-        .iter()
-        .filter_map(|(views, survey)| Some((survey.table, views[0].position(Part::Step)?)))
-        .collect();
-    if steps.len() < placed.len() {
-        notes.push("there is no `step` column, so the rows are taken in their order".into());
-    }
-    for (table, step) in steps {
+    for (views, Survey { table, .. }) in placed {
+        let Some(step) = views[0].position(Part::Step) else { continue };
         let mut first_day = None;
         table.each_row(&[step], |record| {
             let cell = record.cell(step);
@@ -447,16 +431,12 @@ fn notation(
             Ok(())
         })?;
     }
-    let advice = "put `dates = \"day-first\"` or `\"month-first\"` in a columns file";
-    match (notation.doubt(), second_day) {
-        (Some(date), Some(place)) => {
-            Err(place
-                .fault(format!("`{date}` is ambiguous: it may start with the day or the month; {advice}")))
-        }
-        (Some(date), None) => {
-            notes.push(format!("took `{date}` to start with the day; to settle it, {advice}"));
-            Ok(notation)
-        }
-        (None, _) => Ok(notation),
+    if let Some((date, place)) = notation.doubt().zip(second_day) {
+        let advice = Notation::DATES_ADVICE;
+        return Err(
+            place.fault(format!("`{date}` is ambiguous: it may start with the day or the month; {advice}"))
+        );
     }
+    notes.extend(notation.doubt_note());
+    Ok(notation)
 }

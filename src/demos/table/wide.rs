@@ -101,7 +101,7 @@ pub(super) fn split_off_number(name: &str) -> (String, String) {
 }
 
 /// The whole words of a name that fit an agent's pattern, and the rest of the name.
-pub(super) fn split_off_agent(pattern: &str, name: &str) -> Option<(String, String)> {
+fn split_off_agent(pattern: &str, name: &str) -> Option<(String, String)> {
     let is_break = |letter: char| !letter.is_alphanumeric() && letter != '*';
     let (mut words, mut start) = (Vec::new(), None);
     for (at, letter) in name.char_indices().chain([(name.len(), ' ')]) {

@@ -150,9 +150,7 @@ fn cells(trajectory: &Trajectory<'_>, track: &Track, step: usize) -> Option<ByGr
         None => value.to_string(),
     };
     let action: Vec<String> = trajectory.action_values(step).iter().enumerate().map(taken).collect();
-    let name = |label: usize| {
-        track.subtask_names.get(label).map_or_else(|| label.to_string(), |name| guard_cell(name).into())
-    };
+    let name = |label: usize| guard_cell(&track.subtask_name(label)).into();
     let is_last = step + 1 == episode.len();
     Some([
         trajectory.observation(step).iter().enumerate().map(observed).collect(),

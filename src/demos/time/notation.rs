@@ -23,6 +23,8 @@ pub(in crate::demos) struct Notation {
 }
 
 impl Notation {
+    pub const DATES_ADVICE: &str = "put `dates = \"day-first\"` or `\"month-first\"` in a columns file";
+
     /// Records whatever a cell reveals about the notation.
     pub fn observe(&mut self, cell: Cell<'_>) {
         let Cell::Text(text) = cell else { return };
@@ -50,6 +52,10 @@ impl Notation {
     /// An ambiguous date, if nothing settled the order. Such dates are read day first.
     pub fn doubt(&self) -> Option<&String> {
         self.doubtful_date.as_ref().filter(|_| self.dates.is_none())
+    }
+
+    pub fn doubt_note(&self) -> Option<String> {
+        Some(format!("took `{}` to start with the day; to settle it, {}", self.doubt()?, Self::DATES_ADVICE))
     }
 
     /// Reads a cell as a time. `mark` is the file's decimal mark, if that is known.
