@@ -123,7 +123,9 @@ def columns(name: str, values: Any) -> Iterator[Column]:
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(object)
     if values.dtype.kind in "OV" and not isinstance(values.dtype, pd.StringDtype):
-        values = pd.Series(values.to_list(), dtype=object)
+        # `[()]` unwraps an array with no dimensions, and leaves any other as it is.
+        cells = [cell[()] if isinstance(cell, np.ndarray) else cell for cell in values.to_list()]
+        values = pd.Series(cells, dtype=object)
         first = next(iter(values.dropna()), None)
         if isinstance(first, Mapping):
             for key in first:

@@ -163,6 +163,8 @@ class Package(unittest.TestCase):
             for position, source in enumerate([table, *frames]):
                 dtil.load(source).save(self.folder / f"{position}.csv")
                 self.assertEqual((self.folder / f"{position}.csv").read_text(), (self.folder / "0.csv").read_text())
+        scalars = pd.DataFrame({"x": [np.array(0.5), np.array(1.5)], "action": [0, 1]}, dtype=object)
+        self.assertEqual(dtil.load(scalars).summary()["steps"], 2)
         self.assertIn("0,1,0,,,5,6,1", (self.folder / "0.csv").read_text())
 
     def test_warnings_have_a_kind_and_point_at_the_users_line_and_a_pipe_gets_no_bar(self) -> None:
