@@ -5,11 +5,10 @@ use std::borrow::Cow;
 use burn::tensor::{Device, Tensor};
 use rayon::prelude::*;
 
-use super::evidence::{weigh, weighted_evidence};
 use super::tensors::TensorTables;
-use super::{Forward, Potentials, SourcePotentials};
+use super::{Forward, Potentials, SourcePotentials, in_table, weigh};
 use crate::device;
-use crate::error::{Error, Place, Result, ensure, in_order};
+use crate::error::{Error, Result, ensure, in_order};
 use crate::model::{Decoder, Weights};
 use crate::text::counted;
 
@@ -176,7 +175,7 @@ impl Batch {
                 let emissions = evidence
                     .iter()
                     .zip(lengths)
-                    .flat_map(|(evidence, &steps)| weighted_evidence(decoder, weights, evidence, steps))
+                    .flat_map(|(evidence, &steps)| decoder.weighted_evidence(weights, evidence, steps))
                     .collect();
                 let switches = decoder.weighted_switches(weights);
                 let stationary = TensorTables::stationary(&switches, starts, emissions, lengths, &device);
@@ -219,9 +218,4 @@ impl Batch {
 /// Whether tables of this size are better solved as tensors. On the CPU, plain loops are faster.
 pub(super) fn wants_tensors(device: &Device, steps: usize, subtasks: usize, is_factored: bool) -> bool {
     device::is_accelerator(device) && steps > 0 && TensorTables::can_hold(steps, subtasks, is_factored)
-}
-
-/// Records which table of a batch an error comes from, by storing the table's number as the error's episode.
-pub(super) fn in_table(error: Error, number: usize) -> Error {
-    error.within(Place { episode: Some(number.to_string()), ..Place::default() })
 }

@@ -1,12 +1,12 @@
-//! Running a decoder's sources of evidence on a corpus, and adding their weighted log potentials to a table.
+//! Running a decoder's sources of evidence on a corpus.
 
 use burn::tensor::Device;
 use rayon::prelude::*;
 
-use super::{Corpus, Potentials, Stretch};
+use super::{Corpus, SourcePotentials, Stretch};
 use crate::device::{self, MOST_VALUES};
 use crate::error::{Result, in_order};
-use crate::model::{Decoder, Evidence, Features, Layout, Steps, View, Weights, checked_answers};
+use crate::model::{Decoder, Evidence, Features, Layout, Steps, View, checked_answers};
 
 /// Steps in one batch on the CPU: few enough for a network's layers to stay in the cache.
 const CPU_BATCH_STEPS: usize = 1024;
@@ -15,9 +15,6 @@ const ACCELERATOR_BATCH_STEPS: usize = 1 << 17;
 /// A piece of a stretch may be this many times as long as the context on each side of it, even if it then overfills a
 /// batch. Shorter pieces would spend most of the work on their context.
 const PIECE_CONTEXTS: usize = 8;
-
-/// Each source's log potentials for one stretch.
-pub(crate) type SourcePotentials = Vec<Vec<f32>>;
 
 /// A stretch with up to `context` steps on each side, and how many of those come before it.
 fn steps_around<'a>(
@@ -170,46 +167,4 @@ fn batch_pieces(
         }
     }
     batches
-}
-
-/// The weighted sum of `policies`, which is the table of ζ and π, the sources' evidence, and the decoder's switches.
-pub(crate) fn weigh(
-    decoder: &Decoder,
-    weights: &Weights,
-    evidence: &[Vec<f32>],
-    is_start: bool,
-    policies: &Potentials,
-) -> Potentials {
-    if decoder.is_empty() {
-        return policies.clone();
-    }
-    let emissions = weighted_evidence(decoder, weights, evidence, policies.steps());
-    let switches = decoder.weighted_switches(weights);
-    let stationary = Potentials::stationary(&switches, is_start, emissions, policies.subtasks());
-    policies.added_to(stationary, weights)
-}
-
-/// The weighted sum of the sources' log potentials, `steps × K`.
-pub(super) fn weighted_evidence(
-    decoder: &Decoder,
-    weights: &Weights,
-    evidence: &[Vec<f32>],
-    steps: usize,
-) -> Vec<f32> {
-    let known = &decoder.known;
-    let mut emissions = vec![0.0; steps * known.len()];
-    for (answer, weight) in evidence.iter().zip(&weights.sources) {
-        emissions.iter_mut().zip(answer).for_each(|(sum, log)| *sum += weight * log);
-    }
-    // The sources know nothing of a subtask that had no labels. It gets the best known subtask's score, less a cost,
-    // so that only ζ and π can favour it.
-    if known.contains(&false) {
-        for step in emissions.chunks_mut(known.len()) {
-            let seen = step.iter().zip(known).filter(|(_, known)| **known);
-            let best = seen.map(|(emission, _)| *emission).fold(f32::MIN, f32::max);
-            let unseen = step.iter_mut().zip(known).filter(|(_, known)| !**known);
-            unseen.for_each(|(emission, _)| *emission = best - weights.unlabelled_cost);
-        }
-    }
-    emissions
 }

@@ -17,12 +17,13 @@ mod viterbi;
 
 pub use batch::Batch;
 pub(crate) use corpus::{Corpus, Entry, Next, Stretch};
-pub(crate) use evidence::{SourcePotentials, examples, feature_rows, features_of, gather_evidence, weigh};
+pub(crate) use evidence::{examples, feature_rows, features_of, gather_evidence};
 pub use filter::{Filter, Filtering};
 pub(crate) use forward::Forward;
 pub use forward_backward::ForwardBackward;
 pub(crate) use passage::Passage;
 pub use potentials::Potentials;
+pub(crate) use potentials::{SourcePotentials, weigh};
 pub(crate) use scores::Scores;
 pub(crate) use tables::Tables;
 pub use team_filter::TeamFilter;
@@ -278,4 +279,9 @@ fn merge_probabilities(probabilities: &mut [f32], merges: &[usize]) {
 fn no_path(step: usize) -> Error {
     Place { step: Some(step as i64), ..Place::default() }
         .fault("no sequence of subtasks fits the labels and actions up to here")
+}
+
+/// Records which table of a batch an error comes from, by storing the table's number as the error's episode.
+fn in_table(error: Error, number: usize) -> Error {
+    error.within(Place { episode: Some(number.to_string()), ..Place::default() })
 }

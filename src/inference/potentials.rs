@@ -4,13 +4,16 @@ use std::sync::OnceLock;
 
 use super::factored::Factored;
 use crate::error::{Error, Result, ensure};
-use crate::model::Weights;
+use crate::model::{Decoder, Weights};
 use crate::text::counted;
+
+/// Each source's log potentials for one stretch.
+pub(crate) type SourcePotentials = Vec<Vec<f32>>;
 
 /// log ζ (the transitions) and log π (the emissions) along one trajectory. At a labelled step, every subtask but the
 /// label has an emission of −∞.
 ///
-/// For a model with a [`Decoder`](crate::model::Decoder), log ζ and log π are weighted, and the decoder's evidence is
+/// For a model with a [`Decoder`], log ζ and log π are weighted, and the decoder's evidence is
 /// added to them.
 #[derive(Clone, Debug)]
 pub struct Potentials {
@@ -163,6 +166,23 @@ impl Potentials {
         }
         Self::factored(sum, stationary.emissions)
     }
+}
+
+/// The weighted sum of `policies`, which is the table of ζ and π, the sources' evidence, and the decoder's switches.
+pub(crate) fn weigh(
+    decoder: &Decoder,
+    weights: &Weights,
+    evidence: &[Vec<f32>],
+    is_start: bool,
+    policies: &Potentials,
+) -> Potentials {
+    if decoder.is_empty() {
+        return policies.clone();
+    }
+    let emissions = decoder.weighted_evidence(weights, evidence, policies.steps());
+    let switches = decoder.weighted_switches(weights);
+    let stationary = Potentials::stationary(&switches, is_start, emissions, policies.subtasks());
+    policies.added_to(stationary, weights)
 }
 
 /// Writes `ruled_out` over the emission of each subtask that its step's label excludes.

@@ -5,9 +5,7 @@ use burn::tensor::{Int, Tensor};
 use super::scan::{Scan, Semiring, row_of_each_piece};
 use super::{Chain, RULED_OUT, TensorTables};
 use crate::error::Result;
-use crate::inference::Inference;
-use crate::inference::batch::in_table;
-use crate::inference::no_path;
+use crate::inference::{Inference, in_table, no_path};
 
 /// What the forward recursion finds at each step.
 struct Forward {

@@ -77,6 +77,31 @@ impl Decoder {
         self.switches.iter().map(|switch| weights.switches * switch).collect()
     }
 
+    /// The weighted sum of the sources' log potentials, `steps × K`.
+    pub(crate) fn weighted_evidence(
+        &self,
+        weights: &Weights,
+        evidence: &[Vec<f32>],
+        steps: usize,
+    ) -> Vec<f32> {
+        let known = &self.known;
+        let mut emissions = vec![0.0; steps * known.len()];
+        for (answer, weight) in evidence.iter().zip(&weights.sources) {
+            emissions.iter_mut().zip(answer).for_each(|(sum, log)| *sum += weight * log);
+        }
+        // The sources know nothing of a subtask that had no labels. It gets the best known subtask's score, less a cost,
+        // so that only ζ and π can favour it.
+        if known.contains(&false) {
+            for step in emissions.chunks_mut(known.len()) {
+                let seen = step.iter().zip(known).filter(|(_, known)| **known);
+                let best = seen.map(|(emission, _)| *emission).fold(f32::MIN, f32::max);
+                let unseen = step.iter_mut().zip(known).filter(|(_, known)| !**known);
+                unseen.for_each(|(emission, _)| *emission = best - weights.unlabelled_cost);
+            }
+        }
+        emissions
+    }
+
     pub(crate) fn policies_lead(&self) -> bool {
         self.weights[View::Whole as usize].policies_lead()
     }
