@@ -3,79 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::geometry::Geometry;
-use crate::numeric::fence;
 
 /// A scaled value is held within this many standard deviations, so that one wild reading cannot swamp a network.
 pub(super) const CLIP: f32 = 10.0;
-/// A column with no more distinct values than this is a flag, a category or a count.
-const FEW_VALUES: usize = 12;
-/// A value moves smoothly, as a position does, if it changes by less than this many standard deviations a step.
-const MOST_SMOOTH_CHANGE: f32 = 0.4;
-
-/// Statistics of one observation or action value in the demonstrations, without outliers.
-pub(super) struct Column {
-    low: f64,
-    high: f64,
-    pub mean: f64,
-    pub deviation: f64,
-    /// How many distinct values it has. Counting stops at `FEW_VALUES + 1`.
-    distinct: usize,
-}
-
-impl Column {
-    /// `at_most` is a bound on the number of values.
-    pub fn of(values: impl Iterator<Item = f64> + Clone, at_most: usize) -> Self {
-        let fence = fence(values.clone(), at_most);
-        let mut distinct = Vec::new();
-        let (mut low, mut high) = (f64::MAX, f64::MIN);
-        let inliers = values.filter(|value| fence.contains(value)).inspect(|&value| {
-            (low, high) = (low.min(value), high.max(value));
-            if distinct.len() <= FEW_VALUES && !distinct.contains(&value) {
-                distinct.push(value);
-            }
-        });
-        let (mean, deviation) = crate::numeric::mean_and_deviation(inliers);
-        Self { low, high, mean, deviation, distinct: distinct.len() }
-    }
-
-    /// The offset and the unit. Flags go to 0 and 1, because standardising a rare one would make it huge.
-    pub fn scaling(&self) -> (f64, f32) {
-        let (offset, unit) = match self.distinct {
-            0 => (0.0, 1.0),
-            1 | 2 => (self.low, (self.high - self.low) as f32),
-            _ => (self.mean, self.deviation as f32),
-        };
-        (offset, if unit.is_normal() { unit } else { (offset as f32).abs().max(1.0) })
-    }
-
-    /// The lowest and the highest value. With no values, nothing is out of range.
-    pub fn range(&self) -> [f32; 2] {
-        if self.distinct == 0 { [f32::MIN, f32::MAX] } else { [self.low as f32, self.high as f32] }
-    }
-
-    pub fn has_few_values(&self) -> bool {
-        self.distinct <= FEW_VALUES
-    }
-
-    /// The extremes that are worth remembering: a flag's rarer value, and both ends of anything else.
-    pub fn extremes(&self, column: usize) -> Vec<Extreme> {
-        match self.distinct {
-            0 | 1 => vec![],
-            2 if self.mean - self.low <= self.high - self.mean => vec![Extreme::Highest(column)],
-            2 => vec![Extreme::Lowest(column)],
-            _ => vec![Extreme::Highest(column), Extreme::Lowest(column)],
-        }
-    }
-}
-
-/// The mean size of a scaled value's change from one step to the next, if it is a real value that moves smoothly.
-pub(super) fn usual_change(pairs: impl Iterator<Item = [f64; 2]>) -> Option<f32> {
-    let pairs: Vec<[f64; 2]> = pairs.filter(|[before, after]| !(after - before).is_nan()).collect();
-    let sizes = pairs.iter().map(|[before, after]| (after - before).abs().min(CLIP.into()));
-    let change = (sizes.sum::<f64>() / pairs.len() as f64) as f32;
-    let is_real = !Column::of(pairs.iter().map(|[before, _]| *before), pairs.len()).has_few_values();
-    (is_real && change.is_normal() && change < MOST_SMOOTH_CHANGE).then_some(change)
-}
 
 /// One value of memory: an extreme of one scaled observation value, over the episode so far.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

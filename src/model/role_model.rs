@@ -1,11 +1,11 @@
 //! One agent's model: the policies, the decoder and the player of its role.
 
 use std::any::Any;
-use std::fmt;
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::Arc;
 
 use burn::tensor::{Device, Tensor};
 
+use super::slot::Companions;
 use super::{AgentModel, Decoder, FactoredZeta, Layout, Level, Player, copy_weights};
 
 /// The agents of a role share everything here but the layout, which has each agent's name and member flag.
@@ -17,13 +17,6 @@ pub(crate) struct RoleModel {
     companions: Companions,
     /// Whether `policy` is a user's model whose layout equals `layout`, so that it may be handed out unwrapped.
     keeps_own_type: bool,
-}
-
-/// What training gives a role besides its policy.
-#[derive(Clone, Default)]
-pub(crate) struct Companions {
-    pub decoder: Option<Arc<Decoder>>,
-    pub player: Option<Arc<Player>>,
 }
 
 impl RoleModel {
@@ -68,40 +61,6 @@ impl RoleModel {
         let policy_is_complete = self.keeps_own_type
             && addresses(&self.policy.layout().slot().get()) == addresses(&self.companions);
         if policy_is_complete { &*self.policy } else { self }
-    }
-}
-
-/// Where a layout keeps the companions of a user's model, which has no field for them. A team hands such a model out
-/// under its own type, so that a program can downcast it. A copy of the layout starts empty.
-#[derive(Default)]
-pub(crate) struct Slot(RwLock<Companions>);
-
-impl Slot {
-    pub fn get(&self) -> Companions {
-        self.0.read().unwrap_or_else(PoisonError::into_inner).clone()
-    }
-
-    pub fn set(&self, companions: Companions) {
-        *self.0.write().unwrap_or_else(PoisonError::into_inner) = companions;
-    }
-}
-
-impl Clone for Slot {
-    fn clone(&self) -> Self {
-        Self::default()
-    }
-}
-
-/// All slots are equal, so that comparing layouts ignores them.
-impl PartialEq for Slot {
-    fn eq(&self, _: &Self) -> bool {
-        true
-    }
-}
-
-impl fmt::Debug for Slot {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Slot").finish_non_exhaustive()
     }
 }
 

@@ -1,6 +1,7 @@
 //! Finding the position, the body points and the teammates among an agent's values.
 
-use super::{Geometry, Motion, mean};
+use super::Geometry;
+use super::motion::{Motion, mean};
 use crate::demos::points::body_points;
 use crate::demos::{Demonstrations, Trajectory, derived};
 use crate::model::{Features, Layout, RawObservation};

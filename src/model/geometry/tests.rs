@@ -1,7 +1,6 @@
-use super::*;
-use crate::demos::{Columns, Demonstrations, Format};
+use crate::demos::{Columns, Demonstrations, Format, METRES_IN_A_DEGREE};
 use crate::inference::{Corpus, feature_rows};
-use crate::model::{Features, Head, Memory, View};
+use crate::model::{Features, Head, Layout, Memory, View};
 
 /// The first agent's unscaled geometric features at step 20, and then its usual speed. `names` is the header of the
 /// table's values, `keys` is its columns file, and `place(agent, time)` gives each row.

@@ -9,7 +9,7 @@ pub(crate) use differences::UNLIKE;
 pub(crate) use profile::DataSummary;
 use serde::{Deserialize, Serialize};
 
-use super::encoder::Column;
+use super::column::Column;
 use crate::demos::{Demonstrations, TimeUnit, Trajectory};
 use crate::numeric::{Fence, mean_and_deviation, range};
 
@@ -72,14 +72,9 @@ impl Reference {
         let space = demos.space(agents[0]);
         let most_values = demos.step_count() * agents.len();
         let continuous_axes = if space.actions.choices().is_none() { space.actions.width() } else { 0 };
-        let observed = (0..space.observation_width).map(|index| {
-            Column::of(agents.iter().flat_map(|&agent| demos.column(agent, index)), most_values)
-        });
-        let taken = (0..continuous_axes).map(|axis| {
-            let values =
-                agents.iter().flat_map(|&agent| demos.taken(agent)).map(|action| f64::from(action[axis]));
-            Column::of(values.filter(|value| !value.is_nan()), most_values)
-        });
+        let observed =
+            (0..space.observation_width).map(|index| Column::observed(demos, agents, index, most_values));
+        let taken = (0..continuous_axes).map(|axis| Column::taken(demos, agents, axis, most_values));
         let usual = |column: Column| ColumnReference {
             range: column.range(),
             is_real: !column.has_few_values(),
