@@ -2,12 +2,11 @@
 
 use std::collections::VecDeque;
 
-use super::Forward;
 use super::batch::Form;
-use super::{Batch, Inference, Potentials, Scores, SubtaskInference, weigh};
+use super::{Batch, Forward, Inference, Potentials, Scores, SubtaskInference, weigh};
 use crate::env::Observation;
 use crate::error::{Error, Result};
-use crate::model::{AgentModel, DataSummary, Decoder, Layout, ModelRef, Steps, View, checked_answers};
+use crate::model::{AgentModel, DataSummary, Decoder, ModelRef, Steps, View, checked_answers};
 use crate::space::Action;
 
 /// Gives each step's probabilities from that step and earlier ones alone: what a [`Filter`] would have said live.
@@ -35,11 +34,9 @@ impl SubtaskInference for Filtering {
     }
 }
 
-/// What a live filter carries from step to step.
+/// What a live filter has concluded from an episode's steps so far.
 #[derive(Clone)]
-struct FilterState {
-    /// The latest encoded rows and actions: as many as the next answer depends on.
-    recent: VecDeque<(Vec<f32>, Vec<f32>)>,
+struct Estimate {
     /// The recursion under ζ and π alone, which gives the likelihood.
     plain: Forward,
     /// The recursion with the decoder's evidence, which gives the belief if the model has a decoder.
@@ -47,75 +44,33 @@ struct FilterState {
     belief: Vec<f32>,
 }
 
-impl FilterState {
-    fn new(model: &dyn AgentModel) -> Self {
-        let count = model.layout().subtasks();
-        let belief = vec![1.0 / count as f32; count];
-        Self { recent: VecDeque::new(), plain: Forward::default(), weighed: Forward::default(), belief }
+impl Estimate {
+    fn uniform(count: usize) -> Self {
+        Self {
+            plain: Forward::default(),
+            weighed: Forward::default(),
+            belief: vec![1.0 / count as f32; count],
+        }
     }
+}
 
-    fn step(&mut self, model: &dyn AgentModel, observation: &Observation, action: &Action) -> Result<&[f32]> {
-        if !observation.is_present() {
-            return Ok(&self.belief);
-        }
-        let layout = model.layout();
-        let values = action.to_values(&layout.space().actions);
-        let (previous_row, previous_action) =
-            self.recent.back().map_or((&[][..], &[][..]), |(row, action)| (row, action));
-        let row = layout.row(observation.into(), previous_row, previous_action);
-        let action = layout.encode_action(&values);
-
-        let plain = Scores::new(model, &row)?.table([(0, &action[..])].into_iter(), true);
-        let decoder = model.decoder();
-        let mut weighed = None;
-        if let Some(decoder) = &decoder {
-            let evidence = self.evidence(decoder, layout, &row, &action)?;
-            weighed = Some(weigh(decoder, &decoder.weights[View::Past as usize], &evidence, true, &plain));
-        }
-
-        self.plain.advance(&plain, 0)?;
-        let log_belief = match weighed {
-            Some(weighed) => {
-                self.weighed.advance(&weighed, 0)?;
-                &self.weighed.log_belief
-            }
-            None => &self.plain.log_belief,
-        };
-        self.belief = log_belief.iter().map(|belief| belief.exp() as f32).collect();
-        super::merge_probabilities(&mut self.belief, &layout.merges());
-        self.recent.push_back((row, action));
-        if self.recent.len() > decoder.map_or(0, |decoder| decoder.context()).max(1) {
-            self.recent.pop_front();
-        }
-        Ok(&self.belief)
-    }
-
-    /// Each source's log potentials for a new step, given as many recent steps as that source reads.
-    fn evidence(
-        &self,
-        decoder: &Decoder,
-        layout: &Layout,
-        row: &[f32],
-        action: &[f32],
-    ) -> Result<Vec<Vec<f32>>> {
-        let mut evidence = Vec::new();
-        for source in &decoder.sources {
-            let earlier = self.recent.iter().skip(self.recent.len().saturating_sub(source.context()));
-            let earlier = earlier.map(|(row, action)| (&row[..], &action[..]));
-            let encoded = earlier.chain([(row, action)]).collect();
-            let steps = Steps { layout, encoded, labels: Vec::new(), mean: &[] };
-            let mut answer = checked_answers(&**source, &[steps], View::Past)?.concat();
-            evidence.push(answer.split_off(answer.len() - layout.subtasks()));
-        }
-        Ok(evidence)
-    }
+/// A step that has been worked out, and that the filter has yet to take in.
+pub(super) struct Update<'a> {
+    observation: &'a Observation,
+    /// The action's values, in the user's units.
+    taken: Vec<f32>,
+    /// The encoded row and action.
+    encoded: (Vec<f32>, Vec<f32>),
+    estimate: Estimate,
 }
 
 /// Watches a live agent, and tells its subtask after each step, in constant time and memory.
 #[derive(Clone)]
 pub struct Filter<'a> {
     model: ModelRef<'a>,
-    state: FilterState,
+    /// The latest encoded rows and actions: as many as the next answer depends on.
+    recent: VecDeque<(Vec<f32>, Vec<f32>)>,
+    estimate: Estimate,
     /// Statistics of the steps so far, over all episodes, to compare with the training data.
     seen: DataSummary,
 }
@@ -125,7 +80,8 @@ impl<'a> Filter<'a> {
     pub fn new(model: &'a dyn AgentModel) -> Self {
         Self {
             model: ModelRef::Borrowed(model),
-            state: FilterState::new(model),
+            recent: VecDeque::new(),
+            estimate: Estimate::uniform(model.layout().subtasks()),
             seen: DataSummary::new(model.layout().reference()),
         }
     }
@@ -133,12 +89,14 @@ impl<'a> Filter<'a> {
     /// Makes the filter own its model, so that it can live in a struct or move to another thread. Clones of the
     /// filter share the model.
     pub fn into_owned(self) -> Filter<'static> {
-        Filter { model: self.model.into_owned(), state: self.state, seen: self.seen }
+        let Self { model, recent, estimate, seen } = self;
+        Filter { model: model.into_owned(), recent, estimate, seen }
     }
 
     /// Starts a new episode.
     pub fn reset(&mut self) {
-        self.state = FilterState::new(&*self.model);
+        self.recent.clear();
+        self.estimate = Estimate::uniform(self.model.layout().subtasks());
         self.seen.end_trajectory();
     }
 
@@ -149,7 +107,7 @@ impl<'a> Filter<'a> {
 
     /// The probability of each subtask after the latest step. They are uniform before the first step.
     pub fn probabilities(&self) -> &[f32] {
-        &self.state.belief
+        &self.estimate.belief
     }
 
     pub(super) fn check(&self, observation: &Observation, action: &Action) -> Result<(), String> {
@@ -162,24 +120,83 @@ impl<'a> Filter<'a> {
     }
 
     /// Takes in what the agent saw and then did, and returns the probability of each subtask. An observation value
-    /// may be NaN, and the action [`Action::Unknown`]. A step that is refused, or from which the agent is absent,
-    /// changes nothing.
+    /// may be NaN, and the action [`Action::Unknown`]. A step that fails, or from which the agent is absent, changes
+    /// nothing.
     ///
     /// # Errors
     /// - [`Error::Mismatch`] if the observation, its mask or the action does not fit the model's space, if a value is
-    ///   infinite, or if the action is masked out. The step is then refused.
+    ///   infinite, or if the action is masked out.
     /// - [`Error::Data`] if the action is impossible under every subtask.
     /// - [`Error::Diverged`] if the model's outputs are not finite, and [`Error::Device`] if they cannot be read.
     /// - Any error from a source of [`Evidence`](crate::model::Evidence).
     pub fn step(&mut self, observation: &Observation, action: &Action) -> Result<&[f32]> {
         self.check(observation, action).map_err(Error::Mismatch)?;
-        let belief = self.state.step(&*self.model, observation, action)?;
-        let layout = self.model.layout();
-        if observation.is_present() {
-            let taken = action.to_values(&layout.space().actions);
-            self.seen.add(layout.reference(), &observation.values, &observation.remainders, &taken);
+        if let Some(update) = self.work_out(observation, action)? {
+            self.take_in(update);
         }
-        Ok(belief)
+        Ok(self.probabilities())
+    }
+
+    /// Does all of a checked step that can fail, without changing the filter. `None` if the agent is absent.
+    pub(super) fn work_out<'o>(
+        &self,
+        observation: &'o Observation,
+        action: &Action,
+    ) -> Result<Option<Update<'o>>> {
+        if !observation.is_present() {
+            return Ok(None);
+        }
+        let layout = self.model.layout();
+        let taken = action.to_values(&layout.space().actions);
+        let (previous_row, previous_action) =
+            self.recent.back().map_or((&[][..], &[][..]), |(row, action)| (row, action));
+        let row = layout.row(observation.into(), previous_row, previous_action);
+        let action = layout.encode_action(&taken);
+
+        let table = Scores::new(&*self.model, &row)?.table([(0, &action[..])].into_iter(), true);
+        let (mut plain, mut weighed) = (self.estimate.plain.clone(), self.estimate.weighed.clone());
+        plain.advance(&table, 0)?;
+        let mut log_belief = &plain.log_belief;
+        if let Some(decoder) = self.model.decoder() {
+            let evidence = self.evidence(&decoder, &row, &action)?;
+            weighed.advance(
+                &weigh(&decoder, &decoder.weights[View::Past as usize], &evidence, true, &table),
+                0,
+            )?;
+            log_belief = &weighed.log_belief;
+        }
+        let mut belief: Vec<f32> = log_belief.iter().map(|belief| belief.exp() as f32).collect();
+        super::merge_probabilities(&mut belief, &layout.merges());
+        Ok(Some(Update {
+            observation,
+            taken,
+            encoded: (row, action),
+            estimate: Estimate { plain, weighed, belief },
+        }))
+    }
+
+    pub(super) fn take_in(&mut self, Update { observation, taken, encoded, estimate }: Update<'_>) {
+        self.estimate = estimate;
+        self.recent.push_back(encoded);
+        if self.recent.len() > self.model.decoder().map_or(0, |decoder| decoder.context()).max(1) {
+            self.recent.pop_front();
+        }
+        self.seen.add(self.model.layout().reference(), &observation.values, &observation.remainders, &taken);
+    }
+
+    /// Each source's log potentials for a new step, given as many recent steps as that source reads.
+    fn evidence(&self, decoder: &Decoder, row: &[f32], action: &[f32]) -> Result<Vec<Vec<f32>>> {
+        let layout = self.model.layout();
+        let mut evidence = Vec::new();
+        for source in &decoder.sources {
+            let earlier = self.recent.iter().skip(self.recent.len().saturating_sub(source.context()));
+            let earlier = earlier.map(|(row, action)| (&row[..], &action[..]));
+            let encoded = earlier.chain([(row, action)]).collect();
+            let steps = Steps { layout, encoded, labels: Vec::new(), mean: &[] };
+            let mut answer = checked_answers(&**source, &[steps], View::Past)?.concat();
+            evidence.push(answer.split_off(answer.len() - layout.subtasks()));
+        }
+        Ok(evidence)
     }
 
     /// Says how the steps so far, over all episodes, differ from the training data, if they do. A shifted origin is
@@ -190,6 +207,6 @@ impl<'a> Filter<'a> {
 
     /// The log probability of the episode's actions so far.
     pub fn log_likelihood(&self) -> f64 {
-        self.state.plain.log_likelihood
+        self.estimate.plain.log_likelihood
     }
 }

@@ -26,14 +26,13 @@ impl TeamFilter {
 
     /// The name and the [`Filter::warning`] of each agent that has a warning.
     pub fn warnings(&self) -> Vec<(String, String)> {
-        let name = |agent: usize| self.filters[agent].model().layout().space().name_or(agent);
         (0..self.filters.len())
-            .filter_map(|agent| Some((name(agent), self.filters[agent].warning()?)))
+            .filter_map(|agent| Some((self.agent_name(agent), self.filters[agent].warning()?)))
             .collect()
     }
 
     /// Takes in what each agent saw and then did, and returns each agent's subtask probabilities. A step that
-    /// is refused for one agent changes nothing for any.
+    /// fails for one agent changes nothing for any.
     ///
     /// # Errors
     /// [`Error::Mismatch`] unless there is one observation and one action for each agent. Otherwise it fails where
@@ -48,13 +47,21 @@ impl TeamFilter {
             counted(actions.len(), "action"),
             counted(agents, "agent")
         );
+        let mut updates = Vec::with_capacity(agents);
         for (agent, filter) in self.filters.iter().enumerate() {
-            let name_agent = |cause| {
-                Error::Mismatch(format!("agent {}: {cause}", filter.model().layout().space().name_or(agent)))
-            };
+            let name_agent = |cause| Error::Mismatch(format!("agent {}: {cause}", self.agent_name(agent)));
             filter.check(&observations[agent], &actions[agent]).map_err(name_agent)?;
+            updates.push(filter.work_out(&observations[agent], &actions[agent])?);
         }
-        let steps = self.filters.iter_mut().zip(observations).zip(actions);
-        steps.map(|((filter, observation), action)| filter.step(observation, action)).collect()
+        for (filter, update) in self.filters.iter_mut().zip(updates) {
+            if let Some(update) = update {
+                filter.take_in(update);
+            }
+        }
+        Ok(self.filters.iter().map(Filter::probabilities).collect())
+    }
+
+    fn agent_name(&self, agent: usize) -> String {
+        self.filters[agent].model().layout().space().name_or(agent)
     }
 }

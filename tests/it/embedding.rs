@@ -41,6 +41,43 @@ fn owned_forms_outlive_their_team_cross_threads_and_answer_as_borrowed_ones() {
     assert_eq!(found.join().unwrap(), expected);
 }
 
+/// Keeps its subtask, which shows in its action. It gives NaN for an observation below 0.
+#[derive(Clone)]
+struct Fragile(Layout);
+
+impl AgentModel for Fragile {
+    fn layout(&self) -> &Layout {
+        &self.0
+    }
+
+    fn device(&self) -> Device {
+        Device::flex()
+    }
+
+    fn subtask_logits(&self, inputs: Tensor<2>) -> Tensor<3> {
+        let sticky = Tensor::<3>::from_floats([[[3.0, 0.0], [0.0, 3.0], [0.0, 0.0]]], &self.device());
+        sticky.repeat_dim(0, inputs.dims()[0])
+    }
+
+    fn action_outputs(&self, inputs: Tensor<2>) -> Tensor<3> {
+        let logits = Tensor::<3>::from_floats([[[1.0, 0.0, 0.0], [0.0, 1.0, 0.0]]], &self.device());
+        inputs.narrow(1, 0, 1).sqrt().unsqueeze_dim::<3>(2) * logits
+    }
+}
+
+#[test]
+fn a_step_on_which_one_model_fails_changes_no_agent() {
+    let demos = Table::test().read();
+    let model = |agent| Box::new(Fragile(Layout::new(demos.spaces().remove(agent), 2).unwrap())) as _;
+    let mut watcher = TeamFilter::new(&Team::new(vec![model(0), model(1)]).unwrap());
+    let mut undisturbed = watcher.clone();
+    let (good, bad) = (Observation::new([1.0, 0.0]), Observation::new([-1.0, 0.0]));
+    let actions = [Action::Discrete(0), Action::Discrete(0)];
+    assert_fails(watcher.step(&[good.clone(), bad], &actions), &["not finite"]);
+    let seen = [good.clone(), good];
+    assert_eq!(watcher.step(&seen, &actions).unwrap(), undisturbed.step(&seen, &actions).unwrap());
+}
+
 #[test]
 fn live_rows_give_what_their_table_does() {
     let zoned = |table: Table| table.set("zone", |number, _| ["left", "right", ""][number % 3].into());
