@@ -4,7 +4,8 @@ use std::io::{Write, stdout};
 
 use crate::eval::AgentScore;
 use crate::experiment::{Likeness, RateDifference, World, sharpening_warning};
-use crate::{Demonstrations, Error, Team, TeamPolicy};
+use crate::model::Cast;
+use crate::{Demonstrations, Error, Team, TeamPolicy, Viterbi};
 use serde_json::{Map, Value, json};
 
 use super::commands::needs_policy;
@@ -35,8 +36,9 @@ pub fn eval(arguments: arguments::Eval) -> Outcome {
     let mut scores = Vec::new();
     let demos = arguments.demos.map(|path| arguments.reading.load(&path, team.as_ref())).transpose()?;
     if let (Some(team), Some(demos)) = (&team, &demos) {
-        terminal::warn(&team.warnings_about(demos)?);
-        scores = crate::eval::score(team, demos)?;
+        let cast = Cast::new(team, demos.clone())?;
+        terminal::warn(&cast.warnings_for_scoring()?);
+        scores = cast.scores(&Viterbi)?;
     } else if let Some(team) = team.as_ref().filter(|team| team.is_unfinished()) {
         terminal::warn(&team.warnings());
     }

@@ -1,11 +1,11 @@
-//! Telling labels that are a model's own guesses, sent back to it, from those that a person made.
+//! Finding labels that cannot test a model: its own guesses, sent back to it, and those that it learned from.
 
 use std::collections::BTreeSet;
 
 use super::{Decoding, Segment};
 use crate::demos::{Demonstrations, FiledLabel, LabelFile};
 use crate::error::Result;
-use crate::model::{Cast, Team};
+use crate::model::{Cast, RoleInfo, Team};
 use crate::text::listed;
 use crate::warning::{Warning, WarningKind};
 
@@ -30,32 +30,71 @@ pub(crate) fn mixed_name_warnings(cast: &Cast) -> Vec<Warning> {
     WarningKind::GuessedLabels.each(files.iter().filter_map(of_file))
 }
 
-/// The files in which every label that nobody checked is what the team itself would guess. Those that the team learned
-/// from are not among them, since it should agree with those.
+/// The files that only repeat the team's own guesses. Those that the team learned from are not among them, since it
+/// should agree with those.
 pub(crate) fn files_of_guesses<'a>(team: &Team, demos: &'a Demonstrations) -> Result<Vec<&'a LabelFile>> {
     let mut found = Vec::new();
-    for (file, labels) in demos.labels_by_file().into_iter().filter(|(file, _)| !team.learned_from(file)) {
-        let unchecked = labels.iter().map(|(_, label)| label).filter(|label| !label.is_checked);
-        let episodes: BTreeSet<usize> = unchecked.clone().map(|label| label.episode).collect();
-        let lengths: BTreeSet<usize> = unchecked.map(|label| label.steps.len()).collect();
-        let stretch_length =
-            lengths.last().copied().filter(|_| file.is_written_by_dtil || lengths.len() == 1);
-        let mut is_guessed = !episodes.is_empty();
-        // One episode at a time, since real labels soon differ from the guesses.
-        for episode in episodes {
-            is_guessed =
-                is_guessed && guesses_all(team, demos.take_episodes(&[episode]), file, stretch_length)?;
+    for (file, labels) in demos.labels_by_file() {
+        if !team.learned_from(file) && repeats_guesses(team, demos, file, &labels)? {
+            found.push(file);
         }
-        found.extend(is_guessed.then_some(file));
     }
     Ok(found)
 }
 
+/// A warning for each file of labels on which the team's scores would be too good.
+pub(super) fn flattery_warnings(cast: &Cast) -> Result<Vec<Warning>> {
+    let Cast { team, demos, .. } = cast;
+    let mut warnings = Vec::new();
+    for (file, labels) in demos.labels_by_file() {
+        if team.learned_from(file) {
+            // One file may label both the training and the test recordings.
+            let is_labelled = |role: &&RoleInfo| labels.iter().any(|(agent, _)| role.members.contains(agent));
+            if team.roles().iter().filter(is_labelled).any(|role| cast.has_training_data(role)) {
+                let message = format!(
+                    "{}: the model learned from these labels, so its scores on them flatter it. Go by its held-out \
+                     accuracy, or score other recordings",
+                    file.name
+                );
+                warnings.push(Warning::new(WarningKind::Untrustworthy, message));
+            }
+        } else if file.is_written_by_dtil && repeats_guesses(team, demos, file, &labels)? {
+            // Other files are not suspected, since a good model may get all of a person's labels right.
+            warnings.push(guess_warning(file, "the model's own guesses, so its scores on them mean nothing"));
+        }
+    }
+    Ok(warnings)
+}
+
+/// Whether some of a file's labels are unchecked, and each of those is what the team itself would guess.
+fn repeats_guesses(
+    team: &Team,
+    demos: &Demonstrations,
+    file: &LabelFile,
+    labels: &[(usize, &FiledLabel)],
+) -> Result<bool> {
+    let unchecked = labels.iter().map(|(_, label)| label).filter(|label| !label.is_checked);
+    let episodes: BTreeSet<usize> = unchecked.clone().map(|label| label.episode).collect();
+    let lengths: BTreeSet<usize> = unchecked.map(|label| label.steps.len()).collect();
+    let stretch_length = lengths.last().copied().filter(|_| file.is_written_by_dtil || lengths.len() == 1);
+    // One episode at a time, since real labels soon differ from the guesses.
+    for &episode in &episodes {
+        if !guesses_all(team, demos.take_episodes(&[episode]), file, stretch_length)? {
+            return Ok(false);
+        }
+    }
+    Ok(!episodes.is_empty())
+}
+
 /// What to tell the user of one of the [`files_of_guesses`].
 pub(crate) fn repetition_warning(file: &LabelFile) -> Warning {
+    guess_warning(file, "the earlier model's own guesses, so the held-out accuracy means nothing")
+}
+
+fn guess_warning(file: &LabelFile, finding: &str) -> Warning {
     let message = format!(
-        "{}: its unchecked labels only repeat the earlier model's own guesses, so the held-out accuracy means nothing. Correct \
-         them, or if a person has found them right, add a column `checked` with `true` in each row",
+        "{}: its unchecked labels only repeat {finding}. Correct them, or if a person has found them right, add a \
+         column `checked` with `true` in each row",
         file.name
     );
     Warning::new(WarningKind::GuessedLabels, message)
@@ -71,7 +110,8 @@ fn guesses_all(
 ) -> Result<bool> {
     let demos = demos.without_labels_of(file);
     // The guesses may have been made with the labels of other files, or without them.
-    for keeps_labels in [true, false] {
+    let choices: &[bool] = if demos.labelled_steps() > 0 { &[true, false] } else { &[false] };
+    for &keeps_labels in choices {
         let decoding = Decoding::new(team, &demos, keeps_labels)?;
         let files = decoding.demonstrations().labels_by_file().into_iter();
         let labels: Vec<_> =

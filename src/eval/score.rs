@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::guessed_labels::flattery_warnings;
 use super::marks::{Confusion, Segments, SubtaskScore, fraction};
 use super::{StepResult, each_step};
 use crate::demos::Demonstrations;
@@ -10,6 +11,7 @@ use crate::inference::{Corpus, Filtering, Forward, Scores, SubtaskInference, Tab
 use crate::model::{Cast, Team, View};
 use crate::numeric::argmax;
 use crate::space::ActionSpace;
+use crate::warning::Warning;
 
 /// How well one agent's model explains demonstrations. Labels are hidden from the model, and serve only to score it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -65,7 +67,8 @@ struct Answer {
 
 impl StepResult for Answer {}
 
-/// Scores each agent of the demonstrations, in the order of [`Team::cast`].
+/// Scores each agent of the demonstrations, in the order of [`Team::cast`]. [`Team::warnings_about`] says when the
+/// scores cannot be trusted.
 ///
 /// # Errors
 /// Fails if the demonstrations do not fit the team, as [`Team::cast`] does. It also fails if a model's outputs are not
@@ -84,9 +87,31 @@ pub fn score_with(
     demos: &Demonstrations,
     inference: &dyn SubtaskInference,
 ) -> Result<Vec<AgentScore>> {
-    let cast = Cast::new(team, demos.clone())?;
-    let answers = each_step(&cast, false, |tables| answer(tables, inference))?;
-    Ok(answers.iter().enumerate().map(|(agent, answers)| summarise(&cast, agent, answers)).collect())
+    Cast::new(team, demos.clone())?.scores(inference)
+}
+
+impl Team {
+    /// What a user should know before trusting this team's [`score`] on these recordings. Those are the warnings that
+    /// a decoding has, such as that the recordings are unlike the training data, and one for each file of labels
+    /// that the team is known to have learned from, or that only repeats its own guesses.
+    ///
+    /// # Errors
+    /// As [`align`](Self::align), or as [`decode`](super::decode) if a file of labels has to be compared with the
+    /// team's guesses.
+    pub fn warnings_about(&self, demos: &Demonstrations) -> Result<Vec<Warning>> {
+        Cast::new(self, demos.clone())?.warnings_for_scoring()
+    }
+}
+
+impl Cast {
+    pub fn scores(&self, inference: &dyn SubtaskInference) -> Result<Vec<AgentScore>> {
+        let answers = each_step(self, false, |tables| answer(tables, inference))?;
+        Ok(answers.iter().enumerate().map(|(agent, answers)| summarise(self, agent, answers)).collect())
+    }
+
+    pub fn warnings_for_scoring(&self) -> Result<Vec<Warning>> {
+        Ok([self.warnings(), flattery_warnings(self)?].concat())
+    }
 }
 
 fn answer(tables: &Tables<'_>, inference: &dyn SubtaskInference) -> Result<Vec<Vec<Answer>>> {

@@ -134,6 +134,11 @@ impl Cast {
         self.retimed.par_iter().enumerate().map(of_agent).collect()
     }
 
+    /// Whether a role's recordings are provably those that it learned from.
+    pub fn has_training_data(&self, role: &RoleInfo) -> bool {
+        self.team.agent(role.members[0]).layout().reference().identifies(&self.demos, &role.members)
+    }
+
     /// An agent's name as the recording has it, or else as the team does.
     pub fn agent_name(&self, agent: usize) -> String {
         self.demos.space(agent).name.clone().unwrap_or_else(|| self.team.agent_name(agent))
@@ -164,15 +169,6 @@ impl Team {
         let cast = Cast::new(self, demos.clone())?;
         let warnings = messages(&cast.warnings());
         Ok((cast.team, warnings))
-    }
-
-    /// What a user should know before trusting this team on these recordings, such as that they are unlike its
-    /// training data.
-    ///
-    /// # Errors
-    /// As [`align`](Self::align).
-    pub fn warnings_about(&self, demos: &Demonstrations) -> Result<Vec<Warning>> {
-        Ok(Cast::new(self, demos.clone())?.warnings())
     }
 
     /// The team that [`cast`](Self::cast) gives, and each of its agents' positions in the demonstrations.

@@ -7,7 +7,8 @@ use super::world::{World, named_spaces};
 use crate::demos::Demonstrations;
 use crate::env::Environment;
 use crate::error::Result;
-use crate::eval::{self, AgentScore, Decoding, Segment};
+use crate::eval::{AgentScore, Decoding, Segment};
+use crate::inference::Viterbi;
 use crate::model::{RoleInfo, Team};
 use crate::numeric::mean_and_deviation;
 use crate::space::AgentSpace;
@@ -31,7 +32,7 @@ impl<'a> Study<'a> {
     pub fn new(team: &'a Team, demos: &'a Demonstrations, world: Option<&dyn Environment>) -> Result<Self> {
         // Labels are hidden from the decoder, so that the page shows where the model disagrees with them.
         let decoding = Decoding::new(team, demos, false)?;
-        let scores = eval::score(decoding.team(), decoding.demonstrations())?;
+        let scores = decoding.cast.scores(&Viterbi)?;
         let (agent_names, subtask_names) = titles(decoding.team(), &scores, world);
         let mut palette: Vec<String> = Vec::new();
         for name in subtask_names.iter().flatten() {

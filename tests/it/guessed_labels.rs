@@ -1,7 +1,7 @@
 //! A model's guesses must not pass for labels when they come back to it.
 
 use dtil::eval::{self, Request};
-use dtil::{Demonstrations, Device, Team, Trainer};
+use dtil::{Demonstrations, Device, Team, Trainer, WarningKind};
 
 use crate::patrol::*;
 
@@ -127,6 +127,25 @@ fn a_model_may_agree_with_the_labels_that_it_learned_from() {
     let taught = Team::from_bytes(&manifest, &weights, &Device::flex()).unwrap();
     assert!(!train_from(&taught, &[&guesses]).1.contains(REPEATS));
     assert!(train_from(&taught, &[&suggested(&taught, &[])]).1.contains(REPEATS));
+}
+
+#[test]
+fn scoring_warns_of_labels_that_cannot_test_the_model_and_of_no_others() {
+    let truth = truth();
+    let training = with_files(&[&truth]).select(0..4).unwrap();
+    let team = learn(&training);
+    let kinds = |demos: &Demonstrations| -> Vec<WarningKind> {
+        team.warnings_about(demos).unwrap().iter().map(|warning| warning.kind()).collect()
+    };
+    assert_eq!(kinds(&training), [WarningKind::Untrustworthy]);
+    assert_eq!(kinds(&with_files(&[&truth]).select(4..8).unwrap()), []);
+
+    let guesses = suggested(&team, &[]);
+    assert_eq!(kinds(&with_files(&[&guesses])), [WarningKind::GuessedLabels]);
+    assert_eq!(kinds(&with_files(&[&with_checks(&guesses, "true")])), []);
+    assert_eq!(kinds(&with_files(&[&with_a_boundary_moved(&team)])), []);
+    // Without `probability`, these could be a person's labels that the model gets right.
+    assert_eq!(kinds(&with_files(&[&edited(&guesses, |_, cells| cells.truncate(5))])), []);
 }
 
 #[test]

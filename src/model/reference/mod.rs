@@ -87,6 +87,12 @@ impl Reference {
         reference
     }
 
+    /// Whether these are the very recordings that the statistics came from. That takes a real-valued column, since
+    /// any recordings may have the same ranges of flags and counts.
+    pub fn identifies(&self, demos: &Demonstrations, agents: &[usize]) -> bool {
+        self.columns.iter().any(|column| column.size.is_some()) && *self == Self::of(demos, agents)
+    }
+
     fn measure_sizes(&mut self, trajectories: &[Trajectory<'_>]) {
         let mut overall = DataSummary::new(self);
         // Short trajectories are pooled until they have enough steps to make a sample.
