@@ -97,13 +97,16 @@ pub struct Reading {
     pub labels: Vec<PathBuf>,
 }
 
+const PYTHON: &str = "python3";
+const TIMEOUT: &str = "60";
+
 #[derive(Args)]
 pub struct Interpreter {
     /// The Python interpreter for python: environments
-    #[arg(long, value_name = "PATH", default_value = "python3")]
+    #[arg(long, value_name = "PATH", default_value = PYTHON)]
     python: PathBuf,
     /// How long one call into Python may take
-    #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = seconds)]
+    #[arg(long, value_name = "SECONDS", default_value = TIMEOUT, value_parser = seconds)]
     timeout: Duration,
 }
 
@@ -126,6 +129,18 @@ pub struct Bridge {
 impl Bridge {
     pub fn python(&self) -> Result<Python> {
         self.interpreter.python().arguments(self.env_args.as_deref().unwrap_or("{}"))
+    }
+
+    /// The flags and values that give another command the same bridge. Defaults are left out.
+    pub fn flags(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let Interpreter { python, timeout } = &self.interpreter;
+        let unless = |default: &str, value: String| (value != default).then_some(value);
+        let flags = [
+            ("--env-args", self.env_args.clone()),
+            ("--python", unless(PYTHON, python.display().to_string())),
+            ("--timeout", unless(TIMEOUT, timeout.as_secs_f64().to_string())),
+        ];
+        flags.into_iter().filter_map(|(flag, value)| Some((flag, value?)))
     }
 }
 

@@ -36,7 +36,7 @@ pub fn suggest(arguments: arguments::Suggest) -> Outcome {
 fn write_page(suggestions: &Suggestions<'_>, arguments: &arguments::Suggest, path: &Path) -> Outcome {
     let python = arguments.bridge.python()?;
     let world = arguments.env.as_deref().map(|name| World::open(name, None, &python)).transpose()?;
-    let (file_name, command) = next_step(&arguments.subject, suggestions.decoding().team());
+    let (file_name, command) = next_step(arguments, suggestions.decoding().team());
     let mut page =
         LabellingPage::new(suggestions).split_at_guesses(arguments.segments).next_step(file_name, command);
     if let Some(world) = &world {
@@ -48,7 +48,8 @@ fn write_page(suggestions: &Suggestions<'_>, arguments: &arguments::Suggest, pat
 }
 
 /// A name for the new labels, and the command that trains on them and on those so far. Neither replaces a file.
-fn next_step(subject: &arguments::Subject, team: &Team) -> (String, String) {
+fn next_step(arguments: &arguments::Suggest, team: &Team) -> (String, String) {
+    let subject = &arguments.subject;
     let reading = &subject.reading;
     let is_given = |name: &str| reading.labels.iter().any(|given| given.ends_with(name));
     let file_name = first_unused(1, |number| format!("labels-{number}.csv"), is_given);
@@ -64,12 +65,17 @@ fn next_step(subject: &arguments::Subject, team: &Team) -> (String, String) {
     let path = |path: &PathBuf| quoted(&path.to_string_lossy());
     let columns: String = reading.columns.iter().map(|file| format!(" --columns {}", path(file))).collect();
     let labels: String = reading.labels.iter().map(|file| format!("{} ", path(file))).collect();
+    let world = arguments
+        .env
+        .iter()
+        .flat_map(|name| [("--env", name.clone())].into_iter().chain(arguments.bridge.flags()));
+    let world: String = world.map(|(flag, value)| format!(" {flag} {}", quoted(&value))).collect();
     // A model that could have learned to play, and did not, was trained by the quicker learner.
     let chose_not_to_play =
         team.agents().all(|own| own.player().is_none() && !own.layout().space().acts_by_moving());
     let algo = if chose_not_to_play && !team.is_unfinished() { " --algo hbc" } else { "" };
     let command = format!(
-        "dtil train --demos {}{columns} --labels {labels}{file_name} --from {} --out {}{algo}",
+        "dtil train --demos {}{columns} --labels {labels}{file_name} --from {} --out {}{world}{algo}",
         path(&subject.demos),
         quoted(&model),
         quoted(&out)

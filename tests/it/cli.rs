@@ -73,6 +73,23 @@ fn the_commands_work_together() {
     }
 }
 
+#[test]
+fn the_labelling_page_passes_its_world_on_to_the_next_command() {
+    let folder = workspace();
+    let run = |line: &str| succeed(folder.path(), line);
+    let blind =
+        dtil::Demonstrations::load(folder.path().join("flood.npz")).unwrap().labelled_share(0.0).unwrap();
+    blind.save(folder.path().join("blind.npz")).unwrap();
+    run("train --demos flood.npz --algo hbc --out model --config small.toml");
+    let page = |flags: &str| {
+        run(&format!("suggest --model model --demos blind.npz --page page.html{flags}"));
+        std::fs::read_to_string(folder.path().join("page.html")).unwrap()
+    };
+    assert!(page("").contains("--out model-2 --algo hbc"));
+    assert!(page(" --env flood").contains("--out model-2 --env flood --algo hbc"));
+    assert!(page(" --env flood --timeout 1.5").contains("--env flood --timeout 1.5 --algo hbc"));
+}
+
 #[cfg(unix)]
 #[test]
 fn a_run_that_is_killed_or_interrupted_resumes_to_the_same_bytes() {
