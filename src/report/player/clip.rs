@@ -193,19 +193,27 @@ impl<'a> ClipCutter<'a> {
         bytes: usize,
     ) -> Vec<Track> {
         let Some(map) = &self.map else { return Vec::new() };
-        let track = |agent: usize, stride: usize| self.track(map, episode.agent(agent), steps, stride);
-        let marked_track = marked.and_then(|agent| track(agent, 1));
+        let centre = |agent: usize| {
+            let points: Vec<_> =
+                steps.clone().flat_map(|step| map.points(&episode.agent(agent), step)).collect();
+            corners(points.iter().copied())
+                .map(|[low, high]| [0, 1].map(|axis| low[axis].midpoint(high[axis])))
+        };
         let others = (0..self.agents.len()).filter(|&agent| Some(agent) != marked);
-        let mut others: Vec<Track> = others.filter_map(|agent| track(agent, 1)).collect();
-        if let Some(marked) = &marked_track {
-            others.sort_by(|left, right| left.distance_to(marked).total_cmp(&right.distance_to(marked)));
+        let mut others: Vec<_> = others.filter_map(|agent| Some((agent, centre(agent)?))).collect();
+        if let Some([x, y]) = marked.and_then(centre) {
+            let distance = |(_, centre): &(usize, [f64; 2])| (centre[0] - x).hypot(centre[1] - y);
+            others.sort_by(|left, right| distance(left).total_cmp(&distance(right)));
         }
         others.truncate(MOST_TEAMMATES);
-        let stride = others.iter().map(|other| other.packed.len()).sum::<usize>().div_ceil(bytes.max(1));
-        if stride > 1 {
-            others = others.iter().filter_map(|other| track(other.agent, stride)).collect();
-        }
-        marked_track.into_iter().chain(others).collect()
+        let points: usize = others.iter().map(|&(agent, _)| steps.len() * map.point_count(agent)).sum();
+        // A point is two numbers, of two characters each.
+        let stride = (4 * points).div_ceil(bytes.max(1));
+        let strides = marked
+            .map(|agent| (agent, 1))
+            .into_iter()
+            .chain(others.iter().map(|&(agent, _)| (agent, stride)));
+        strides.filter_map(|(agent, stride)| self.track(map, episode.agent(agent), steps, stride)).collect()
     }
 
     /// `None` if the agent has no position at any of these steps.
@@ -232,14 +240,6 @@ impl<'a> ClipCutter<'a> {
             packed: points.iter().flat_map(packed_point).flatten().collect(),
             captions: map.captions(&trajectory, steps.clone()),
         })
-    }
-}
-
-impl Track {
-    /// The distance between the centres of the two tracks' bounding boxes.
-    fn distance_to(&self, other: &Self) -> f64 {
-        let middle = |track: &Self, axis: usize| track.range[0][axis].midpoint(track.range[1][axis]);
-        (middle(self, 0) - middle(other, 0)).hypot(middle(self, 1) - middle(other, 1))
     }
 }
 
