@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use crate::error::ensure;
 use crate::experiment::World;
+use crate::model::MANIFEST;
 use crate::report::Report;
 use crate::text::counted;
 use crate::{Columns, Demonstrations, Device, Error, Team};
@@ -104,7 +105,7 @@ pub fn rename(arguments: arguments::Rename) -> Outcome {
     let team = Team::load(&arguments.model, &Device::flex())?
         .renamed(arguments.agent.as_deref(), &arguments.changes)?;
     let out = arguments.out.as_ref().unwrap_or(&arguments.model);
-    if out.join("model.json").exists() && out.canonicalize().ok() != arguments.model.canonicalize().ok() {
+    if out.join(MANIFEST).exists() && out.canonicalize().ok() != arguments.model.canonicalize().ok() {
         return Err(
             Error::Run(format!("{} already holds a model; choose another folder", out.display())).into()
         );
@@ -154,7 +155,7 @@ pub fn check(arguments: arguments::Check) -> Outcome {
     let mut world = World::open(&arguments.env, None, &arguments.bridge.python()?)?;
     let report = crate::env::check(&mut *world.environment)?;
     for (agent, space) in world.environment.spaces().iter().enumerate() {
-        writeln!(stdout(), "agent {}: {space}", space.name.clone().unwrap_or_else(|| agent.to_string()))?;
+        writeln!(stdout(), "agent {}: {space}", space.name_or(agent))?;
     }
     report.warnings.iter().try_for_each(|warning| writeln!(stdout(), "warning: {warning}"))?;
     Ok(writeln!(stdout(), "passed, on random episodes of {:?} steps", report.episode_lengths)?)

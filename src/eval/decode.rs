@@ -80,7 +80,7 @@ pub struct Decoding<'a> {
     /// By agent and episode.
     steps: Vec<Vec<Vec<Decoded>>>,
     warnings: Vec<Warning>,
-    /// Those of the warnings, which a released method lends out.
+    /// The warnings' messages, kept because [`warnings`](Self::warnings) returns a slice of them.
     messages: Vec<String>,
     keeps_labels: bool,
     solvers: Solvers<'a>,
@@ -227,7 +227,7 @@ impl<'a> Decoding<'a> {
     }
 
     /// The part of a [`trajectory`](Self::trajectory) that lies within some steps.
-    pub(super) fn steps_within(&self, episode: usize, agent: usize, steps: Range<usize>) -> &[Decoded] {
+    pub(crate) fn steps_within(&self, episode: usize, agent: usize, steps: Range<usize>) -> &[Decoded] {
         let all = self.trajectory(episode, agent);
         let [first, end] =
             [steps.start, steps.end].map(|step| all.partition_point(|decoded| decoded.step < step));

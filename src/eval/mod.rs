@@ -113,9 +113,7 @@ fn in_pieces<'a, T: Send>(
 ) -> Result<Vec<T>> {
     let length = whole.steps().count();
     let pieces: Vec<Stretch> = Stretch { trajectory: 0, entries: 0..length }.pieces(PIECE_STEPS).collect();
-    let widened = |piece: &Stretch| {
-        piece.entries.start.saturating_sub(PIECE_OVERLAP)..length.min(piece.entries.end + PIECE_OVERLAP)
-    };
+    let widened = |piece: &Stretch| piece.widened(PIECE_OVERLAP, &(0..length)).entries;
     let parts = whole.parts(&pieces.iter().map(widened).collect::<Vec<_>>());
     let of_piece = |(piece, part): &(Stretch, Passage<'a>)| {
         let steps = solve(vec![part.clone()])?.into_iter().flatten();

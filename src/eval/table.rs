@@ -63,9 +63,6 @@ enum RowSource {
 impl<'a> DecodedTable<'a> {
     /// `episode, step, agent, subtask, probability`, by episode, then step, then agent.
     pub fn of_steps(decoding: &'a Decoding<'a>) -> Self {
-        let names_of = |model: &dyn AgentModel| {
-            (0..model.layout().subtasks()).map(|subtask| model.layout().subtask_name(subtask)).collect()
-        };
         let demos = decoding.demonstrations();
         Self {
             decoding,
@@ -73,7 +70,11 @@ impl<'a> DecodedTable<'a> {
             all_subtasks: None,
             episode_names: demos.episodes().map(|episode| episode.name()).collect(),
             agent_names: (0..demos.agent_count()).map(|agent| decoding.agent_name(agent)).collect(),
-            subtask_names: decoding.team().agents().map(names_of).collect(),
+            subtask_names: decoding
+                .team()
+                .agents()
+                .map(|model| model.layout().subtask_names().collect())
+                .collect(),
         }
     }
 

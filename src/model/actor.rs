@@ -5,7 +5,7 @@ use crate::env::{Decision, Observation, TeamPolicy};
 use crate::error::{Error, Result, ensure};
 use crate::random::{self, Generator, Stream};
 use crate::space::{Action, AgentSpace};
-use crate::text::counted;
+use crate::text::{counted, there_are};
 
 /// Plays one agent. Subtasks and discrete actions are drawn as learned, and continuous actions have no noise.
 ///
@@ -118,11 +118,7 @@ pub struct TeamActor<'a> {
     actors: Vec<Actor<'a>>,
 }
 
-impl<'a> TeamActor<'a> {
-    pub(super) fn new(team: &'a Team) -> Self {
-        Self { actors: team.agents().zip(0..).map(|(model, seed)| Actor::new(model, seed)).collect() }
-    }
-
+impl TeamActor<'_> {
     /// Makes every actor own its model, as [`Actor::into_owned`] does.
     pub fn into_owned(self) -> TeamActor<'static> {
         TeamActor { actors: self.actors.into_iter().map(Actor::into_owned).collect() }
@@ -167,9 +163,8 @@ impl TeamPolicy for TeamActor<'_> {
         ensure!(
             given == agents,
             Error::Mismatch,
-            "there {} {} for {}",
-            if given == 1 { "is" } else { "are" },
-            counted(given, "observation"),
+            "{} for {}",
+            there_are(given, "observation"),
             counted(agents, "agent")
         );
         self.actors.iter_mut().zip(observations).map(|(actor, observation)| actor.act(observation)).collect()
@@ -183,6 +178,6 @@ impl TeamPolicy for TeamActor<'_> {
 impl Team {
     /// A policy that plays this team.
     pub fn actor(&self) -> TeamActor<'_> {
-        TeamActor::new(self)
+        TeamActor { actors: self.agents().zip(0..).map(|(model, seed)| Actor::new(model, seed)).collect() }
     }
 }

@@ -180,11 +180,13 @@ impl Team {
     /// the subtasks' current names.
     pub(crate) fn with_own_columns(&self, mut demos: Demonstrations) -> Result<Demonstrations> {
         for (agent, assignment) in assign(self, &demos.spaces(), &mut Vec::new())?.into_iter().enumerate() {
-            let (Assignment::Agent(own) | Assignment::Role(own)) = assignment;
-            let own = if assignment == Assignment::Agent(own) { own } else { self.roles[own].members[0] };
-            demos.match_columns(agent, self.agent(own).layout().space())?;
-            demos.fit_actions(agent, self.agent(own).layout().space());
-            use_current_names(&mut demos, agent, self.agent(own).layout());
+            let layout = match assignment {
+                Assignment::Agent(own) => self.agent(own).layout(),
+                Assignment::Role(role) => self.agent(self.roles[role].members[0]).layout(),
+            };
+            demos.match_columns(agent, layout.space())?;
+            demos.fit_actions(agent, layout.space());
+            use_current_names(&mut demos, agent, layout);
         }
         Ok(demos)
     }

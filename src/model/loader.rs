@@ -1,31 +1,28 @@
 //! Reading a team that has your own models or evidence in it.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use burn::tensor::Device;
+use burn::tensor::{Device, Tensor};
 
 use super::store::{Kind, LEVELS, MANIFEST, Manifest, StoredAgent, StoredRole, Tensors, pack};
-use super::{AgentModel, Evidence, Layout, Team};
 use super::{
-    Architecture, Decoder, DecoderDesign, Network, Player, PlayerDesign, RoleModel, Shape, Tabular,
-    named_parameters,
+    AgentModel, Architecture, Decoder, DecoderDesign, Evidence, Layout, Network, Player, PlayerDesign,
+    RoleModel, Shape, Tabular, Team, named_parameters,
 };
 use crate::device::matrix;
 use crate::error::{Error, Result, ensure};
-use crate::files;
-use crate::files::damaged;
+use crate::files::{self, damaged};
 use crate::random::{self, Stream};
-use burn::tensor::Tensor;
-use std::collections::{BTreeMap, BTreeSet};
 
 /// Reads a stored team. You give it your own models and sources of evidence, and it fills in their weights.
 ///
 /// [`Team::loader`] makes one.
 #[must_use]
 pub struct Loader<'a> {
-    pub(super) device: Device,
-    pub(super) models: Option<Box<Build<'a>>>,
-    pub(super) evidence: Vec<Box<dyn Evidence>>,
+    device: Device,
+    models: Option<Box<Build<'a>>>,
+    evidence: Vec<Box<dyn Evidence>>,
 }
 
 impl<'a> Loader<'a> {

@@ -48,7 +48,7 @@ pub use loader::Loader;
 pub(crate) use mlp::{MultiHead, MultiHeadShape};
 pub(crate) use model_ref::ModelRef;
 pub use modules::{ModuleModel, Net};
-pub(crate) use names::SubtaskNames;
+pub(crate) use names::{SubtaskNames, distinct_names};
 pub(crate) use network::{Architecture, FactoredZeta, Network, Spread};
 pub(crate) use player::{Player, PlayerDesign};
 pub(crate) use recogniser::{

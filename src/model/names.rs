@@ -1,6 +1,6 @@
 //! What a role's subtasks are called, and what they were called before.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -98,6 +98,12 @@ impl SubtaskNames {
         }
         self
     }
+}
+
+/// Each name once, in the order in which they first come.
+pub(crate) fn distinct_names(names: impl Iterator<Item = String>) -> Vec<String> {
+    let mut seen = BTreeSet::new();
+    names.filter(|name| seen.insert(name.clone())).collect()
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! Naming a team's subtasks, and merging them.
 
-use super::{AgentModel, Layout, SubtaskNames, Team};
+use super::{AgentModel, SubtaskNames, Team};
 use crate::error::{Error, Result, ensure};
 use crate::text;
 
@@ -26,7 +26,7 @@ impl Team {
             None => (0..self.models.len()).collect(),
         };
         let known: Vec<String> =
-            chosen.iter().flat_map(|&agent| subtask_names(self.agent(agent).layout())).collect();
+            chosen.iter().flat_map(|&agent| self.agent(agent).layout().subtask_names()).collect();
         let changes: Vec<(&str, &str)> =
             changes.iter().map(|(old, new)| (old.as_ref(), new.as_ref())).collect();
         check_changes(&changes, &known)?;
@@ -76,8 +76,4 @@ fn check_changes(changes: &[(&str, &str)], known: &[String]) -> Result<()> {
         ensure!(!is_repeated, Error::Settings, "subtask `{old}` is renamed twice");
     }
     Ok(())
-}
-
-fn subtask_names(layout: &Layout) -> Vec<String> {
-    (0..layout.subtasks()).map(|subtask| layout.subtask_name(subtask)).collect()
 }

@@ -14,7 +14,7 @@ use super::{
     SubtaskNames, Tabular, Team, named_parameters,
 };
 use crate::demos::Columns;
-use crate::device::{self};
+use crate::device;
 use crate::error::{Error, Result};
 use crate::files::{self, damaged};
 
@@ -182,7 +182,7 @@ impl Team {
     pub fn save(&self, folder: impl AsRef<Path>) -> Result<()> {
         let folder = folder.as_ref();
         let (manifest, bytes) = self.packed(folder)?;
-        let weights = weights_name(&manifest.weights_sha256);
+        let weights = manifest.weights_name();
         files::write(&folder.join(&weights), &bytes)?;
         files::write_json(&folder.join(MANIFEST), &manifest)?;
         for entry in fs::read_dir(folder).map_err(Error::io(folder))?.flatten() {

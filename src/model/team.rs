@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{AgentModel, Level, RoleInfo, RoleModel, check_shapes};
+use super::{AgentModel, Level, RoleInfo, RoleModel, check_shapes, distinct_names};
 use crate::demos::{Columns, LabelFile};
 use crate::device;
 use crate::error::{Error, Result};
@@ -141,13 +141,9 @@ impl Team {
 
     /// The names of all agents' subtasks, each once.
     pub fn subtask_names(&self) -> Vec<String> {
-        let mut names = Vec::new();
-        for layout in self.roles.iter().map(|role| self.agent(role.members[0]).layout()) {
-            for name in (0..layout.subtasks()).map(|subtask| layout.subtask_name(subtask)) {
-                names.extend((!names.contains(&name)).then_some(name));
-            }
-        }
-        names
+        distinct_names(
+            self.roles.iter().flat_map(|role| self.agent(role.members[0]).layout().subtask_names()),
+        )
     }
 
     /// Each agent's shape.

@@ -35,7 +35,7 @@ fn fractions(study: &Study<'_>, episodes: &[usize], agents: &[usize]) -> Option<
 pub(super) fn budgets(study: &Study<'_>) -> String {
     let episodes: Vec<usize> = study.episodes().collect();
     let mut body = String::new();
-    for role in study.roles().into_iter().filter(|role| study.subtasks(role.members[0]).len() > 1) {
+    for role in study.roles_with_subtasks() {
         let first = role.members[0];
         let Some(overall) = fractions(study, &episodes, &role.members) else { continue };
         let agent_bar = |&agent: &usize| {

@@ -40,9 +40,8 @@ pub(super) fn dynamics(study: &Study<'_>) -> Result<String> {
         ];
         Ok(heading(&study.role_title(role)) + &row(figures)?)
     };
-    let roles = study.roles().into_iter().filter(|role| study.subtasks(role.members[0]).len() > 1);
     Ok(introduced(
         "Where each subtask leads when it ends, and how long it lasts.",
-        roles.map(role_figures).collect::<Result<_>>()?,
+        study.roles_with_subtasks().map(role_figures).collect::<Result<_>>()?,
     ))
 }

@@ -1,4 +1,4 @@
-//! The pieces of HTML that sections fraction. All text from a user passes through [`escape`].
+//! The pieces of HTML that sections share. All text from a user passes through [`escape`].
 
 use super::figure::{Figure, hex};
 use crate::error::Result;

@@ -12,6 +12,7 @@ use crate::env::Environment;
 use crate::error::{Error, Result, ensure};
 use crate::eval::{Decoding, Segment, Suggestions};
 use crate::files;
+use crate::model::distinct_names;
 
 const MARKUP: &str = include_str!("web/labelling.html");
 const STYLE: &str = include_str!("web/labelling.css");
@@ -159,16 +160,8 @@ impl<'a> LabellingPage<'a> {
 fn menus(decoding: &Decoding<'_>) -> Vec<Vec<String>> {
     let (team, demos) = (decoding.team(), decoding.demonstrations());
     let menu = |members: &[usize]| {
-        let layout = team.agent(members[0]).layout();
-        let known = (0..layout.subtasks()).map(|subtask| layout.subtask_name(subtask));
         let labelled = members.iter().flat_map(|&agent| demos.subtask_names(agent)).cloned();
-        let mut names = Vec::new();
-        for name in known.chain(labelled) {
-            if !names.contains(&name) {
-                names.push(name);
-            }
-        }
-        names
+        distinct_names(team.agent(members[0]).layout().subtask_names().chain(labelled))
     };
     team.roles().iter().map(|role| menu(&role.members)).collect()
 }

@@ -1,7 +1,7 @@
 //! The section on the team's own play in an environment.
 
 use super::charts::MOST_SUBTASKS;
-use super::study::{Study, titles};
+use super::study::{Study, titled, titles};
 use super::{Paths, Track};
 use crate::env::{Environment, TeamPolicy};
 use crate::error::Result;
@@ -25,9 +25,6 @@ pub(super) fn paths(
     let scores = if study.team().spaces() == team.spaces() { &study.scores[..] } else { &[] };
     let (agents, subtasks) = titles(team, scores, Some(environment));
     let names = |agent: usize| subtasks[agent][..subtasks[agent].len().min(MOST_SUBTASKS)].to_vec();
-    let title = |kind: &str, name: &str| {
-        if name.parse::<usize>().is_ok() { format!("{kind} {name}") } else { name.into() }
-    };
     let mut pinned = Paths::new(environment, names(0).len().min(5), Vec::new());
     for (agent, agent_name) in agents.iter().enumerate().take(4) {
         let layout = team.agent(agent).layout();
@@ -40,7 +37,7 @@ pub(super) fn paths(
             let tracks = (0..PINNED_EPISODES)
                 .map(|episode| Ok(Track::record(environment, &mut actor, 0, episode)?.swap_remove(agent)));
             pinned.push(
-                format!("{}, {}", title("agent", agent_name), title("subtask", name)),
+                format!("{}, {}", titled("agent", agent_name), titled("subtask", name)),
                 tracks.collect::<Result<_>>()?,
             );
         }

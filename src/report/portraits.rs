@@ -13,7 +13,6 @@ use crate::text::counted;
 const EXAMPLES: usize = 5;
 
 pub(super) fn portraits(study: &Study<'_>, mut players: Option<&mut Players>) -> String {
-    let roles = study.roles().into_iter().filter(|role| study.subtasks(role.members[0]).len() > 1);
     let mut introduction =
         "For each subtask, the values that set its steps apart, and its clearest examples. \
          A number is a median, and a percentage is a share of steps. \
@@ -23,7 +22,7 @@ pub(super) fn portraits(study: &Study<'_>, mut players: Option<&mut Players>) ->
         introduction += &format!(" A player shows up to {EXAMPLE_STEPS} steps of an example.");
     }
     let mut body = String::new();
-    for role in roles {
+    for role in study.roles_with_subtasks() {
         body += &heading(&study.role_title(role));
         body += &cards(study, role, players.as_deref_mut());
     }

@@ -9,7 +9,7 @@ use crate::env::Environment;
 use crate::error::Result;
 use crate::eval::{AgentScore, Decoding, Segment};
 use crate::inference::Viterbi;
-use crate::model::{RoleInfo, Team};
+use crate::model::{RoleInfo, Team, distinct_names};
 use crate::numeric::mean_and_deviation;
 use crate::space::AgentSpace;
 
@@ -34,12 +34,7 @@ impl<'a> Study<'a> {
         let decoding = Decoding::new(team, demos, false)?;
         let scores = decoding.cast.scores(&Viterbi)?;
         let (agent_names, subtask_names) = titles(decoding.team(), &scores, world);
-        let mut palette: Vec<String> = Vec::new();
-        for name in subtask_names.iter().flatten() {
-            if !palette.contains(name) {
-                palette.push(name.clone());
-            }
-        }
+        let palette = distinct_names(subtask_names.iter().flatten().cloned());
         let world = world.and_then(|world| World::new(world, decoding.demonstrations()).ok());
         let spaces = named_spaces(decoding.demonstrations(), world.as_ref());
         Ok(Self { decoding, scores, agent_names, spaces, subtask_names, palette })
@@ -68,10 +63,13 @@ impl<'a> Study<'a> {
         roles
     }
 
-    /// An agent's name, with "agent" before it if it is only a number.
+    /// The [`roles`](Self::roles) that have several subtasks.
+    pub fn roles_with_subtasks(&self) -> impl Iterator<Item = &RoleInfo> {
+        self.roles().into_iter().filter(|role| self.subtasks(role.members[0]).len() > 1)
+    }
+
     pub fn agent_title(&self, agent: usize) -> String {
-        let name = &self.agent_names[agent];
-        if name.parse::<i64>().is_ok() { format!("agent {name}") } else { name.clone() }
+        titled("agent", &self.agent_names[agent])
     }
 
     pub fn role_title(&self, role: &RoleInfo) -> String {
@@ -85,8 +83,7 @@ impl<'a> Study<'a> {
     }
 
     pub fn subtask_title(&self, agent: usize, subtask: usize) -> String {
-        let name = &self.subtask_names[agent][subtask];
-        if name.parse::<i64>().is_ok() { format!("subtask {name}") } else { name.clone() }
+        titled("subtask", &self.subtask_names[agent][subtask])
     }
 
     /// Subtasks of one name have one colour throughout the page.
@@ -137,6 +134,11 @@ impl<'a> Study<'a> {
     }
 }
 
+/// A name, with its kind before it if it is only a number.
+pub(super) fn titled(kind: &str, name: &str) -> String {
+    if name.parse::<i64>().is_ok() { format!("{kind} {name}") } else { name.into() }
+}
+
 /// The name of each agent, and the names of its subtasks.
 ///
 /// The environment's titles replace names that are only numbers. Subtasks take them only if the model numbers its
@@ -161,7 +163,7 @@ pub(super) fn titles(
         let follows_world =
             layout.subtasks() == subtask_titles.len() && (is_validated || matches_labels == Some(true));
         let titles: &[String] = if follows_world { &subtask_titles } else { &[] };
-        let subtask_names = (0..layout.subtasks()).map(|subtask| title(layout.subtask_name(subtask), titles));
+        let subtask_names = layout.subtask_names().map(|name| title(name, titles));
         (title(team.agent_name(agent), &agent_titles), subtask_names.collect())
     };
     (0..team.agents().len()).map(names_of).unzip()

@@ -98,10 +98,7 @@ fn timeline(study: &Study<'_>, index: usize, longest: usize) -> String {
         let line = Line { steps: first..episode.len().min(first + scale), scale };
         for &agent in agents {
             canvas.text(&short(&study.agent_title(agent), 15), [LEFT - 8, top + band / 2], "end");
-            let steps = study.decoding.trajectory(index, agent);
-            let start = steps.partition_point(|decoded| decoded.step < first);
-            let end = steps.partition_point(|decoded| decoded.step < line.steps.end);
-            let steps = &steps[start..end];
+            let steps = study.decoding.steps_within(index, agent, line.steps.clone());
             let decoded = steps.iter().map(|decoded| BandStep {
                 step: decoded.step,
                 colour: study.colour(agent, decoded.subtask),

@@ -151,9 +151,13 @@ impl Layout {
         self.names.name(subtask)
     }
 
+    pub(crate) fn subtask_names(&self) -> impl Iterator<Item = String> {
+        (0..self.subtasks()).map(|subtask| self.subtask_name(subtask))
+    }
+
     /// The subtask with this name, or with this number where they have no names.
     pub fn subtask_named(&self, name: &str) -> Option<usize> {
-        (0..self.subtasks()).find(|&subtask| self.subtask_name(subtask) == name)
+        self.subtask_names().position(|own| own == name)
     }
 
     /// The subtask that each label of a file stands for, if the model has it.
