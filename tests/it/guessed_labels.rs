@@ -133,7 +133,8 @@ fn a_model_may_agree_with_the_labels_that_it_learned_from() {
 fn scoring_warns_of_labels_that_cannot_test_the_model_and_of_no_others() {
     let truth = truth();
     let training = with_files(&[&truth]).select(0..4).unwrap();
-    let team = learn(&training);
+    let [manifest, weights] = learn(&training).to_bytes().unwrap();
+    let team = Team::from_bytes(&manifest, &weights, &Device::flex()).unwrap();
     let kinds = |demos: &Demonstrations| -> Vec<WarningKind> {
         team.warnings_about(demos).unwrap().iter().map(|warning| warning.kind()).collect()
     };
