@@ -60,14 +60,13 @@ impl Search {
         search.finish_alone(training, fold, settings)
     }
 
-    /// Runs the first fold's EM to its end, without the others.
+    /// Runs EM to its end, in a search that has only this fold.
     pub fn finish_alone(
         mut self,
         training: Training<'_>,
         fold: &Fold,
         settings: &HbcSettings,
     ) -> Result<Box<dyn AgentModel>> {
-        self.truncate(1);
         while self.round(&[training], std::slice::from_ref(fold), settings)?.is_none() {}
         Ok(self.runs.swap_remove(0).model)
     }

@@ -2,10 +2,11 @@
 
 use rayon::prelude::*;
 
+use super::Fit;
+use super::findings::Unlabelled;
 use super::held_out::{HeldOut, Outcome, are_worse};
 use super::tuning::{Choice, Prior, Tuned, calibrated, tune};
 use super::validation::validation;
-use super::{Findings, Fit, Unlabelled};
 use crate::error::{Result, in_order};
 use crate::inference::Stretch;
 use crate::learn::folds::{in_pieces, thinned};
@@ -26,7 +27,7 @@ const TEST_PIECE: usize = 4096;
 const BUILT_IN_SPREAD: f64 = 0.5;
 /// The standard deviation is wider for a user's source, of which nothing is known.
 const CUSTOM_SPREAD: f64 = 1.5;
-/// By how many standard errors the second prior must beat the first.
+/// The usual margin between the two priors, in standard errors.
 const MARGIN: f64 = 1.0;
 /// ζ and π need a larger margin where parts of a recording are held out, since they have learned from the
 /// rest of it.
@@ -34,12 +35,7 @@ const MARGIN_WITHIN_RECORDING: f64 = 2.0;
 
 impl Fit {
     /// A sample of each fold's held-out stretches, ready to be decoded with these networks.
-    pub(super) fn held_out(
-        &self,
-        role: &Role,
-        networks: &[Convolutions],
-        view: View,
-    ) -> Result<Vec<HeldOut>> {
+    fn held_out(&self, role: &Role, networks: &[Convolutions], view: View) -> Result<Vec<HeldOut>> {
         let of_fold = |fold: usize| {
             let stretches = self.sample_tested(role, fold, TUNING_STEPS, in_pieces);
             self.prepare_held_out(role, fold, networks, &stretches, view)
@@ -99,23 +95,29 @@ impl Fit {
         centres.into_iter().map(|centre| Prior { centre, source_spreads: spreads.clone() }).collect()
     }
 
-    /// Tunes the decoder's weights on held-out labels, under the given priors or else the usual ones.
-    pub(super) fn tuned(&self, held_out: &[HeldOut], priors: Option<&[Prior]>) -> Result<Tuned> {
+    /// By how many standard errors the second of the [`priors`](Self::priors) must beat the first.
+    fn margin(&self) -> f64 {
+        let sources_are_first = !self.findings.starts_from_guesses;
+        if sources_are_first && self.findings.unlabelled_subtasks != Unlabelled::ShutOut {
+            // Only ζ and π can find a subtask without labels. The held-out labels cannot show that benefit,
+            // so the margin is in their favour.
+            -MARGIN
+        } else if sources_are_first && !self.folds.whole_recordings {
+            MARGIN_WITHIN_RECORDING
+        } else {
+            MARGIN
+        }
+    }
+
+    /// Tunes the decoder's weights on held-out labels.
+    fn tuned(&self, held_out: &[HeldOut], priors: &[Prior]) -> Result<Tuned> {
         if self.recognisers.is_empty() {
             return Ok(Tuned {
                 overall: Choice::default(),
                 by_fold: vec![Choice::default(); held_out.len()],
             });
         }
-        let margin = match self.findings {
-            Findings { starts_from_guesses: true, .. } => MARGIN,
-            // Only ζ and π can find a subtask without labels. The held-out labels cannot show that benefit,
-            // so the margin is in their favour.
-            Findings { unlabelled_subtasks: Unlabelled::Sought | Unlabelled::Inherited, .. } => -MARGIN,
-            _ if self.folds.whole_recordings => MARGIN,
-            _ => MARGIN_WITHIN_RECORDING,
-        };
-        let mut tuned = tune(held_out, priors.unwrap_or(&self.priors()), margin)?;
+        let mut tuned = tune(held_out, priors, self.margin())?;
         match self.findings.unlabelled_subtasks {
             Unlabelled::ShutOut => {}
             // ζ and π know the inherited subtasks as well as the others. A cost would improve the score on
@@ -129,7 +131,7 @@ impl Fit {
     /// Tunes the weights for the folds as they stand, and notes the loss on each held-out segment.
     pub(super) fn retune(&mut self, role: &Role) -> Result<()> {
         let held_out = self.held_out(role, &self.recognisers.networks, View::Whole)?;
-        self.findings.tuned = self.tuned(&held_out, None)?;
+        self.findings.tuned = self.tuned(&held_out, &self.priors())?;
         self.findings.losses = Outcome::of_folds(&held_out, &self.findings.tuned.overall.weights)?.losses();
         Ok(())
     }
@@ -188,22 +190,26 @@ impl Fit {
         self_trained: Option<Vec<Convolutions>>,
     ) -> Result<()> {
         let mut candidates = vec![(self.recognisers.networks.clone(), self.findings.tuned.clone())];
+        let mut whole = None;
         if let Some(self_trained) = self_trained {
-            let tuned = self.tuned(&self.held_out(role, &self_trained, View::Whole)?, None)?;
+            let held_out = self.held_out(role, &self_trained, View::Whole)?;
+            let tuned = self.tuned(&held_out, &self.priors())?;
+            self.findings.self_training_helps = tuned.overall.loss < self.findings.tuned.overall.loss;
+            whole = self.findings.self_training_helps.then_some(held_out);
             candidates.push((self_trained, tuned));
         }
         self.findings.validation = Some(self.cross_validate(role, &candidates)?);
-        self.findings.self_training_helps = best_candidate(&candidates, |tuned| &tuned.overall) > 0;
         (self.recognisers.networks, self.findings.tuned) =
             candidates.swap_remove(self.findings.self_training_helps.into());
 
         if !self.recognisers.is_empty() {
-            let whole = self.held_out(role, &self.recognisers.networks, View::Whole)?;
+            let whole =
+                whole.map_or_else(|| self.held_out(role, &self.recognisers.networks, View::Whole), Ok)?;
             let past = self.held_out(role, &self.recognisers.networks, View::Past)?;
             let weights = &self.findings.tuned.overall.weights;
             // The live filter gets weights of its own, tuned around those for whole recordings.
             let centre = Weights { unlabelled_cost: PROHIBITIVE_COST, ..weights.clone() };
-            let live = self.tuned(&past, Some(&[Prior { centre, ..self.priors().swap_remove(0) }]))?;
+            let live = self.tuned(&past, &[Prior { centre, ..self.priors().swap_remove(0) }])?;
             self.findings.weights = [calibrated(&whole, weights)?, calibrated(&past, &live.overall.weights)?];
         }
         Ok(())
@@ -212,7 +218,8 @@ impl Fit {
     /// Decodes each fold's held-out labels with the networks and the weights that the other folds choose.
     fn cross_validate(&self, role: &Role, candidates: &[(Vec<Convolutions>, Tuned)]) -> Result<Validation> {
         let of_fold = |fold: usize| {
-            let (networks, tuned) = &candidates[best_candidate(candidates, |tuned| &tuned.by_fold[fold])];
+            let gains: Vec<f64> = candidates.iter().map(|(_, tuned)| -tuned.by_fold[fold].loss).collect();
+            let (networks, tuned) = &candidates[argmax(&gains)];
             let tested = self.sample_tested(role, fold, TEST_STEPS, in_test_pieces);
             self.prepare_held_out(role, fold, networks, &tested, View::Whole)?
                 .outcome(&tuned.by_fold[fold].weights)
@@ -224,9 +231,4 @@ impl Fit {
 
 fn in_test_pieces(stretches: &[Stretch]) -> Vec<Stretch> {
     stretches.iter().flat_map(|stretch| stretch.pieces(TEST_PIECE)).collect()
-}
-
-/// The index of the candidate whose `choice` has the least loss. Ties go to the first.
-fn best_candidate(candidates: &[(Vec<Convolutions>, Tuned)], choice: impl Fn(&Tuned) -> &Choice) -> usize {
-    argmax(&candidates.iter().map(|(_, tuned)| -choice(tuned).loss).collect::<Vec<_>>())
 }

@@ -3,7 +3,8 @@
 use burn::tensor::Device;
 use rayon::prelude::*;
 
-use super::{Earlier, Fit, Stage, Unlabelled};
+use super::findings::Unlabelled;
+use super::{Earlier, Fit};
 use crate::error::{Result, in_order};
 use crate::learn::HbcSettings;
 use crate::learn::em::labelled_steps;
@@ -19,45 +20,49 @@ const INHERITED_PASSES: usize = 12;
 const RELEARNING_UPDATES: f32 = 600.0;
 
 impl Fit {
-    pub(super) fn warm_up(&mut self, role: &mut Role, settings: &HbcSettings) -> Result<Stage> {
-        let earlier = self.earlier.take();
-        // With no held-out labels, none can leak through the earlier model, so training simply continues from it.
-        if !self.folds.holds_out_labels() {
-            let decoder = earlier.as_ref().and_then(|earlier| earlier.decoder_for(&*role.model));
-            if let Some(decoder) = decoder.filter(|_| settings.recogniser) {
-                role.decoder = decoder;
-            }
-            if let Some(weights) = earlier.as_ref().and_then(|earlier| earlier.weights_for(&*role.model)) {
-                self.go_on_from(weights);
-            }
-        }
-        if self.findings.goes_on {
-            return Ok(Stage::Search);
-        }
-        self.learn_labels_and_guesses(role, earlier.as_ref(), settings)?;
+    /// With no held-out labels, none can leak through the earlier model. So training goes on with its decoder and
+    /// its weights, where they fit.
+    pub(super) fn take_over_if_unchecked(
+        &mut self,
+        role: &mut Role,
+        earlier: &Earlier,
+        settings: &HbcSettings,
+    ) {
         if self.folds.holds_out_labels() {
-            self.retune(role)?;
+            return;
         }
-        self.before_em = self.search.weights();
-        let updates =
-            (INHERITED_PASSES * role.corpus.entries.len() / settings.batch).min(settings.max_updates);
-        let earlier = earlier.as_ref().filter(|_| updates as f32 * settings.polish >= RELEARNING_UPDATES);
-        let Some(weights) = earlier.and_then(|earlier| self.weights_to_inherit(role, earlier)) else {
-            return Ok(Stage::Search);
-        };
-        self.after_em.fill(copy_to_device(weights, &role.device()));
-        self.findings.inherits = true;
-        self.findings.best_updates = updates;
-        self.after_policies(role)
+        if let Some(decoder) = earlier.decoder_for(&*role.model).filter(|_| settings.recogniser) {
+            role.decoder = decoder;
+        }
+        if let Some(weights) = earlier.weights_for(&*role.model) {
+            self.go_on_from(weights);
+        }
     }
 
-    /// The earlier ζ and π, if the sources lead both in the earlier model and in this one. EM on the folds
-    /// would then hardly change the decoding. The final model can safely start from these weights, since it
-    /// is never tested on held-out labels.
-    fn weights_to_inherit<'a>(&self, role: &Role, earlier: &'a Earlier) -> Option<&'a dyn AgentModel> {
+    /// Starts EM from earlier weights, which may be on another device.
+    pub(crate) fn go_on_from(&mut self, weights: &dyn AgentModel) {
+        let run = &mut self.search.runs[0];
+        run.set_weights(&*copy_to_device(weights, &run.model.device()));
+        self.findings.goes_on = true;
+    }
+
+    /// Keeps the earlier ζ and π for the final model, if the sources lead both in the earlier model and in this
+    /// one. EM on the folds would then hardly change the decoding. The final model can safely start from these
+    /// weights, since it is never tested on held-out labels.
+    pub(super) fn inherit_if_sources_lead(&mut self, role: &Role, earlier: &Earlier, settings: &HbcSettings) {
         let sources_lead =
             self.folds.holds_out_labels() && !earlier.policies_lead() && !self.findings.policies_lead();
-        earlier.like_weights(&*role.model).filter(|_| sources_lead && !self.findings.learned_from_guesses())
+        let updates =
+            (INHERITED_PASSES * role.corpus.entries.len() / settings.batch).min(settings.max_updates);
+        if sources_lead
+            && !self.findings.learned_from_guesses()
+            && updates as f32 * settings.polish >= RELEARNING_UPDATES
+            && let Some(weights) = earlier.like_weights(&*role.model)
+        {
+            self.after_em.fill(copy_to_device(weights, &role.device()));
+            self.findings.inherits = true;
+            self.findings.best_updates = updates;
+        }
     }
 
     /// Trains each fold's ζ and π on its labels, and on guesses where the labels are scarce or miss a subtask.
@@ -83,13 +88,6 @@ impl Fit {
             self.seek_unlabelled_subtasks(role, earlier, settings)?;
         }
         Ok(())
-    }
-
-    /// Starts EM from earlier weights, which may be on another device.
-    pub(crate) fn go_on_from(&mut self, weights: &dyn AgentModel) {
-        let run = &mut self.search.runs[0];
-        run.set_weights(&*copy_to_device(weights, &run.model.device()));
-        self.findings.goes_on = true;
     }
 
     /// Proposes subtasks if the labels are scarce: those that an earlier model decodes, or else those that
