@@ -13,7 +13,7 @@ use crate::demos::Demonstrations;
 use crate::env::Environment;
 use crate::error::{Error, Result, ensure};
 use crate::learn::overlay::{self, Table};
-use crate::learn::{Provenance, Settings, Sharing, SubtaskChoice, choose_for_roles};
+use crate::learn::{Provenance, Settings, Sharing, SubtaskChoice, choose_for_roles, shown_subtask_count};
 use crate::model::Team;
 use crate::text;
 use crate::train::Trainer;
@@ -226,7 +226,8 @@ impl Recipe {
         let settings = self.settings(defaults)?;
         let start = self.from.as_ref().map(|folder| Team::load(folder, device)).transpose()?;
         let (mut counts, mut evidence) = (asked, Vec::new());
-        let is_auto = self.subtasks == Some(Subtasks::Auto) || start.is_none() && !shows_subtasks(&demos);
+        let shows_count = (0..demos.agent_count()).any(|agent| shown_subtask_count(&demos, agent).is_some());
+        let is_auto = self.subtasks == Some(Subtasks::Auto) || start.is_none() && !shows_count;
         if counts.is_none() && is_auto && !self.algo.is_flat() {
             evidence = choose_for_roles(&demos, &settings, self.seed, device, &self.roles, start.as_ref())?;
             counts = Some(evidence.iter().map(|choice| choice.chosen).collect());
@@ -251,11 +252,4 @@ impl Recipe {
         }
         Ok((trainer, evidence))
     }
-}
-
-/// Whether the labels or the domain say how many subtasks some agent has.
-fn shows_subtasks(demos: &Demonstrations) -> bool {
-    let has_labels =
-        |agent: usize| demos.labelled_subtasks(agent) > 0 || !demos.subtask_names(agent).is_empty();
-    (0..demos.agent_count()).any(has_labels) || demos.spaces().iter().any(|space| space.subtasks.is_some())
 }

@@ -10,7 +10,9 @@ use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
 use crate::inference::SubtaskInference;
 use crate::limits;
-use crate::model::{AgentModel, Evidence, Layout, Level, Memory, Team, check_shapes, have_like_weights};
+use crate::model::{
+    AgentModel, Cast, Evidence, Layout, Level, Memory, Team, check_shapes, have_like_weights,
+};
 use crate::random::{self, Generator, Stream};
 
 type ModelFactory = Box<dyn Fn(usize, Layout) -> Result<Box<dyn AgentModel>>>;
@@ -45,6 +47,8 @@ pub(crate) struct Plan<'a> {
     /// Whether the user or the environment fixed each agent's count, rather than its labels.
     pub fixed_counts: Vec<bool>,
     pub provenance: Provenance,
+    /// The team to start from, cast for the demonstrations.
+    pub cast: Option<Cast>,
     choices: Choices,
 }
 
@@ -158,12 +162,13 @@ impl<L> Builder<L> {
         if let Some(team) = &self.choices.start {
             demos = team.with_own_columns(demos)?;
         }
+        let cast = self.choices.start.as_ref().map(|team| Cast::new(team, demos.clone())).transpose()?;
         let fixed_counts =
             demos.spaces().iter().map(|space| asked.is_some() || space.subtasks.is_some()).collect();
         let subtasks = if self.choices.flat {
             vec![1; demos.agent_count()]
         } else {
-            subtask_counts(asked, &demos, self.choices.start.as_ref())?
+            subtask_counts(asked, &demos, cast.as_ref().map(|cast| &cast.team))?
         };
         let provenance = Provenance {
             subtasks: subtasks.clone(),
@@ -180,15 +185,22 @@ impl<L> Builder<L> {
             subtasks,
             fixed_counts,
             provenance,
+            cast,
             choices: self.choices,
         })
     }
 }
 
+/// How many subtasks an agent has, if its space says so or its labels show it.
+pub(crate) fn shown_subtask_count(demos: &Demonstrations, agent: usize) -> Option<usize> {
+    let labelled = demos.labelled_subtasks(agent).max(demos.subtask_names(agent).len());
+    demos.space(agent).subtasks.or((labelled > 0).then_some(labelled))
+}
+
 fn subtask_counts(
     asked: Option<Vec<usize>>,
     demos: &Demonstrations,
-    start: Option<&Team>,
+    earlier: Option<&Team>,
 ) -> Result<Vec<usize>> {
     let (agents, spaces) = (demos.agent_count(), demos.spaces());
     if let Some(given) = asked.as_ref().map(Vec::len) {
@@ -200,22 +212,17 @@ fn subtask_counts(
         );
     }
     let own = |agent: usize| {
-        let shown = demos.labelled_subtasks(agent).max(demos.subtask_names(agent).len());
         let asked = asked.as_ref().map(|asked| asked[agent % asked.len()]);
-        asked.or(spaces[agent].subtasks).or((shown > 0).then_some(shown))
+        asked.or_else(|| shown_subtask_count(demos, agent))
     };
     let own: Vec<Option<usize>> = (0..agents).map(own).collect();
-    let earlier = start.map(|team| team.cast_in_order(demos)).transpose()?.map(|(team, _)| team);
     let count = |agent: usize| {
         let name = spaces[agent].name_or(agent);
         let of_role = (0..agents)
             .filter(|&other| spaces[other].role == spaces[agent].role)
             .filter_map(|other| own[other]);
         let count = (own[agent].or(of_role.max()).or(own.iter().flatten().copied().max()))
-            .or(earlier
-                .as_ref()
-                .and_then(|team| team.agent_named(&name))
-                .map(|model| model.layout().subtasks()))
+            .or(earlier.and_then(|team| team.agent_named(&name)).map(|model| model.layout().subtasks()))
             .ok_or_else(|| {
                 Error::Settings(format!(
                     "agent {name} has no subtask labels to count; give its number of `subtasks`"

@@ -26,6 +26,7 @@ use std::collections::BTreeMap;
 
 pub use archive::Archive;
 pub use builder::Builder;
+pub(crate) use builder::shown_subtask_count;
 pub(crate) use count::choose_for_roles;
 pub use count::{Candidate, SubtaskChoice, choose_subtasks};
 pub use expectation::{Transition, e_step};

@@ -21,8 +21,9 @@ use crate::warning::{Warning, WarningKind};
 #[derive(Clone)]
 pub(super) struct Earlier {
     model: RoleModel,
-    /// The role's trajectories as that model encodes them, without labels.
-    corpus: Corpus,
+    /// The role's members, with that model's encoding.
+    membership: Membership,
+    demos: Demonstrations,
     /// Whether the role has taken over its scaling.
     lends_scaling: bool,
     /// The held-out labelled steps on which it was checked.
@@ -31,25 +32,24 @@ pub(super) struct Earlier {
 
 /// The roles of a run that starts from a team, each with its earlier model.
 pub(super) fn roles(
-    team: &Team,
+    cast: &Cast,
     plan: &Plan<'_>,
     grouping: &Grouping<'_>,
     warnings: &mut Vec<Warning>,
 ) -> Result<Vec<(Membership, Earlier)>> {
-    let cast = Cast::new(team, plan.demos.clone())?;
     warnings.extend(cast.warnings_for_training());
-    warnings.extend(mixed_name_warnings(&cast));
+    warnings.extend(mixed_name_warnings(cast));
     let Cast { team: cast, order, .. } = cast;
     let mut positions = vec![0; order.len()];
     order.iter().enumerate().for_each(|(position, &agent)| positions[agent] = position);
-    let groups = match inherited_roles(&cast, &order, plan.demos, &plan.provenance.roles) {
+    let groups = match inherited_roles(cast, order, plan.demos, &plan.provenance.roles) {
         Some(groups) => groups,
         None => grouping.memberships()?.into_iter().map(|membership| membership.info).collect(),
     };
     let inherit = |info: RoleInfo| {
         let first = positions[info.members[0]];
-        let (model, is_mate) =
-            (cast.role_model(first), |agent: usize| cast.role_of(positions[agent]) == cast.role_of(first));
+        let model = cast.role_model(first);
+        let is_mate = |agent: usize| cast.role_of(positions[agent]) == cast.role_of(first);
         let flag = |&agent: &usize| cast.agent(positions[agent]).layout().member().filter(|_| is_mate(agent));
         let (layout, flags) = (model.layout(), info.members.iter().map(flag).collect());
         let as_it_was = Membership { info: info.clone(), layout: layout.clone(), flags };
@@ -79,10 +79,10 @@ pub(super) fn roles(
         if lends_scaling && !has_labels && model.decoder().is_some_and(|decoder| !decoder.is_empty()) {
             membership.layout = membership.layout.with_reference_of(layout);
         }
-        let corpus = as_it_was.corpus(plan.demos)?.without_labels();
         let checked_steps =
             cast.roles()[cast.role_of(first)].validation.map_or(0, |validation| validation.steps);
-        Ok((membership, Earlier { model: model.clone(), corpus, lends_scaling, checked_steps }))
+        let (model, demos) = (model.clone(), plan.demos.clone());
+        Ok((membership, Earlier { model, membership: as_it_was, demos, lends_scaling, checked_steps }))
     };
     groups.into_iter().map(inherit).collect()
 }
@@ -197,13 +197,14 @@ impl Earlier {
     pub fn proposal(&self, role: &Role, folds: &Folds) -> Result<Proposal> {
         let has_names = !self.model.layout().names().current().is_empty();
         let namesakes = if has_names { self.successors(role.model.layout()) } else { Vec::new() };
-        Ok(Proposal { namesakes, ..Proposal::decoded_by(&self.model, &self.corpus, &role.corpus, folds)? })
+        let corpus = self.membership.corpus(&self.demos)?.without_labels();
+        Ok(Proposal { namesakes, ..Proposal::decoded_by(&self.model, &corpus, &role.corpus, folds)? })
     }
 
     /// The unlabelled steps at which the earlier model decodes one of the `wanted` subtasks, each with that subtask.
     pub fn guesses_for(&self, wanted: &[usize], role: &Role, folds: &Folds) -> Result<Guesses> {
-        let (successors, steps) =
-            (self.successors(role.model.layout()), self.proposal(role, folds)?.steps.into_iter());
+        let successors = self.successors(role.model.layout());
+        let steps = self.proposal(role, folds)?.steps.into_iter();
         let unlabelled = steps.filter(|&(entry, _)| role.corpus.entries[entry].label().is_none());
         let guesses = unlabelled.filter_map(|(entry, subtask)| Some((entry, successors[subtask]?)));
         Ok(guesses.filter(|(_, successor)| wanted.contains(successor)).collect())

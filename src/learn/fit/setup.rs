@@ -50,8 +50,8 @@ impl Setup {
     pub fn new<S: FitState>(plan: &Plan<'_>, spare_rows: usize) -> Result<(Self, Roles<S>)> {
         let (settings, grouping) = (&plan.settings.hbc, Grouping::new(plan));
         let (mut warnings, mut unshared) = (Vec::new(), None);
-        let (mut memberships, earlier): (Vec<Membership>, Vec<_>) = match plan.start() {
-            Some(team) => earlier::roles(team, plan, &grouping, &mut warnings)?.into_iter().unzip(),
+        let (mut memberships, earlier): (Vec<Membership>, Vec<_>) = match &plan.cast {
+            Some(cast) => earlier::roles(cast, plan, &grouping, &mut warnings)?.into_iter().unzip(),
             None => (grouping.memberships()?, Vec::new()),
         };
         let is_chosen =
