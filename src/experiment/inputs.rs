@@ -6,7 +6,7 @@ use super::Recipe;
 use crate::demos::Demonstrations;
 use crate::error::Result;
 use crate::learn::Settings;
-use crate::learn::overlay::{self};
+use crate::learn::overlay;
 use crate::{files, text};
 
 /// Everything that a run of a grid depends on.

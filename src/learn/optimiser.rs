@@ -3,6 +3,7 @@
 use burn::tensor::{Device, Tensor};
 
 use super::parts::adam::{Adam, Decay, archive_pair, track};
+use super::parts::roles::archive_model;
 use super::{Archive, HbcSettings, em};
 use crate::device;
 use crate::error::{Error, Result, ensure};
@@ -97,11 +98,8 @@ impl Optimiser {
     /// # Errors
     /// If a checkpoint that is being restored lacks them, or has them in other shapes.
     pub fn archive(&mut self, name: &str, model: &mut dyn AgentModel, archive: &mut Archive) -> Result<()> {
-        archive.within(name, |archive| {
-            archive.tensors("zeta", model.parameters(Level::Subtask))?;
-            archive.tensors("pi", model.parameters(Level::Action))?;
-            archive_pair(&mut self.adams, archive)
-        })
+        archive_model(name, model, archive)?;
+        archive.within(name, |archive| archive_pair(&mut self.adams, archive))
     }
 }
 

@@ -123,11 +123,6 @@ impl Folder {
                     Error::Run,
                     "cannot resume the run in {shown} with different data or settings: {differences}"
                 );
-                // With no checkpoint, the run starts again under the current defaults.
-                if !has(CHECKPOINT) {
-                    original = None;
-                    files::write_json(&identity_path, identity)?;
-                }
             }
             Existing::Refuse | Existing::Resume => {
                 let taken = [IDENTITY, CHECKPOINT, MANIFEST, super::log::METRICS].into_iter().any(has);
@@ -137,14 +132,17 @@ impl Folder {
                     Error::Run,
                     "{shown} already holds a run or a model; {ways}, or choose another folder"
                 );
-                files::write_json(&identity_path, identity)?;
             }
             Existing::Overwrite => {
                 if has(CHECKPOINT) {
                     fs::remove_file(path.join(CHECKPOINT)).map_err(Error::io(&path))?;
                 }
-                files::write_json(&identity_path, identity)?;
             }
+        }
+        // With no checkpoint, even a resumed run starts from the beginning, under the current defaults.
+        if !has(CHECKPOINT) {
+            original = None;
+            files::write_json(&identity_path, identity)?;
         }
         Ok(Self { logs: Logs::open(&path)?, path, original, _lock: lock })
     }

@@ -9,7 +9,7 @@ use super::tuning::{Choice, Prior, Tuned, calibrated, tune};
 use super::validation::validation;
 use crate::error::{Result, in_order};
 use crate::inference::Stretch;
-use crate::learn::folds::{in_pieces, thinned};
+use crate::learn::folds::{in_long_pieces, in_pieces, thinned};
 use crate::learn::parts::roles::Role;
 use crate::learn::recognition::{BUILT_IN_WEIGHTS, PROHIBITIVE_COST};
 use crate::model::{Convolutions, Validation, View, Weights};
@@ -21,8 +21,6 @@ const TUNING_STEPS: usize = 3000;
 const TEST_STEPS: usize = 40_000;
 /// With more subtasks than this, both numbers of steps shrink in proportion.
 const MANY_SUBTASKS: usize = 14;
-/// For the reported accuracy, steps are decoded in pieces of at most this length.
-const TEST_PIECE: usize = 4096;
 /// The prior's standard deviation for the log weight of a built-in source.
 const BUILT_IN_SPREAD: f64 = 0.5;
 /// The standard deviation is wider for a user's source, of which nothing is known.
@@ -220,15 +218,11 @@ impl Fit {
         let of_fold = |fold: usize| {
             let gains: Vec<f64> = candidates.iter().map(|(_, tuned)| -tuned.by_fold[fold].loss).collect();
             let (networks, tuned) = &candidates[argmax(&gains)];
-            let tested = self.sample_tested(role, fold, TEST_STEPS, in_test_pieces);
+            let tested = self.sample_tested(role, fold, TEST_STEPS, in_long_pieces);
             self.prepare_held_out(role, fold, networks, &tested, View::Whole)?
                 .outcome(&tuned.by_fold[fold].weights)
         };
         let outcome = (0..self.folds.each.len()).map(of_fold).collect::<Result<Outcome>>()?;
         Ok(validation(&outcome, &self.folds.recordings, self.folds.whole_recordings))
     }
-}
-
-fn in_test_pieces(stretches: &[Stretch]) -> Vec<Stretch> {
-    stretches.iter().flat_map(|stretch| stretch.pieces(TEST_PIECE)).collect()
 }

@@ -8,6 +8,8 @@ use crate::numeric::evenly;
 pub(crate) const MOST_FOLDS: usize = 3;
 /// EM works on pieces of at most this many steps, so that nothing grows with the length of an episode.
 const PIECE_STEPS: usize = 500;
+/// Decoding takes pieces of at most this many steps, which bounds its memory.
+pub(crate) const LONG_PIECE_STEPS: usize = 4096;
 /// Labels with at most this many unlabelled steps between them count as one labelled stretch.
 const LONGEST_GAP: usize = 32;
 /// Held-out labels are decoded with this many steps of context on each side, as they would be within a whole
@@ -129,6 +131,10 @@ pub(crate) fn step_count(stretches: &[Stretch]) -> usize {
 
 pub(crate) fn in_pieces(stretches: &[Stretch]) -> Vec<Stretch> {
     stretches.iter().flat_map(|stretch| stretch.pieces(PIECE_STEPS)).collect()
+}
+
+pub(crate) fn in_long_pieces(stretches: &[Stretch]) -> Vec<Stretch> {
+    stretches.iter().flat_map(|stretch| stretch.pieces(LONG_PIECE_STEPS)).collect()
 }
 
 /// An evenly spaced selection of the stretches, with about `steps` steps in all. If they have no more than

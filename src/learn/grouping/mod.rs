@@ -117,7 +117,7 @@ impl<'a> Grouping<'a> {
     }
 
     /// The names of all the members' subtasks. Empty if they are only numbered.
-    pub fn subtask_names(&self, members: &[usize]) -> Vec<String> {
+    fn subtask_names(&self, members: &[usize]) -> Vec<String> {
         let mut names: Vec<String> = Vec::new();
         if members.iter().all(|&agent| self.demos.subtask_names(agent).is_empty()) {
             return names;

@@ -13,10 +13,9 @@ use crate::device::matrix;
 use crate::error::Result;
 use crate::learn::parts::adam::track;
 use crate::learn::parts::replay::{Ending, Replay, Transitions};
-use crate::learn::parts::roles::{Role, Roles};
+use crate::learn::parts::roles::Role;
 use crate::learn::parts::table::Table;
-use crate::learn::parts::tally::Tally;
-use crate::learn::{Archive, IqLoss, Practice};
+use crate::learn::{Archive, IqLoss};
 use crate::model::{AgentModel, Level};
 use crate::random::Generator;
 use crate::space::Part;
@@ -31,15 +30,6 @@ pub(crate) struct Batch {
 pub(crate) struct Objective {
     pub loss: Tensor<1>,
     pub critic_loss: Option<Tensor<1>>,
-}
-
-impl Objective {
-    pub fn record(self, level: Level, tally: &mut Tally) {
-        tally.add(loss_name(level), self.loss);
-        if let Some(loss) = self.critic_loss {
-            tally.add("critic_loss", loss);
-        }
-    }
 }
 
 impl Batch {
@@ -103,13 +93,6 @@ pub(crate) struct Factored {
     pub expert: Transitions,
 }
 
-/// When updates happen within an iteration.
-pub(crate) struct Schedule {
-    pub steps: usize,
-    pub update_every: usize,
-    pub warm_steps: usize,
-}
-
 impl Factored {
     pub fn new(capacity: usize, critic: Option<Critic>) -> Self {
         Self { replay: Replay::new(capacity), critic, expert: Transitions::default() }
@@ -125,35 +108,6 @@ impl Factored {
     pub fn archive(&mut self, role: &mut Role, archive: &mut Archive) -> Result<()> {
         self.replay.archive(&mut role.table, archive)?;
         self.critic.as_mut().map_or(Ok(()), |critic| critic.archive(archive))
-    }
-}
-
-impl Schedule {
-    /// Alternates play and `update`, and returns the number of updates. Offline, the play is skipped and there is no
-    /// warm-up.
-    pub fn run<S: AsMut<Factored> + Send>(
-        &self,
-        roles: &mut Roles<S>,
-        practice: &mut Practice<'_>,
-        update: impl Fn(&mut Role, &mut S) + Sync,
-    ) -> Result<usize> {
-        let online = practice.is_online();
-        let mut updates = 0;
-        for done in (0..self.steps).step_by(self.update_every) {
-            let steps = if online { self.update_every.min(self.steps - done) } else { 0 };
-            let rollout = roles.roll_out(practice, steps)?;
-            let warm = !online || practice.steps_taken() >= self.warm_steps;
-            roles.each(|role, state| {
-                let experiences = role.info.members.iter().flat_map(|&agent| rollout[agent].iter().flatten());
-                state.as_mut().replay.store(&mut role.table, experiences);
-                if warm {
-                    update(role, state);
-                }
-                Ok(())
-            })?;
-            updates += usize::from(warm);
-        }
-        Ok(updates)
     }
 }
 

@@ -3,7 +3,7 @@
 use crate::error::{Error, Result, ensure};
 use crate::inference::Viterbi;
 use crate::learn::builder::Plan;
-use crate::learn::iq::{Critic, Factored, Objective, Schedule};
+use crate::learn::iq::{Critic, Factored, loss_name};
 use crate::learn::parts::adam::{Adam, Decay, archive_pair};
 use crate::learn::parts::replay::{Replay, Transitions};
 use crate::learn::parts::roles::{Role, Roles};
@@ -20,12 +20,6 @@ pub struct DtilPaper {
 struct State {
     iq: Factored,
     adams: [Adam; 2],
-}
-
-impl AsMut<Factored> for State {
-    fn as_mut(&mut self) -> &mut Factored {
-        &mut self.iq
-    }
 }
 
 impl DtilPaper {
@@ -87,7 +81,10 @@ fn m_step(role: &mut Role, state: &mut State, settings: &PaperSettings) {
         let critic = state.iq.critic.as_mut();
         let objective = batch.objective(&mut *role.model, critic, &role.table, level, loss, &mut role.rng);
         let loss = state.adams[level as usize].step(role.model.parameters(level), objective.loss);
-        Objective { loss, ..objective }.record(level, &mut role.tally);
+        role.tally.add(loss_name(level), loss);
+        if let Some(loss) = objective.critic_loss {
+            role.tally.add("critic_loss", loss);
+        }
     }
 }
 
@@ -99,10 +96,23 @@ impl Learner for DtilPaper {
         let budget = practice.step_budget();
         let steps = settings.e_step_every.min(budget.saturating_sub(self.clock));
         self.roles.each(e_step)?;
-        let schedule =
-            Schedule { steps, update_every: settings.update_every, warm_steps: settings.warm_steps };
-        let updates =
-            schedule.run(&mut self.roles, practice, |role, state| m_step(role, state, &settings))?;
+        // Play and updates alternate. Offline, the play is skipped and there is no warm-up.
+        let is_online = practice.is_online();
+        let mut updates = 0;
+        for done in (0..steps).step_by(settings.update_every) {
+            let played = if is_online { settings.update_every.min(steps - done) } else { 0 };
+            let rollout = self.roles.roll_out(practice, played)?;
+            let is_warm = !is_online || practice.steps_taken() >= settings.warm_steps;
+            self.roles.each(|role, state| {
+                let experiences = role.info.members.iter().flat_map(|&agent| rollout[agent].iter().flatten());
+                state.iq.replay.store(&mut role.table, experiences);
+                if is_warm {
+                    m_step(role, state, &settings);
+                }
+                Ok(())
+            })?;
+            updates += usize::from(is_warm);
+        }
         self.clock += steps;
         Ok(Iteration::new(self.roles.metrics()?, updates, share(self.clock, budget)))
     }

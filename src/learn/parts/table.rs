@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use burn::tensor::{Bool, Device, Tensor};
+use burn::tensor::{Device, Tensor};
 
 use crate::device::{self, matrix, take_rows};
 use crate::error::{Error, Result, ensure};
@@ -150,19 +150,11 @@ impl Table {
     /// One level's outputs for each row's option. The logit of a masked action is [`MASKED_LOGIT`].
     pub fn outputs(&self, group: &Grouped, model: &dyn AgentModel, level: Level) -> Tensor<2> {
         let outputs = model.outputs_given(level, self.inputs(group, level), &group.options);
-        match self.closed(group).filter(|_| level == Level::Action) {
-            Some(closed) => outputs.mask_fill(closed, MASKED_LOGIT),
-            None => outputs,
-        }
-    }
-
-    /// True for each masked action, or `None` if the table masks none.
-    fn closed(&self, group: &Grouped) -> Option<Tensor<2, Bool>> {
-        if !self.masked {
-            return None;
+        if level == Level::Subtask || !self.masked {
+            return outputs;
         }
         let masks = group.rows.clone().narrow(1, self.layout.subtask_inputs(), self.layout.action_outputs());
-        Some(masks.lower_elem(0.5))
+        outputs.mask_fill(masks.lower_elem(0.5), MASKED_LOGIT)
     }
 
     /// Archives the first `used` spare rows.

@@ -17,11 +17,15 @@ pub(crate) struct Tally {
 
 impl Tally {
     pub fn add(&mut self, name: &'static str, value: Tensor<1>) {
-        let sum = match self.sums.remove(name) {
-            Some((sum, count)) => (sum + value, count + 1),
-            None => (value, 1),
+        self.add_sum(name, value, 1);
+    }
+
+    fn add_sum(&mut self, name: &'static str, sum: Tensor<1>, count: usize) {
+        let merged = match self.sums.remove(name) {
+            Some((earlier_sum, earlier_count)) => (earlier_sum + sum, earlier_count + count),
+            None => (sum, count),
         };
-        self.sums.insert(name, sum);
+        self.sums.insert(name, merged);
     }
 
     /// Notes a figure that is already on the host.
@@ -31,13 +35,7 @@ impl Tally {
 
     /// Adds another tally's sums to this one's. Where both have a figure of the same name, the other's is kept.
     pub fn absorb(&mut self, other: Self) {
-        for (name, (sum, count)) in other.sums {
-            let merged = match self.sums.remove(name) {
-                Some((earlier_sum, earlier_count)) => (earlier_sum + sum, earlier_count + count),
-                None => (sum, count),
-            };
-            self.sums.insert(name, merged);
-        }
+        other.sums.into_iter().for_each(|(name, (sum, count))| self.add_sum(name, sum, count));
         self.figures.extend(other.figures);
     }
 

@@ -7,13 +7,12 @@ use crate::error::{Result, in_order};
 use crate::inference::{Corpus, Filtering, Next, Stretch, Tables, Viterbi};
 use crate::learn::em::Draw;
 use crate::learn::fit::LABELLED_WEIGHT;
+use crate::learn::folds::{LONG_PIECE_STEPS, in_long_pieces};
 use crate::learn::parts::replay::Transitions;
 use crate::learn::parts::roles::Role;
 use crate::model::{AgentModel, Level, View};
 use crate::random::{self, Generator, Stream};
 
-/// Decoding takes this many steps at a time, which bounds its memory.
-const PIECE: usize = 4096;
 /// The probability that π is shown an unlabelled step under a subtask drawn by how well it explains the action, instead
 /// of the decoded subtask.
 const REDRAW_PROBABILITY: f64 = 0.7;
@@ -46,8 +45,8 @@ impl Examples {
     pub fn decoded(role: &Role) -> Result<Self> {
         let model = &role.whole_model(None);
         let corpus = &role.corpus;
-        let pieces: Vec<Stretch> = corpus.stretches().flat_map(|stretch| stretch.pieces(PIECE)).collect();
-        let per_job = (PIECE * pieces.len()).div_ceil(corpus.entries.len());
+        let pieces = in_long_pieces(&corpus.stretches().collect::<Vec<_>>());
+        let per_job = (LONG_PIECE_STEPS * pieces.len()).div_ceil(corpus.entries.len());
         let mut steps = Vec::with_capacity(corpus.entries.len());
         // A rayon thread that waits inside one job starts another, so the jobs run in waves to bound how many are in
         // memory at once.

@@ -37,8 +37,7 @@ const WARM_UP: f32 = 0.05;
 /// A role's player, with everything that trains it.
 pub(crate) struct PlayerLearner {
     pub player: Player,
-    examples: Examples,
-    likelihood: Likelihood,
+    anchor: Anchor,
     /// The optimisers of ζ and of π.
     adams: [Adam; 2],
     /// How many updates of the fit are done.
@@ -61,6 +60,8 @@ impl PlayerLearner {
     }
 
     fn with_player(mut player: Player, examples: Examples, role: &Role, settings: &Settings) -> Self {
+        // Dropout helps to predict people, and makes the agent dither.
+        let likelihood = Likelihood::new(&*role.model, &role.corpus, 0.0, settings.hbc.batch);
         Self {
             adams: [Level::Subtask, Level::Action].map(|level| {
                 let is_chunked = player.chunks.is_some() && level == Level::Action;
@@ -70,9 +71,7 @@ impl PlayerLearner {
             }),
             critic: StateCritic::new(&*player.model, &mut role.rng.clone()),
             player,
-            examples,
-            // Dropout helps to predict people, and makes the agent dither.
-            likelihood: Likelihood::new(&*role.model, &role.corpus, 0.0, settings.hbc.batch),
+            anchor: Anchor { examples, likelihood, batch: settings.hbc.batch },
             fit_updates: 0,
             iq: Factored::new(settings.dtil.replay, None),
             reward: None,
@@ -96,12 +95,10 @@ impl PlayerLearner {
             let progress = (done + update + 1) as f32 / (total + 1) as f32;
             settings.dtil.fit_rate * (progress / WARM_UP).min((1.0 - progress) / (1.0 - WARM_UP))
         };
-        let anchor =
-            Anchor { examples: &self.examples, likelihood: &self.likelihood, batch: settings.hbc.batch };
         each_level(&mut self.player, &mut self.adams, role, |role, player, level, adam, rng| {
             let update = |update: usize| {
                 track(player.parameters(level));
-                let loss = anchor.loss(player, &role.corpus, level, rng);
+                let loss = self.anchor.loss(player, &role.corpus, level, rng);
                 adam.rate = rate(update);
                 adam.step(player.parameters(level), loss)
             };
@@ -111,7 +108,7 @@ impl PlayerLearner {
         self.fit_updates += updates;
         let has_just_finished = updates > 0 && done + updates == total;
         if has_just_finished && let Some(chunks) = &mut self.player.chunks {
-            chunking::measure_errors(chunks, role, &self.examples)?;
+            chunking::measure_errors(chunks, role, &self.anchor.examples)?;
         }
         Ok(updates)
     }
@@ -138,14 +135,15 @@ impl PlayerLearner {
         let iq_weight = dtil.iq_steps / role.corpus.entries.len() as f32 / dtil.loss.temperature;
         if iq_weight > 0.0 {
             self.iq.replay.store(&mut role.table, experiences(turns, dtil.replay, &mut role.rng).iter());
-            self.iq.expert =
-                self.examples.transitions(&role.corpus, dtil.round_updates * dtil.batch, &mut role.rng);
+            self.iq.expert = self.anchor.examples.transitions(
+                &role.corpus,
+                dtil.round_updates * dtil.batch,
+                &mut role.rng,
+            );
         }
         // Labels say how subtasks were chosen, and the reward's noise would only pull ζ away from that.
-        let zeta_factor = self.examples.unlabelled_share / ZETA_SLOWDOWN as f32;
+        let zeta_factor = self.anchor.examples.unlabelled_share / ZETA_SLOWDOWN as f32;
         let reward_weight = |level| dtil.matching * if level == Level::Subtask { zeta_factor } else { 1.0 };
-        let anchor =
-            Anchor { examples: &self.examples, likelihood: &self.likelihood, batch: settings.hbc.batch };
         let learn = |role: &Role, player: &mut Player, level, adam: &mut Adam, rng: &mut Generator| {
             let stride = if level == Level::Subtask { ZETA_STRIDE } else { 1 };
             let batches: Vec<&[usize]> = round.batches.iter().step_by(stride).map(Vec::as_slice).collect();
@@ -162,7 +160,7 @@ impl PlayerLearner {
                         batch.objective(&mut *player.model, None, &role.table, level, &dtil.loss, rng);
                     objective.loss * iq_weight
                 });
-                let mut loss = anchor.loss(player, &role.corpus, level, rng)
+                let mut loss = self.anchor.loss(player, &role.corpus, level, rng)
                     + round.loss(player, level, batch, &old_logs) * reward_weight(level);
                 if let Some(iq_loss) = iq_loss {
                     loss = loss + iq_loss;
@@ -209,13 +207,13 @@ impl PlayerLearner {
 
 /// The imitation loss on the recordings. It is the fit's whole loss, and during practice it keeps the player from
 /// straying.
-struct Anchor<'a> {
-    examples: &'a Examples,
-    likelihood: &'a Likelihood,
+struct Anchor {
+    examples: Examples,
+    likelihood: Likelihood,
     batch: usize,
 }
 
-impl Anchor<'_> {
+impl Anchor {
     fn loss(&self, player: &Player, corpus: &Corpus, level: Level, rng: &mut Generator) -> Tensor<1> {
         let draws = self.examples.draw_for(level, corpus, self.batch, rng);
         match &player.chunks {
@@ -258,7 +256,6 @@ fn experiences(turns: &[Turn], capacity: usize, rng: &mut Generator) -> Vec<Expe
     let experience = |index: usize| {
         let Turn { choice, next_row, ending, .. } = &turns[index];
         let next = if *ending == Ending::Continues { &turns[index + 1].choice } else { choice };
-
         Experience {
             link: Link {
                 previous: choice.previous,
