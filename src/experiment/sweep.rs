@@ -15,7 +15,7 @@ use super::{Record, Status};
 use crate::bridge::Python;
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
-use crate::eval::{self};
+use crate::eval;
 use crate::train::{self, Existing, Stop};
 use crate::{files, text};
 
@@ -29,6 +29,14 @@ const TEST_SEED: u64 = 1003;
 struct Recording {
     episodes: usize,
     seed: u64,
+}
+
+/// How an attempt at a run ended, if not with an error.
+enum Attempt {
+    Finished,
+    /// There was nothing to do, since the run's earlier record has the same inputs.
+    UpToDate,
+    Interrupted,
 }
 
 /// Runs a [`Grid`] into a folder, with one thread for each run. It continues from where an earlier sweep stopped.
@@ -76,6 +84,9 @@ impl Sweep {
     /// Does every run that has no record yet, or that failed before, and calls `report` as each run ends. Then it
     /// writes the tables, and returns the records of the runs that were asked for.
     ///
+    /// A record in [`records.jsonl`](Self::tables) counts if its data and settings are still the same. Otherwise that
+    /// run is done afresh, into `records/`.
+    ///
     /// A run that fails does not stop the others, and is not an error here: its record has [`Status::Failed`].
     ///
     /// # Errors
@@ -96,6 +107,7 @@ impl Sweep {
         } else {
             self.only.iter().map(find).collect::<Result<_>>()?
         };
+        let kept = self.kept()?;
         let next = AtomicUsize::new(0);
         let work = || {
             let pool = rayon::ThreadPoolBuilder::new()
@@ -107,7 +119,7 @@ impl Sweep {
                 if self.interrupt.load(Ordering::Relaxed) {
                     break;
                 }
-                if let Some(record) = pool.install(|| self.load_or_run(cell))? {
+                if let Some(record) = pool.install(|| self.load_or_run(cell, &kept))? {
                     report(&record);
                     records.push(record);
                 }
@@ -134,29 +146,36 @@ impl Sweep {
     /// If a record cannot be read, is damaged, or comes from a newer release.
     pub fn tables(&self) -> Result<Tables> {
         let cells = self.grid.cells();
+        let kept = self.kept()?;
+        let records = cells.iter().map(|cell| self.earlier_record(cell, &kept));
+        Ok(Tables::new(&cells, records.collect::<Result<_>>()?))
+    }
+
+    /// The records in `records.jsonl`.
+    fn kept(&self) -> Result<Vec<Record>> {
         let path = self.folder.join("records.jsonl");
         let bytes = if path.exists() { files::read(&path)? } else { Vec::new() };
         let lines = bytes.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
-        let archived: Vec<Record> =
-            lines.map(|line| files::parse_versioned(&path, line, VERSION)).collect::<Result<_>>()?;
-        let record = |cell: &Cell<'_>| {
-            Ok(self.stored(cell)?.or_else(|| archived.iter().find(|record| record.id == cell.id()).cloned()))
-        };
-        Ok(Tables::new(&cells, cells.iter().map(record).collect::<Result<_>>()?))
+        lines.map(|line| files::parse_versioned(&path, line, VERSION)).collect()
     }
 
     fn record_path(&self, cell: &Cell<'_>) -> PathBuf {
         self.folder.join("records").join(format!("{}.json", cell.id()))
     }
 
-    fn stored(&self, cell: &Cell<'_>) -> Result<Option<Record>> {
+    /// A run's record from `records/`, or else from the `kept` ones.
+    fn earlier_record(&self, cell: &Cell<'_>, kept: &[Record]) -> Result<Option<Record>> {
         let path = self.record_path(cell);
-        path.exists().then(|| files::parse_versioned(&path, &files::read(&path)?, VERSION)).transpose()
+        if path.exists() {
+            return files::parse_versioned(&path, &files::read(&path)?, VERSION).map(Some);
+        }
+        Ok(kept.iter().find(|record| record.id == cell.id()).cloned())
     }
 
-    /// Returns a run's stored record, or else does the run and stores its record. `None` if the run was interrupted.
-    fn load_or_run(&self, cell: &Cell<'_>) -> Result<Option<Record>> {
-        let stored = self.stored(cell)?.filter(|record| !matches!(record.status, Status::Failed(_)));
+    /// Returns a run's earlier record, or else does the run and stores its record. `None` if the run was interrupted.
+    fn load_or_run(&self, cell: &Cell<'_>, kept: &[Record]) -> Result<Option<Record>> {
+        let earlier =
+            self.earlier_record(cell, kept)?.filter(|record| !matches!(record.status, Status::Failed(_)));
         let mut record = Record {
             version: VERSION,
             id: cell.id(),
@@ -173,16 +192,19 @@ impl Sweep {
             scores: Vec::new(),
             curve: Vec::new(),
         };
-        let attempt = catch_unwind(AssertUnwindSafe(|| self.attempt(cell, stored.as_ref(), &mut record)));
+        let attempt = catch_unwind(AssertUnwindSafe(|| self.attempt(cell, earlier.as_ref(), &mut record)));
         match attempt.unwrap_or_else(|_| Err(Error::Run("the run panicked".into()))) {
-            Ok(true) => {}
-            Ok(false) => return Ok(stored),
+            Ok(Attempt::Finished) => {}
+            Ok(Attempt::UpToDate) => return Ok(earlier),
+            Ok(Attempt::Interrupted) => return Ok(None),
             Err(Error::Unsupported(reason)) => record.status = Status::Unsupported(reason),
             Err(error) => record.status = Status::Failed(error.to_string()),
         }
-        // A finished record is never replaced, not even by the error that says it is out of date.
-        if stored.is_none() {
-            files::write_json(&self.record_path(cell), &record)?;
+        // A finished record in `records/` is never replaced, not even by the error that says it is out of date. A kept
+        // one gives way only to a run that has read its inputs, and so found them changed.
+        let path = self.record_path(cell);
+        if earlier.is_none() || !path.exists() && !record.inputs_sha256.is_empty() {
+            files::write_json(&path, &record)?;
         }
         Ok(Some(record))
     }
@@ -211,8 +233,8 @@ impl Sweep {
         Demonstrations::record(&mut *environment, &mut *policy, recording.episodes, recording.seed)
     }
 
-    /// Does the run and fills in `record`. Returns `false` if `stored` is still current, or the run was interrupted.
-    fn attempt(&self, cell: &Cell<'_>, stored: Option<&Record>, record: &mut Record) -> Result<bool> {
+    /// Does the run and fills in `record`. It fails if the `earlier` record is out of date and in `records/`.
+    fn attempt(&self, cell: &Cell<'_>, earlier: Option<&Record>, record: &mut Record) -> Result<Attempt> {
         let domain = cell.domain;
         let folder = self.folder.join("runs").join(&record.id);
         let train = self.demonstrations(domain, domain.train.as_deref(), TRAIN_RECORDING)?;
@@ -222,16 +244,19 @@ impl Sweep {
         recipe.labelled = Some(cell.labelled);
         let inputs = Inputs::new(&recipe, &train, domain.environment(), self.grid.axes.test_episodes);
         record.inputs_sha256 = inputs.digest()?;
-        if let Some(stored) = stored {
+        if let Some(earlier) = earlier {
+            if earlier.inputs_sha256 == record.inputs_sha256
+                || earlier.version == 1 && inputs.first_release_digests().contains(&earlier.inputs_sha256)
+            {
+                return Ok(Attempt::UpToDate);
+            }
             let path = self.record_path(cell);
             ensure!(
-                stored.inputs_sha256 == record.inputs_sha256
-                    || stored.version == 1 && inputs.first_release_digests().contains(&stored.inputs_sha256),
+                !path.exists(),
                 Error::Run,
                 "{} comes from other data or settings; sweep into another folder",
                 path.display()
             );
-            return Ok(false);
         }
         let has_test = domain.test.is_some() || domain.train.is_none();
         let test = has_test
@@ -251,7 +276,7 @@ impl Sweep {
         record.cpu_seconds = thread_seconds().zip(cpu_before).map(|(now, before)| now - before);
         match outcome.stop {
             Stop::Failed(error) => return Err(error),
-            Stop::Interrupted => return Ok(false),
+            Stop::Interrupted => return Ok(Attempt::Interrupted),
             Stop::Finished => {}
         }
         let play = |mut world: World| {
@@ -268,7 +293,7 @@ impl Sweep {
             .iter()
             .filter_map(|line| Some((line.steps, *line.metrics.get("team_return")?)))
             .collect();
-        Ok(true)
+        Ok(Attempt::Finished)
     }
 }
 

@@ -91,3 +91,29 @@ fn only_the_settings_that_a_method_reads_outdate_its_record() {
     };
     assert_eq!(run(GRID), run(&format!("{GRID}config.hbc.batch = 7")));
 }
+
+#[test]
+fn a_kept_record_spares_its_run_until_the_settings_change() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |text: &str, out: &str| {
+        fs::write(folder.path().join("grid.toml"), text).unwrap();
+        let grid = Grid::load(folder.path().join("grid.toml")).unwrap();
+        let sweep = Sweep::new(grid, folder.path().join(out), &Device::flex());
+        sweep.only(vec!["flood_bc_l0_s0".into()]).run(|_| ()).unwrap().remove(0)
+    };
+    let first = run(GRID, "first");
+    let kept = folder.path().join("kept");
+    fs::create_dir(&kept).unwrap();
+    fs::write(kept.join("records.jsonl"), serde_json::to_string(&first).unwrap()).unwrap();
+
+    // A failure to read the data says nothing against the record, and must not hide it.
+    let unreadable =
+        run(&GRID.replace("'flood', 'multi", "{ name = 'flood', train = 'gone.npz' }, 'multi"), "kept");
+    assert!(matches!(unreadable.status, Status::Failed(_)));
+    assert_eq!(run(GRID, "kept"), first);
+    assert!(!kept.join("runs").exists() && !kept.join("records").exists());
+
+    let changed = run(&GRID.replace("updates = 5", "updates = 6"), "kept");
+    assert!(changed.status == Status::Done && changed.inputs_sha256 != first.inputs_sha256);
+    assert!(kept.join("records/flood_bc_l0_s0.json").exists());
+}
