@@ -134,14 +134,7 @@ impl Archive {
     /// the tensors as safetensors.
     pub(crate) fn write(path: &Path, visit: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         let index = Index { version: VERSION, values: BTreeMap::new() };
-        let mut archive = Self {
-            path: path.into(),
-            restoring: false,
-            prefix: String::new(),
-            index,
-            tensors: Tensors::new(),
-            original_settings: None,
-        };
+        let mut archive = Self::new(path, index, Tensors::new());
         visit(&mut archive)?;
         let json =
             serde_json::to_vec(&archive.index).map_err(|cause| Error::stored(path, cause.to_string()))?;
@@ -168,13 +161,11 @@ impl Archive {
         let index = files::parse_versioned(path, sections.next().unwrap_or_default(), VERSION)?;
         let tensors =
             pack::from_bytes(sections.next().unwrap_or_default()).map_err(|cause| damaged(path, cause))?;
-        Ok(Self {
-            path: path.into(),
-            restoring: true,
-            prefix: String::new(),
-            index,
-            tensors,
-            original_settings: None,
-        })
+        Ok(Self { restoring: true, ..Self::new(path, index, tensors) })
+    }
+
+    fn new(path: &Path, index: Index, tensors: Tensors) -> Self {
+        let prefix = String::new();
+        Self { path: path.into(), restoring: false, prefix, index, tensors, original_settings: None }
     }
 }

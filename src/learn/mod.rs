@@ -51,6 +51,9 @@ use crate::demos::Demonstrations;
 use crate::error::Result;
 use crate::model::Team;
 
+/// The updates in one iteration of supervised training. A run can be interrupted only between iterations.
+const ITERATION_UPDATES: usize = 100;
+
 /// Named figures from one iteration, such as losses.
 pub type Metrics = BTreeMap<String, f64>;
 

@@ -10,7 +10,7 @@ use e_step::{EvidenceCache, Posterior};
 use m_step::Optimiser;
 pub(crate) use m_step::{FLAG_DROP_PROBABILITY, Likelihood, widest_dropout_layer};
 use rand::seq::IndexedRandom;
-pub(crate) use search::Search;
+pub(crate) use search::{MOST_WATCHED_STEPS, Search};
 
 use super::parts::roles::archive_model;
 use super::parts::tally::Tally;

@@ -16,7 +16,7 @@ const LEAST_DISCRETE_GAIN: f64 = 0.001;
 /// The least gain for each value of a continuous action. It is higher, since a density never quite stops improving.
 const LEAST_CONTINUOUS_GAIN: f64 = 0.01;
 /// Early stopping looks at about this many held-out steps at most, over all folds.
-const MOST_WATCHED_STEPS: usize = 8000;
+pub(crate) const MOST_WATCHED_STEPS: usize = 8000;
 
 /// The folds' runs of EM, and what early stopping remembers of them.
 pub(crate) struct Search {

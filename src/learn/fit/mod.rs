@@ -10,8 +10,8 @@
 //! | `Sharpen` | each fold's network | the same, less distorted | with the built-in sources |
 //! | `WarmUp` | each fold's ζ and π | its labels, and any guesses | unless they go on from earlier weights |
 //! | `Search` | each fold's ζ and π | its steps, by EM | unless the final model inherits its weights |
-//! | `Polish` | each fold's ζ and π | the same, at a falling rate | if they lead on held-out labels |
-//! | `SelfTrain` | each fold's network | its labels, and its decoding | if some steps have no label |
+//! | `Polish` | each fold's ζ and π | the same, at a falling rate | if they lead, and would not forget their guesses |
+//! | `SelfTrain` | each fold's network | its labels, and its decoding | with the built-in sources, if some steps have no label |
 //! | `Refine` | the final sources | all labels | if labels are held out |
 //! | `Finish` | the final ζ and π | all steps, at a falling rate | unless they would forget their guesses |
 //!

@@ -9,7 +9,7 @@ use crate::error::{Result, in_order};
 use crate::learn::HbcSettings;
 use crate::learn::em::labelled_steps;
 use crate::learn::parts::roles::Role;
-use crate::learn::starts::{self, Discovery, Guesses, Proposal};
+use crate::learn::starts::{self, Guesses, Proposal};
 use crate::model::{AgentModel, Level};
 
 /// With inherited weights, the folds skip EM. The final model's updates are then budgeted as if EM had made
@@ -106,14 +106,7 @@ impl Fit {
             // The earlier ζ and π could not tell the subtasks apart, so restarts would not either.
             Some(earlier) if self.folds.holds_out_labels() && !earlier.policies_lead() => Ok(Vec::new()),
             Some(earlier) => Ok(vec![earlier.proposal(role, &self.folds)?]),
-            None => match starts::discover(role, &self.folds, settings)? {
-                Discovery::Choices(proposals) => Ok(proposals),
-                Discovery::States(decoder) => {
-                    role.decoder = decoder;
-                    Ok(Vec::new())
-                }
-                Discovery::Nothing => Ok(Vec::new()),
-            },
+            None => starts::discover(role, &self.folds, settings),
         }
     }
 

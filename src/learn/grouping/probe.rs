@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::inference::{
     Corpus, ForwardBackward, Potentials, Stretch, SubtaskInference, Tables, gather_evidence, weigh,
 };
-use crate::learn::em::{Em, Search, network};
+use crate::learn::em::{Em, MOST_WATCHED_STEPS, Search, network};
 use crate::learn::folds::{Fold, Folds, in_pieces, thinned};
 use crate::learn::parts::roles::Membership;
 use crate::learn::recognition::{self, FitContext};
@@ -22,8 +22,6 @@ use crate::random::{self, Stream};
 const STEPS_PER_MEMBER: usize = 12_000;
 /// The limit on that sample over all members.
 const MOST_STEPS: usize = 60_000;
-/// A trial's predictions of actions are scored on about this many held-out steps.
-const SCORED_STEPS: usize = 8000;
 /// Held-out steps are compared in runs of this many, since neighbours are far from independent.
 const RUN_STEPS: usize = 25;
 
@@ -61,7 +59,7 @@ impl<'a> Probe<'a> {
         sample.sort_by_key(|stretch| stretch.entries.start);
         let corpus = whole.excerpt(&sample);
         let mut fold = Folds::new(&corpus, settings.validation).each.swap_remove(0);
-        fold.watched = thinned(&fold.watched, SCORED_STEPS);
+        fold.watched = thinned(&fold.watched, MOST_WATCHED_STEPS);
         Ok(Self { layout: membership.layout.clone(), corpus, fold, settings, seed })
     }
 

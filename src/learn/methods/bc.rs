@@ -10,10 +10,10 @@ use crate::learn::builder::Plan;
 use crate::learn::parts::adam::{Adam, Decay, track};
 use crate::learn::parts::distribution::Gaussian;
 use crate::learn::parts::roles::{Role, Roles};
-use crate::learn::{Archive, Builder, Iteration, Learner, Practice, delegate_to_roles, share};
+use crate::learn::{
+    Archive, Builder, ITERATION_UPDATES, Iteration, Learner, Practice, delegate_to_roles, share,
+};
 use crate::model::{Architecture, Head, Level, Network, Spread, log_choices};
-
-const ITERATION_UPDATES: usize = 100;
 
 /// Behaviour cloning with no subtasks: maximum likelihood for discrete actions, squared error for continuous ones.
 pub struct Bc {

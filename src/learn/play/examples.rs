@@ -27,8 +27,6 @@ pub(super) struct Examples {
     /// The entries that have a label.
     labelled: Vec<u32>,
     subtask_count: usize,
-    /// The fraction of steps that have no label.
-    pub unlabelled_share: f32,
 }
 
 /// The subtasks that the model infers at one step.
@@ -56,8 +54,11 @@ impl Examples {
         }
         let has_label = |&entry: &u32| corpus.entries[entry as usize].label().is_some();
         let labelled: Vec<u32> = (0..steps.len() as u32).filter(has_label).collect();
-        let unlabelled_share = (steps.len() - labelled.len()) as f32 / steps.len() as f32;
-        Ok(Self { steps, labelled, subtask_count: model.layout().subtasks(), unlabelled_share })
+        Ok(Self { steps, labelled, subtask_count: model.layout().subtasks() })
+    }
+
+    pub fn unlabelled_share(&self) -> f32 {
+        (self.steps.len() - self.labelled.len()) as f32 / self.steps.len() as f32
     }
 
     /// A step with its decoded subtask and the previous step's.

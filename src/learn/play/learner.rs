@@ -15,12 +15,10 @@ use crate::learn::iq::{Factored, loss_name};
 use crate::learn::parts::adam::{Adam, Decay, archive_pair, track};
 use crate::learn::parts::replay::{Ending, Experience, Link};
 use crate::learn::parts::roles::Role;
-use crate::learn::{Archive, Settings};
+use crate::learn::{Archive, ITERATION_UPDATES, Settings};
 use crate::model::{Level, Player, PlayerDesign};
 use crate::random::{self, Generator};
 
-/// The updates in one iteration of the fit.
-const FIT_ROUND: usize = 100;
 /// The fewest updates of the fit, however few steps were recorded.
 const SHORTEST_FIT: usize = 500;
 /// The fit of a chunk policy makes this many times as many passes, because continuous actions must be precise.
@@ -90,7 +88,7 @@ impl PlayerLearner {
     /// Takes the next updates on the recordings alone, and returns how many.
     pub fn fit(&mut self, role: &mut Role, settings: &Settings) -> Result<usize> {
         let (done, total) = self.fit_progress(role, settings);
-        let updates = FIT_ROUND.min(total.saturating_sub(done));
+        let updates = ITERATION_UPDATES.min(total.saturating_sub(done));
         let rate = |update: usize| {
             let progress = (done + update + 1) as f32 / (total + 1) as f32;
             settings.dtil.fit_rate * (progress / WARM_UP).min((1.0 - progress) / (1.0 - WARM_UP))
@@ -142,7 +140,7 @@ impl PlayerLearner {
             );
         }
         // Labels say how subtasks were chosen, and the reward's noise would only pull ζ away from that.
-        let zeta_factor = self.anchor.examples.unlabelled_share / ZETA_SLOWDOWN as f32;
+        let zeta_factor = self.anchor.examples.unlabelled_share() / ZETA_SLOWDOWN as f32;
         let reward_weight = |level| dtil.matching * if level == Level::Subtask { zeta_factor } else { 1.0 };
         let learn = |role: &Role, player: &mut Player, level, adam: &mut Adam, rng: &mut Generator| {
             let stride = if level == Level::Subtask { ZETA_STRIDE } else { 1 };

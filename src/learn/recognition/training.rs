@@ -10,7 +10,7 @@ use crate::learn::folds::{MOST_FOLDS, step_count};
 use crate::learn::parts::adam::{Adam, Decay, track};
 use crate::learn::parts::dropout::Dropout;
 use crate::learn::parts::tally::Tally;
-use crate::learn::{Archive, HbcSettings};
+use crate::learn::{Archive, HbcSettings, ITERATION_UPDATES};
 use crate::model::{Convolutions, View};
 use crate::random::{self, Generator};
 
@@ -23,8 +23,6 @@ const DROPOUT: f32 = 0.3;
 const PAST_WEIGHT: f32 = 0.5;
 /// Each network's windows are distorted with its own strength, since nobody knows how much subjects will differ.
 const DISTORTIONS: [f32; MOST_FOLDS] = [1.0, 1.6, 0.4];
-/// The number of updates in a round. Training can be interrupted only between rounds.
-const ROUND_UPDATES: usize = 100;
 /// The networks take turns of this many updates, so that three of them keep two threads busy.
 const TURN_UPDATES: usize = 5;
 
@@ -83,7 +81,7 @@ impl NetworkTrainer {
             let done = (update as f32 + 0.5) / total as f32;
             peak_rate * (10.0 * done).min((1.0 + (std::f32::consts::PI * done).cos()) / 2.0)
         };
-        let rates: Vec<f32> = (self.done..total.min(self.done + ROUND_UPDATES)).map(rate).collect();
+        let rates: Vec<f32> = (self.done..total.min(self.done + ITERATION_UPDATES)).map(rate).collect();
         if self.done == 0 {
             self.begin(start);
         }

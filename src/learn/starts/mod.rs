@@ -8,7 +8,7 @@ mod sticky;
 use std::collections::HashMap;
 
 use guesses::Guess;
-pub(super) use restarts::{Discovery, discover, quick_settings};
+pub(super) use restarts::{discover, quick_settings};
 
 use super::folds::{Fold, Folds, step_count, thinned};
 use crate::error::Result;

@@ -16,23 +16,13 @@ use crate::learn::HbcSettings;
 use crate::learn::em::{Em, Search, labelled_steps, network};
 use crate::learn::folds::Folds;
 use crate::learn::parts::roles::Role;
-use crate::model::{Decoder, Layout};
+use crate::model::Layout;
 use crate::random::{self, Generator};
 
 /// This many restarts run first, to see whether the rest are worth running.
 const FIRST_RESTARTS: usize = 2;
 /// Subtasks are meant to last, so a restart's score pays this much log-likelihood for each switch.
 const SWITCH_COST: f64 = 0.5;
-
-/// The result of looking for subtasks without labels.
-pub(crate) enum Discovery {
-    /// Subtasks that explain the choice of actions.
-    Choices(Vec<Proposal>),
-    /// Persistent states of the features, found by a sticky HMM, which then serves as the decoder.
-    States(Decoder),
-    /// Nothing that is better to start from than the labels.
-    Nothing,
-}
 
 /// What one restart found.
 struct Restart {
@@ -61,8 +51,9 @@ pub(crate) fn quick_settings(settings: &HbcSettings) -> HbcSettings {
 ///
 /// Any set of subtasks explains some of a continuous action, by cutting it into fast and slow or left and
 /// right. So where there is another way to start, the restarts are kept only if, on held-out steps, their
-/// subtasks explain more than half of a flat π's error, and more than the previous action does.
-pub(crate) fn discover(role: &mut Role, folds: &Folds, settings: &HbcSettings) -> Result<Discovery> {
+/// subtasks explain more than half of a flat π's error, and more than the previous action does. Otherwise
+/// there are no proposals. If there are no labels either, a sticky HMM then becomes the role's decoder.
+pub(crate) fn discover(role: &mut Role, folds: &Folds, settings: &HbcSettings) -> Result<Vec<Proposal>> {
     let sample = sample_pieces(&role.corpus, folds);
     let mut rngs = random::split(settings.restarts + 1, &mut role.rng).into_iter();
     let layout = role.model.layout();
@@ -82,10 +73,10 @@ pub(crate) fn discover(role: &mut Role, folds: &Folds, settings: &HbcSettings) -
         let flat = restart(role, layout.flat(), &corpus, Guess::Random(10.0), rng, settings)?;
         let error_to_beat = (flat.residuals.error / 2.0).min(flat.residuals.error_given_last);
         if results.iter().all(|found| found.residuals.error > error_to_beat) {
-            if folds.holds_out_labels() {
-                return Ok(Discovery::Nothing);
+            if !folds.holds_out_labels() {
+                role.decoder = sticky::cluster(role, &folds.pieces, settings.restarts)?;
             }
-            return sticky::cluster(role, &folds.pieces, settings.restarts).map(Discovery::States);
+            return Ok(Vec::new());
         }
     }
     results.extend(run(starts.collect())?);
@@ -95,7 +86,7 @@ pub(crate) fn discover(role: &mut Role, folds: &Folds, settings: &HbcSettings) -
         steps: entries.clone().zip(found.subtasks).collect(),
         ..Proposal::default()
     };
-    Ok(Discovery::Choices(results.into_iter().map(proposal).collect()))
+    Ok(results.into_iter().map(proposal).collect())
 }
 
 /// Zeroes the memory, the history, and any observation value that repeats the last action.
@@ -155,9 +146,7 @@ mod tests {
             let (layout, corpus) = labelled_by_action(4, |recording, _| has_labels && recording < 2);
             let folds = Folds::new(&corpus, 0.15);
             let mut role = role_of(layout, corpus);
-            let Discovery::Choices(proposals) = discover(&mut role, &folds, &settings).unwrap() else {
-                panic!()
-            };
+            let proposals = discover(&mut role, &folds, &settings).unwrap();
             let best = proposals.iter().max_by(|left, right| left.score.total_cmp(&right.score)).unwrap();
             assert!(agreement_with_actions(&role.corpus, &best.steps) > 0.95);
             proposals.into_iter().map(|proposal| proposal.steps).collect::<Vec<_>>()
