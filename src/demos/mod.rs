@@ -38,7 +38,7 @@ pub use source::{Frame, Source};
 pub(crate) use source::{MISSING_CELLS, NO_LABEL};
 pub use summary::{AgentSummary, Summary};
 pub use table::{Columns, Files};
-pub(crate) use table::{derived, points};
+pub(crate) use table::{derived, movement, points};
 use time::Clock;
 pub use time::{DateOrder, Unit};
 use track::Track;

@@ -94,7 +94,7 @@ impl TableFilter {
     /// Fails where [`Team::observe`] or [`Filter::step`] does. It is also an [`Error::Mismatch`] if a row lacks an action's
     /// column, or has something other than a finite number or a missing value in a numeric one.
     pub fn step(&mut self, rows: &[Row]) -> Result<Vec<Belief>> {
-        // The filters are stepped as copies, so that a refused row leaves all of them as they were.
+        // The filters are stepped as copies, so that a step that fails leaves all of them as they were.
         let mut changed = BTreeMap::new();
         let mut beliefs = Vec::new();
         let rows = self.reader.without_lost_points(&self.team, rows)?;
@@ -103,12 +103,18 @@ impl TableFilter {
                 Some(watched) => watched.clone(),
                 None => WatchedAgent::new(&*self.team.model_of(row)?),
             };
-            watched.step(row, observation, self.acts_by_moving).map_err(|error| row.name_agent_in(error))?;
+            watched
+                .step(row, observation, &self.reader.columns, self.acts_by_moving)
+                .map_err(|error| row.name_agent_in(error))?;
             beliefs.push(watched.belief(&row.agent));
             changed.insert(row.agent.clone(), watched);
         }
-        for (_, absent) in self.agents.iter_mut().filter(|(name, _)| !changed.contains_key(*name)) {
-            absent.leave()?;
+        for (name, watched) in &self.agents {
+            if watched.pending.is_some() && !changed.contains_key(name) {
+                let mut absent = watched.clone();
+                absent.leave()?;
+                changed.insert(name.clone(), absent);
+            }
         }
         self.agents.append(&mut changed);
         Ok(beliefs)
@@ -120,7 +126,13 @@ impl WatchedAgent {
         Self { filter: Filter::new(model).into_owned(), pending: None }
     }
 
-    fn step(&mut self, row: &Row, observation: Observation, acts_by_moving: bool) -> Result<()> {
+    fn step(
+        &mut self,
+        row: &Row,
+        observation: Observation,
+        columns: &Columns,
+        acts_by_moving: bool,
+    ) -> Result<()> {
         let space = self.filter.model().layout().space();
         if !acts_by_moving {
             let action = row.action(space)?;
@@ -129,12 +141,12 @@ impl WatchedAgent {
         }
         match self.pending.replace((observation, row.clone())) {
             Some((previous_observation, previous_row)) => {
-                let movement = row.movement_from(&previous_row, space)?;
+                let movement = row.movement_from(&previous_row, space, columns)?;
                 self.filter.step(&previous_observation, &movement)?;
             }
             None => {
                 // A first row has no movement yet, but its columns are still checked.
-                row.movement_from(row, space)?;
+                row.movement_from(row, space, columns)?;
             }
         }
         Ok(())

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::demos::points::Point;
-use crate::demos::{Columns, derived};
+use crate::demos::{Columns, derived, movement};
 use crate::env::Observation;
 use crate::error::{Error, Result};
 use crate::space::{Action, AgentSpace, CHANGE_IN, category_of};
@@ -165,11 +165,17 @@ impl Row {
     }
 
     /// The change in each movement column since the row `before`, as an action.
-    pub(super) fn movement_from(&self, before: &Self, space: &AgentSpace) -> Result<Action> {
+    pub(super) fn movement_from(
+        &self,
+        before: &Self,
+        space: &AgentSpace,
+        columns: &Columns,
+    ) -> Result<Action> {
         let change = |index: usize| {
             let name = space.action_name(index);
             let column = name.strip_prefix(CHANGE_IN).unwrap_or(&name);
-            Ok((self.value(column)? - before.value(column)?) as f32)
+            let (to, from) = (self.value(column)?, before.value(column)?);
+            Ok(movement::change(from, to, movement::is_longitude(column, columns)) as f32)
         };
         Ok(Action::Continuous((0..space.actions.width()).map(change).collect::<Result<_>>()?))
     }

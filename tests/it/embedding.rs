@@ -107,6 +107,32 @@ fn live_rows_give_what_their_table_does() {
     }
 }
 
+#[test]
+fn a_live_longitude_crosses_the_date_line_as_in_its_table() {
+    let at_the_date_line = |table: Table| {
+        table.set("lon", |_, row| {
+            let east = 179.3 + row[3].parse::<f64>().unwrap();
+            format!("{:.3}", if east > 180.0 { east - 360.0 } else { east })
+        })
+    };
+    let columns = "observations = ['y']\nmovement = ['lon']";
+    let team = learn(&at_the_date_line(Table::training()).read_with(columns).unwrap());
+    let table = at_the_date_line(Table::test());
+    let demos = table.read_with(columns).unwrap();
+    let expected = Filtering.infer(team.agent(0), &demos.episode(0).agent(0).without_labels()).unwrap();
+    let row = |step: usize| {
+        let cells = &table.0[1 + step];
+        [Row::new("ann").number("y", cells[4].parse().unwrap()).number("lon", cells[7].parse().unwrap())]
+    };
+    let mut filter = TableFilter::new(&team);
+    filter.step(&row(0)).unwrap();
+    for step in 1..STEPS {
+        let beliefs = filter.step(&row(step)).unwrap();
+        let mut pairs = beliefs[0].probabilities.iter().zip(expected.probabilities(step - 1));
+        assert!(pairs.all(|((_, live), batch)| (live - batch).abs() < 1e-3), "step {step}");
+    }
+}
+
 #[derive(Module, Debug)]
 struct Layers {
     first: Linear,

@@ -13,7 +13,7 @@ mod filling;
 mod guess;
 mod layouts;
 mod lost;
-mod movement;
+pub(crate) mod movement;
 mod ordering;
 mod part;
 mod placing;

@@ -18,11 +18,7 @@ impl Movement {
     /// `rows` are all of an agent's rows that have values.
     pub fn new(sheet: &Sheet, rows: &[&Row], fields: &[usize], columns: &Columns) -> Self {
         let axis = |&field: &usize| {
-            let name = &sheet.fields[field].name;
-            let is_named = is_named_as_longitude(name);
-            let is_longitude = columns.degrees.map_or(is_named, |degrees| {
-                degrees && (is_named || columns.position_or_movement().first() == Some(name))
-            });
+            let is_longitude = is_longitude(&sheet.fields[field].name, columns);
             let known = (0..rows.len()).filter(|&row| !sheet.values(rows[row])[field].is_nan());
             let gaps = known.clone().zip(known.skip(1)).map(|(row, next)| next - row).collect();
             Axis { field, stride: stride(gaps), is_longitude }
@@ -42,7 +38,7 @@ impl Movement {
             let known = (0..rows.len()).filter(|&row| !value(row).is_nan());
             for (from, to) in known.clone().zip(known.skip(1)) {
                 if 2 * (to - from) <= 3 * axis.stride && rows[from..=to].array_windows().all(follows) {
-                    let change = axis.change(value(from), value(to)) / (to - from) as f64;
+                    let change = change(value(from), value(to), axis.is_longitude) / (to - from) as f64;
                     (from..to).for_each(|row| movements[row * self.0.len() + number] = change as f32);
                 }
             }
@@ -51,11 +47,16 @@ impl Movement {
     }
 }
 
-impl Axis {
-    fn change(&self, from: f64, to: f64) -> f64 {
-        let crosses = self.is_longitude && (350.0..=360.0).contains(&(to - from).abs());
-        to - from - if crosses { 360_f64.copysign(to - from) } else { 0.0 }
-    }
+pub(crate) fn is_longitude(name: &str, columns: &Columns) -> bool {
+    let is_named = is_named_as_longitude(name);
+    let is_first_axis = columns.position_or_movement().first().is_some_and(|first| first == name);
+    columns.degrees.map_or(is_named, |degrees| degrees && (is_named || is_first_axis))
+}
+
+/// `to - from`, but the short way round for a longitude that crosses the date line.
+pub(crate) fn change(from: f64, to: f64, is_longitude: bool) -> f64 {
+    let crosses = is_longitude && (350.0..=360.0).contains(&(to - from).abs());
+    to - from - if crosses { 360_f64.copysign(to - from) } else { 0.0 }
 }
 
 /// The median gap between known values, if four in five gaps are above 1 and within 1 of it. Otherwise the values are
