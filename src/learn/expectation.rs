@@ -61,10 +61,7 @@ pub fn e_step(
         "there is no agent {agent} among {}",
         demos.agent_count()
     );
-    let present = demos
-        .episodes()
-        .map(|episode| episode.agent(agent))
-        .filter(|trajectory| trajectory.steps().next().is_some());
+    let present = demos.trajectories(agent).filter(|trajectory| trajectory.steps().next().is_some());
     let layout = model.layout();
     let corpus = Corpus::new(layout, present)?;
     let mut paths = Vec::new();

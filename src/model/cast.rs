@@ -127,7 +127,7 @@ impl Cast {
     fn differences(&self) -> Vec<Option<String>> {
         let of_agent = |(agent, retimed): (usize, &Option<Retimed>)| {
             let (demos, own) = retimed.as_ref().map_or((&self.demos, agent), |retimed| (&retimed.demos, 0));
-            let trajectories: Vec<_> = demos.episodes().map(|episode| episode.agent(own)).collect();
+            let trajectories: Vec<_> = demos.trajectories(own).collect();
             let layout = self.team.agent(agent).layout();
             layout.reference().differences_of(&trajectories, layout.space())
         };

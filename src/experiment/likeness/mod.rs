@@ -273,7 +273,7 @@ impl AgentPlay {
         let of_agent = |agent: usize| {
             let layout = Layout::fitted(both[0], agent, 1, false)?;
             let [recorded, played] = both.map(|demos| {
-                Corpus::new(&layout, demos.episodes().map(|episode| episode.agent(agent).without_labels()))
+                Corpus::new(&layout, demos.trajectories(agent).map(|trajectory| trajectory.without_labels()))
             });
             let corpora = [recorded?, played?];
             let takes_part = corpora.iter().all(|corpus| !corpus.entries.is_empty());

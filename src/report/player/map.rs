@@ -146,8 +146,7 @@ fn is_within(fences: &[Fence; 2], [x, y]: [f64; 2]) -> bool {
 }
 
 fn steps_of(demos: &Demonstrations, agent: usize) -> impl Iterator<Item = (Trajectory<'_>, usize)> + Clone {
-    let trajectories = demos.episodes().map(move |episode| episode.agent(agent));
-    trajectories.flat_map(|trajectory| trajectory.steps().map(move |step| (trajectory, step)))
+    demos.trajectories(agent).flat_map(|trajectory| trajectory.steps().map(move |step| (trajectory, step)))
 }
 
 fn observed_point(trajectory: &Trajectory<'_>, step: usize, columns: [usize; 2]) -> [f64; 2] {
