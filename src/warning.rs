@@ -51,7 +51,7 @@ pub enum WarningKind {
     GuessedLabels,
     /// A model learned from files of labels that are no longer given.
     MissingLabels,
-    /// Held-out labels do not show that the decoding can be trusted.
+    /// Held-out labels do not show that the decoding can be trusted, or the model learned from the labels being scored.
     Untrustworthy,
     /// The team comes from a run that did not finish, or that made no update.
     Unfinished,

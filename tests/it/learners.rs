@@ -49,7 +49,7 @@ fn each_learns_the_tiny_world_and_survives_saving() {
             assert!(high - low > 0.5, "{algorithm:?} ignores the cue: {low} and {high}");
         } else {
             let mut teams = vec![team.clone()];
-            // Adversarial training can get stuck on this world, on about one seed in five.
+            // Adversarial training can get stuck on this world, on about one seed in ten, in either reward order.
             for seed in (1..3).filter(|_| algorithm == Algorithm::MaOptionGail) {
                 teams.push(
                     Trainer::new(learner(algorithm, &demos, seed)).environment(world.clone()).run().unwrap(),
