@@ -59,7 +59,7 @@ pub enum WarningKind {
     NoEffect,
     /// Something that an earlier model had is lost in the run that starts from it.
     NotCarriedOver,
-    /// The environment ignores its seed, or cannot be copied.
+    /// The environment ignores its seed, cannot be copied, or does something that is often a mistake.
     Environment,
     /// The team's play is unlike the recordings, or cannot be compared with them.
     UnlikePlay,

@@ -131,7 +131,7 @@ impl Bridge {
         self.interpreter.python().arguments(self.env_args.as_deref().unwrap_or("{}"))
     }
 
-    /// The flags and values that give another command the same bridge. Defaults are left out.
+    /// These options as flags and values, to pass on to another command. Those at their default are left out.
     pub fn flags(&self) -> impl Iterator<Item = (&'static str, String)> {
         let Interpreter { python, timeout } = &self.interpreter;
         let unless = |default: &str, value: String| (value != default).then_some(value);

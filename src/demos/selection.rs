@@ -51,7 +51,8 @@ impl Demonstrations {
     /// Where gaps cut a recording into several episodes of one name, that name selects them all.
     ///
     /// # Errors
-    /// [`Error::Settings`] if a name is not there, a range runs backwards, or an episode is selected twice.
+    /// [`Error::Settings`] if no name is given, a name is not there, a range runs backwards, or an episode is selected
+    /// twice.
     pub fn select_named(&self, names: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
         let known: Vec<String> = self.episodes().map(|episode| episode.name()).collect();
         let numbers_of = |name: &str| -> Result<Vec<usize>> {
@@ -83,7 +84,8 @@ impl Demonstrations {
     }
 
     /// Splits the recordings at random into a training set and a test set, which has about `test_share` of them. Each
-    /// set gets at least one, and keeps their order. Episodes of one name are one recording, and stay together.
+    /// set gets at least one, and keeps their order. Consecutive episodes of one name are one recording, and stay
+    /// together.
     ///
     /// ```
     /// let demos = dtil::domains::Domain::Flood.demonstrations(10, 0)?;

@@ -59,7 +59,7 @@ pub(super) fn flattery_warnings(cast: &Cast) -> Result<Vec<Warning>> {
                 warnings.push(Warning::new(WarningKind::Untrustworthy, message));
             }
         } else if file.is_written_by_dtil && repeats_guesses(team, demos, file, &labels)? {
-            // Other files are not suspected, since a good model may get all of a person's labels right.
+            // Only files that dtil wrote are suspected, since a good model may get all of a person's labels right.
             warnings.push(guess_warning(file, "the model's own guesses, so its scores on them mean nothing"));
         }
     }

@@ -154,7 +154,7 @@ mod tests {
         let (labels, decoded) = ([0, 0, 0, 0, 1, 1, 1, 1, 0, 0], [0, 0, 0, 1, 1, 0, 1, 1, 1, 1]);
         let mut segments = Segments::default();
         segments.add(&labels.into_iter().zip(decoded).collect::<Vec<_>>());
-        // Of three labelled segments and four decoded ones, only the first of each match.
+        // Of three labelled segments and four decoded ones, only the two that come first match each other.
         assert_eq!(segments.f1(), Some(2.0 / 7.0));
         let confusion = Confusion(vec![vec![3, 3], vec![1, 3]]);
         assert_eq!(

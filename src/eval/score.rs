@@ -91,9 +91,11 @@ pub fn score_with(
 }
 
 impl Team {
-    /// What a user should know before trusting this team's [`score`] on these recordings. Those are the warnings that
-    /// a decoding has, such as that the recordings are unlike the training data, and one for each file of labels
-    /// that the team is known to have learned from, or that only repeats its own guesses.
+    /// What a user should know before trusting this team's [`score`] on these recordings.
+    ///
+    /// It gives the warnings of a decoding, such as that the recordings are unlike the training data. It also warns
+    /// of each file of labels that the team learned from on these same recordings, and of each file that dtil wrote
+    /// and that only repeats the team's own guesses.
     ///
     /// # Errors
     /// As [`align`](Self::align), or as [`decode`](super::decode) if a file of labels has to be compared with the

@@ -200,8 +200,9 @@ impl Sweep {
             Err(Error::Unsupported(reason)) => record.status = Status::Unsupported(reason),
             Err(error) => record.status = Status::Failed(error.to_string()),
         }
-        // A finished record in `records/` is never replaced, not even by the error that says it is out of date. A kept
-        // one gives way only to a run that has read its inputs, and so found them changed.
+        // A finished record in `records/` is never replaced, not even by the error that says it is out of date.
+        // A record in `records.jsonl` is superseded only if the inputs have changed. If they could not even be read,
+        // their hash is empty, and that record stands.
         let path = self.record_path(cell);
         if earlier.is_none() || !path.exists() && !record.inputs_sha256.is_empty() {
             files::write_json(&path, &record)?;

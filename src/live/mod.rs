@@ -178,7 +178,7 @@ impl WatchedAgent {
 #[derive(Clone)]
 struct RowReader {
     columns: Columns,
-    /// The tracked points among each set of names that was met so far.
+    /// A cache of each agent's tracked points, keyed by the names of its values.
     points: Vec<(ValueNames, Vec<Point>)>,
 }
 

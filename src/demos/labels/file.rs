@@ -348,14 +348,15 @@ struct Rows<'a> {
     /// The episode of a row that names none.
     default_episode: &'a str,
     boris: Option<Boris>,
-    /// The names that the recording has.
+    /// The recording's names for its agents, and for its episodes.
     agents: &'a BTreeSet<String>,
     episodes: &'a BTreeSet<String>,
     is_written_by_dtil: bool,
 }
 
 impl Rows<'_> {
-    /// Whether a name means what it says, and follows no convention of BORIS or ELAN.
+    /// Whether to take a name as it is, even if BORIS or ELAN gives it a special meaning. That is so if dtil wrote the
+    /// file, or if the name is one of the recording's `known` names.
     fn is_literal(&self, name: &str, known: &BTreeSet<String>) -> bool {
         self.is_written_by_dtil || known.contains(name)
     }

@@ -277,7 +277,7 @@ impl Columns {
         if self.behaviours.is_empty() { Some(0) } else { kept.position(|name| name == label) }
     }
 
-    /// The note on those of these labels that are dropped.
+    /// A note that names the `labels` which `behaviours` does not list. `None` if all are kept.
     pub(in crate::demos) fn unlisted_note(&self, labels: &BTreeSet<String>) -> Option<String> {
         let unlisted = labels.iter().filter(|label| self.rank_of(label).is_none());
         let names = text::listed(unlisted.map(|name| format!("`{name}`")))?;

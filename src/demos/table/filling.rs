@@ -59,7 +59,7 @@ impl Filling {
         };
         let [observed, mut discrete, mut continuous, movement, masks] =
             [Part::Observation, Part::Discrete, Part::Continuous, Part::Movement, Part::Mask].map(fields);
-        // A `?` may stand under both kinds of action, and then the known values decide.
+        // An agent may have `?` in both the discrete and the continuous columns. Keep the kind that has real values.
         match [&discrete, &continuous].map(|fields| fields.iter().any(has_value)) {
             [true, false] => continuous.clear(),
             [false, true] => discrete.clear(),

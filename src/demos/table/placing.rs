@@ -96,7 +96,7 @@ impl View {
 #[derive(PartialEq)]
 struct Missing {
     cause: String,
-    /// Clauses that each start with a semicolon.
+    /// What to append to the cause in a message. It is empty, or starts with a semicolon.
     advice: String,
     /// Whether it is the episode, the step or the agent.
     is_key: bool,

@@ -80,7 +80,8 @@ pub(super) struct Sheet {
     pub notes: Vec<String>,
     /// For each agent of a wide table, which fields it has a column for.
     pub own_fields: HashMap<usize, Vec<bool>>,
-    /// Each agent and field with a `?` in some row. The field is that agent's, even if it never has a value.
+    /// The pairs `[agent, field]` that have a `?` in some row. Such a field belongs to that agent, even if it never
+    /// has a value.
     pub unknown_fields: HashSet<[usize; 2]>,
     /// The labels that `behaviours` does not list.
     unwanted: BTreeSet<String>,

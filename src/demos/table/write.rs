@@ -87,7 +87,8 @@ pub(in crate::demos) fn write(demos: &Demonstrations, out: impl Write) -> io::Re
         .iter()
         .map(|groups| groups.each_ref().map(|names| names.iter().map(|name| position_of[name]).collect()))
         .collect();
-    // An observation ends at the last column that its agent ever fills, so a `?` must fill one that has no values.
+    // The reader takes an agent's observation to end at the last column that it ever fills. So if the last value is
+    // always missing, it is written as `?`.
     let lacks_last_value: Vec<bool> = (0..demos.agent_count())
         .map(|agent| demos.column(agent, demos.space(agent).observation_width - 1).next().is_none())
         .collect();
