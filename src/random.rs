@@ -47,7 +47,8 @@ pub(crate) fn softmax_draw(logits: &[f32], temperature: f32, rng: &mut Generator
     WeightedIndex::new(weights).map_or(best, |choices| rng.sample(choices))
 }
 
-/// Draws an index in proportion to its weight. If the weights make no distribution, as when all are 0, it is the argmax.
+/// Draws an index in proportion to its weight. If the weights cannot be normalised, as when all are 0, it returns the
+/// argmax.
 pub(crate) fn weighted_draw(weights: &[f32], rng: &mut Generator) -> usize {
     WeightedIndex::<f32>::new(weights).map_or_else(|_| argmax(weights), |choices| rng.sample(choices))
 }

@@ -54,7 +54,7 @@ impl Estimate {
     }
 }
 
-/// A step that has been worked out, and that the filter has yet to take in.
+/// The result of one step, computed but not yet applied to the filter.
 pub(super) struct Update<'a> {
     observation: &'a Observation,
     /// The action's values, in the user's units.
@@ -137,7 +137,8 @@ impl<'a> Filter<'a> {
         Ok(self.probabilities())
     }
 
-    /// Does all of a checked step that can fail, without changing the filter. `None` if the agent is absent.
+    /// Computes a step that has passed `check`, without changing the filter. Everything that can fail happens here, so
+    /// `take_in` always succeeds. Returns `None` if the agent is absent.
     pub(super) fn work_out<'o>(
         &self,
         observation: &'o Observation,

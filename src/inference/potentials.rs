@@ -7,7 +7,7 @@ use crate::error::{Error, Result, ensure};
 use crate::model::{Decoder, Weights};
 use crate::text::counted;
 
-/// Each source's log potentials for one stretch.
+/// Each source's log potentials for one stretch, `steps × K`.
 pub(crate) type SourcePotentials = Vec<Vec<f32>>;
 
 /// log ζ (the transitions) and log π (the emissions) along one trajectory. At a labelled step, every subtask but the
@@ -168,7 +168,8 @@ impl Potentials {
     }
 }
 
-/// The weighted sum of `policies`, which is the table of ζ and π, the sources' evidence, and the decoder's switches.
+/// The weighted sum of three things: the table of ζ and π in `policies`, the sources' `evidence`, and the decoder's
+/// counted switches.
 pub(crate) fn weigh(
     decoder: &Decoder,
     weights: &Weights,

@@ -60,6 +60,7 @@ impl Optimiser {
     /// # Errors
     /// Whatever `loss` returns, and the model then stays as it was. [`Error::Mismatch`] if the model has other shapes
     /// than the one that this optimiser was made for, or if the loss does not depend on the level's parameters.
+    /// `Error::Device` if the loss cannot be read from its device, and the step has then been taken.
     pub fn step(
         &mut self,
         model: &mut dyn AgentModel,

@@ -134,7 +134,7 @@ impl Cast {
         self.retimed.par_iter().enumerate().map(of_agent).collect()
     }
 
-    /// Whether a role's recordings are provably those that it learned from.
+    /// Whether a role's recordings have exactly the statistics of the data that it learned from.
     pub fn has_training_data(&self, role: &RoleInfo) -> bool {
         self.team.agent(role.members[0]).layout().reference().identifies(&self.demos, &role.members)
     }
@@ -158,7 +158,7 @@ impl Team {
         Ok(demos)
     }
 
-    /// A team with a model for each agent of the demonstrations, and the warnings that reading them so calls for.
+    /// A team with a model for each agent of the demonstrations, and any warnings about decoding them with it.
     ///
     /// An agent whose name this team knows gets its own model, and those come first, in this team's order. Any
     /// other gets the model of its role.

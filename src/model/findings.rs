@@ -18,8 +18,8 @@ impl Team {
     }
 
     /// The findings that call for action: a run that did not finish, or held-out labels that were decoded badly or
-    /// came from one recording. A team that learned without labels has none of those, and is simply unchecked: its
-    /// roles have no [`validation`](RoleInfo::validation).
+    /// came from one recording. A team that learned without labels gets no warning about its accuracy, which is
+    /// simply unchecked: its roles have no [`validation`](RoleInfo::validation).
     pub fn warnings(&self) -> Vec<Warning> {
         let warning = |finding| if let Finding::Warning(warning) = finding { Some(warning) } else { None };
         self.all_findings().filter_map(warning).collect()

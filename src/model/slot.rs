@@ -1,7 +1,7 @@
 //! The decoder and the player of a user's model, which its layout keeps.
 //!
-//! Both read a layout in turn, so these types refer to each other in a circle. The only way out would be to wrap the
-//! user's model, and a program could then not downcast it.
+//! A decoder and a player both depend on `Layout`, so the imports form a circle. The only way to avoid that is to wrap
+//! the user's model, and a program could then not downcast it.
 
 use std::fmt;
 use std::sync::{Arc, PoisonError, RwLock};

@@ -182,7 +182,8 @@ impl<'a> Trainer<'a> {
     ///
     /// # Errors
     /// If the run cannot start: [`Error::Mismatch`] if the environment does not fit the team, [`Error::Run`] if the
-    /// folder is in use or holds another run, and [`Error::Stored`] if its checkpoint is damaged.
+    /// folder is in use or holds another run, [`Error::Stored`] if its checkpoint is damaged, and `Error::Io` if the
+    /// folder cannot be read or written.
     pub fn run_to_outcome(mut self) -> Result<Outcome> {
         let (team, learner) = (self.learner.team().unfinished(true), &mut *self.learner);
         let budget = Budget {

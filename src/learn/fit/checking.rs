@@ -25,7 +25,7 @@ const MANY_SUBTASKS: usize = 14;
 const BUILT_IN_SPREAD: f64 = 0.5;
 /// The standard deviation is wider for a user's source, of which nothing is known.
 const CUSTOM_SPREAD: f64 = 1.5;
-/// The usual margin between the two priors, in standard errors.
+/// By how many standard errors the second prior must usually beat the first.
 const MARGIN: f64 = 1.0;
 /// ζ and π need a larger margin where parts of a recording are held out, since they have learned from the
 /// rest of it.

@@ -21,7 +21,7 @@ use crate::warning::{Warning, WarningKind};
 #[derive(Clone)]
 pub(super) struct Earlier {
     model: RoleModel,
-    /// The role's members, with that model's encoding.
+    /// The role's members with that model's layout, which encodes `demos` when the model has to decode them.
     membership: Membership,
     demos: Demonstrations,
     /// Whether the role has taken over its scaling.

@@ -15,12 +15,12 @@
 //! | `Refine` | the final sources | all labels | if labels are held out |
 //! | `Finish` | the final ζ and π | all steps, at a falling rate | unless they would forget their guesses |
 //!
-//! `Sharpen`, `Search`, `Polish` and `SelfTrain` are undone if the held-out labels do not bear them out. The decoder's
-//! weights are fixed, and the accuracy is measured, just before `Refine`.
+//! `Sharpen` and `SelfTrain` are kept only if the held-out labels are then decoded better. `Search` and `Polish` are
+//! kept unless those labels are decoded clearly worse. Just before `Refine`, the decoder gets its final weights and the
+//! accuracy is measured.
 //!
-//! The stages follow in this order below. Each has a method that does one round of it, and returns the next round's
-//! stage. A `start_` method prepares a stage, or skips to the next. What one stage tells the later ones is in
-//! [`Findings`].
+//! Each stage has a method below, in the table's order, which does one round and returns the next round's stage. A
+//! `start_` method prepares a stage, or skips to the next. What one stage tells the later ones is in [`Findings`].
 
 mod checking;
 mod checkpoint;

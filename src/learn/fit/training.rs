@@ -22,8 +22,8 @@ const IGNORED_WEIGHT: f64 = 1e-6;
 pub(super) const SLIGHT_DISTORTION: f32 = 0.2;
 
 impl Fit {
-    /// Trains the recogniser's networks for one round, and returns them once the stage is over. `guesses` has
-    /// each fold's, or is empty.
+    /// Trains the recogniser's networks for one round, and returns them once the stage is over. `guesses` has one
+    /// list of pseudo-labels for each fold, or is empty to train on the labels alone.
     pub(super) fn train_networks(
         &mut self,
         role: &mut Role,

@@ -65,7 +65,7 @@ impl Reference {
         }
     }
 
-    /// A warning if the steps of a profile differ from the training data.
+    /// A warning if the summarised steps differ from the training data.
     pub fn differences(&self, profile: &DataSummary, space: &AgentSpace) -> Option<String> {
         self.describe(profile, space, STANDARD_ERRORS).map(|how| warning("this data is", &how))
     }
@@ -118,7 +118,7 @@ impl Reference {
         (!parts.is_empty()).then(|| parts.join("; "))
     }
 
-    /// The ratio for each column whose size is known both in the profile and in the training data.
+    /// The ratio for each column whose size is known both for the summarised steps and for the training data.
     fn size_ratios(&self, profile: &DataSummary, errors: f64) -> Vec<SizeRatio> {
         let noise = (1.0 / profile.samples() as f64 + 1.0 / self.samples.max(1) as f64).sqrt();
         let ratio = |column: usize| {

@@ -87,8 +87,8 @@ impl Reference {
         reference
     }
 
-    /// Whether these are the very recordings that the statistics came from. That takes a real-valued column, since
-    /// any recordings may have the same ranges of flags and counts.
+    /// Whether these recordings give exactly these statistics, and so are taken to be the training data. It is false
+    /// unless a real-valued column was measured, since other recordings may have the same ranges of flags and counts.
     pub fn identifies(&self, demos: &Demonstrations, agents: &[usize]) -> bool {
         self.columns.iter().any(|column| column.size.is_some()) && *self == Self::of(demos, agents)
     }
