@@ -96,6 +96,17 @@ fn an_agent_with_a_single_row_reads_back() {
 }
 
 #[test]
+fn a_row_of_question_marks_widens_no_space() {
+    let table = |gap: &str| {
+        let rows = format!("0,0,a,1,,0.1,\n0,0,b,1,1,0.1,0.2\n0,1,a,2,{gap},?,{gap}\n0,1,b,2,2,0.3,0.4\n");
+        read(&format!("episode,step,agent,obs_0,obs_1,action_0,action_1\n{rows}")).unwrap()
+    };
+    let space = &table("?").spaces()[0];
+    assert_eq!((space.observation_width, space.actions.width()), (1, 1));
+    assert_eq!(table("?").digest(), table("").digest());
+}
+
+#[test]
 fn names_that_look_alike_get_a_warning() {
     assert!(read(CLEAN).unwrap().notes().is_empty());
     for (old, new) in [("monday,1,m", "MONDAY.,1,m"), ("0,médic", "0,me\u{301}dic")] {

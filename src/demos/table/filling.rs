@@ -36,16 +36,22 @@ impl Filling {
         let at_first_row = |error: Error| error.within(sheet.place(rows[0]));
         let has_field = sheet.own_fields.get(&rows[0].agent);
         let has_value = |field: &usize| rows.iter().any(|row| !sheet.values(row)[*field].is_nan());
+        let has_known_action =
+            sheet.range(Part::Discrete).chain(sheet.range(Part::Continuous)).any(|field| has_value(&field));
+        // People write `?` across a whole row, so it shows that a field is the agent's only where nothing else could.
+        let is_marked = |part: Part, field: usize| match part {
+            Part::Observation => rows.iter().all(|row| sheet.is_unknown(row, field)),
+            Part::Discrete | Part::Continuous => {
+                !has_known_action && rows.iter().any(|row| sheet.is_unknown(row, field))
+            }
+            _ => false,
+        };
         let fields = |part: Part| -> Vec<usize> {
             let mut fields: Vec<usize> = sheet
                 .range(part)
                 .filter(|&field| has_field.is_none_or(|has_field| has_field[field]))
                 .collect();
-            let is_filled = |field: &usize| {
-                has_value(field)
-                    || matches!(part, Part::Observation | Part::Discrete | Part::Continuous)
-                        && sheet.unknown_fields.contains(&[rows[0].agent, *field])
-            };
+            let is_filled = |field: &usize| has_value(field) || is_marked(part, *field);
             // In the native layout, an agent with fewer values than another leaves the rest empty.
             if sheet.is_native && part == Part::Observation {
                 fields.truncate(fields.iter().rposition(is_filled).map_or(0, |last| last + 1));
@@ -57,14 +63,8 @@ impl Filling {
             }
             fields
         };
-        let [observed, mut discrete, mut continuous, movement, masks] =
+        let [observed, discrete, continuous, movement, masks] =
             [Part::Observation, Part::Discrete, Part::Continuous, Part::Movement, Part::Mask].map(fields);
-        // An agent may have `?` in both the discrete and the continuous columns. Keep the kind that has real values.
-        match [&discrete, &continuous].map(|fields| fields.iter().any(has_value)) {
-            [true, false] => continuous.clear(),
-            [false, true] => discrete.clear(),
-            _ => {}
-        }
         ensure!(
             discrete.is_empty() || continuous.is_empty(),
             |cause| at_first_row(Error::data(cause)),
@@ -89,6 +89,11 @@ impl Filling {
         } else {
             [discrete, continuous, movement].concat()
         };
+        ensure!(
+            !acted.is_empty(),
+            |cause| at_first_row(Error::data(cause)),
+            "the actions have no values; write `?` for an action that is not known"
+        );
         names.actions = acted
             .iter()
             .map(|field| if moves { [crate::space::CHANGE_IN, &name(field)].concat() } else { name(field) })

@@ -80,9 +80,8 @@ pub(super) struct Sheet {
     pub notes: Vec<String>,
     /// For each agent of a wide table, which fields it has a column for.
     pub own_fields: HashMap<usize, Vec<bool>>,
-    /// The pairs `[agent, field]` that have a `?` in some row. Such a field belongs to that agent, even if it never
-    /// has a value.
-    pub unknown_fields: HashSet<[usize; 2]>,
+    /// The indices in `numbers` of the cells that hold `?`.
+    unknown_cells: HashSet<usize>,
     /// The labels that `behaviours` does not list.
     unwanted: BTreeSet<String>,
     /// Each row's value for every field, row after row. An empty cell is NaN.
@@ -260,10 +259,10 @@ impl Sheet {
             offset: self.numbers.len(),
         };
         let infinity_is_lost = reading.columns.infinity_is_lost();
-        for (index, (field, position)) in self.fields.iter().zip(&positions.fields).enumerate() {
+        for (field, position) in self.fields.iter().zip(&positions.fields) {
             let cell = position.map(|position| record.cell(position));
             if cell == Some(Cell::UNKNOWN) {
-                self.unknown_fields.insert([agent, index]);
+                self.unknown_cells.insert(self.numbers.len());
             }
             let value = cell.map_or(Ok(f64::NAN), |cell| field.read(cell, reading.mark, infinity_is_lost));
             self.numbers.push(
@@ -341,6 +340,11 @@ impl Sheet {
     /// A row's value for every field.
     pub fn values(&self, row: &Row) -> &[f64] {
         &self.numbers[row.offset..][..self.fields.len()]
+    }
+
+    /// Whether a cell holds `?`. Its value is NaN, like that of an empty cell.
+    pub fn is_unknown(&self, row: &Row, field: usize) -> bool {
+        self.unknown_cells.contains(&(row.offset + field))
     }
 
     pub fn values_mut(&mut self, row: usize) -> &mut [f64] {
