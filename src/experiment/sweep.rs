@@ -85,7 +85,7 @@ impl Sweep {
     /// writes the tables, and returns the records of the runs that were asked for.
     ///
     /// A record in [`records.jsonl`](Self::tables) counts if its data and settings are still the same. Otherwise that
-    /// run is done afresh, into `records/`.
+    /// run is done again, into `records/`, which fails if `runs/` still holds the outdated run.
     ///
     /// A run that fails does not stop the others, and is not an error here: its record has [`Status::Failed`].
     ///
@@ -200,11 +200,11 @@ impl Sweep {
             Err(Error::Unsupported(reason)) => record.status = Status::Unsupported(reason),
             Err(error) => record.status = Status::Failed(error.to_string()),
         }
-        // A finished record in `records/` is never replaced, not even by the error that says it is out of date.
-        // A record in `records.jsonl` is superseded only if the inputs have changed. If they could not even be read,
-        // their hash is empty, and that record stands.
+        // A finished record in `records/` is never replaced, not even by the error that says it is out of date. A kept
+        // one is not hidden by a failure.
         let path = self.record_path(cell);
-        if earlier.is_none() || !path.exists() && !record.inputs_sha256.is_empty() {
+        let has_failed = matches!(record.status, Status::Failed(_));
+        if earlier.is_none() || !path.exists() && !has_failed {
             files::write_json(&path, &record)?;
         }
         Ok(Some(record))
