@@ -12,7 +12,6 @@ use crate::warning::{Warning, WarningKind};
 /// A warning for each file that has some of the team's numbered subtasks, where the labels have real names too.
 pub(crate) fn mixed_name_warnings(cast: &Cast) -> Vec<Warning> {
     let (known, files) = (cast.team.subtask_names(), cast.demos.labels_by_file());
-    let is_number = |name: &str| name.parse::<usize>().is_ok();
     let all_names = files.iter().flat_map(|(_, labels)| labels).map(|(_, label)| &label.subtask);
     let new_names: BTreeSet<&String> = all_names.filter(|name| !known.contains(name)).collect();
     let of_file = |(file, labels): &(&LabelFile, Vec<(usize, &FiledLabel)>)| {
@@ -42,8 +41,8 @@ pub(crate) fn files_of_guesses<'a>(team: &Team, demos: &'a Demonstrations) -> Re
     Ok(found)
 }
 
-/// A warning for each file of labels on which the team's scores would be too good.
-pub(super) fn flattery_warnings(cast: &Cast) -> Result<Vec<Warning>> {
+/// A warning for each file of labels on which the team's scores would mislead.
+pub(crate) fn misleading_label_warnings(cast: &Cast) -> Result<Vec<Warning>> {
     let Cast { team, demos, .. } = cast;
     let mut warnings = Vec::new();
     for (file, labels) in demos.labels_by_file() {
@@ -61,9 +60,26 @@ pub(super) fn flattery_warnings(cast: &Cast) -> Result<Vec<Warning>> {
         } else if file.is_written_by_dtil && repeats_guesses(team, demos, file, &labels)? {
             // Only files that dtil wrote are suspected, since a good model may get all of a person's labels right.
             warnings.push(guess_warning(file, "the model's own guesses, so its scores on them mean nothing"));
+        } else if file.is_written_by_dtil && numbers_named_subtasks(team, &labels) {
+            let message = format!(
+                "{}: its labels are numbers, and the model's subtasks have names. If an earlier model wrote the \
+                 numbers, they may stand for other subtasks; write the names in their place",
+                file.name
+            );
+            warnings.push(Warning::new(WarningKind::GuessedLabels, message));
         }
     }
     Ok(warnings)
+}
+
+/// Whether all labels are numbers, although none of the team's subtasks is called by one.
+fn numbers_named_subtasks(team: &Team, labels: &[(usize, &FiledLabel)]) -> bool {
+    labels.iter().all(|(_, label)| is_number(&label.subtask))
+        && !team.subtask_names().iter().any(|name| is_number(name))
+}
+
+fn is_number(name: &str) -> bool {
+    name.parse::<usize>().is_ok()
 }
 
 /// Whether some of a file's labels are unchecked, and each of those is what the team itself would guess.

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::guessed_labels::flattery_warnings;
+use super::guessed_labels::misleading_label_warnings;
 use super::marks::{Confusion, Segments, SubtaskScore, fraction};
 use super::{StepResult, each_step};
 use crate::demos::Demonstrations;
@@ -112,7 +112,7 @@ impl Cast {
     }
 
     pub fn warnings_for_scoring(&self) -> Result<Vec<Warning>> {
-        Ok([self.warnings(), flattery_warnings(self)?].concat())
+        Ok([self.warnings(), misleading_label_warnings(self)?].concat())
     }
 }
 

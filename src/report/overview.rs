@@ -16,11 +16,10 @@ pub(super) fn overview(study: &Study<'_>) -> String {
     let mut verdicts: Vec<(&str, String)> = verdicts.map(|role| verdict(study, role)).collect();
     verdicts.sort_by_key(|(class, _)| *class != "warning");
     verdicts.truncate(MOST_ROLES);
-    verdicts.extend(study.decoding.typed_warnings().iter().take(MOST_ROLES).map(|warning| {
-        match undermines_accuracy(warning) {
-            true => ("warning", format!("Warning: {warning}.")),
-            false => ("caution", format!("Note: {warning}.")),
-        }
+    let warnings = study.label_warnings.iter().chain(study.decoding.typed_warnings());
+    verdicts.extend(warnings.take(MOST_ROLES).map(|warning| match undermines_accuracy(warning) {
+        true => ("warning", format!("Warning: {warning}.")),
+        false => ("caution", format!("Note: {warning}.")),
     }));
     let verdicts: String =
         verdicts.iter().map(|(class, text)| format!("<p class=\"{class}\">{}</p>", escape(text))).collect();
@@ -42,7 +41,10 @@ pub(super) fn overview(study: &Study<'_>) -> String {
 }
 
 fn undermines_accuracy(warning: &Warning) -> bool {
-    matches!(warning.kind(), WarningKind::UnlikeTrainingData | WarningKind::Unfinished)
+    matches!(
+        warning.kind(),
+        WarningKind::UnlikeTrainingData | WarningKind::Unfinished | WarningKind::GuessedLabels
+    )
 }
 
 /// How far a role's decoding can be trusted: a CSS class, and the text.
@@ -56,6 +58,7 @@ fn verdict(study: &Study<'_>, role: &RoleInfo) -> (&'static str, String) {
     let here: Vec<f64> =
         role.members.iter().filter_map(|&agent| study.scores[agent].subtask_accuracy).collect();
     let here = here.iter().sum::<f64>() / here.len() as f64;
+    let has_guesses = study.label_warnings.iter().any(|warning| warning.kind() == WarningKind::GuessedLabels);
     if !validation.beats_guessing() {
         (
             "warning",
@@ -63,7 +66,7 @@ fn verdict(study: &Study<'_>, role: &RoleInfo) -> (&'static str, String) {
                 "Warning: do not trust the decoding of {title}. It is no better than guessing: {validation}."
             ),
         )
-    } else if here < validation.accuracy - SURPRISING_LOSS {
+    } else if !has_guesses && here < validation.accuracy - SURPRISING_LOSS {
         let text =
             format!("Its accuracy on this file's labels is {here:.2}, although training found {validation}.");
         ("warning", format!("Warning: do not trust the decoding of {title} here. {text}"))

@@ -7,11 +7,13 @@ use super::world::{World, named_spaces};
 use crate::demos::Demonstrations;
 use crate::env::Environment;
 use crate::error::Result;
+use crate::eval::guessed_labels::misleading_label_warnings;
 use crate::eval::{AgentScore, Decoding, Segment};
 use crate::inference::Viterbi;
 use crate::model::{RoleInfo, Team, distinct_names};
 use crate::numeric::mean_and_deviation;
 use crate::space::AgentSpace;
+use crate::warning::Warning;
 
 /// A section shows no more roles than this, the largest first.
 pub(super) const MOST_ROLES: usize = 8;
@@ -19,6 +21,8 @@ pub(super) const MOST_ROLES: usize = 8;
 pub(super) struct Study<'a> {
     pub decoding: Decoding<'a>,
     pub scores: Vec<AgentScore>,
+    /// About files of labels that make those scores mislead.
+    pub label_warnings: Vec<Warning>,
     pub agent_names: Vec<String>,
     /// Each agent's space, with the names that the page shows for its values.
     pub spaces: Vec<AgentSpace>,
@@ -33,11 +37,12 @@ impl<'a> Study<'a> {
         // Labels are hidden from the decoder, so that the page shows where the model disagrees with them.
         let decoding = Decoding::new(team, demos, false)?;
         let scores = decoding.cast.scores(&Viterbi)?;
+        let label_warnings = misleading_label_warnings(&decoding.cast)?;
         let (agent_names, subtask_names) = titles(decoding.team(), &scores, world);
         let palette = distinct_names(subtask_names.iter().flatten().cloned());
         let world = world.and_then(|world| World::new(world, decoding.demonstrations()).ok());
         let spaces = named_spaces(decoding.demonstrations(), world.as_ref());
-        Ok(Self { decoding, scores, agent_names, spaces, subtask_names, palette })
+        Ok(Self { decoding, scores, label_warnings, agent_names, spaces, subtask_names, palette })
     }
 
     pub fn team(&self) -> &Team {

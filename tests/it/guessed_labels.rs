@@ -147,6 +147,19 @@ fn scoring_warns_of_labels_that_cannot_test_the_model_and_of_no_others() {
     assert_eq!(kinds(&with_files(&[&with_a_boundary_moved(&team)])), []);
     // Without `probability`, these could be a person's labels that the model gets right.
     assert_eq!(kinds(&with_files(&[&edited(&guesses, |_, cells| cells.truncate(5))])), []);
+
+    let numbered = edited(&guesses, |line, cells| {
+        if line > 0 {
+            cells[4] = "0".into();
+        }
+    });
+    assert_eq!(kinds(&with_files(&[&numbered])), [WarningKind::GuessedLabels]);
+    #[cfg(feature = "report")]
+    {
+        let page = |demos: &Demonstrations| dtil::report::Report::new(&team, demos).html().unwrap();
+        assert!(page(&training).contains("the model learned from these labels"));
+        assert!(page(&with_files(&[&guesses])).contains("its unchecked labels only repeat"));
+    }
 }
 
 #[test]
