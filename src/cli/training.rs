@@ -50,9 +50,10 @@ pub fn train(arguments: arguments::Train) -> Outcome {
     }
     let trainer = trainer.observe(terminal::progress_bar()).interrupt_on(terminal::interrupt_flag());
     let outcome = trainer.run_to_outcome().map_err(|error| match (error, existing) {
-        (error @ Error::Run(_), Existing::Refuse) => {
-            Failure::WithHint(error, "the flags are `--resume` and `--overwrite`")
-        }
+        (error @ Error::Run(_), Existing::Refuse) => Failure::WithHint(
+            error,
+            "to reuse the folder of a run that has stopped, add `--resume` or `--overwrite`",
+        ),
         (error, _) => error.into(),
     })?;
     let folder = arguments.out.display();

@@ -1,7 +1,6 @@
 //! The forward recursion, which filtering and likelihoods share.
 
-use super::Potentials;
-use super::no_path;
+use super::{Potentials, no_path};
 use crate::error::Result;
 use crate::numeric::log_sum_exp;
 
@@ -11,7 +10,7 @@ pub(crate) struct Forward {
     /// log P(subtask | steps so far). Empty before the first.
     pub log_belief: Vec<f64>,
     pub log_likelihood: f64,
-    pub steps: usize,
+    steps: usize,
 }
 
 impl Forward {
@@ -32,7 +31,7 @@ impl Forward {
     }
 
     /// log P(subtask) at a new step, before its action is seen.
-    pub fn predict(&self, potentials: &Potentials, step: usize) -> Vec<f64> {
+    fn predict(&self, potentials: &Potentials, step: usize) -> Vec<f64> {
         let count = potentials.subtasks();
         let mut buffer = Vec::new();
         let transitions = potentials.transition_matrix(step, &mut buffer);
@@ -53,7 +52,7 @@ impl Forward {
     }
 
     /// Conditions a prediction on the step's action, and returns the log probability of that action given the past.
-    pub fn update(&mut self, mut log_belief: Vec<f64>, emissions: &[f32]) -> Result<f64> {
+    fn update(&mut self, mut log_belief: Vec<f64>, emissions: &[f32]) -> Result<f64> {
         log_belief.iter_mut().zip(emissions).for_each(|(belief, &emission)| *belief += f64::from(emission));
         let step_log_likelihood = log_sum_exp(log_belief.iter().copied());
         if step_log_likelihood == f64::NEG_INFINITY {

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::demos::Demonstrations;
 use crate::error::{Error, Result, ensure};
-use crate::text::counted;
+use crate::text::{counted, there_are};
 
 /// Which agents share a model under `dtil` and `hbc`. As text, it is `auto`, `none`, or a role for each agent, such as
 /// `a,a,b`.
@@ -37,9 +37,8 @@ impl Sharing {
         ensure!(
             roles.len() == agents,
             Error::Settings,
-            "there {} {} for {}; give one for each",
-            if roles.len() == 1 { "is" } else { "are" },
-            counted(roles.len(), "role"),
+            "{} for {}; give one for each",
+            there_are(roles.len(), "role"),
             counted(agents, "agent")
         );
         Ok(roles)

@@ -55,7 +55,10 @@ fn each_learns_the_tiny_world_and_survives_saving() {
                     Trainer::new(learner(algorithm, &demos, seed)).environment(world.clone()).run().unwrap(),
                 );
             }
-            let score = teams.iter().map(|team| world.score(team)).sum::<f64>() / teams.len() as f64;
+            let scores: Vec<f64> = teams.iter().map(|team| world.score(team)).collect();
+            let score = scores.iter().sum::<f64>() / scores.len() as f64;
+            let passes = scores.iter().filter(|&&score| score > 0.8).count();
+            assert!(2 * passes > scores.len(), "{algorithm:?}: {scores:?}");
             let accuracy_of =
                 |team: &Team| eval::score(team, &world.demos(20, 1)).unwrap()[0].subtask_accuracy.unwrap();
             let accuracy = teams.iter().map(accuracy_of).fold(1.0, f64::min);

@@ -39,9 +39,9 @@ impl Reference {
         let mut odd_episodes = Vec::new();
         let mut first_difference = None;
         for &trajectory in trajectories {
-            let profile = self.profile(trajectory);
-            overall.absorb(&profile);
-            if let Some(how) = self.describe(&profile, space, errors) {
+            let summary = self.summarise(trajectory);
+            overall.absorb(&summary);
+            if let Some(how) = self.describe(&summary, space, errors) {
                 odd_episodes.push(trajectory.episode().name());
                 first_difference.get_or_insert(how);
             }
@@ -66,13 +66,13 @@ impl Reference {
     }
 
     /// A warning if the summarised steps differ from the training data.
-    pub fn differences(&self, profile: &DataSummary, space: &AgentSpace) -> Option<String> {
-        self.describe(profile, space, STANDARD_ERRORS).map(|how| warning("this data is", &how))
+    pub fn differences(&self, summary: &DataSummary, space: &AgentSpace) -> Option<String> {
+        self.describe(summary, space, STANDARD_ERRORS).map(|how| warning("this data is", &how))
     }
 
     /// Lists the differences, if there are any. A size must differ by `errors` standard errors to count.
-    fn describe(&self, profile: &DataSummary, space: &AgentSpace, errors: f64) -> Option<String> {
-        if profile.steps < LEAST_STEPS {
+    fn describe(&self, summary: &DataSummary, space: &AgentSpace, errors: f64) -> Option<String> {
+        if summary.steps < LEAST_STEPS {
             return None;
         }
         let name = |column: usize| match column.checked_sub(space.observation_width) {
@@ -80,7 +80,7 @@ impl Reference {
             Some(axis) => format!("`{}`", space.action_name(axis)),
         };
         let mut parts = Vec::new();
-        let ratios = self.size_ratios(profile, errors);
+        let ratios = self.size_ratios(summary, errors);
         let common = common_ratio(&ratios);
         if let Some(common) = common {
             let agreeing =
@@ -92,7 +92,7 @@ impl Reference {
                 if common < 1.0 { ", or an agent that mostly rests" } else { "" }
             ));
         }
-        for (column, (usual, found)) in self.columns.iter().zip(&profile.columns).enumerate() {
+        for (column, (usual, found)) in self.columns.iter().zip(&summary.columns).enumerate() {
             let Some(mean) = found.mostly_outside() else { continue };
             let [low, high] = usual.range;
             let digits = if low < high { decimals(f64::from(high - low) / 10.0) } else { 2 };
@@ -104,7 +104,7 @@ impl Reference {
         if common.is_none() {
             for &SizeRatio { column, log, is_significant } in &ratios {
                 // Within one trajectory, an agent may well keep still along one axis.
-                let is_telling = log > 0.0 || profile.samples() > 1;
+                let is_telling = log > 0.0 || summary.samples() > 1;
                 if is_significant && is_telling && log.abs() > SINGLE_FACTOR.ln() {
                     let ratio = two_digits(log.exp());
                     parts.push(format!("a step in {} is {ratio} times as large", name(column)));
@@ -119,17 +119,17 @@ impl Reference {
     }
 
     /// The ratio for each column whose size is known both for the summarised steps and for the training data.
-    fn size_ratios(&self, profile: &DataSummary, errors: f64) -> Vec<SizeRatio> {
-        let noise = (1.0 / profile.samples() as f64 + 1.0 / self.samples.max(1) as f64).sqrt();
+    fn size_ratios(&self, summary: &DataSummary, errors: f64) -> Vec<SizeRatio> {
+        let noise = (1.0 / summary.samples() as f64 + 1.0 / self.samples.max(1) as f64).sqrt();
         let ratio = |column: usize| {
             let usual = self.columns[column].size?;
-            let size = profile.columns[column].log_size()?;
+            let size = summary.columns[column].log_size()?;
             let log = size - f64::from(usual.overall);
             let [least, most] = usual.extremes.map(f64::from);
             // One trajectory may lack the quickest behaviour, and a short one may be all rest.
-            let may_be_chance = (profile.samples() == 1
+            let may_be_chance = (summary.samples() == 1
                 && (least - SINGLE_FACTOR.ln()..most).contains(&size))
-                || (log < 0.0 && profile.steps < DataSummary::SAMPLE_STEPS);
+                || (log < 0.0 && summary.steps < DataSummary::SAMPLE_STEPS);
             let is_significant = !may_be_chance && log.abs() > errors * noise * f64::from(usual.spread);
             Some(SizeRatio { column, log, is_significant })
         };

@@ -3,11 +3,11 @@
 //! The likelihood cannot serve for this, since it rises when all values shrink, as after a change of units.
 
 mod differences;
-mod profile;
+mod summary;
 
 pub(crate) use differences::UNLIKE;
-pub(crate) use profile::DataSummary;
 use serde::{Deserialize, Serialize};
+pub(crate) use summary::DataSummary;
 
 use super::column::Column;
 use crate::demos::{Demonstrations, TimeUnit, Trajectory};
@@ -99,9 +99,9 @@ impl Reference {
         let mut sample = DataSummary::new(self);
         let mut sample_sizes = vec![Vec::new(); self.columns.len()];
         for &trajectory in trajectories {
-            let profile = self.profile(trajectory);
-            overall.absorb(&profile);
-            sample.absorb(&profile);
+            let summary = self.summarise(trajectory);
+            overall.absorb(&summary);
+            sample.absorb(&summary);
             if sample.steps >= DataSummary::SAMPLE_STEPS {
                 for (sizes, column) in sample_sizes.iter_mut().zip(&sample.columns) {
                     sizes.extend(column.log_size());
@@ -115,22 +115,22 @@ impl Reference {
         }
     }
 
-    fn profile(&self, trajectory: Trajectory<'_>) -> DataSummary {
-        let mut profile = DataSummary::new(self);
+    fn summarise(&self, trajectory: Trajectory<'_>) -> DataSummary {
+        let mut summary = DataSummary::new(self);
         let stride = trajectory.steps().count().div_ceil(MOST_BLOCKS * BLOCK_STEPS);
         let steps = trajectory.steps().enumerate();
         for (number, step) in steps.filter(|(number, _)| (number / BLOCK_STEPS).is_multiple_of(stride)) {
             if stride > 1 && number.is_multiple_of(BLOCK_STEPS) {
-                profile.skip_steps();
+                summary.skip_steps();
             }
-            profile.add(
+            summary.add(
                 self,
                 trajectory.observation(step),
                 trajectory.remainder(step),
                 trajectory.action_values(step),
             );
         }
-        profile
+        summary
     }
 
     /// The trajectory's time between steps, divided by the training data's median. `None` if its frame rate is

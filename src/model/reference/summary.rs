@@ -16,7 +16,7 @@ const MARGIN: f64 = 0.1;
 /// Running statistics of some steps, to compare with a [`Reference`].
 #[derive(Clone)]
 pub(crate) struct DataSummary {
-    pub(super) columns: Vec<ColumnProfile>,
+    pub(super) columns: Vec<ColumnSummary>,
     /// How many trajectories it has taken in, and their steps.
     trajectories: usize,
     pub(super) steps: usize,
@@ -25,7 +25,7 @@ pub(crate) struct DataSummary {
 }
 
 #[derive(Clone)]
-pub(super) struct ColumnProfile {
+pub(super) struct ColumnSummary {
     /// The previous step's value, or NaN if there is none.
     last: f64,
     /// How many values were not missing.
@@ -41,7 +41,7 @@ impl DataSummary {
     pub(super) const SAMPLE_STEPS: usize = 150;
 
     pub fn new(reference: &Reference) -> Self {
-        let blank = ColumnProfile { last: f64::NAN, count: 0, outside: [(0, 0.0); 2], sizes: [0; BINS] };
+        let blank = ColumnSummary { last: f64::NAN, count: 0, outside: [(0, 0.0); 2], sizes: [0; BINS] };
         Self { columns: vec![blank; reference.columns.len()], trajectories: 0, steps: 0, is_under_way: false }
     }
 
@@ -109,7 +109,7 @@ impl DataSummary {
     }
 }
 
-impl ColumnProfile {
+impl ColumnSummary {
     /// The mean of the values on one side of the training range, if most lie there.
     pub fn mostly_outside(&self) -> Option<f64> {
         let side = self.outside.iter().find(|(count, _)| 2 * count > self.count);
