@@ -99,7 +99,7 @@ fn an_agent_with_a_single_row_reads_back() {
 fn a_row_of_question_marks_widens_no_space() {
     let table = |gap: &str| {
         let rows = format!("0,0,a,1,,0.1,\n0,0,b,1,1,0.1,0.2\n0,1,a,2,{gap},?,{gap}\n0,1,b,2,2,0.3,0.4\n");
-        read(&format!("episode,step,agent,obs_0,obs_1,action_0,action_1\n{rows}")).unwrap()
+        read(format!("episode,step,agent,obs_0,obs_1,action_0,action_1\n{rows}")).unwrap()
     };
     let space = &table("?").spaces()[0];
     assert_eq!((space.observation_width, space.actions.width()), (1, 1));
