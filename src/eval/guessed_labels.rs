@@ -72,10 +72,12 @@ pub(crate) fn misleading_label_warnings(cast: &Cast) -> Result<Vec<Warning>> {
     Ok(warnings)
 }
 
-/// Whether all labels are numbers, although none of the team's subtasks is called by one.
+/// Whether all labels are numbers that the model never had as names, so that they are matched to subtasks by position.
 fn numbers_named_subtasks(team: &Team, labels: &[(usize, &FiledLabel)]) -> bool {
-    labels.iter().all(|(_, label)| is_number(&label.subtask))
-        && !team.subtask_names().iter().any(|name| is_number(name))
+    labels.iter().all(|(agent, label)| {
+        let names = team.agent(*agent).layout().names();
+        is_number(&label.subtask) && !names.current().is_empty() && names.find(&label.subtask).is_none()
+    })
 }
 
 fn is_number(name: &str) -> bool {

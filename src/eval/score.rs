@@ -95,7 +95,7 @@ impl Team {
     ///
     /// It gives the warnings of a decoding, such as that the recordings are unlike the training data. It also warns
     /// of each file of labels that the team learned from on these same recordings, and of each file that dtil wrote
-    /// and that only repeats the team's own guesses.
+    /// and that only repeats the team's own guesses, or has numbers where the team's subtasks have names.
     ///
     /// # Errors
     /// As [`align`](Self::align), or as [`decode`](super::decode) if a file of labels has to be compared with the

@@ -58,7 +58,9 @@ fn verdict(study: &Study<'_>, role: &RoleInfo) -> (&'static str, String) {
     let here: Vec<f64> =
         role.members.iter().filter_map(|&agent| study.scores[agent].subtask_accuracy).collect();
     let here = here.iter().sum::<f64>() / here.len() as f64;
-    let has_guesses = study.label_warnings.iter().any(|warning| warning.kind() == WarningKind::GuessedLabels);
+    // Disagreeing with mere guesses says nothing against the model.
+    let guessed = study.label_warnings.iter().filter(|warning| warning.kind() == WarningKind::GuessedLabels);
+    let has_only_guesses = guessed.count() >= study.demos().labels_by_file().len().max(1);
     if !validation.beats_guessing() {
         (
             "warning",
@@ -66,7 +68,7 @@ fn verdict(study: &Study<'_>, role: &RoleInfo) -> (&'static str, String) {
                 "Warning: do not trust the decoding of {title}. It is no better than guessing: {validation}."
             ),
         )
-    } else if !has_guesses && here < validation.accuracy - SURPRISING_LOSS {
+    } else if !has_only_guesses && here < validation.accuracy - SURPRISING_LOSS {
         let text =
             format!("Its accuracy on this file's labels is {here:.2}, although training found {validation}.");
         ("warning", format!("Warning: do not trust the decoding of {title} here. {text}"))

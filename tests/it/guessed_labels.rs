@@ -154,6 +154,9 @@ fn scoring_warns_of_labels_that_cannot_test_the_model_and_of_no_others() {
         }
     });
     assert_eq!(kinds(&with_files(&[&numbered])), [WarningKind::GuessedLabels]);
+    let renamed =
+        fit(quick().subtasks(3), &blind()).renamed(None, &[("0", "a"), ("1", "b"), ("2", "c")]).unwrap();
+    assert!(renamed.warnings_about(&with_files(&[&numbered])).unwrap().is_empty());
     #[cfg(feature = "report")]
     {
         let page = |demos: &Demonstrations| dtil::report::Report::new(&team, demos).html().unwrap();

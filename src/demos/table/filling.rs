@@ -38,7 +38,8 @@ impl Filling {
         let has_value = |field: &usize| rows.iter().any(|row| !sheet.values(row)[*field].is_nan());
         let has_known_action =
             sheet.range(Part::Discrete).chain(sheet.range(Part::Continuous)).any(|field| has_value(&field));
-        // People write `?` across a whole row, so it shows that a field is the agent's only where nothing else could.
+        // People may write `?` across a whole row, even in other agents' columns. So it makes an observed field the
+        // agent's only if every row has it, and an action's field only if the agent has no known action.
         let is_marked = |part: Part, field: usize| match part {
             Part::Observation => rows.iter().all(|row| sheet.is_unknown(row, field)),
             Part::Discrete | Part::Continuous => {
