@@ -164,14 +164,13 @@ pub fn check(arguments: arguments::Check) -> Outcome {
 pub fn report(arguments: arguments::Report) -> Outcome {
     let (team, demos) = arguments.subject.load()?;
     let model = &arguments.subject.model;
-    warn(&team.warnings_about(&demos)?);
     let mut report =
         Report::new(&team, &demos).history(crate::train::history(model)?).player(arguments.player);
     if let Some(name) = &arguments.env {
         let world = World::open(name, None, &arguments.bridge.python()?)?;
         report = report.environment(world.environment, world.policy);
     }
-    report.save(&arguments.out)?;
+    crate::files::write(&arguments.out, report.html_and_warn(warn)?.as_bytes())?;
     tell(format!("wrote {}", arguments.out.display()));
     Ok(())
 }

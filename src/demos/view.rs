@@ -220,9 +220,14 @@ impl<'a> Trajectory<'a> {
 }
 
 impl Demonstrations {
+    /// These agents' parts in every episode, one episode after another.
+    pub(crate) fn trajectories_of(&self, agents: &[usize]) -> impl Iterator<Item = Trajectory<'_>> {
+        self.episodes().flat_map(|episode| agents.iter().map(move |&agent| episode.agent(agent)))
+    }
+
     /// Up to `most` of these agents' trajectories, spread evenly over those that are not empty.
     pub(crate) fn sample_trajectories(&self, agents: &[usize], most: usize) -> Vec<Trajectory<'_>> {
-        let all = self.episodes().flat_map(|episode| agents.iter().map(move |&agent| episode.agent(agent)));
+        let all = self.trajectories_of(agents);
         crate::numeric::evenly(&all.filter(|own| own.steps().next().is_some()).collect::<Vec<_>>(), most)
     }
 }

@@ -40,6 +40,7 @@ use crate::error::Result;
 use crate::files;
 use crate::model::Team;
 use crate::train::Progress;
+use crate::warning::Warning;
 
 const STYLE: &str = include_str!("style.css");
 
@@ -87,9 +88,16 @@ impl<'a> Report<'a> {
     /// # Errors
     /// If the demonstrations or the environment do not fit the team, if the environment or the expert fails during
     /// play, or if a figure cannot be drawn.
-    pub fn html(mut self) -> Result<String> {
+    pub fn html(self) -> Result<String> {
+        self.html_and_warn(|_| ())
+    }
+
+    /// The page. `warn` is given the warnings of [`Team::warnings_about`], which the page has to find anyway.
+    pub(crate) fn html_and_warn(mut self, warn: impl Fn(&[Warning])) -> Result<String> {
         let mut players = self.has_player.then(Players::default);
         let study = Study::new(self.team, self.demos, self.environment.as_deref())?;
+        warn(study.decoding.typed_warnings());
+        warn(&study.label_warnings);
         let mut sections = vec![
             ("How far to trust it", overview::overview(&study)),
             ("What each subtask is", portraits::portraits(&study, players.as_mut())),

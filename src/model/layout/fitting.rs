@@ -100,10 +100,8 @@ impl Layout {
     /// Finds the observation values that move smoothly in these agents' demonstrations, and the position if there is
     /// one. The recogniser derives features from both.
     pub(crate) fn with_movement_features(mut self, demos: &Demonstrations, agents: &[usize]) -> Self {
-        let trajectories =
-            demos.episodes().flat_map(|episode| agents.iter().map(move |&agent| episode.agent(agent)));
         let mut pairs = Vec::new();
-        for trajectory in trajectories {
+        for trajectory in demos.trajectories_of(agents) {
             let steps = trajectory.steps();
             let stride = (demos.step_count() * agents.len()).div_ceil(MOVEMENT_SAMPLE);
             let consecutive = steps.clone().zip(steps.skip(1));
